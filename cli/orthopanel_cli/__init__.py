@@ -1,0 +1,1 @@
+"""The orthopanel command: arguments, tables and progress. No statistics."""

@@ -1,0 +1,1 @@
+"""Heterogeneous treatment effects in dynamic panels."""

@@ -1,0 +1,1 @@
+"""The settings of a run: their models, limits and YAML form."""

@@ -1,0 +1,18 @@
+"""Stated limits. Each is checked before the memory it guards is allocated."""
+
+CONFIG_BYTES = 2_000_000
+CONFIG_DEPTH = 20
+CONFIG_NODES = 200_000
+EXPRESSION_CHARACTERS = 20_000
+LAG = 1_000
+LAG_COLUMNS = 2_000
+DRAWS = 1_000_000
+FOLDS = 200
+REPEATS = 100
+LEVELS = 1_000_000
+COEFFICIENTS = 20_000
+FIRST_STAGE_COLUMNS = 2_000_000
+# Columns that are solved for at once, in a dense matrix: unpenalised ones, or all under `ols`.
+DENSE_COLUMNS = 20_000
+# `group_slopes: auto` adds slope columns up to this many.
+AUTO_SLOPE_COLUMNS = 5_000

@@ -1,0 +1,215 @@
+"""Every setting of a run, with its default and meaning."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from orthopanel.config import limits
+from orthopanel.config.base import Flag, Name, Names, Number, Section, Whole, as_list
+from orthopanel.config.reading import CalendarOptions, ReadOptions
+
+SCIKIT_LEARNERS = ("random_forest", "boosting", "neural_network")
+_SIZE_UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
+
+
+def parse_size(text: str) -> int:
+    """Bytes in a size such as 2GB or 512MiB."""
+    match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*([kmgt])(i?)b?\s*", text, re.IGNORECASE)
+    if match is None or float(match[1]) == 0:
+        raise ValueError("expected auto, or a size such as 2GB or 500MB")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** _SIZE_UNITS[match[2].lower()])
+
+
+def _expand_lags(value: Any) -> Any:
+    if isinstance(value, int) and not isinstance(value, bool):
+        if not 0 <= value <= limits.LAG:
+            raise ValueError(f"the number of lags must be from 0 to the limit of {limits.LAG:,}")
+        return list(range(1, value + 1))
+    return value
+
+
+Lag = Annotated[Whole, Field(ge=1, le=limits.LAG)]
+Lags = Annotated[
+    list[Lag],
+    BeforeValidator(_expand_lags, json_schema_input_type=int | list[int]),
+    AfterValidator(lambda lags: sorted(set(lags))),
+]
+Expression = Annotated[Name, Field(max_length=limits.EXPRESSION_CHARACTERS)]
+Seed = Annotated[Whole, Field(ge=0, lt=2**32)]
+Share = Annotated[Number, Field(ge=0, lt=1)]
+
+
+class Data(Section):
+    path: Name | None = Field(None, description="A file, a folder (hive partitions too) or a glob.")
+    unit: Names = Field([], description="The column or columns that identify a unit.")
+    time: Name | None = Field(None, description="The time column. Omit it for a cross-section.")
+    derive: dict[Name, Expression] = Field({}, description="New columns, as Polars SQL row expressions.")
+    others_mean: dict[Name, Names] = Field(
+        {}, description="Column → the columns that define a market. Adds `<column>_others`."
+    )
+    lags: dict[Name, Lags] = Field(
+        {}, description="Column → a number of lags, or a list of them. Adds `<column>_lag1`, …"
+    )
+    unit_means: Names = Field([], description="Strictly exogenous columns. Adds `<column>_mean`.")
+    where: Expression | None = Field(None, description="A row filter, applied after lags are built.")
+    categorical: Names = Field([], description="Numeric columns to treat as labels.")
+    weight: Name | None = Field(None, description="A column of relative weights.")
+    read: ReadOptions = Field(default_factory=ReadOptions)
+    calendar: CalendarOptions = Field(default_factory=CalendarOptions)
+
+
+class Model(Section):
+    outcome: Name = Field(description="The outcome column.")
+    treatment: Names = Field(min_length=1, description="One base treatment, or a list.")
+    heterogeneity: Names = Field([], description="Columns the effect may depend on.")
+    hierarchy: Names = Field([], description="The levels of a tree of groups, from the top down.")
+    reference: dict[Name, Names] = Field(
+        {}, description="Column → the level to leave out, or a list of them in a hierarchy."
+    )
+    controls: Names = Field([], description="Controls in both equations. `a:b` is an interaction.")
+    treatment_controls: Names = Field([], description="Controls in the treatment equation only.")
+    outcome_controls: Names = Field([], description="Controls in the outcome equation only.")
+    unit_effects: Literal["fixed", "sparse", "none"] = Field(
+        "fixed", description="Unpenalised, penalised as in the paper, or absent."
+    )
+    time_effects: Flag = Field(False, description="Take each period's effect from its cross-section.")
+    group_slopes: Literal["auto"] | Flag = Field(
+        "auto", description="Offer controls × categorical heterogeneity to the first stage."
+    )
+
+
+class Folds(Section):
+    scheme: Literal["auto", "nlo", "random", "unit"] = Field(
+        "auto", description="`auto` is `nlo` (neighbours left out) with a time column, else `random`."
+    )
+    count: Whole = Field(
+        10, ge=2, le=limits.FOLDS, description="Left unset, it is lowered if the data need that."
+    )
+    repeats: Whole = Field(1, ge=1, le=limits.REPEATS, description="Rounds of cross-fitting to combine.")
+    seed: Seed = Field(0, description="Seeds random folds and randomised learners.")
+
+
+class PaperPenalty(Section):
+    constant: Number = Field(ge=0, le=1e12, description="The constant C in the paper's formula.")
+
+
+class ValuePenalty(Section):
+    value: Number = Field(ge=0, le=1e100, description="The penalty λ itself.")
+
+
+Penalty = Literal["plugin", "cv"] | PaperPenalty | ValuePenalty
+
+
+class _PenalisedStage(Section):
+    penalty: Penalty = Field("plugin", description="`plugin`, `cv`, `{constant: C}` or `{value: λ}`.")
+    refit: Literal["auto"] | Flag = Field(
+        "auto", description="Least squares on the selected columns. `auto`: only under `plugin`."
+    )
+    standardize: Flag = Field(True, description="Scale each penalty by its column's spread.")
+    penalize_all: Flag = Field(
+        False, description="Also penalise the baseline effect and the lags, as the paper does."
+    )
+
+    @property
+    def refits(self) -> bool:
+        return self.penalty == "plugin" if self.refit == "auto" else self.refit
+
+
+class FirstStage(_PenalisedStage):
+    learner: Literal["lasso", "ols", "glmnet", "random_forest", "boosting", "neural_network"] = Field(
+        "lasso", description="What predicts the treatment and the outcome."
+    )
+    params: dict[str, Any] = Field({}, description="Parameters of a scikit-learn learner.")
+    treatment_link: Literal["identity", "logit"] = Field(
+        "identity", description="`logit` for a treatment that is 0 or 1."
+    )
+
+
+class SecondStage(_PenalisedStage):
+    estimator: Literal["lasso", "ols", "group_lasso"] = Field(
+        "lasso", description="The regression of outcome residuals on treatment residuals."
+    )
+
+
+class Debias(Section):
+    method: Literal["clime", "ridge", "inverse"] = Field("clime", description="The approximate inverse.")
+    penalty: Literal["auto"] | PaperPenalty | ValuePenalty = Field(
+        "auto", description="`auto`, `{constant: C}` or `{value: λ}`."
+    )
+    symmetrize: Flag = Field(False, description="Symmetrise CLIME, as the paper does.")
+    rescale: Flag = Field(True, description="Scale rows so that each coefficient's own bias is removed.")
+    standardize: Flag = Field(True, description="Work on the correlation scale.")
+
+
+class Contrast(Section):
+    effects: dict[Name, Number] = Field({}, description="`overall` or `<by>=<group>` → its weight.")
+    coefficients: dict[Name, Number] = Field({}, description="A coefficient's term → its weight.")
+    treatment: Name | None = Field(None, description="The treatment it concerns. Default: each in turn.")
+
+    @model_validator(mode="after")
+    def _has_weights(self) -> Self:
+        if not any([*self.effects.values(), *self.coefficients.values()]):
+            raise ValueError("a contrast needs a weight other than zero under effects or coefficients")
+        return self
+
+
+class Sensitivity(Section):
+    outcome_share: Share = Field(
+        0.03, description="Share of the outcome's unexplained variance a hidden confounder explains."
+    )
+    treatment_share: Share = Field(0.03, description="The same share for the treatment.")
+    correlation: Number = Field(1.0, gt=0, le=1, description="How aligned the two are; 1 is the worst.")
+
+
+class Inference(Section):
+    level: Number = Field(0.95, gt=0, lt=1, description="The confidence level.")
+    cluster: (
+        Literal["auto", "none", "time", "unit"] | Annotated[list[Name], Field(min_length=1, max_length=2)]
+    ) = Field("auto", description="`auto`, `none`, `time`, `unit`, or one or two columns.")
+    small_sample: Flag = Field(True, description="`false`: the plain sandwich and normal quantiles.")
+    draws: Whole = Field(5000, ge=100, le=limits.DRAWS, description="Bootstrap draws for the bands.")
+    seed: Seed = Field(0, description="Seeds the bootstrap.")
+    contrasts: dict[Name, Contrast] = Field({}, description="Named weighted sums of effects.")
+    sensitivity: Sensitivity = Field(default_factory=Sensitivity)
+
+    @field_validator("cluster", mode="before")
+    @classmethod
+    def _one_column_is_a_list(cls, value: Any) -> Any:
+        return value if value in ("auto", "none", "time", "unit") else as_list(value)
+
+
+class Execution(Section):
+    backend: Literal["local", "dask"] = Field("local", description="Threads here, or a Dask cluster.")
+    memory_limit: str = Field("auto", description="A size such as `2GB`. `auto`: 70% of what there is.")
+    threads: Literal["auto"] | Annotated[Whole, Field(ge=1, le=4096)] = Field(
+        "auto", description="The most threads to use. `auto`: one for each core."
+    )
+    scheduler: str | None = Field(
+        None, pattern=r"^(tcp|tls)://.+", description="A Dask scheduler. Default: a local cluster."
+    )
+    partition_rows: Literal["auto"] | Annotated[Whole, Field(ge=1)] = Field(
+        "auto", description="Rows in each partition of whole units. It does not change results."
+    )
+
+    @field_validator("memory_limit")
+    @classmethod
+    def _is_a_size(cls, value: str) -> str:
+        if value != "auto":
+            parse_size(value)
+        return value
+
+
+class Config(Section):
+    """The settings of an orthopanel run."""
+
+    data: Data = Field(default_factory=Data)
+    model: Model
+    folds: Folds = Field(default_factory=Folds)
+    first_stage: FirstStage = Field(default_factory=FirstStage)
+    second_stage: SecondStage = Field(default_factory=SecondStage)
+    debias: Debias = Field(default_factory=Debias)
+    inference: Inference = Field(default_factory=Inference)
+    execution: Execution = Field(default_factory=Execution)
+    report: Flag = Field(True, description="Write `report.html` and the charts.")
+    output: Name | None = Field(None, description="The run folder. Default: `runs/<config name>`.")

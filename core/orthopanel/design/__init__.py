@@ -1,0 +1,1 @@
+"""Dictionaries of regressors and their cross-products."""

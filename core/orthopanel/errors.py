@@ -1,0 +1,40 @@
+"""The errors a user can act on. Each carries the exit code of the command."""
+
+from collections.abc import Iterable
+
+
+class OrthopanelError(Exception):
+    """A failure with a known cause. Any other exception is a bug."""
+
+    exit_code = 1
+
+
+class ConfigError(OrthopanelError):
+    """Wrong usage or a wrong config."""
+
+    exit_code = 2
+
+
+class DataError(OrthopanelError):
+    """The data cannot be read, or cannot support the model."""
+
+    exit_code = 3
+
+
+class OutputError(OrthopanelError):
+    """The output folder is busy, or cannot be written."""
+
+    exit_code = 4
+
+
+def missing_extra(extra: str, purpose: str) -> ConfigError:
+    return ConfigError(f"{purpose} needs the '{extra}' extra. Install it: pip install 'orthopanel[{extra}]'")
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A sentence naming the nearest known spelling, with a leading space; empty if none is near."""
+    from difflib import get_close_matches
+
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.55)
+    return f" Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""

@@ -1,0 +1,1 @@
+"""First-stage learners: each fits the reduced forms of one fold."""

@@ -1,0 +1,18 @@
+"""What a run tells its user besides the numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning or a note. `code` is stable for programs; `message` is for people."""
+
+    code: str
+    message: str
+
+
+def name_some(names: Sequence[object], most: int = 4) -> str:
+    """'a, b, c and 5 more', so that a message stays short however many things it concerns."""
+    shown = ", ".join(str(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"

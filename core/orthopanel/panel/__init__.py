@@ -1,0 +1,1 @@
+"""From files to a clean panel: reading, the calendar, lags and derived columns."""

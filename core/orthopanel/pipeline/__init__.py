@@ -1,0 +1,1 @@
+"""Stage order and keys, the run folder, and executors."""

@@ -1,0 +1,1 @@
+"""Panels with known truth, and calibration on them."""
