@@ -1,0 +1,184 @@
+"""How close a table of estimates comes to the truth, over many replications."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+import polars as pl
+
+from orthopanel.arrays import Flags, Floats
+from orthopanel.notices import name_some
+from orthopanel.simulation.simulated import BASELINE, OVERALL
+
+SCORED_COLUMNS = ("estimate", "ci_low", "ci_high", "band_low", "band_high", "lasso", "ols")
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A measured value and its simulation error. Either is None where it cannot be measured."""
+
+    value: float | None
+    error: float | None
+
+
+@dataclass(frozen=True)
+class RowScore:
+    label: str
+    truth: float | None
+    bias: float | None
+    spread: float | None
+    width: float | None
+    coverage: float | None
+
+
+@dataclass(frozen=True)
+class TableScore:
+    """A row's spread is the standard deviation of estimate − truth across replications.
+
+    The headline is the overall effect or the baseline, one for each treatment. Null estimates count in
+    `null_share` and nowhere else.
+    """
+
+    coverage: Figure
+    nonzero_coverage: Figure
+    headline_coverage: Figure
+    simultaneous_coverage: Figure
+    bias: Figure  # The mean over rows of |bias|.
+    bias_in_spreads: Figure  # Chance alone makes it about 0.8 / √replications.
+    headline_bias: Figure  # Signed.
+    headline_bias_in_spreads: Figure
+    rmse: Figure
+    lasso_rmse: Figure
+    ols_rmse: Figure
+    width: Figure
+    width_ratio: Figure  # The mean over rows of width ÷ (2 × z × spread).
+    null_share: Figure
+    rows: list[RowScore]
+
+
+class TermMismatch(Exception):
+    """The estimates lack rows that the truth has, so the rest may not mean the same either."""
+
+
+def match_truth(estimates: pl.DataFrame, truth: pl.DataFrame) -> pl.DataFrame:
+    """The truth's rows, in order, with the scored columns beside them. Other rows are ignored."""
+    keys = [name for name in truth.columns if name != "truth"]
+    estimates = estimates.with_columns(pl.col(keys).cast(pl.String))
+    absent = truth.join(estimates, on=keys, how="anti", maintain_order="left")
+    if not absent.is_empty():
+        raise TermMismatch(f"the fit has no row for {name_some(_labels(absent))}")
+    scored = [
+        (pl.col(name) if name in estimates.columns else pl.lit(None)).cast(pl.Float64).alias(name)
+        for name in SCORED_COLUMNS
+    ]
+    return truth.join(estimates.select(*keys, *scored), on=keys, validate="1:1", maintain_order="left")
+
+
+def score_table(matched: Sequence[pl.DataFrame], level: float = 0.95) -> TableScore:
+    """Score one table, given its `match_truth` frame from each replication."""
+    # Every array below is replications × rows, with NaN for null.
+    column = {
+        name: np.stack([each[name].to_numpy() for each in matched]) for name in ("truth", *SCORED_COLUMNS)
+    }
+    truth = column["truth"]
+    width = column["ci_high"] - column["ci_low"]
+    known = np.isfinite(column["estimate"]) & ~np.isnan(width)
+    error = np.where(known, column["estimate"] - truth, 0.0)
+    width = np.where(known, width, 0.0)
+    covered = known & (column["ci_low"] <= truth) & (truth <= column["ci_high"])
+    banded = known & ~np.isnan(column["band_high"] - column["band_low"])
+    outside_band = banded & ((truth < column["band_low"]) | (truth > column["band_high"]))
+    first = matched[0]
+    headline = (first["term"] == BASELINE if "term" in first.columns else first["by"] == OVERALL).to_numpy()
+    z = NormalDist().inv_cdf((1 + level) / 2)
+
+    def mean_over_rows(per_row: Callable[[_Moments], Floats], rows: Flags | bool = True) -> Figure:
+        def statistic(*totals: Floats) -> Floats:
+            values = per_row(_Moments(*totals))
+            counted = np.isfinite(values) & rows
+            return np.where(counted, values, 0.0).sum(axis=-1) / counted.sum(axis=-1)
+
+        return _jackknife(statistic, known, error, error**2, width)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        moments = _Moments(*(values.sum(axis=0) for values in (known, error, error**2, width)))
+        coverage = covered.sum(axis=0) / moments.count
+        by_row = np.column_stack([truth.mean(axis=0), moments.bias, moments.spread, moments.width, coverage])
+    return TableScore(
+        coverage=mean_figure(covered, known),
+        nonzero_coverage=mean_figure(covered, known & (np.abs(truth) > 1e-12)),
+        headline_coverage=mean_figure(covered, known & headline),
+        simultaneous_coverage=mean_figure(~outside_band.any(axis=1), banded.any(axis=1)),
+        bias=mean_over_rows(lambda row: np.abs(row.bias)),
+        bias_in_spreads=mean_over_rows(lambda row: np.abs(row.bias) / row.spread),
+        headline_bias=mean_over_rows(lambda row: row.bias, headline),
+        headline_bias_in_spreads=mean_over_rows(lambda row: row.bias / row.spread, headline),
+        rmse=_rmse(np.where(known, error, np.nan)),
+        lasso_rmse=_rmse(column["lasso"] - truth),
+        ols_rmse=_rmse(column["ols"] - truth),
+        width=mean_figure(width, known),
+        width_ratio=mean_over_rows(lambda row: row.width / (2 * z * row.spread)),
+        null_share=mean_figure(~known, np.ones_like(known)),
+        rows=[RowScore(label, *map(_finite, row)) for label, row in zip(_labels(first), by_row, strict=True)],
+    )
+
+
+def mean_figure(values: Floats | Flags, counted: Flags) -> Figure:
+    """The mean of the counted values. The first axis is replications."""
+    return _jackknife(np.divide, *_sums_by_replication(values, counted))
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """Each row's sums over replications."""
+
+    count: Floats
+    error_sum: Floats
+    square_sum: Floats
+    width_sum: Floats
+
+    @property
+    def bias(self) -> Floats:
+        return self.error_sum / self.count
+
+    @property
+    def spread(self) -> Floats:
+        variance = (self.square_sum - self.error_sum * self.bias) / (self.count - 1)
+        return np.where(self.count > 1, np.sqrt(variance), np.nan)
+
+    @property
+    def width(self) -> Floats:
+        return self.width_sum / self.count
+
+
+def _rmse(errors: Floats) -> Figure:
+    sums = _sums_by_replication(errors**2, np.isfinite(errors))
+    return _jackknife(lambda squares, count: np.sqrt(squares / count), *sums)
+
+
+def _sums_by_replication(values: Floats | Flags, counted: Flags) -> tuple[Floats, Floats]:
+    within = tuple(range(1, counted.ndim))
+    return np.where(counted, values, 0.0).sum(axis=within), counted.sum(axis=within, dtype=float)
+
+
+def _jackknife(statistic: Callable[..., Floats], *parts: Floats | Flags) -> Figure:
+    """A statistic of sums over replications. Its error leaves out whole replications, one at a time,
+    because the rows within one are dependent."""
+    totals = [part.sum(axis=0, dtype=float) for part in parts]
+    count = len(parts[0])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value = statistic(*totals)
+        if count < 2:
+            return Figure(_finite(value), None)
+        left_out = statistic(*(total - part for total, part in zip(totals, parts, strict=True)))
+        return Figure(_finite(value), _finite(np.sqrt((count - 1) * left_out.var())))
+
+
+def _finite(value: float | Floats) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _labels(table: pl.DataFrame) -> list[str]:
+    name = pl.col("term") if "term" in table.columns else pl.format("{}={}", "by", "group")
+    return table.select(pl.format("{}: {}", "treatment", name)).to_series().to_list()
