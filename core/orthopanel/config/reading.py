@@ -1,11 +1,119 @@
 """Settings that override what is detected about a file and its time column."""
 
-from orthopanel.config.base import Section
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from orthopanel.config.base import Flag, Name, Names, Section, Whole
+
+Format = Literal["parquet", "csv", "arrow", "stata", "excel"]
+TIME_FORMATS = (
+    *("auto", "number", "year_half", "year_quarter", "year_month", "year_week", "year_week_52"),
+    *("excel_date", "stata_date", "unix_seconds"),
+)
+STEP_UNITS = ("second", "minute", "hour", "day", "business day", "week", "month", "quarter", "year")
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+
+
+def parse_step(text: str) -> tuple[float, str | None]:
+    """The size and unit of a step such as `5`, `week` or `3 months`."""
+    pattern = rf"(\d{{1,15}}(?:\.\d+)?)?\s*(?:({'|'.join(STEP_UNITS)})s?)?"
+    match = re.fullmatch(pattern, text.strip().lower().replace("_", " "))
+    if match and match[0]:
+        size, unit = float(match[1] or 1), match[2]
+        if size > 0 and (unit is None or (size.is_integer() and size <= 1_000_000)):
+            return size, unit
+    raise ValueError(
+        "expected auto, observed, a number, or a step such as '2 weeks' in " + "s, ".join(STEP_UNITS) + "s"
+    )
 
 
 class ReadOptions(Section):
     """`data.read`: how to read the file."""
 
+    format: Literal["auto"] | Format = Field("auto", description="`auto`: by content, then by extension.")
+    encoding: str = Field("auto", description="CSV: a name such as `utf-8`, `utf-16` or `cp1250`.")
+    separator: str = Field("auto", description="CSV: one character, `tab` or `space`.")
+    quote: str = Field('"', description="CSV: the quote character, or `none`.")
+    decimal: Literal["auto", ".", ","] = Field("auto", description="CSV, Excel text: the decimal mark.")
+    thousands: Literal["auto", "none", ",", ".", " ", "'"] = Field(
+        "auto", description="CSV, Excel text: the mark between groups of digits."
+    )
+    header_row: Literal["auto"] | Annotated[Whole, Field(ge=0, le=10_000)] = Field(
+        "auto", description="CSV, Excel: the line that names the columns, from 1. `0`: there is none."
+    )
+    footer_rows: Whole = Field(
+        0, ge=0, le=10_000, description="CSV, Excel: lines of notes or totals to skip at the end."
+    )
+    missing: Names = Field([], description="CSV, Excel: more spellings of a missing value, in any column.")
+    text: Names = Field([], description="CSV, Excel, partition folders: columns to keep as text.")
+    trim: Flag = Field(True, description="CSV, Excel: remove the spaces around text values.")
+    sheet: Name | None = Field(None, description="Excel: a sheet's name, or its position from 1.")
+    value_labels: Flag = Field(True, description="Stata: replace codes by their value labels.")
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_an_encoding(cls, value: str) -> str:
+        if value != "auto":
+            try:
+                "a".encode(value)
+            except (LookupError, ValueError):
+                raise ValueError("expected auto, or an encoding such as utf-8, utf-16 or cp1252") from None
+        return value
+
+    @field_validator("separator")
+    @classmethod
+    def _is_a_separator(cls, value: str) -> str:
+        value = _SEPARATOR_NAMES.get(value, value)
+        if value != "auto" and not _is_one_mark(value):
+            raise ValueError("expected auto, tab, space or one ASCII character, such as ';'")
+        return value
+
+    @field_validator("quote")
+    @classmethod
+    def _is_a_quote(cls, value: str) -> str:
+        if value != "none" and not _is_one_mark(value):
+            raise ValueError("expected none or one ASCII character")
+        return value
+
+    @model_validator(mode="after")
+    def _marks_differ(self) -> Self:
+        if self.decimal == self.thousands != "auto":
+            raise ValueError("decimal and thousands must differ")
+        if self.separator == self.quote:
+            raise ValueError("separator and quote must differ")
+        return self
+
+
+def _is_one_mark(text: str) -> bool:
+    return len(text) == 1 and text.isascii() and not text.isalnum() and text not in "\r\n\0"
+
 
 class CalendarOptions(Section):
     """`data.calendar`: how to turn the time column into period numbers."""
+
+    step: Name = Field(
+        "auto",
+        description="One period: `5`, `1 week`, `1 business day`, … `observed`: each value follows the last.",
+    )
+    format: str = Field(
+        "auto", description=f"A pattern such as `%d/%m/%Y`, or one of: {', '.join(TIME_FORMATS)}."
+    )
+    order: Literal["auto", "dmy", "mdy", "ymd"] = Field(
+        "auto", description="The order of day, month and year in dates such as 01/02/2020."
+    )
+
+    @field_validator("step")
+    @classmethod
+    def _is_a_step(cls, value: str) -> str:
+        if value not in ("auto", "observed"):
+            parse_step(value)
+        return value
+
+    @field_validator("format")
+    @classmethod
+    def _is_a_format(cls, value: Any) -> Any:
+        if value not in TIME_FORMATS and "%" not in value:
+            raise ValueError(f"expected a pattern such as '%d/%m/%Y', or one of {', '.join(TIME_FORMATS)}")
+        return value

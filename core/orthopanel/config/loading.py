@@ -1,0 +1,166 @@
+"""From a YAML file or a Python dict, and `--set` overrides, to a validated Config."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+
+from orthopanel.config import limits
+from orthopanel.config.models import Config
+from orthopanel.config.yaml_parsing import parse_yaml
+from orthopanel.config.yaml_scalars import without_spelling
+from orthopanel.config.yaml_writing import dump_yaml
+from orthopanel.errors import ConfigError
+
+__all__ = ["apply_overrides", "dump_yaml", "load_config", "parse_config"]
+
+_KEY_PART = r'"[^"]+"|[^."=]+'
+_OVERRIDE = re.compile(rf"((?:{_KEY_PART})(?:\.(?:{_KEY_PART}))*)=(.*)", re.DOTALL)
+
+
+def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    """The settings in a file, with `data.path` and `output` made absolute."""
+    path = Path(path)
+    document = parse_yaml(_read_text(path), str(path))
+    if not isinstance(document, dict):
+        found = "is empty" if document is None else "has no 'key: value' lines"
+        raise ConfigError(f"{path} {found}. A config needs data.path, model.outcome and model.treatment.")
+    overridden = [".".join(_split_override(override)[0]) for override in overrides]
+    config = _validate(apply_overrides(document, overrides), str(path), overridden)
+    if config.data.path is None:
+        raise ConfigError(f"{path}: 'data.path' is required. It names a file, a folder or a glob.")
+
+    def absolute(key: str, value: str) -> str:
+        if "\0" in value:
+            raise ConfigError(f"{path}: '{key}' is {value!r}; write it with / or in single quotes.")
+        if re.match(r"[A-Za-z][\w+.-]+://", value):
+            raise ConfigError(f"{path}: '{key}' is the URL {value!r}; expected a local path.")
+        folder = Path.cwd() if _is_overridden(key, overridden) else path.absolute().parent.resolve()
+        # Unlike Path.expanduser, this leaves a name such as ~sales.csv alone.
+        target = Path(os.path.expanduser(value))  # noqa: PTH111
+        while target.parts[:1] == ("..",):
+            folder, target = folder.parent, Path(*target.parts[1:])
+        return str(folder / target)
+
+    data = config.data.model_copy(update={"path": absolute("data.path", config.data.path)})
+    output = {} if config.output is None else {"output": absolute("output", config.output)}
+    return config.model_copy(update={"data": data, **output})
+
+
+def parse_config(mapping: Mapping[str, Any] | Config) -> Config:
+    if isinstance(mapping, Config):
+        return mapping
+    if not isinstance(mapping, Mapping):
+        raise ConfigError(f"The config must be a dict of settings, not {type(mapping).__name__}.")
+    return _validate(_bounded_copy(mapping), "config", [])
+
+
+def apply_overrides(mapping: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    """A copy of `mapping` with each `key.path=value` set, in order."""
+    result: dict[str, Any] = _bounded_copy(mapping)
+    for override in overrides:
+        keys, text = _split_override(override)
+        section = result
+        for key in keys[:-1]:
+            if not isinstance(section.get(key), dict):
+                section[key] = {}
+            section = section[key]
+        section[keys[-1]] = _override_value(text, f"--set {'.'.join(keys)}")
+    return result
+
+
+def _split_override(override: str) -> tuple[list[str], str]:
+    match = _OVERRIDE.fullmatch(override)
+    if match is None:
+        raise ConfigError(f"--set {override[:60]!r}: expected key.path=value, such as folds.count=5.")
+    return [part.strip().strip('"') for part in re.findall(_KEY_PART, match[1])], match[2].strip()
+
+
+def _override_value(text: str, origin: str) -> Any:
+    if len(text) > limits.CONFIG_BYTES:
+        raise ConfigError(f"{origin}: the value is past the limit of {limits.CONFIG_BYTES:,} characters.")
+    # On a command line, *.csv is no alias and # starts no comment.
+    if not text.startswith(("[", "{", '"', "'")) and re.search(r"^[*%,#@|>&]|\s#", text):
+        return text
+    return _bounded_copy(parse_yaml(text, origin))
+
+
+def _is_overridden(key: str, overridden: Sequence[str]) -> bool:
+    return any(key == other or key.startswith(f"{other}.") for other in overridden)
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.CONFIG_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(f"Cannot read the config {path}: {error.strerror}.") from None
+    if len(content) > limits.CONFIG_BYTES:
+        raise ConfigError(f"{path} is past a config's limit of {limits.CONFIG_BYTES:,} bytes.")
+    if content.isascii() and b"\0" not in content:
+        return content.decode()
+    from orthopanel.sources.encoding import decode_text
+
+    try:
+        return decode_text(content)
+    except UnicodeError:
+        raise ConfigError(f"{path} is not text in one known encoding. Save it as UTF-8.") from None
+
+
+def _bounded_copy(root: Any) -> Any:
+    """A copy in built-in containers that shares nothing, even where aliases did."""
+    nodes = 0
+
+    def copy(value: Any, depth: int) -> Any:
+        nonlocal nodes
+        nodes += 1
+        if depth > limits.CONFIG_DEPTH or nodes > limits.CONFIG_NODES:
+            raise ConfigError(
+                f"The config is past the limit of {limits.CONFIG_DEPTH} levels of nesting "
+                f"or {limits.CONFIG_NODES:,} values."
+            )
+        if isinstance(value, BaseModel):
+            value = value.model_dump(exclude_unset=True)
+        if isinstance(value, Mapping):
+            return {key: copy(item, depth + 1) for key, item in value.items()}
+        if isinstance(value, list | tuple | range):
+            return [copy(item, depth + 1) for item in value]
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if hasattr(value, "tolist"):  # NumPy values, and the columns of a pandas frame
+            return copy(value.tolist(), depth + 1)
+        return value
+
+    return copy(root, 0)
+
+
+def _fill_empty_sections(settings: dict[str, Any], model: type[BaseModel]) -> None:
+    for name, field in model.model_fields.items():
+        kind = field.annotation
+        is_section = get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, BaseModel)
+        if name in settings and settings[name] is None and (is_section or get_origin(kind) is dict):
+            settings[name] = {}
+        if not isinstance(settings.get(name), dict):
+            continue
+        if is_section and kind is not None:
+            _fill_empty_sections(settings[name], kind)
+        elif Any in get_args(kind):
+            # Free-form values go to other libraries, which expect built-in numbers.
+            settings[name] = without_spelling(settings[name])
+
+
+def _validate(settings: dict[str, Any], origin: str, overridden: Sequence[str]) -> Config:
+    _fill_empty_sections(settings, Config)
+    try:
+        return Config.model_validate(settings)
+    except ValidationError as error:
+        from orthopanel.config.messages import explain
+
+        lines = []
+        for key, message in explain(error, settings):
+            is_set = _is_overridden(key, overridden) or any(o.startswith(f"{key}.") for o in overridden)
+            lines.append(f"{origin}{' with --set' if is_set else ''}: {message}")
+        raise ConfigError("\n".join(lines)) from None

@@ -1,0 +1,76 @@
+"""The types that stored columns are given, alone and across files."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+BINARY_PREFIX = "\\x"
+
+
+def normal_dtype(dtype: pl.DataType) -> pl.DataType:
+    if isinstance(dtype, pl.Decimal):
+        return pl.Int64() if dtype.scale == 0 else pl.Float64()
+    if dtype == pl.Float16:
+        return pl.Float64()
+    if isinstance(dtype, pl.BaseExtension):
+        return normal_dtype(dtype.ext_storage())  # type: ignore[arg-type]
+    return pl.String() if dtype == pl.Binary else dtype
+
+
+def may_exceed_int64(dtype: pl.DataType) -> bool:
+    return isinstance(dtype, pl.Decimal) and dtype.scale == 0 and (dtype.precision or 38) > 18
+
+
+def common_dtype(dtypes: Sequence[pl.DataType]) -> pl.DataType | None:
+    """The type that holds them all; None if they conflict."""
+    kinds = [dtype for dtype in dict.fromkeys(dtypes) if dtype != pl.Null]
+    if len(kinds) <= 1:
+        return kinds[0] if kinds else pl.Null()
+    if all(dtype.is_integer() for dtype in kinds):
+        if all(dtype.is_unsigned_integer() for dtype in kinds) and pl.UInt128() not in kinds:
+            return pl.UInt64()
+        return pl.Int128() if {pl.UInt64(), pl.Int128(), pl.UInt128()} & set(kinds) else pl.Int64()
+    if all(dtype.is_numeric() for dtype in kinds):
+        return pl.Float64()
+    if all(dtype in (pl.String, pl.Categorical, pl.Enum) for dtype in kinds):
+        return pl.String()
+    if all(dtype in (pl.Date, pl.Datetime) for dtype in kinds):
+        zones = {getattr(dtype, "time_zone", None) for dtype in kinds}
+        finest = "ns" if any(getattr(dtype, "time_unit", None) == "ns" for dtype in kinds) else "us"
+        return pl.Datetime(finest, zones.pop()) if len(zones) == 1 else None  # type: ignore[arg-type]
+    return None
+
+
+def decimal_as_float(series: pl.Series) -> pl.Series:
+    # By way of text, each value becomes the nearest float, as it would from a CSV.
+    return series.cast(pl.String).cast(pl.Float64)
+
+
+def binary_as_text(series: pl.Series) -> tuple[pl.Series, bool]:
+    """UTF-8 where valid, else \\x and hex digits; and whether any value took that form.
+
+    Text that itself starts with \\x takes the hex form too, so distinct values stay distinct.
+    """
+    try:
+        text = series.cast(pl.String)
+    except pl.exceptions.PolarsError:
+        distinct = series.drop_nulls().unique()
+        decoded = pl.Series([_utf8_or_none(value) for value in distinct], dtype=pl.String)
+        text = series.replace_strict(distinct, decoded, default=None, return_dtype=pl.String)
+    as_hex = series.is_not_null() & text.str.starts_with(BINARY_PREFIX).fill_null(True)
+    if not as_hex.any():
+        return text, False
+    return (BINARY_PREFIX + series.bin.encode("hex")).zip_with(as_hex, text).rename(series.name), True
+
+
+def _utf8_or_none(value: bytes) -> str | None:
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return None
+
+
+def inexact_integer(series: pl.Series) -> int | None:
+    """An integer that Float64 cannot hold exactly, if there is one."""
+    changed = series.filter(series.cast(pl.Float64).cast(series.dtype, strict=False).ne_missing(series))
+    return changed[0] if len(changed) else None

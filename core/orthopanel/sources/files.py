@@ -1,0 +1,103 @@
+"""Which files a data path stands for. Standard library only."""
+
+import glob
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from urllib.parse import unquote
+
+from orthopanel.errors import DataError, did_you_mean
+
+_DATA_SUFFIXES = {
+    *(".parquet", ".parq", ".pq", ".csv", ".tsv", ".tab", ".txt", ".arrow", ".arrows", ".ipc", ".feather"),
+    *(".dta", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".gz", ".bz2", ".xz", ".zip", ".zst"),
+}
+_COMPANION = re.compile(
+    r"\..*|~\$.*|.*\.(crc|md|md5|sha256|ya?ml|log|html|pdf|py|r|do|ipynb)|thumbs\.db|desktop\.ini"
+    r"|(readme|licen[cs]e)(\.txt)?|.*_\$folder\$",
+    re.IGNORECASE,
+)
+# These formats keep replaced files beside the current ones, so reading them all would repeat rows.
+_TABLE_LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+def source_files(path: str) -> list[Path]:
+    """The data files, sorted."""
+    return find_files(path)[1]
+
+
+def find_files(path: str) -> tuple[Path, list[Path], list[Path]]:
+    """The folder searched, the data files, and the files passed over that a person might ask about."""
+    if re.match(r"[A-Za-z][\w+.-]+://", str(path)):
+        raise DataError(f"{path} is a URL. Only local files are read: download it first.")
+    try:
+        target = Path(path)
+        if target.is_file():
+            return target.parent, [target], []
+        if target.is_dir():
+            root, found = target, list(_walk(target, ()))
+        elif target.exists():
+            raise DataError(f"{path} is a pipe or a device. Data is read more than once: save it to a file.")
+        else:
+            root, found = _expand(target)
+    except OSError as error:
+        raise DataError(f"Cannot read {error.filename or path}: {error.strerror}.") from None
+    files = sorted({file for file in found if not _is_companion(file)})
+    if not files:
+        raise DataError(f"There are no data files in {path}.")
+    passed_over = sorted(file for file in found if _is_companion(file) and file.name[0] not in "._")
+    return root, files, passed_over
+
+
+def partition_values(file: Path, root: Path) -> dict[str, str | None]:
+    """The columns that hive-style folders such as year=2020, below `root`, give to a file."""
+    pairs = (part.split("=", 1) for part in file.relative_to(root).parts[:-1] if "=" in part[1:])
+    return {unquote(key): None if value in ("", _HIVE_NULL) else unquote(value) for key, value in pairs}
+
+
+def _is_companion(file: Path) -> bool:
+    is_marker = file.name.startswith("_") and file.suffix.lower() not in _DATA_SUFFIXES
+    return is_marker or _COMPANION.fullmatch(file.name) is not None
+
+
+def _is_scratch_folder(name: str) -> bool:
+    return name.startswith(".") or name in ("_temporary", "_spark_metadata", "__MACOSX", "__pycache__")
+
+
+def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    if folder.resolve() in above:
+        raise DataError(f"{folder} links back to a folder that contains it. Remove the link.")
+    with os.scandir(folder) as scan:
+        entries = list(scan)
+    for entry in entries:
+        if entry.name in _TABLE_LOGS:
+            raise DataError(
+                f"{folder} is a {_TABLE_LOGS[entry.name]} table, whose files include replaced rows. "
+                "Export it to Parquet."
+            )
+        if entry.is_dir():
+            if not _is_scratch_folder(entry.name):
+                yield from _walk(folder / entry.name, (*above, folder.resolve()))
+        elif entry.is_file() or _is_companion(folder / entry.name):
+            yield folder / entry.name
+        else:
+            raise DataError(f"{folder / entry.name} is a broken link, or not an ordinary file.")
+
+
+def _expand(target: Path) -> tuple[Path, list[Path]]:
+    # The part that exists is literal, whatever characters its name holds.
+    root = next((parent for parent in target.parents if parent.is_dir()), Path())
+    pattern = target.relative_to(root)
+    if not re.search(r"[*?\[]", str(pattern)):
+        hint = did_you_mean(pattern.parts[0], (entry.name for entry in root.iterdir()))
+        raise DataError(f"{target} does not exist.{hint}")
+    found: list[Path] = []
+    for match in glob.glob(str(pattern), root_dir=root, recursive=True):  # noqa: PTH207
+        folders = Path(match).parts if (root / match).is_dir() else Path(match).parts[:-1]
+        if not any(_is_scratch_folder(name) for name in folders):
+            found += _walk(root / match, ()) if (root / match).is_dir() else [root / match]
+    if not found:
+        raise DataError(f"No file matches {target}.")
+    return root, found

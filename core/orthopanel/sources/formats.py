@@ -1,0 +1,105 @@
+"""Recognising a file's format and compression, by content first and by extension second."""
+
+import bz2
+import gzip
+import lzma
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, cast
+
+from orthopanel.errors import DataError
+
+_SIGNATURES = {
+    b"PAR1": "parquet",
+    b"ARROW1": "arrow",
+    b"FEA1": "arrow",
+    b"\xff\xff\xff\xff": "arrow",
+    b"<stata_dta>": "stata",
+    b"\xd0\xcf\x11\xe0": "excel",
+}
+_UNSUPPORTED = {
+    b"PARE": "an encrypted Parquet file",
+    b"%PDF": "a PDF document",
+    b"SQLite format": "an SQLite database",
+    b"\x89HDF": "an HDF5 file",
+    b"$FL2": "an SPSS file",
+    b"$FL3": "an SPSS file",
+    b"RDX": "an R data file",
+    b"X\n\0\0": "an R data file",
+    b"\0" * 12 + b"\xc2\xea\x81\x60": "a SAS file",
+    b"\x80\x04\x95": "a pickle",
+    b"\x80\x05\x95": "a pickle",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+    b"version https://git-lfs": "a Git LFS pointer to data that was not downloaded",
+    b"<?xml": "an XML document",
+    b"<html": "a web page",
+    b"<!DOCTYPE": "a web page",
+    b"<!doctype": "a web page",
+    b'{"': "JSON",
+    b'[{"': "JSON",
+}
+_BINARY_SUFFIXES = {".parquet": "Parquet", ".pq": "Parquet", ".feather": "Arrow", ".arrow": "Arrow"}
+_BINARY_SUFFIXES |= {".ipc": "Arrow", ".dta": "Stata", ".xlsx": "Excel"}
+
+
+def detect_format(file: Path, stated: str) -> str:
+    with file.open("rb") as raw:
+        start = raw.read(512)
+    if not start:
+        raise DataError(f"{file} is empty.")
+    if stated != "auto":
+        return stated
+    if kind := _binary_format(start):
+        return kind
+    if start.startswith(b"PK\x03\x04") and _is_workbook(file):
+        return "excel"
+    with open_bytes(file) as content:
+        start = content.read(512)
+    if kind := _binary_format(start):
+        raise DataError(f"{file} is a compressed {kind} file. Unpack it first: only CSV is read compressed.")
+    for signature, description in _UNSUPPORTED.items():
+        if start.startswith(signature):
+            raise DataError(f"{file} is {description}. Give Parquet, CSV, Arrow, Stata or Excel data.")
+    claimed = _BINARY_SUFFIXES.get(file.suffix.lower())
+    if claimed and not _is_delimited_text(start):
+        raise DataError(f"{file} does not start as a {claimed} file does. It is corrupt, or misnamed.")
+    return "csv"
+
+
+def _binary_format(start: bytes) -> str | None:
+    if len(start) > 4 and 102 <= start[0] <= 115 and start[1] in (1, 2) and start[2] == 1:
+        return "stata"  # before Stata 13: version, byte order, file type
+    return next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None)
+
+
+def _is_delimited_text(start: bytes) -> bool:
+    return b"\n" in start and any(mark in start for mark in b",;\t") and min(start) >= ord("\t")
+
+
+def _is_workbook(file: Path) -> bool:
+    with zipfile.ZipFile(file) as archive:
+        return any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist())
+
+
+@contextmanager
+def open_bytes(file: Path) -> Iterator[IO[bytes]]:
+    """The file's content, unpacked if it is compressed."""
+    with file.open("rb") as raw:
+        start = raw.read(10)
+        raw.seek(0)
+        if start.startswith(b"\x1f\x8b"):
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=raw))
+        elif start.startswith(b"BZh") and start[4:] == b"1AY&SY":
+            yield bz2.BZ2File(raw)
+        elif start.startswith(b"\xfd7zXZ"):
+            yield lzma.LZMAFile(raw)
+        elif start.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(raw) as archive:
+                names = [name for name in archive.namelist() if name[-1] != "/" and "__MACOSX" not in name]
+                if len(names) != 1:
+                    raise DataError(f"{file} is an archive of {len(names):,} files. Unpack it first.")
+                yield archive.open(names[0])
+        else:
+            yield raw

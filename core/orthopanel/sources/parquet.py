@@ -1,0 +1,84 @@
+"""Parquet. Polars reads it whole; PyArrow streams it, and decodes what Polars cannot."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from orthopanel.sources.table import SCAN_ROWS, Table
+
+_POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
+_BUFFER_BYTES = 1 << 20
+
+
+class ParquetTable(Table):
+    def __init__(self, file: Path) -> None:
+        super().__init__(str(file))
+        self._file = file
+        self._scan = pl.scan_parquet(file.absolute(), glob=False, hive_partitioning=False)
+        self._int96_unit = "ns"
+        self._arrow_only: set[str] = set()
+        try:
+            self.dtypes = dict(self._scan.collect_schema())
+            self.rows = self._scan.select(pl.len()).collect().item()
+            self._widen_int96()
+        except _POLARS_FAILURES:
+            # One exotic or repeated column stops Polars. If the file is damaged, PyArrow says so.
+            from orthopanel.sources.arrow import describe_columns
+
+            self._int96_unit = "us"
+            with self._open() as parquet:
+                describe_columns(self, parquet.schema_arrow)
+                self.rows = parquet.metadata.num_rows
+            self._arrow_only = set(self.dtypes)
+
+    def _widen_int96(self) -> None:
+        """INT96 reaches years that nanoseconds cannot. Polars clips those, so they are read in microseconds."""
+        suspects = [name for name, dtype in self.dtypes.items() if dtype == pl.Datetime("ns", None)]
+        if not suspects or "ARROW:schema" in pl.read_parquet_metadata(self._file):
+            return
+        ticks = _by_name(self.dtypes, suspects).to_physical()
+        clipped = ((ticks == 2**63 - 1) | (ticks == -(2**63))).any()
+        if any(self._scan.select(clipped).collect(engine="streaming").row(0)):
+            self._int96_unit = "us"
+            with self._open() as parquet:
+                self._arrow_only = {
+                    column.path for column in parquet.schema if column.physical_type == "INT96"
+                }
+            self.dtypes |= {name: pl.Datetime("us") for name in suspects if name in self._arrow_only}
+
+    def _open(self) -> Any:
+        import pyarrow.parquet as pq
+
+        return pq.ParquetFile(
+            self._file,
+            buffer_size=_BUFFER_BYTES,
+            pre_buffer=False,
+            coerce_int96_timestamp_unit=self._int96_unit,
+            page_checksum_verification=True,
+        )
+
+    def read(self, columns: Sequence[str]) -> pl.DataFrame:
+        if self._arrow_only.isdisjoint(columns):
+            try:
+                return self._scan.select(_by_name(self.dtypes, columns)).collect()
+            except pl.exceptions.ComputeError as error:
+                if "not yet supported" not in str(error).lower():
+                    raise
+        return super().read(columns)
+
+    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        # PyArrow decodes page by page, so memory stays bounded even if the file is one row group.
+        from orthopanel.sources.arrow import to_frame
+
+        with self._open() as parquet:
+            for group in range(parquet.num_row_groups):
+                for batch in parquet.iter_batches(min(rows, 4 * SCAN_ROWS), [group], list(columns)):
+                    yield to_frame(batch, columns)
+
+
+def _by_name(dtypes: dict[str, pl.DataType], columns: Sequence[str]) -> pl.Expr:
+    # By position, because Polars takes names such as * and ^a$ for patterns.
+    positions = {name: position for position, name in enumerate(dtypes)}
+    return pl.nth([positions[name] for name in columns])
