@@ -1,0 +1,125 @@
+"""Drives the compiled simplex steps to the optimum of one CLIME column, from one end."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthopanel.arrays import Floats
+from orthopanel.solvers import clime_simplex as simplex
+from orthopanel.solvers.clime_basis import (
+    COST,
+    DIRECTION,
+    DUAL,
+    HIGH,
+    LOW,
+    PER_UNIT,
+    PRIMAL,
+    STATE_ROWS,
+    UNIT,
+    rebuild_core,
+)
+
+_PIVOTS_PER_REFRESH = 200
+
+
+@dataclass(frozen=True)
+class Vertex:
+    weights: Floats
+    duals: Floats
+    penalty: float
+    smallest_feasible: float
+
+
+def _safe_penalty(smallest_feasible: float) -> float:
+    """Weights blow up at the smallest feasible penalty and vanish at 1, so keep clear of both."""
+    penalty = min(1.2 * smallest_feasible, (1 + smallest_feasible) / 2)
+    # Four digits hide the rounding in the bound. The nudge keeps round numbers off the halfway points.
+    return float(f"{penalty * (1 + 3e-7):.4g}")
+
+
+class Search:
+    """One end's working memory, reused from column to column."""
+
+    def __init__(self, matrix: Floats, scale: Floats, costs: Floats, *, from_inverse: bool) -> None:
+        d = len(matrix)
+        inputs, outputs = slice(0, d), slice(d, 2 * d)
+        self._weights, self._slacks = (outputs, inputs) if from_inverse else (inputs, outputs)
+        self._matrix = matrix
+        # Only the pages that a core reaches are ever touched. Rows of an odd number of cache lines
+        # do not evict one another.
+        self._core = np.empty((d + 1, 8 * ((d // 8 + 1) | 1)))
+        self._members = np.zeros((3, d + 1), dtype=np.int64)
+        self._state = np.zeros((STATE_ROWS, 2 * d))
+        self._state[COST, self._weights] = costs
+        self._state[UNIT, self._weights] = self._state[PER_UNIT, self._slacks] = scale
+        self._state[UNIT, self._slacks] = self._state[PER_UNIT, self._weights] = 1 / scale
+        self.pivots = 0
+
+    def start(self, column: int, penalty: float) -> None:
+        self._column, self._penalty = column, penalty
+        self._size = self.pivots = 0
+        simplex.start(self._matrix, self._members, self._state, column, penalty)
+        self._refresh()
+
+    def violations(self) -> int:
+        """How many variables are outside their bounds: a guide to the pivots still to come."""
+        state = self._state
+        outside = np.maximum(state[LOW] - state[PRIMAL], state[PRIMAL] - state[HIGH]) * state[UNIT]
+        return int(np.count_nonzero(outside > self._noise))
+
+    def solve(self, limit: int) -> Vertex | None:
+        """The optimum, at a larger penalty if need be; None if `limit` pivots do not reach it."""
+        smallest = self._reach_optimum(limit)
+        if smallest:
+            self._move_penalty(_safe_penalty(smallest))
+            if self._reach_optimum(limit) is None:
+                return None
+        return None if smallest is None else self.vertex(smallest)
+
+    def vertex(self, smallest_feasible: float = 0.0) -> Vertex:
+        weights = self._state[PRIMAL, self._weights].copy()
+        if self._penalty >= 1:
+            weights[:] = 0.0  # The optimum is zero, so anything left is rounding.
+        return Vertex(weights, self._state[DUAL, self._slacks].copy(), self._penalty, smallest_feasible)
+
+    def _reach_optimum(self, limit: int) -> float | None:
+        """Pivot to the optimum. Returns 0, or the smallest feasible penalty if it had to be raised."""
+        basis = self._matrix, self._core, self._members
+        smallest, leniency, rebuilt = 0.0, 1.0, False
+        while self.pivots < limit:
+            allowed = min(_PIVOTS_PER_REFRESH, limit - self.pivots)
+            status, self._size, pivots = simplex.run_pivots(
+                *basis, self._size, self._state, self._penalty, leniency * self._noise, allowed, rebuilt
+            )
+            self.pivots += pivots
+            if status == simplex.OPTIMAL and pivots == 0:
+                return smallest
+            rebuilt = status == simplex.STALE
+            if rebuilt:
+                rebuild_core(*basis, self._size, self._state)
+            elif status == simplex.INFEASIBLE:
+                # gram·ray = 0, so ray′(e_j − gram·w) = ray_j whatever w is, which bounds the penalty.
+                ray = self._state[DIRECTION, self._slacks]
+                bound = float(abs(ray[self._column]) / np.abs(ray).sum())
+                if bound > self._penalty + 1e-12:
+                    smallest = bound
+                    self._move_penalty(bound + 1e-11)
+                    continue
+                self.pivots += 1
+            if status in (simplex.OPTIMAL, simplex.INFEASIBLE):
+                # Violations that return after each refresh are rounding, and must not be chased for ever.
+                leniency *= 2
+            self._refresh()
+        return None
+
+    def _move_penalty(self, penalty: float) -> None:
+        self._penalty = penalty
+        simplex.move_penalty(self._state, penalty)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        basis = self._matrix, self._core, self._members, self._size, self._state
+        self._noise, accurate = simplex.refresh(*basis, self._column)
+        if not accurate:
+            rebuild_core(*basis)
+            self._noise, _ = simplex.refresh(*basis, self._column)
