@@ -116,7 +116,7 @@ class _Builder:
                 raise self._error(event, "a key must be a single name")
             key = event.value if isinstance(event, yaml.ScalarEvent) else str(parsed)
             value = self._value(next(self._events), (*path, key))
-            if key == "<<":
+            if key == "<<" and not getattr(event, "style", None):
                 for part in value if isinstance(value, list) else [value]:
                     if not isinstance(part, dict):
                         raise self._error(event, "'<<' merges mappings only")

@@ -7,6 +7,11 @@ import polars as pl
 BINARY_PREFIX = "\\x"
 
 
+def unnamed(series: pl.Series) -> pl.Series:
+    """Many Series methods run as expressions, in which a name such as ^a$ is a pattern."""
+    return series.rename("")
+
+
 def normal_dtype(dtype: pl.DataType) -> pl.DataType:
     if isinstance(dtype, pl.Decimal):
         return pl.Int64() if dtype.scale == 0 else pl.Float64()

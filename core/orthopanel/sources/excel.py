@@ -123,7 +123,7 @@ class ExcelTable(MemoryTable):
                 f"the text {evidence.marked!r} among its numbers can be read in two ways. "
                 "Set data.read.decimal to '.' or ','"
             )
-        series = pl.Series(name, [_as_text(value, mark) for value in values], dtype=pl.String)
+        series = pl.Series([_as_text(value, mark) for value in values], dtype=pl.String)
         self.evidence[name] = Evidence()
         self.evidence[name].observe(series, options)
         if any(isinstance(value, float) and not value.is_integer() for value in values):

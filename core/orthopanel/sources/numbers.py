@@ -3,7 +3,7 @@
 import polars as pl
 
 from orthopanel.errors import DataError
-from orthopanel.sources.dtypes import decimal_as_float
+from orthopanel.sources.dtypes import decimal_as_float, unnamed
 from orthopanel.sources.spellings import is_missing
 
 # Numbers that a person would recognise, although they do not cast: 1,5 and $3 and 12% and (40).
@@ -17,11 +17,16 @@ def _is_text(series: pl.Series) -> bool:
 
 def as_numbers(series: pl.Series, where: str) -> pl.Series:
     """The column as Float64. `where` says what it is for, such as `model.outcome`."""
+    return _as_floats(unnamed(series), f"Column '{series.name}' ({where}) must hold numbers").rename(
+        series.name
+    )
+
+
+def _as_floats(series: pl.Series, start: str) -> pl.Series:
     if series.dtype.is_decimal():
         return decimal_as_float(series)
     if series.dtype.is_numeric() or series.dtype in (pl.Boolean, pl.Null):
         return series.cast(pl.Float64)
-    start = f"Column '{series.name}' ({where}) must hold numbers"
     if not _is_text(series):
         example = "".join(f", such as {str(value)[:60]}" for value in series.drop_nulls().head(1).to_list())
         raise DataError(f"{start}, but holds values of type {series.dtype}{example}.")

@@ -17,18 +17,19 @@ class ParquetTable(Table):
         super().__init__(str(file))
         self._file = file
         self._scan = pl.scan_parquet(file.absolute(), glob=False, hive_partitioning=False)
-        self._int96_unit = "ns"
         self._arrow_only: set[str] = set()
         try:
             self.dtypes = dict(self._scan.collect_schema())
             self.rows = self._scan.select(pl.len()).collect().item()
             self._widen_int96()
+            if any(isinstance(dtype, pl.Decimal) and dtype.precision > 38 for dtype in self.dtypes.values()):
+                raise pl.exceptions.ComputeError("decimals wider than Polars can hold")
         except _POLARS_FAILURES:
             # One exotic or repeated column stops Polars. If the file is damaged, PyArrow says so.
             from orthopanel.sources.arrow import describe_columns
 
-            self._int96_unit = "us"
-            with self._open() as parquet:
+            self.dtypes = {}
+            with self._open("us") as parquet:
                 describe_columns(self, parquet.schema_arrow)
                 self.rows = parquet.metadata.num_rows
             self._arrow_only = set(self.dtypes)
@@ -41,21 +42,20 @@ class ParquetTable(Table):
         ticks = _by_name(self.dtypes, suspects).to_physical()
         clipped = ((ticks == 2**63 - 1) | (ticks == -(2**63))).any()
         if any(self._scan.select(clipped).collect(engine="streaming").row(0)):
-            self._int96_unit = "us"
-            with self._open() as parquet:
+            with self._open("us") as parquet:
                 self._arrow_only = {
                     column.path for column in parquet.schema if column.physical_type == "INT96"
                 }
             self.dtypes |= {name: pl.Datetime("us") for name in suspects if name in self._arrow_only}
 
-    def _open(self) -> Any:
+    def _open(self, int96_unit: str) -> Any:
         import pyarrow.parquet as pq
 
         return pq.ParquetFile(
             self._file,
             buffer_size=_BUFFER_BYTES,
             pre_buffer=False,
-            coerce_int96_timestamp_unit=self._int96_unit,
+            coerce_int96_timestamp_unit=int96_unit,
             page_checksum_verification=True,
         )
 
@@ -72,7 +72,8 @@ class ParquetTable(Table):
         # PyArrow decodes page by page, so memory stays bounded even if the file is one row group.
         from orthopanel.sources.arrow import to_frame
 
-        with self._open() as parquet:
+        units = {getattr(self.dtypes[column], "time_unit", None) for column in columns}
+        with self._open("ns" if "ns" in units else "us") as parquet:
             for group in range(parquet.num_row_groups):
                 for batch in parquet.iter_batches(min(rows, 4 * SCAN_ROWS), [group], list(columns)):
                     yield to_frame(batch, columns)

@@ -8,6 +8,7 @@ from orthopanel.config.reading import ReadOptions
 from orthopanel.errors import ConfigError, DataError, did_you_mean
 from orthopanel.notices import Notice
 from orthopanel.sources import dtypes
+from orthopanel.sources.dtypes import unnamed
 from orthopanel.sources.evidence import Evidence
 from orthopanel.sources.names import match_column
 from orthopanel.sources.table import SCAN_ROWS, Table, reading
@@ -161,7 +162,7 @@ class Source:
         for table in self._tables:
             if table.rows and column in table.dtypes and wanted(table):
                 with reading(table.name):
-                    yield from (frame[column] for frame in table.batches([column], SCAN_ROWS))
+                    yield from (unnamed(frame[column]) for frame in table.batches([column], SCAN_ROWS))
 
     def _keep_spellings_apart(self, column: str) -> None:
         if column in self._faults:
@@ -179,10 +180,12 @@ class Source:
             self.schema[column] = pl.String()
 
     def _convert(self, table: Table, frame: pl.DataFrame, columns: list[str]) -> pl.DataFrame:
-        return pl.DataFrame({column: self._convert_column(table, frame[column]) for column in columns})
+        return pl.DataFrame(
+            {name: self._convert_column(table, name, unnamed(frame[name])) for name in columns}
+        )
 
-    def _convert_column(self, table: Table, values: pl.Series) -> pl.Series:
-        column, target = values.name, self.schema[values.name]
+    def _convert_column(self, table: Table, column: str, values: pl.Series) -> pl.Series:
+        target = self.schema[column]
         if isinstance(values.dtype, pl.BaseExtension):
             values = values.ext.storage()
         if column in table.evidence:

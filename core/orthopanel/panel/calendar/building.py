@@ -26,7 +26,7 @@ class Calendar:
 
 
 def build_calendar(values: pl.Series, options: CalendarOptions) -> Calendar:
-    name = values.name
+    name, values = values.name, values.rename("")
     if values.dtype in (pl.String, pl.Categorical, pl.Enum):
         values = values.cast(pl.String).str.strip_chars()
         present = ~is_missing(values)
@@ -51,7 +51,7 @@ def build_calendar(values: pl.Series, options: CalendarOptions) -> Calendar:
     found, step = assign_periods(_read(values.filter(present), context), context)
     periods = np.zeros(len(values), dtype=np.int64)
     periods[present.to_numpy()] = found
-    aligned = pl.Series(name, periods).set(~present, None)
+    aligned = pl.Series(periods).set(~present, None).rename(name)
     return Calendar(aligned, labels.fill_null("").to_list(), step, context.notes, context.warnings)
 
 

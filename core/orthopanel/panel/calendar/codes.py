@@ -27,6 +27,11 @@ def guess_code(years: Integers, parts: Integers, context: Context) -> str | None
         return context.options.format
     if parts.min() < 1 or parts.max() > 53:
         return None
+    if parts.max() == 13 and np.ptp(years) > 0 and context.step is None:
+        raise context.error(
+            f"{context.first(parts == 13)} has no such month. Correct it or, for 13 periods a year, set "
+            "data.calendar.format to year_week and data.calendar.step to observed."
+        )
     if parts.max() > 12 or (context.step and context.step[1] == "week"):
         return "year_week"
     is_monthly = context.step is not None and context.step[1] == "month"

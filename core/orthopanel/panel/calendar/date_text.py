@@ -20,7 +20,7 @@ _CLOCK = (
 )
 _DATE = f"^{_WEEKDAY}{_FIELD}{_GAP}{_FIELD}{_GAP}{_FIELD}[.日일]?{_CLOCK}$"
 _ORDER_WORDS = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
-_ISO_PATTERNS = ("%Y-%m-%d", "%Y-%m-%dt%H:%M:%S", "%Y-%m-%d %H:%M:%S")
+_ISO_PATTERNS = ("%Y-%m-%d", "%G-w%V-%u", "%Y-%m-%dt%H:%M:%S", "%Y-%m-%d %H:%M:%S")
 
 
 def month_numbers(words: pl.Series) -> pl.Series:
