@@ -130,6 +130,8 @@ def test_even_calendars(name, hole):
     [
         ([1, 2, 3, 6, 7], {}, [0, 1, 2, 5, 6]),
         ([5], {}, [0]),
+        ([2020.25], {}, [0]),
+        ([2020.0, 2020.25, 2020.75], {"step": 0.25}, [0, 1, 3]),
         ([date(2020, 1, 1)], {}, [0]),
         ([2.0, float("nan"), 1.0], {}, [1, None, 0]),
         (["2020-02", " ", "NA", "2020-01"], {}, [1, None, None, 0]),
@@ -197,6 +199,7 @@ def test_doubt_is_a_warning_that_names_the_key(values, key):
         (["1", "2", "Total"], {}, "Total"),
         (["2020Q4", "2020Q5"], {}, "2020Q5"),
         (["2020Q4", "2021m1"], {}, "different units"),
+        (spelled("D", "%d-%b"), {}, "a year or a day"),
         (["spring", "summer"], {}, r"data\.calendar\.format"),
         ([*numbered("MS", "%Y%m"), 202099], {}, "202099"),
         ([*numbered("MS", "%Y%m"), 202013], {}, "202013"),

@@ -34,6 +34,10 @@ def test_encodings_and_line_ends(load, encoding, newline):
     assert load(text, encoding=encoding).model.controls == ["Größe", "année"]
 
 
+def test_no_break_spaces_from_a_web_page(load):
+    assert load((DATA + MODEL).replace(" ", "\u00a0")) == load(DATA + MODEL)
+
+
 def test_names_keep_their_spelling(load):
     names = ["no", "on", "2020", "007", "1.10", "2020-01-31", "1e3", "12:30", "1_000", "0x1F", "a:b"]
     config = load(DATA + "  lags: {1.1: 1, 1.10: 02}\n" + MODEL + f"  controls: [{', '.join(names)}]\n")

@@ -65,7 +65,7 @@ VARIANTS = {
     "padded title": ("Weekly sales,,,\nYear:,2020,,\n,,,\n" + CLEAN, "title_rows"),
     "title as wide as the data": ("Sales, by store, week, and city\n\n" + CLEAN, "title_rows"),
     "title with commas over semicolons": ("Sales, 2020\n" + SEMICOLONS, "title_rows"),
-    "empty rows": (CLEAN.replace("\n", "\n\n,,,\n  \n"), "empty_rows"),
+    "empty rows": (CLEAN.replace("\n", '\n\n,,,\n  \n""\n'), "empty_rows"),
     "padding": (CLEAN.replace(",", " , "), "trimmed"),
     "padded quotes": (CLEAN.replace("Köln", ' "Köln"'), None),
     **{
@@ -171,6 +171,14 @@ def test_header_and_footer_options(source):
     assert whole(source("1,2\n3,4\n", header_row=0))["column_2"].to_list() == [2, 4]
 
 
+def test_a_row_of_totals_is_no_observation(source):
+    content = "region,x\nNorth,1\nSouth,2\nTotal,3\n"
+    with pytest.raises(DataError, match=r"'Total'.*data\.read\.footer_rows"):
+        source(content)
+    assert [source(content, footer_rows=rows).rows for rows in (0, 1)] == [3, 2]
+    assert source(content + "North,1\nSouth,2\nTotal,3\n").rows == 6
+
+
 def test_odd_headers(source):
     assert whole(source(",2020,*,^a$,a:b\n0,1,2,3,4\n")).columns == ["column_1", "2020", "*", "^a$", "a:b"]
     assert whole(source("a,b\n1,2,\n3,4,\n"))["b"].to_list() == [2, 4]
@@ -180,7 +188,7 @@ def test_odd_headers(source):
 def test_a_repeated_name_matters_only_when_read(source):
     opened = source("a,b,b\n1,2,3\n")
     assert opened.head(1).to_dicts() == [{"a": 1}]
-    with pytest.raises(DataError, match="'b'.*more than one column"):
+    with pytest.raises(DataError, match=r"'b'.*more than one column"):
         opened.read(["b"])
 
 

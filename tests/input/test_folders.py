@@ -23,6 +23,7 @@ def whole(path):
     batches = list(source.batches(source.columns, 2))
     assert {batch.height for batch in batches[:-1]} <= {2}
     assert_frame_equal(pl.concat(batches), frame)
+    assert_frame_equal(source.head(2), frame.head(2))
     return frame.to_dict(as_series=False)
 
 

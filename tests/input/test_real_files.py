@@ -29,7 +29,8 @@ def test_parquet_gives_pyarrows_values(path):
     table = pq.read_table(path, coerce_int96_timestamp_unit="us" if "spark" in path.name else "ns")
     source = open_source(str(path), ReadOptions())
     assert (source.columns, source.rows) == (table.column_names, table.num_rows)
-    for frame in (source.read(source.columns), pl.concat(source.batches(source.columns, 500))):
+    streamed = pl.concat(source.batches(source.columns, 500))
+    for frame in (source.read(source.columns), streamed, source.head(source.rows)):
         assert dict(frame.schema) == source.schema
         for ours, theirs in zip(frame, table.columns, strict=True):
             if pa.types.is_timestamp(theirs.type):

@@ -141,7 +141,7 @@ def test_plain_parquet_needs_only_polars(tmp_path):
     )
     code = (
         "import sys; from orthopanel.sources import open_source; from orthopanel.config.reading import *;"
-        "s = open_source(sys.argv[1], ReadOptions()); s.read(s.columns);"
+        "s = open_source(sys.argv[1], ReadOptions()); s.read(s.columns); s.head(1);"
         "print({'pyarrow', 'pandas'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code, tmp_path / "a.parquet"]).strip() == b"set()"

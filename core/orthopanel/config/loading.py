@@ -105,9 +105,11 @@ def _read_text(path: Path) -> str:
     from orthopanel.sources.encoding import decode_text
 
     try:
-        return decode_text(content)
+        text = decode_text(content)
     except UnicodeError:
         raise ConfigError(f"{path} is not text in one known encoding. Save it as UTF-8.") from None
+    # Text copied from a web page is laid out with no-break spaces, which YAML takes for letters.
+    return re.sub(r"(?m)^[ \xa0-]*(?:[\w.]+:[ \xa0]*)?", lambda start: start[0].replace("\xa0", " "), text)
 
 
 def _bounded_copy(root: Any) -> Any:
@@ -139,13 +141,13 @@ def _bounded_copy(root: Any) -> Any:
 
 def _fill_empty_sections(settings: dict[str, Any], model: type[BaseModel]) -> None:
     for name, field in model.model_fields.items():
-        kind = field.annotation
+        kind: Any = field.annotation
         is_section = get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, BaseModel)
         if name in settings and settings[name] is None and (is_section or get_origin(kind) is dict):
             settings[name] = {}
         if not isinstance(settings.get(name), dict):
             continue
-        if is_section and kind is not None:
+        if is_section:
             _fill_empty_sections(settings[name], kind)
         elif Any in get_args(kind):
             # Free-form values go to other libraries, which expect built-in numbers.

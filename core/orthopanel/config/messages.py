@@ -88,6 +88,8 @@ class _Wording:
         start = f"'{dotted}' is {_show(value)}"
         if problem["type"] == "value_error" and str(problem["ctx"]["error"]) != "expected a number":
             return f"{start}; {problem['ctx']['error']}."
+        if problem["type"] == "too_short" and len(members) > 1 and not value:
+            return f"'{dotted}' is empty; expected at least one name."
         if problem["type"] == "string_too_long":
             return f"{start}; that is past the limit of {problem['ctx']['max_length']:,} characters."
         if isinstance(value, list) and problem["loc"] and isinstance(problem["loc"][-1], int):
@@ -110,7 +112,7 @@ class _Wording:
 
     @staticmethod
     def _bounds(schema: Mapping[str, Any]) -> str:
-        found = [f"{sign} {schema[name]:,}" for name, sign in _BOUNDS.items() if name in schema]
+        found = [f"{sign} {schema[name]:,.10g}" for name, sign in _BOUNDS.items() if name in schema]
         return " and ".join(sorted(found, key=lambda bound: bound[0] in "≤<"))
 
     def _describe(self, schema: Schema) -> str:

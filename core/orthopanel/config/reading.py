@@ -1,7 +1,7 @@
 """Settings that override what is detected about a file and its time column."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -32,25 +32,32 @@ def parse_step(text: str) -> tuple[float, str | None]:
 class ReadOptions(Section):
     """`data.read`: how to read the file."""
 
-    format: Literal["auto"] | Format = Field("auto", description="`auto`: by content, then by extension.")
-    encoding: str = Field("auto", description="CSV: a name such as `utf-8`, `utf-16` or `cp1250`.")
-    separator: str = Field("auto", description="CSV: one character, `tab` or `space`.")
-    quote: str = Field('"', description="CSV: the quote character, or `none`.")
-    decimal: Literal["auto", ".", ","] = Field("auto", description="CSV, Excel text: the decimal mark.")
+    format: Literal["auto"] | Format = Field(
+        default="auto", description="`auto`: by content, then by extension."
+    )
+    encoding: str = Field(default="auto", description="CSV: a name such as `utf-8`, `utf-16` or `cp1250`.")
+    separator: str = Field(default="auto", description="CSV: one character, `tab` or `space`.")
+    quote: str = Field(default='"', description="CSV: the quote character, or `none`.")
+    decimal: Literal["auto", ".", ","] = Field(
+        default="auto", description="CSV, Excel text: the decimal mark."
+    )
     thousands: Literal["auto", "none", ",", ".", " ", "'"] = Field(
-        "auto", description="CSV, Excel text: the mark between groups of digits."
+        default="auto", description="CSV, Excel text: the mark between groups of digits."
     )
     header_row: Literal["auto"] | Annotated[Whole, Field(ge=0, le=10_000)] = Field(
-        "auto", description="CSV, Excel: the line that names the columns, from 1. `0`: there is none."
+        default="auto", description="CSV, Excel: the line that names the columns, from 1. `0`: there is none."
     )
-    footer_rows: Whole = Field(
-        0, ge=0, le=10_000, description="CSV, Excel: lines of notes or totals to skip at the end."
+    footer_rows: Literal["auto"] | Annotated[Whole, Field(ge=0, le=10_000)] = Field(
+        default="auto",
+        description="CSV, Excel: rows to skip at the end. `auto`: none, but a row of totals is refused.",
     )
-    missing: Names = Field([], description="CSV, Excel: more spellings of a missing value, in any column.")
-    text: Names = Field([], description="CSV, Excel, partition folders: columns to keep as text.")
-    trim: Flag = Field(True, description="CSV, Excel: remove the spaces around text values.")
-    sheet: Name | None = Field(None, description="Excel: a sheet's name, or its position from 1.")
-    value_labels: Flag = Field(True, description="Stata: replace codes by their value labels.")
+    missing: Names = Field(
+        default=[], description="CSV, Excel: more spellings of a missing value, in any column."
+    )
+    text: Names = Field(default=[], description="CSV, Excel, partition folders: columns to keep as text.")
+    trim: Flag = Field(default=True, description="CSV, Excel: remove the spaces around text values.")
+    sheet: Name | None = Field(default=None, description="Excel: a sheet's name, or its position from 1.")
+    value_labels: Flag = Field(default=True, description="Stata: replace codes by their value labels.")
 
     @field_validator("encoding")
     @classmethod
@@ -94,14 +101,14 @@ class CalendarOptions(Section):
     """`data.calendar`: how to turn the time column into period numbers."""
 
     step: Name = Field(
-        "auto",
+        default="auto",
         description="One period: `5`, `1 week`, `1 business day`, … `observed`: each value follows the last.",
     )
     format: str = Field(
-        "auto", description=f"A pattern such as `%d/%m/%Y`, or one of: {', '.join(TIME_FORMATS)}."
+        default="auto", description=f"A pattern such as `%d/%m/%Y`, or one of: {', '.join(TIME_FORMATS)}."
     )
     order: Literal["auto", "dmy", "mdy", "ymd"] = Field(
-        "auto", description="The order of day, month and year in dates such as 01/02/2020."
+        default="auto", description="The order of day, month and year in dates such as 01/02/2020."
     )
 
     @field_validator("step")
@@ -113,7 +120,7 @@ class CalendarOptions(Section):
 
     @field_validator("format")
     @classmethod
-    def _is_a_format(cls, value: Any) -> Any:
+    def _is_a_format(cls, value: str) -> str:
         if value not in TIME_FORMATS and "%" not in value:
             raise ValueError(f"expected a pattern such as '%d/%m/%Y', or one of {', '.join(TIME_FORMATS)}")
         return value

@@ -88,7 +88,7 @@ def _split(text: str, file: Path, layout: Layout, positions: Sequence[int], line
     if "\0" in text:
         where = line + text.count("\n", 0, text.index("\0"))
         raise DataError(f"{file}, line {where:,}: it holds zero bytes, so the file is corrupt.")
-    blank = rf"[ \t{re.escape(layout.separator)}]*"
+    blank = rf"[ \t{re.escape(layout.separator + (layout.quote or ''))}]*"
     closed, narrow_blanks, ragged = False, 0, False
 
     def on_wrong_width(row: Any) -> str:

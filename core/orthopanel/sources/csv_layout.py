@@ -15,10 +15,9 @@ from orthopanel.errors import DataError
 from orthopanel.notices import Notice
 from orthopanel.sources.encoding import detect_encoding
 from orthopanel.sources.formats import open_bytes
-from orthopanel.sources.header import column_names, find_header, title_note
+from orthopanel.sources.header import EDGE_ROWS, column_names, find_header, title_note
 
 _SEPARATORS = ("\t", ";", "|", ",")
-_SAMPLE_LINES = 300
 _LONGEST_LINE = 1 << 24
 
 
@@ -50,7 +49,7 @@ def detect_layout(file: Path, options: ReadOptions) -> Layout:
     notes: list[Notice] = []
     encoding = _encoding(file, options, notes)
     lines = _first_lines(
-        file, encoding, _SAMPLE_LINES + (options.header_row if options.header_row != "auto" else 0)
+        file, encoding, EDGE_ROWS + (options.header_row if options.header_row != "auto" else 0)
     )
     quote = None if options.quote == "none" else options.quote
     separator = options.separator
@@ -77,6 +76,8 @@ def detect_layout(file: Path, options: ReadOptions) -> Layout:
     else:
         position = max(0, options.header_row - 1) if options.header_row else -1
     header = rows[position] if position >= 0 else []
+    if position >= 0 and not header:
+        raise DataError(f"data.read.header_row is {options.header_row}, but that line of {file} is empty.")
     names = _names(header, rows[position + 1 :], notes)
     mark, gap = re.escape(quote or '"'), re.escape(separator)
     padded = re.compile(rf"(?:^|{gap}) +{mark}[^{mark}]*{mark} *(?:{gap}|$)")
@@ -109,7 +110,10 @@ def _first_lines(file: Path, encoding: str, count: int) -> list[str]:
     with open_text(file, encoding) as text:
         while count > 0 and (line := text.readline(_LONGEST_LINE)):
             if "\0" in line or len(line) == _LONGEST_LINE:
-                raise DataError(f"{file} is not delimited text, nor Parquet, Arrow, Stata or Excel data.")
+                raise DataError(
+                    f"{file}, line {len(lines) + 1}: it holds binary data. The file is not delimited text, "
+                    "nor Parquet, Arrow, Stata or Excel data."
+                )
             lines.append(line.lstrip("\ufeff"))
             count -= bool(line.strip())
     return lines or ["\n"]

@@ -9,13 +9,14 @@ from orthopanel.config.reading import ReadOptions
 from orthopanel.sources.csv_blocks import read_blocks
 from orthopanel.sources.csv_layout import detect_layout
 from orthopanel.sources.evidence import Evidence
+from orthopanel.sources.header import EDGE_ROWS, refuse_totals
 from orthopanel.sources.table import Table
 
 
 class CsvTable(Table):
     def __init__(self, file: Path, options: ReadOptions) -> None:
         super().__init__(str(file))
-        self._file, self._footer_rows = file, options.footer_rows
+        self._file, self._footer_rows = file, 0 if options.footer_rows == "auto" else options.footer_rows
         self._layout = layout = detect_layout(file, options)
         self._positions = {name: position for position, name in enumerate(layout.names)}
         self.notes = list(layout.notes)
@@ -23,12 +24,18 @@ class CsvTable(Table):
         self.dtypes = dict.fromkeys(layout.names, pl.String())
         self.evidence = {name: Evidence(expects_point=layout.separator == ",") for name in layout.names}
         self.rows = empty_rows = continued_lines = 0
-        for block in read_blocks(file, layout, range(len(layout.names)), options.footer_rows):
+        last_rows = pl.DataFrame()
+        for block in read_blocks(file, layout, range(len(layout.names)), self._footer_rows):
+            last_rows = pl.concat([last_rows, block.cells.tail(EDGE_ROWS)], how="diagonal").tail(EDGE_ROWS)
             self.rows += block.cells.height
             empty_rows += block.empty_rows
             continued_lines += block.continued_lines
             for name, position in self._positions.items():
                 self.evidence[name].observe(block.cells.to_series(position), options)
+        if options.footer_rows == "auto":
+            refuse_totals(self.name, last_rows.rows())
+        elif options.footer_rows:
+            self.note("footer_rows", f"skipped the last {options.footer_rows:,} row(s).")
         if empty_rows:
             self.note("empty_rows", f"skipped {empty_rows:,} empty row(s).")
         if continued_lines:

@@ -12,12 +12,11 @@ from orthopanel.errors import ConfigError, DataError, did_you_mean, missing_extr
 from orthopanel.notices import name_some
 from orthopanel.sources.evidence import Evidence
 from orthopanel.sources.frames import MemoryTable
-from orthopanel.sources.header import column_names, find_header, title_note
+from orthopanel.sources.header import EDGE_ROWS, column_names, find_header, refuse_totals, title_note
 from orthopanel.sources.names import match_column
 from orthopanel.sources.spellings import MISSING_WORDS
 
 Cells = list[list[Any]]
-_SAMPLE_ROWS = 300
 
 
 class ExcelTable(MemoryTable):
@@ -90,7 +89,7 @@ class ExcelTable(MemoryTable):
             first = next((index for index, row in enumerate(cells) if not _is_empty(row)), None)
             if first is None:
                 raise DataError(f"{self.name} is empty.")
-            sample = [[_as_text(cell) for cell in row] for row in cells[: first + _SAMPLE_ROWS]]
+            sample = [[_as_text(cell) for cell in row] for row in cells[: first + EDGE_ROWS]]
             start = find_header(sample) + 1
             if message := title_note(sample[: start - 1]):
                 self.note("title_rows", message)
@@ -100,7 +99,12 @@ class ExcelTable(MemoryTable):
         if empty_rows := len(cells) - start - len(body):
             self.note("empty_rows", f"skipped {empty_rows:,} empty row(s).")
         header = [_as_text(cell) for cell in cells[start - 1]] if start else []
-        return header, body[: max(0, len(body) - options.footer_rows)]
+        if options.footer_rows == "auto":
+            refuse_totals(self.name, [[_as_text(cell) for cell in row] for row in body[-EDGE_ROWS:]])
+        elif options.footer_rows:
+            self.note("footer_rows", f"skipped the last {options.footer_rows:,} row(s).")
+            body = body[: -options.footer_rows]
+        return header, body
 
     def _series(self, name: str, values: list[Any], options: ReadOptions) -> pl.Series:
         stored = {type(value) for value in values} - {str}
@@ -140,7 +144,8 @@ def _named_sheet(file: Path, wanted: str, names: list[str]) -> str:
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return names[int(wanted) - 1]
     raise ConfigError(
-        f"data.read.sheet: {file} has no sheet '{wanted}', only {name_some(names, 8)}.{did_you_mean(wanted, names)}"
+        f"data.read.sheet: {file} has no sheet '{wanted}', only {name_some(names, 8)}."
+        f"{did_you_mean(wanted, names)}"
     )
 
 

@@ -94,7 +94,8 @@ def open_bytes(file: Path) -> Iterator[IO[bytes]]:
         elif start.startswith(b"BZh") and start[4:] == b"1AY&SY":
             yield bz2.BZ2File(raw)
         elif start.startswith(b"\xfd7zXZ"):
-            yield lzma.LZMAFile(raw)
+            with lzma.LZMAFile(raw) as unpacked:
+                yield unpacked
         elif start.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(raw) as archive:
                 names = [name for name in archive.namelist() if name[-1] != "/" and "__MACOSX" not in name]

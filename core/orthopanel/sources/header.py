@@ -1,15 +1,24 @@
-"""Finding the row that names the columns, below any titles."""
+"""Where a table starts and ends: the header below any titles, and a last row of totals."""
 
 from collections import Counter
 from collections.abc import Sequence
 
-from orthopanel.sources.spellings import looks_like_number
+from orthopanel.errors import DataError
+from orthopanel.sources.spellings import MISSING_WORDS, looks_like_number
 
 Row = Sequence[str]
+# Rows examined at either end of a table.
+EDGE_ROWS = 300
+_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "totale", "totaal"}
 
 
 def _filled(row: Row) -> set[int]:
     return {position for position, cell in enumerate(row) if cell.strip()}
+
+
+def _is_a_value(cell: str) -> bool:
+    text = cell.strip().lower()
+    return bool(text) and (text[0].isdigit() or text in MISSING_WORDS or looks_like_number(text))
 
 
 def find_header(rows: Sequence[Row]) -> int:
@@ -23,7 +32,7 @@ def find_header(rows: Sequence[Row]) -> int:
     header = wide[0]
     # A wide row may still be a title, if a row of words with a better claim follows it.
     for below in wide[1:]:
-        if any(looks_like_number(cell) for cell in rows[below]) or below == present[-1]:
+        if any(_is_a_value(cell) for cell in rows[below]) or below == present[-1]:
             break
         names_more = (_filled(rows[below]) & used) - {min(used)} > (_filled(rows[header]) & used) - {
             min(used)
@@ -49,3 +58,15 @@ def title_note(rows: Sequence[Row]) -> str | None:
         f"skipped {len(titles):,} title row(s) above the header, starting with {titles[0][:60]!r}. "
         "If that is wrong, set data.read.header_row."
     )
+
+
+def refuse_totals(name: str, last_rows: Sequence[Row]) -> None:
+    """A row of sums would pass for one more observation, and outweigh the others."""
+    if not last_rows or not (filled := _filled(last_rows[-1])):
+        return
+    labels = [row[min(filled)].strip() for row in last_rows]
+    if labels[-1].lower().rstrip(":") in _TOTALS and labels.count(labels[-1]) == 1:
+        raise DataError(
+            f"{name}: the last row starts with {labels[-1]!r}, so it seems to hold totals. "
+            "Set data.read.footer_rows to 1 to skip it, or to 0 to keep it."
+        )

@@ -38,7 +38,7 @@ def _as_floats(series: pl.Series, start: str) -> pl.Series:
         # One word is enough to keep a column of decimal commas as text, and that word is the one to show.
         undressed = words.filter(~words.str.contains(_DRESSED_NUMBER))
         if len(undressed):
-            advice = "Correct it or, if it marks a missing value in a CSV or workbook, list it in data.read.missing"
+            advice = "Correct it or, in a CSV or workbook, list it in data.read.missing"
         else:
             advice = "Write all its numbers in one way, without symbols, or check data.read.decimal"
         raise DataError(f"{start}, but holds {(undressed if len(undressed) else words)[0][:60]!r}. {advice}.")

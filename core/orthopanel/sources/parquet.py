@@ -10,6 +10,7 @@ from orthopanel.sources.table import SCAN_ROWS, Table
 
 _POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 _BUFFER_BYTES = 1 << 20
+_SMALL_FILE_BYTES = 1 << 27
 
 
 class ParquetTable(Table):
@@ -35,7 +36,7 @@ class ParquetTable(Table):
             self._arrow_only = set(self.dtypes)
 
     def _widen_int96(self) -> None:
-        """INT96 reaches years that nanoseconds cannot. Polars clips those, so they are read in microseconds."""
+        """INT96 reaches years that nanoseconds cannot. Polars clips those; PyArrow can use microseconds."""
         suspects = [name for name, dtype in self.dtypes.items() if dtype == pl.Datetime("ns", None)]
         if not suspects or "ARROW:schema" in pl.read_parquet_metadata(self._file):
             return
@@ -60,13 +61,24 @@ class ParquetTable(Table):
         )
 
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
+        frame = self._with_polars(columns, self._scan)
+        return super().read(columns) if frame is None else frame
+
+    def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
+        # Polars loads a whole row group, however few rows are wanted, but spares the import of PyArrow.
+        is_small = self._file.stat().st_size <= _SMALL_FILE_BYTES
+        frame = self._with_polars(columns, self._scan.head(rows)) if is_small else None
+        return super().head(columns, rows) if frame is None else frame
+
+    def _with_polars(self, columns: Sequence[str], scan: pl.LazyFrame) -> pl.DataFrame | None:
+        """None if these columns need PyArrow."""
         if self._arrow_only.isdisjoint(columns):
             try:
-                return self._scan.select(_by_name(self.dtypes, columns)).collect()
+                return scan.select(_by_name(self.dtypes, columns)).collect()
             except pl.exceptions.ComputeError as error:
                 if "not yet supported" not in str(error).lower():
                     raise
-        return super().read(columns)
+        return None
 
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         # PyArrow decodes page by page, so memory stays bounded even if the file is one row group.

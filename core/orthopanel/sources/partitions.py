@@ -30,6 +30,12 @@ class PartitionedTable(Table):
         stored = [column for column in columns if column not in self._values]
         return self._extend(self._inner.read(stored) if stored else pl.DataFrame(height=self.rows), columns)
 
+    def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
+        stored = [column for column in columns if column not in self._values]
+        return (
+            self._extend(self._inner.head(stored, rows), columns) if stored else super().head(columns, rows)
+        )
+
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         if stored := [column for column in columns if column not in self._values]:
             frames = self._inner.batches(stored, rows)

@@ -68,11 +68,17 @@ class Source:
             raise ValueError("a batch needs at least one row")
         return _regroup(self._pieces(self._checked(columns), rows), rows)
 
-    def head(self, rows: int) -> pl.DataFrame:
-        """The first rows of every column that can be read."""
-        columns = [column for column in self.columns if column not in self._faults]
-        empty = pl.DataFrame(schema={column: self.schema[column] for column in columns})
-        return next(_regroup(self._pieces(columns, rows), rows), empty) if rows > 0 else empty
+    def head(self, rows: int, columns: Sequence[str] | None = None) -> pl.DataFrame:
+        """The first rows; by default, of every column that can be read."""
+        readable = [column for column in self.columns if column not in self._faults]
+        columns = readable if columns is None else self._checked(columns)
+        frames = [pl.DataFrame(schema={column: self.schema[column] for column in columns})]
+        for table in self._tables:
+            if rows > 0 and table.rows and columns:
+                with reading(table.name):
+                    frames.append(self._convert(table, table.head(columns, rows), columns))
+                rows -= frames[-1].height
+        return pl.concat(frames)
 
     def _pieces(self, columns: list[str], rows: int) -> Iterator[pl.DataFrame]:
         for table in self._tables if self.rows and columns else ():

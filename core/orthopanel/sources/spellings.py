@@ -63,7 +63,8 @@ class NumberStyle:
         if "," in self.thousands:
             whole += "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"  # lakhs and crores
         point = f"[{self.decimal}]"
-        return f"^[-+−]?(?:(?:(?:{whole})(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))$"
+        digits = f"(?:(?:{whole})(?:{point}[0-9]*)?|{point}[0-9]+)"
+        return f"^[-+−]?(?:{digits}(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))$"
 
     def plain(self, text: pl.Series) -> pl.Series:
         """Numbers in this style, respelled as programs write them."""

@@ -32,6 +32,14 @@ class Table(ABC):
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
         return pl.concat(self.batches(columns, SCAN_ROWS), rechunk=False)
 
+    def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
+        frames = []
+        for frame in self.batches(columns, rows):
+            frames.append(frame)
+            if sum(map(len, frames)) >= rows:
+                break
+        return pl.concat(frames).head(rows)
+
     def use_codes(self, columns: Sequence[str]) -> None:  # noqa: B027
         """Give these columns as numbers, in a format that has both numbers and labels for them."""
 

@@ -165,7 +165,8 @@ def _shifting_weeks(days: Integers, context: Context) -> Counts | None:
     weeks = _weeks(days)
     if np.median(np.diff(dates)) < 5 or len(distinct(weeks)) < 0.75 * len(dates) or not is_regular(weeks):
         return None
-    if 2 * np.sum(np.diff(dates) % 7 == 0) < len(dates) - 1 and len(distinct(weeks)) < len(dates):
+    # Dates that are days apart need a backdrop of exact weeks to count as shifted.
+    if 2 * np.sum(np.diff(dates) % 7 == 0) < len(dates) - 1 and np.diff(dates).min() < 3:
         return None
     usual = int(np.bincount(_weekday(dates)).argmax())
     context.note(

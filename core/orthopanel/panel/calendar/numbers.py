@@ -12,6 +12,7 @@ from orthopanel.panel.calendar.scales import (
     Counts,
     Integers,
     Moments,
+    common_step,
     distinct,
     gaps_between,
     is_regular,
@@ -55,7 +56,18 @@ def _read_integers(numbers: Integers, context: Context) -> Counts | Moments:
         found = _digit_dates(numbers, digits, context)
     elif digits in (5, 6) and are_years(numbers // 10 ** (digits - 4)):
         found = _year_code(numbers, 10 ** (digits - 4), context)
+    if found is None and digits in (4, 5) and _are_serial_months(numbers):
+        context.note(
+            "calendar_serial",
+            "the values look like months counted in days. If so, set data.calendar.format to excel_date or "
+            "stata_date.",
+        )
     return found or Counts(numbers)
+
+
+def _are_serial_months(numbers: Integers) -> bool:
+    gaps = set(gaps_between(numbers).tolist())
+    return len(gaps) > 1 and gaps <= {28, 29, 30, 31, 90, 91, 92, 365, 366}
 
 
 def _digit_dates(numbers: Integers, digits: int, context: Context) -> Moments | None:
@@ -115,11 +127,13 @@ def _read_fractions(numbers: Floats, context: Context) -> Counts:
         return code
     offsets = numbers - numbers.min()
     exact = _decimal_grid(offsets)
-    if is_years and not (
-        exact and is_regular(exact.ticks) and exact.size * gaps_between(exact.ticks).min() not in (0.25, 0.5)
-    ):
+    # Tenths of a year lie close enough to months to pass for them.
+    is_tenths = exact is not None and exact.size == 0.1 and common_step(exact.ticks) != 5
+    if is_years and not is_tenths:
         for parts, unit in _PARTS_OF_A_YEAR.items():
             if (ticks := _on_grid(offsets * parts, 0.15)) is not None:
+                if context.step and context.step[1] is None:
+                    return Counts(ticks, "year", 1 / parts)  # a bare step is in the column's own numbers
                 return Counts(ticks + int(numbers.min() * parts + 0.15), unit)
     if exact and (is_regular(exact.ticks) or context.step):
         return Counts(exact.ticks, "year" if is_years else None, exact.size)

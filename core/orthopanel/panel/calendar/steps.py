@@ -62,8 +62,8 @@ def _apply_step(counts: Counts, size: float, unit: str | None, context: Context)
         off_grid = np.abs(offsets / stride - periods) > 0.1
     if off_grid.any():
         raise context.error(
-            f"{context.first(off_grid)} is not a whole number of steps after {context.first(offsets == offsets.min())}, "
-            f"with data.calendar.step set to {context.options.step}."
+            f"{context.first(off_grid)} is not a whole number of steps after "
+            f"{context.first(offsets == 0)}, with data.calendar.step set to {context.options.step}."
         )
     return periods
 
@@ -91,8 +91,8 @@ def _report_gaps(periods: Integers, step: str, context: Context) -> None:
     widest = int(np.argmax(gaps))
     ends = f"{context.first(periods == seen[widest])} to {context.first(periods == seen[widest + 1])}"
     holes = (
-        f"with a step of {step}, {span - len(seen):,} of {span:,} periods have no rows, and lags do not reach "
-        f"across them. The widest gap is from {ends}."
+        f"with a step of {step}, {span - len(seen):,} of {span:,} periods have no rows, and lags "
+        f"do not reach across them. The widest gap is from {ends}."
     )
     is_irregular = 2 * int(np.sum(gaps == 1)) < len(gaps)
     is_hopeless = is_irregular and span > _HOPELESS_PERIODS_PER_VALUE * len(seen) and context.step is None

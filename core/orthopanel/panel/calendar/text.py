@@ -45,7 +45,8 @@ def read_pattern(context: Context) -> Moments:
         raise ConfigError(f"data.calendar.format is {context.options.format!r}: {problem}") from None
     if moments.has_nulls():
         raise context.error(
-            f"{context.first(moments.is_null())} does not fit data.calendar.format, {context.options.format!r}."
+            f"{context.first(moments.is_null())} does not fit data.calendar.format, "
+            f"{context.options.format!r}."
         )
     return Moments.of(moments)
 
@@ -157,7 +158,17 @@ def _named_months(text: pl.Series, context: Context) -> Counts | None:
             "calendar_no_year", "the months have no year, so they are ordered from January to December."
         )
         return Counts(_numbers(months), "month")
-    return read_code(full_years(_numbers(found["year"]), context), _numbers(months), "year_month", context)
+    years = _numbers(found["year"])
+    # Days run from the start of a month to its end, or lie in a few months only.
+    could_be_days = 1 <= years.min() < years.max() <= 31 and (
+        np.ptp(years) >= 25 or months.n_unique() <= 3 < np.ptp(years)
+    )
+    if could_be_days and context.options.format == "auto":
+        raise context.error(
+            f"the number in {context.labels[0]!r} could be a year or a day. If it is a year, set "
+            "data.calendar.format to year_month; if it is a day, add the year to the dates."
+        )
+    return read_code(full_years(years, context), _numbers(months), "year_month", context)
 
 
 def _named_counter(text: pl.Series, context: Context) -> Counts | Moments | None:
