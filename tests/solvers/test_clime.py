@@ -174,6 +174,23 @@ def test_an_infeasible_column_is_solved_a_little_above_its_smallest_feasible_pen
     np.testing.assert_allclose(solved.penalty, 1.2 * smallest, rtol=1e-3)
 
 
+def test_a_large_singular_problem_reaches_the_edge_of_feasibility():
+    gram = continuous(150, 300)
+    solved = solve_clime_columns(gram, 0.001, [0])
+    assert solved.converged[0]
+    assert solved.smallest_feasible[0] == pytest.approx(highs_smallest_penalty(gram, 0), rel=1e-6)
+    assert np.abs(solved.weights).sum() == pytest.approx(
+        highs_objective(gram, solved.penalty[0], 0), rel=1e-6
+    )
+
+
+@pytest.mark.parametrize("rank", [2, 3, 4])
+def test_rounding_is_not_mistaken_for_rank(rank):
+    for seed in range(20):
+        solved = solve_clime_columns(correlation(continuous(rank, 55, seed)), 0.1, range(55))
+        assert solved.converged.all()
+
+
 def test_only_infeasible_columns_have_their_penalty_raised():
     solved = solve_clime_columns(duplicated(), 0.1, [0, 2, 7])
     np.testing.assert_array_equal(solved.penalty, [0.1, 0.6, 0.6])

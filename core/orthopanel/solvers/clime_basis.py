@@ -14,8 +14,8 @@ INPUTS, OUTPUTS, FLIPS = range(3)
 # Rows of `state`, with one entry for each variable. A variable's primal value times its UNIT, and its
 # dual value over it, are on the correlation scale, where tolerances mean the same for every column.
 PRIMAL, LOW, HIGH, DUAL, DUAL_LOW, DUAL_HIGH, UNIT, PER_UNIT, COST = range(9)
-DIRECTION, WANTED, RESIDUAL, SCORE, ALONG, ACROSS = range(9, 15)
-STATE_ROWS = 15
+DIRECTION, WANTED, RESIDUAL, SCORE, ALONG, ACROSS, EDGE, OVERLAP, RESPONSE = range(9, 18)
+STATE_ROWS = 18
 
 
 @kernel
@@ -53,17 +53,19 @@ def apply_core(core: Floats, size: int, vector: Floats, product: Floats) -> None
 
 
 @kernel
-def absorb_residual(matrix: Floats, core: Floats, members: Ints, size: int, state: Floats) -> None:
-    """Move the basic variables so that RESIDUAL, which is target − output − matrix·input, becomes zero."""
+def absorb_residual(
+    matrix: Floats, core: Floats, members: Ints, size: int, state: Floats, values: Floats
+) -> None:
+    """Move the basic `values` so that RESIDUAL, which is target − output − matrix·input, becomes zero."""
     d = len(matrix)
     for p in range(size):
         state[ACROSS, p] = -state[RESIDUAL, members[OUTPUTS, p]]
     apply_core(core, size, state[ACROSS], state[ALONG])
     add_rows(matrix, members[INPUTS], state[ALONG], size, state[RESIDUAL])
     for n in range(size):
-        state[PRIMAL, members[INPUTS, n]] -= state[ALONG, n]
+        values[members[INPUTS, n]] -= state[ALONG, n]
         state[RESIDUAL, members[OUTPUTS, n]] = 0.0
-    outputs = state[PRIMAL, d:]
+    outputs = values[d:]
     for i in range(d):
         outputs[i] += state[RESIDUAL, i]
         state[RESIDUAL, i] = 0.0
@@ -122,6 +124,32 @@ def find_direction(
         direction[members[INPUTS, b]] = 0.0
     direction[leaving] = 1.0
     return length, error
+
+
+@kernel
+def is_rounding(
+    matrix: Floats,
+    core: Floats,
+    members: Ints,
+    size: int,
+    state: Floats,
+    entering: int,
+    length: float,
+    error: float,
+) -> bool:
+    """Whether a small pivot is only rounding, magnified by the entering column."""
+    d = len(matrix)
+    pivot = abs(state[DIRECTION, entering])
+    if pivot * state[PER_UNIT, entering] > 1e-6 * length:
+        return False
+    for p in range(size):
+        i = members[OUTPUTS, p]
+        state[ACROSS, p] = matrix[entering, i] if entering < d else 1.0 if d + i == entering else 0.0
+    apply_core(core, size, state[ACROSS], state[ALONG])
+    magnification = 0.0
+    for b in range(size):
+        magnification += abs(state[ALONG, b]) * state[UNIT, members[INPUTS, b]]
+    return pivot < (2e-15 * length + 4.0 * error) * magnification
 
 
 @kernel

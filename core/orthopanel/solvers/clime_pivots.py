@@ -26,7 +26,6 @@ from orthopanel.solvers.clime_basis import (
     PRIMAL,
     RESIDUAL,
     SCORE,
-    UNIT,
 )
 
 
@@ -81,15 +80,6 @@ def best_score(state: Floats) -> int:
             if bits[v] == largest:
                 return v
     return -1
-
-
-@kernel
-def choose_leaving(state: Floats, tolerance: float) -> int:
-    """The basic variable furthest outside its bounds, or −1 at the optimum."""
-    for v in range(state.shape[1]):
-        below, above = state[LOW, v] - state[PRIMAL, v], state[PRIMAL, v] - state[HIGH, v]
-        state[SCORE, v] = (below if below > above else above) * state[UNIT, v] - tolerance
-    return best_score(state)
 
 
 @kernel

@@ -20,6 +20,8 @@ from orthopanel.solvers.clime_basis import (
 )
 
 _PIVOTS_PER_REFRESH = 200
+_GRACE_PIVOTS = 200
+_STAGE_RATIO = 0.95
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Search:
         d = len(matrix)
         inputs, outputs = slice(0, d), slice(d, 2 * d)
         self._weights, self._slacks = (outputs, inputs) if from_inverse else (inputs, outputs)
-        self._matrix = matrix
+        self._matrix, self._from_inverse = matrix, from_inverse
         # Only the pages that a core reaches are ever touched. Rows of an odd number of cache lines
         # do not evict one another.
         self._core = np.empty((d + 1, 8 * ((d // 8 + 1) | 1)))
@@ -56,10 +58,8 @@ class Search:
         self.pivots = 0
 
     def start(self, column: int, penalty: float) -> None:
-        self._column, self._penalty = column, penalty
-        self._size = self.pivots = 0
-        simplex.start(self._matrix, self._members, self._state, column, penalty)
-        self._refresh()
+        self._column, self.pivots = column, 0
+        self._restart(penalty, steepest=self._from_inverse)
 
     def violations(self) -> int:
         """How many variables are outside their bounds: a guide to the pivots still to come."""
@@ -69,11 +69,10 @@ class Search:
 
     def solve(self, limit: int) -> Vertex | None:
         """The optimum, at a larger penalty if need be; None if `limit` pivots do not reach it."""
-        smallest = self._reach_optimum(limit)
-        if smallest:
-            self._move_penalty(_safe_penalty(smallest))
-            if self._reach_optimum(limit) is None:
-                return None
+        penalty = self._penalty
+        smallest = self._settle(self._reach_optimum(limit), limit)
+        if smallest is None and self.pivots < limit:
+            smallest = self._settle(self._descend(penalty, limit), limit)
         return None if smallest is None else self.vertex(smallest)
 
     def vertex(self, smallest_feasible: float = 0.0) -> Vertex:
@@ -82,14 +81,43 @@ class Search:
             weights[:] = 0.0  # The optimum is zero, so anything left is rounding.
         return Vertex(weights, self._state[DUAL, self._slacks].copy(), self._penalty, smallest_feasible)
 
+    def _settle(self, smallest: float | None, limit: int) -> float | None:
+        """If the search ended at the edge of feasibility, move to a safe penalty. Passes `smallest` on."""
+        if not smallest:
+            return smallest
+        self._move_penalty(_safe_penalty(smallest))
+        return None if self._reach_optimum(limit) is None else smallest
+
+    def _restart(self, penalty: float, *, steepest: bool) -> None:
+        self._penalty, self._steepest, self._size = penalty, steepest, 0
+        simplex.start(self._matrix, self._members, self._state, self._column, penalty)
+        self._refresh()
+
+    def _descend(self, penalty: float, limit: int) -> float | None:
+        """Start again by steepest edge, lowering the penalty in stages: slower steps, but far fewer."""
+        self._restart(max(penalty, 0.5), steepest=True)
+        while (smallest := self._reach_optimum(limit)) == 0 and self._penalty > penalty:
+            self._move_penalty(max(penalty, _STAGE_RATIO * self._penalty - 1e-4))
+        return smallest
+
     def _reach_optimum(self, limit: int) -> float | None:
-        """Pivot to the optimum. Returns 0, or the smallest feasible penalty if it had to be raised."""
+        """Pivot to the optimum. Returns 0, or the smallest feasible penalty if it had to be raised.
+
+        Returns None at the `limit`, or when pivots without steepest edge have stopped growing the basis.
+        """
         basis = self._matrix, self._core, self._members
         smallest, leniency, rebuilt = 0.0, 1.0, False
-        while self.pivots < limit:
+        while self.pivots < limit and (self._steepest or self.pivots <= _GRACE_PIVOTS + 3 * self._size):
             allowed = min(_PIVOTS_PER_REFRESH, limit - self.pivots)
             status, self._size, pivots = simplex.run_pivots(
-                *basis, self._size, self._state, self._penalty, leniency * self._noise, allowed, rebuilt
+                *basis,
+                self._size,
+                self._state,
+                self._penalty,
+                leniency * self._noise,
+                allowed,
+                rebuilt,
+                self._steepest,
             )
             self.pivots += pivots
             if status == simplex.OPTIMAL and pivots == 0:

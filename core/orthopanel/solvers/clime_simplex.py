@@ -8,31 +8,37 @@ from orthopanel.arrays import Floats, Ints
 from orthopanel.compiled import kernel
 from orthopanel.solvers.clime_basis import (
     COST,
+    DIRECTION,
     DUAL,
     DUAL_HIGH,
     DUAL_LOW,
+    EDGE,
     FLIPS,
     HIGH,
     LOW,
     OUTPUTS,
+    OVERLAP,
     PER_UNIT,
     PRIMAL,
     RESIDUAL,
+    RESPONSE,
     UNIT,
     absorb_residual,
     add_rows,
     exchange,
     find_direction,
+    is_rounding,
     settle_duals,
 )
 from orthopanel.solvers.clime_pivots import (
+    best_score,
     choose_entering,
-    choose_leaving,
     make_basic,
     pin,
     record_move,
     take_step,
 )
+from orthopanel.solvers.clime_pricing import follow_pivot, load_leaving_edge, score_violations
 
 OPTIMAL, INFEASIBLE, UNFINISHED, STALE = range(4)
 
@@ -58,6 +64,7 @@ def start(matrix: Floats, members: Ints, state: Floats, column: int, penalty: fl
     for i in range(d):
         pin(state, i, 1.0 if state[DUAL, i] >= 0.0 else -1.0, penalty)
         state[PRIMAL, d + i] = 0.0
+        state[EDGE, i] = state[EDGE, d + i] = 1.0
 
 
 @kernel
@@ -91,7 +98,7 @@ def refresh(
         for p in range(size):
             i = members[OUTPUTS, p]
             error = max(error, abs(state[RESIDUAL, i]) * state[UNIT, d + i])
-        absorb_residual(matrix, core, members, size, state)
+        absorb_residual(matrix, core, members, size, state, state[PRIMAL])
         if size > 0:
             multiply(matrix, members, state[DUAL, d:], state[DUAL])
             settle_duals(matrix, core, members, size, state, state[DUAL], state[DUAL_LOW])
@@ -115,10 +122,15 @@ def run_pivots(
     tolerance: float,
     limit: int,
     fresh: bool,
+    steepest: bool,
 ) -> tuple[int, int, int]:
-    """Take up to `limit` pivots. Returns the status, the core's size and the pivots taken."""
+    """Take up to `limit` pivots. Returns the status, the core's size and the pivots taken.
+
+    `fresh` says that the core has just been rebuilt, and `steepest` that the edges are kept up to date.
+    """
     for pivots in range(limit):
-        leaving = choose_leaving(state, tolerance)
+        score_violations(state, tolerance)
+        leaving = best_score(state)
         if leaving < 0:
             return OPTIMAL, size, pivots
         value = state[PRIMAL, leaving]
@@ -133,14 +145,31 @@ def run_pivots(
         negligible = 1e-12 * length + 100.0 * error
         # Understated, so that flips which use up the whole violation are not taken for infeasibility.
         violation = 0.999999 * abs(move) - tolerance * state[PER_UNIT, leaving]
-        entering, flips = choose_entering(state, members, sign, violation, penalty, negligible)
+        while True:
+            entering, flips = choose_entering(state, members, sign, violation, penalty, negligible)
+            if entering in (-1, leaving) or not is_rounding(
+                matrix, core, members, size, state, entering, length, error
+            ):
+                break
+            state[DIRECTION, entering] = 0.0
         if entering < 0:
             state[PRIMAL, leaving], state[LOW, leaving], state[HIGH, leaving] = value, low, high
             state[DUAL_LOW, leaving] = state[DUAL_HIGH, leaving] = dual
             return INFEASIBLE, size, pivots
-        record_move(matrix, state, leaving, move)
-        take_step(matrix, state, members, flips, entering, sign, penalty)
-        if entering != leaving:
+        if entering == leaving:
+            # A weight changes sign: its value and the basis stay as they are.
+            state[PRIMAL, leaving] = value
+        else:
+            edge = 0.0
+            if steepest:
+                edge = load_leaving_edge(state, leaving)
+                absorb_residual(matrix, core, members, size, state, state[OVERLAP])
             size = exchange(matrix, core, members, size, state, leaving, entering)
-        absorb_residual(matrix, core, members, size, state)
+            record_move(matrix, state, leaving, move)
+            if steepest:
+                absorb_residual(matrix, core, members, size, state, state[RESPONSE])
+                follow_pivot(state, leaving, entering, edge, move)
+        take_step(matrix, state, members, flips, entering, sign, penalty)
+        if flips > 0 or not steepest:
+            absorb_residual(matrix, core, members, size, state, state[PRIMAL])
     return UNFINISHED, size, limit
