@@ -1,1 +1,42 @@
-"""Heterogeneous treatment effects in dynamic panels."""
+"""Heterogeneous treatment effects in dynamic panels, with confidence bands that hold.
+
+Names load on first use, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from orthopanel.errors import ConfigError, DataError, OrthopanelError, OutputError
+from orthopanel.version import __version__
+
+if TYPE_CHECKING:
+    from orthopanel import solvers
+    from orthopanel.api import fit, load, predict, run
+    from orthopanel.results import Results
+
+__all__ = [
+    "ConfigError",
+    "DataError",
+    "OrthopanelError",
+    "OutputError",
+    "Results",
+    "__version__",
+    "fit",
+    "load",
+    "predict",
+    "run",
+    "solvers",
+]
+_MODULES = {"fit": "api", "load": "api", "predict": "api", "run": "api", "Results": "results"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "solvers":
+        return import_module("orthopanel.solvers")
+    if name in _MODULES:
+        return getattr(import_module(f"orthopanel.{_MODULES[name]}"), name)
+    raise AttributeError(f"module 'orthopanel' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

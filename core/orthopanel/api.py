@@ -1,0 +1,67 @@
+"""The Python interface."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from orthopanel.config.loading import load_config, parse_config
+from orthopanel.errors import ConfigError
+from orthopanel.progress import Progress
+from orthopanel.results import Results
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+def fit(
+    frame: Any, config: Mapping[str, Any], *, learner: Any = None, progress: Progress | None = None
+) -> Results:
+    """Estimate effects from a Polars, pandas or Arrow table. Nothing is written.
+
+    `config` holds the settings of a config file, without `data.path`. `learner` is any scikit-learn
+    estimator, or `{"treatment": ..., "outcome": ...}`; it may also be given as `first_stage.learner`.
+    """
+    from orthopanel.pipeline.in_memory import fit_frame
+
+    first_stage = config.get("first_stage") if isinstance(config, Mapping) else None
+    if isinstance(first_stage, Mapping):
+        given = first_stage.get("learner")
+        if hasattr(given, "fit") or isinstance(given, Mapping):
+            if learner is not None:
+                raise ConfigError("The learner is given twice: as an argument, and as first_stage.learner.")
+            learner = given
+            config = {**config, "first_stage": {k: v for k, v in first_stage.items() if k != "learner"}}
+    return fit_frame(frame, parse_config(config), learner, progress or Progress())
+
+
+def run(
+    config: str | PathLike[str],
+    *,
+    output: str | PathLike[str] | None = None,
+    overrides: Sequence[str] = (),
+    force: bool = False,
+    progress: Progress | None = None,
+) -> Results:
+    """Run a config file as `orthopanel run` does. `overrides` are `key.path=value` strings."""
+    from orthopanel.pipeline.runner import output_folder, run_config
+
+    settings = load_config(Path(config), overrides)
+    folder = output_folder(Path(config), settings, None if output is None else Path(output))
+    results = run_config(settings, folder, force=force, progress=progress).results
+    assert results is not None
+    return results
+
+
+def load(folder: str | PathLike[str]) -> Results:
+    """The results of a finished run."""
+    from orthopanel.pipeline.stored import load_results
+
+    return load_results(Path(folder))
+
+
+def predict(results: Results | str | PathLike[str], frame: Any) -> "pl.DataFrame":
+    """Each row of a table with its effect and interval, one block of rows for each treatment."""
+    from orthopanel.pipeline.prediction import predict_frame
+
+    return predict_frame(results if isinstance(results, Results) else load(results), frame)

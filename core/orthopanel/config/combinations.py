@@ -1,0 +1,74 @@
+"""Settings that are each valid but cannot work together."""
+
+from collections.abc import Iterator
+
+from orthopanel.config.models import SCIKIT_LEARNERS, Config
+from orthopanel.errors import ConfigError
+
+
+def check_combinations(config: Config) -> None:
+    for problem in _problems(config):
+        raise ConfigError(problem)
+
+
+def _problems(config: Config) -> Iterator[str]:
+    data, model, first, cluster = config.data, config.model, config.first_stage, config.inference.cluster
+    lists = {
+        "data.unit and data.time": [*data.unit, *([data.time] if data.time else [])],
+        "model.outcome and model.treatment": [model.outcome, *model.treatment],
+        "model.heterogeneity and model.hierarchy": [*model.heterogeneity, *model.hierarchy],
+        "data.unit_means": data.unit_means,
+        "inference.cluster": cluster if isinstance(cluster, list) else [],
+    }
+    for keys, names in lists.items():
+        if len(set(names)) < len(names):
+            repeated = next(name for position, name in enumerate(names) if name in names[:position])
+            yield f"'{repeated}' appears twice in {keys}. Name each column once."
+    if data.time is None:
+        for key, wanted in (
+            ("folds.scheme: nlo", config.folds.scheme == "nlo"),
+            ("model.time_effects", model.time_effects),
+            ("inference.cluster: time", cluster == "time"),
+        ):
+            if wanted:
+                yield f"{key} needs a time column. Set data.time."
+    if not data.unit:
+        for key, wanted in (
+            ("folds.scheme: unit", config.folds.scheme == "unit"),
+            ("model.time_effects", model.time_effects),
+            ("inference.cluster: unit", cluster == "unit"),
+        ):
+            if wanted:
+                yield f"{key} needs several units. Set data.unit."
+    if data.time is not None and config.folds.scheme in ("auto", "nlo") and config.folds.count < 4:
+        yield (
+            f"folds.count: {config.folds.count} leaves a middle block nothing to train on once its "
+            "neighbours are left out. Use 4 or more."
+        )
+    if first.treatment_link == "logit":
+        if first.learner in ("ols", "glmnet"):
+            yield f"first_stage.treatment_link: logit does not work with learner: {first.learner}. Use lasso."
+        if model.time_effects:
+            yield (
+                "first_stage.treatment_link: logit does not work with model.time_effects, which are "
+                "additive. Use treatment_link: identity."
+            )
+        if config.second_stage.estimator == "group_lasso":
+            yield (
+                "first_stage.treatment_link: logit does not work with the group Lasso, which residualises "
+                "products of the treatment. Use treatment_link: identity."
+            )
+    if first.params and first.learner not in SCIKIT_LEARNERS:
+        yield f"first_stage.params is for {', '.join(SCIKIT_LEARNERS)}, not for learner: {first.learner}."
+    for key, stage in (("first_stage", first), ("second_stage", config.second_stage)):
+        if stage.penalty == "plugin" and not stage.standardize:
+            yield f"{key}.standardize: false needs another penalty than plugin, which sets its own loadings."
+    if config.second_stage.estimator == "group_lasso" and model.group_slopes is True:
+        yield "model.group_slopes: true does not work with the group Lasso, which keeps groups out of the controls."
+    if config.debias.symmetrize and config.debias.method != "clime":
+        yield "debias.symmetrize applies to debias.method: clime only."
+    if config.execution.scheduler and config.execution.backend != "dask":
+        yield "execution.scheduler needs execution.backend: dask."
+    for name, contrast in config.inference.contrasts.items():
+        if contrast.treatment not in (None, *model.treatment):
+            yield f"inference.contrasts.{name}.treatment: '{contrast.treatment}' is not in model.treatment."

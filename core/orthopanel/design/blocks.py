@@ -1,0 +1,206 @@
+"""Cross-products by block. Any fold's training problem is a sum of blocks, whatever the number of rows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel.arrays import Flags, Floats, Ints
+from orthopanel.design.layout import Layout, Rows
+from orthopanel.design.products import block_products, group_sums
+from orthopanel.solvers.gram import Gram, RowGram, StoredGram, WithinGram
+
+Matrix = Floats | sparse.csr_array
+_DENSE_COLUMNS = 150
+
+
+@dataclass(frozen=True)
+class BlockSums:
+    """Holds `products`, or `rows` and their blocks where those take less room."""
+
+    # Blocks × (rows, Σ weight, Σ weight²).
+    totals: Floats
+    products: sparse.csr_array | None
+    rows: Matrix | None
+    row_blocks: Ints | None
+    # Row unit · blocks + block holds that unit's sums over that block. None without unit effects.
+    unit_sums: sparse.csr_array | None
+
+    @property
+    def blocks(self) -> int:
+        return len(self.totals)
+
+    @cached_property
+    def _dense_products(self) -> Floats:
+        assert self.products is not None
+        return self.products.toarray().reshape(-1, self.blocks, self.products.shape[1])
+
+    def products_of(self, chosen: Flags) -> Matrix:
+        assert self.products is not None
+        if self.products.shape[1] <= _DENSE_COLUMNS:
+            return self._dense_products[:, chosen].sum(axis=1)
+        return add_blocks(self.products, chosen)
+
+    def rows_of(self, chosen: Flags) -> Matrix:
+        assert self.rows is not None
+        return self.rows[np.flatnonzero(chosen[self.row_blocks])]
+
+
+def keeps_rows(layout: Layout, rows: int, blocks: int) -> bool:
+    """Whether the rows themselves are smaller than their products."""
+    dense = max(len(variables) for variables, _ in layout.terms_by_factor().values())
+    return dense > 50 and rows * len(layout.terms) < blocks * dense**2
+
+
+def estimate_bytes(layout: Layout, rows: int, blocks: int) -> float:
+    """An upper estimate of the memory that building the block sums takes."""
+    if keeps_rows(layout, rows, blocks):
+        return 32.0 * rows * len(layout.terms)
+    shapes = [(layout.factors[factor].size, len(v)) for factor, (v, _) in layout.terms_by_factor().items()]
+    entries = sum(
+        min(blocks * size * (1 if i == j else other_size), rows) * count * other_count
+        for i, (size, count) in enumerate(shapes)
+        for j, (other_size, other_count) in enumerate(shapes)
+    )
+    return 48.0 * entries + 24.0 * blocks * layout.size
+
+
+def sum_blocks(
+    layout: Layout,
+    rows: Rows,
+    weight: Floats | None,
+    block: Ints,
+    blocks: int,
+    unit: Ints | None,
+    keep_rows: bool,
+) -> BlockSums:
+    """The sums of one partition. `unit` counts from the first unit that is this partition's to report."""
+    counts = np.bincount(block, minlength=blocks).astype(float)
+    powers = [counts] * 2 if weight is None else [np.bincount(block, weight**k, blocks) for k in (1, 2)]
+    totals = np.column_stack([counts, *powers])
+    unit_sums = None
+    if unit is not None:
+        cell = unit.astype(np.int64) * blocks + block
+        unit_sums = group_sums(layout, rows, weight, cell, (int(unit[-1]) + 1) * blocks)
+    if not keep_rows:
+        return BlockSums(totals, block_products(layout, rows, weight, block, blocks), None, None, unit_sums)
+    matrix = layout.matrix(rows)
+    if weight is not None:
+        matrix = sparse.diags_array(np.sqrt(weight)) @ matrix
+    dense = layout.size <= 2 * len(layout.terms)
+    return BlockSums(totals, None, matrix.toarray() if dense else matrix, block, unit_sums)
+
+
+def merge_blocks(parts: Iterable[tuple[int, BlockSums]], units: int) -> BlockSums:
+    """Add up partitions, each given with the number of its first unit."""
+    totals, products, rows, row_blocks, unit_sums = [], None, [], [], []
+    next_unit = 0
+    for first_unit, part in parts:
+        totals.append(part.totals)
+        if part.products is not None:
+            products = part.products if products is None else products + part.products
+        if part.rows is not None and part.row_blocks is not None:
+            rows.append(part.rows)
+            row_blocks.append(part.row_blocks)
+        if part.unit_sums is not None:
+            unit_sums += [_no_rows(part, first_unit - next_unit), part.unit_sums]
+            next_unit = first_unit + part.unit_sums.shape[0] // part.blocks
+    return BlockSums(
+        totals=np.sum(totals, axis=0),
+        products=products,
+        rows=_stack(rows) if rows else None,
+        row_blocks=np.concatenate(row_blocks) if rows else None,
+        unit_sums=_stack([*unit_sums, _no_rows(part, units - next_unit)]) if unit_sums else None,
+    )
+
+
+def add_blocks(stacked: sparse.csr_array, chosen: Flags) -> sparse.csr_array:
+    """From rows numbered item · blocks + block, each item's sum over the chosen blocks."""
+    items, picked = stacked.shape[0] // len(chosen), np.flatnonzero(chosen)
+    kind = stacked.indices.dtype
+    rows = np.add.outer(np.arange(items) * len(chosen), picked).ravel().astype(kind)
+    pointers = (np.arange(items + 1) * len(picked)).astype(kind)
+    return sparse.csr_array((np.ones(len(rows)), rows, pointers), shape=(items, stacked.shape[0])) @ stacked
+
+
+def _no_rows(like: BlockSums, units: int) -> sparse.csr_array:
+    assert like.unit_sums is not None
+    return sparse.csr_array((units * like.blocks, like.unit_sums.shape[1]))
+
+
+def _stack(pieces: list[Matrix]) -> Matrix:
+    pieces = [piece for piece in pieces if piece.shape[0]]
+    if len(pieces) == 1:
+        return pieces[0]
+    return np.vstack(pieces) if isinstance(pieces[0], np.ndarray) else sparse.vstack(pieces, format="csr")
+
+
+class Sample:
+    """The cross-products of some blocks.
+
+    A column with a partner (its level's indicator) is centred on its mean within that level, over these
+    blocks alone. So a slope's penalty ignores where a control has its zero, and no held-out row moves it.
+    """
+
+    def __init__(
+        self,
+        sums: BlockSums,
+        chosen: Flags,
+        partner: Ints | None = None,
+        shift: sparse.csr_array | None = None,
+    ) -> None:
+        self.chosen = chosen
+        self.rows, self.weight, weight_square = sums.totals[chosen].sum(axis=0).tolist()
+        # Kish's factor: how much unequal weights raise a score's variance.
+        self.design_effect = weight_square / self.weight if self.weight else 1.0
+        from_rows = sums.products is None
+        matrix = sums.rows_of(chosen) if from_rows else sums.products_of(chosen)
+        make = RowGram if from_rows else StoredGram
+        self.gram: Gram = make(matrix)
+        self.magnitude = self.gram.diagonal
+        if partner is not None and (partner >= 0).any():
+            shift = _centring(matrix, from_rows, partner, self.magnitude)
+        self.shift = shift
+        self.unit_sums = None if sums.unit_sums is None else add_blocks(sums.unit_sums, chosen)
+        if shift is not None:
+            change = shift.toarray() if isinstance(matrix, np.ndarray) and not from_rows else shift
+            centred = matrix @ change if from_rows else change.T @ (matrix @ change)
+            self.gram = make(centred if isinstance(centred, np.ndarray) else centred.tocsr())
+            if self.unit_sums is not None:
+                self.unit_sums = self.unit_sums @ shift
+
+    @cached_property
+    def unit_weight(self) -> Floats:
+        """The first column is the constant."""
+        assert self.unit_sums is not None
+        return self.unit_sums @ np.eye(1, self.gram.size).ravel()
+
+    @cached_property
+    def unit_shares(self) -> Floats:
+        weight = self.unit_weight
+        return np.divide(1.0, weight, out=np.zeros(len(weight)), where=weight > 0)
+
+    @cached_property
+    def within(self) -> Gram:
+        return WithinGram(self.gram, self.unit_sums, self.unit_shares)
+
+    def uncentred(self, coefficients: Floats) -> Floats:
+        """Coefficients on the layout's own columns."""
+        return coefficients if self.shift is None else self.shift @ coefficients
+
+
+def _centring(matrix: Matrix, from_rows: bool, partner: Ints, diagonal: Floats) -> sparse.csr_array:
+    columns = np.flatnonzero(partner >= 0)
+    indicators = partner[columns]
+    sums = (
+        (matrix[:, indicators] * matrix[:, columns]).sum(axis=0) if from_rows else matrix[indicators, columns]
+    )
+    means = np.divide(sums, diagonal[indicators], out=np.zeros(len(columns)), where=diagonal[indicators] > 0)
+    every = np.arange(len(partner))
+    places = (
+        np.concatenate([every, indicators]).astype(np.int32),
+        np.concatenate([every, columns]).astype(np.int32),
+    )
+    return sparse.csr_array((np.concatenate([np.ones(len(every)), -means]), places), shape=(len(every),) * 2)

@@ -1,0 +1,162 @@
+"""A dictionary of regressors in which every column is a number times one level's indicator.
+
+Indicators are never formed: a row is its few numbers and its integer codes.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel.arrays import Floats, Ints
+from orthopanel.design.kernels import add_term
+
+
+@dataclass(frozen=True)
+class Variable:
+    """The product of (column − centre) over `columns`, less `offset`. No columns: the constant 1."""
+
+    columns: tuple[str, ...] = ()
+    centres: tuple[float, ...] = ()
+    offset: float = 0.0
+
+    def times(self, other: "Variable") -> "Variable":
+        return Variable(self.columns + other.columns, self.centres + other.centres)
+
+    def fill(self, out: Floats, numbers: Mapping[str, Floats]) -> None:
+        if not self.columns:
+            out[:] = 1.0
+            return
+        np.subtract(numbers[self.columns[0]], self.centres[0], out=out)
+        for column, centre in zip(self.columns[1:], self.centres[1:], strict=True):
+            out *= numbers[column] - centre
+        if self.offset:
+            out -= self.offset
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Every combination of the levels of some groupings. No groupings: one level that holds all rows."""
+
+    names: tuple[str, ...] = ()
+    sizes: tuple[int, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.sizes)
+
+    def times(self, other: "Factor") -> "Factor":
+        sizes = dict(zip(self.names + other.names, self.sizes + other.sizes, strict=True))
+        names = tuple(sorted(sizes))
+        return Factor(names, tuple(sizes[name] for name in names))
+
+
+@dataclass(frozen=True)
+class Term:
+    """One variable times each level of one factor: the columns from `start` up to `stop`."""
+
+    variable: int
+    factor: int
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Rows:
+    # Variables × rows, and factors × rows.
+    values: Floats
+    codes: Ints
+
+    def take(self, rows: Ints) -> "Rows":
+        return Rows(self.values.take(rows, axis=1), self.codes.take(rows, axis=1))
+
+
+@dataclass(frozen=True)
+class Layout:
+    variables: list[Variable]
+    # The first factor is always the one without groupings.
+    factors: list[Factor]
+    terms: list[Term]
+
+    @property
+    def size(self) -> int:
+        return self.terms[-1].stop
+
+    @property
+    def numeric_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for variable in self.variables for name in variable.columns))
+
+    @property
+    def grouping_names(self) -> list[str]:
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.names))
+
+    def terms_by_factor(self) -> dict[int, tuple[Ints, Ints]]:
+        """For each factor in use, the variables of its terms and their first columns."""
+        grouped: dict[int, list[Term]] = {}
+        for term in self.terms:
+            grouped.setdefault(term.factor, []).append(term)
+        return {
+            factor: (np.array([term.variable for term in terms]), np.array([term.start for term in terms]))
+            for factor, terms in sorted(grouped.items())
+        }
+
+    def term_table(self) -> Ints:
+        """Terms × (variable, factor, first column), for compiled loops."""
+        return np.array([(term.variable, term.factor, term.start) for term in self.terms], dtype=np.int64)
+
+    def rows(self, numbers: Mapping[str, Floats], codes: Mapping[str, Ints], count: int) -> Rows:
+        values = np.empty((len(self.variables), count))
+        for out, variable in zip(values, self.variables, strict=True):
+            variable.fill(out, numbers)
+        factor_codes = np.zeros((len(self.factors), count), dtype=np.int32)
+        for joint, factor in zip(factor_codes, self.factors, strict=True):
+            for position, (name, size) in enumerate(zip(factor.names, factor.sizes, strict=True)):
+                if position:
+                    joint *= size
+                np.add(joint, codes[name], out=joint, casting="unsafe")
+        return Rows(values, factor_codes)
+
+    def predict(self, rows: Rows, coefficients: Floats, fold: Ints | None = None) -> Floats:
+        """Each row times the coefficients: one vector, or with `fold` one vector for each fold."""
+        count = rows.values.shape[1]
+        table = np.array(coefficients, ndmin=2, order="C")
+        fold = np.zeros(count, dtype=np.uint8) if fold is None else fold
+        used = np.logical_or.reduceat(table.any(axis=0), [term.start for term in self.terms])
+        out = np.zeros(count)
+        for position in np.flatnonzero(used).tolist():
+            term = self.terms[position]
+            add_term(out, rows.values[term.variable], rows.codes[term.factor], table, term.start, fold)
+        return out
+
+    def matrix(self, rows: Rows) -> sparse.csr_array:
+        """The rows written out, with one stored entry for each term."""
+        variable, factor, start = self.term_table().T
+        columns = rows.codes[factor].T + start
+        pointers = np.arange(len(columns) + 1) * len(self.terms)
+        entries = (rows.values[variable].T.ravel(), columns.ravel(), pointers)
+        return sparse.csr_array(entries, shape=(len(columns), self.size))
+
+
+@dataclass
+class LayoutBuilder:
+    _variables: dict[Variable, int] = field(default_factory=dict)
+    _factors: dict[Factor, int] = field(default_factory=lambda: {Factor(): 0})
+    _terms: dict[tuple[Variable, Factor], Term] = field(default_factory=dict)
+    size: int = 0
+
+    def term(self, variable: Variable, factor: Factor) -> Term:
+        """The term for this pair, added if it is new."""
+        if (variable, factor) not in self._terms:
+            self._terms[variable, factor] = Term(
+                self._variables.setdefault(variable, len(self._variables)),
+                self._factors.setdefault(factor, len(self._factors)),
+                self.size,
+                self.size + factor.size,
+            )
+            self.size += factor.size
+        return self._terms[variable, factor]
+
+    def build(self) -> Layout:
+        return Layout(list(self._variables), list(self._factors), list(self._terms.values()))

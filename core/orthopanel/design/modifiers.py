@@ -1,0 +1,119 @@
+"""K(X): the constant, groups and continuous columns that the effect is linear in."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from orthopanel.arrays import Flags, Floats, Ints
+from orthopanel.design.layout import Factor, Layout, LayoutBuilder, Variable
+from orthopanel.errors import ConfigError, did_you_mean
+from orthopanel.notices import name_some
+from orthopanel.panel.groupings import Grouping
+
+BASELINE = "(baseline)"
+
+
+@dataclass(frozen=True)
+class Modifiers:
+    """Columns come in this order: the constant, every level of each grouping, the continuous columns.
+
+    A left-out level keeps its place, with no coefficient.
+    """
+
+    groupings: list[Grouping]
+    left_out: list[Flags]
+    continuous: list[str]
+    centres: Floats
+
+    @cached_property
+    def pairs(self) -> list[tuple[Variable, Factor]]:
+        groups = [(Variable(), Factor((each.name,), (each.size,))) for each in self.groupings]
+        numbers = [
+            Variable((name,), (centre,))
+            for name, centre in zip(self.continuous, self.centres.tolist(), strict=True)
+        ]
+        return [(Variable(), Factor()), *groups, *((variable, Factor()) for variable in numbers)]
+
+    @cached_property
+    def layout(self) -> Layout:
+        builder = LayoutBuilder()
+        for variable, factor in self.pairs:
+            builder.term(variable, factor)
+        return builder.build()
+
+    @property
+    def size(self) -> int:
+        return self.first_continuous + len(self.continuous)
+
+    @property
+    def first_continuous(self) -> int:
+        return 1 + sum(grouping.size for grouping in self.groupings)
+
+    @cached_property
+    def starts(self) -> dict[str, int]:
+        """The first column of each grouping."""
+        starts = 1 + np.cumsum([0, *(grouping.size for grouping in self.groupings)])
+        return {grouping.name: int(start) for grouping, start in zip(self.groupings, starts, strict=False)}
+
+    @cached_property
+    def coded(self) -> Flags:
+        """The columns that have a coefficient."""
+        return np.concatenate(
+            [[True], *(~flags for flags in self.left_out), np.ones(len(self.continuous), bool)]
+        )
+
+    @cached_property
+    def terms(self) -> list[str]:
+        levels = (f"{grouping.name}={label}" for grouping in self.groupings for label in grouping.labels)
+        return [BASELINE, *levels, *self.continuous]
+
+    @cached_property
+    def priority(self) -> Ints:
+        """Columns in the order they are kept when some are redundant: coarse groupings first, a
+        grouping's largest level last, and continuous columns after all groups."""
+        order = [np.zeros(1, dtype=np.int64)]
+        for grouping in sorted(self.groupings, key=lambda each: each.size):
+            order.append(self.starts[grouping.name] + _by_size(grouping, np.zeros(grouping.size, bool)))
+        return np.concatenate([*order, np.arange(self.first_continuous, self.size)])
+
+
+def choose_left_out(grouping: Grouping, named: list[str], unusable: Flags) -> Flags:
+    """One level under each parent: the one the user named, or else the largest that has an effect."""
+    chosen = {int(grouping.parents[level]): int(level) for level in _by_size(grouping, unusable)}
+    overridden: dict[int, str] = {}
+    for name in named:
+        levels = [
+            level
+            for level in range(grouping.size)
+            if name in (grouping.labels[level], grouping.values[level])
+        ]
+        if not levels:
+            hint = did_you_mean(name, grouping.labels) or f" Its levels: {name_some(grouping.labels, 8)}."
+            raise ConfigError(f"model.reference.{grouping.name}: no usable row has the level '{name}'.{hint}")
+        for level in levels:
+            parent = int(grouping.parents[level])
+            if overridden.setdefault(parent, name) != name:
+                raise ConfigError(
+                    f"model.reference.{grouping.name}: '{overridden[parent]}' and '{name}' are siblings, "
+                    "and only one of them can be left out."
+                )
+            chosen[parent] = level
+    left_out = np.zeros(grouping.size, dtype=bool)
+    left_out[list(chosen.values())] = True
+    return left_out
+
+
+def left_out_labels(modifiers: Modifiers) -> Mapping[str, list[str]]:
+    return {
+        grouping.name: [grouping.labels[level] for level in np.flatnonzero(flags)]
+        for grouping, flags in zip(modifiers.groupings, modifiers.left_out, strict=True)
+    }
+
+
+def _by_size(grouping: Grouping, unusable: Flags) -> Ints:
+    """Levels from the least to the most suitable to leave out."""
+    # Rounded, so that the order of summation cannot decide a tie.
+    spread = np.round(grouping.spread / (grouping.spread.max() or 1.0), 9)
+    return np.lexsort((-np.arange(grouping.size), spread, grouping.rows, ~unusable))

@@ -1,0 +1,107 @@
+"""Sums of a dictionary's columns, and of their products, over groups of rows. All of them add up."""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel.arrays import Floats, Ints
+from orthopanel.design.kernels import add_grouped_products, number_cells
+from orthopanel.design.layout import Layout, Rows
+
+# From this many products in a row, BLAS beats the compiled loop.
+_BLAS_PRODUCTS = 400
+_FIRST = np.zeros(1, dtype=np.int64)
+
+
+def block_products(
+    layout: Layout, rows: Rows, weight: Floats | None, block: Ints, blocks: int
+) -> sparse.csr_array:
+    """X′WX for each block. Row j · blocks + b holds row j of block b's matrix."""
+    first, second, values = [], [], []
+    for left, right, in_block, products, mirrored in _product_cells(layout, rows, weight, block, blocks):
+        left, right = np.broadcast_arrays(left, right)
+        for one, other in [(left, right), (right, left)][: 1 + mirrored]:
+            first.append((one * blocks + in_block).ravel())
+            second.append(other.ravel())
+            values.append(products.ravel())
+    entries = (np.concatenate(values), (np.concatenate(first), np.concatenate(second)))
+    return _compact(sparse.csr_array(entries, shape=(layout.size * blocks, layout.size)))
+
+
+def dense_products(layout: Layout, rows: Rows, weight: Floats | None) -> Floats:
+    """X′WX over all rows."""
+    out = np.zeros((layout.size, layout.size))
+    one_block = np.zeros(rows.values.shape[1], dtype=np.uint8)
+    for left, right, _, products, mirrored in _product_cells(layout, rows, weight, one_block, 1):
+        out[left, right] = products
+        if mirrored:
+            out[right, left] = products
+    return out
+
+
+def group_sums(
+    layout: Layout, rows: Rows, weight: Floats | None, group: Ints, groups: int
+) -> sparse.csr_array:
+    """Groups × columns: the weighted sum of each column over each group's rows."""
+    group = group.astype(np.int64, copy=False)
+    weights = np.ones((1, len(group))) if weight is None else np.require(weight, requirements="CW")[None, :]
+    first, second, values = [], [], []
+    for factor, (variables, starts) in layout.terms_by_factor().items():
+        size = layout.factors[factor].size
+        cell, keys = cells_of(group, groups, rows.codes[factor], size)
+        sums = np.zeros((len(keys), 1, len(variables)))
+        add_grouped_products(sums, cell, weights, _FIRST, rows.values, variables, False)
+        first.append(np.repeat(keys // size, len(variables)))
+        second.append(np.add.outer(keys % size, starts).ravel())
+        values.append(sums.ravel())
+    entries = (np.concatenate(values), (np.concatenate(first), np.concatenate(second)))
+    return _compact(sparse.csr_array(entries, shape=(groups, layout.size)))
+
+
+def cells_of(major: Ints, major_size: int, minor: Ints, minor_size: int) -> tuple[Ints, Ints]:
+    """Each row's cell, and each cell's key: major · minor_size + minor."""
+    most = min(len(major), major_size * minor_size)
+    slots = np.full(1 << (2 * most).bit_length(), -1, dtype=np.int32)
+    keys, cell = np.empty(most, dtype=np.int64), np.empty(len(major), dtype=np.int32)
+    major, minor = np.require(major, np.int64, "CW"), np.require(minor, np.int32, "CW")
+    return cell, keys[: number_cells(major, minor, minor_size, slots, keys, cell)]
+
+
+def _product_cells(
+    layout: Layout, rows: Rows, weight: Floats | None, block: Ints, blocks: int
+) -> Iterator[tuple[Ints, Ints, Ints, Floats, bool]]:
+    """For each pair of factors: left columns, right columns, blocks and products, which broadcast
+    to cells × left variables × right variables; and whether their mirror image is still owed."""
+    terms = layout.terms_by_factor()
+    weighted = rows.values if weight is None else rows.values * weight
+    majors: dict[int, Ints] = {}
+    for left, right in combinations_with_replacement(terms, 2):
+        (left_variables, left_starts), (right_variables, right_starts) = terms[left], terms[right]
+        left_size, right_size = layout.factors[left].size, layout.factors[right].size
+        if left not in majors:
+            majors = {left: block.astype(np.int64) * left_size + rows.codes[left]}
+        cell, keys = cells_of(majors[left], blocks * left_size, rows.codes[right], right_size)
+        products = np.zeros((len(keys), len(left_variables), len(right_variables)))
+        if products[:1].size >= _BLAS_PRODUCTS and len(cell) >= 8 * len(keys):
+            order = np.argsort(cell, kind="stable")
+            for number, members in enumerate(np.split(order, np.cumsum(np.bincount(cell))[:-1])):
+                one, other = (
+                    weighted[np.ix_(left_variables, members)],
+                    rows.values[np.ix_(right_variables, members)],
+                )
+                products[number] = one @ other.T
+        else:
+            add_grouped_products(
+                products, cell, weighted, left_variables, rows.values, right_variables, left == right
+            )
+        major, right_level = np.divmod(keys[:, None, None], right_size)
+        in_block, left_level = np.divmod(major, left_size)
+        yield left_level + left_starts[:, None], right_level + right_starts, in_block, products, left != right
+
+
+def _compact(matrix: sparse.csr_array) -> sparse.csr_array:
+    if max(*matrix.shape, matrix.nnz) < 2**31:
+        matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return matrix

@@ -1,0 +1,87 @@
+"""Reads a partition as the arrays that dictionaries are built from."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from orthopanel.arrays import Flags, Floats, Ints
+from orthopanel.design.layout import Layout, Rows
+from orthopanel.panel.groupings import Grouping, encode_all
+from orthopanel.panel.keys import PERIOD, UNIT
+from orthopanel.workspace import Part
+
+
+@dataclass(frozen=True)
+class Arrays:
+    unit: Ints
+    period: Ints
+    # Scaled to a mean of one. None without weights.
+    weight: Floats | None
+    numbers: dict[str, Floats]
+    codes: dict[str, Ints]
+
+    @property
+    def count(self) -> int:
+        return len(self.unit)
+
+    def rows(self, layout: Layout) -> Rows:
+        return layout.rows(self.numbers, self.codes, self.count)
+
+    def with_numbers(self, numbers: dict[str, Floats]) -> "Arrays":
+        return Arrays(self.unit, self.period, self.weight, self.numbers | numbers, self.codes)
+
+    def weighted(self, values: Floats) -> Floats:
+        return values if self.weight is None else values * self.weight
+
+    def take(self, rows: Flags | Ints | None) -> "Arrays":
+        if rows is None:
+            return self
+        return Arrays(
+            self.unit[rows],
+            self.period[rows],
+            None if self.weight is None else self.weight[rows],
+            {name: values[rows] for name, values in self.numbers.items()},
+            {name: codes[rows] for name, codes in self.codes.items()},
+        )
+
+
+@dataclass(frozen=True)
+class Reader:
+    numeric: list[str]
+    groupings: dict[str, Grouping]
+    weight: str | None
+    mean_weight: float
+    # Coded apart from `groupings`, where the same column may be a level of a tree.
+    clusters: dict[str, Grouping] = field(default_factory=dict)
+
+    def read(self, part: Part) -> Arrays:
+        weight = [self.weight] if self.weight else []
+        frame = part.load([UNIT, PERIOD, *self.numeric, *self.groupings, *self.clusters, *weight])
+        clusters = {
+            cluster_key(name): each.encode(frame.get_column(name)) for name, each in self.clusters.items()
+        }
+        period = frame[PERIOD].to_numpy()
+        return Arrays(
+            unit=frame[UNIT].to_numpy(),
+            period=period,
+            weight=frame.get_column(self.weight).to_numpy() / self.mean_weight if self.weight else None,
+            numbers={name: frame.get_column(name).to_numpy() for name in self.numeric},
+            codes={PERIOD: period, **clusters, **encode_all(frame, self.groupings, self.groupings)},
+        )
+
+
+def cluster_key(name: str) -> str:
+    return f"\0cluster {name}"
+
+
+def concatenate(parts: list[Arrays]) -> Arrays:
+    first = parts[0]
+    return Arrays(
+        np.concatenate([part.unit for part in parts]),
+        np.concatenate([part.period for part in parts]),
+        None
+        if first.weight is None
+        else np.concatenate([part.weight for part in parts if part.weight is not None]),
+        {name: np.concatenate([part.numbers[name] for part in parts]) for name in first.numbers},
+        {name: np.concatenate([part.codes[name] for part in parts]) for name in first.codes},
+    )

@@ -1,0 +1,136 @@
+"""Looks in the final residuals for what the model assumes away."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+import polars as pl
+
+from orthopanel.arrays import Floats, Ints
+from orthopanel.compiled import kernel
+from orthopanel.design.reader import Arrays
+from orthopanel.notices import Notice
+
+LAGS = 6
+
+
+@dataclass(frozen=True)
+class SeriesSums:
+    """Sums for each residual series: the treatments', then the outcome equation's error."""
+
+    # Series × periods × lags 0 to LAGS: Σ r_t · r_{t−lag}; and periods × lags: the number of such pairs.
+    products: Floats
+    pairs: Floats
+    # Series × (Σ over units of (Σ w r)² / Σ w², Σ w r², Σ w, units).
+    units: Floats
+
+    def __add__(self, other: "SeriesSums") -> "SeriesSums":
+        return SeriesSums(*(getattr(self, each.name) + getattr(other, each.name) for each in fields(self)))
+
+
+def sum_series(arrays: Arrays, series: list[Floats], calendar: Ints | None, by_unit: bool) -> SeriesSums:
+    periods = 0 if calendar is None else len(calendar)
+    products, pairs = np.zeros((len(series), periods, LAGS + 1)), np.zeros((periods, LAGS + 1))
+    if calendar is not None:
+        unit, period = arrays.unit.astype(np.int64), arrays.period.astype(np.int64)
+        _add_lagged_products(
+            products, pairs, np.array(series), unit, period, calendar[period].astype(np.int64)
+        )
+    units = np.zeros((len(series), 4))
+    if by_unit:
+        starts = np.flatnonzero(np.concatenate([[True], arrays.unit[1:] != arrays.unit[:-1]]))
+        weight = arrays.weighted(np.ones(arrays.count))
+        for out, values in zip(units, series, strict=True):
+            between = (
+                np.add.reduceat(weight * values, starts) ** 2 / np.add.reduceat(weight**2, starts)
+            ).sum()
+            out[:] = between, weight @ values**2, weight.sum(), len(starts)
+    return SeriesSums(products, pairs, units)
+
+
+def autocorrelation_table(sums: SeriesSums, names: list[str], effect_noise: float) -> pl.DataFrame:
+    """Within-unit autocorrelations, each with the size past which it is reported as a problem.
+
+    Estimated fixed effects add about `effect_noise` at every lag, and bias the lags' coefficients by
+    up to twice as much. The error is clustered by period.
+    """
+    rows = []
+    pairs = sums.pairs.sum(axis=0)
+    for name, products in zip(names, sums.products, strict=True):
+        variance = products[:, 0].sum() / max(pairs[0], 1)
+        for lag in range(1, LAGS + 1):
+            if pairs[lag] >= 30 and variance > 0:
+                mean = products[:, lag].sum() / pairs[lag]
+                error = np.linalg.norm(products[:, lag] - mean * sums.pairs[:, lag]) / pairs[lag] / variance
+                limit = 3 * effect_noise + max(0.05, 4 * error, 4 / np.sqrt(pairs[lag]))
+                rows.append((name, lag, float(mean / variance), float(error), float(limit)))
+    schema = {
+        "series": pl.String,
+        "lag": pl.Int64,
+        "autocorrelation": pl.Float64,
+        "std_error": pl.Float64,
+        "limit": pl.Float64,
+    }
+    return pl.DataFrame(rows, schema=pl.Schema(schema), orient="row")
+
+
+def serial_correlation_warnings(table: pl.DataFrame) -> list[Notice]:
+    excessive = [row for row in table.iter_rows(named=True) if abs(row["autocorrelation"]) > row["limit"]]
+    if not excessive:
+        return []
+    worst = max(excessive, key=lambda row: abs(row["autocorrelation"]))
+    message = (
+        f"The residuals of '{worst['series']}' are correlated over time ({worst['autocorrelation']:.2f} at lag "
+        f"{worst['lag']}), so the errors may be too small. Add more lags of the outcome and treatment in data.lags."
+    )
+    return [Notice("serial_correlation", message)]
+
+
+def unit_structure(sums: SeriesSums) -> tuple[Floats, float]:
+    """For each series, the variance of unit means over what noise alone gives; and its limit."""
+    between, square, weight, units = sums.units.T
+    ratio = between / units / np.maximum(square / weight, 1e-300)
+    return ratio, 1.2 + 4 * float(np.sqrt(2 / units[0]))
+
+
+def unit_structure_warnings(
+    ratios: Floats, limit: float, names: list[str], unit_effects: str
+) -> list[Notice]:
+    if ratios.max() <= limit:
+        return []
+    message = (
+        f"Held-out residuals of '{names[int(ratios.argmax())]}' still differ by unit ({ratios.max():.1f} times what "
+        f"noise explains), which model.unit_effects: {unit_effects} assumes they do not. Estimates may be biased. "
+        "Set model.unit_effects: fixed."
+    )
+    return [Notice("unit_structure", message)]
+
+
+def dependence_ratio(by_period: Floats, chosen: Floats) -> float:
+    """How much larger the effects' variances are when clustered by period: overall, or on average."""
+    ratios = by_period / np.maximum(chosen, 1e-300)
+    return float(max(ratios[0], ratios.mean()))
+
+
+def dependence_warnings(ratio: float, periods: int) -> list[Notice]:
+    if ratio <= 1.2 + 4 * np.sqrt(2 / periods):
+        return []
+    message = (
+        "Units move together within periods, and the clustering ignores that: errors clustered by period are "
+        f"{np.sqrt(ratio):.1f} times as large. Set inference.cluster: time."
+    )
+    return [Notice("cross_unit_dependence", message)]
+
+
+@kernel
+def _add_lagged_products(
+    products: Floats, pairs: Floats, series: Floats, unit: Ints, period: Ints, number: Ints
+) -> None:
+    for row in range(len(unit)):
+        here = np.uint64(period[row])
+        earlier = row
+        while earlier >= 0 and unit[earlier] == unit[row] and number[row] - number[earlier] <= LAGS:
+            lag = np.uint64(number[row] - number[earlier])
+            pairs[here, lag] += 1.0
+            for which in range(len(series)):
+                products[which, here, lag] += series[which, row] * series[which, earlier]
+            earlier -= 1

@@ -1,0 +1,162 @@
+"""A penalised logistic treatment equation, with sparse unit effects inside the link.
+
+    minimise  (1 / n) Σ w [log(1 + e^η) − p η] + λ Σ loading_j |β_j| + λ Σ loading_i |ξ_i|,   η = x′β + ξ_unit
+
+Each Newton step is a weighted Lasso on cross-products, so it needs one pass over the rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit
+
+from orthopanel.arrays import Flags, Floats, Ints
+from orthopanel.design.blocks import Sample, keeps_rows, merge_blocks, sum_blocks
+from orthopanel.design.equations import Equation
+from orthopanel.design.layout import Rows
+from orthopanel.design.reader import Arrays
+from orthopanel.learners.linear import LinearModel
+from orthopanel.learners.tuning import FoldFitter, FoldModel
+from orthopanel.solvers.penalties import cross_validated_penalty, plugin_penalty
+
+_STEPS = 60
+_TOLERANCE = 1e-11
+_LEAST_VARIANCE = 1e-6
+# A refit keeps this share of the penalty, so that a unit that is always treated has a finite effect.
+_RELAXED = 0.02
+
+
+@dataclass(frozen=True)
+class Observations:
+    rows: Rows
+    unit: Ints
+    weight: Floats
+    treated: Floats
+
+    def take(self, keep: Flags) -> "Observations":
+        index = np.flatnonzero(keep)
+        return Observations(self.rows.take(index), self.unit[index], self.weight[index], self.treated[index])
+
+    def loss(self, index: Floats) -> float:
+        return float(self.weight @ (np.logaddexp(0.0, index) - self.treated * index))
+
+
+class LogisticModel:
+    def __init__(self, fitter: FoldFitter, equation: Equation, blocks: Flags, data: Observations) -> None:
+        self.layout, self.data, self.units = fitter.design.layout, data, fitter.units
+        self.has_units = fitter.unit_effects != "none"
+        # The unweighted problem supplies the loadings and the centring, which stay put between steps.
+        self.base = fitter.model(blocks, equation, "sparse" if self.has_units else "none")
+        self.beta, self.effects = np.zeros(self.layout.size), np.zeros(self.units)
+        self.decrement = 0.0
+
+    def index(self, data: Observations) -> Floats:
+        return self.layout.predict(data.rows, self.base.sample.uncentred(self.beta)) + self.effects[data.unit]
+
+    def fit(self, penalty: float, refit: bool) -> None:
+        scale = penalty * self.base.sample.weight
+        penalties = np.zeros(self.layout.size)
+        candidates = self.base.regression.candidates
+        penalties[candidates] = scale * self.base.loadings[candidates]
+        unit_penalties = scale * self.base.unit_loadings if self.has_units else np.zeros(self.units)
+        self._minimise(candidates, penalties, unit_penalties)
+        if refit:
+            unit_penalties = np.where(
+                self.effects != 0, _RELAXED * unit_penalties, 2.0 * self.data.weight.sum()
+            )
+            self._minimise(candidates[self.beta[candidates] != 0], _RELAXED * penalties, unit_penalties)
+
+    def _minimise(self, candidates: Ints, penalties: Floats, unit_penalties: Floats) -> None:
+        data = self.data
+
+        def objective(index: Floats) -> float:
+            return data.loss(index) + float(
+                penalties @ np.abs(self.beta) + unit_penalties @ np.abs(self.effects)
+            )
+
+        index = self.index(data)
+        value = objective(index)
+        for _ in range(_STEPS):
+            beta, effects, before = self.beta, self.effects, value
+            proposal, proposed_effects = self._newton_proposal(index, candidates, penalties, unit_penalties)
+            for length in 0.5 ** np.arange(20):
+                self.beta = beta + length * (proposal - beta)
+                self.effects = effects + length * (proposed_effects - effects)
+                index = self.index(data)
+                value = objective(index)
+                if value <= before * (1 + _TOLERANCE):
+                    break
+            self.decrement = abs(before - value) / data.weight.sum()
+            if self.decrement <= _TOLERANCE:
+                return
+
+    def _newton_proposal(
+        self, index: Floats, candidates: Ints, penalties: Floats, unit_penalties: Floats
+    ) -> tuple[Floats, Floats]:
+        data, layout, base = self.data, self.layout, self.base
+        probability = expit(index)
+        variance = np.maximum(probability * (1 - probability), _LEAST_VARIANCE)
+        # The working response takes the place of the treatment's own column.
+        variable = next(term.variable for term in layout.terms if term.start == base.equation.target)
+        values = data.rows.values.copy()
+        values[variable] = index + (data.treated - probability) / variance
+        one_block = np.zeros(len(index), dtype=np.uint8)
+        sums = sum_blocks(
+            layout,
+            Rows(values, data.rows.codes),
+            data.weight * variance,
+            one_block,
+            1,
+            data.unit if self.has_units else None,
+            keeps_rows(layout, len(index), 1),
+        )
+        sample = Sample(
+            merge_blocks([(0, sums)], self.units), np.ones(1, dtype=bool), shift=base.sample.shift
+        )
+        step = LinearModel(sample, replace(base.equation, penalised=candidates), base.unit_effects, True)
+        fit, effects = step.solve(penalties, unit_penalties, self.beta)
+        return fit.coefficients, self.effects if effects is None else effects
+
+
+def fit_logistic(
+    fitter: FoldFitter, equation: Equation, arrays: Arrays, rows: Rows, block: Ints
+) -> FoldModel:
+    weight = np.ones(arrays.count) if arrays.weight is None else arrays.weight
+    data = Observations(rows, arrays.unit, weight, arrays.numbers[equation.name])
+    settings = fitter.settings
+
+    def model_on(blocks: Flags) -> LogisticModel:
+        return LogisticModel(fitter, equation, blocks, data.take(blocks[block]))
+
+    def validation_loss(held_out: int, inner: Flags) -> Callable[[float], float]:
+        inner_model, validation = model_on(inner), data.take(block == held_out)
+
+        def loss(penalty: float) -> float:
+            inner_model.fit(penalty, settings.refits)
+            return validation.loss(inner_model.index(validation))
+
+        return loss
+
+    model = model_on(fitter.trains[fitter.fold])
+    base = model.base
+    penalty = fitter.stated_penalty(base)
+    if settings.penalty == "plugin":
+        noise = np.sqrt(base.regression.target_square / base.sample.weight * base.sample.design_effect)
+        penalty = plugin_penalty(
+            max(noise, 1e-3), base.sample.weight, len(base.regression.candidates) + base.units
+        )
+    elif penalty is None:
+        losses = [validation_loss(*split) for split in fitter.inner_splits()]
+        penalty = cross_validated_penalty(max(base.largest_penalty(), 1e-6), True, losses)
+    model.fit(penalty, settings.refits)
+    selected = int(np.count_nonzero(model.beta[base.regression.candidates]))
+    effects = model.effects if model.has_units else None
+    return FoldModel(
+        base.sample.uncentred(model.beta),
+        effects,
+        penalty,
+        selected,
+        model.decrement,
+        model.decrement <= 1e-7,
+    )

@@ -1,0 +1,106 @@
+"""Numbers every unit and period. This takes one pass over the rows, and a second applies it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from orthopanel.arrays import Ints
+from orthopanel.config.models import Data
+from orthopanel.notices import Notice
+from orthopanel.panel.calendar import build_calendar
+from orthopanel.panel.markets import MarketTotals, market_totals, merge_totals
+from orthopanel.panel.recipe import OthersMean
+
+# Columns of our own, named so that no user's column collides with them.
+UNIT = "__unit"
+PERIOD = "__period"
+ROW = "__row"
+_COUNT = "__count"
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The periods that occur. `PERIOD` indexes these; `numbers` keeps the calendar's gaps."""
+
+    numbers: Ints
+    labels: list[str]
+    # One column: the time column's own value for each period.
+    values: pl.DataFrame
+    step: str
+
+    def earlier(self, lag: int) -> Ints:
+        """For each period, the index of the one `lag` steps before it, or −1."""
+        found = np.searchsorted(self.numbers, self.numbers - lag)
+        return np.where(self.numbers[found] == self.numbers - lag, found, -1)
+
+
+@dataclass(frozen=True)
+class Keys:
+    # The unit columns, one row for each unit, sorted. `UNIT` indexes these rows.
+    units: pl.DataFrame | None
+    unit_rows: Ints
+    timeline: Timeline | None
+    # The time column's distinct values, with `PERIOD`.
+    time_lookup: pl.DataFrame | None
+    markets: list[MarketTotals]
+    notes: list[Notice]
+    warnings: list[Notice]
+
+    def number(self, batch: pl.DataFrame) -> pl.DataFrame:
+        """Add `UNIT` and `PERIOD`. They are null where the row's own keys are missing."""
+        unit = period = pl.zeros(batch.height, pl.UInt32, eager=True)
+        if self.units is not None:
+            unit = _look_up(batch, self.units.with_row_index(UNIT), UNIT)
+        if self.time_lookup is not None:
+            period = _look_up(batch, self.time_lookup, PERIOD)
+        return batch.with_columns(unit.alias(UNIT), period.alias(PERIOD))
+
+
+def survey_keys(batches: Iterable[pl.DataFrame], data: Data, markets: list[OthersMean]) -> Keys:
+    unit_counts: pl.DataFrame | None = None
+    times: pl.Series | None = None
+    totals: list[list[pl.DataFrame]] = [[] for _ in markets]
+    rows = 0
+    for batch in batches:
+        rows += batch.height
+        if data.unit:
+            counts = _columns(batch, data.unit).group_by(pl.all()).agg(pl.len().cast(pl.Int64).alias(_COUNT))
+            if unit_counts is not None:
+                counts = pl.concat([unit_counts, counts]).group_by(pl.exclude(_COUNT)).sum()
+            unit_counts = counts
+        if data.time:
+            seen = batch.get_column(data.time).unique()
+            times = seen if times is None else pl.concat([times, seen]).unique()
+        for step, pieces in zip(markets, totals, strict=True):
+            pieces.append(market_totals(batch, step, data))
+    units, unit_rows = None, np.array([rows])
+    if unit_counts is not None:
+        unit_counts = unit_counts.fill_nan(None).drop_nulls().sort(pl.exclude(_COUNT))
+        units, unit_rows = unit_counts.drop(_COUNT), unit_counts[_COUNT].to_numpy()
+    if times is None:
+        merged = [merge_totals(pieces, step, None) for step, pieces in zip(markets, totals, strict=True)]
+        return Keys(units, unit_rows, None, None, merged, [], [])
+    times = times.drop_nulls()
+    calendar = build_calendar(times, data.calendar)
+    known = calendar.periods.is_not_null()
+    order = times.filter(known).arg_sort().to_numpy()
+    times = times.filter(known)[order]
+    labels = pl.Series(calendar.labels, dtype=pl.String).filter(known)[order]
+    numbers, first, index = np.unique(
+        calendar.periods.drop_nulls().to_numpy()[order], return_index=True, return_inverse=True
+    )
+    timeline = Timeline(numbers, labels[first].to_list(), times[first].to_frame(), calendar.step)
+    lookup = pl.DataFrame([times, pl.Series(PERIOD, index, pl.UInt32)])
+    merged = [merge_totals(pieces, step, lookup) for step, pieces in zip(markets, totals, strict=True)]
+    return Keys(units, unit_rows, timeline, lookup, merged, calendar.notes, calendar.warnings)
+
+
+def _columns(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    return pl.DataFrame([frame.get_column(name) for name in names])
+
+
+def _look_up(batch: pl.DataFrame, table: pl.DataFrame, code: str) -> pl.Series:
+    names = [name for name in table.columns if name != code]
+    return _columns(batch, names).join(table, on=names, how="left", maintain_order="left").get_column(code)

@@ -1,0 +1,71 @@
+"""Validates a config against its data and sizes the problem, without fitting anything."""
+
+import tempfile
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from orthopanel.config.combinations import check_combinations
+from orthopanel.config.models import Config
+from orthopanel.design.blocks import estimate_bytes
+from orthopanel.design.modifiers import left_out_labels
+from orthopanel.inference.clusters import as_setting, choose_clustering
+from orthopanel.pipeline.executors import Threads
+from orthopanel.pipeline.machine import thread_count
+from orthopanel.pipeline.opening import open_data
+from orthopanel.pipeline.shelves import FolderShelf, SpillFile
+from orthopanel.pipeline.stages import Stages
+from orthopanel.pipeline.summary import describe_rows
+from orthopanel.progress import Progress
+from orthopanel.stages.dictionary import build_dictionary, second_stage_bytes
+from orthopanel.workspace import MemoryShelf, Workspace
+
+
+def check_config(config: Config, progress: Progress | None = None) -> dict[str, Any]:
+    """Rows that do not fit in memory pass through a temporary folder. The output folder is not touched."""
+    check_combinations(config)
+    progress = progress or Progress()
+    source, plan, budget = open_data(config, progress)
+    stages, threads = Stages(config, source, plan), Threads(thread_count(config.execution))
+    with tempfile.TemporaryDirectory(prefix="orthopanel-") as scratch:
+        workspace = Workspace(
+            threads,
+            threads,
+            budget.limit,
+            progress,
+            shelf=MemoryShelf() if budget.in_memory else FolderShelf(Path(scratch), keep_in_memory=False),
+            spill=None if budget.in_memory else partial(SpillFile.numbered, Path(scratch)),
+            partition_rows=budget.partition_rows,
+        )
+        panel, folds = stages.run("panel", workspace), stages.run("folds", workspace)
+        dictionary = build_dictionary(panel, folds, config, workspace)
+    design, first = dictionary.design, folds.rounds[0]
+    rows = describe_rows(panel, folds)
+    matrices = (
+        estimate_bytes(design.layout, panel.rows, first.split.count)
+        + second_stage_bytes(panel, dictionary.expanded)[1]
+    )
+    return {
+        **rows,
+        "groups": {name: panel.groupings[name].size for name in panel.roles.groups},
+        "left_out": dict(left_out_labels(dictionary.modifiers)),
+        "dictionary": {
+            "coefficients": int(dictionary.modifiers.coded.sum()) * len(panel.roles.treatments),
+            "treatment_columns": len(design.treatments[0].free) + len(design.treatments[0].penalised),
+            "outcome_columns": len(design.outcome.free) + len(design.outcome.penalised),
+            "group_slope_columns": design.slope_columns,
+        },
+        "fold_layout": folds.layout.filter(folds.layout["repeat"] == 0).to_dicts(),
+        "cluster": as_setting(
+            choose_clustering(config, rows["rows_used"], first.unit_count, first.period_count)
+        ),
+        "memory": {
+            "expected_bytes": int(budget.expected_bytes + matrices),
+            "limit_bytes": budget.limit,
+            "in_memory": budget.in_memory,
+            "partitions": len(panel.parts),
+        },
+        "notes": [asdict(note) for note in (*panel.notes, *folds.notes, *design.notes)],
+        "warnings": [asdict(warning) for warning in (*panel.warnings, *folds.warnings)],
+    }

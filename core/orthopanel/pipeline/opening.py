@@ -1,0 +1,44 @@
+"""Opens a config's data, and refuses before any work what cannot fit in memory."""
+
+from orthopanel.config.models import Config
+from orthopanel.errors import DataError
+from orthopanel.learners.estimators import require_learner
+from orthopanel.panel.plan import PanelPlan, plan_panel
+from orthopanel.pipeline.budget import BASE_BYTES, Budget, plan_budget
+from orthopanel.progress import Progress
+from orthopanel.sources import Source, open_source
+from orthopanel.stages.first_stage import needs_all_rows
+from orthopanel.workspace import ALWAYS_ALLOWED, format_size
+
+
+def open_data(config: Config, progress: Progress) -> tuple[Source, PanelPlan, Budget]:
+    require_learner(config.first_stage)
+    source = open_source(config.data.path or "", config.data.read)
+    plan = plan_panel(config, source)
+    budget = plan_budget(source.rows, plan, config.execution)
+    limit, whole = (
+        format_size(budget.limit),
+        format_size(BASE_BYTES + budget.resident_bytes + budget.working_bytes),
+    )
+    learner = needs_all_rows(config)
+    if not budget.in_memory:
+        if learner:
+            raise DataError(
+                f"{learner} needs all {source.rows:,} rows in memory, about {whole}, and execution.memory_limit is "
+                f"{limit}. Raise the limit, or use learner: lasso with the identity link, which streams."
+            )
+        if not config.data.unit and budget.resident_bytes > max(budget.limit - BASE_BYTES, ALWAYS_ALLOWED):
+            raise DataError(
+                f"Rows stream in partitions of whole units, and there is no data.unit. All {source.rows:,} rows need "
+                f"about {whole} of memory, and execution.memory_limit is {limit}. Name an id as data.unit."
+            )
+        progress.announce(
+            f"The rows do not fit in {limit}, so they stream from disk, {budget.partition_rows:,} at a time."
+        )
+    elif learner:
+        progress.announce(f"{learner} holds all {source.rows:,} rows in memory.")
+    if budget.limit < BASE_BYTES:
+        progress.announce(
+            f"Python and its libraries take about {format_size(BASE_BYTES)}, more than execution.memory_limit."
+        )
+    return source, plan, budget

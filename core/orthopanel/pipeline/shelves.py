@@ -1,0 +1,49 @@
+"""Partitions on disk: a stage's finished rows, and the pieces of a panel that is being dealt."""
+
+from dataclasses import dataclass, field
+from io import BytesIO
+from pathlib import Path
+
+import polars as pl
+
+from orthopanel.pipeline.writing import write_file, writing
+from orthopanel.workspace import Part
+
+
+@dataclass(frozen=True)
+class FolderShelf:
+    folder: Path
+    keep_in_memory: bool
+
+    def put(self, name: str, frame: pl.DataFrame) -> Part:
+        path = self.folder / f"{name}.parquet"
+        # Residuals and logarithms hardly compress, so the fastest codec loses little.
+        write_file(
+            path, lambda temporary: frame.write_parquet(temporary, compression="lz4", statistics=False)
+        )
+        return Part(frame.height, path, frame if self.keep_in_memory else None)
+
+
+@dataclass
+class SpillFile:
+    """Arrow IPC pieces, end to end in one file, so that the number of files stays that of the partitions."""
+
+    path: Path
+    sizes: list[int] = field(default_factory=list)
+
+    @classmethod
+    def numbered(cls, folder: Path, number: int) -> "SpillFile":
+        return cls(folder / f"partition-{number:05d}.spill")
+
+    def append(self, frame: pl.DataFrame) -> None:
+        buffer = BytesIO()
+        # The oldest level copies strings out of the buffers they share with the whole batch.
+        frame.write_ipc(buffer, compat_level=pl.CompatLevel.oldest())
+        with writing(self.path):
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with self.path.open("ab") as file:
+                self.sizes.append(file.write(buffer.getbuffer()))
+
+    def load(self) -> pl.DataFrame:
+        with self.path.open("rb") as file:
+            return pl.concat([pl.read_ipc(file.read(size)) for size in self.sizes], rechunk=True)

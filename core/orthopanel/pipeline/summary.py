@@ -1,0 +1,102 @@
+"""summary.json and the resolved config, from the stages' outputs."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from orthopanel.design.modifiers import left_out_labels
+from orthopanel.pipeline.keys import STAGES
+from orthopanel.pipeline.stages import Stages
+from orthopanel.stages.bands import Bands
+from orthopanel.stages.first_stage import FirstStageFit
+from orthopanel.stages.folds import Folds
+from orthopanel.stages.panel import Panel
+from orthopanel.version import __version__
+
+
+def describe_rows(panel: Panel, folds: Folds) -> dict[str, Any]:
+    first, timeline = folds.rounds[0], panel.timeline
+    used = np.flatnonzero(panel.period_rows)
+    return {
+        "rows_read": panel.rows_read,
+        "rows_used": panel.rows - sum(first.dropped.values()),
+        "rows_dropped": panel.dropped | first.dropped,
+        # In a cross-section each row is its own unit.
+        "units": first.unit_count if panel.units is not None or timeline else panel.rows,
+        "periods": first.period_count,
+        "time": timeline
+        and {"step": timeline.step, "first": timeline.labels[used[0]], "last": timeline.labels[used[-1]]},
+        "folds": {"scheme": first.split.scheme, "count": first.split.count, "repeats": len(folds.rounds)},
+        "unit_effects": folds.unit_effects,
+    }
+
+
+def summarise(stages: Stages) -> dict[str, Any]:
+    config, panel = stages.config, stages["panel"]
+    first_stage: FirstStageFit = stages["first_stage"]
+    bands: Bands = stages["bands"]
+    design, estimates, debiased = (
+        first_stage.dictionary.design,
+        stages["second_stage"].rounds[0],
+        stages["debias"],
+    )
+    outputs = [stages[stage] for stage in STAGES]
+    learner = config.first_stage.learner
+    if stages.estimators:
+        learner = " and ".join(dict.fromkeys(type(each).__name__ for each in stages.estimators.values()))
+    return {
+        "orthopanel": __version__,
+        "outcome": config.model.outcome,
+        "treatments": config.model.treatment,
+        **describe_rows(panel, stages["folds"]),
+        "groups": {name: panel.groupings[name].size for name in panel.roles.groups},
+        "continuous_modifiers": panel.roles.continuous,
+        "left_out": dict(left_out_labels(first_stage.dictionary.modifiers)),
+        "first_stage": {
+            "learner": learner,
+            "treatment_columns": len(design.treatments[0].free) + len(design.treatments[0].penalised),
+            "outcome_columns": len(design.outcome.free) + len(design.outcome.penalised),
+            "group_slope_columns": design.slope_columns
+            if first_stage.rounds[0].coefficients is not None
+            else 0,
+            "held_out_r2": stages["residuals"].held_out_r2,
+            "largest_gap": first_stage.fits["gap"].max(),
+        },
+        "overlap": stages["residuals"].overlap,
+        "second_stage": {
+            "estimator": config.second_stage.estimator,
+            "coefficients": len(estimates.identification.active),
+            "selected": estimates.selected,
+            "penalty": estimates.penalty,
+            "gap": estimates.gap,
+        },
+        "debias": {
+            "method": debiased.method,
+            "penalty": debiased.rounds[0].penalty,
+            "imbalance": debiased.rounds[0].imbalance,
+        },
+        "level": config.inference.level,
+        "cluster": bands.clustering,
+        "heterogeneity_test": bands.heterogeneity_test,
+        "contrasts": bands.contrasts.to_dicts(),
+        "diagnostics": bands.diagnostics,
+        "notes": [asdict(note) for output in outputs for note in getattr(output, "notes", [])],
+        "warnings": [
+            asdict(warning) for warning in dict.fromkeys(w for output in outputs for w in output.warnings)
+        ],
+        "config": _resolved_config(stages),
+    }
+
+
+def _resolved_config(stages: Stages) -> dict[str, Any]:
+    """Every setting, with what the data decided in place of the defaults that depend on them."""
+    settings = stages.config.model_dump(mode="json")
+    folds: Folds = stages["folds"]
+    split = folds.rounds[0].split
+    settings["folds"] |= {"scheme": split.scheme, "count": split.count}
+    settings["model"]["unit_effects"] = folds.unit_effects
+    settings["inference"]["cluster"] = stages["bands"].clustering["setting"]
+    for name in ("first_stage", "second_stage"):
+        settings[name]["refit"] = getattr(stages.config, name).refits
+    return settings

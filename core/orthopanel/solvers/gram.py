@@ -1,0 +1,135 @@
+"""Gram matrices that compute only the rows a solver asks for."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel.arrays import Floats, Ints
+from orthopanel.compiled import kernel
+
+# Up to this many columns, one call for the whole matrix is cheaper than several for its rows.
+_SMALL = 300
+
+
+class Gram(ABC):
+    """A symmetric positive semidefinite matrix."""
+
+    def __init__(self, diagonal: Floats) -> None:
+        self.diagonal = diagonal
+        self.size = len(diagonal)
+        self._place = np.full(self.size, -1)
+        self._known = np.empty((0, self.size))
+        self._count = 0
+
+    @abstractmethod
+    def _compute(self, index: Ints) -> Floats: ...
+
+    def rows(self, index: Ints) -> Floats:
+        """These rows, as a new dense array."""
+        places = self._places(index)
+        return self._known[places]
+
+    def block(self, index: Ints) -> Floats:
+        places = self._places(index)
+        return self._known[np.ix_(places, index)]
+
+    def times(self, vector: Floats) -> Floats:
+        """The matrix times a vector that is mostly zero."""
+        index = np.flatnonzero(vector)
+        places = self._places(index)
+        weights = np.zeros(self._count)
+        weights[places] = vector[index]
+        return weights @ self._known[: self._count]
+
+    def _places(self, index: Ints) -> Ints:
+        missing = index[self._place[index] < 0]
+        if len(missing):
+            if self.size <= _SMALL:
+                missing = np.arange(self.size)
+            end = self._count + len(missing)
+            if end > len(self._known):
+                grown = np.empty((min(self.size, 2 * end), self.size))
+                grown[: self._count] = self._known[: self._count]
+                self._known = grown
+            self._known[self._count : end] = self._compute(missing)
+            self._place[missing] = np.arange(self._count, end)
+            self._count = end
+        return self._place[index]
+
+
+class StoredGram(Gram):
+    def __init__(self, matrix: Floats | sparse.csr_array) -> None:
+        super().__init__(matrix.diagonal().copy())
+        self._matrix = matrix
+
+    def _compute(self, index: Ints) -> Floats:
+        return _dense(self._matrix[index])
+
+
+class RowGram(Gram):
+    """X′X from X itself, for a dictionary too wide to multiply out."""
+
+    def __init__(self, rows: Floats | sparse.csr_array) -> None:
+        super().__init__(np.asarray((rows * rows).sum(axis=0)))
+        self._rows = rows
+
+    def _compute(self, index: Ints) -> Floats:
+        return _dense(self._rows[:, index].T @ self._rows)
+
+
+class WithinGram(Gram):
+    """G − S′ diag(shares) S. With S the units' sums and shares 1 / rows, unit effects are profiled out."""
+
+    def __init__(self, raw: Gram, sums: sparse.csr_array, shares: Floats) -> None:
+        self._raw, self._shares = raw, shares
+        self._sums = (sums.indptr.astype(np.int64), sums.indices.astype(np.int32, copy=False), sums.data)
+        diagonal = raw.diagonal.copy()
+        _subtract_squares(diagonal, *self._sums, shares)
+        super().__init__(diagonal)
+
+    def _compute(self, index: Ints) -> Floats:
+        out = self._raw.rows(index)
+        place = np.full(self.size, -1)
+        place[index] = np.arange(len(index))
+        _subtract_outer_products(out, place, *self._sums, self._shares)
+        return out
+
+
+class PartialledGram(Gram):
+    """G − F′F, where F holds the whitened rows of the columns that are partialled out."""
+
+    def __init__(self, whole: Gram, factor: Floats) -> None:
+        super().__init__(whole.diagonal - np.einsum("ij,ij->j", factor, factor))
+        self._whole, self._factor = whole, factor
+
+    def _compute(self, index: Ints) -> Floats:
+        return self._whole.rows(index) - self._factor[:, index].T @ self._factor
+
+
+def _dense(matrix: Floats | sparse.csr_array) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+@kernel
+def _subtract_squares(out: Floats, pointers: Ints, columns: Ints, sums: Floats, shares: Floats) -> None:
+    for unit in range(len(shares)):
+        if shares[unit] != 0.0:
+            for a in range(pointers[unit], pointers[unit + 1]):
+                out[columns[a]] -= shares[unit] * sums[a] * sums[a]
+
+
+@kernel
+def _subtract_outer_products(
+    out: Floats, place: Ints, pointers: Ints, columns: Ints, sums: Floats, shares: Floats
+) -> None:
+    for unit in range(len(shares)):
+        if shares[unit] == 0.0:
+            continue
+        start, stop = np.uint64(pointers[unit]), np.uint64(pointers[unit + 1])
+        for a in range(start, stop):
+            row = place[columns[a]]
+            if row >= 0:
+                scaled = shares[unit] * sums[a]
+                for b in range(start, stop):
+                    out[np.uint64(row), np.uint64(columns[b])] -= scaled * sums[b]

@@ -1,0 +1,184 @@
+"""The Lasso on a Gram matrix G, a moment c = X′y and a target's sum of squares y′y.
+
+    minimise  ½ (y′y − 2 c′β + β′Gβ) + Σ penalties_j |β_j|
+
+An infinite penalty keeps a column out. Coordinate descent runs on a working set and finds the signs;
+Newton steps on the support then reach the exact minimum, which descent alone approaches slowly when
+columns are nearly collinear.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from orthopanel.arrays import Flags, Floats, Ints
+from orthopanel.compiled import kernel
+from orthopanel.solvers.gram import Gram, PartialledGram
+from orthopanel.solvers.least_squares import NEGLIGIBLE, NormalEquations
+
+# The duality gap, as a share of ½ y′y, below which a fit counts as converged.
+GAP_TOLERANCE = 1e-7
+# The largest correlation with the residual that may be left above a column's penalty.
+_OPTIMALITY = 1e-13
+_SWEEPS = 25
+_ROUNDS = 200
+_TIE = 1e-7
+
+
+@dataclass(frozen=True)
+class LassoFit:
+    coefficients: Floats
+    # Penalised columns whose correlation with the residual is at the bound. Unlike the set of
+    # non-zero coefficients, this is unique when columns are tied.
+    selected: Ints
+    residual_square: float
+    gap: float = 0.0
+
+    @property
+    def converged(self) -> bool:
+        return self.gap <= GAP_TOLERANCE
+
+
+class Regression:
+    """One target and its candidate columns. The `free` columns are partialled out once, up front."""
+
+    def __init__(
+        self, gram: Gram, moment: Floats, target_square: float, free: Ints, penalised: Ints, magnitude: Floats
+    ) -> None:
+        self._free, self._magnitude, self._whole_moment = free, magnitude, moment
+        self._free_rows = gram.rows(free)
+        self._free_system = NormalEquations(self._free_rows[:, free], magnitude[free])
+        factor = self._free_system.whiten(self._free_rows)
+        explained = self._free_system.whiten(moment[free])
+        self.gram = PartialledGram(gram, factor)
+        self.moment = moment - explained @ factor
+        self.target_square = max(target_square - float(explained @ explained), 0.0)
+        self.free_rank = self._free_system.rank
+        # The penalised columns that have any variation left.
+        self.candidates = penalised[self.gram.diagonal[penalised] > NEGLIGIBLE * magnitude[penalised]]
+
+    def lasso(self, penalties: Floats, start: Floats | None = None) -> LassoFit:
+        """`penalties` has an entry for every column; only those of the candidates are read."""
+        bound = np.full(self.gram.size, np.inf)
+        bound[self.candidates] = penalties[self.candidates]
+        beta = np.zeros(self.gram.size) if start is None else np.where(np.isfinite(bound), start, 0.0)
+        spread = np.ones(self.gram.size)
+        spread[self.candidates] = np.sqrt(self.gram.diagonal[self.candidates])
+        tolerance = _OPTIMALITY * max(
+            np.sqrt(self.target_square), np.abs(self.moment / spread)[self.candidates].max(initial=0)
+        )
+        working = np.flatnonzero(beta)
+        for attempt in range(_ROUNDS):
+            gradient = self.moment - self.gram.times(beta)
+            excess = (np.abs(gradient) - bound) / spread
+            excess[working] = 0.0
+            entering = np.flatnonzero(excess > tolerance)
+            if len(entering) == 0 and (attempt or len(working) == 0):
+                break
+            room = max(30, len(working))
+            if len(entering) > room:
+                entering = entering[np.argpartition(-excess[entering], room)[:room]]
+            working = (
+                np.union1d(np.flatnonzero(beta), entering) if attempt < 20 else np.union1d(working, entering)
+            )
+            scale = spread[working]
+            local = self.gram.block(working) / np.outer(scale, scale)
+            standardised = beta[working] * scale
+            _minimise(local, gradient[working] / scale, bound[working] / scale, standardised, tolerance)
+            beta[working] = standardised / scale
+        else:
+            gradient = self.moment - self.gram.times(beta)
+        residual_square = max(self.target_square - float(beta @ (self.moment + gradient)), 0.0)
+        inside = self.candidates
+        gap = duality_gap(
+            beta[inside], gradient[inside], bound[inside], residual_square, 100 * tolerance * spread[inside]
+        )
+        at_bound = (beta[inside] != 0) | (np.abs(gradient[inside]) > (1 - _TIE) * bound[inside])
+        return LassoFit(
+            self.with_free(beta), inside[at_bound], residual_square, relative(gap, self.target_square)
+        )
+
+    def least_squares(self, selected: Ints) -> tuple[LassoFit, int]:
+        """The fit on the free columns and these, and the number of independent columns in it."""
+        system = NormalEquations(self.gram.block(selected), self._magnitude[selected])
+        beta = np.zeros(self.gram.size)
+        beta[selected] = system.solve(self.moment[selected])
+        residual_square = max(self.target_square - float(beta @ self.moment), 0.0)
+        return LassoFit(self.with_free(beta), selected, residual_square), self.free_rank + system.rank
+
+    def with_free(self, beta: Floats) -> Floats:
+        beta[self._free] = self._free_system.solve(self._whole_moment[self._free] - self._free_rows @ beta)
+        return beta
+
+
+def duality_gap(
+    beta: Floats, gradient: Floats, penalties: Floats, residual_square: float, noise: Floats
+) -> float:
+    """The dual point is the residual, scaled down until no gradient exceeds its penalty plus noise."""
+    over = np.abs(gradient) > penalties + noise
+    scale = float((penalties[over] / np.abs(gradient[over])).min(initial=1.0))
+    return 0.5 * (1 - scale) ** 2 * residual_square + float(
+        penalties @ np.abs(beta) - scale * beta @ gradient
+    )
+
+
+def relative(gap: float, target_square: float) -> float:
+    return abs(gap) / (0.5 * target_square) if target_square > 0 else 0.0
+
+
+def _minimise(gram: Floats, gradient: Floats, penalties: Floats, beta: Floats, tolerance: float) -> None:
+    """Solve the working set's problem in place. `gram` has a unit diagonal."""
+    for _ in range(_ROUNDS):
+        if _sweep(gram, gradient, penalties, beta, _SWEEPS, tolerance):
+            return
+        for _ in range(5):
+            if _newton_step(gram, gradient, penalties, beta):
+                break
+
+
+def _newton_step(gram: Floats, gradient: Floats, penalties: Floats, beta: Floats) -> bool:
+    """Move to the minimum for the present signs, or to the first change of sign. True if it got there."""
+    support = np.flatnonzero(beta)
+    if len(support) == 0:
+        return True
+    local = gram[np.ix_(support, support)]
+    # On a singular support the ridge sends the step along the null direction until a column leaves.
+    local.flat[:: len(support) + 1] += 1e-9
+    slope = gradient[support] - penalties[support] * np.sign(beta[support])
+    _, step, failed = lapack.dposv(local, slope, overwrite_a=True)
+    if failed:
+        return True
+    crossing: Flags = (
+        (step * beta[support] < 0) & (np.abs(step) > np.abs(beta[support])) & (penalties[support] > 0)
+    )
+    if crossing.any():
+        shares = -beta[support][crossing] / step[crossing]
+        first = np.flatnonzero(crossing)[shares.argmin()]
+        step *= shares.min()
+        step[first] = -beta[support[first]]
+    beta[support] += step
+    gradient -= step @ gram[support]
+    return not crossing.any()
+
+
+@kernel
+def _sweep(
+    gram: Floats, gradient: Floats, penalties: Floats, beta: Floats, sweeps: int, tolerance: float
+) -> bool:
+    for _ in range(sweeps):
+        largest = 0.0
+        for j in range(len(beta)):
+            free = beta[j] + gradient[j]
+            shrunk = abs(free) - penalties[j]
+            updated = 0.0 if shrunk <= 0.0 else (shrunk if free > 0.0 else -shrunk)
+            change = updated - beta[j]
+            if change != 0.0:
+                beta[j] = updated
+                row = gram[j]
+                for k in range(len(beta)):
+                    gradient[k] -= change * row[k]
+                largest = max(largest, abs(change))
+        if largest <= tolerance:
+            return True
+    return False

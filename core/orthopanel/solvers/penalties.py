@@ -1,0 +1,60 @@
+"""Penalty levels, all on one scale: λ in (1 / 2n) Σ residual² + λ Σ loading_j |β_j|, as in glmnet.
+
+The paper's three formulas are converted here and nowhere else.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from statistics import NormalDist
+
+import numpy as np
+
+# Belloni, Chen, Chernozhukov and Hansen's margin over the largest score that noise would produce.
+PLUGIN_MARGIN = 1.1
+_PATH_STEP = 0.75
+_PATIENCE = 4
+
+
+def plugin_error_rate(rows: float) -> float:
+    return 0.1 / math.log(max(rows, 3.0))
+
+
+def plugin_penalty(noise: float, rows: float, candidates: int) -> float:
+    quantile = -NormalDist().inv_cdf(plugin_error_rate(rows) / (2 * max(candidates, 1)))
+    return PLUGIN_MARGIN * quantile * noise / math.sqrt(rows)
+
+
+def paper_first_stage_penalty(
+    constant: float, rows: int, training_rows: float, columns: int, units: int
+) -> float:
+    """The paper adds 2λ‖δ‖₁ to a plain sum of squares, with λ = C √(NT log³(d_X + N))."""
+    return constant * math.sqrt(rows * math.log(columns + units) ** 3) / training_rows
+
+
+def paper_second_stage_penalty(constant: float, rows: float, columns: int) -> float:
+    """The paper adds λ‖β‖₁ to the mean square, with λ = C √(log d / NT)."""
+    return 0.5 * constant * math.sqrt(math.log(columns) / rows)
+
+
+def paper_clime_penalty(constant: float, rows: float, columns: int) -> float:
+    """C √(log³(d² log NT) log NT / NT)."""
+    log_rows = math.log(max(rows, 3.0))
+    return constant * math.sqrt(math.log(columns**2 * log_rows) ** 3 * log_rows / rows)
+
+
+def cross_validated_penalty(largest: float, wide: bool, losses: Sequence[Callable[[float], float]]) -> float:
+    """The penalty with the least validation loss, walking down from the one that selects nothing.
+
+    Each loss is called with falling penalties, so it can start from its last fit. With more columns than
+    rows the walk stops earlier, before fits interpolate.
+    """
+    steps = math.ceil(math.log(1e-2 if wide else 1e-4) / math.log(_PATH_STEP))
+    path = largest * _PATH_STEP ** np.arange(steps + 1)
+    best, least = 0, math.inf
+    for position, penalty in enumerate(path):
+        loss = sum(each(float(penalty)) for each in losses)
+        if loss < least * (1 - 1e-9):
+            best, least = position, loss
+        elif position - best >= _PATIENCE and loss > least * (1 + 1e-4):
+            break
+    return float(path[best])

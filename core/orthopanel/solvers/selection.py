@@ -1,0 +1,97 @@
+"""The second stage's penalised regressions, on sums of products rather than means.
+
+Lasso         (1 / 2n) Σ w (ỹ − v′β)² + λ Σ loading_j |β_j|
+group Lasso   (1 / 2n) Σ w (ỹ − v′β)² + λ Σ_groups ‖(loading_j β_j) for j in the group‖₂
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthopanel.arrays import Floats, Ints
+from orthopanel.solvers.gram import Gram
+from orthopanel.solvers.lasso import LassoFit, Regression
+from orthopanel.solvers.least_squares import NormalEquations
+from orthopanel.solvers.penalties import plugin_error_rate, plugin_penalty
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Positions in a Gram matrix whose last column is the target."""
+
+    free: Ints
+    penalised: Ints
+    # Each column's group. None for the plain Lasso.
+    groups: Ints | None
+
+
+class Selector:
+    def __init__(self, gram: Gram, weight: float, columns: Columns, standardize: bool) -> None:
+        self.gram, self.weight, self.columns = gram, weight, columns
+        moment = gram.rows(np.array([gram.size - 1]))[0]
+        self.regression = Regression(
+            gram, moment, float(moment[-1]), columns.free, columns.penalised, gram.diagonal
+        )
+        spread = np.sqrt(np.maximum(self.regression.gram.diagonal, 0.0) / weight)
+        self.loadings = spread if standardize else np.ones(gram.size)
+
+    def fit(self, penalty: float, loadings: Floats, start: LassoFit | None = None) -> LassoFit:
+        regression, warm = self.regression, None if start is None else start.coefficients
+        inside = regression.candidates
+        if self.columns.groups is None or len(inside) == 0:
+            return regression.lasso(penalty * self.weight * loadings, warm)
+        from orthopanel.solvers.group_lasso import group_lasso
+
+        groups, scale = np.unique(self.columns.groups[inside], return_inverse=True)[1], loadings[inside]
+        solution = group_lasso(
+            regression.gram.block(inside) / np.outer(scale, scale) / self.weight,
+            regression.moment[inside] / scale / self.weight,
+            regression.target_square / self.weight,
+            groups,
+            np.full(groups.max() + 1, penalty),
+            None if warm is None else warm[inside] * scale,
+        )
+        beta = np.zeros(self.gram.size)
+        beta[inside] = solution.coefficients / scale
+        square = regression.target_square - float(
+            beta @ (2 * regression.moment - regression.gram.times(beta))
+        )
+        selected = inside[np.isin(groups, groups[solution.coefficients != 0])]
+        return LassoFit(regression.with_free(beta), selected, max(square, 0.0), solution.gap)
+
+    def refit(self, chosen: LassoFit) -> tuple[LassoFit, int]:
+        fit, parameters = self.regression.least_squares(chosen.selected)
+        return LassoFit(fit.coefficients, fit.selected, fit.residual_square, chosen.gap), parameters
+
+    def plugin_level(self) -> float:
+        """λ for loadings that hold the noise level."""
+        inside = self.regression.candidates
+        if self.columns.groups is None or len(inside) == 0:
+            return plugin_penalty(1.0, self.weight, len(inside))
+        from scipy.special import chdtri, ndtri
+
+        # A group's score is a χ, where a single column's is a normal.
+        sizes = np.unique(self.columns.groups[inside], return_counts=True)[1]
+        tail = plugin_error_rate(self.weight) / len(sizes)
+        return plugin_penalty(1.0, self.weight, len(sizes)) * float(
+            np.sqrt(chdtri(sizes.max(), tail)) / -ndtri(tail / 2)
+        )
+
+    def robust_loadings(self, score_products: Floats) -> Floats:
+        """The root mean square of each column's score, from Σ (w·u)² v v′, with the free columns partialled out."""
+        free = self.columns.free
+        rows = self.gram.rows(free)
+        system = NormalEquations(rows[:, free], self.gram.diagonal[free])
+        inverse = np.array([system.solve(unit) for unit in np.eye(len(free))]).reshape(len(free), len(free))
+        slopes = inverse @ rows
+        adjustment = score_products[np.ix_(free, free)] @ slopes - 2 * score_products[free]
+        return np.sqrt(
+            np.maximum(score_products.diagonal() + (slopes * adjustment).sum(axis=0), 0.0) / self.weight
+        )
+
+    def largest_penalty(self) -> float:
+        inside = self.regression.candidates
+        scores = self.regression.moment[inside] / self.loadings[inside] / self.weight
+        if self.columns.groups is not None:
+            scores = np.sqrt(np.bincount(self.columns.groups[inside], scores**2))
+        return float(np.abs(scores).max(initial=0.0))

@@ -1,0 +1,298 @@
+"""Stage 7: errors, intervals, simultaneous bands and diagnostics for everything that is reported."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from orthopanel.arrays import Floats
+from orthopanel.config.models import Config
+from orthopanel.inference import residual_checks as checks
+from orthopanel.inference.clusters import Dimension, as_setting, choose_clustering
+from orthopanel.inference.effect_model import EffectModel
+from orthopanel.inference.functionals import (
+    Coding,
+    Functionals,
+    coefficient_functionals,
+    contrast_functionals,
+    difference_functionals,
+    effect_functionals,
+    main_effect_functionals,
+)
+from orthopanel.inference.heterogeneity import effect_curves, heterogeneity_tests
+from orthopanel.inference.sensitivity import sensitivity_columns
+from orthopanel.inference.tables import Pooled, result_table
+from orthopanel.notices import Notice, name_some
+from orthopanel.stages.debias import Debiased
+from orthopanel.stages.dictionary import Dictionary
+from orthopanel.stages.folds import Folds
+from orthopanel.stages.panel import Panel
+from orthopanel.stages.residual_rows import residual_design, residual_pairs
+from orthopanel.stages.residuals import Residuals
+from orthopanel.stages.second_stage import SecondStageFit
+from orthopanel.stages.variance import Request, RoundVariance, round_variance
+from orthopanel.workspace import Workspace
+
+_FEW_CLUSTERS = 8
+_PERIODS_TO_COMPARE = 5
+
+
+@dataclass(frozen=True)
+class Bands:
+    effects: pl.DataFrame
+    coefficients: pl.DataFrame
+    contrasts: pl.DataFrame
+    differences: pl.DataFrame
+    main_effects: pl.DataFrame
+    curves: pl.DataFrame
+    autocorrelation: pl.DataFrame
+    effect_model: EffectModel
+    heterogeneity_test: list[dict[str, Any]]
+    clustering: dict[str, Any]
+    diagnostics: dict[str, Any]
+    warnings: list[Notice]
+
+
+def make_bands(
+    panel: Panel,
+    folds: Folds,
+    dictionary: Dictionary,
+    residuals: Residuals,
+    second_stage: SecondStageFit,
+    debiased: Debiased,
+    config: Config,
+    workspace: Workspace,
+) -> Bands:
+    first = folds.rounds[0]
+    dimensions = choose_clustering(config, second_stage.rounds[0].rows, first.unit_count, first.period_count)
+    columns = [dimension.name for dimension in dimensions if dimension.kind == "column"]
+    designs = [
+        residual_design(panel, folds, dictionary, residuals, r).also_reading(panel, columns)
+        for r in range(len(folds.rounds))
+    ]
+    identified = [each.identification for each in second_stage.rounds]
+    coding = Coding(
+        treatments=panel.roles.treatments,
+        modifiers=dictionary.modifiers,
+        position=designs[0].position,
+        active=np.all([np.isin(np.arange(designs[0].size), each.active) for each in identified], axis=0),
+        blind_spots=np.vstack([each.blind_spots for each in identified]),
+        unusable=residuals.unusable,
+    )
+    families = _families(coding, second_stage, config)
+    has_units, by_period = first.unit_count > 1, any(dimension.kind == "time" for dimension in dimensions)
+    request = Request(
+        dimensions=dimensions,
+        small_sample=config.inference.small_sample,
+        least_squares=config.second_stage.estimator == "ols",
+        time_effects=config.model.time_effects,
+        functionals=sparse.vstack([family.weights for family in families.values()], format="csr"),
+        calendar=panel.timeline.numbers if panel.timeline else None,
+        check_units=has_units and panel.timeline is not None and folds.unit_effects != "fixed",
+        check_periods=has_units and not by_period and first.period_count >= _PERIODS_TO_COMPARE,
+    )
+    variances = [
+        round_variance(
+            request,
+            design,
+            residual_pairs(panel, residuals, r),
+            folds.rounds[r],
+            second_stage.rounds[r],
+            debiased.rounds[r],
+            workspace,
+        )
+        for r, design in enumerate(designs)
+    ]
+    pooled = _pool(second_stage, debiased, variances, config)
+    ends = np.cumsum([len(family) for family in families.values()])
+    clusters = dict(
+        zip(
+            families, np.split(np.mean([v.effective_clusters for v in variances], axis=0), ends), strict=False
+        )
+    )
+    tables = {
+        name: result_table(families[name], pooled, clusters[name])
+        for name in families
+        if name != "differences"
+    }
+    tables["effects"] = _with_sensitivity(
+        tables["effects"], families["effects"], second_stage, debiased, variances[0], config
+    )
+    differences, tests = heterogeneity_tests(coding, families, clusters, pooled)
+    model = _effect_model(coding, families, clusters, pooled, second_stage, panel)
+    autocorrelation, diagnostics, warnings = _diagnose(variances, request, families["effects"], panel, folds)
+    diagnostics["fewest_effective_clusters"] = tables["effects"]["effective_clusters"].min()
+    return Bands(
+        effects=tables["effects"],
+        coefficients=tables["coefficients"],
+        contrasts=tables["contrasts"],
+        differences=differences,
+        main_effects=tables["main_effects"],
+        curves=effect_curves(coding, families["effects"], model, pooled, panel.spreads),
+        autocorrelation=autocorrelation,
+        effect_model=model,
+        heterogeneity_test=tests,
+        clustering=_describe(dimensions, variances[0], config),
+        diagnostics=diagnostics,
+        warnings=[*_effect_warnings(tables["effects"]), *warnings],
+    )
+
+
+def _families(coding: Coding, second_stage: SecondStageFit, config: Config) -> dict[str, Functionals]:
+    effects = effect_functionals(
+        coding, second_stage.modifier_sums, second_stage.group_rows, second_stage.live_rows
+    )
+    coefficients = coefficient_functionals(coding)
+    return {
+        "effects": effects,
+        "coefficients": coefficients,
+        "contrasts": contrast_functionals(coding, config.inference.contrasts, effects, coefficients),
+        "differences": difference_functionals(coding, effects, second_stage.live_rows),
+        "main_effects": main_effect_functionals(coding),
+    }
+
+
+def _pool(
+    second_stage: SecondStageFit, debiased: Debiased, variances: list[RoundVariance], config: Config
+) -> Pooled:
+    """The mean over rounds, with their spread about it added to their mean covariance."""
+    estimates = np.array([each.estimate for each in debiased.rounds])
+    covariance = variances[0].covariance
+    if len(estimates) > 1:
+        spread = estimates - estimates.mean(axis=0)
+        covariance = sum((each.covariance for each in variances), spread.T @ spread) / len(estimates)
+    ols = [each.ols for each in second_stage.rounds if each.ols is not None]
+    return Pooled(
+        lasso=np.mean([each.lasso for each in second_stage.rounds], axis=0),
+        ols=np.mean(ols, axis=0) if len(ols) == len(estimates) else None,
+        estimate=estimates.mean(axis=0),
+        covariance=covariance,
+        settings=config.inference,
+    )
+
+
+def _with_sensitivity(
+    table: pl.DataFrame,
+    effects: Functionals,
+    second_stage: SecondStageFit,
+    debiased: Debiased,
+    variance: RoundVariance,
+    config: Config,
+) -> pl.DataFrame:
+    estimates = second_stage.rounds[0]
+    influence = effects.weights[:, estimates.identification.active] @ debiased.rounds[0].matrix
+    # Over a group's own rows, E[u²] · E[α²] is this times the group's Σ w·u² / n.
+    representer = np.einsum("ij,ij->i", influence @ estimates.gram, influence)
+    scale = np.sqrt(
+        np.maximum(representer, 0.0)
+        * np.tile(variance.error_sums, len(second_stage.live_rows))
+        / estimates.weight
+    )
+    columns = sensitivity_columns(table["estimate"].to_numpy(), scale, config.inference.sensitivity)
+    added = [pl.Series(name, values, nan_to_null=True) for name, values in columns.items()]
+    return pl.DataFrame([*table.get_columns()[:-1], *added, table["note"]])
+
+
+def _effect_model(
+    coding: Coding,
+    families: dict[str, Functionals],
+    clusters: dict[str, Floats],
+    pooled: Pooled,
+    second_stage: SecondStageFit,
+    panel: Panel,
+) -> EffectModel:
+    position, slopes = coding.position[:-1], len(coding.modifiers.continuous)
+    coded = position >= 0
+
+    def by_column(of_effects: Any, of_coefficients: Any) -> Any:
+        coefficients = of_coefficients.reshape(len(position), -1)
+        return np.hstack(
+            [of_effects.reshape(len(position), -1), coefficients[:, coefficients.shape[1] - slopes :]]
+        )
+
+    return EffectModel(
+        treatments=coding.treatments,
+        modifiers=coding.modifiers,
+        hierarchy=panel.roles.hierarchy,
+        beta=pooled.estimate[position] * coded,
+        covariances=np.array(
+            [pooled.covariance[np.ix_(p, p)] * np.outer(c, c) for p, c in zip(position, coded, strict=True)]
+        ),
+        effective_clusters=by_column(clusters["effects"], clusters["coefficients"]),
+        known=by_column(families["effects"].known, families["coefficients"].known),
+        level_weights=np.array([sums[:, [0]].toarray().ravel() for sums in second_stage.modifier_sums]),
+        level=pooled.settings.level,
+        small_sample=pooled.settings.small_sample,
+    )
+
+
+def _diagnose(
+    variances: list[RoundVariance], request: Request, effects: Functionals, panel: Panel, folds: Folds
+) -> tuple[pl.DataFrame, dict[str, Any], list[Notice]]:
+    variance, first = variances[0], folds.rounds[0]
+    names = [*panel.roles.treatments, panel.roles.outcome]
+    autocorrelation = checks.autocorrelation_table(variance.series, names, first.effect_noise)
+    warnings = checks.serial_correlation_warnings(autocorrelation)
+    diagnostics: dict[str, Any] = {
+        "autocorrelation": autocorrelation.to_dicts(),
+        "fold_correction": first.inflation,
+        "unit_structure": None,
+        "cross_unit_dependence": None,
+    }
+    if request.check_units:
+        ratios, limit = checks.unit_structure(variance.series)
+        diagnostics["unit_structure"] = dict(zip(names, ratios.tolist(), strict=True))
+        warnings += checks.unit_structure_warnings(ratios, limit, names, folds.unit_effects)
+    if variance.compared is not None and effects.known.any():
+        weights = effects.weights[np.flatnonzero(effects.known)]
+        chosen, by_period = ((weights * (weights @ each)).sum(axis=1) for each in variance.compared)
+        diagnostics["cross_unit_dependence"] = ratio = checks.dependence_ratio(by_period, chosen)
+        warnings += checks.dependence_warnings(ratio, first.period_count)
+    if any(each.repaired for each in variances):
+        message = (
+            "The two-way covariance was not positive semidefinite, or nearly not, and was repaired upwards. "
+            "One column in inference.cluster may be enough."
+        )
+        warnings.append(Notice("covariance_repaired", message))
+    return autocorrelation, diagnostics, warnings
+
+
+def _effect_warnings(effects: pl.DataFrame) -> list[Notice]:
+    several = effects["treatment"].n_unique() > 1
+    unknown, thin = [], []
+    for treatment, by, group, estimate, clusters in effects[
+        "treatment", "by", "group", "estimate", "effective_clusters"
+    ].rows():
+        name = f"{by}={group}" + (f" ({treatment})" if several else "")
+        if estimate is None:
+            unknown.append(name)
+        elif clusters < _FEW_CLUSTERS:
+            thin.append(name)
+    warnings = []
+    if unknown:
+        message = (
+            f"No effect can be estimated for {name_some(unknown)}; the note column says why. Merge those groups in "
+            "model.heterogeneity, or remove them with data.where."
+        )
+        warnings.append(Notice("unidentified_effects", message))
+    if thin:
+        message = (
+            f"Fewer than {_FEW_CLUSTERS} effective clusters carry the effect for {name_some(thin)}, so those intervals "
+            "are wide or missing, and less reliable. Use coarser groups, or a finer inference.cluster."
+        )
+        warnings.append(Notice("few_clusters", message))
+    return warnings
+
+
+def _describe(dimensions: list[Dimension], variance: RoundVariance, config: Config) -> dict[str, Any]:
+    clustered = [
+        (d, count) for d, count in zip(dimensions, variance.cluster_counts, strict=True) if d.kind != "row"
+    ]
+    return {
+        "setting": as_setting(dimensions),
+        "automatic": config.inference.cluster == "auto",
+        "by": [dimension.name for dimension, _ in clustered],
+        "clusters": [count for _, count in clustered],
+    }
