@@ -1,0 +1,98 @@
+"""A table of estimates that fits the terminal: optional columns go first, then names; numbers stay whole."""
+
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from orthopanel.exports import Row, decimals_for, rounded
+from orthopanel_cli.display.grid import GAP, aligned, bold, column_widths, percent, prose, shortened, width_of
+from orthopanel_cli.streams import printable, terminal_width
+
+_NULL = "-"
+# In the order they are given up.
+_OPTIONAL = ("band", "rows", "std_error")
+_WANTED_NAME_WIDTH = 24
+_LEAST_NAME_WIDTH = 12
+
+
+@dataclass(frozen=True)
+class Section:
+    """Named rows under an optional heading."""
+
+    heading: str | None
+    rows: list[tuple[str, Row]]
+
+
+def estimates_table(sections: Sequence[Section], level: float, whole_names: bool = False) -> list[str]:
+    rows = [row for section in sections for _, row in section.rows]
+    notes = {
+        note: mark for mark, note in enumerate(dict.fromkeys(filter(None, (r["note"] for r in rows))), 1)
+    }
+    columns = _columns(rows, level)
+    names = [
+        ("  " if section.heading else "") + printable(name)
+        for section in sections
+        for name, _ in section.rows
+    ]
+    marks = [f" ({notes[row['note']]})" if row["note"] else "" for row in rows]
+    name_width = max(width_of(name + mark) for name, mark in zip(names, marks, strict=True))
+    if width := terminal_width(sys.stdout):
+        for key in _OPTIONAL:
+            if _room(columns, width) < min(name_width, 60 if key == "band" else _WANTED_NAME_WIDTH):
+                columns.pop(key, None)
+        name_width = max(0, min(name_width, _room(columns, width)))
+    header, *numbers = zip(*columns.values(), strict=True)
+    widths, is_text = [name_width, *column_widths([header, *numbers])], [True] + [False] * len(header)
+    if not whole_names and name_width >= _LEAST_NAME_WIDTH:
+        names = _shortened_where_distinct(names, marks, name_width)
+
+    lines = [bold(aligned(["", *header], widths, is_text))]
+    body = zip(names, marks, numbers, strict=True)
+    for section in sections:
+        lines += prose(section.heading, "", "    ") if section.heading else []
+        for _, (name, mark, cells) in zip(section.rows, body, strict=False):
+            fits = width_of(name + mark) <= name_width
+            lines += [] if fits else [name + mark]
+            lines.append(aligned([name + mark if fits else "", *cells], widths, is_text))
+    for note, number in notes.items():
+        lines += prose(note, f"({number}) ", "    ")
+    return lines
+
+
+def _columns(rows: Sequence[Row], level: float) -> dict[str, list[str]]:
+    """Each column's header, then its cells."""
+    decimals = decimals_for(rows)
+
+    def cells(key: str) -> list[str]:
+        return [rounded(key, row[key], decimals) or _NULL for row in rows]
+
+    def spans(kind: str) -> list[str]:
+        lows, highs = cells(f"{kind}_low"), cells(f"{kind}_high")
+        low_width, high_width = max(map(len, lows)), max(map(len, highs))
+        return [
+            _NULL if low == _NULL else f"[{low:>{low_width}}, {high:>{high_width}}]"
+            for low, high in zip(lows, highs, strict=True)
+        ]
+
+    return {
+        **({"rows": ["Rows", *cells("rows")]} if "rows" in rows[0] else {}),
+        "lasso": ["Lasso", *cells("lasso")],
+        "estimate": ["Debiased", *cells("estimate")],
+        "ols": ["OLS", *cells("ols")],
+        "std_error": ["S.e.", *cells("std_error")],
+        "interval": [f"{percent(level)} interval", *spans("ci")],
+        "band": [f"{percent(level)} band", *spans("band")],
+        "p_adjusted": ["Adj. p", *cells("p_adjusted")],
+    }
+
+
+def _room(columns: dict[str, list[str]], width: int) -> int:
+    return width - sum(max(map(len, cells)) + len(GAP) for cells in columns.values())
+
+
+def _shortened_where_distinct(names: list[str], marks: list[str], width: int) -> list[str]:
+    """Names that would look alike stay whole, and get a line of their own."""
+    short = [shortened(name, width - len(mark)) for name, mark in zip(names, marks, strict=True)]
+    meanings = Counter(cut for cut, _ in set(zip(short, names, strict=True)))
+    return [cut if meanings[cut] == 1 else name for cut, name in zip(short, names, strict=True)]

@@ -1,0 +1,64 @@
+"""What `run` prints once it has finished."""
+
+from pathlib import Path
+from typing import Any
+
+from orthopanel.results import Results
+from orthopanel_cli.display.grid import counted, facts
+from orthopanel_cli.display.paths import short_path
+from orthopanel_cli.display.tables import estimates_by_treatment
+from orthopanel_cli.streams import printable
+
+
+def findings(results: Results, folder: Path) -> list[str]:
+    summary = results.summary
+    lines = estimates_by_treatment(summary, folder, "effects", results.records(), abridge=True)
+    if contrasts := results.records("contrasts"):
+        lines += ["", *estimates_by_treatment(summary, folder, "contrasts", contrasts, abridge=True)]
+    pairs = [*_heterogeneity(summary), ("Errors", _clustering(summary)), *panel_facts(summary)]
+    return [*lines, "", *facts(pairs)]
+
+
+def where_results_are(folder: Path) -> list[str]:
+    report = folder / "report.html"
+    lines = [f"Results: {short_path(folder)}"]
+    lines += [f"Report:  {short_path(report)}"] if report.is_file() else []
+    return [printable(line) for line in lines]
+
+
+def panel_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    time, dropped = summary["time"], summary["rows_dropped"]
+    shape = f"A cross-section of {counted(summary['units'], 'unit')}"
+    if time:
+        shape = (
+            f"{counted(summary['units'], 'unit')}, {counted(summary['periods'], 'period')} "
+            f"from {time['first']} to {time['last']}, step {time['step']}"
+        )
+    rows = f"{summary['rows_read']:,} read, {summary['rows_used']:,} used, {sum(dropped.values()):,} dropped"
+    reasons = [("", f"{count:,} dropped: {reason}") for reason, count in dropped.items()]
+    return [("Panel", shape), ("Rows", rows), *reasons]
+
+
+def _heterogeneity(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    pairs: list[tuple[str, str]] = []
+    for test in summary["heterogeneity_test"] or []:
+        p_value = test["p_value"]
+        if p_value is None:
+            verdict = "Cannot be tested"
+        else:
+            size = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+            finding = (
+                "Effects differ" if p_value < 1 - summary["level"] else "No evidence that effects differ"
+            )
+            verdict = f"{finding} ({size}, {counted(test['comparisons'], 'comparison')})"
+        subject = f" for {test['treatment']}" if len(summary["treatments"]) > 1 else ""
+        pairs.append(("" if pairs else "Heterogeneity", verdict + subject))
+    return pairs
+
+
+def _clustering(summary: dict[str, Any]) -> str:
+    cluster = summary["cluster"]
+    if cluster["setting"] == "none":
+        return "Robust, not clustered"
+    counts = " and ".join(f"{count:,}" for count in cluster["clusters"])
+    return f"Clustered by {', '.join(cluster['by'])} ({counts} clusters)"

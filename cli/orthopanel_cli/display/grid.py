@@ -1,0 +1,84 @@
+"""Aligned columns and wrapped text. Rich's tables cut numbers to fit, and are slow to import."""
+
+import sys
+import textwrap
+from collections.abc import Sequence
+
+from orthopanel_cli.streams import printable, styled, terminal_width
+
+GAP = "  "
+_PROSE_WIDTH = 100
+
+
+def width_of(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
+
+
+def column_widths(rows: Sequence[Sequence[str]]) -> list[int]:
+    return [max(map(width_of, column)) for column in zip(*rows, strict=True)]
+
+
+def aligned(cells: Sequence[str], widths: Sequence[int], is_text: Sequence[bool]) -> str:
+    padded = []
+    for cell, width, text in zip(cells, widths, is_text, strict=True):
+        padding = " " * (width - width_of(cell))
+        padded.append(cell + padding if text else padding + cell)
+    return GAP.join(padded).rstrip()
+
+
+def grid(rows: Sequence[Sequence[str]], is_text: Sequence[bool]) -> list[str]:
+    """The first row is the header."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = column_widths(cells)
+    header, *body = (aligned(row, widths, is_text) for row in cells)
+    return [bold(header), *body]
+
+
+def facts(pairs: Sequence[tuple[str, str]]) -> list[str]:
+    """Labels, each beside text that may wrap."""
+    width = max(len(label) for label, _ in pairs) + len(GAP)
+    return [line for label, text in pairs for line in prose(text, label.ljust(width), " " * width)]
+
+
+def prose(text: str, first_indent: str = "", indent: str | None = None) -> list[str]:
+    """Wrapped on a terminal; elsewhere one line, which suits grep."""
+    text, width = printable(text), terminal_width(sys.stdout)
+    if width is None:
+        return [first_indent + text]
+    return textwrap.wrap(
+        text,
+        min(width, _PROSE_WIDTH),
+        initial_indent=first_indent,
+        subsequent_indent=first_indent if indent is None else indent,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def shortened(name: str, width: int) -> str:
+    """Cuts the middle, and keeps more of the end, where a path has its own name."""
+    if width_of(name) <= width:
+        return name
+    mark = printable("…")
+    head, tail = name[: width // 3], name[-width:]
+    while width_of(head) > width // 3:
+        head = head[:-1]
+    while tail and width_of(head + mark + tail) > width:
+        tail = tail[1:]
+    return head + mark + tail
+
+
+def bold(text: str) -> str:
+    return styled(text, "1", sys.stdout)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.6g}%"

@@ -1,0 +1,95 @@
+"""Chooses the rows of a run's tables that fit on a screen, and says how to see the others."""
+
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from orthopanel.exports import Row, holds_text, rounded_rows
+from orthopanel.results import Results
+from orthopanel_cli.display.estimates import Section, estimates_table
+from orthopanel_cli.display.grid import bold, counted, grid, prose
+from orthopanel_cli.display.paths import typed_path
+from orthopanel_cli.streams import printable
+
+_MOST_GROUPS = 30
+_GROUPS_OF_MANY = 10
+_MOST_PLAIN_ROWS = 50
+
+
+def stored_table(
+    results: Results,
+    table: str,
+    columns: list[str] | None,
+    rows: Sequence[Row],
+    everything: bool,
+    every_row: bool,
+) -> list[str]:
+    """Only a terminal is spared rows: a pipe or a file gets them all."""
+    assert results.folder is not None
+    if not rows:
+        return [f"The table {table} has no rows in this run."]
+    abridge = sys.stdout.isatty() and not (everything or every_row)
+    if columns is None and "p_adjusted" in rows[0]:
+        return estimates_by_treatment(results.summary, results.folder, table, rows, abridge, everything)
+    columns = columns or list(rows[0])
+    shown = rows[:_MOST_PLAIN_ROWS] if abridge else rows
+    lines = grid([columns, *rounded_rows(columns, shown)], [holds_text(name, shown) for name in columns])
+    return lines + _how_to_see(len(rows) - len(shown), results.folder, table)
+
+
+def estimates_by_treatment(
+    summary: dict[str, Any],
+    folder: Path,
+    table: str,
+    rows: Sequence[Row],
+    abridge: bool,
+    whole_names: bool = False,
+) -> list[str]:
+    lines, hidden, cut = [], 0, []
+    for treatment, block in _grouped(rows, "treatment").items():
+        sections = []
+        for by, groups in _grouped(block, "by").items():
+            section = _section(by, groups, abridge)
+            if len(section.rows) < len(groups):
+                hidden += len(groups) - len(section.rows)
+                cut.append(by)
+            sections.append(section)
+        title = "Effect" if table == "effects" else table.replace("_", " ").capitalize()
+        subject = f" of {treatment}" if table == "effects" else f" for {treatment}" if treatment else ""
+        lines += [""] if lines else []
+        lines += map(bold, prose(f"{title}{subject} on {summary['outcome']}"))
+        lines += estimates_table(sections, summary["level"], whole_names)
+    return lines + _how_to_see(hidden, folder, table, cut[0] if cut else None)
+
+
+def _section(by: str | None, rows: list[Row], abridge: bool) -> Section:
+    if by == "overall" and len(rows) == 1:
+        return Section(None, [("overall", rows[0])])
+    heading, shown = by, rows
+    if abridge and len(rows) > _MOST_GROUPS:
+        if "rows" in rows[0]:
+            largest = sorted(range(len(rows)), key=lambda position: -rows[position]["rows"])
+            shown = [rows[position] for position in sorted(largest[:_GROUPS_OF_MANY])]
+            heading = f"{by}: the {len(shown)} largest of {len(rows):,} groups"
+        else:
+            shown = rows[:_MOST_GROUPS]
+            heading = by and f"{by}: the first {len(shown)} of {len(rows):,}"
+    name = next(key for key in ("group", "term", "contrast") if key in rows[0])
+    return Section(heading, [(str(row[name]), row) for row in shown])
+
+
+def _grouped(rows: Sequence[Row], key: str) -> dict[str | None, list[Row]]:
+    groups: dict[str | None, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row.get(key), []).append(row)
+    return groups
+
+
+def _how_to_see(hidden: int, folder: Path, table: str, by: str | None = None) -> list[str]:
+    if not hidden:
+        return []
+    command = f"  orthopanel show {typed_path(folder)}" + ("" if table == "effects" else f" --table {table}")
+    commands = [f"{command} --all", *([f"{command} --by {shlex.quote(by)}"] if by else [])]
+    return ["", f"{counted(hidden, 'row')} not shown. To see more:", *map(printable, commands)]

@@ -1,0 +1,70 @@
+"""Ctrl-C and SIGTERM unwind the program, which releases its lock and says one line."""
+
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from types import FrameType
+from typing import Any
+
+from orthopanel_cli.messages import Messages
+
+# Compiled code cannot be unwound. A run folder survives a kill, so after this long the process just ends.
+_GRACE_SECONDS = 3.0
+_received: list[int] = []
+_reported = threading.Lock()
+
+
+class Interrupted(BaseException):
+    """Not a KeyboardInterrupt, which Typer and Dask would handle themselves."""
+
+
+class Terminated(BaseException):
+    pass
+
+
+def received() -> bool:
+    return bool(_received)
+
+
+def stop_on_signals(messages: Messages) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        # A shell starts background jobs with Ctrl-C ignored.
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _unwind)
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.detach())
+    threading.Thread(target=_end_after_grace, args=(reader, messages), daemon=True).start()
+    sys.unraisablehook = _hide_swallowed_stop
+
+
+def report_stop(messages: Messages) -> int:
+    number = _received[0] if _received else signal.SIGINT
+    if _reported.acquire(blocking=False):
+        cause = "Interrupted" if number == signal.SIGINT else "Terminated"
+        messages.error(f"{cause} before the command finished.", 128 + number)
+    return 128 + number
+
+
+def _unwind(number: int, frame: FrameType | None) -> None:
+    # A second signal must not cut short the cleaning up after the first.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    _received.append(number)
+    raise Interrupted if number == signal.SIGINT else Terminated
+
+
+def _end_after_grace(wakeups: socket.socket, messages: Messages) -> None:
+    while (number := wakeups.recv(1)[0]) not in (signal.SIGINT, signal.SIGTERM):
+        pass
+    _received.append(number)
+    time.sleep(_GRACE_SECONDS)
+    os._exit(report_stop(messages))
+
+
+def _hide_swallowed_stop(unraisable: Any) -> None:
+    if not _received:
+        sys.__unraisablehook__(unraisable)

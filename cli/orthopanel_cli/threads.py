@@ -1,0 +1,27 @@
+"""Thread counts that the numerical libraries read once, when they are imported."""
+
+import os
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from orthopanel.config.models import Execution
+
+_VARIABLES = (
+    "POLARS_MAX_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "OMP_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+
+
+def limit_threads(count: int) -> None:
+    os.environ.update(dict.fromkeys(_VARIABLES, str(count)))
+
+
+def follow_settings(execution: "Execution") -> None:
+    from orthopanel.pipeline.machine import thread_count
+
+    if execution.threads != "auto":
+        limit_threads(thread_count(execution))
