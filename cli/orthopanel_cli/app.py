@@ -7,7 +7,7 @@ import typer
 
 from orthopanel.errors import ConfigError
 from orthopanel.version import __version__
-from orthopanel_cli.commands import calibrate, run, show
+from orthopanel_cli.commands import calibrate, check, init, predict, run, schema, show, simulate
 from orthopanel_cli.messages import Messages
 
 # Plain help, because Rich's takes longer to import than all the rest.
@@ -38,7 +38,16 @@ def orthopanel(
     """Heterogeneous treatment effects in panels, with confidence bands."""
 
 
-for _command in (run.run, show.show, calibrate.calibrate):
+for _command in (
+    init.init,
+    check.check,
+    run.run,
+    show.show,
+    predict.predict,
+    simulate.simulate,
+    calibrate.calibrate,
+    schema.schema,
+):
     app.command()(_command)
 
 

@@ -42,7 +42,7 @@ def calibrate(
     limit_threads(1)
     from orthopanel.pipeline.simulating import calibrate_in_parallel
     from orthopanel_cli.display.calibration import calibration_lines, scenario_lines
-    from orthopanel_cli.display.progress import open_progress
+    from orthopanel_cli.display.progress import working_on
 
     if list_scenarios:
         print_lines(scenario_lines())
@@ -51,9 +51,8 @@ def calibrate(
         raise ConfigError("Name a scenario. 'orthopanel calibrate --list' shows them.")
     messages: Messages = context.obj
     messages.quiet = quiet
-    started = time.perf_counter()
-    with open_progress(messages) as progress:
-        progress.start("calibrate")
+    started = time.monotonic()
+    with working_on("calibrate", messages) as progress:
         calibration = calibrate_in_parallel(
             scenario,
             replications,
@@ -62,7 +61,9 @@ def calibrate(
             workers,
             lambda done: progress.advance("replications", done, replications),
         )
-        progress.finish("calibrate", time.perf_counter() - started, False)
+    messages.progress(
+        "finished", f"Fitted {replications:,} replications in {time.monotonic() - started:.1f} s."
+    )
     if calibration.failed_share == 1:
         raise DataError(f"Every replication failed: {next(iter(calibration.failures))}")
     if output_format == "json":

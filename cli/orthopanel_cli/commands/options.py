@@ -1,9 +1,11 @@
 """Arguments that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+
+from orthopanel.errors import ConfigError
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML config file.", readable=False)]
 RunFolder = Annotated[
@@ -28,3 +30,15 @@ ScenarioName = Annotated[
     str | None,
     typer.Argument(metavar="SCENARIO", help="A name from --list.", autocompletion=_scenario_names),
 ]
+
+
+def reading_overrides(overrides: list[str] | None, sections: tuple[str, ...]) -> dict[str, Any]:
+    """`--set` for a command without a config, where only these sections of `data` have a meaning."""
+    from orthopanel.config.loading import apply_overrides, parse_config
+
+    for override in overrides or []:
+        if not override.startswith(tuple(f"data.{section}." for section in sections)):
+            allowed = " and ".join(f"data.{section}" for section in sections)
+            raise ConfigError(f"--set {override[:60]}: this command takes only the keys of {allowed}.")
+    settings = apply_overrides({"model": {"outcome": "y", "treatment": "d"}}, overrides or [])
+    return parse_config(settings).data.model_dump(mode="json", exclude_unset=True)

@@ -1,5 +1,6 @@
 """`orthopanel run`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -73,7 +74,7 @@ def run(
         )
         return
     try:
-        print_lines([*findings(results, folder), ""])
+        print_lines([*([""] if sys.stdout.isatty() and not quiet else []), *findings(results, folder), ""])
     finally:
         messages.notices(results.summary["notes"], results.warnings)
     print_lines(where_results_are(folder))

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from orthopanel.pipeline.keys import STAGES
+from orthopanel.pipeline.keys import RESULTS, STAGES
 from orthopanel.progress import Progress
 from orthopanel_cli.messages import Messages
 from orthopanel_cli.streams import can_draw
@@ -25,11 +25,20 @@ def open_progress(messages: Messages) -> Iterator[Progress]:
         yield progress
     finally:
         progress.close()
-    sys.stderr.write("\n")
+
+
+@contextmanager
+def working_on(name: str, messages: Messages) -> Iterator[Progress]:
+    """Progress for a command of one step, which leaves no line behind."""
+    with open_progress(messages) as progress:
+        progress.start(name)
+        yield progress
 
 
 def stage_label(stage: str) -> str:
-    number = f"[{STAGES.index(stage) + 1}/{len(STAGES)}]" if stage in STAGES else ""
+    if stage not in (*STAGES, RESULTS):
+        return stage
+    number = "" if stage == RESULTS else f"[{STAGES.index(stage) + 1}/{len(STAGES)}]"
     return f"{number:5} {stage:12}"
 
 

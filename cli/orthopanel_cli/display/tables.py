@@ -47,7 +47,8 @@ def estimates_by_treatment(
     abridge: bool,
     whole_names: bool = False,
 ) -> list[str]:
-    lines, hidden, cut = [], 0, []
+    lines: list[str] = []
+    hidden, cut = 0, []
     for treatment, block in _grouped(rows, "treatment").items():
         sections = []
         for by, groups in _grouped(block, "by").items():

@@ -1,0 +1,104 @@
+"""`orthopanel init`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from orthopanel.errors import ConfigError
+from orthopanel_cli.commands.options import reading_overrides
+from orthopanel_cli.messages import Messages
+from orthopanel_cli.streams import print_lines, printable
+
+
+def init(
+    context: typer.Context,
+    data: Annotated[str | None, typer.Argument(metavar="DATA", help="A file, a folder or a glob.")] = None,
+    unit: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="Identifies a unit. Repeat it for several.")
+    ] = None,
+    time: Annotated[str | None, typer.Option(metavar="COLUMN", help="The period or date.")] = None,
+    outcome: Annotated[str | None, typer.Option(metavar="COLUMN", help="What is affected.")] = None,
+    treatment: Annotated[str | None, typer.Option(metavar="COLUMN", help="What has the effect.")] = None,
+    cross_section: Annotated[bool, typer.Option("--cross-section", help="The rows have no time.")] = False,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The config to write.", readable=False)
+    ] = Path("orthopanel.yaml"),
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="A key of data.read or data.calendar."),
+    ] = None,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Ask nothing, even on a terminal.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
+    example: Annotated[bool, typer.Option("--example", help="Copy the teaching sample instead.")] = False,
+) -> None:
+    """Look at a file, and write a commented config that runs.
+
+    \b
+    Examples:
+      orthopanel init --example
+      orthopanel init sales.csv
+      orthopanel init sales.csv --unit store --unit product --time week
+      orthopanel init survey.dta --outcome wealth --treatment eligible
+    """
+    from orthopanel_cli.display.paths import typed_path
+
+    flags = {"unit": unit, "time": time, "outcome": outcome, "treatment": treatment}
+    given = {role: [v] if isinstance(v, str) else v for role, v in flags.items() if v is not None}
+    if example:
+        if data is not None or given or overrides or cross_section:
+            raise ConfigError("--example brings its own data and model. It takes only --output and --force.")
+        _copy_example(output, force)
+    elif data is None:
+        raise ConfigError("Name a data file, or start from the teaching sample: orthopanel init --example")
+    elif cross_section and time is not None:
+        raise ConfigError("--cross-section means that there is no --time. Give one of them.")
+    else:
+        given |= {"time": []} if cross_section else {}
+        reading = reading_overrides(overrides, ("read", "calendar"))
+        may_ask = not yes and sys.stdin is not None and sys.stdin.isatty() and sys.stderr.isatty()
+        _propose(data, output, given, reading, force, may_ask, context.obj)
+    steps = [printable(f"  orthopanel {command} {typed_path(output)}") for command in ("check", "run")]
+    print_lines(["Next:", *steps])
+
+
+def _copy_example(output: Path, force: bool) -> None:
+    from orthopanel.starter.example import copy_example
+    from orthopanel_cli.display.grid import facts
+
+    meanings = ("A teaching sample of weekly grocery sales", "Its columns and its credit", "A config for it")
+    paths = copy_example(output, force)
+    print_lines(
+        [*facts([(printable(str(path)), text) for path, text in zip(paths, meanings, strict=True)]), ""]
+    )
+
+
+def _propose(
+    data: str,
+    output: Path,
+    given: dict[str, list[str]],
+    reading: dict[str, Any],
+    force: bool,
+    may_ask: bool,
+    messages: Messages,
+) -> None:
+    from orthopanel.starter.drafting import draft_config, write_checked
+    from orthopanel_cli.display.findings import panel_facts
+    from orthopanel_cli.display.grid import facts
+    from orthopanel_cli.display.progress import working_on
+    from orthopanel_cli.display.proposed import ask_for_columns, proposal_lines
+
+    draft = draft_config(data, output, given, reading, force, ask_for_columns if may_ask else None)
+    print_lines([*proposal_lines(draft.proposal), ""])
+    with working_on("check", messages) as progress:
+        report = write_checked(draft, output, progress)
+    print_lines([*facts(panel_facts(report)), ""])
+    messages.notices(report["notes"], report["warnings"])
+    proposal = draft.proposal
+    if not (proposal.columns("controls") or proposal.columns("lags") or proposal.columns("unit")):
+        messages.warning(
+            "The model has no controls, so its effect is a raw association. See model.controls.",
+            "no_controls",
+        )
+    print_lines([printable(f"Wrote {output}. Its comments list other candidates.")])

@@ -1,0 +1,119 @@
+"""Finds the time and unit columns, which together must identify the rows."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from math import prod
+
+from orthopanel.config.reading import CalendarOptions
+from orthopanel.starter import vocabulary as named
+from orthopanel.starter.columns import Column, distinct_rows
+from orthopanel.starter.questions import Finding
+from orthopanel.starter.times import Time, share_of_calendar_filled
+
+_MOST_CANDIDATES = 10
+_MOST_UNIT_COLUMNS = 4
+# Any two measurements can identify rows by chance, but then they do not recur period after period.
+_LEAST_FILLED_GRID = 0.6
+_LEAST_ROWS_PER_UNIT = 1.5
+
+
+def find_time(
+    times: Sequence[Time], others: Sequence[Column], unit: Sequence[Column], calendar: CalendarOptions
+) -> Finding:
+    """`unit` is empty unless the user named it."""
+    names = [time.column.name for time in times]
+    if not times:
+        return _without_time(others, unit)
+    # A finer column can be a mere attribute, such as the day on which a yearly survey was taken.
+    for time in times:
+        if (found := list(unit) or _unit_for(time.column, others)) and _is_panel(found, time.column):
+            return Finding([time.column.name], time.reason, names)
+    finest = times[0].column
+    is_series = len(finest.levels) == len(finest.values) and not unit
+    if is_series and share_of_calendar_filled(finest.levels, calendar) < 0.5:
+        return Finding(None, f"{finest.name} is too unevenly spaced to count periods", names)
+    return Finding([finest.name], times[0].reason, names)
+
+
+def find_unit(time: Column, others: Sequence[Column]) -> Finding:
+    rows = len(time.values)
+    if distinct_rows([time]) == rows:
+        return Finding([], f"each {time.name} has one row, so this is one time series")
+    candidates = [column.name for column in _candidates(others)]
+    if unit := _unit_for(time, others):
+        verb = "they identify" if len(unit) > 1 else "it identifies"
+        return Finding([column.name for column in unit], f"with {time.name}, {verb} each row", candidates)
+    reason = f"no columns that recur over {time.name} identify the rows"
+    if labels := [c for c in _candidates(others) if _is_label(c) and rows >= 2 * len(c.levels)]:
+        repeats = rows - distinct_rows([*labels, time])
+        if 0 < repeats < rows / 10:
+            listed = ", ".join(column.name for column in labels)
+            reason += f": with {listed}, {repeats:,} still repeat another"
+    return Finding(None, reason, candidates)
+
+
+def _without_time(others: Sequence[Column], unit: Sequence[Column]) -> Finding:
+    """A counter that fills a grid with the units may be time under a name that says nothing."""
+    counters = [column for column in others if column.is_whole and column.varies and not _is_label(column)]
+    labels = [column for column in others if _is_label(column)]
+    for counter in counters[:_MOST_CANDIDATES]:
+        found = list(unit) or _unit_for(counter, labels)
+        if found and _is_panel(found, counter) and _filled(found, counter) >= _LEAST_FILLED_GRID:
+            listed = ", ".join(column.name for column in found)
+            reason = f"no name suggests time, but {counter.name} numbers the rows of each {listed}"
+            return Finding(None, reason, [counter.name])
+    return Finding([], "no column holds dates or is named for time, so this is a cross-section")
+
+
+def _unit_for(time: Column, others: Sequence[Column]) -> list[Column]:
+    """The fewest columns that make a panel; among equals, the fewest units and the likeliest names."""
+    rows, periods = len(time.values), len(time.levels)
+    if periods == rows:
+        return []
+    candidates = _candidates(others)
+    for pool in ([column for column in candidates if _is_label(column)], candidates):
+        for size in range(1, _MOST_UNIT_COLUMNS + 1):
+            fitting = [
+                unit
+                for unit in map(list, combinations(pool, size))
+                if prod(len(column.levels) + 1 for column in unit) * (periods + 1) >= rows
+                and _is_panel(unit, time)
+                and (all(map(_is_label, unit)) or _filled(unit, time) >= _LEAST_FILLED_GRID)
+            ]
+            if fitting:
+                return min(fitting, key=distinct_rows)
+    return []
+
+
+def _candidates(columns: Sequence[Column]) -> list[Column]:
+    usable = [
+        column
+        for column in columns
+        if column.varies
+        and (column.is_text or column.is_whole)
+        and len(column.values) >= _LEAST_ROWS_PER_UNIT * len(column.levels)
+    ]
+    usable.sort(key=lambda column: (not column.is_called(named.IDENTIFIER), not column.is_text))
+    return usable[:_MOST_CANDIDATES]
+
+
+def _is_label(column: Column) -> bool:
+    return column.is_text or (column.is_whole and column.is_called(named.IDENTIFIER))
+
+
+def _is_panel(unit: list[Column], time: Column) -> bool:
+    # Rows that lack a key are dropped later, so they may repeat.
+    complete = time.values.is_not_null()
+    for column in unit:
+        complete &= column.values.is_not_null()
+    keys = [Column(column.name, column.values.filter(complete)) for column in (*unit, time)]
+    rows = len(keys[0].values)
+    return (
+        rows > len(complete) / 2
+        and distinct_rows(keys) == rows
+        and rows >= _LEAST_ROWS_PER_UNIT * distinct_rows(keys[:-1])
+    )
+
+
+def _filled(unit: list[Column], time: Column) -> float:
+    return len(time.values) / (distinct_rows(unit) * len(time.levels))
