@@ -85,11 +85,13 @@ def decode(kind: Any, stored: Any, read: Callable[[str], bytes], folder: Path | 
         if "file" in stored:
             return np.load(BytesIO(read(stored["file"])), allow_pickle=False)
         return np.array(stored["values"], dtype=stored["dtype"]).reshape(stored["shape"])
-    if dataclasses.is_dataclass(origin):
+    if hasattr(origin, "__dataclass_fields__"):
         hints = _hints(origin)
-        return origin(**{name: decode(hints[name], value, read, folder) for name, value in stored.items()})  # type: ignore[operator]
+        return origin(**{name: decode(hints[name], value, read, folder) for name, value in stored.items()})
     if origin is dict:
         return {key: decode(arguments[1], value, read, folder) for key, value in stored.items()}
+    if origin is tuple and arguments[-1] is not Ellipsis:
+        return tuple(decode(each, value, read, folder) for each, value in zip(arguments, stored, strict=True))
     if origin in (list, tuple):
         return origin(
             stored if arguments[0] is str else (decode(arguments[0], each, read, folder) for each in stored)
@@ -104,4 +106,5 @@ def _hints(kind: type) -> dict[str, Any]:
 
 def _save_array(path: Path, array: np.ndarray) -> None:
     with path.open("wb") as file:
-        np.save(file, array, allow_pickle=False)
+        # Given a real file, NumPy writes through C's buffers, and can miss a full disk when it closes them.
+        np.save(types.SimpleNamespace(write=file.write), array, allow_pickle=False)

@@ -1,13 +1,10 @@
-"""A run folder, locked for one run: finds reusable stages, holds new ones, and publishes them together."""
+"""A run folder, locked for one run: finds reusable stages, and holds new ones until they are published."""
 
 import json
-import re
 import shutil
-import signal
-import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,28 +13,30 @@ from filelock import FileLock, Timeout
 
 from orthopanel.errors import OutputError
 from orthopanel.notices import name_some
-from orthopanel.pipeline.keys import RESULTS, checksum
+from orthopanel.pipeline import publishing
+from orthopanel.pipeline.keys import RESULTS, checksum, is_whole
 from orthopanel.pipeline.manifest import (
     FORMAT_VERSION,
     JOURNAL,
+    LEDGER,
     MANIFEST,
+    SEAL,
     TOOL,
     WORK,
-    Manifest,
     Record,
     files_of,
-    is_record,
+    is_intact,
     pending_folder,
+    pending_folders,
+    read_intact,
     read_manifest,
+    read_seal,
+    with_checksum,
 )
 from orthopanel.pipeline.writing import write_text, writing
 
 LOG = "run.log"
-# A copy of the last manifest, so that our files are still known if manifest.json is damaged.
-_LEDGER = f"{WORK}/published.json"
-_RECORD = ".stage.json"
 _SYSTEM_FILES = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found", ".gitkeep", ".gitignore"}
-_PENDING = re.compile(r"pending-\w+-[0-9a-f]{32}|scratch")
 
 
 @dataclass(frozen=True)
@@ -52,79 +51,83 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.scratch = path / WORK / "scratch"
-        self.published = read_manifest(path / MANIFEST)
-        self._previous = self.published or read_manifest(path / _LEDGER)
+        self._published = read_intact(path / MANIFEST)
+        # The manifest and its copy; either may be damaged.
+        self._known = [each for name in (MANIFEST, LEDGER) if (each := read_manifest(path / name))]
+        self.owned = {name for manifest in self._known for name in files_of(manifest)}
         # Files that were found damaged or missing, and will be made again.
-        self.damaged: list[str] = []
+        self.damaged = [MANIFEST] if self._known and self._published is None else []
 
     @property
     def has_results(self) -> bool:
-        return self._previous is not None and RESULTS in self._previous["stages"]
+        return any(RESULTS in manifest["stages"] for manifest in self._known)
 
     def find(self, stage: str, key: str, after: str | None) -> Stored | None:
         """The stage with this key that was made from the very output `after`, if its files are whole."""
-        pending = pending_folder(self.path, stage, key)
-        candidates = [(self._previous["stages"].get(stage) if self._previous else None, self.path)]
-        with suppress(OSError, ValueError):
-            candidates.insert(0, (json.loads((pending / _RECORD).read_bytes()), pending))
+        candidates = [(read_seal(root), root) for root in pending_folders(self.path, stage)]
+        published = (manifest["stages"].get(stage) for manifest in self._known)
+        candidates.append((next((each for each in published if each and is_intact(each)), None), self.path))
+        broken: list[str] = []
         for record, root in candidates:
-            if record and is_record(record) and (record["key"], record["after"]) == (key, after):
+            if record and (record["key"], record["after"]) == (key, after):
                 broken = [
-                    name for name, digest in record["files"].items() if not _is_whole(root / name, digest)
+                    name for name, digest in record["files"].items() if not is_whole(root / name, digest)
                 ]
                 if not broken:
                     return Stored(record, root)
-                self.damaged += broken
+        self.damaged += broken
         return None
 
-    def begin(self, stage: str, key: str) -> Path:
-        root = pending_folder(self.path, stage, key)
+    def begin(self, stage: str) -> Path:
+        root = pending_folder(self.path, stage, uuid.uuid4().hex)
         with writing(root):
-            for earlier in root.parent.glob(f"pending-{stage}-*"):
+            for earlier in pending_folders(self.path, stage):
                 shutil.rmtree(earlier)
             root.mkdir()
         return root
 
-    def seal(self, root: Path, key: str, after: str | None, seconds: float) -> Stored:
-        """Mark a stage as finished. Without this record, nothing in its folder is ever read."""
+    def seal(self, root: Path, facts: dict[str, Any]) -> Stored:
         with writing(root):
             paths = sorted(
                 path for path in root.rglob("*") if path.is_file() and not path.name.startswith(".")
             )
             files = {path.relative_to(root).as_posix(): checksum(path) for path in paths}
-        record = {
-            "key": key,
-            "token": uuid.uuid4().hex,
-            "after": after,
-            "seconds": round(seconds, 3),
-            "files": files,
-        }
-        write_text(root / _RECORD, json.dumps(record))
+        record = with_checksum({**facts, "token": root.name.rpartition("-")[2], "files": files})
+        write_text(root / SEAL, json.dumps(record))
         return Stored(record, root)
 
+    def is_published(self, stages: dict[str, Stored]) -> bool:
+        records = self._published["stages"] if self._published else {}
+        return all(
+            stored.root == self.path and stored.record == records.get(stage)
+            for stage, stored in stages.items()
+        )
+
     def publish(self, stages: dict[str, Stored], provenance: dict[str, Any]) -> None:
-        """Make these stages the folder's contents. Once the journal is written, this always completes."""
+        """Make these stages the folder's contents."""
         records = {stage: stored.record for stage, stored in stages.items()}
         manifest = {"tool": TOOL, "format_version": FORMAT_VERSION, **provenance, "stages": records}
-        ours, new = files_of(self._previous), files_of(manifest)
-        foreign = [name for name in new if name not in ours and (self.path / name).exists()]
-        if foreign:
-            raise OutputError(
-                f"{self.path} holds files that this run would replace but did not write: {name_some(foreign)}. "
-                "Move them away and run again; the finished stages are kept."
-            )
-        moved = [stage for stage, stored in stages.items() if stored.root != self.path]
-        steps = {"moved": moved, "obsolete": sorted(ours.keys() - new.keys())}
-        with _signals_held():
-            write_text(self.path / JOURNAL, json.dumps({**manifest, **steps}), durable=True)
-            _complete_publication(self.path)
-        self.published = self._previous = manifest
-        self.discard_pending()
+        publishing.publish(self.path, manifest, self.owned)
+        self._published, self._known, self.owned = manifest, [manifest], set(files_of(manifest))
+        for root in pending_folders(self.path):
+            shutil.rmtree(root, ignore_errors=True)
 
-    def discard_pending(self) -> None:
-        for path in (self.path / WORK).iterdir():
-            if _PENDING.fullmatch(path.name):
-                shutil.rmtree(path, ignore_errors=True)
+    def discard_scratch(self) -> None:
+        shutil.rmtree(self.scratch, ignore_errors=True)
+
+    def discard_unfinished(self) -> None:
+        """Gives back the space of all that cannot be resumed."""
+        self.discard_scratch()
+        if not (self.path / JOURNAL).exists():
+            for root in pending_folders(self.path):
+                if read_seal(root) is None:
+                    shutil.rmtree(root, ignore_errors=True)
+
+    def mend_ledger(self) -> None:
+        # A manifest that lacks files the ledger knows is the damaged one.
+        complete = self._published is not None and self.owned <= files_of(self._published).keys()
+        if complete and read_manifest(self.path / LEDGER) != self._published:
+            write_text(self.path / LEDGER, json.dumps(self._published, indent=1))
 
 
 @contextmanager
@@ -141,13 +144,14 @@ def locked_folder(path: Path) -> Iterator[RunFolder]:
                 f"{path} is in use by another run. Wait for it, or choose another --output."
             ) from None
     try:
-        _complete_publication(path)
+        publishing.recover(path)
         folder = RunFolder(path)
-        shutil.rmtree(folder.scratch, ignore_errors=True)
+        folder.discard_unfinished()
+        folder.mend_ledger()
         try:
             yield folder
         finally:
-            shutil.rmtree(folder.scratch, ignore_errors=True)
+            folder.discard_unfinished()
     finally:
         lock.release()
 
@@ -156,82 +160,11 @@ def _refuse_foreign(path: Path) -> None:
     with writing(path):
         if path.exists() and not path.is_dir():
             raise OutputError(f"The output {path} is a file, not a folder. Choose another --output.")
-        names = (
-            sorted(entry.name for entry in path.iterdir() if entry.name not in _SYSTEM_FILES)
-            if path.exists()
-            else []
-        )
-    is_run = read_manifest(path / MANIFEST) is not None
-    if names and not is_run and WORK not in names:
+        names = sorted({entry.name for entry in path.iterdir()} - _SYSTEM_FILES) if path.exists() else []
+    # Reading them refuses a newer format, before anything is touched.
+    manifests = [read_manifest(path / name) for name in (MANIFEST, JOURNAL, LEDGER)]
+    if names and not any(manifests) and WORK not in names:
         raise OutputError(
-            f"{path} is not a run folder and holds other files ({name_some(names)}). Choose an empty or new --output."
+            f"{path} is not a run folder and holds other files ({name_some(names)}). "
+            "Choose an empty or new --output."
         )
-
-
-def _complete_publication(path: Path) -> None:
-    """Carry out the journal, if there is one. Each step can be repeated, so a kill here loses nothing."""
-    manifest: Manifest | None = read_manifest(path / JOURNAL)
-    if manifest is None:
-        return
-    obsolete = [
-        name
-        for name in manifest.pop("obsolete", [])
-        if not Path(name).is_absolute() and ".." not in Path(name).parts
-    ]
-    moved = manifest.pop("moved", [])
-    # Written first, so that a full disk stops the run before any old file is touched.
-    text = json.dumps(manifest, indent=1)
-    staged = [path / WORK / name for name in ("manifest.next", "ledger.next")]
-    for each in staged:
-        write_text(each, text)
-    with writing(path):
-        moves = [
-            (pending_folder(path, stage, record["key"]) / name, path / name)
-            for stage, record in manifest["stages"].items()
-            for name in record["files"]
-            if stage in moved
-        ]
-        moves = [(source, target) for source, target in moves if source.exists()]
-        for _, target in moves:
-            target.parent.mkdir(parents=True, exist_ok=True)
-        # All old files go before any new one comes, so that no two runs' files are ever there together.
-        for target in [
-            path / MANIFEST,
-            *(path / name for name in obsolete),
-            *(target for _, target in moves),
-        ]:
-            target.unlink(missing_ok=True)
-        for source, target in [*moves, (staged[1], path / _LEDGER), (staged[0], path / MANIFEST)]:
-            source.replace(target)
-        (path / JOURNAL).unlink()
-    for name in obsolete:
-        for parent in Path(name).parents[:-1]:
-            with suppress(OSError):
-                (path / parent).rmdir()
-
-
-def _is_whole(path: Path, digest: str) -> bool:
-    try:
-        return checksum(path) == digest
-    except OSError:
-        return False
-
-
-@contextmanager
-def _signals_held() -> Iterator[None]:
-    """Ctrl-C and SIGTERM wait until the block ends."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    caught: list[int] = []
-    numbers = [number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) is not None]
-    handlers = {
-        number: signal.signal(number, lambda received, _: caught.append(received)) for number in numbers
-    }
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        for received in caught[:1]:
-            signal.raise_signal(received)

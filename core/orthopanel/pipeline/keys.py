@@ -1,6 +1,7 @@
 """The order of the stages, and the key of each: a hash of everything its result depends on."""
 
 import json
+import os
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import xxhash
 
 from orthopanel.config.models import Config
-from orthopanel.errors import ConfigError, DataError, did_you_mean
+from orthopanel.errors import ConfigError, did_you_mean
 
 STAGES = ("panel", "folds", "first_stage", "residuals", "second_stage", "debias", "bands")
 FOLDERS = {stage: f"{number}_{stage}" for number, stage in enumerate(STAGES, 1)}
@@ -38,12 +39,11 @@ def checksum_of(content: bytes) -> str:
     return xxhash.xxh3_128_hexdigest(content)
 
 
-def fingerprint_inputs(files: list[Path]) -> list[dict[str, Any]]:
-    """Whole contents are hashed: a size and a time stamp can both survive a change."""
+def is_whole(path: Path, digest: str) -> bool:
     try:
-        return [{"path": str(file), "bytes": file.stat().st_size, "xxh3": checksum(file)} for file in files]
-    except OSError as error:
-        raise DataError(f"Cannot read {error.filename}: {error.strerror}.") from None
+        return path.is_file() and checksum(path) == digest
+    except OSError:
+        return False
 
 
 def stage_keys(config: Config, inputs: list[dict[str, Any]], folder: Path) -> dict[str, str]:
@@ -86,8 +86,10 @@ def stage_keys(config: Config, inputs: list[dict[str, Any]], folder: Path) -> di
 @cache
 def code_fingerprint() -> str:
     """Stages made by other code are not reused, whatever its version number says."""
-    package = Path(__file__).parent.parent
     digest = xxhash.xxh3_128()
-    for path in sorted(map(str, package.glob("**/*.py"))):
-        digest.update(Path(path).read_bytes())
+    for folder, subfolders, names in os.walk(Path(__file__).parent.parent):
+        subfolders[:] = sorted(name for name in subfolders if name != "__pycache__")
+        # The report's templates count too; an editor's hidden files and backups do not.
+        for name in sorted(name for name in names if name[0] not in ".#" and name[-1] != "~"):
+            digest.update(Path(folder, name).read_bytes())
     return digest.hexdigest()

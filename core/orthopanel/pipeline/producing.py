@@ -2,8 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -11,13 +10,14 @@ from typing import Any, Self
 
 from orthopanel.config.loading import dump_yaml
 from orthopanel.config.models import Config
-from orthopanel.errors import DataError
 from orthopanel.exports import effects_csv
 from orthopanel.pipeline import codec
 from orthopanel.pipeline.executors import open_executors
 from orthopanel.pipeline.folder import RunFolder, Stored
 from orthopanel.pipeline.in_memory import results_of
+from orthopanel.pipeline.inputs import Inputs
 from orthopanel.pipeline.keys import FOLDERS, RESULTS
+from orthopanel.pipeline.manifest import WORK
 from orthopanel.pipeline.opening import open_data
 from orthopanel.pipeline.shelves import FolderShelf, SpillFile
 from orthopanel.pipeline.stages import OUTPUT_TYPES, Stages
@@ -27,21 +27,20 @@ from orthopanel.progress import Progress
 from orthopanel.results import TABLES
 from orthopanel.workspace import Workspace
 
+# Stored partitions may be this much larger than planned before the rows are dealt again.
+_PARTITION_SLACK = 1.5
+
 
 class Producer:
     def __init__(
-        self,
-        config: Config,
-        folder: RunFolder,
-        done: dict[str, Stored],
-        progress: Progress,
-        unchanged: Callable[[], bool],
+        self, config: Config, folder: RunFolder, done: dict[str, Stored], progress: Progress, inputs: Inputs
     ) -> None:
-        """`unchanged` tells whether the input files are still the ones that were hashed."""
         self._config, self._folder, self._done = config, folder, done
-        self._progress, self._unchanged = progress, unchanged
+        self._progress, self._inputs = progress, inputs
         self._resources = ExitStack()
-        source, plan, self._budget = open_data(config, progress)
+        with inputs.unchanged():
+            source, plan, self._budget = open_data(config, progress)
+        self._partition_rows = min(self._budget.partition_rows, source.rows)
         self._stages = Stages(config, source, plan, restore=self._restore)
 
     def __enter__(self) -> Self:
@@ -50,27 +49,40 @@ class Producer:
     def __exit__(self, *_: object) -> None:
         self._resources.close()
 
+    def can_hold(self, panel: Stored) -> bool:
+        """Whether a stored panel's partitions suit the memory that this run has."""
+        too_large = panel.record["partition_rows"] > _PARTITION_SLACK * self._partition_rows
+        return not (too_large and self._config.data.unit)
+
     def make(self, stage: str, key: str, after: str | None) -> Stored:
         started = time.perf_counter()
         self._progress.start(stage)
-        root = self._folder.begin(stage, key)
+        root = self._folder.begin(stage)
         if stage == RESULTS:
             self._write_results(root)
         else:
-            folder = root / FOLDERS[stage]
-            shelf = FolderShelf(folder, self._budget.in_memory and self._config.execution.backend == "local")
-            output = self._stages.run(stage, replace(self._workspace, shelf=shelf))
-            if stage == "panel" and not self._unchanged():
-                raise DataError(f"{self._config.data.path} changed while it was being read. Run again.")
-            # The Parquet files directly in the residuals' folder are the residuals, and nothing else.
-            codec.save(output, folder, tables_in="checks/" if stage == "residuals" else "")
-        stored = self._folder.seal(root, key, after, time.perf_counter() - started)
+            self._write_stage(stage, root / FOLDERS[stage])
+        facts = {"key": key, "after": after, "seconds": round(time.perf_counter() - started, 3)}
+        if stage == "panel":
+            facts["partition_rows"] = self._partition_rows
+            self._folder.discard_scratch()
+        stored = self._folder.seal(root, facts)
         self._progress.finish(stage, time.perf_counter() - started, False)
         return stored
 
+    def _write_stage(self, stage: str, folder: Path) -> None:
+        shelf = FolderShelf(folder, self._budget.in_memory and self._config.execution.backend == "local")
+        workspace = replace(self._workspace, shelf=shelf)
+        # No later stage reads the source.
+        with self._inputs.unchanged() if stage == "panel" else nullcontext():
+            output = self._stages.run(stage, workspace)
+        # The Parquet files directly in the residuals' folder are the residuals, and nothing else.
+        codec.save(output, folder, tables_in="checks/" if stage == "residuals" else "")
+
     @cached_property
     def _workspace(self) -> Workspace:
-        executor, local = self._resources.enter_context(open_executors(self._config.execution))
+        executors = open_executors(self._config.execution, shared=self._folder.path / WORK)
+        executor, local = self._resources.enter_context(executors)
         budget = self._budget
         spill = None if budget.in_memory else partial(SpillFile.numbered, self._folder.scratch)
         return Workspace(

@@ -24,8 +24,11 @@ class RunLog(Progress):
     def write(self, event: str, message: str, **fields: Any) -> None:
         now = datetime.now().astimezone().isoformat(timespec="seconds")
         line = json_event(event, message, **fields) if self._as_json else f"{now} {event}: {message}"
-        with writing(self._path), self._path.open("a", encoding="utf-8", errors="backslashreplace") as file:
-            file.write(line + "\n")
+        with writing(self._path), self._path.open("a+b") as file:
+            # A full disk may have cut the last line short.
+            file.seek(max(file.tell() - 1, 0))
+            start = "" if file.read(1) in (b"", b"\n") else "\n"
+            file.write(f"{start}{line}\n".encode(errors="backslashreplace"))
 
     def start(self, stage: str) -> None:
         self.write("stage_started", stage, stage=stage)

@@ -10,10 +10,11 @@ from typing import Any
 
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.models import Config
-from orthopanel.errors import ConfigError, OrthopanelError, OutputError
+from orthopanel.errors import OrthopanelError, OutputError
 from orthopanel.notices import name_some
 from orthopanel.pipeline.folder import LOG, RunFolder, Stored, locked_folder
-from orthopanel.pipeline.keys import RESULTS, STAGES, fingerprint_inputs, stage_keys
+from orthopanel.pipeline.inputs import Inputs, refuse_output_among_data
+from orthopanel.pipeline.keys import RESULTS, STAGES, stage_keys, stage_named
 from orthopanel.pipeline.run_log import RunLog
 from orthopanel.pipeline.stored import load_results
 from orthopanel.progress import Progress
@@ -44,71 +45,74 @@ def run_config(
 ) -> Outcome:
     check_combinations(config)
     config = config.model_copy(update={"output": str(path)})
-    files = source_files(config.data.path or "")
-    if Path(config.data.path or "").resolve() in (path.resolve(), *path.resolve().parents):
-        raise ConfigError(
-            f"The output {path} lies inside data.path, so results would be read as data. Choose another."
-        )
-    wanted = [*STAGES, RESULTS] if until in (None, STAGES[-1]) else list(STAGES[: STAGES.index(until) + 1])
+    last = STAGES[-1] if until is None else stage_named(until)
+    wanted = [*STAGES, RESULTS] if last == STAGES[-1] else list(STAGES[: STAGES.index(last) + 1])
+    refuse_output_among_data(config.data.path or "", path)
+    # Missing data are refused before a folder is made.
+    source_files(config.data.path or "")
+    progress = progress or Progress()
     with locked_folder(path) as folder:
-        log = RunLog(path / LOG, progress or Progress(), json_log)
+        log = RunLog(path / LOG, progress, json_log)
         log.write("run_started", f"orthopanel {__version__} on {config.data.path}")
         try:
-            outcome = _run(config, folder, files, wanted, force, log)
+            outcome = _run(config, folder, wanted, force, log)
         except BaseException as error:
             cause = str(error) if isinstance(error, OrthopanelError) else f"stopped by {type(error).__name__}"
             with suppress(OutputError):
                 log.write("error", cause)
             raise
-        for warning in outcome.results.warnings if outcome.results else []:
-            log.write("warning", warning["message"], code=warning["code"])
-        log.write("run_finished", str(outcome.location))
+        try:
+            for warning in outcome.results.warnings if outcome.results else []:
+                log.write("warning", warning["message"], code=warning["code"])
+            log.write("run_finished", str(outcome.location))
+        except OutputError as error:
+            # A failure would tell the caller that the old results still stand.
+            progress.announce(f"The run is complete, but its log is not. {error}")
         return outcome
 
 
-def _run(
-    config: Config, folder: RunFolder, files: list[Path], wanted: list[str], force: bool, log: RunLog
-) -> Outcome:
-    stamps = _stamps(files)
-    inputs = fingerprint_inputs(files)
-    keys = stage_keys(config, inputs, folder.path)
+def _run(config: Config, folder: RunFolder, wanted: list[str], force: bool, log: RunLog) -> Outcome:
+    inputs = Inputs(config.data.path or "")
+    inputs.refuse_artifacts(folder.path, folder.owned)
+    keys = stage_keys(config, inputs.fingerprints, folder.path)
     done: dict[str, Stored] = {}
     for stage in [] if force else wanted:
         found = folder.find(stage, keys[stage], _last_token(done))
         if found is None:
             break
         done[stage] = found
-        log.finish(stage, 0.0, True)
     if folder.damaged:
         log.announce(f"Missing or damaged, and made again: {name_some(folder.damaged)}.")
-    if len(done) < len(wanted):
+    if len(done) == len(wanted):
+        _log_reuse(done, log)
+    else:
         from orthopanel.pipeline.producing import Producer
 
-        with Producer(config, folder, done, log, unchanged=lambda: _stamps(files) == stamps) as producer:
+        with Producer(config, folder, done, log, inputs) as producer:
+            if 0 < len(done) < len(STAGES) and not producer.can_hold(done["panel"]):
+                log.announce(
+                    "The stored partitions are too large for these settings, so all stages run again."
+                )
+                done.clear()
+            _log_reuse(done, log)
             for stage in wanted[len(done) :]:
                 done[stage] = producer.make(stage, keys[stage], _last_token(done))
     finished = RESULTS in done
-    has_news = any(stored.root != folder.path for stored in done.values()) or folder.published is None
     # A partial run waits its turn rather than displace finished results.
-    if has_news and (finished or not folder.has_results):
-        folder.publish(done, _provenance(inputs))
-        return Outcome(load_results(folder.path) if finished else None, folder.path)
-    return Outcome(load_results(folder.path) if finished else None, done[wanted[-1]].root)
+    if not finished and folder.has_results:
+        return Outcome(None, done[wanted[-1]].root)
+    if not folder.is_published(done):
+        folder.publish(done, _provenance(inputs.fingerprints))
+    return Outcome(load_results(folder.path) if finished else None, folder.path)
+
+
+def _log_reuse(done: dict[str, Stored], log: RunLog) -> None:
+    for stage in done:
+        log.finish(stage, 0.0, True)
 
 
 def _last_token(done: dict[str, Stored]) -> str | None:
     return next((stored.record["token"] for stored in reversed(done.values())), None)
-
-
-def _stamps(files: list[Path]) -> list[tuple[int, int] | None]:
-    def stamp(file: Path) -> tuple[int, int] | None:
-        try:
-            status = file.stat()
-        except OSError:
-            return None
-        return status.st_size, status.st_ctime_ns
-
-    return [stamp(file) for file in files]
 
 
 def _provenance(inputs: list[dict[str, Any]]) -> dict[str, Any]:

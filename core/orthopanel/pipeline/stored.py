@@ -8,7 +8,7 @@ from typing import Any
 
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.pipeline.keys import FOLDERS, RESULTS, checksum_of
-from orthopanel.pipeline.manifest import JOURNAL, MANIFEST, Manifest, pending_folder, read_manifest
+from orthopanel.pipeline.manifest import JOURNAL, MANIFEST, Manifest, pending_folder, read_intact
 from orthopanel.results import TABLES, Results
 
 SUMMARY = "summary.json"
@@ -23,7 +23,7 @@ class _Files:
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self._folder = folder
         self._places = {
-            name: (digest, pending_folder(folder, stage, record["key"]) / name)
+            name: (digest, pending_folder(folder, stage, record["token"]) / name)
             for stage, record in manifest["stages"].items()
             for name, digest in record["files"].items()
         }
@@ -34,17 +34,20 @@ class _Files:
         for name in (SUMMARY, RECORDS, TABLES["effects"], TABLES["coefficients"]):
             self._held[name] = self.read(name)
 
-    def snapshot(self) -> None:
-        room = _SNAPSHOT_BYTES
+    def snapshot(self) -> bool:
+        """Whether every file could be read. One that could not is reported if it is ever asked for."""
+        room, complete = _SNAPSHOT_BYTES, True
         last_stage = [name for name in self._places if name.startswith(FOLDERS["bands"])]
-        for name in dict.fromkeys([*TABLES.values(), *last_stage, *self.residuals]):
+        tables = [name for name in TABLES.values() if name in self._places]
+        for name in dict.fromkeys([*tables, *last_stage, *self.residuals]):
+            pending = self._places[name][1]
             try:
-                size = (self._folder / name).stat().st_size
+                size = (pending if pending.exists() else self._folder / name).stat().st_size
                 if size <= room:
                     self._held[name], room = self.read(name), room - size
             except (OSError, DataError):
-                # It is reported if it is ever asked for.
-                continue
+                complete = False
+        return complete
 
     def read(self, name: str) -> bytes:
         if name in self._held:
@@ -67,8 +70,7 @@ class _Files:
 def load_results(folder: Path) -> Results:
     if not folder.is_dir():
         raise ConfigError(f"{folder} is not a folder. Give the output folder of a run.")
-    files = _open(folder)
-    files.snapshot()
+    files = _open(folder.absolute())
     summary = json.loads(files.read(SUMMARY))
 
     def fetch(name: str) -> Any:
@@ -95,18 +97,24 @@ def load_results(folder: Path) -> Results:
 def _open(folder: Path) -> _Files:
     """Another run may publish between reading the manifest and reading its files."""
     for attempt in range(1, _ATTEMPTS + 1):
-        manifest = read_manifest(folder / JOURNAL) or read_manifest(folder / MANIFEST)
+        manifest = _current_manifest(folder)
         try:
             if manifest is None or RESULTS not in manifest["stages"]:
                 raise DataError(
                     f"{folder} holds no finished run, or its {MANIFEST} is damaged. Run the config again."
                 )
-            return _Files(folder, manifest)
+            files = _Files(folder, manifest)
+            if files.snapshot() or attempt == _ATTEMPTS:
+                return files
         except DataError:
             if attempt == _ATTEMPTS:
                 raise
-            time.sleep(0.05)
+        time.sleep(0.05)
     raise AssertionError
+
+
+def _current_manifest(folder: Path) -> Manifest | None:
+    return read_intact(folder / JOURNAL) or read_intact(folder / MANIFEST)
 
 
 def _is_residual_part(name: str) -> bool:
