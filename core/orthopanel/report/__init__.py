@@ -1,8 +1,5 @@
 """Charts and the HTML page."""
 
-from orthopanel.results import Results
+from orthopanel.report.rendering import render_report
 
-
-def render_report(results: Results) -> dict[str, str]:
-    """File name in the run folder → its text."""
-    return {}
+__all__ = ["render_report"]

@@ -1,0 +1,1 @@
+"""A small SVG layer: text that fits, scales, axes and panels."""

@@ -1,0 +1,36 @@
+"""The report's sections in order, and the files they make."""
+
+from orthopanel.report.blocks import Figure, Section
+from orthopanel.report.chart_files import chart_files
+from orthopanel.report.page import render_page
+from orthopanel.report.sections.checks import checks_section
+from orthopanel.report.sections.coefficients import coefficients_section, contrasts_section
+from orthopanel.report.sections.effects import effects_section
+from orthopanel.report.sections.estimators import estimators_section
+from orthopanel.report.sections.modifiers import modifiers_section
+from orthopanel.report.sections.opening import opening_findings
+from orthopanel.report.sections.rows import rows_section
+from orthopanel.report.sections.sensitivity import sensitivity_section
+from orthopanel.report.treatments import split_by_treatment
+from orthopanel.report.words.methods import methods_paragraph
+from orthopanel.results import Results
+
+
+def render_report(results: Results) -> dict[str, str]:
+    """File name in the run folder → its text."""
+    summary, treatments = results.summary, split_by_treatment(results)
+    sections = [
+        effects_section(results, treatments),
+        modifiers_section(results, treatments),
+        contrasts_section(results),
+        estimators_section(treatments, summary),
+        sensitivity_section(results),
+        coefficients_section(results),
+        checks_section(results),
+        rows_section(summary),
+        Section("methods", "Methods", [methods_paragraph(summary, not results.unit_effects.is_empty())]),
+    ]
+    sections = [section for section in sections if section.blocks]
+    figures = [block for section in sections for block in section.blocks if isinstance(block, Figure)]
+    page = render_page(summary, opening_findings(treatments, summary), sections)
+    return {"report.html": page, **chart_files(figures)}

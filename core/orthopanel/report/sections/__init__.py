@@ -1,0 +1,1 @@
+"""The parts of the page, as lists of paragraphs, figures and tables."""

@@ -1,0 +1,118 @@
+"""How the cross-fitting was laid out, and how well the first stage did."""
+
+from orthopanel.report import tables
+from orthopanel.report.blocks import Block, Figure, Heading, Section
+from orthopanel.report.charts.folds import fold_chart
+from orthopanel.report.charts.histograms import histogram_chart
+from orthopanel.report.charts.residuals import autocorrelation_chart, fit_chart, is_excessive
+from orthopanel.report.formatting import listing, names, number, percent, quoted
+from orthopanel.report.treatments import Row, rows_by
+from orthopanel.report.words import first_stage
+from orthopanel.results import Results
+
+_MOST_PANELS = 9
+_BLOCKS = {
+    "nlo": "Blocks of periods, in time order",
+    "random": "Random sets of rows",
+    "unit": "Random sets of units",
+}
+
+
+def checks_section(results: Results) -> Section:
+    summary = results.summary
+    charted = [*summary["treatments"][: _MOST_PANELS - 1], summary["outcome"]]
+    blocks: list[Block] = []
+    if summary["folds"]["repeats"] > 1:
+        blocks.append(
+            f"These checks show the first of {summary['folds']['repeats']} rounds of cross-fitting."
+        )
+    if len(summary["treatments"]) >= _MOST_PANELS:
+        blocks.append(f"The charts show the outcome and the first {_MOST_PANELS - 1} treatments.")
+    blocks += [
+        *_folds(results),
+        *_held_out_fit(results, charted),
+        *_autocorrelation(results, charted),
+        *_unit_effects(results, charted),
+        *_overlap(summary),
+    ]
+    return Section("checks", "Model checks", blocks)
+
+
+def _folds(results: Results) -> list[Block]:
+    first_round = [row for row in results.folds.to_dicts() if row["repeat"] == 0]
+    return [
+        Heading("Folds"),
+        f"The first stage is judged on rows that it was not trained on. {first_stage.folds(results.summary)}",
+        Figure(("folds",), fold_chart(first_round, _BLOCKS[results.summary["folds"]["scheme"]])),
+    ]
+
+
+def _held_out_fit(results: Results, charted: list[str]) -> list[Block]:
+    summary, table = results.summary, results.held_out_fit
+    fits = rows_by(
+        table.filter((table["repeat"] == 0) & table["equation"].is_in(charted)).to_dicts(), "equation"
+    )
+    overall = [
+        f"{number(summary['first_stage']['held_out_r2'][name])} for {quoted(name)}" for name in charted
+    ]
+    return [
+        Heading("Held-out fit"),
+        f"Over all folds, R² is {listing(overall, _MOST_PANELS)}. The effect is learnt from what the first "
+        "stage cannot predict, so a treatment’s R² near 1 leaves little to learn from. A fold far below "
+        "the others may point to a break or a trend.",
+        Figure(
+            ("held-out-fit",), fit_chart({name: fits[name] for name in charted}, summary["folds"]["count"])
+        ),
+    ]
+
+
+def _autocorrelation(results: Results, charted: list[str]) -> list[Block]:
+    series = rows_by(results.autocorrelation.to_dicts(), "series")
+    shown = {name: series[name] for name in charted if name in series}
+    if not shown:
+        return []
+    excessive = [name for name, rows in series.items() if any(map(is_excessive, rows))]
+    verdict = (
+        f"The limit is exceeded for {names(excessive)}." if excessive else "Every lag is within its limit."
+    )
+    return [
+        Heading("Residual autocorrelation"),
+        "The method assumes that a unit’s residuals cannot be predicted from its earlier ones. The limits "
+        f"allow for chance, and for the noise in any fixed unit effects. {verdict}",
+        Figure(("autocorrelation",), autocorrelation_chart(shown)),
+    ]
+
+
+def _unit_effects(results: Results, charted: list[str]) -> list[Block]:
+    table = results.unit_effects
+    if table.is_empty():
+        return []
+    samples = {name: table[f"{name}_effect"].to_numpy() for name in charted}
+    text = f"The {table.height:,} units’ own levels, beyond what the controls explain, averaged over folds."
+    if results.summary["unit_effects"] == "sparse":
+        counts = [f"{int((values != 0).sum()):,} for {quoted(name)}" for name, values in samples.items()]
+        text += f" They are sparse; the number that are not zero is {listing(counts, _MOST_PANELS)}."
+    svg = histogram_chart("Estimated unit effects", "Unit effect (bars count units)", samples)
+    return [Heading("Unit effects"), text, Figure(("unit-effects",), svg)]
+
+
+def _overlap(summary: Row) -> list[Block]:
+    if not summary["overlap"]:
+        return []
+    titles = {
+        "lowest": "Lowest",
+        "quantile_05": "5th percentile",
+        "median": "Median",
+        "quantile_95": "95th percentile",
+        "highest": "Highest",
+        "extreme_share": "Rows below 1% or above 99%",
+    }
+    columns = [tables.numeric(title, key, percent) for key, title in titles.items()]
+    return [
+        Heading("Overlap"),
+        "The predicted probability of treatment on held-out rows. Rows that are almost sure to be treated, "
+        "or not to be, say almost nothing about the effect.",
+        tables.make_table(
+            "overlap-table", [tables.text("Treatment", "treatment"), *columns], summary["overlap"]
+        ),
+    ]

@@ -1,0 +1,58 @@
+"""The finding, which comes before everything else."""
+
+from dataclasses import dataclass
+
+from orthopanel.report import formatting, tables
+from orthopanel.report.blocks import Block, Cell, Table
+from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment
+from orthopanel.report.words import findings
+
+_MOST_STANDOUTS = 10
+
+
+@dataclass(frozen=True)
+class Finding:
+    headline: str
+    blocks: list[Block]
+
+
+def opening_findings(treatments: list[Treatment], summary: Row) -> list[Finding]:
+    found = [
+        _finding(treatment, summary, position)
+        for position, treatment in enumerate(treatments[:MOST_DESCRIBED])
+    ]
+    if rest := treatments[MOST_DESCRIBED:]:
+        text = (
+            f"Only the first {MOST_DESCRIBED} treatments are described here and charted in detail. "
+            f"The tables also hold {formatting.names([each.name for each in rest])}."
+        )
+        found.append(Finding(formatting.counted(len(rest), "more treatment"), [text]))
+    return found
+
+
+def _finding(treatment: Treatment, summary: Row, position: int) -> Finding:
+    blocks: list[Block] = [findings.precision(treatment, summary), findings.heterogeneity(treatment, summary)]
+    groups = [row for row in treatment.standouts if row["by"] in treatment.groups]
+    if len(groups) > _MOST_STANDOUTS:
+        blocks.append(f"These are the {_MOST_STANDOUTS} clearest; the table of differences has them all.")
+    if groups:
+        blocks.append(_standout_table(f"standouts-{position}", treatment, groups[:_MOST_STANDOUTS]))
+    blocks.append(findings.robustness(treatment))
+    return Finding(findings.headline(treatment, summary), [block for block in blocks if block])
+
+
+def _standout_table(table_id: str, treatment: Treatment, differences: list[Row]) -> Table:
+    effects = {(row["by"], row["group"]): row for rows in treatment.groups.values() for row in rows}
+    effect = tables.estimate(treatment.measure.capitalize())
+
+    def own_effect(difference: Row) -> Cell:
+        return effect.cell(effects[difference["by"], difference["group"]])
+
+    columns = [
+        *([tables.text("By", "by")] if len(treatment.groups) > 1 else []),
+        tables.text("Group", "group"),
+        tables.Column(effect.header, own_effect),
+        tables.estimate("Difference from overall"),
+        tables.numeric("Adjusted p", "p_adjusted", formatting.p_value),
+    ]
+    return tables.make_table(table_id, columns, sorted(differences, key=lambda row: row["estimate"]))

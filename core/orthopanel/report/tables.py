@@ -1,0 +1,77 @@
+"""Columns that turn result rows into table cells."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from orthopanel.report import formatting
+from orthopanel.report.blocks import Cell, Header, Table
+from orthopanel.report.treatments import Row
+
+
+@dataclass(frozen=True)
+class Column:
+    header: Header
+    cell: Callable[[Row], Cell]
+
+
+def make_table(table_id: str, columns: Sequence[Column], rows: Iterable[Row]) -> Table:
+    """Columns with nothing in them are left out."""
+    cells = [[column.cell(row) for column in columns] for row in rows]
+    kept = [
+        j for j in range(len(columns)) if any(row[j].text not in ("", formatting.MISSING) for row in cells)
+    ]
+    return Table(table_id, [columns[j].header for j in kept], [[row[j] for j in kept] for row in cells])
+
+
+def text(title: str, key: str) -> Column:
+    return Column(
+        Header(title, "text"), lambda row: Cell("" if row[key] is None else formatting.label(row[key]))
+    )
+
+
+def numeric(title: str, key: str, show: Callable[[float], str] = formatting.number) -> Column:
+    return Column(
+        Header(title, "number"),
+        lambda row: Cell(formatting.MISSING if row[key] is None else show(row[key]), row[key]),
+    )
+
+
+def count(title: str, key: str) -> Column:
+    return numeric(title, key, "{:,}".format)
+
+
+def estimate(title: str, key: str = "estimate") -> Column:
+    return Column(
+        Header(title, "number"), lambda row: Cell(formatting.number(row[key], row["std_error"]), row[key])
+    )
+
+
+def span(title: str, prefix: str) -> Column:
+    """`<prefix>_low` to `<prefix>_high`, sorted by the lower end."""
+    low, high = f"{prefix}_low", f"{prefix}_high"
+    return Column(
+        Header(title, "number"),
+        lambda row: Cell(formatting.span(row[low], row[high], row["std_error"]), row[low]),
+    )
+
+
+def treatment_column(summary: Row) -> list[Column]:
+    return [text("Treatment", "treatment")] if len(summary["treatments"]) > 1 else []
+
+
+def inference_columns(summary: Row, title: str = "Estimate", compare: bool = False) -> list[Column]:
+    """`compare` adds the estimators that were not the final one."""
+    level = formatting.exact_percent(summary["level"])
+    others = [estimate("Lasso", "lasso")]
+    if summary["second_stage"]["estimator"] != "ols":
+        others.append(estimate("OLS", "ols"))
+    return [
+        estimate(title),
+        estimate("Std. error", "std_error"),
+        span(f"{level} interval", "ci"),
+        span(f"{level} band", "band"),
+        numeric("p", "p_value", formatting.p_value),
+        numeric("Adj. p", "p_adjusted", formatting.p_value),
+        *(others if compare else []),
+        Column(Header("Note", "note"), lambda row: Cell(row["note"] or "")),
+    ]

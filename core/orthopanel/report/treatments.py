@@ -1,0 +1,82 @@
+"""The result tables, regrouped by treatment."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from orthopanel.report.words.log_scales import Logs, find_logs
+from orthopanel.results import Results
+
+Row = dict[str, Any]
+# Beyond this many, treatments appear in the tables and the overall chart only.
+MOST_DESCRIBED = 6
+
+
+@dataclass(frozen=True)
+class Treatment:
+    name: str
+    overall: Row
+    # Grouping column → its levels' effects. Each also holds its row of `differences`, or None.
+    groups: dict[str, list[Row]]
+    # Strongest first.
+    slopes: list[Row]
+    # The groups and slopes that the adjusted p-values single out, strongest first.
+    standouts: list[Row]
+    test: Row | None
+    logs: Logs | None
+
+    @property
+    def measure(self) -> str:
+        return "elasticity" if self.logs else "effect"
+
+
+def split_by_treatment(results: Results) -> list[Treatment]:
+    summary = results.summary
+    effects = rows_by(results.effects.to_dicts(), "treatment")
+    differences = rows_by(results.differences.to_dicts(), "treatment")
+    tests = {test["treatment"]: test for test in summary["heterogeneity_test"]}
+    continuous = set(summary["continuous_modifiers"])
+    treatments = []
+    for name in summary["treatments"]:
+        overall, *levels = effects[name]
+        ranked = sorted(differences[name], key=evidence_rank)
+        for row in ranked:
+            row["stands_out"] = is_significant(row["p_adjusted"], summary["level"])
+        by_group = {(row["by"], row["group"]): row for row in ranked}
+        for row in levels:
+            row["difference"] = by_group.get((row["by"], row["group"]))
+        treatments.append(
+            Treatment(
+                name=name,
+                overall=overall,
+                groups=dict(rows_by(levels, "by")),
+                slopes=[row for row in ranked if row["by"] in continuous],
+                standouts=[row for row in ranked if row["stands_out"]],
+                test=tests.get(name),
+                logs=find_logs(results.config, name),
+            )
+        )
+    return treatments
+
+
+def is_significant(p_value: float | None, level: float) -> bool:
+    return p_value is not None and p_value < 1 - level
+
+
+def stands_out(effect: Row) -> bool:
+    return bool(effect.get("difference") and effect["difference"]["stands_out"])
+
+
+def evidence_rank(row: Row | None) -> tuple[float, float]:
+    """Sorts the smallest p-value first. The t statistic decides between those that underflow."""
+    if row is None or row["p_value"] is None:
+        return 2.0, 0.0
+    return row["p_value"], -abs(row["estimate"] / row["std_error"])
+
+
+def rows_by(rows: Iterable[Row], key: str) -> defaultdict[str, list[Row]]:
+    grouped = defaultdict(list)
+    for row in rows:
+        grouped[row[key]].append(row)
+    return grouped

@@ -1,0 +1,1 @@
+"""What the report says about a run, in sentences."""

@@ -1,0 +1,120 @@
+"""One treatment's result, for a reader who does not know the method."""
+
+from orthopanel.report.formatting import (
+    counted,
+    exact_percent,
+    listing,
+    names,
+    number,
+    p_statement,
+    percent,
+    quoted,
+    span,
+)
+from orthopanel.report.treatments import Row, Treatment, is_significant
+from orthopanel.report.words.log_scales import moves_with_others
+
+# Beyond this, an elasticity is a poor guide to what a whole 1% does.
+_LARGEST_IN_PERCENT = 20
+
+
+def headline(treatment: Treatment, summary: Row) -> str:
+    estimate, error = treatment.overall["estimate"], treatment.overall["std_error"]
+    if estimate is None:
+        return f"The overall effect of {quoted(treatment.name)} cannot be estimated."
+    size, direction = number(abs(estimate), error), "lowers" if estimate < 0 else "raises"
+    if treatment.logs and abs(estimate) <= _LARGEST_IN_PERCENT:
+        cause = f"a 1% rise in {quoted(treatment.logs.treatment)}"
+        result = f"{quoted(treatment.logs.outcome)} by about {size}%"
+    else:
+        binary = summary["config"]["first_stage"]["treatment_link"] == "logit"
+        name = quoted(treatment.name)
+        cause = f"switching {name} from 0 to 1" if binary else f"a rise of 1 in {name}"
+        result = f"{quoted(summary['outcome'])} by {size}"
+    if is_significant(treatment.overall["p_value"], summary["level"]):
+        return f"On average, {cause} {direction} {result}."
+    doubt = (
+        "How sure that is cannot be said" if error is None else "The data cannot tell the effect from zero"
+    )
+    return f"The best estimate is that {cause} {direction} {result}. {doubt}."
+
+
+def precision(treatment: Treatment, summary: Row) -> str:
+    row = treatment.overall
+    sentences = []
+    if row["estimate"] is not None:
+        stated = f"The overall {treatment.measure} is {number(row['estimate'], row['std_error'])}"
+        if row["std_error"] is not None:
+            interval = span(row["ci_low"], row["ci_high"], row["std_error"])
+            stated += f", with a {exact_percent(summary['level'])} confidence interval of {interval}"
+        sentences.append(stated + ".")
+        if moves_with_others(summary["config"], treatment.name):
+            sentences.append(
+                "Another treatment is derived from the same column, so they move together: "
+                "read their effects together, not one at a time."
+            )
+        elif len(summary["treatments"]) > 1:
+            sentences.append("The other treatments are held fixed.")
+    if row["note"]:
+        sentences.append(f"Note: {row['note']}.")
+    return " ".join(sentences)
+
+
+def heterogeneity(treatment: Treatment, summary: Row) -> str:
+    modifiers, measure = [*summary["groups"], *summary["continuous_modifiers"]], treatment.measure
+    if not modifiers:
+        return (
+            f"One common {measure} was estimated, so this run does not say whether it differs between rows."
+        )
+    if treatment.test is None:
+        return f"Whether the {measure} differs by {names(modifiers)} could not be tested."
+    evidence = (
+        f"{p_statement(treatment.test['p_value'])}, "
+        f"allowing for {counted(treatment.test['comparisons'], 'comparison')}"
+    )
+    if not treatment.standouts:
+        return (
+            f"There is no clear evidence that the {measure} differs by {names(modifiers)} ({evidence}). "
+            "That does not show that it is the same everywhere: the differences may be too small to detect."
+        )
+    slopes = [row for row in treatment.slopes if row["stands_out"]]
+    groups = [row for row in treatment.standouts if row["by"] in treatment.groups]
+    sentences = [f"The {measure} is not the same everywhere ({evidence})."]
+    if groups:
+        above = sum(row["estimate"] > 0 for row in groups)
+        sides = [f"{n:,} {side} it" for n, side in ((above, "above"), (len(groups) - above, "below")) if n]
+        total = counted(sum(map(len, treatment.groups.values())), "group")
+        sentences.append(
+            f"Of {total}, {len(groups):,} {'stands' if len(groups) == 1 else 'stand'} out from the overall "
+            f"{measure}: {listing(sides)}."
+        )
+        if (treatment.overall["estimate"] or 0) < 0 and above:
+            sentences.append(
+                "As the overall one is negative, above means a weaker response, or a reversed one."
+            )
+    for sign, direction in ((1, "positive"), (-1, "negative")):
+        if along := [row["by"] for row in slopes if sign * row["estimate"] > 0]:
+            sentences.append(f"It moves in the {direction} direction with higher {names(along)}.")
+    return " ".join(sentences)
+
+
+def robustness(treatment: Treatment) -> str:
+    share = treatment.overall["robustness_value"]
+    if share is None:
+        return ""
+    return (
+        "This is cause and effect only if the model accounts for everything that moves both "
+        f"{quoted(treatment.name)} and the outcome. A hidden factor that explained {percent(share)} of what "
+        "is left unexplained in each could bring the overall estimate to zero."
+    )
+
+
+def sample(summary: Row) -> str:
+    rows, units, time = summary["rows_used"], summary["units"], summary["time"]
+    text = counted(rows, "row")
+    if time is None:
+        return f"{text} of a cross-section" + (f", in {units:,} units" if 1 < units < rows else "")
+    periods = f"{counted(summary['periods'], 'period')} ({time['first']} to {time['last']})"
+    return (
+        f"{text} of one series over {periods}" if units == 1 else f"{text} on {units:,} units over {periods}"
+    )

@@ -1,0 +1,46 @@
+"""Whether the config shows that an effect is an elasticity. A column's name is no evidence."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+_NAME = r'(?:"[^"]+"|`[^`]+`|[^\W\d]\w*)'
+_FACTOR = rf"(?:{_NAME}|\d+(?:\.\d*)?)"
+# Only products and ratios: a change in ln(x + 1) is not a percentage change in x.
+_LOGARITHM = re.compile(rf"\s*(ln|log2|log10)\s*\(\s*({_FACTOR}(?:\s*[*/]\s*{_FACTOR})*)\s*\)\s*", re.I)
+_WORD = re.compile(rf"({_NAME})(\s*\()?")
+
+
+@dataclass(frozen=True)
+class Logs:
+    """What the outcome and the treatment are logarithms of."""
+
+    outcome: str
+    treatment: str
+
+
+def find_logs(config: Mapping[str, Any], treatment: str) -> Logs | None:
+    derive = config["data"]["derive"]
+    of_outcome, of_treatment = (
+        _LOGARITHM.fullmatch(derive.get(name, "")) for name in (config["model"]["outcome"], treatment)
+    )
+    if not of_outcome or not of_treatment or of_outcome[1].lower() != of_treatment[1].lower():
+        return None
+    if moves_with_others(config, treatment):
+        return None
+    return Logs(*(re.sub('["`]', "", match[2]) for match in (of_outcome, of_treatment)))
+
+
+def moves_with_others(config: Mapping[str, Any], treatment: str) -> bool:
+    """Whether another treatment is derived from the same column, as a price's square is."""
+    sources: dict[str, set[str]] = {}
+    for name, expression in config["data"]["derive"].items():
+        words = [word.strip('"`').lower() for word, call in _WORD.findall(expression) if not call]
+        sources[name.lower()] = {source for word in words for source in sources.get(word, {word})}
+
+    def sources_of(name: str) -> set[str]:
+        return sources.get(name.lower(), {name.lower()})
+
+    others = (other for other in config["model"]["treatment"] if other != treatment)
+    return any(sources_of(other) & sources_of(treatment) for other in others)
