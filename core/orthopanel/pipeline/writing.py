@@ -1,6 +1,7 @@
 """Writes files whole or not at all, and turns a failure into an error that names the cause."""
 
 import os
+import re
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,13 +15,24 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        # Polars wraps the system's error in its own.
-        if not isinstance(error, OSError) and "os error" not in str(error):
+        cause = _system_cause(error)
+        if cause is None:
             raise
-        cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
         raise OutputError(
             f"Cannot write {path}: {cause}. Check the free space and permissions, or choose another --output."
         ) from None
+
+
+def _system_cause(error: Exception) -> str | None:
+    """None if the file system is not to blame."""
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    # Polars wraps the system's error in its own, or loses it while writing a page header or the footer.
+    if number := re.search(r"\(os error (\d+)\)", str(error)):
+        return os.strerror(int(number[1]))
+    if "transport error" in str(error):
+        return "The write was cut short"
+    return str(error).partition("\n")[0] if isinstance(error, OSError) else None
 
 
 def write_file(path: Path, write: Callable[[Path], object]) -> None:
