@@ -1,0 +1,62 @@
+"""A small seeded panel, and its config."""
+
+import numpy as np
+import polars as pl
+
+UNITS, PERIODS = 40, 24
+
+
+def make_panel(seed=0, units=UNITS, periods=PERIODS):
+    rng = np.random.default_rng(seed)
+    unit, week = np.repeat(np.arange(units), periods), np.tile(np.arange(periods), units)
+    x, z, noise, shock = rng.normal(size=(4, units * periods))
+    income = rng.normal(size=units)[unit]
+    d = 0.6 * x + rng.normal(size=units)[unit] + shock
+    y = (1 + 0.5 * (unit % 3) + 0.3 * income) * d + x + 0.3 * z + rng.normal(size=periods)[week] + noise
+    columns = {
+        "unit": unit,
+        "week": week,
+        "y": y,
+        "d": d,
+        "promo": (rng.random(len(d)) < 1 / (1 + np.exp(-x))).astype(int),
+        "x": x,
+        "z": z,
+        "income": income,
+        "brand": np.array(["a", "b", "c"])[unit % 3],
+        "line": np.char.add("line ", (unit % 6).astype(str)),
+        "region": unit % 20,
+        "size": rng.uniform(0.5, 2, size=units)[unit],
+    }
+    return pl.DataFrame(columns).filter(rng.random(len(d)) > 0.03)
+
+
+def base_settings():
+    return {
+        "data": {"path": "panel.parquet", "unit": "unit", "time": "week", "lags": {"y": 1}},
+        "model": {
+            "outcome": "y",
+            "treatment": "d",
+            "heterogeneity": ["brand", "income"],
+            "controls": ["x", "z"],
+        },
+        "folds": {"count": 4},
+        "inference": {"draws": 200},
+        "report": False,
+    }
+
+
+# The rows cannot stay in memory, so they pass through spill files.
+STREAMED = ("execution.memory_limit=100KB", "execution.partition_rows=200")
+# All that needs sums across partitions.
+DEMANDING = (
+    "data.others_mean={d: [brand]}",
+    "data.weight=size",
+    "model.controls=[x, z, d_others]",
+    "model.time_effects=true",
+    "inference.cluster=[region, week]",
+)
+ORDERS = {
+    "by unit": lambda frame: frame.sort("unit", "week"),
+    "by time": lambda frame: frame.sort("week", "unit"),
+    "shuffled": lambda frame: frame.sample(fraction=1, shuffle=True, seed=0),
+}

@@ -1,0 +1,92 @@
+"""Cached kernels are reused, are never stale, and never fail a run."""
+
+import errno
+import importlib
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numba
+import pytest
+
+INNER = """
+from orthopanel.compiled import kernel
+
+@kernel
+def inner(x):
+    return x + {}
+"""
+OUTER = """
+from orthopanel.compiled import kernel
+from toy_constant import FACTOR
+from toy_inner import inner
+
+@kernel
+def outer(x):
+    return FACTOR * inner(x)
+"""
+
+
+@pytest.fixture
+def source(tmp_path, monkeypatch):
+    folder = tmp_path / "source"
+    folder.mkdir()
+    for name, text in {"inner": INNER.format(1), "outer": OUTER, "constant": "FACTOR = 2"}.items():
+        (folder / f"toy_{name}.py").write_text(text)
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    return folder
+
+
+def call():
+    """The value from newly imported kernels, and whether their code came from the cache."""
+    outer = importlib.import_module("toy_outer").outer
+    value = outer(1)
+    for name in ("outer", "inner", "constant"):
+        del sys.modules[f"toy_{name}"]
+    return value, bool(outer.stats.cache_hits)
+
+
+def test_an_edit_in_another_file_is_noticed(source):
+    assert [call(), call()] == [(4, False), (4, True)]
+    (source / "toy_inner.py").write_text(INNER.format(2))
+    assert call() == (6, False)
+    (source / "toy_constant.py").write_text("FACTOR = 3")
+    assert [call(), call()] == [(9, False), (9, True)]
+    assert len(list(source.rglob("*.kernel"))) == 2
+
+
+def test_a_damaged_cache_is_compiled_again(source):
+    call()
+    for path in source.rglob("*.kernel"):
+        path.write_bytes(path.read_bytes()[:-100])
+    assert [call(), call()] == [(4, False), (4, True)]
+
+
+def test_a_cache_that_cannot_be_written_fails_nothing(source, monkeypatch):
+    def full_disk(path, content):
+        path.touch()
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", full_disk)
+    assert [call(), call()] == [(4, False), (4, False)]
+    assert not list((source / "__pycache__").iterdir())
+
+
+@pytest.mark.parametrize(("mode", "cached"), [(0o700, True), (0o777, False)])
+def test_the_last_resort_is_a_folder_that_only_this_user_can_write(
+    source, tmp_path, monkeypatch, mode, cached
+):
+    # A file in the way blocks a folder even for root.
+    (source / "__pycache__").touch()
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(source / "__pycache__"))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    folder = tmp_path / f"orthopanel-cache-{os.getuid()}"
+    folder.mkdir()
+    folder.chmod(mode)
+
+    assert [call(), call()] == [(4, False), (4, cached)]
+    assert any(folder.iterdir()) == cached

@@ -1,0 +1,190 @@
+"""Runs on a real scheduler and two worker processes, all on loopback."""
+
+import json
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+import pytest
+from distributed import Client
+
+from batch.jobs import Job, Recorder, assert_same, steps_from
+from batch.panels import DEMANDING, ORDERS, STREAMED, make_panel
+from batch.victims import PATIENCE, wait_for
+from orthopanel import ConfigError, DataError, OutputError
+from orthopanel.config.models import Execution, parse_size
+from orthopanel.pipeline import cluster as backend
+from orthopanel.pipeline.writing import write_text
+
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@dataclass
+class Servers:
+    client: Client
+    scheduler: subprocess.Popen
+    workers: dict
+
+    @property
+    def overrides(self):
+        return "execution.backend=dask", f"execution.scheduler={self.client.scheduler.address}"
+
+    def open(self, shared=None):
+        return backend.open_cluster(
+            Execution(backend="dask", scheduler=self.client.scheduler.address), shared
+        )
+
+
+@contextmanager
+def start_servers(folder):
+    with ExitStack() as stack:
+
+        def start(module, *arguments):
+            command = [sys.executable, "-m", f"distributed.cli.{module}", *LOOPBACK, *arguments]
+            process = subprocess.Popen([*command, "--scheduler-file", "address"], cwd=folder, stderr=log)
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+            return process
+
+        def address():
+            with suppress(OSError, ValueError):
+                return json.loads((folder / "address").read_text())["address"]
+
+        log = stack.enter_context((folder / "servers.log").open("w"))
+        scheduler = start("dask_scheduler", "--port", "0")
+        options = ["--no-nanny", "--nthreads", "1", "--local-directory", "."]
+        workers = {name: start("dask_worker", *options, "--name", name) for name in ("first", "second")}
+        client = stack.enter_context(Client(wait_for(address), timeout=PATIENCE, set_as_default=False))
+        client.wait_for_workers(2, timeout=PATIENCE)
+        described = client.scheduler_info()["workers"]
+        yield Servers(client, scheduler, {at: workers[each["name"]] for at, each in described.items()})
+
+
+@pytest.fixture(scope="module")
+def servers(tmp_path_factory):
+    with start_servers(tmp_path_factory.mktemp("servers")) as started:
+        yield started
+
+
+@pytest.mark.parametrize(
+    ("order", "memory"),
+    [*((order, STREAMED) for order in ORDERS), ("shuffled", ["execution.partition_rows=200"])],
+)
+def test_dask_agrees_with_a_run_in_memory(job, tmp_path, servers, order, memory):
+    other = Job(tmp_path / "other", ORDERS[order](make_panel()))
+    assert_same(other.run(*DEMANDING, *memory, *servers.overrides), job.run(*DEMANDING), 1e-9)
+
+
+def test_clime_columns_run_on_the_workers(tmp_path, servers):
+    job = Job(tmp_path, make_panel(units=220).with_columns(brand=(pl.col("unit") % 110).cast(pl.String)))
+    model = ("model.group_slopes=false", "inference.cluster=none")
+    job.run_to("second_stage", *model)
+
+    def executed():
+        return sum(servers.client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+    before = executed()
+    job.run_to("debias", *model, *servers.overrides)
+
+    assert executed() - before >= 8
+    results = job.run(*model)
+    assert job.computed == steps_from("bands")
+    assert results.coefficients.height > 100
+    assert_same(results, job.fresh(*model), 1e-9)
+
+
+def test_bad_data_found_by_a_worker_gives_the_same_error(tmp_path, servers):
+    job = Job(tmp_path, pl.concat([make_panel(), make_panel().tail(1)]))
+    with pytest.raises(DataError) as here:
+        job.run()
+    with pytest.raises(DataError) as there:
+        job.run(*servers.overrides)
+    assert str(there.value) == str(here.value)
+
+
+def test_a_tasks_error_is_not_taken_for_the_clusters(servers, tmp_path):
+    with servers.open() as cluster:
+        with pytest.raises(FileNotFoundError):
+            list(cluster.map(Path.read_text, [tmp_path / "absent"]))
+        with pytest.raises(ValueError, match="expected auto") as caught:
+            list(cluster.map(parse_size, ["1GB", "much"]))
+        assert "in parse_size" in caught.value.__notes__[0]
+        with pytest.raises(OutputError, match="Cannot write"):
+            list(cluster.map(partial(write_text, text=""), [tmp_path]))
+
+
+def test_a_worker_must_see_the_output_and_run_the_same_code(servers, tmp_path, monkeypatch):
+    with (
+        servers.open(tmp_path / "unshared") as cluster,
+        pytest.raises(OutputError, match="shared file system"),
+    ):
+        list(cluster.map(abs, [1]))
+    monkeypatch.setattr(backend, "code_fingerprint", lambda: "other")
+    with servers.open() as cluster, pytest.raises(ConfigError, match="another version"):
+        list(cluster.map(abs, [1]))
+
+
+class Saboteur(Recorder):
+    """Part of the way through the first stage, freezes the workers and strikes once one holds a task."""
+
+    def __init__(self, servers, strike):
+        super().__init__()
+        self.servers, self.strike, self.thread = servers, strike, None
+
+    def advance(self, task, done, total):
+        if task == "cross-products" and done == 2 and self.thread is None:
+            assert total > 10
+            self.signal_workers(signal.SIGSTOP)
+            self.thread = threading.Thread(target=self.await_a_task)
+            self.thread.start()
+
+    def await_a_task(self):
+        try:
+            busy = wait_for(lambda: [at for at, tasks in self.servers.client.processing().items() if tasks])
+            self.strike(self.servers.workers[busy[0]])
+        finally:
+            self.signal_workers(signal.SIGCONT)
+
+    def signal_workers(self, number):
+        for worker in self.servers.workers.values():
+            worker.send_signal(number)
+
+
+def test_losing_a_worker_changes_nothing_and_losing_the_scheduler_resumes(job, tmp_path):
+    settings = (*DEMANDING, *STREAMED, "execution.partition_rows=75")
+    expected = job.fresh(*DEMANDING)
+    with start_servers(tmp_path) as servers:
+        saboteur = Saboteur(servers, lambda worker: worker.kill())
+        assert_same(job.run(*settings, *servers.overrides, progress=saboteur), expected, 1e-9)
+        assert {worker.poll() for worker in servers.workers.values()} == {None, -signal.SIGKILL}
+
+        def kill_scheduler(_):
+            servers.client.close()
+            servers.scheduler.kill()
+
+        with pytest.raises(ConfigError, match="Run again to resume"):
+            job.run(*settings, *servers.overrides, progress=Saboteur(servers, kill_scheduler), force=True)
+    assert_same(job.run(*settings), expected, 1e-9)
+    assert job.computed == steps_from("first_stage")
+
+
+def test_an_unreachable_scheduler(job, monkeypatch):
+    monkeypatch.setattr(backend, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        with pytest.raises(ConfigError, match=f"cannot reach a Dask scheduler at {address}.$"):
+            job.run("execution.backend=dask", f"execution.scheduler={address}")
+
+
+def test_a_missing_extra(job, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ConfigError, match=r"pip install 'orthopanel\[dask\]'"):
+        job.run("execution.backend=dask")

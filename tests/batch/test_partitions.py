@@ -1,0 +1,68 @@
+"""Results do not depend on where the rows are held, how they are ordered, or how many threads work."""
+
+import time
+
+import pytest
+from threadpoolctl import threadpool_info
+
+from batch.jobs import Job, assert_same
+from batch.panels import DEMANDING, ORDERS, STREAMED, make_panel
+from orthopanel import DataError
+from orthopanel.config.models import Execution
+from orthopanel.pipeline.executors import blas_threads, open_executors
+
+MODELS = {
+    "demanding": DEMANDING,
+    "sparse": ("model.unit_effects=sparse", "folds.repeats=2", "second_stage.penalty=cv"),
+    "group lasso": ("second_stage.estimator=group_lasso", "folds.scheme=random"),
+}
+
+
+@pytest.mark.parametrize("order", ORDERS.values(), ids=ORDERS)
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_streamed_runs_agree_with_one_in_memory(job, tmp_path, order, model):
+    expected = job.run(*model, "execution.threads=1")
+    other = Job(tmp_path / "other", order(make_panel()))
+    for threads in (1, 2):
+        assert_same(other.run(*model, *STREAMED, f"execution.threads={threads}", force=True), expected, 1e-9)
+        assert "stream from disk" in other.recorder.notes[0]
+        assert len(list(other.output.glob("4_residuals/*.parquet"))) == 5
+
+
+def test_partitions_in_memory_agree_with_one(job):
+    assert_same(job.run(*DEMANDING, "execution.partition_rows=100"), job.fresh(*DEMANDING), 1e-9)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "learner=random_forest",
+        "learner=boosting",
+        "learner=neural_network",
+        "learner=glmnet",
+        "treatment_link=logit",
+    ],
+)
+def test_learners_that_need_all_rows_refuse_before_any_stage(job, setting):
+    with pytest.raises(DataError, match=r"needs all \d+ rows in memory"):
+        job.run(f"first_stage.{setting}", *STREAMED)
+    assert "stage_started" not in (job.output / "run.log").read_text()
+
+
+def test_a_failed_reader_leaves_no_work_running_and_no_thread_limit():
+    running = set()
+
+    def work(item):
+        running.add(item)
+        time.sleep(0.1 * item)
+        running.remove(item)
+
+    with blas_threads(2):
+        before = threadpool_info()
+        with pytest.raises(ValueError), open_executors(Execution()) as (threads, _), blas_threads(1):
+            outputs = threads.map(work, range(4))
+            next(outputs)
+            raise ValueError
+        assert not running
+        del outputs
+        assert threadpool_info() == before
