@@ -7,7 +7,8 @@ from collections.abc import Sequence
 MISSING = "–"
 # What XML forbids, and what is invisible or would reorder the text around it.
 _UNSHOWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
-_LONGEST_NAME = 80
+_LONGEST_IN_SENTENCE = 80
+_LONGEST_LABEL = 240
 
 
 def visible(text: str) -> str:
@@ -18,12 +19,12 @@ def visible(text: str) -> str:
 
 
 def label(name: str) -> str:
-    return name if name.strip() else "(blank)"
+    return _shortened(name, _LONGEST_LABEL) if name.strip() else "(blank)"
 
 
 def quoted(name: str) -> str:
     """A name inside a sentence."""
-    return f"‘{name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + '…'}’"
+    return f"‘{_shortened(name, _LONGEST_IN_SENTENCE)}’"
 
 
 def listing(items: Sequence[str], most: int = 6) -> str:
@@ -86,6 +87,10 @@ def p_value(value: float | None) -> str:
 
 def p_statement(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+
+
+def _shortened(name: str, most: int) -> str:
+    return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
 
 
 def _exponent(value: float) -> int:

@@ -25,10 +25,9 @@ def histogram_chart(
     """
     colours = [colour for _, colour in stacks] or [palette.BLUE]
     binned = [_bin(values, limits, stack_of, len(colours)) for values in samples.values()]
-    tallest = max(int(counts.sum(axis=0).max()) for _, counts in binned)
     panels = [
-        Panel(name, padded_range(edges[[0, -1]].tolist()), (0, 1.05 * max(tallest, 1)), whole_y=True)
-        for name, (edges, _) in zip(samples, binned, strict=True)
+        Panel(name, padded_range(edges[[0, -1]].tolist()), (0, 1.05 * _tallest(counts)), whole_y=True)
+        for name, (edges, counts) in zip(samples, binned, strict=True)
     ]
     canvas = Canvas(title)
     if stacks:
@@ -44,6 +43,10 @@ def histogram_chart(
             )
     canvas.footer(axis)
     return canvas.svg()
+
+
+def _tallest(counts: Ints) -> int:
+    return int(counts.sum(axis=0).max(initial=1))
 
 
 def _bin(values: Floats, limits: Range | None, stack_of: Ints | None, stacks: int) -> tuple[Floats, Ints]:

@@ -59,7 +59,7 @@ def _limits(rows: Sequence[Row]) -> Range:
     estimates = [0.0, *(row["estimate"] for row in rows if row["estimate"] is not None)]
     bands = [(row["band_low"], row["band_high"]) for row in rows if row["band_low"] is not None]
     typical = median(high - low for low, high in bands) if bands else 0.0
-    reach = max(2 * typical, 0.6 * (max(estimates) - min(estimates)))
+    reach = max(2 * typical, max(estimates) - min(estimates))
     floor, ceiling = min(estimates) - reach, max(estimates) + reach
     return padded_range([*estimates, *(min(max(end, floor), ceiling) for band in bands for end in band)])
 

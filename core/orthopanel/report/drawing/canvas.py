@@ -64,7 +64,7 @@ class Canvas:
             self._shapes.append(f'<path d="{path}" fill="{colour}"/>')
 
     def dots(self, points: Iterable[Point], colour: str, radius: float = 4) -> None:
-        if path := "".join(f"M{x:.1f} {y:.1f}h0" for x, y in points):
+        if path := "".join(f"M{x:.1f} {y:.1f}h0.01" for x, y in points):
             self._shapes.append(
                 f'<path d="{path}" stroke="{colour}" stroke-width="{2 * radius:g}" stroke-linecap="round"/>'
             )

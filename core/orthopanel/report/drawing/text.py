@@ -20,7 +20,6 @@ _ASCII_EMS = (
 # Single characters that are drawn as a whole phrase, a long rule or a row of wedges.
 _VERY_WIDE = ((0xFDF0, 0xFDFF), (0x2E3A, 0x2E3B), (0xA9C1, 0xA9CD), (0x12000, 0x1254F))
 _MOST_STACKED_MARKS = 2
-_MOST_CHARACTERS = 400
 
 
 def text_width(text: str, size: float, bold: bool = False) -> float:
@@ -29,8 +28,6 @@ def text_width(text: str, size: float, bold: bool = False) -> float:
 
 def fit_text(text: str, room: float, size: float, bold: bool = False) -> str:
     """Safe for XML, and shortened in the middle, since paths and ids differ at their ends."""
-    if len(text) > 2 * _MOST_CHARACTERS:
-        text = text[:_MOST_CHARACTERS] + _ELLIPSIS + text[-_MOST_CHARACTERS:]
     text = _without_tall_stacks(visible(text))
     if text_width(text, size, bold) <= room:
         return text
@@ -69,7 +66,12 @@ def _ems(character: str) -> float:
         return max(_ems(base), 0.5)
     if any(first <= code <= last for first, last in _VERY_WIDE):
         return 12.0
+    if unicodedata.category(character) == "Mn":
+        return 0.6
+    # Greek and Cyrillic; then Hebrew, Arabic, the northern Indian scripts and Thai.
     if code < 0x530:
         return 1.4 if character.isupper() else 1.0
+    if code < 0xB00 or 0xE00 <= code < 0xF00:
+        return 1.3
     is_ideograph = unicodedata.east_asian_width(character) in "WF" and 0x2E80 <= code < 0x10000
     return 1.05 if is_ideograph or character in "…‘’" else 1.8

@@ -13,7 +13,9 @@ def contrasts_section(results: Results) -> Section:
         for row in rows:
             contrast = settings[row["contrast"]]
             weights = [*contrast["effects"].items(), *contrast["coefficients"].items()]
-            row["weights"] = ", ".join(f"{weight:+g} × {name}" for name, weight in weights)
+            row["weights"] = ", ".join(
+                f"{weight:+g}".replace("-", "−") + f" × {name}" for name, weight in weights
+            )
         columns = [
             *tables.treatment_column(summary),
             tables.text("Contrast", "contrast"),

@@ -45,7 +45,7 @@ def _figure(treatment: Treatment, by: str, summary: Row) -> Figure:
     keys = {"Group Lasso" if estimator == "group_lasso" else "Lasso": "lasso"}
     if estimator != "ols":
         keys["Debiased"] = "estimate"
-    caption = ["Bars count groups."]
+    caption = ["Bars count groups, on each panel’s own scale."]
     if rows[0]["ols"] is None:
         caption.append("There is no OLS estimate: it needs more rows than coefficients.")
     else:

@@ -3,7 +3,6 @@
 from orthopanel.report.formatting import (
     counted,
     exact_percent,
-    listing,
     names,
     number,
     p_statement,
@@ -82,11 +81,13 @@ def heterogeneity(treatment: Treatment, summary: Row) -> str:
     sentences = [f"The {measure} is not the same everywhere ({evidence})."]
     if groups:
         above = sum(row["estimate"] > 0 for row in groups)
-        sides = [f"{n:,} {side} it" for n, side in ((above, "above"), (len(groups) - above, "below")) if n]
+        sides = f"{above:,} above it and {len(groups) - above:,} below it"
+        if above in (0, len(groups)):
+            sides = f"{'all ' if len(groups) > 1 else ''}{'above' if above else 'below'} it"
         total = counted(sum(map(len, treatment.groups.values())), "group")
         sentences.append(
             f"Of {total}, {len(groups):,} {'stands' if len(groups) == 1 else 'stand'} out from the overall "
-            f"{measure}: {listing(sides)}."
+            f"{measure}: {sides}."
         )
         if (treatment.overall["estimate"] or 0) < 0 and above:
             sentences.append(

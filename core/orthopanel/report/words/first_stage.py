@@ -41,7 +41,7 @@ def controls(summary: Row) -> str:
     if slopes := summary["first_stage"]["group_slope_columns"]:
         parts.append(f"{slopes:,} columns that let the controls’ slopes differ by group")
     return (
-        f"The candidate controls were {'; and '.join(parts)}." if parts else "There were no control columns."
+        f"The candidate controls were: {'; and '.join(parts)}." if parts else "There were no control columns."
     )
 
 
@@ -59,21 +59,26 @@ def folds(summary: Row) -> str:
 def learner(summary: Row) -> str:
     name, settings = summary["first_stage"]["learner"], summary["config"]["first_stage"]
     logit = settings["treatment_link"] == "logit"
+    targets = "treatment and outcome"
+    if summary["second_stage"]["estimator"] == "group_lasso" and (
+        summary["groups"] or summary["continuous_modifiers"]
+    ):
+        targets = "the treatment, the modifiers, their products and the outcome"
     if name not in _LINEAR:
         tool = _SCIKIT.get(name, f"the supplied {name}")
         ending = ", the treatment as a probability." if logit else "."
-        return f"The first stage predicted treatment and outcome with {tool}{ending}"
+        return f"The first stage predicted {targets} with {tool}{ending}"
     if name == "ols":
-        sentences = ["The first stage fitted treatment and outcome by least squares."]
+        sentences = [f"The first stage fitted {targets} by least squares."]
     else:
-        fitted = "treatment and outcome by the Lasso" + (" (solved by glmnet)" if name == "glmnet" else "")
+        fitted = f"{targets} by the Lasso" + (" (solved by glmnet)" if name == "glmnet" else "")
         if logit:
             fitted = "the treatment by a logistic Lasso and the outcome by the Lasso"
         text = f"The first stage fitted {fitted}, with {penalty_rule(settings['penalty'])}"
         text += "" if settings["standardize"] else " on unstandardised columns"
         if settings["refit"]:
             text += ", then refitted the selected columns by least squares"
-            text += " (in the logit, under a much smaller penalty)" if logit else ""
+            text += " for the outcome, and under a much smaller penalty in the logit" if logit else ""
         sentences = [text + "."]
         if not settings["penalize_all"]:
             own = {summary["outcome"], *summary["treatments"]}

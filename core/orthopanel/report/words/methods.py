@@ -62,7 +62,7 @@ def _second_stage(summary: Row) -> str:
     text += "" if settings["standardize"] else " on unstandardised columns"
     text += "" if settings["penalize_all"] else " and the baseline unpenalised"
     text += f". It kept {fit['selected']:,} of them at λ = {number(fit['penalty'])}{_in_first_round(summary)}"
-    return text + (", which were refitted by least squares." if settings["refit"] else ".")
+    return text + (", and refitted what it kept by least squares." if settings["refit"] else ".")
 
 
 def _debiasing(summary: Row) -> str:
@@ -108,19 +108,11 @@ def _clustering(summary: Row) -> str:
 def _corrections(summary: Row) -> str:
     if not summary["config"]["inference"]["small_sample"]:
         return "They are the plain sandwich, with normal quantiles and no small-sample correction."
-    text = (
-        "They are corrected for degrees of freedom and for each estimate’s effective number of "
-        f"{'clusters' if summary['cluster']['by'] else 'rows'}, and used with Student’s t quantiles."
-    )
-    data, cluster = summary["config"]["data"], summary["cluster"]
-    by_unit = cluster["setting"] == "unit" or any([name] == data["unit"] for name in cluster["by"])
-    if summary["unit_effects"] != "fixed" or by_unit:
-        return text
-    # The summary does not say whether another column's clusters hold whole units.
-    unless = ", unless the clusters hold whole units" if set(cluster["by"]) - {data["time"]} else ""
+    factor = f"{summary['diagnostics']['variance_correction']:.3f}{_in_first_round(summary)}"
     return (
-        f"{text} Because folds share their estimates of unit effects, variances were multiplied by "
-        f"{summary['diagnostics']['fold_correction']:.3f}{_in_first_round(summary)}{unless}."
+        f"Variances were multiplied by {factor}, for degrees of freedom and for any dependence between folds "
+        "that the sandwich misses. They were then corrected for each estimate’s effective number of "
+        f"{'clusters' if summary['cluster']['by'] else 'rows'}, and used with Student’s t quantiles."
     )
 
 
