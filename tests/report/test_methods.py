@@ -1,0 +1,81 @@
+import pytest
+
+from orthopanel.report import render_report
+from report.runs import files, fit, run, section
+
+# Settings, then what the paragraph says of them, and what it says by default but must now drop.
+CASES = [
+    ({"first_stage": {"learner": "ols"}}, "treatment and outcome by least squares", "It left the baseline"),
+    ({"first_stage": {"penalty": "cv"}}, "Lasso, with a cross-validated penalty.", "then refitted"),
+    ({"first_stage": {"penalty": {"constant": 0.5}}}, "formula with constant 0.5", "then refitted"),
+    ({"first_stage": {"penalize_all": True}}, "then refitted", "It left the baseline"),
+    ({"data": {"lags": {"y": 1}}}, "the lags of outcome or treatment unpenalised", "effect unpenalised"),
+    ({"data": {"weight": "w"}}, "weighted by ‘w’", "(0 to 23). It"),
+    ({"model": {"unit_effects": "sparse"}}, "Unit effects were sparse", "fixed effect"),
+    ({"model": {"unit_effects": "none"}}, "No unit effects", "fixed effect"),
+    ({"model": {"time_effects": True}}, "each period’s effect", "no period effects"),
+    ({"model": {"outcome_controls": "x"}}, "‘x’ for the outcome", "‘group’; and 4"),
+    ({"model": {"group_slopes": False}}, "‘z’ and ‘group’.", "slopes differ by group"),
+    ({"model": {"heterogeneity": []}}, "no penalty to apply", "It kept"),
+    ({"folds": {"scheme": "random", "count": 3}}, "rows were split at random into 3 folds", "neighbours"),
+    (
+        {"folds": {"scheme": "unit"}, "model": {"unit_effects": "none"}},
+        "Whole units were split",
+        "neighbours",
+    ),
+    ({"folds": {"repeats": 3, "count": 6}}, "Cross-fitting was done 3 times", "10 consecutive"),
+    ({"second_stage": {"estimator": "ols"}}, "none was applied", "were debiased"),
+    ({"second_stage": {"penalty": {"value": 0.02}}}, "a fixed penalty of 0.02", "refitted what it kept"),
+    ({"second_stage": {"estimator": "group_lasso"}}, "by the group Lasso", "‘z’ and ‘group’"),
+    ({"debias": {"method": "ridge"}}, "a ridge inverse", "CLIME"),
+    ({"debias": {"method": "inverse"}}, "the exact inverse", "CLIME"),
+    ({"debias": {"symmetrize": True, "rescale": False}}, "symmetrised CLIME", "rescaled"),
+    ({"inference": {"cluster": "none"}}, "not clustered", "clustered by"),
+    ({"inference": {"cluster": "unit"}}, "clustered by ‘unit’ (48 clusters)", "‘time’ (24 clusters)"),
+    (
+        {"inference": {"cluster": ["unit", "time"]}},
+        "two ways, by ‘unit’ (48 clusters) and",
+        "clustered by ‘time’",
+    ),
+    ({"inference": {"cluster": "region"}}, "‘region’ (16 clusters)", "‘time’ (24 clusters)"),
+    ({"inference": {"small_sample": False}}, "no small-sample correction", "Student"),
+    ({"inference": {"level": 0.995, "draws": 200}}, "99.5% level", "500 draws"),
+]
+
+
+@pytest.mark.parametrize(("settings", "said", "dropped"), CASES, ids=[str(case[0]) for case in CASES])
+def test_the_paragraph_follows_each_setting(settings, said, dropped):
+    text = section(render_report(fit(**settings)), "methods")
+    assert said in text
+    assert dropped in section(files("groups"), "methods")
+    assert dropped not in text
+
+
+def test_the_paragraph_quotes_the_runs_own_numbers():
+    summary, text = run("sample").summary, section(files("sample"), "methods")
+    assert f"{summary['rows_used']:,} rows on 1,302 units over 50 periods (3 to 52)" in text
+    assert f"kept {summary['second_stage']['selected']} of them" in text
+    assert f"multiplied by {summary['diagnostics']['variance_correction']:.3f}," in text
+
+
+@pytest.mark.parametrize(
+    ("kind", "said"),
+    [
+        ("logit", "the treatment by a logistic Lasso"),
+        ("logit", "penalised inside the logit"),
+        ("cross-section", "1,152 rows of a cross-section."),
+        ("cross-section", "No unit effects were fitted."),
+        ("one series", "300 rows of one series"),
+    ],
+)
+def test_the_paragraph_follows_the_kind_of_data(kind, said):
+    assert said in section(files(kind), "methods")
+
+
+def test_scikit_learners_are_named_and_get_no_lasso_wording():
+    trees = pytest.importorskip("sklearn.tree")
+    forest = fit(first_stage={"learner": "random_forest", "params": {"n_estimators": 2}})
+    supplied = fit(learner=trees.DecisionTreeRegressor(max_depth=2))
+    for results, name in ((forest, "a random forest"), (supplied, "the supplied DecisionTreeRegressor")):
+        text = section(render_report(results), "methods")
+        assert f"The first stage predicted treatment and outcome with {name}. Each unit" in text
