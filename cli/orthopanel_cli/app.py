@@ -1,6 +1,7 @@
 """The commands, gathered under one name."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -52,6 +53,10 @@ for _command in (
 
 
 def dispatch(arguments: Sequence[str], messages: Messages) -> int:
+    try:
+        Path.cwd()
+    except FileNotFoundError:
+        raise ConfigError("The working directory no longer exists. Change to another.") from None
     command = typer.main.get_command(app)
     try:
         code = command.main(list(arguments), "orthopanel", standalone_mode=False, obj=messages)

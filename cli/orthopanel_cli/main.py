@@ -11,6 +11,7 @@ from orthopanel.errors import DataError, OrthopanelError
 from orthopanel_cli import signals
 from orthopanel_cli.messages import Messages
 from orthopanel_cli.streams import guard_streams
+from orthopanel_cli.threads import shorten_idle_spinning
 
 BUG = 1
 
@@ -20,8 +21,13 @@ def main() -> NoReturn:
     arguments = sys.argv[1:]
     messages = messages_for(arguments)
     messages.capture_library_warnings()
-    signals.stop_on_signals(messages)
-    code = execute(arguments, messages)
+    shorten_idle_spinning()
+    try:
+        signals.stop_on_signals(messages)
+        code = execute(arguments, messages)
+        signals.ignore_signals()
+    except (signals.Interrupted, signals.Terminated):
+        code = signals.report_stop(messages)
     # Taking apart the numerical libraries' objects is slow, and nothing depends on it.
     atexit._run_exitfuncs()
     os._exit(code)

@@ -41,6 +41,12 @@ def stop_on_signals(messages: Messages) -> None:
     sys.unraisablehook = _hide_swallowed_stop
 
 
+def ignore_signals() -> None:
+    # With SIG_IGN, Python would complain of a signal that had arrived but was not yet handled.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: None)
+
+
 def report_stop(messages: Messages) -> int:
     number = _received[0] if _received else signal.SIGINT
     if _reported.acquire(blocking=False):
@@ -51,8 +57,7 @@ def report_stop(messages: Messages) -> int:
 
 def _unwind(number: int, frame: FrameType | None) -> None:
     # A second signal must not cut short the cleaning up after the first.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    ignore_signals()
     _received.append(number)
     raise Interrupted if number == signal.SIGINT else Terminated
 

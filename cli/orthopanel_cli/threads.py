@@ -16,6 +16,11 @@ _VARIABLES = (
 )
 
 
+def shorten_idle_spinning() -> None:
+    """OpenBLAS's threads spin for 2²⁸ cycles at start and after each call, on cores that we need."""
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
+
+
 def limit_threads(count: int) -> None:
     os.environ.update(dict.fromkeys(_VARIABLES, str(count)))
 

@@ -6,7 +6,6 @@ import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from io import StringIO
-from statistics import median
 from typing import Any
 
 Row = Mapping[str, Any]
@@ -45,7 +44,7 @@ def decimals_for(rows: Iterable[Row]) -> int:
     errors = [row["std_error"] for row in rows if 0 < (row.get("std_error") or 0) < math.inf]
     if not errors:
         return 3
-    magnitude = math.floor(math.log10(median(errors)))
+    magnitude = math.floor(math.log10(sorted(errors)[len(errors) // 2]))
     return max(0, 2 - magnitude) if magnitude >= -1 else 1 - magnitude
 
 

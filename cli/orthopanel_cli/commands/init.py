@@ -1,6 +1,7 @@
 """`orthopanel init`."""
 
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -94,11 +95,5 @@ def _propose(
     with working_on("check", messages) as progress:
         report = write_checked(draft, output, progress)
     print_lines([*facts(panel_facts(report)), ""])
-    messages.notices(report["notes"], report["warnings"])
-    proposal = draft.proposal
-    if not (proposal.columns("controls") or proposal.columns("lags") or proposal.columns("unit")):
-        messages.warning(
-            "The model has no controls, so its effect is a raw association. See model.controls.",
-            "no_controls",
-        )
+    messages.notices(report["notes"], [*report["warnings"], *map(asdict, draft.proposal.warnings)])
     print_lines([printable(f"Wrote {output}. Its comments list other candidates.")])

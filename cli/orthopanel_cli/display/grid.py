@@ -60,12 +60,17 @@ def prose(text: str, first_indent: str = "", indent: str | None = None) -> list[
 
 
 def shortened(name: str, width: int) -> str:
-    """Cuts the middle, and keeps more of the end, where a path has its own name."""
+    """A path in a hierarchy loses its upper levels first. Any other name loses its middle."""
     if width_of(name) <= width:
         return name
     mark = printable("…")
-    head, tail = name[: width // 3], name[-width:]
-    while width_of(head) > width // 3:
+    indent, levels = name[: len(name) - len(name.lstrip())], name.lstrip().split(" / ")
+    for first in range(1, len(levels)):
+        name = f"{indent}{mark}/{' / '.join(levels[first:])}"
+        if width_of(name) <= width:
+            return name
+    head, tail = name[: width * 2 // 3], name[-width:]
+    while width_of(head) > width * 2 // 3:
         head = head[:-1]
     while tail and width_of(head + mark + tail) > width:
         tail = tail[1:]

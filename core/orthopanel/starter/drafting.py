@@ -33,6 +33,11 @@ def draft_config(
     ask: Ask | None,
 ) -> Draft:
     """`reading` holds any `read` and `calendar` sections of `data`."""
+    if Path(data).resolve() in (Path.cwd(), *Path.cwd().parents):
+        raise ConfigError(
+            f"The folder {data} would also hold the results, which would then be read as data. "
+            "Name the files with a glob in quotes, such as '*.csv'."
+        )
     with writing(output):
         if output.exists() and any(output.samefile(file) for file in source_files(data)):
             raise ConfigError(f"--output {output} is the data. It names the config to write.")

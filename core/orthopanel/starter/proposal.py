@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.errors import ConfigError, did_you_mean
-from orthopanel.notices import name_some
+from orthopanel.notices import Notice, name_some
 from orthopanel.sources import Source, match_column
+from orthopanel.stages.folds import FEWEST_BLOCKS
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import Column, distinct_rows, distinct_values, is_sampled, sample_columns
 from orthopanel.starter.keys import find_time, find_unit
@@ -31,6 +32,20 @@ class Proposal:
 
     def columns(self, role: str) -> list[str]:
         return self.roles[role].columns or []
+
+    @property
+    def holds_out_units(self) -> bool:
+        return bool(self.columns("unit")) and 0 < self.periods < FEWEST_BLOCKS
+
+    @property
+    def warnings(self) -> list[Notice]:
+        if self.columns("controls") or self.columns("lags"):
+            return []
+        if self.columns("unit") and self.columns("time") and not self.holds_out_units:
+            return []
+        cause = "There are too few periods for unit effects, and " if self.holds_out_units else "There are "
+        message = f"{cause}no controls, so the effect is a raw association. Fill in model.controls."
+        return [Notice("no_controls", message)]
 
 
 def propose(
@@ -158,7 +173,8 @@ class _Proposer:
             else "no text column splits the rows into a few large groups"
         )
         roles["heterogeneity"] = Finding(_names(best), reason, _names(groups[len(best) :]))
-        candidates = [column for column in control_candidates(free, unit) if column not in best]
+        absorbed = unit if self._proposal.periods >= FEWEST_BLOCKS else []
+        candidates = [column for column in control_candidates(free, absorbed) if column not in best]
         is_demand = self._columns[self._proposal.columns("treatment")[0]].is_called(named.PRICE)
         controls = [column for column in candidates if is_demand and is_promotion(column)]
         reason = (
