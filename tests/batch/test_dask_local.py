@@ -1,5 +1,6 @@
 """The default cluster: private to the machine, quiet, and gone when its run ends."""
 
+import importlib
 import json
 import os
 import signal
@@ -13,6 +14,7 @@ import pytest
 
 from batch.jobs import steps_from
 from batch.victims import PATIENCE, list_children, run_command, signal_at_rename, wait_for
+from orthopanel import ConfigError
 
 # Deliberately without a `__main__` guard.
 SCRIPT = """
@@ -79,3 +81,12 @@ def test_a_stopped_run_frees_the_lock_and_takes_its_cluster_along(job, number, c
     children = [int(pid) for pid in pid_file.read_text().split()]
     assert len(children) >= 2
     wait_for(lambda: not any(map(is_alive, children)))
+
+
+def test_a_cluster_that_cannot_start_says_why(job, monkeypatch):
+    # Only the cluster's process still has to import it.
+    importlib.import_module("distributed")
+    (job.folder / "distributed.py").write_text("raise ImportError('a broken install')")
+    monkeypatch.syspath_prepend(job.folder)
+    with pytest.raises(ConfigError, match=r"did not start\. ImportError: a broken install$"):
+        job.run("execution.backend=dask")

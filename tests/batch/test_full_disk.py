@@ -146,3 +146,20 @@ def test_the_command_exits_with_4_under_a_file_size_limit(job):
     assert ending.code == 4
     assert "Cannot write" in ending.errors and len(ending.errors.splitlines()) == 1
     assert_same(job.load(), old)
+
+
+def test_a_move_that_fails_while_publishing_is_completed_by_the_next_run(job, monkeypatch):
+    job.run()
+    expected, real_replace = job.fresh("folds.count=5"), Path.replace
+
+    def replace(path, target):
+        if target == job.output / "6_debias/stage.json":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return real_replace(path, target)
+
+    with monkeypatch.context() as patch, pytest.raises(OutputError, match="No space left"):
+        patch.setattr(Path, "replace", replace)
+        job.run("folds.count=5")
+    assert_same(job.load(), expected)
+    assert_same(job.run("folds.count=5"), expected)
+    assert job.computed == []

@@ -1,5 +1,6 @@
 """A process that is killed or interrupted loses nothing that had finished."""
 
+import json
 import os
 import shutil
 import signal
@@ -34,7 +35,7 @@ def test_a_kill_inside_a_step_keeps_the_old_results_and_resumes(job, step):
     assert_same(job.load(), old)
     assert_same(job.run(*STREAMED), expected)
     assert job.computed == steps_from(step)
-    assert sorted(os.listdir(job.output / ".orthopanel")) == ["lock", "published.json"]
+    assert sorted(path.name for path in job.output.glob(".orthopanel/*")) == ["lock", "published.json"]
 
 
 def test_a_kill_at_each_step_of_publishing_never_mixes_two_runs(job):
@@ -64,6 +65,7 @@ def test_a_kill_at_each_step_of_publishing_never_mixes_two_runs(job):
         job.run()
         assert job.computed == job.recorder.notes == []
         assert new_files.items() <= contents(job.output).items()
+    assert "numpy" in json.loads((job.output / "manifest.json").read_text())["versions"]
     assert len(seen) > 2 * len(new_files)
     assert seen == sorted(seen) and not seen[0] and seen[-1]
 

@@ -8,6 +8,7 @@ import orthopanel
 from batch.jobs import assert_same, contents
 from batch.panels import STREAMED
 from orthopanel import ConfigError, OutputError
+from orthopanel.pipeline import stored
 
 
 def put(path):
@@ -121,3 +122,18 @@ def test_loaded_results_outlive_a_later_run(job):
     loaded = job.load()
     job.run("folds.count=5")
     assert_same(loaded, job.fresh())
+
+
+@pytest.mark.parametrize("overtaken_at", ["summary.json", "2_folds/layout.parquet"])
+def test_a_reader_that_a_run_overtakes_gets_the_new_results_whole(job, monkeypatch, overtaken_at):
+    job.run()
+    read = stored._Files.read
+
+    def read_late(files, name):
+        if name == overtaken_at:
+            monkeypatch.undo()
+            job.run("folds.count=5")
+        return read(files, name)
+
+    monkeypatch.setattr(stored._Files, "read", read_late)
+    assert_same(job.load(), job.fresh("folds.count=5"))

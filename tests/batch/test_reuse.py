@@ -104,10 +104,15 @@ def test_every_setting_has_a_case():
 @pytest.mark.parametrize(("step", "change"), CASES)
 def test_a_change_reruns_its_stages_and_equals_a_forced_run(job, step, change):
     overrides = change.split("; ")
-    job.run(*overrides[:-1])
-    reused = job.run(*overrides)
-    assert job.computed == steps_from(step)
-    if step != "panel":
+    if step == "panel":
+        # Nothing comes before it that could be reused wrongly.
+        job.run(*overrides[:-1], until="folds")
+        job.run(*overrides, until="folds")
+        assert job.computed == ["panel", "folds"]
+    else:
+        job.run(*overrides[:-1])
+        reused = job.run(*overrides)
+        assert job.computed == steps_from(step)
         assert_same(reused, job.fresh(*overrides))
 
 

@@ -14,7 +14,14 @@ PATIENCE = 240
 _CONTEXT = multiprocessing.get_context("forkserver")
 # Imported once, in the server that every victim is forked from.
 _CONTEXT.set_forkserver_preload(
-    ["orthopanel.pipeline.producing", "orthopanel.pipeline.runner", "orthopanel_cli.app", "pyarrow.parquet"]
+    [
+        "orthopanel.pipeline.producing",
+        "orthopanel.pipeline.runner",
+        "orthopanel_cli.app",
+        "pyarrow.parquet",
+        "pyarrow.compute",
+        "pytest",
+    ]
 )
 
 

@@ -10,8 +10,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import IO
 
 from orthopanel.errors import ConfigError
 
@@ -21,36 +22,50 @@ _CLOSE_SECONDS = 30
 @contextmanager
 def local_cluster(workers: int) -> Iterator[Callable[[], str]]:
     """Yields at once, with a function that waits for the scheduler's address."""
-    search_path = os.pathsep.join(str(Path(each).absolute()) for each in sys.path)
-    with tempfile.TemporaryFile() as errors:
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, str(workers)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=errors,
-            env={**os.environ, "PYTHONPATH": search_path, "POLARS_MAX_THREADS": "1"},
-            # Ctrl-C is for the run, which then closes the cluster.
-            start_new_session=True,
-        )
+    with ExitStack() as stack:
+        try:
+            errors = stack.enter_context(tempfile.TemporaryFile())
+            process = stack.enter_context(_start(workers, errors))
+        except OSError as error:
+            raise _failure(str(error)) from None
+        stack.callback(_stop, process)
 
         def address() -> str:
             assert process.stdout is not None
             if line := process.stdout.readline().decode().strip():
                 return line
+            # Its last words come after its output is closed.
+            _stop(process)
             errors.seek(0)
-            cause = errors.read().decode(errors="replace").strip().rpartition("\n")[2]
-            raise ConfigError(f"execution.backend: the local Dask cluster did not start. {cause}")
+            raise _failure(errors.read().decode(errors="replace").strip().rpartition("\n")[2])
 
-        with process:
-            try:
-                yield address
-            finally:
-                assert process.stdin is not None
-                process.stdin.close()
-                try:
-                    process.wait(_CLOSE_SECONDS)
-                except subprocess.TimeoutExpired:
-                    process.kill()
+        yield address
+
+
+def _start(workers: int, errors: IO[bytes]) -> subprocess.Popen[bytes]:
+    search_path = os.pathsep.join(str(Path(each).absolute()) for each in sys.path)
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", __name__, str(workers)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=errors,
+        env={**os.environ, "PYTHONPATH": search_path, "POLARS_MAX_THREADS": "1"},
+        # Ctrl-C is for the run, which then closes the cluster.
+        start_new_session=True,
+    )
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    assert process.stdin is not None
+    process.stdin.close()
+    try:
+        process.wait(_CLOSE_SECONDS)
+    except subprocess.TimeoutExpired:
+        process.kill()
+
+
+def _failure(cause: str) -> ConfigError:
+    return ConfigError(f"execution.backend: the local Dask cluster did not start. {cause}")
 
 
 def _serve(workers: int) -> None:

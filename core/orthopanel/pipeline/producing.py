@@ -1,6 +1,8 @@
 """Computes stages and writes their artifacts into a run folder's pending area."""
 
 import json
+import platform
+import sys
 import time
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
@@ -25,10 +27,12 @@ from orthopanel.pipeline.stored import CONFIG, RECORDS, SUMMARY
 from orthopanel.pipeline.writing import write_file, write_text
 from orthopanel.progress import Progress
 from orthopanel.results import TABLES
+from orthopanel.version import __version__
 from orthopanel.workspace import Workspace
 
 # Stored partitions may be this much larger than planned before the rows are dealt again.
 _PARTITION_SLACK = 1.5
+_LIBRARIES = ("numpy", "scipy", "polars", "numba", "pydantic", "pyarrow", "sklearn", "glmnet", "distributed")
 
 
 class Producer:
@@ -62,7 +66,8 @@ class Producer:
             self._write_results(root)
         else:
             self._write_stage(stage, root / FOLDERS[stage])
-        facts = {"key": key, "after": after, "seconds": round(time.perf_counter() - started, 3)}
+        seconds = round(time.perf_counter() - started, 3)
+        facts = {"key": key, "after": after, "seconds": seconds, "versions": _versions()}
         if stage == "panel":
             facts["partition_rows"] = self._partition_rows
             self._folder.discard_scratch()
@@ -108,3 +113,10 @@ class Producer:
             texts |= render_report(results)
         for name, text in texts.items():
             write_text(root / name, text)
+
+
+def _versions() -> dict[str, str | None]:
+    loaded = {
+        name: getattr(sys.modules[name], "__version__", None) for name in _LIBRARIES if sys.modules.get(name)
+    }
+    return {"orthopanel": __version__, "python": platform.python_version(), **loaded}

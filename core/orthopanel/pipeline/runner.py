@@ -5,6 +5,7 @@ Nothing numerical is imported until a stage has to run, so a run with nothing to
 
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -102,7 +103,7 @@ def _run(config: Config, folder: RunFolder, wanted: list[str], force: bool, log:
     if not finished and folder.has_results:
         return Outcome(None, done[wanted[-1]].root)
     if not folder.is_published(done):
-        folder.publish(done, _provenance(inputs.fingerprints))
+        folder.publish(done, _provenance(inputs, done))
     return Outcome(load_results(folder.path) if finished else None, folder.path)
 
 
@@ -115,17 +116,11 @@ def _last_token(done: dict[str, Stored]) -> str | None:
     return next((stored.record["token"] for stored in reversed(done.values())), None)
 
 
-def _provenance(inputs: list[dict[str, Any]]) -> dict[str, Any]:
-    import platform
-    import sys
-    from datetime import UTC, datetime
-
-    names = ("numpy", "scipy", "polars", "numba", "pydantic", "pyarrow", "sklearn", "glmnet", "distributed")
-    loaded = {
-        name: getattr(sys.modules[name], "__version__", None) for name in names if sys.modules.get(name)
-    }
+def _provenance(inputs: Inputs, done: dict[str, Stored]) -> dict[str, Any]:
+    # From the stages, since the run that publishes them may have computed none.
+    versions = {name: each for stored in done.values() for name, each in stored.record["versions"].items()}
     return {
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": {"orthopanel": __version__, "python": platform.python_version(), **loaded},
-        "inputs": inputs,
+        "versions": versions,
+        "inputs": inputs.fingerprints,
     }
