@@ -58,6 +58,11 @@ def test_a_year_and_its_part_are_joined(proposed, sales, part, count):
     assert '"periods": 59' in Path("runs/orthopanel/summary.json").read_text()
 
 
+def test_rows_without_a_unit_mislead_nothing(proposed, sales):
+    config = proposed(sales().with_columns(pl.when(pl.col("week") != 5).then("store")))
+    assert (config.data.unit, config.model.heterogeneity) == (["store"], ["brand"])
+
+
 def test_one_time_series(proposed, sales):
     config = proposed(sales(stores=1, weeks=200))
     assert (config.data.unit, config.data.time) == ([], "week")
@@ -112,6 +117,7 @@ def test_a_large_file_is_judged_by_whole_periods(proposed, sales, monkeypatch):
         (lambda frame: frame.rename({"price": "competitor_price"}), "--treatment"),
         (lambda frame: frame.with_columns(net_price="price").rename({"price": "list_price"}), "--treatment"),
         (lambda frame: frame.rename({"week": "v2"}), "--time"),
+        (lambda frame: frame.with_columns(price=2.0), "price never varies"),
         (lambda frame: frame.drop("store"), "--unit"),
         (lambda frame: pl.concat([frame, frame.head(3)]), "3 still repeat"),
     ],

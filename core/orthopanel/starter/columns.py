@@ -1,7 +1,9 @@
 """What each column of a file looks like, from a sample that fits in memory."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import and_
 
 import polars as pl
 
@@ -78,6 +80,12 @@ def distinct_values(source: Source, name: str) -> pl.Series:
 
 def distinct_rows(columns: list[Column]) -> int:
     return pl.DataFrame({str(place): column.values for place, column in enumerate(columns)}).n_unique()
+
+
+def with_keys(keys: list[Column], others: Sequence[Column] = ()) -> list[Column]:
+    """All these columns, less the rows that lack a key, which a run drops."""
+    present = reduce(and_, (key.values.is_not_null() for key in keys))
+    return [Column(column.name, column.values.filter(present)) for column in (*keys, *others)]
 
 
 def _spread_values(source: Source, name: str, stride: int) -> pl.Series:

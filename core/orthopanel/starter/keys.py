@@ -6,7 +6,7 @@ from math import prod
 
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, distinct_rows
+from orthopanel.starter.columns import Column, distinct_rows, with_keys
 from orthopanel.starter.questions import Finding
 from orthopanel.starter.times import Time, share_of_calendar_filled
 
@@ -102,14 +102,10 @@ def _is_label(column: Column) -> bool:
 
 
 def _is_panel(unit: list[Column], time: Column) -> bool:
-    # Rows that lack a key are dropped later, so they may repeat.
-    complete = time.values.is_not_null()
-    for column in unit:
-        complete &= column.values.is_not_null()
-    keys = [Column(column.name, column.values.filter(complete)) for column in (*unit, time)]
+    keys = with_keys([*unit, time])
     rows = len(keys[0].values)
     return (
-        rows > len(complete) / 2
+        rows > len(time.values) / 2
         and distinct_rows(keys) == rows
         and rows >= _LEAST_ROWS_PER_UNIT * distinct_rows(keys[:-1])
     )

@@ -50,4 +50,8 @@ def _by_name(columns: Sequence[Column], clues: Sequence[_Clue]) -> Finding:
             return Finding(names, f"its name suggests {meaning}", [column.name for column in fitting])
         if best:
             return Finding(None, f"the names of {name_some(names)} all suggest {meaning}", names)
-    return Finding(None, "no numeric column's name suggests one", [column.name for column in numbers])
+    reason = "no numeric column's name suggests one"
+    for column in columns:
+        if column not in numbers and any(column.is_called(vocabulary) for vocabulary, _ in clues):
+            reason = f"{column.name} {'never varies' if column.is_number else 'does not hold numbers'}"
+    return Finding(None, reason, [column.name for column in numbers])

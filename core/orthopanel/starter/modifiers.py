@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, distinct_rows
+from orthopanel.starter.columns import Column, distinct_rows, with_keys
 
 _MOST_GROUPS_PROPOSED = 30
 _MOST_GROUPS_MENTIONED = 1000
@@ -47,7 +47,10 @@ def is_promotion(column: Column) -> bool:
 
 
 def _is_fixed_within(column: Column, unit: list[Column]) -> bool:
-    return not unit or distinct_rows([*unit, column]) == distinct_rows(unit)
+    if not unit:
+        return True
+    columns = with_keys(unit, [column])
+    return distinct_rows(columns) == distinct_rows(columns[:-1])
 
 
 def _counts_rows(column: Column) -> bool:
