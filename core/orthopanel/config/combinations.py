@@ -58,6 +58,8 @@ def _problems(config: Config) -> Iterator[str]:
                 "first_stage.treatment_link: logit does not work with the group Lasso, which residualises "
                 "products of the treatment. Use treatment_link: identity."
             )
+    if first.learner == "ols" and model.unit_effects == "sparse":
+        yield "model.unit_effects: sparse needs a penalty, and first_stage.learner: ols has none. Use fixed."
     if first.params and first.learner not in SCIKIT_LEARNERS:
         yield f"first_stage.params is for {', '.join(SCIKIT_LEARNERS)}, not for learner: {first.learner}."
     for key, stage in (("first_stage", first), ("second_stage", config.second_stage)):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.products import block_products, group_sums
 from orthopanel.solvers.gram import Gram, RowGram, StoredGram, WithinGram
 
-Matrix = Floats | sparse.csr_array
+Matrix: TypeAlias = Floats | sparse.csr_array
 _DENSE_COLUMNS = 150
 
 
@@ -42,6 +43,15 @@ class BlockSums:
         if self.products.shape[1] <= _DENSE_COLUMNS:
             return self._dense_products[:, chosen].sum(axis=1)
         return add_blocks(self.products, chosen)
+
+    def times(self, vector: Floats) -> Floats:
+        """Columns × blocks: each block's Gram matrix times the vector."""
+        if self.products is not None:
+            return (self.products @ vector).reshape(-1, self.blocks)
+        assert self.rows is not None and self.row_blocks is not None
+        return self.rows.T @ (
+            (self.rows @ vector)[:, None] * (self.row_blocks[:, None] == np.arange(self.blocks))
+        )
 
     def rows_of(self, chosen: Flags) -> Matrix:
         assert self.rows is not None
@@ -95,7 +105,9 @@ def sum_blocks(
 
 def merge_blocks(parts: Iterable[tuple[int, BlockSums]], units: int) -> BlockSums:
     """Add up partitions, each given with the number of its first unit."""
-    totals, products, rows, row_blocks, unit_sums = [], None, [], [], []
+    totals, products, unit_sums = [], None, []
+    rows: list[Matrix] = []
+    row_blocks: list[Ints] = []
     next_unit = 0
     for first_unit, part in parts:
         totals.append(part.totals)

@@ -18,6 +18,8 @@ from orthopanel.panel.groupings import Grouping
 from orthopanel.panel.keys import PERIOD
 from orthopanel.panel.roles import Control
 
+_ROWS_PER_FREE_SLOPE = 10
+
 
 @dataclass(frozen=True)
 class Equation:
@@ -58,6 +60,8 @@ class DesignSettings:
     periods: int
     # The most slope columns to add: 0 for none, None for all.
     slope_budget: int | None
+    # For each grouping, the levels whose treatment has far less noise than the others'.
+    quiet_levels: Mapping[str, Flags]
     centre: bool
     penalize_all: bool
 
@@ -70,6 +74,8 @@ class _Draft:
     offered: tuple[dict[Term, tuple[bool, Flags | None]], ...] = field(default_factory=lambda: ({}, {}))
     partners: dict[Term, Term] = field(default_factory=dict)
     slope_columns: int = 0
+    # Slope columns that the treatment equation does not penalise.
+    quiet_columns: list[Ints] = field(default_factory=list)
 
     def number(self, name: str) -> Variable:
         return Variable((name,), (self.settings.spreads[name].mean,))
@@ -121,6 +127,10 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
     for term, indicator in draft.partners.items():
         partner[term.start : term.stop] = np.arange(indicator.start, indicator.stop)
     columns = [(draft.columns(equation, True), draft.columns(equation, False)) for equation in (0, 1)]
+    if draft.quiet_columns and not settings.penalize_all:
+        free, penalised = columns[0]
+        quiet = np.intersect1d(np.concatenate(draft.quiet_columns), penalised)
+        columns[0] = np.union1d(free, quiet), np.setdiff1d(penalised, quiet)
     return FirstStageDesign(
         layout=draft.builder.build(),
         partner=partner,
@@ -188,7 +198,7 @@ def _offer_controls(draft: _Draft) -> list[Notice]:
 
 def _offer_product(
     draft: _Draft, columns: list[str], enters: tuple[bool, bool], free: bool = False, slope: bool = False
-) -> None:
+) -> Term:
     """A product is centred only where the equations hold the terms that centring would add to them."""
     settings = draft.settings
     numeric = [name for name in columns if name not in settings.groupings]
@@ -214,7 +224,7 @@ def _offer_product(
     else:
         shifted = bool(numeric) and (recentre or not factor.names)
         variable = Variable(tuple(numeric), (0.0,) * len(numeric), math.prod(means) if shifted else 0.0)
-    draft.offer(variable, factor, enters, free, recentre=recentre)
+    return draft.offer(variable, factor, enters, free, recentre=recentre)
 
 
 def _offer_slopes(draft: _Draft) -> list[Notice]:
@@ -243,7 +253,8 @@ def _offer_slopes(draft: _Draft) -> list[Notice]:
             added.append(f"{what} × {group.name}")
             for control in useful:
                 enters = (control.in_treatment, control.in_outcome)
-                _offer_product(draft, [*control.columns, group.name], enters, slope=True)
+                term = _offer_product(draft, [*control.columns, group.name], enters, slope=True)
+                draft.quiet_columns.append(_quiet_columns(term, control, group, settings))
     draft.slope_columns = total
     message = f"Group slopes offered to the first stage ({total:,} columns): {name_some(added, 8) or 'none'}."
     if skipped:
@@ -252,6 +263,15 @@ def _offer_slopes(draft: _Draft) -> list[Notice]:
             "model.group_slopes: true adds them."
         )
     return [Notice("group_slopes", message)] if added or skipped else []
+
+
+def _quiet_columns(term: Term, control: Control, group: Grouping, settings: DesignSettings) -> Ints:
+    """A penalty set by the usual noise would leave a quiet group on the shared slopes. Its residuals would
+    then be mostly the error of those slopes, and its effect would look far more precise than it is."""
+    factor = _factor([*control.columns, group.name], settings)
+    level = np.indices(factor.sizes)[factor.names.index(group.name)].ravel()
+    affordable = group.rows >= _ROWS_PER_FREE_SLOPE * factor.size // group.size
+    return term.start + np.flatnonzero((settings.quiet_levels[group.name] & affordable)[level])
 
 
 def _factor(names: list[str], settings: DesignSettings) -> Factor:

@@ -1,11 +1,9 @@
-"""Two-way clustering, and the small-sample corrections to a sandwich."""
+"""Two-way clustering."""
 
 import numpy as np
 
 from orthopanel.arrays import Floats
 
-# With fewer effective clusters than this, no error is reported.
-FEWEST_CLUSTERS = 2.0
 _ROUNDING = 1e-10
 
 
@@ -24,8 +22,3 @@ def two_way(coarse: Floats, fine: Floats, both: Floats, cautious: bool) -> tuple
         return plain, False
     values, vectors = np.linalg.eigh((fine - both) / scaling)
     return coarse + (vectors * np.maximum(values, 0.0)) @ vectors.T * scaling, True
-
-
-def leverage_correction(effective_clusters: Floats) -> Floats:
-    """G / (G − 1) on the effective number of clusters: fitting shrinks their scores by just that much."""
-    return effective_clusters / np.maximum(effective_clusters - 1, 1e-12)

@@ -16,8 +16,9 @@ class EffectModel:
     beta: Floats
     # Before the correction for few clusters, which depends on the row.
     covariances: Floats
-    # For the constant, those of the overall effect; for a level, its effect's; for a modifier, its slope's.
-    effective_clusters: Floats
+    # The support of the overall effect, of each level's effect, and of each modifier's slope.
+    freedom: Floats
+    retained: Floats
     known: Flags
     # The weight of each level's rows that have an effect.
     level_weights: Floats

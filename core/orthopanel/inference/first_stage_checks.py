@@ -129,6 +129,7 @@ def first_stage_warnings(
     equations: list[str],
     modifiers: Modifiers,
     unusable: Flags,
+    relative_noise: Floats,
     effect_noise: float,
     time_folds: bool,
     logit: bool,
@@ -148,9 +149,13 @@ def first_stage_warnings(
             warnings.append(Notice("poor_first_stage", message))
     labels = ["all rows", *modifiers.terms[1 : modifiers.first_continuous]]
     weight = sums.group_weight.sum(axis=1)
-    for name, squares, dead, fit in zip(treatments, sums.group_square, unusable, r_squared, strict=False):
+    for name, squares, dead, own, fit in zip(
+        treatments, sums.group_square, unusable, relative_noise, r_squared, strict=False
+    ):
         total = squares.sum(axis=1)
-        little = ~dead & (total < _LITTLE_VARIATION * weight * total[0] / weight[0])
+        little = ~dead & (
+            (total < _LITTLE_VARIATION * weight * total[0] / weight[0]) | (own < _LITTLE_VARIATION)
+        )
         little[0] = fit > _NEARLY_FITTED
         if little.any():
             message = (

@@ -1,8 +1,8 @@
-"""The variance a sandwich misses because folds share their estimates of unit effects."""
+"""The variance a sandwich misses because folds share their estimates of the first stage."""
 
 import numpy as np
 
-from orthopanel.arrays import Flags, Floats
+from orthopanel.arrays import Flags, Floats, Ints
 
 _CELLS_AT_ONCE = 1_000_000
 
@@ -33,3 +33,14 @@ def shared_effects_inflation(counts: Floats, trains: Flags) -> float:
         total += own + units @ pairs
         diagonal += own
     return float(total / diagonal)
+
+
+def shared_slopes_inflation(noise_share: float, block_rows: Ints, trains: Flags) -> float:
+    """The same for the controls' coefficients, to first order.
+
+    Each costs what the mean of one unit holding all the rows would, in proportion to the noise it adds.
+    """
+    rows = block_rows.astype(float)
+    noise_of_a_mean = float(rows @ (1 / np.maximum(trains @ rows, 1.0)) / rows.sum())
+    cost = (shared_effects_inflation(rows[None, :], trains) - 1) / noise_of_a_mean
+    return 1 + cost * noise_share / (1 + noise_share) ** 2

@@ -7,10 +7,9 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from orthopanel.arrays import Floats
-from orthopanel.inference.covariance import FEWEST_CLUSTERS
 from orthopanel.inference.effect_model import EffectModel
 from orthopanel.inference.functionals import Coding, Functionals
+from orthopanel.inference.support import Support, join
 from orthopanel.inference.tables import CURVE_POINTS, Pooled, curve_table, result_table
 from orthopanel.panel.census import Spread
 
@@ -19,7 +18,7 @@ _CURVE_DEVIATIONS = 3.0
 
 
 def heterogeneity_tests(
-    coding: Coding, families: Mapping[str, Functionals], clusters: Mapping[str, Floats], pooled: Pooled
+    coding: Coding, families: Mapping[str, Functionals], supports: Mapping[str, Support], pooled: Pooled
 ) -> tuple[pl.DataFrame, list[dict[str, Any]]]:
     """Each group's difference from the overall effect and each modifier's slope; and the joint test.
 
@@ -46,7 +45,7 @@ def heterogeneity_tests(
         table = result_table(
             family,
             pooled,
-            np.concatenate([clusters["differences"][groups], clusters["coefficients"][slopes]]),
+            join([supports["differences"][groups], supports["coefficients"][slopes]]),
         )
         tables.append(table)
         tested = table.filter(table["p_adjusted"].is_not_null())
@@ -70,8 +69,10 @@ def effect_curves(
     modifiers = coding.modifiers
     first, tables = modifiers.first_continuous, []
     for k, treatment in enumerate(coding.treatments):
-        clusters = np.minimum(model.effective_clusters[k, first:], model.effective_clusters[k, 0])
-        chosen = np.flatnonzero(model.known[k, first:] & model.known[k, 0] & (clusters >= FEWEST_CLUSTERS))
+        support = Support(
+            *(np.minimum(each[k, first:], each[k, 0]) for each in (model.freedom, model.retained))
+        )
+        chosen = np.flatnonzero(model.known[k, first:] & model.known[k, 0] & support.suffices)
         names = [modifiers.continuous[j] for j in chosen]
         ranges = np.array([_span(spreads[name]) for name in names]).reshape(-1, 2)
         values = np.linspace(ranges[:, 0], ranges[:, 1], CURVE_POINTS, axis=1)
@@ -79,7 +80,7 @@ def effect_curves(
         slopes = coding.position[k, first + chosen]
         offsets = values - (modifiers.centres[chosen] + overall[slopes])[:, None]
         tables.append(
-            curve_table(treatment, overall, slopes, names, offsets, values, clusters[chosen], pooled)
+            curve_table(treatment, overall, slopes, names, offsets, values, support[chosen], pooled)
         )
     return pl.concat(tables)
 

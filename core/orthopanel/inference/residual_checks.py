@@ -89,7 +89,11 @@ def unit_structure(sums: SeriesSums) -> tuple[Floats, float]:
     """For each series, the variance of unit means over what noise alone gives; and its limit."""
     between, square, weight, units = sums.units.T
     ratio = between / units / np.maximum(square / weight, 1e-300)
-    return ratio, 1.2 + 4 * float(np.sqrt(2 / units[0]))
+    return ratio, unit_structure_limit(units[0])
+
+
+def unit_structure_limit(units: float) -> float:
+    return 1.2 + 4 * float(np.sqrt(2 / units))
 
 
 def unit_structure_warnings(

@@ -6,8 +6,8 @@ from scipy import sparse
 
 from orthopanel.arrays import Flags, Floats, Ints
 from orthopanel.inference.bootstrap import critical_value
-from orthopanel.inference.covariance import FEWEST_CLUSTERS, leverage_correction
 from orthopanel.inference.effect_model import EffectModel
+from orthopanel.inference.support import Support
 from orthopanel.panel.groupings import encode_all
 from orthopanel.sources.numbers import as_numbers
 
@@ -50,17 +50,17 @@ def row_effects(model: EffectModel, treatment: int, frame: pl.DataFrame) -> pl.D
     )
     weights = sparse.hstack([weights, sparse.csr_array(centred)], format="csr")
 
-    clusters = model.effective_clusters[treatment][levels].min(axis=0)
     if numbers:
-        clusters = np.minimum(clusters, model.effective_clusters[treatment, 0])
-    thin = (clusters < FEWEST_CLUSTERS) & ~flags.null
+        levels = np.vstack([levels, np.zeros(count, dtype=np.int64)])
+    support = Support(
+        model.freedom[treatment][levels].min(axis=0), model.retained[treatment][levels].min(axis=0)
+    )
+    thin = ~support.suffices & ~flags.null
     flags.add(thin, "too few clusters for an error", null=False)
     estimate = np.where(flags.null, np.nan, weights @ model.beta[treatment])
     variance = np.where(flags.null | thin, np.nan, _quadratic_forms(weights, model.covariances[treatment]))
-    freedom = np.full(count, np.inf)
-    if model.small_sample:
-        variance, freedom = variance * leverage_correction(clusters), np.maximum(clusters - 1, 1.0)
-    error = np.sqrt(np.maximum(variance, 0.0))
+    freedom, correction = support.applied(model.small_sample)
+    error = np.sqrt(np.maximum(variance * correction, 0.0))
     distinct_freedom, place = np.unique(freedom, return_inverse=True)
     half = critical_value(1 - model.level, distinct_freedom)[place] * error
     columns = {
@@ -114,7 +114,8 @@ def _tree_means(model: EffectModel, treatment: int) -> sparse.csr_array:
         return sparse.csr_array(([1.0], ([0], [0])), shape=(width, width))
     groupings = {grouping.name: grouping for grouping in modifiers.groupings}
     leaves = groupings[model.hierarchy[-1]].size
-    path, level = [np.zeros(leaves, dtype=np.int64)], np.arange(leaves)
+    level: Ints = np.arange(leaves)
+    path: list[Ints] = [np.zeros(leaves, dtype=np.int64)]
     for name in reversed(model.hierarchy):
         path.append(modifiers.starts[name] + level)
         level = groupings[name].parents[level]

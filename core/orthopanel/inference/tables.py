@@ -9,8 +9,8 @@ from scipy import sparse
 from orthopanel.arrays import Flags, Floats, Ints
 from orthopanel.config.models import Inference
 from orthopanel.inference.bootstrap import Family, critical_value, infer_family, line_band
-from orthopanel.inference.covariance import FEWEST_CLUSTERS, leverage_correction
 from orthopanel.inference.functionals import Functionals
+from orthopanel.inference.support import Support
 
 CURVE_POINTS = 21
 _INFERRED = ("std_error", "p_value", "p_adjusted", "ci_low", "ci_high", "band_low", "band_high")
@@ -26,39 +26,29 @@ class Pooled:
     covariance: Floats
     settings: Inference
 
-    def freedom(self, clusters: Floats) -> Floats:
-        return clusters - 1 if self.settings.small_sample else np.full(len(clusters), np.inf)
-
-    def correction(self, clusters: Floats) -> Floats:
-        return leverage_correction(clusters) if self.settings.small_sample else np.ones(len(clusters))
-
-    def family(self, weights: sparse.csr_array, clusters: Floats) -> tuple[Flags, Floats, Family | None]:
+    def family(
+        self, weights: sparse.csr_array, known: Flags, support: Support
+    ) -> tuple[Flags, Floats, Family | None]:
         """Which rows have an error, those errors, and their joint inference."""
+        settings = self.settings
+        freedom, correction = support.applied(settings.small_sample)
         covariance = weights @ (weights @ self.covariance).T
-        variance = covariance.diagonal() * self.correction(clusters)
-        noise = 1e-20 * (abs(weights) @ np.sqrt(self.covariance.diagonal())) ** 2
-        usable = (clusters >= FEWEST_CLUSTERS) & (variance > noise)
+        variance = covariance.diagonal() * correction
+        noise = 1e-14 * (abs(weights) @ np.sqrt(np.abs(self.covariance.diagonal()))) ** 2
+        usable = known & support.suffices & (variance > noise)
         error = np.sqrt(variance[usable])
         if not usable.any():
             return usable, error, None
-        settings = self.settings
         statistic = (weights @ self.estimate)[usable] / error
         local = covariance if usable.all() else covariance[np.ix_(usable, usable)]
         return (
             usable,
             error,
-            infer_family(
-                statistic,
-                local,
-                self.freedom(clusters[usable]),
-                settings.level,
-                settings.draws,
-                settings.seed,
-            ),
+            infer_family(statistic, local, freedom[usable], settings.level, settings.draws, settings.seed),
         )
 
 
-def result_table(functionals: Functionals, pooled: Pooled, clusters: Floats) -> pl.DataFrame:
+def result_table(functionals: Functionals, pooled: Pooled, support: Support) -> pl.DataFrame:
     """Bands and adjusted p-values are simultaneous over all of the table's rows."""
     weights, known = functionals.weights, functionals.known
     estimates = {"lasso": pooled.lasso, "ols": pooled.ols, "estimate": pooled.estimate}
@@ -68,7 +58,7 @@ def result_table(functionals: Functionals, pooled: Pooled, clusters: Floats) -> 
         for name, beta in estimates.items()
     }
     columns |= {name: missing.copy() for name in _INFERRED}
-    usable, error, family = pooled.family(weights, np.where(known, clusters, 0.0))
+    usable, error, family = pooled.family(weights, known, support)
     if family is not None:
         centre, pointwise, band = (
             columns["estimate"][usable],
@@ -86,13 +76,13 @@ def result_table(functionals: Functionals, pooled: Pooled, clusters: Floats) -> 
         )
         for name, values in zip(_INFERRED, inferred, strict=True):
             columns[name][usable] = values
-    columns["effective_clusters"] = np.where(known, clusters, np.nan)
+    columns["effective_clusters"] = np.where(known, support.freedom + 1, np.nan)
     notes = list(functionals.notes)
+    thin = ~support.suffices & (abs(weights).sum(axis=1) > 0)
     for row in np.flatnonzero(known & ~usable):
-        few = 0 < clusters[row] < FEWEST_CLUSTERS
         notes[row] = (
-            "no error: it rests on fewer than two effective clusters"
-            if few
+            "no error: it rests on too few clusters"
+            if thin[row]
             else "no error: it has no sampling variation"
         )
     labels = [
@@ -110,7 +100,7 @@ def curve_table(
     names: list[str],
     offsets: Floats,
     values: Floats,
-    clusters: Floats,
+    support: Support,
     pooled: Pooled,
 ) -> pl.DataFrame:
     """The effect along each continuous modifier, with the rest of K at its mean.
@@ -124,8 +114,8 @@ def curve_table(
     variance = np.maximum(base + 2 * cross * offsets + own * offsets**2, 1e-300)
     ends = base + cross[:, 0] * (offsets[:, 0] + offsets[:, -1]) + own[:, 0] * offsets[:, 0] * offsets[:, -1]
     angle = np.arccos(np.clip(ends / np.sqrt(variance[:, 0]) / np.sqrt(variance[:, -1]), -1, 1))
-    error = np.sqrt(variance * pooled.correction(clusters)[:, None])
-    freedom, level = pooled.freedom(clusters), pooled.settings.level
+    freedom, correction = support.applied(pooled.settings.small_sample)
+    error, level = np.sqrt(variance * correction[:, None]), pooled.settings.level
     pointwise = critical_value(1 - level, freedom)[:, None] * error
     band = line_band(angle, freedom, level)[:, None] * error
     estimate = overall @ pooled.estimate + pooled.estimate[slopes, None] * offsets

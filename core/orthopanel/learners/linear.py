@@ -17,7 +17,7 @@ from orthopanel.design.equations import Equation
 from orthopanel.solvers.gram import Gram, WithinGram
 from orthopanel.solvers.lasso import LassoFit, Regression
 from orthopanel.solvers.least_squares import NEGLIGIBLE
-from orthopanel.solvers.penalties import plugin_penalty
+from orthopanel.solvers.penalties import lenient_plugin_penalty, plugin_penalty
 from orthopanel.solvers.unit_lasso import UnitProblem, unit_lasso
 
 _PLUGIN_ROUNDS = 15
@@ -80,25 +80,47 @@ class LinearModel:
         return self._least_squares(self.regression.candidates, None, None)
 
     def plugin(self) -> tuple[LinearFit, LinearFit]:
-        """The Lasso and its refit, with the noise level iterated until the selection settles."""
-        sample = self.sample
-        candidates = len(self.regression.candidates) + (self.units if self.unit_effects == "sparse" else 0)
-        # The first guess counts all signal as noise, so it is halved; the floor covers an exact fit.
-        variance = 0.25 * self.regression.target_square / max(self.room, 1.0)
-        floor = NEGLIGIBLE * sample.magnitude[self.equation.target] / sample.rows
-        lasso = None
+        """The Lasso and its refit, with the noise level iterated until it settles."""
+        sample, columns = self.sample, len(self.regression.candidates)
+        # The first guess counts all signal as noise, so its root is halved.
+        variance = 0.25 * self.regression.target_square / sample.weight * sample.rows / max(self.room, 1.0)
+        variance, start = max(variance, self._least_variance), None
         for attempt in range(_PLUGIN_ROUNDS):
-            noise = np.sqrt(max(variance, floor) * sample.rows / sample.weight * sample.design_effect)
-            lasso = self.lasso(plugin_penalty(noise, sample.weight, candidates), lasso)
-            refit = self.refit(lasso)
-            previous, variance = (
-                variance,
-                refit.fit.residual_square / max(sample.rows - refit.parameters, 1.0),
+            noise = np.sqrt(variance * sample.design_effect)
+            penalty = lenient_plugin_penalty(noise, sample.weight, columns)
+            # Units keep the strict level: their effects are assumed to be few.
+            for_units = plugin_penalty(noise, sample.weight, columns + self.units)
+            penalties = penalty * sample.weight * self.loadings
+            lasso = LinearFit(
+                *self.solve(penalties, for_units * sample.weight * self.unit_loadings, start), penalty
             )
-            if attempt and abs(variance - previous) <= 0.01 * max(previous, floor):
+            refit, start = self.refit(lasso), lasso.fit.coefficients
+            previous, variance = variance, self.noise_variance(refit)
+            if attempt and abs(variance - previous) <= 0.01 * previous:
                 break
-        assert lasso is not None
         return lasso, refit
+
+    def noise_variance(self, refit: LinearFit) -> float:
+        sample = self.sample
+        freedom = max(sample.rows - refit.parameters, 1.0)
+        return max(refit.fit.residual_square / sample.weight * sample.rows / freedom, self._least_variance)
+
+    @property
+    def _least_variance(self) -> float:
+        """Keeps the penalty above rounding when the fit is exact."""
+        return float(NEGLIGIBLE * self.sample.magnitude[self.equation.target] / self.sample.weight)
+
+    def unit_variance_ratio(self, result: LinearFit) -> float:
+        """The F statistic for giving every unit an effect, beyond the few that were selected."""
+        refit = self.refit(result)
+        everyone = self._least_squares(result.fit.selected, self.sample.unit_shares, None)
+        gain = max(refit.fit.residual_square - everyone.fit.residual_square, 0.0)
+        return (
+            gain
+            / max(everyone.parameters - refit.parameters, 1)
+            / self.noise_variance(everyone)
+            / self.sample.design_effect
+        )
 
     def largest_penalty(self) -> float:
         """The smallest λ that selects nothing."""

@@ -18,11 +18,12 @@ from orthopanel.design.layout import Rows
 from orthopanel.design.reader import Arrays
 from orthopanel.learners.linear import LinearModel
 from orthopanel.learners.tuning import FoldFitter, FoldModel
-from orthopanel.solvers.penalties import cross_validated_penalty, plugin_penalty
+from orthopanel.solvers.penalties import cross_validated_penalty, lenient_plugin_penalty, plugin_penalty
 
 _STEPS = 60
 _TOLERANCE = 1e-11
 _LEAST_VARIANCE = 1e-6
+_LEAST_PLUGIN_VARIANCE = 1e-4
 # A refit keeps this share of the penalty, so that a unit that is always treated has a finite effect.
 _RELAXED = 0.02
 
@@ -54,18 +55,28 @@ class LogisticModel:
     def index(self, data: Observations) -> Floats:
         return self.layout.predict(data.rows, self.base.sample.uncentred(self.beta)) + self.effects[data.unit]
 
-    def fit(self, penalty: float, refit: bool) -> None:
+    def fit(self, penalty: float, refit: bool, unit_penalty: float | None = None) -> None:
         scale = penalty * self.base.sample.weight
         penalties = np.zeros(self.layout.size)
         candidates = self.base.regression.candidates
         penalties[candidates] = scale * self.base.loadings[candidates]
-        unit_penalties = scale * self.base.unit_loadings if self.has_units else np.zeros(self.units)
+        unit_scale = scale if unit_penalty is None else unit_penalty * self.base.sample.weight
+        unit_penalties = unit_scale * self.base.unit_loadings if self.has_units else np.zeros(self.units)
         self._minimise(candidates, penalties, unit_penalties)
         if refit:
             unit_penalties = np.where(
                 self.effects != 0, _RELAXED * unit_penalties, 2.0 * self.data.weight.sum()
             )
             self._minimise(candidates[self.beta[candidates] != 0], _RELAXED * penalties, unit_penalties)
+
+    def plugin_penalties(self, few_units: bool) -> tuple[float, float]:
+        """For columns and for units, at the variance p (1 − p) of the present fit."""
+        base, probability = self.base, expit(self.index(self.data))
+        variance = np.average(probability * (1 - probability), weights=self.data.weight)
+        noise = np.sqrt(max(variance, _LEAST_PLUGIN_VARIANCE) * base.sample.design_effect)
+        rows, columns = base.sample.weight, len(base.regression.candidates)
+        for_units = plugin_penalty if few_units else lenient_plugin_penalty
+        return lenient_plugin_penalty(noise, rows, columns), for_units(noise, rows, columns + base.units)
 
     def _minimise(self, candidates: Ints, penalties: Floats, unit_penalties: Floats) -> None:
         data = self.data
@@ -140,16 +151,16 @@ def fit_logistic(
 
     model = model_on(fitter.trains[fitter.fold])
     base = model.base
-    penalty = fitter.stated_penalty(base)
+    penalty, unit_penalty = fitter.stated_penalty(base), None
     if settings.penalty == "plugin":
-        noise = np.sqrt(base.regression.target_square / base.sample.weight * base.sample.design_effect)
-        penalty = plugin_penalty(
-            max(noise, 1e-3), base.sample.weight, len(base.regression.candidates) + base.units
-        )
+        # The first fit starts from p = ½, the largest variance there can be.
+        penalty, unit_penalty = model.plugin_penalties(fitter.unit_effects == "sparse")
+        model.fit(penalty, False, unit_penalty)
+        penalty, unit_penalty = model.plugin_penalties(fitter.unit_effects == "sparse")
     elif penalty is None:
         losses = [validation_loss(*split) for split in fitter.inner_splits()]
         penalty = cross_validated_penalty(max(base.largest_penalty(), 1e-6), True, losses)
-    model.fit(penalty, settings.refits)
+    model.fit(penalty, settings.refits, unit_penalty)
     selected = int(np.count_nonzero(model.beta[base.regression.candidates]))
     effects = model.effects if model.has_units else None
     return FoldModel(

@@ -4,7 +4,6 @@ The learner never sees a unit's identity. Unit and period means, taken over trai
 from the target, and each numeric control is offered both as it is and less its own means.
 """
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,12 +39,11 @@ class Task:
 class HeldOut:
     predictions: Floats
     unit_effects: Floats | None
-    converged: bool
+    stopped_by_itself: bool
 
 
 def predict_held_out(task: Task, arrays: Arrays, training: Flags, held_out: Flags, units: int) -> HeldOut:
     from sklearn.base import clone, is_classifier
-    from sklearn.exceptions import ConvergenceWarning
 
     weight = np.ones(arrays.count) if arrays.weight is None else arrays.weight
     target = arrays.numbers[task.target]
@@ -71,9 +69,7 @@ def predict_held_out(task: Task, arrays: Arrays, training: Flags, held_out: Flag
     estimator = clone(task.estimator, safe=False)
     weighting = {} if arrays.weight is None else {"sample_weight": weight[training]}
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ConvergenceWarning)
-            estimator.fit(matrix[training], (response - centre) / scale, **weighting)
+        estimator.fit(matrix[training], (response - centre) / scale, **weighting)
     except (ValueError, TypeError) as failure:
         cause = str(failure).strip().splitlines()[0]
         error = ConfigError if "parameter" in cause or "argument" in cause else DataError
@@ -88,8 +84,13 @@ def predict_held_out(task: Task, arrays: Arrays, training: Flags, held_out: Flag
         raise DataError(
             f"first_stage: {type(estimator).__name__} predicted NaN or infinity for '{task.target}'."
         )
-    converged = not any(issubclass(each.category, ConvergenceWarning) for each in caught)
-    return HeldOut(offset[held_out] + predictions, effects, converged)
+    stopped_by_itself = _iterations(estimator) < (getattr(estimator, "max_iter", None) or np.inf)
+    return HeldOut(offset[held_out] + predictions, effects, stopped_by_itself)
+
+
+def _iterations(estimator: Estimator) -> int:
+    done = getattr(estimator, "n_iter_", None)
+    return 0 if done is None else int(np.max(done))
 
 
 @dataclass(frozen=True)

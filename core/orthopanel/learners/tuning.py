@@ -10,6 +10,7 @@ from orthopanel.config.models import FirstStage, PaperPenalty, ValuePenalty
 from orthopanel.design.blocks import BlockSums, Sample
 from orthopanel.design.equations import Equation, FirstStageDesign
 from orthopanel.errors import DataError
+from orthopanel.learners.design_effects import design_effects
 from orthopanel.learners.linear import LinearFit, LinearModel
 from orthopanel.solvers.penalties import cross_validated_penalty, paper_first_stage_penalty
 
@@ -24,6 +25,10 @@ class FoldModel:
     selected: int
     gap: float
     converged: bool
+    # For each column in the fit, the share of the noise variance that estimating it adds to predictions.
+    noise_shares: Floats | None = None
+    # With sparse unit effects, in the first fold: how much the other units differ, over what noise explains.
+    unit_variance_ratio: float = 0.0
 
 
 @dataclass
@@ -64,10 +69,21 @@ class FoldFitter:
             penalty = self.stated_penalty(model)
             result = model.lasso(self._cross_validate(model) if penalty is None else penalty)
             result = model.refit(result) if settings.refits else result
-        fit = result.fit
-        coefficients = model.sample.uncentred(fit.coefficients)
+        fit, effects = result.fit, design_effects(self.sums, self.design.layout, model, result)
+        used = np.setdiff1d(np.concatenate([equation.free[1:], fit.selected]), self.design.period_columns)
+        shares = np.zeros(len(effects))
+        shares[used] = effects[used] / model.sample.rows
         return FoldModel(
-            coefficients, model.effects_of(result), result.penalty, len(fit.selected), fit.gap, fit.converged
+            coefficients=model.sample.uncentred(fit.coefficients),
+            unit_effects=model.effects_of(result),
+            penalty=result.penalty,
+            selected=len(fit.selected),
+            gap=fit.gap,
+            converged=fit.converged,
+            noise_shares=shares,
+            unit_variance_ratio=model.unit_variance_ratio(result)
+            if self.unit_effects == "sparse" and self.fold == 0
+            else 0.0,
         )
 
     def stated_penalty(self, model: LinearModel) -> float | None:

@@ -18,6 +18,7 @@ class Control:
     in_outcome: bool
     # A lag of the outcome or of a treatment.
     is_own_lag: bool = False
+    from_outcome: bool = False
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,8 @@ def assign_roles(config: Config, controls: list[Control], dtypes: dict[str, pl.D
                 f"data.categorical lists '{name}', but the outcome and the treatments must be numbers."
             )
     lagged_targets = {f"{name}_lag{lag}" for name in targets for lag in data.lags.get(name, [])}
-    numeric, categorical = list(targets), []
+    numeric = list(targets)
+    categorical: list[str] = []
     regressors = [*model.hierarchy, *model.heterogeneity, *(n for c in controls for n in c.columns)]
     for name in dict.fromkeys(regressors):
         dtype = dtypes[name]
@@ -127,12 +129,18 @@ def _controls(config: Config, recipe: Recipe) -> list[Control]:
             before = equations.get(columns, (False, False))
             equations[columns] = (before[0] or in_treatment, before[1] or in_outcome)
     # Naming a lag or mean under one equation keeps it out of the other.
-    for step in (*recipe.lags, *recipe.unit_means):
-        equations.setdefault((step.name,), (True, True))
+    for name in [*(lag.name for lag in recipe.lags), *(mean.name for mean in recipe.unit_means)]:
+        equations.setdefault((name,), (True, True))
     for name in (*model.hierarchy, *model.heterogeneity):
         equations[(name,)] = (True, True)
     own_lags = {(lag.name,) for lag in recipe.lags if lag.column in (model.outcome, *model.treatment)}
-    return [Control(list(columns), *enters, columns in own_lags) for columns, enters in equations.items()]
+    outcome = recipe.ancestors[model.outcome]
+    return [
+        Control(
+            list(columns), *enters, columns in own_lags, any(outcome <= recipe.ancestors[n] for n in columns)
+        )
+        for columns, enters in equations.items()
+    ]
 
 
 def _split_interaction(text: str, recipe: Recipe, key: str) -> tuple[str, ...]:

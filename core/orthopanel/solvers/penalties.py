@@ -11,6 +11,8 @@ import numpy as np
 
 # Belloni, Chen, Chernozhukov and Hansen's margin over the largest score that noise would produce.
 PLUGIN_MARGIN = 1.1
+_ROWS_PER_FALSE_SELECTION = 500
+_LARGEST_TAIL = 0.035
 _PATH_STEP = 0.75
 _PATIENCE = 4
 
@@ -22,6 +24,16 @@ def plugin_error_rate(rows: float) -> float:
 def plugin_penalty(noise: float, rows: float, candidates: int) -> float:
     quantile = -NormalDist().inv_cdf(plugin_error_rate(rows) / (2 * max(candidates, 1)))
     return PLUGIN_MARGIN * quantile * noise / math.sqrt(rows)
+
+
+def lenient_plugin_penalty(noise: float, rows: float, candidates: int) -> float:
+    """The plug-in level for a first stage, where a missed control costs more than a needless one.
+
+    A control missed in both equations biases the effect; a needless one adds a share 1 / n of variance.
+    So the level allows one false selection in every 500 rows, down to about two standard errors.
+    """
+    tail = max(plugin_error_rate(rows), rows / _ROWS_PER_FALSE_SELECTION) / (2 * max(candidates, 1))
+    return PLUGIN_MARGIN * -NormalDist().inv_cdf(min(tail, _LARGEST_TAIL)) * noise / math.sqrt(rows)
 
 
 def paper_first_stage_penalty(

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from orthopanel.arrays import Floats
+from orthopanel.arrays import Ints
 from orthopanel.config.models import Config
 from orthopanel.inference import residual_checks as checks
 from orthopanel.inference.clusters import Dimension, as_setting, choose_clustering
@@ -23,12 +23,14 @@ from orthopanel.inference.functionals import (
 )
 from orthopanel.inference.heterogeneity import effect_curves, heterogeneity_tests
 from orthopanel.inference.sensitivity import sensitivity_columns
+from orthopanel.inference.support import Support
 from orthopanel.inference.tables import Pooled, result_table
 from orthopanel.notices import Notice, name_some
 from orthopanel.stages.debias import Debiased
-from orthopanel.stages.dictionary import Dictionary
+from orthopanel.stages.first_stage import FirstStageFit
 from orthopanel.stages.folds import Folds
 from orthopanel.stages.panel import Panel
+from orthopanel.stages.pooling import pool_rounds
 from orthopanel.stages.residual_rows import residual_design, residual_pairs
 from orthopanel.stages.residuals import Residuals
 from orthopanel.stages.second_stage import SecondStageFit
@@ -58,14 +60,14 @@ class Bands:
 def make_bands(
     panel: Panel,
     folds: Folds,
-    dictionary: Dictionary,
+    first_stage: FirstStageFit,
     residuals: Residuals,
     second_stage: SecondStageFit,
     debiased: Debiased,
     config: Config,
     workspace: Workspace,
 ) -> Bands:
-    first = folds.rounds[0]
+    first, dictionary = folds.rounds[0], first_stage.dictionary
     dimensions = choose_clustering(config, second_stage.rounds[0].rows, first.unit_count, first.period_count)
     columns = [dimension.name for dimension in dimensions if dimension.kind == "column"]
     designs = [
@@ -89,6 +91,7 @@ def make_bands(
         least_squares=config.second_stage.estimator == "ols",
         time_effects=config.model.time_effects,
         functionals=sparse.vstack([family.weights for family in families.values()], format="csr"),
+        group_rows=_group_rows(coding, families["effects"], panel.roles.hierarchy),
         calendar=panel.timeline.numbers if panel.timeline else None,
         check_units=has_units and panel.timeline is not None and folds.unit_effects != "fixed",
         check_periods=has_units and not by_period and first.period_count >= _PERIODS_TO_COMPARE,
@@ -99,29 +102,31 @@ def make_bands(
             design,
             residual_pairs(panel, residuals, r),
             folds.rounds[r],
+            first_stage.rounds[r].shared_noise,
             second_stage.rounds[r],
             debiased.rounds[r],
             workspace,
         )
         for r, design in enumerate(designs)
     ]
-    pooled = _pool(second_stage, debiased, variances, config)
-    ends = np.cumsum([len(family) for family in families.values()])
-    clusters = dict(
-        zip(
-            families, np.split(np.mean([v.effective_clusters for v in variances], axis=0), ends), strict=False
-        )
+    pooled = pool_rounds(
+        second_stage.rounds, debiased.rounds, [each.covariance for each in variances], config.inference
     )
+    support = Support(*np.mean([(each.support.freedom, each.support.retained) for each in variances], axis=0))
+    edges = np.cumsum([0, *(len(family) for family in families.values())]).tolist()
+    supports = {
+        name: support[start:stop] for name, start, stop in zip(families, edges, edges[1:], strict=False)
+    }
     tables = {
-        name: result_table(families[name], pooled, clusters[name])
+        name: result_table(families[name], pooled, supports[name])
         for name in families
         if name != "differences"
     }
     tables["effects"] = _with_sensitivity(
         tables["effects"], families["effects"], second_stage, debiased, variances[0], config
     )
-    differences, tests = heterogeneity_tests(coding, families, clusters, pooled)
-    model = _effect_model(coding, families, clusters, pooled, second_stage, panel)
+    differences, tests = heterogeneity_tests(coding, families, supports, pooled)
+    model = _effect_model(coding, families, supports, pooled, second_stage, panel)
     autocorrelation, diagnostics, warnings = _diagnose(variances, request, families["effects"], panel, folds)
     diagnostics["fewest_effective_clusters"] = tables["effects"]["effective_clusters"].min()
     return Bands(
@@ -154,23 +159,16 @@ def _families(coding: Coding, second_stage: SecondStageFit, config: Config) -> d
     }
 
 
-def _pool(
-    second_stage: SecondStageFit, debiased: Debiased, variances: list[RoundVariance], config: Config
-) -> Pooled:
-    """The mean over rounds, with their spread about it added to their mean covariance."""
-    estimates = np.array([each.estimate for each in debiased.rounds])
-    covariance = variances[0].covariance
-    if len(estimates) > 1:
-        spread = estimates - estimates.mean(axis=0)
-        covariance = sum((each.covariance for each in variances), spread.T @ spread) / len(estimates)
-    ols = [each.ols for each in second_stage.rounds if each.ols is not None]
-    return Pooled(
-        lasso=np.mean([each.lasso for each in second_stage.rounds], axis=0),
-        ols=np.mean(ols, axis=0) if len(ols) == len(estimates) else None,
-        estimate=estimates.mean(axis=0),
-        covariance=covariance,
-        settings=config.inference,
-    )
+def _group_rows(coding: Coding, effects: Functionals, hierarchy: list[str]) -> list[Ints]:
+    """The identified effects of each treatment and grouping; of a tree, only its leaves."""
+    modifiers = coding.modifiers
+    sets = [
+        k * modifiers.first_continuous + modifiers.starts[grouping.name] + np.arange(grouping.size)
+        for k in range(len(coding.treatments))
+        for grouping in modifiers.groupings
+        if grouping.name not in hierarchy[:-1]
+    ]
+    return [rows[effects.known[rows]] for rows in sets]
 
 
 def _with_sensitivity(
@@ -198,7 +196,7 @@ def _with_sensitivity(
 def _effect_model(
     coding: Coding,
     families: dict[str, Functionals],
-    clusters: dict[str, Floats],
+    supports: dict[str, Support],
     pooled: Pooled,
     second_stage: SecondStageFit,
     panel: Panel,
@@ -220,7 +218,8 @@ def _effect_model(
         covariances=np.array(
             [pooled.covariance[np.ix_(p, p)] * np.outer(c, c) for p, c in zip(position, coded, strict=True)]
         ),
-        effective_clusters=by_column(clusters["effects"], clusters["coefficients"]),
+        freedom=by_column(supports["effects"].freedom, supports["coefficients"].freedom),
+        retained=by_column(supports["effects"].retained, supports["coefficients"].retained),
         known=by_column(families["effects"].known, families["coefficients"].known),
         level_weights=np.array([sums[:, [0]].toarray().ravel() for sums in second_stage.modifier_sums]),
         level=pooled.settings.level,
@@ -238,6 +237,7 @@ def _diagnose(
     diagnostics: dict[str, Any] = {
         "autocorrelation": autocorrelation.to_dicts(),
         "fold_correction": first.inflation,
+        "variance_correction": variance.correction,
         "unit_structure": None,
         "cross_unit_dependence": None,
     }

@@ -47,12 +47,10 @@ def debias(second_stage: SecondStageFit, estimator: str, settings: Debias, works
     return Debiased(rounds, method, list(dict.fromkeys(warnings)))
 
 
-def automatic_penalty(method: str, columns: int, rows: int) -> float:
+def automatic_penalty(method: str, columns: int, rows: int, effective_rows: float) -> float:
     """Both vanish as rows outnumber columns, where the exact inverse costs next to no variance."""
-    ratio = columns / rows
-    if method == "ridge":
-        return min(ratio**2, 1.0)
-    return min(math.sqrt(math.log(columns) / rows) * min(math.sqrt(ratio), 1.0), 0.5)
+    ratio = min(columns / rows, 1.0)
+    return ratio**2 if method == "ridge" else min(ratio * math.sqrt(math.log(columns) / effective_rows), 0.5)
 
 
 def _debias_round(
@@ -76,7 +74,7 @@ def _debias_round(
                 f"{estimates.rows:,} rows). Use second_stage.estimator: lasso with debias.method: clime or ridge."
             )
     else:
-        penalty = _penalty(settings, len(gram), estimates.rows)
+        penalty = _penalty(settings, estimates)
         if method == "ridge":
             matrix = ridge_inverse(scaled, penalty)
         else:
@@ -101,12 +99,13 @@ def _debias_round(
     return DebiasedRound(matrix, estimate, penalty, float(np.abs(balance).max()))
 
 
-def _penalty(settings: Debias, columns: int, rows: int) -> float:
+def _penalty(settings: Debias, estimates: Estimates) -> float:
+    columns, rows = len(estimates.gram), estimates.rows
     if isinstance(settings.penalty, ValuePenalty):
         return settings.penalty.value
     if isinstance(settings.penalty, PaperPenalty):
         return paper_clime_penalty(settings.penalty.constant, rows, columns)
-    return automatic_penalty(settings.method, columns, rows)
+    return automatic_penalty(settings.method, columns, rows, estimates.effective_rows)
 
 
 def _clime(

@@ -12,7 +12,7 @@ from orthopanel.design.equations import DesignSettings, FirstStageDesign, design
 from orthopanel.design.modifiers import Modifiers, choose_left_out
 from orthopanel.design.reader import Reader
 from orthopanel.design.targets import Target, base_targets, expanded_targets
-from orthopanel.design.variation import MOST_CONTROLS, VariationProbe
+from orthopanel.design.variation import MOST_CONTROLS, Variation, VariationProbe
 from orthopanel.errors import DataError
 from orthopanel.inference.functionals import contrast_rows
 from orthopanel.stages.folds import Folds
@@ -23,6 +23,8 @@ from orthopanel.workspace import Part, Workspace, format_size
 CONSTANT, FITTED = 1, 2
 # The second stage holds about this many d × d matrices at once.
 _SQUARE_MATRICES = 8
+# A level whose treatment has less than this share of the usual noise variance counts as quiet.
+_QUIET = 0.25
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Dictionary:
     design: FirstStageDesign
     # Treatments × columns of K: 0, CONSTANT or FITTED.
     unusable: Ints
+    # Treatments × (all rows, then each level): its treatment's own noise variance, over the usual.
+    relative_noise: Floats
     # Whether the targets are all the columns of D, as under the group Lasso.
     expanded: bool
 
@@ -54,12 +58,13 @@ def build_dictionary(panel: Panel, folds: Folds, config: Config, workspace: Work
     roles, first = panel.roles, config.first_stage
     expanded = config.second_stage.estimator == "group_lasso"
     _require_room(panel, expanded, workspace)
-    unusable = _find_unusable(panel, folds, workspace)
+    variation = _probe_variation(panel, folds, workspace)
+    unusable = [CONSTANT * each.constant + FITTED * each.fitted_exactly for each in variation]
     groupings = [panel.groupings[name] for name in roles.groups]
     modifiers = Modifiers(
         groupings=groupings,
         left_out=[
-            choose_left_out(grouping, config.model.reference.get(grouping.name, []), flags.any(axis=0))
+            choose_left_out(grouping, config.model.reference.get(grouping.name, []), flags.sum(axis=0) > 0)
             for grouping, flags in zip(groupings, unusable, strict=True)
         ],
         continuous=roles.continuous,
@@ -90,12 +95,17 @@ def build_dictionary(panel: Panel, folds: Folds, config: Config, workspace: Work
         fixed_effects=folds.unit_effects == "fixed",
         periods=len(panel.period_rows) if config.model.time_effects else 0,
         slope_budget=budget,
+        quiet_levels={
+            g.name: (each.relative_noise < _QUIET).any(axis=0)
+            for g, each in zip(groupings, variation, strict=True)
+        },
         centre=first.standardize,
         penalize_all=first.penalize_all,
     )
     usable = np.zeros((len(roles.treatments), 1), dtype=np.int64)
     flags = np.hstack([usable, *unusable, usable.repeat(len(roles.continuous), axis=1)])
-    return Dictionary(modifiers, targets, design_first_stage(settings), flags, expanded)
+    noise = np.hstack([np.ones(usable.shape), *(each.relative_noise for each in variation)])
+    return Dictionary(modifiers, targets, design_first_stage(settings), flags, noise, expanded)
 
 
 def _require_room(panel: Panel, expanded: bool, workspace: Workspace) -> None:
@@ -112,39 +122,39 @@ def _require_room(panel: Panel, expanded: bool, workspace: Workspace) -> None:
         )
 
 
-def _find_unusable(panel: Panel, folds: Folds, workspace: Workspace) -> list[Ints]:
-    """For each grouping, treatments × levels. A treatment with no variation anywhere is an error."""
+def _probe_variation(panel: Panel, folds: Folds, workspace: Workspace) -> list[Variation]:
+    """One for each grouping. A treatment with no variation anywhere is an error."""
     roles = panel.roles
     within_units = folds.unit_effects != "none"
-    plain = [c.columns[0] for c in roles.controls if len(c.columns) == 1 and c.in_treatment]
-    controls = [
-        name
-        for name in plain
-        if name in panel.spreads and (panel.spreads[name].varies_in_unit or not within_units)
+    plain = [
+        c for c in roles.controls if len(c.columns) == 1 and c.in_treatment and c.columns[0] in panel.spreads
     ]
+    varying = [c for c in plain if panel.spreads[c.columns[0]].varies_in_unit or not within_units]
     # Listed controls come before lags and modifiers, and are the likeliest to decide the treatment.
-    controls = controls[:MOST_CONTROLS]
+    chosen = sorted(varying[:MOST_CONTROLS], key=lambda control: control.from_outcome)
+    controls = [control.columns[0] for control in chosen]
     names = [*controls, *roles.treatments]
-    groupings = [panel.groupings[name] for name in roles.groups]
     probe = VariationProbe(
-        roles.treatments, controls, {n: panel.spreads[n].mean for n in names}, groupings, within_units
+        treatments=roles.treatments,
+        controls=controls,
+        outcome_controls=sum(control.from_outcome for control in chosen),
+        centres={name: panel.spreads[name].mean for name in names},
+        groupings=[panel.groupings[name] for name in roles.groups],
+        within_units=within_units,
     )
     measure = partial(_probe_part, probe=probe, reader=panel.reader(names, roles.groups))
     totals: list[Floats] = []
     for tables in workspace.map("variation", measure, panel.parts):
         totals = [total + table for total, table in zip(totals, tables, strict=True)] if totals else tables
     variances = np.array([panel.spreads[name].deviation ** 2 for name in roles.treatments])
-    overall, *by_level = (
-        CONSTANT * constant + FITTED * fitted
-        for constant, fitted in (probe.lacks_variation(total, variances) for total in totals)
-    )
-    for name, reason in zip(roles.treatments, overall[:, 0], strict=True):
-        if reason == CONSTANT:
+    overall, *by_level = (probe.judge(total, variances) for total in totals)
+    for position, name in enumerate(roles.treatments):
+        if overall.constant[position, 0]:
             raise DataError(
                 f"The treatment '{name}' never varies within a unit, so unit effects leave nothing of it. "
                 "If comparing units is valid here, set model.unit_effects: none."
             )
-        if reason == FITTED:
+        if overall.fitted_exactly[position, 0]:
             raise DataError(
                 f"The controls fit the treatment '{name}' exactly. Remove the ones that determine it."
             )

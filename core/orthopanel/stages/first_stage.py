@@ -39,6 +39,8 @@ class FittedRound:
     # Equations × folds × units.
     unit_effects: Floats | None
     predictions: list[Part]
+    # The share of noise variance that both equations' predictions get from estimating the same controls.
+    shared_noise: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,7 @@ def fit_first_stage(
             rounds.append(_stack(models))
             records = [[(m.penalty, m.selected, m.gap, m.converged) for m in fold] for fold in models]
             if repeat == 0:
+                warnings += tables.dense_effect_warnings(models[0], folds, dictionary)
                 warnings += tables.unseen_level_warnings(sums, each.split, dictionary, panel)
         fits.append(records)
     if logit and folds.unit_effects == "fixed" and not uses_estimators:
@@ -225,8 +228,12 @@ def _fit_folds(
 def _stack(models: list[list[FoldModel]]) -> FittedRound:
     by_equation = list(zip(*models, strict=True))
     coefficients = np.array([[model.coefficients for model in equation] for equation in by_equation])
-    if models[0][-1].unit_effects is None:
-        return FittedRound(coefficients, None, [])
-    return FittedRound(
-        coefficients, np.array([[model.unit_effects for model in equation] for equation in by_equation]), []
-    )
+    unit_effects = None
+    if models[0][-1].unit_effects is not None:
+        unit_effects = np.array([[model.unit_effects for model in equation] for equation in by_equation])
+    shared = [
+        np.minimum(fold[0].noise_shares, fold[-1].noise_shares).sum()
+        for fold in models
+        if fold[0].noise_shares is not None and fold[-1].noise_shares is not None
+    ]
+    return FittedRound(coefficients, unit_effects, [], float(np.mean(shared)) if shared else 0.0)

@@ -6,14 +6,17 @@ import polars as pl
 from orthopanel.arrays import Floats
 from orthopanel.design.blocks import BlockSums, Sample
 from orthopanel.design.layout import Term
+from orthopanel.inference.residual_checks import unit_structure_limit
+from orthopanel.learners.tuning import FoldModel
 from orthopanel.notices import Notice, name_some
 from orthopanel.panel.keys import PERIOD
 from orthopanel.stages.dictionary import Dictionary
-from orthopanel.stages.folds import Split
+from orthopanel.stages.folds import Folds, Split
 from orthopanel.stages.panel import Panel
 
 # The penalty, the number of columns selected, the optimality gap, and whether the fit converged.
 FitRecord = tuple[float | None, int | None, float | None, bool]
+_SPARSE_SHARE = 1 / 3
 _FIT_KEYS = {"repeat": pl.Int64(), "fold": pl.Int64(), "equation": pl.String()}
 
 
@@ -117,6 +120,24 @@ def convergence_warnings(fits: pl.DataFrame) -> list[Notice]:
             f"{failed.height} of {fits.height} first-stage fits did not converge ({names}). {remedy}",
         )
     ]
+
+
+def dense_effect_warnings(models: list[FoldModel], folds: Folds, dictionary: Dictionary) -> list[Notice]:
+    """Held-out residuals can miss dense effects: large ones get selected, or the lags stand in for them."""
+    units = folds.rounds[0].unit_count
+    for name, model in zip(equation_names(dictionary), models, strict=True):
+        if folds.unit_effects != "sparse" or model.unit_effects is None:
+            break
+        selected = np.count_nonzero(model.unit_effects)
+        if selected > max(_SPARSE_SHARE * units, 3) or model.unit_variance_ratio > unit_structure_limit(
+            units
+        ):
+            message = (
+                f"Many units have a level of their own in '{name}', where model.unit_effects: sparse assumes "
+                "that few do. Estimates may be biased. Set model.unit_effects: fixed."
+            )
+            return [Notice("unit_structure", message)]
+    return []
 
 
 def unseen_level_warnings(

@@ -1,5 +1,6 @@
 """The first stage with scikit-learn estimators. They leave predictions behind, never pickled models."""
 
+import warnings
 from collections.abc import Mapping
 from functools import partial
 
@@ -50,7 +51,17 @@ def predict_with_estimators(
     block = split.block_of(whole, 0)
     jobs = [(task, fold) for fold in range(split.count) for task in tasks]
     fit = partial(_fit, arrays=whole, block=block, trains=split.trains, units=panel.unit_count)
-    results = iter(workspace.map("learners", fit, jobs, where="here"))
+    # Caught here, once: catching warnings is not safe inside threads.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = list(workspace.map("learners", fit, jobs, where="here"))
+    complained = any(each.category.__name__ == "ConvergenceWarning" for each in caught)
+    for text in dict.fromkeys(
+        str(each.message) for each in caught if each.category.__name__ != "ConvergenceWarning"
+    ):
+        workspace.progress.announce(f"The learner warned: {text}")
+    # Where no fit ran to its limit, the warning cannot be pinned on any one of them.
+    traceable = not all(result.stopped_by_itself for result in results)
     predictions = np.zeros((len(tasks), whole.count))
     effects = None if folds.unit_effects == "none" else np.zeros((len(tasks), split.count, panel.unit_count))
     records: list[list[FitRecord]] = [[] for _ in range(split.count)]
@@ -59,7 +70,7 @@ def predict_with_estimators(
         predictions[equation, block == fold] = result.predictions
         if effects is not None:
             effects[equation, fold] = result.unit_effects
-        records[fold].append((None, None, None, result.converged))
+        records[fold].append((None, None, None, not complained or (traceable and result.stopped_by_itself)))
     table = pl.DataFrame({task.target: values for task, values in zip(tasks, predictions, strict=True)})
     parts = [
         workspace.shelf.put(

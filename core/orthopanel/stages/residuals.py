@@ -167,6 +167,7 @@ def compute_residuals(
             names,
             dictionary.modifiers,
             groups > 0,
+            dictionary.relative_noise,
             folds.rounds[0].effect_noise,
             folds.rounds[0].split.scheme == "nlo",
             first_stage.logit,

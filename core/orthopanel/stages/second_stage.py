@@ -39,6 +39,8 @@ class Estimates:
     moment: Floats
     rows: int
     weight: float
+    # (Σ w·v²)² / Σ (w·v²)² for the first treatment: the number of equal rows that would make Q̂ as precise.
+    effective_rows: float
     lasso: Floats
     ols: Floats | None
     selected: int
@@ -69,10 +71,10 @@ def fit_second_stage(
     for repeat in range(len(folds.rounds)):
         design = residual_design(panel, folds, dictionary, residuals, repeat)
         pairs = residual_pairs(panel, residuals, repeat)
-        products, weight, sums, counts = _add_up(
+        products, totals, sums, counts = _add_up(
             workspace.map("cross-products", partial(_sum_part, design=design), pairs)
         )
-        rows = int(counts[0, 0])
+        rows, weight = int(counts[0, 0]), float(totals[0])
         if repeat == 0:
             modifier_sums, group_rows = sums, counts
         identification = _identify(products, design, counts[1:] > 0, panel, dictionary, residuals, rows)
@@ -105,6 +107,7 @@ def fit_second_stage(
                 moment,
                 rows,
                 weight,
+                float(products[0, 0] ** 2 / totals[1]),
                 fit.coefficients[:-1],
                 ols,
                 selected,
@@ -115,7 +118,8 @@ def fit_second_stage(
     return SecondStageFit(rounds, modifier_sums, group_rows[0], group_rows[1:], warnings)
 
 
-Sums = tuple[Floats, float, list[sparse.csr_array], Ints]
+# Cross-products; Σ w and Σ (w·v²)²; each treatment's sums of K; and row counts.
+Sums = tuple[Floats, Floats, list[sparse.csr_array], Ints]
 
 
 def _sum_part(pair: Pair, design: ResidualDesign) -> Sums:
@@ -139,7 +143,8 @@ def _sum_part(pair: Pair, design: ResidualDesign) -> Sums:
 
     everything = over(None)
     by_treatment = [everything if live is None else over(live) for live in rows.live]
-    weight = float(arrays.count if arrays.weight is None else arrays.weight.sum())
+    squares = arrays.weighted(design.treatment_residual(rows, 0) ** 2)
+    weight = np.array([arrays.count if arrays.weight is None else arrays.weight.sum(), squares @ squares])
     return (
         products,
         weight,

@@ -13,8 +13,10 @@ from orthopanel.arrays import Floats, Ints
 from orthopanel.errors import DataError
 from orthopanel.inference.clusters import Dimension
 from orthopanel.inference.covariance import two_way
+from orthopanel.inference.fold_correction import shared_slopes_inflation
 from orthopanel.inference.residual_checks import SeriesSums, sum_series
 from orthopanel.inference.scores import Leverage, Scores, cluster_leverage, cluster_scores
+from orthopanel.inference.support import Support, measure_support
 from orthopanel.stages.debias import DebiasedRound
 from orthopanel.stages.folds import Round
 from orthopanel.stages.residual_rows import Pair, ResidualDesign
@@ -22,7 +24,8 @@ from orthopanel.stages.second_stage import Estimates
 from orthopanel.workspace import Workspace
 
 # Up to this many coefficients for each row, errors are taken at the debiased estimate.
-_MODEST_DICTIONARY = 0.25
+_MOST_COEFFICIENTS = 0.25
+_MOST_CONTINUOUS = 0.01
 _BY_PERIOD = Dimension("time")
 
 
@@ -34,6 +37,8 @@ class Request:
     time_effects: bool
     # Every reported functional, in one matrix.
     functionals: sparse.csr_array
+    # For each set of disjoint groups, the rows of `functionals` that are their effects.
+    group_rows: list[Ints]
     calendar: Ints | None
     check_units: bool
     check_periods: bool
@@ -42,9 +47,10 @@ class Request:
 @dataclass(frozen=True)
 class RoundVariance:
     covariance: Floats
-    effective_clusters: Floats
+    support: Support
     cluster_counts: list[int]
     repaired: bool
+    correction: float
     # The covariance without corrections as asked, and as clustered by period; only when checking periods.
     compared: tuple[Floats, Floats] | None
     series: SeriesSums
@@ -73,16 +79,17 @@ def round_variance(
     design: ResidualDesign,
     pairs: list[Pair],
     folds: Round,
+    shared_noise: float,
     estimates: Estimates,
     debiased: DebiasedRound,
     workspace: Workspace,
 ) -> RoundVariance:
     active, rows, dimensions = estimates.identification.active, estimates.rows, request.dimensions
-    # A Lasso's residuals hold the small effects it missed, which would count as noise shared by a cluster.
-    at_final = request.least_squares or (request.small_sample and len(active) <= _MODEST_DICTIONARY * rows)
-    beta, parameters = (debiased.estimate, len(active)) if at_final else (estimates.lasso, estimates.selected)
+    beta, parameters = _fit_for_errors(request, design, estimates, debiased)
     influence = np.zeros((design.size, request.functionals.shape[0]))
-    influence[active] = (request.functionals[:, active] @ debiased.matrix).T
+    functionals = request.functionals[:, active]
+    row_weights = functionals @ debiased.matrix
+    influence[active] = row_weights.T
     # Only the shares of leverage matter, and fourth powers of raw weights could leave the range of floats.
     influence /= np.maximum(
         np.abs(influence[active] * np.sqrt(estimates.gram.diagonal())[:, None]).max(axis=0), 1e-300
@@ -114,7 +121,8 @@ def round_variance(
         by_period = any(dimension.kind == "time" for dimension in dimensions)
         if request.time_effects and not by_period:
             parameters += folds.period_count
-        factor = (rows - 1) / max(rows - parameters, 1)
+        factor = rows / max(rows - parameters, 1)
+        factor *= shared_slopes_inflation(shared_noise, folds.block_rows, folds.split.trains)
         # Clusters that hold whole units already see the dependence between folds.
         if not any(_holds_units(dimension, design) for dimension in dimensions):
             factor *= folds.inflation
@@ -124,15 +132,33 @@ def round_variance(
         out[np.ix_(active, active)] = matrix
         return out
 
+    clusters = np.min([leverage.effective_clusters() for leverage in sums.leverage], axis=0)
+    support = measure_support(clusters, functionals, row_weights, request.group_rows)
     return RoundVariance(
         covariance=full(factor * plain),
-        effective_clusters=np.min([leverage.effective_clusters() for leverage in sums.leverage], axis=0),
+        support=support.unfitted(abs(request.functionals) @ np.abs(beta) == 0, min(counts)),
         cluster_counts=counts,
         repaired=repaired,
+        correction=factor,
         compared=(full(plain), full(sandwiches[-1])) if request.check_periods else None,
         series=sums.series,
         error_sums=sums.error_sums,
     )
+
+
+def _fit_for_errors(
+    request: Request, design: ResidualDesign, estimates: Estimates, debiased: DebiasedRound
+) -> tuple[Floats, int]:
+    """The β whose residuals make the scores, and its continuous parameters; `Support` covers the groups'."""
+    if not request.small_sample:
+        return (debiased.estimate if request.least_squares else estimates.lasso), 0
+    active, rows = estimates.identification.active, estimates.rows
+    continuous = np.intersect1d(design.position[:, design.modifiers.first_continuous :], active)
+    # A Lasso's residuals hold the small effects it missed, which would count as noise shared by a cluster.
+    # But many continuous columns overfit the very rows that weigh most, and then it is the better choice.
+    if len(active) <= _MOST_COEFFICIENTS * rows and len(continuous) <= max(_MOST_CONTINUOUS * rows, 2):
+        return debiased.estimate, len(continuous)
+    return estimates.lasso, int(np.count_nonzero(estimates.lasso[continuous]))
 
 
 def _holds_units(dimension: Dimension, design: ResidualDesign) -> bool:

@@ -1,0 +1,123 @@
+import numpy as np
+import polars as pl
+import pytest
+from small_panels import assert_near_truth, assert_rows_add_up, effect, fit, make_panel, warning_codes
+
+from orthopanel import ConfigError, DataError
+
+FIRST_STAGES = {
+    "plugin": {},
+    "cv": {"first_stage": {"penalty": "cv"}},
+    "sparse": {"model": {"unit_effects": "sparse"}},
+    "sparse cv": {
+        "model": {"unit_effects": "sparse"},
+        "first_stage": {"penalty": "cv"},
+        "folds": {"count": 6},
+    },
+    "pooled": {"model": {"unit_effects": "none"}},
+    "formula": {"first_stage": {"penalty": {"constant": 0.2}}},
+    "forest": {"first_stage": {"learner": "random_forest", "params": {"n_estimators": 3}}},
+}
+
+
+@pytest.mark.parametrize("sections", FIRST_STAGES.values(), ids=FIRST_STAGES)
+def test_outcomes_in_a_held_out_block_do_not_touch_its_models(sections):
+    frame = make_panel(units=20, periods=31)
+    before = fit(frame, **sections)
+    fold = pl.col("fold") == 3
+    weeks = before.residuals.filter(fold)["week"]
+    inside = pl.col("week").is_between(weeks.min(), weeks.max())
+    noise = 50 + 20 * np.random.default_rng(1).normal(size=frame.height)
+    changed = frame.with_columns(y=pl.col("y") + inside * noise)
+    after = fit(changed, **sections)
+
+    # The block's first week has unchanged controls, so equal models must give equal predictions there.
+    def predictions(results, data):
+        rows = results.residuals.filter(pl.col("week") == weeks.min()).join(data, on=["unit", "week"])
+        return rows.sort("unit").select(pl.col("y") - pl.col("y_residual"), "p_residual").to_numpy()
+
+    np.testing.assert_allclose(predictions(after, changed), predictions(before, frame), atol=1e-7)
+    for table in ("first_stage_fits", "one_stage"):
+        one, other = (each.item(table).filter(fold).drop("gap", strict=False) for each in (before, after))
+        pl.testing.assert_frame_equal(one, other, rel_tol=1e-7, abs_tol=1e-7)
+    elsewhere = [
+        each.residuals.filter(pl.col("fold") == 0)["y_residual"].to_numpy() for each in (before, after)
+    ]
+    assert np.abs(elsewhere[0] - elsewhere[1]).max() > 1
+
+
+def test_blocks_are_contiguous_nearly_equal_and_leave_out_their_neighbours():
+    layout = fit(make_panel(periods=35)).folds
+    assert layout["periods"].to_list() == [4] * 4 + [3] * 6
+    assert layout["first_period"].to_list()[:3] == ["2", "6", "10"]
+    assert layout["training_folds"][0].to_list() == list(range(2, 10))
+    assert layout["training_folds"][4].to_list() == [0, 1, 2, 6, 7, 8, 9]
+
+
+def test_blocks_are_as_long_as_the_longest_lag():
+    results = fit(make_panel(periods=45), data={"lags": {"y": [1, 5], "p": 1}})
+    assert results.folds["periods"].to_list() == [5] * 8
+    assert "fewer_folds" in warning_codes(results)
+
+
+def test_few_periods_lower_the_default_count_but_not_a_stated_one():
+    frame = make_panel(periods=8)
+    results = fit(frame)
+    assert results.summary["folds"]["count"] == results.config["folds"]["count"] == 7
+    assert "fewer_folds" in warning_codes(results)
+    with pytest.raises(DataError, match=r"folds\.count: 10 cannot work.*Use 7"):
+        fit(frame, folds={"count": 10})
+    with pytest.raises(DataError, match="Too little data"):
+        fit(make_panel(periods=4))
+    with pytest.raises(ConfigError, match="Use 4 or more"):
+        fit(frame, folds={"count": 3})
+
+
+def test_repeats_shift_the_edges_and_add_their_spread_to_the_errors():
+    frame = make_panel(periods=61)
+    repeated = fit(frame, folds={"repeats": 3}, inference={"small_sample": False})
+    starts = repeated.folds.filter(pl.col("fold") == 5)["first_period"]
+    assert starts.n_unique() == 3
+    assert_near_truth(repeated)
+    assert_rows_add_up(repeated)
+    assert effect(repeated, "b")["estimate"] != effect(fit(frame), "b")["estimate"]
+
+
+def test_repeats_are_combined_as_mean_variance_plus_spread():
+    from types import SimpleNamespace as Fake
+
+    from orthopanel.stages.pooling import pool_rounds
+
+    estimates = [np.array([1.0]), np.array([3.0])]
+    pooled = pool_rounds(
+        [Fake(lasso=each, ols=each) for each in estimates],
+        [Fake(estimate=each) for each in estimates],
+        [np.array([[4.0]]), np.array([[6.0]])],
+        None,
+    )
+    assert pooled.estimate == pytest.approx([2.0])
+    assert pooled.covariance[0, 0] == pytest.approx(5.0 + 1.0)
+
+
+def test_a_cross_section_has_random_folds_and_residuals_in_the_order_of_its_rows():
+    frame = make_panel(units=1500, periods=1)
+    results = fit(frame, data={"unit": [], "time": None, "lags": {}})
+    assert results.summary["folds"]["scheme"] == "random"
+    assert results.residuals["row"].to_list() == list(range(1500))
+    assert results.residuals["fold"].value_counts()["count"].to_list() == [150] * 10
+    assert np.corrcoef(results.residuals["p_residual"], frame["p"])[0, 1] > 0.8
+
+
+def test_unit_folds_keep_units_whole_and_refuse_unit_effects():
+    frame = make_panel()
+    results = fit(frame, folds={"scheme": "unit"}, model={"unit_effects": "none"})
+    assert results.residuals.group_by("unit").agg(pl.col("fold").n_unique())["fold"].max() == 1
+    with pytest.raises(ConfigError, match="unit_effects: none"):
+        fit(frame, folds={"scheme": "unit"})
+
+
+def test_a_single_series_has_time_folds():
+    results = fit(make_panel(units=1, periods=600), data={"unit": []}, model={"heterogeneity": []})
+    row = effect(results, "all")
+    assert results.summary["units"] == 1 and results.summary["folds"]["scheme"] == "nlo"
+    assert abs(row["estimate"] + 1) < 4 * row["std_error"] < 0.3
