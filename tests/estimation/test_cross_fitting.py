@@ -1,9 +1,9 @@
 import numpy as np
 import polars as pl
 import pytest
-from small_panels import assert_near_truth, assert_rows_add_up, effect, fit, make_panel, warning_codes
 
 from orthopanel import ConfigError, DataError
+from small_panels import assert_near_truth, assert_rows_add_up, effect, fit, make_panel, warning_codes
 
 FIRST_STAGES = {
     "plugin": {},

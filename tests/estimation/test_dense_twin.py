@@ -6,9 +6,9 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 from scipy import stats
-from small_panels import fit, make_panel
 
 from orthopanel.inference.fold_correction import shared_effects_inflation
+from small_panels import fit, make_panel
 
 
 def dummies(values):

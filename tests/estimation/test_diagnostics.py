@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+
 from small_panels import effect, fit, make_panel, warning_codes
 
 

@@ -2,11 +2,11 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
-from small_panels import assert_near_truth, effect, fit, make_panel, warning_codes
 
 from orthopanel import ConfigError, DataError
 from orthopanel.inference.bootstrap import infer_family, line_band
 from orthopanel.inference.covariance import two_way
+from small_panels import assert_near_truth, effect, fit, make_panel, warning_codes
 
 
 def family(statistic, covariance, freedom=np.inf, draws=100_000):

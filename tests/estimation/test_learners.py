@@ -5,6 +5,9 @@ import polars as pl
 import pytest
 from scipy import sparse
 from scipy.special import expit
+
+import orthopanel
+from orthopanel import ConfigError, DataError
 from small_panels import (
     assert_near_truth,
     assert_same_results,
@@ -14,9 +17,6 @@ from small_panels import (
     settings,
     warning_codes,
 )
-
-import orthopanel
-from orthopanel import ConfigError, DataError
 
 QUICK = {
     "random_forest": {"n_estimators": 10},

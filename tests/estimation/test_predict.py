@@ -1,9 +1,9 @@
 import numpy as np
 import polars as pl
 import pytest
-from small_panels import effect, fit, make_panel
 
 from orthopanel import DataError, predict
+from small_panels import effect, fit, make_panel
 
 NUMBERS = ["estimate", "std_error", "ci_low", "ci_high"]
 

@@ -8,9 +8,9 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 import yaml
-from small_panels import ROOT, assert_rows_add_up, effect, validation_data
 
 import orthopanel
+from small_panels import ROOT, assert_rows_add_up, effect, validation_data
 
 HOUSEHOLD = ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]
 

@@ -67,16 +67,17 @@ def run(
     folder = output_folder(config, settings, output)
     with open_progress(messages) as progress:
         outcome = run_config(settings, folder, force, last_stage, progress, messages.as_json)
-    results = outcome.results
+    results, count = outcome.results, len(outcome.warnings)
     if results is None:
-        print_lines(
-            [printable(f"Stopped after {last_stage}. Its files are in {short_path(outcome.location)}")]
-        )
-        return
-    try:
-        print_lines([*([""] if sys.stdout.isatty() and not quiet else []), *findings(results, folder), ""])
-    finally:
-        messages.notices(results.summary["notes"], results.warnings)
-    print_lines(where_results_are(folder))
-    if strict and (count := len(results.warnings)):
+        messages.notices([], outcome.warnings)
+        location = short_path(outcome.location)
+        print_lines([printable(f"Stopped after {last_stage}. Its files are in {location}")])
+    else:
+        spacer = [""] if sys.stdout.isatty() and not quiet else []
+        try:
+            print_lines([*spacer, *findings(results, folder), ""])
+        finally:
+            messages.notices(results.summary["notes"], results.warnings)
+        print_lines(where_results_are(folder))
+    if strict and count:
         raise DataError(f"--strict, and {count} warning{'s' * (count > 1)}. The results were still written.")

@@ -22,6 +22,8 @@ def parse_size(text: str) -> int:
 
 
 def _expand_lags(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().isdecimal():
+        value = int(value[:20])
     if isinstance(value, int) and not isinstance(value, bool):
         if not 0 <= value <= limits.LAG:
             raise ValueError(f"the number of lags must be from 0 to the limit of {limits.LAG:,}")
@@ -41,20 +43,22 @@ Share = Annotated[Number, Field(ge=0, lt=1)]
 
 
 class Data(Section):
-    path: Name | None = Field(None, description="A file, a folder (hive partitions too) or a glob.")
-    unit: Names = Field([], description="The column or columns that identify a unit.")
-    time: Name | None = Field(None, description="The time column. Omit it for a cross-section.")
-    derive: dict[Name, Expression] = Field({}, description="New columns, as Polars SQL row expressions.")
+    path: Name | None = Field(default=None, description="A file, a folder (hive partitions too) or a glob.")
+    unit: Names = Field(default=[], description="The column or columns that identify a unit.")
+    time: Name | None = Field(default=None, description="The time column. Omit it for a cross-section.")
+    derive: dict[Name, Expression] = Field(
+        default={}, description="New columns, as Polars SQL row expressions."
+    )
     others_mean: dict[Name, Names] = Field(
-        {}, description="Column → the columns that define a market. Adds `<column>_others`."
+        default={}, description="Column → the columns that define a market. Adds `<column>_others`."
     )
     lags: dict[Name, Lags] = Field(
-        {}, description="Column → a number of lags, or a list of them. Adds `<column>_lag1`, …"
+        default={}, description="Column → a number of lags, or a list of them. Adds `<column>_lag1`, …"
     )
-    unit_means: Names = Field([], description="Strictly exogenous columns. Adds `<column>_mean`.")
-    where: Expression | None = Field(None, description="A row filter, applied after lags are built.")
-    categorical: Names = Field([], description="Numeric columns to treat as labels.")
-    weight: Name | None = Field(None, description="A column of relative weights.")
+    unit_means: Names = Field(default=[], description="Strictly exogenous columns. Adds `<column>_mean`.")
+    where: Expression | None = Field(default=None, description="A row filter, applied after lags are built.")
+    categorical: Names = Field(default=[], description="Numeric columns to treat as labels.")
+    weight: Name | None = Field(default=None, description="A column of relative weights.")
     read: ReadOptions = Field(default_factory=ReadOptions)
     calendar: CalendarOptions = Field(default_factory=CalendarOptions)
 
@@ -62,32 +66,34 @@ class Data(Section):
 class Model(Section):
     outcome: Name = Field(description="The outcome column.")
     treatment: Names = Field(min_length=1, description="One base treatment, or a list.")
-    heterogeneity: Names = Field([], description="Columns the effect may depend on.")
-    hierarchy: Names = Field([], description="The levels of a tree of groups, from the top down.")
+    heterogeneity: Names = Field(default=[], description="Columns the effect may depend on.")
+    hierarchy: Names = Field(default=[], description="The levels of a tree of groups, from the top down.")
     reference: dict[Name, Names] = Field(
-        {}, description="Column → the level to leave out, or a list of them in a hierarchy."
+        default={}, description="Column → the level to leave out, or a list of them in a hierarchy."
     )
-    controls: Names = Field([], description="Controls in both equations. `a:b` is an interaction.")
-    treatment_controls: Names = Field([], description="Controls in the treatment equation only.")
-    outcome_controls: Names = Field([], description="Controls in the outcome equation only.")
+    controls: Names = Field(default=[], description="Controls in both equations. `a:b` is an interaction.")
+    treatment_controls: Names = Field(default=[], description="Controls in the treatment equation only.")
+    outcome_controls: Names = Field(default=[], description="Controls in the outcome equation only.")
     unit_effects: Literal["fixed", "sparse", "none"] = Field(
-        "fixed", description="Unpenalised, penalised as in the paper, or absent."
+        default="fixed", description="Unpenalised, penalised as in the paper, or absent."
     )
-    time_effects: Flag = Field(False, description="Take each period's effect from its cross-section.")
+    time_effects: Flag = Field(default=False, description="Take each period's effect from its cross-section.")
     group_slopes: Literal["auto"] | Flag = Field(
-        "auto", description="Offer controls × categorical heterogeneity to the first stage."
+        default="auto", description="Offer controls × categorical heterogeneity to the first stage."
     )
 
 
 class Folds(Section):
     scheme: Literal["auto", "nlo", "random", "unit"] = Field(
-        "auto", description="`auto` is `nlo` (neighbours left out) with a time column, else `random`."
+        default="auto", description="`auto` is `nlo` (neighbours left out) with a time column, else `random`."
     )
     count: Whole = Field(
-        10, ge=2, le=limits.FOLDS, description="Left unset, it is lowered if the data need that."
+        default=10, ge=2, le=limits.FOLDS, description="Left unset, it is lowered if the data need that."
     )
-    repeats: Whole = Field(1, ge=1, le=limits.REPEATS, description="Rounds of cross-fitting to combine.")
-    seed: Seed = Field(0, description="Seeds random folds and randomised learners.")
+    repeats: Whole = Field(
+        default=1, ge=1, le=limits.REPEATS, description="Rounds of cross-fitting to combine."
+    )
+    seed: Seed = Field(default=0, description="Seeds random folds and randomised learners.")
 
 
 class PaperPenalty(Section):
@@ -102,13 +108,13 @@ Penalty = Literal["plugin", "cv"] | PaperPenalty | ValuePenalty
 
 
 class _PenalisedStage(Section):
-    penalty: Penalty = Field("plugin", description="`plugin`, `cv`, `{constant: C}` or `{value: λ}`.")
+    penalty: Penalty = Field(default="plugin", description="`plugin`, `cv`, `{constant: C}` or `{value: λ}`.")
     refit: Literal["auto"] | Flag = Field(
-        "auto", description="Least squares on the selected columns. `auto`: only under `plugin`."
+        default="auto", description="Least squares on the selected columns. `auto`: only under `plugin`."
     )
-    standardize: Flag = Field(True, description="Scale each penalty by its column's spread.")
+    standardize: Flag = Field(default=True, description="Scale each penalty by its column's spread.")
     penalize_all: Flag = Field(
-        False, description="Also penalise the baseline effect and the lags, as the paper does."
+        default=False, description="Also penalise the baseline effect and the lags, as the paper does."
     )
 
     @property
@@ -118,34 +124,40 @@ class _PenalisedStage(Section):
 
 class FirstStage(_PenalisedStage):
     learner: Literal["lasso", "ols", "glmnet", "random_forest", "boosting", "neural_network"] = Field(
-        "lasso", description="What predicts the treatment and the outcome."
+        default="lasso", description="What predicts the treatment and the outcome."
     )
-    params: dict[str, Any] = Field({}, description="Parameters of a scikit-learn learner.")
+    params: dict[str, Any] = Field(default={}, description="Parameters of a scikit-learn learner.")
     treatment_link: Literal["identity", "logit"] = Field(
-        "identity", description="`logit` for a treatment that is 0 or 1."
+        default="identity", description="`logit` for a treatment that is 0 or 1."
     )
 
 
 class SecondStage(_PenalisedStage):
     estimator: Literal["lasso", "ols", "group_lasso"] = Field(
-        "lasso", description="The regression of outcome residuals on treatment residuals."
+        default="lasso", description="The regression of outcome residuals on treatment residuals."
     )
 
 
 class Debias(Section):
-    method: Literal["clime", "ridge", "inverse"] = Field("clime", description="The approximate inverse.")
-    penalty: Literal["auto"] | PaperPenalty | ValuePenalty = Field(
-        "auto", description="`auto`, `{constant: C}` or `{value: λ}`."
+    method: Literal["clime", "ridge", "inverse"] = Field(
+        default="clime", description="The approximate inverse."
     )
-    symmetrize: Flag = Field(False, description="Symmetrise CLIME, as the paper does.")
-    rescale: Flag = Field(True, description="Scale rows so that each coefficient's own bias is removed.")
-    standardize: Flag = Field(True, description="Work on the correlation scale.")
+    penalty: Literal["auto"] | PaperPenalty | ValuePenalty = Field(
+        default="auto", description="`auto`, `{constant: C}` or `{value: λ}`."
+    )
+    symmetrize: Flag = Field(default=False, description="Symmetrise CLIME, as the paper does.")
+    rescale: Flag = Field(
+        default=True, description="Scale rows so that each coefficient's own bias is removed."
+    )
+    standardize: Flag = Field(default=True, description="Work on the correlation scale.")
 
 
 class Contrast(Section):
-    effects: dict[Name, Number] = Field({}, description="`overall` or `<by>=<group>` → its weight.")
-    coefficients: dict[Name, Number] = Field({}, description="A coefficient's term → its weight.")
-    treatment: Name | None = Field(None, description="The treatment it concerns. Default: each in turn.")
+    effects: dict[Name, Number] = Field(default={}, description="`overall` or `<by>=<group>` → its weight.")
+    coefficients: dict[Name, Number] = Field(default={}, description="A coefficient's term → its weight.")
+    treatment: Name | None = Field(
+        default=None, description="The treatment it concerns. Default: each in turn."
+    )
 
     @model_validator(mode="after")
     def _has_weights(self) -> Self:
@@ -156,21 +168,23 @@ class Contrast(Section):
 
 class Sensitivity(Section):
     outcome_share: Share = Field(
-        0.03, description="Share of the outcome's unexplained variance a hidden confounder explains."
+        default=0.03, description="Share of the outcome's unexplained variance a hidden confounder explains."
     )
-    treatment_share: Share = Field(0.03, description="The same share for the treatment.")
-    correlation: Number = Field(1.0, gt=0, le=1, description="How aligned the two are; 1 is the worst.")
+    treatment_share: Share = Field(default=0.03, description="The same share for the treatment.")
+    correlation: Number = Field(
+        default=1.0, gt=0, le=1, description="How aligned the two are; 1 is the worst."
+    )
 
 
 class Inference(Section):
-    level: Number = Field(0.95, gt=0, lt=1, description="The confidence level.")
+    level: Number = Field(default=0.95, gt=0, lt=1, description="The confidence level.")
     cluster: (
         Literal["auto", "none", "time", "unit"] | Annotated[list[Name], Field(min_length=1, max_length=2)]
-    ) = Field("auto", description="`auto`, `none`, `time`, `unit`, or one or two columns.")
-    small_sample: Flag = Field(True, description="`false`: the plain sandwich and normal quantiles.")
-    draws: Whole = Field(5000, ge=100, le=limits.DRAWS, description="Bootstrap draws for the bands.")
-    seed: Seed = Field(0, description="Seeds the bootstrap.")
-    contrasts: dict[Name, Contrast] = Field({}, description="Named weighted sums of effects.")
+    ) = Field(default="auto", description="`auto`, `none`, `time`, `unit`, or one or two columns.")
+    small_sample: Flag = Field(default=True, description="`false`: the plain sandwich and normal quantiles.")
+    draws: Whole = Field(default=5000, ge=100, le=limits.DRAWS, description="Bootstrap draws for the bands.")
+    seed: Seed = Field(default=0, description="Seeds the bootstrap.")
+    contrasts: dict[Name, Contrast] = Field(default={}, description="Named weighted sums of effects.")
     sensitivity: Sensitivity = Field(default_factory=Sensitivity)
 
     @field_validator("cluster", mode="before")
@@ -180,16 +194,18 @@ class Inference(Section):
 
 
 class Execution(Section):
-    backend: Literal["local", "dask"] = Field("local", description="Threads here, or a Dask cluster.")
-    memory_limit: str = Field("auto", description="A size such as `2GB`. `auto`: 70% of what there is.")
+    backend: Literal["local", "dask"] = Field(default="local", description="Threads here, or a Dask cluster.")
+    memory_limit: str = Field(
+        default="auto", description="A size such as `2GB`. `auto`: 70% of what there is."
+    )
     threads: Literal["auto"] | Annotated[Whole, Field(ge=1, le=4096)] = Field(
-        "auto", description="The most threads to use. `auto`: one for each core."
+        default="auto", description="The most threads to use. `auto`: one for each core."
     )
     scheduler: str | None = Field(
-        None, pattern=r"^(tcp|tls)://.+", description="A Dask scheduler. Default: a local cluster."
+        default=None, pattern=r"^(tcp|tls)://.+", description="A Dask scheduler. Default: a local cluster."
     )
     partition_rows: Literal["auto"] | Annotated[Whole, Field(ge=1)] = Field(
-        "auto", description="Rows in each partition of whole units. It does not change results."
+        default="auto", description="Rows in each partition of whole units. It does not change results."
     )
 
     @field_validator("memory_limit")
@@ -211,5 +227,5 @@ class Config(Section):
     debias: Debias = Field(default_factory=Debias)
     inference: Inference = Field(default_factory=Inference)
     execution: Execution = Field(default_factory=Execution)
-    report: Flag = Field(True, description="Write `report.html` and the charts.")
-    output: Name | None = Field(None, description="The run folder. Default: `runs/<config name>`.")
+    report: Flag = Field(default=True, description="Write `report.html` and the charts.")
+    output: Name | None = Field(default=None, description="The run folder. Default: `runs/<config name>`.")

@@ -73,7 +73,7 @@ class Modifiers:
     def priority(self) -> Ints:
         """Columns in the order they are kept when some are redundant: coarse groupings first, a
         grouping's largest level last, and continuous columns after all groups."""
-        order = [np.zeros(1, dtype=np.int64)]
+        order: list[Ints] = [np.zeros(1, dtype=np.int64)]
         for grouping in sorted(self.groupings, key=lambda each: each.size):
             order.append(self.starts[grouping.name] + _by_size(grouping, np.zeros(grouping.size, bool)))
         return np.concatenate([*order, np.arange(self.first_continuous, self.size)])

@@ -46,7 +46,9 @@ def group_sums(
 ) -> sparse.csr_array:
     """Groups × columns: the weighted sum of each column over each group's rows."""
     group = group.astype(np.int64, copy=False)
-    weights = np.ones((1, len(group))) if weight is None else np.require(weight, requirements="CW")[None, :]
+    weights = (
+        np.ones((1, len(group))) if weight is None else np.require(weight, requirements=["C", "W"])[None, :]
+    )
     first, second, values = [], [], []
     for factor, (variables, starts) in layout.terms_by_factor().items():
         size = layout.factors[factor].size
@@ -65,7 +67,7 @@ def cells_of(major: Ints, major_size: int, minor: Ints, minor_size: int) -> tupl
     most = min(len(major), major_size * minor_size)
     slots = np.full(1 << (2 * most).bit_length(), -1, dtype=np.int32)
     keys, cell = np.empty(most, dtype=np.int64), np.empty(len(major), dtype=np.int32)
-    major, minor = np.require(major, np.int64, "CW"), np.require(minor, np.int32, "CW")
+    major, minor = np.require(major, np.int64, ["C", "W"]), np.require(minor, np.int32, ["C", "W"])
     return cell, keys[: number_cells(major, minor, minor_size, slots, keys, cell)]
 
 

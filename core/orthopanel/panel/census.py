@@ -25,6 +25,8 @@ class Spread:
     low: float
     high: float
     varies_in_unit: bool
+    # Σ r · (value − mean) for two fixed random vectors r. Once merged, in absolute value and over the deviation.
+    fingerprint: list[float]
 
     @property
     def is_constant(self) -> bool:
@@ -34,7 +36,7 @@ class Spread:
 @dataclass(frozen=True)
 class LevelCounts:
     paths: list[Path]
-    # For each path: rows, then the first treatment's mean, then its sum of squares about that mean.
+    # For each path: rows, then the first treatment's mean, its sum of squares about that mean, and Σ r.
     moments: Floats
     varies_in_unit: bool
 
@@ -44,6 +46,7 @@ class Census:
     rows: int
     unit_range: tuple[int, int]
     period_rows: Ints
+    random_sums: Floats
     spreads: dict[str, Spread]
     levels: dict[str, LevelCounts]
     cluster_levels: dict[str, LevelCounts]
@@ -53,6 +56,8 @@ def take_census(frame: pl.DataFrame, roles: Roles, periods: int) -> Census:
     unit = frame[UNIT].to_numpy()
     same_unit = unit[1:] == unit[:-1]
     treatment = frame.get_column(roles.treatments[0]).to_numpy()
+
+    random = np.random.default_rng(int(unit[0])).random((2, frame.height)) - 0.5
 
     def varies(values: Floats | Ints) -> bool:
         return bool(((values[1:] != values[:-1]) & same_unit).any())
@@ -65,7 +70,7 @@ def take_census(frame: pl.DataFrame, roles: Roles, periods: int) -> Census:
             pairs, codes = factorize(pl.Series(above[1].astype(np.int64) * len(paths) + codes))
             paths = [above[0][pair // len(paths)] + paths[pair % len(paths)] for pair in pairs]
         rows = np.bincount(codes)
-        moments = np.column_stack([rows, np.zeros((len(rows), 2))])
+        moments = np.column_stack([rows, np.zeros((len(rows), 2)), np.bincount(codes, random[0])])
         if name in roles.groups:
             moments[:, 1] = np.bincount(codes, treatment) / rows
             moments[:, 2] = np.bincount(codes, (treatment - moments[:, 1][codes]) ** 2)
@@ -77,7 +82,14 @@ def take_census(frame: pl.DataFrame, roles: Roles, periods: int) -> Census:
         mean = float(values.mean())
         centred = values - mean
         deviation = float(np.sqrt(centred @ centred / len(values)))
-        spreads[name] = Spread(mean, deviation, float(values.min()), float(values.max()), varies(values))
+        spreads[name] = Spread(
+            mean,
+            deviation,
+            float(values.min()),
+            float(values.max()),
+            varies(values),
+            (random @ centred).tolist(),
+        )
     levels: dict[str, LevelCounts] = {}
     above = None
     for name in roles.hierarchy:
@@ -89,6 +101,7 @@ def take_census(frame: pl.DataFrame, roles: Roles, periods: int) -> Census:
         frame.height,
         (int(unit[0]), int(unit[-1]) + 1),
         np.bincount(frame[PERIOD].to_numpy(), minlength=periods),
+        random.sum(axis=1),
         spreads,
         levels,
         clusters,
@@ -97,18 +110,21 @@ def take_census(frame: pl.DataFrame, roles: Roles, periods: int) -> Census:
 
 def merge_spreads(censuses: list[Census]) -> dict[str, Spread]:
     shares = np.array([census.rows for census in censuses]) / sum(census.rows for census in censuses)
+    random_sums = np.array([census.random_sums for census in censuses])
     merged = {}
     for name in censuses[0].spreads:
         parts = [census.spreads[name] for census in censuses]
         means = np.array([part.mean for part in parts])
         mean = float(shares @ means)
         variance = shares @ (np.array([part.deviation for part in parts]) ** 2 + (means - mean) ** 2)
+        projections = (means - mean) @ random_sums + np.sum([part.fingerprint for part in parts], axis=0)
         merged[name] = Spread(
             mean,
             float(np.sqrt(variance)),
             min(part.low for part in parts),
             max(part.high for part in parts),
             any(part.varies_in_unit for part in parts),
+            (np.abs(projections) / (np.sqrt(variance) or 1.0)).tolist(),
         )
     return merged
 
@@ -123,7 +139,7 @@ def merge_levels(counts: list[dict[str, LevelCounts]], hierarchy: list[str]) -> 
         paths = sorted(distinct, key=lambda path: [_natural_order(text) for text in path])
         code_of = {path: code for code, path in enumerate(paths)}
         codes = np.array([code_of[path] for part in parts for path in part.paths])
-        part_rows, part_means, part_squares = np.concatenate([part.moments for part in parts]).T
+        part_rows, part_means, part_squares, part_random = np.concatenate([part.moments for part in parts]).T
         rows = np.bincount(codes, part_rows)
         means = np.bincount(codes, part_rows * part_means) / rows
         squares = np.bincount(codes, part_squares + part_rows * (part_means - means[codes]) ** 2)
@@ -136,6 +152,7 @@ def merge_levels(counts: list[dict[str, LevelCounts]], hierarchy: list[str]) -> 
             labels=_labels(paths),
             rows=rows.astype(np.int64),
             spread=squares / rows,
+            fingerprint=float(np.linalg.norm(np.bincount(codes, part_random))),
             varies_in_unit=any(part.varies_in_unit for part in parts),
         )
         codes_above = code_of

@@ -35,7 +35,7 @@ def clean_rows(
 ) -> tuple[pl.DataFrame, Counter[str]]:
     recipe, roles = plan.recipe, plan.roles
     frame = sort_rows(frame, len(timeline.numbers) if timeline else 1)
-    history = timeline and History(frame[UNIT].to_numpy(), frame[PERIOD].to_numpy(), timeline)
+    history = History.of(frame, timeline)
     frame, unlagged = with_late_columns(frame, recipe, history)
     sieve = _Sieve(frame.height)
     if recipe.where is not None:

@@ -57,7 +57,8 @@ class Expression:
 
     def _run_with_text_as_numbers(self, columns: list[pl.Series], height: int, cause: str) -> pl.Series:
         """An expression that fails on text may be meant for numbers that are stored as text."""
-        converted, refusals = [], []
+        converted: list[pl.Series] = []
+        refusals = []
         for column in columns:
             if column.dtype == pl.String:
                 try:
@@ -71,9 +72,9 @@ class Expression:
             return self._run(converted, height)
         except _POLARS_FAILURES:
             pass
-        for position, refusal in refusals:
+        for position, reason in refusals:
             if self._works_on_numbers(converted, position):
-                raise refusal
+                raise reason
         error = DataError if "conversion from" in cause else ConfigError
         raise error(f"{self.key}: cannot evaluate '{self.text}': {cause}")
 
@@ -141,11 +142,14 @@ def _spans_rows(function: str) -> bool:
     if function == "columns":
         return True
     for arguments in ("x", "x, y", "x, 0.5", "x, ','", ""):
-        try:
-            meta = pl.sql_expr(f"{function}({arguments})").meta
-        except _POLARS_FAILURES:
-            continue
-        return not (meta.is_row_separable() and (meta.is_length_preserving() or not meta.root_names()))
+        for dtype in (pl.Float64, pl.String, pl.Datetime):
+            schema = {"x": dtype, "y": dtype}
+            try:
+                meta = pl.sql_expr(f"{function}({arguments})").meta
+                keeps_rows = not meta.root_names() or meta.is_length_preserving(schema=schema)
+                return not (meta.is_row_separable(schema=schema) and keeps_rows)
+            except _POLARS_FAILURES:
+                continue
     return False
 
 

@@ -27,6 +27,8 @@ class Grouping:
     # The first treatment's variance in the level: breaks ties in size without looking at labels.
     spread: Floats
     varies_in_unit: bool
+    # Equal for two columns that group the rows alike.
+    fingerprint: float
 
     @property
     def size(self) -> int:

@@ -20,6 +20,10 @@ class History:
     period: Ints
     timeline: Timeline
 
+    @classmethod
+    def of(cls, frame: pl.DataFrame, timeline: Timeline | None) -> "History | None":
+        return cls(frame[UNIT].to_numpy(), frame[PERIOD].to_numpy(), timeline) if timeline else None
+
     @cached_property
     def position(self) -> Ints:
         return self.unit.astype(np.int64) * len(self.timeline.numbers) + self.period

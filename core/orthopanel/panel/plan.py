@@ -7,7 +7,7 @@ import polars as pl
 
 from orthopanel.config.models import Config, Data
 from orthopanel.errors import DataError
-from orthopanel.panel.recipe import Derive, Lag, Recipe, inputs_of, make_recipe
+from orthopanel.panel.recipe import Derive, Lag, Recipe, Step, inputs_of, make_recipe
 from orthopanel.panel.roles import Roles, assign_roles, require_columns
 from orthopanel.sources import Source
 
@@ -28,7 +28,11 @@ class PanelPlan:
         recipe = self.recipe
         wanted = [*self.roles.columns, *(name for step in recipe.late for name in inputs_of(step))]
         wanted += recipe.where.inputs if recipe.where else []
-        available = {*recipe.reads, *(step.name for step in (*recipe.early, *recipe.markets))}
+        available = {
+            *recipe.reads,
+            *(step.name for step in recipe.early),
+            *(step.name for step in recipe.markets),
+        }
         return [name for name in dict.fromkeys(wanted) if name in available]
 
 
@@ -85,8 +89,9 @@ def _column_types(recipe: Recipe, source: Source) -> dict[str, pl.DataType]:
     else:
         sample = pl.DataFrame(schema={name: source.schema[name] for name in columns})
     frame = with_early_columns(sample, recipe)
-    made = []
-    for step in (*recipe.markets, *recipe.late):
+    made: list[pl.Series] = []
+    steps: list[Step] = [*recipe.markets, *recipe.late]
+    for step in steps:
         if isinstance(step, Derive):
             frame, made = frame.with_columns(made), []
             frame = frame.with_columns(step.expression.evaluate(frame).alias(step.name))

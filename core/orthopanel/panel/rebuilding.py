@@ -35,7 +35,7 @@ def rebuild_columns(frame: pl.DataFrame, source_name: str, data: Data, wanted: S
     rows = rows.with_columns(market.others_mean(rows, rows[PERIOD]) for market in keys.markets)
     timeline = keys.timeline
     keyed = sort_rows(rows.drop_nulls([UNIT, PERIOD]), len(timeline.numbers) if timeline else 1)
-    history = timeline and History(keyed[UNIT].to_numpy(), keyed[PERIOD].to_numpy(), timeline)
+    history = History.of(keyed, timeline)
     if history and recipe.lags:
         refuse_duplicates(history, None, keys.units)
     keyed = with_late_columns(keyed, recipe, history)[0]

@@ -72,7 +72,8 @@ class Recipe:
         return [step for step in self.late if isinstance(step, UnitMean)]
 
     def is_late(self, name: str) -> bool:
-        return any(step.name == name for step in (*self.markets, *self.late))
+        steps: list[Step] = [*self.markets, *self.late]
+        return any(step.name == name for step in steps)
 
     def knows(self, name: str) -> bool:
         return name in self.origins or match_column(name, self.source_columns) is not None
@@ -86,10 +87,12 @@ class Recipe:
             known = list(dict.fromkeys([*self.source_columns, *self.origins]))
             hint = did_you_mean(name, known) or f" It has: {name_some(known, 12)}."
             raise ConfigError(f"{key}: no column '{name}' in {self.source_name}.{hint}")
+        _refuse_pattern(name, key)
         self.reads[name] = found
         self.origins[name] = self.ancestors[name] = frozenset([found])
 
     def add(self, step: Step, key: str) -> None:
+        _refuse_pattern(step.name, key)
         inputs = inputs_of(step)
         for name in inputs:
             self.require(name, key)
@@ -107,6 +110,11 @@ class Recipe:
             origins = frozenset([step.name])
             self.late.append(step)
         self.origins[step.name], self.ancestors[step.name] = origins, ancestors
+
+
+def _refuse_pattern(name: str, key: str) -> None:
+    if name == "*" or (name.startswith("^") and name.endswith("$")):
+        raise ConfigError(f"{key}: Polars reads the name '{name}' as a pattern of names. Rename the column.")
 
 
 def make_recipe(data: Data, source_name: str, source_columns: Sequence[str]) -> Recipe:

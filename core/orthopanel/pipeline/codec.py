@@ -13,11 +13,12 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from orthopanel.pipeline.keys import INDEX
 from orthopanel.pipeline.writing import write_file, write_text
 from orthopanel.workspace import Part
 
 Value = TypeVar("Value")
-INDEX = "stage.json"
+
 _INLINE_CELLS = 64
 
 

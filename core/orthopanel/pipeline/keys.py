@@ -15,6 +15,8 @@ STAGES = ("panel", "folds", "first_stage", "residuals", "second_stage", "debias"
 FOLDERS = {stage: f"{number}_{stage}" for number, stage in enumerate(STAGES, 1)}
 # The files at the top of a run folder, made after the last stage.
 RESULTS = "results"
+# In each stage's folder: its output, less the tables and arrays that lie beside it.
+INDEX = "stage.json"
 _CHUNK = 1 << 20
 
 

@@ -3,6 +3,7 @@
 Nothing numerical is imported until a stage has to run, so a run with nothing to do ends at once.
 """
 
+import json
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -15,7 +16,7 @@ from orthopanel.errors import OrthopanelError, OutputError
 from orthopanel.notices import name_some
 from orthopanel.pipeline.folder import LOG, RunFolder, Stored, locked_folder
 from orthopanel.pipeline.inputs import Inputs, refuse_output_among_data
-from orthopanel.pipeline.keys import RESULTS, STAGES, stage_keys, stage_named
+from orthopanel.pipeline.keys import FOLDERS, INDEX, RESULTS, STAGES, stage_keys, stage_named
 from orthopanel.pipeline.run_log import RunLog
 from orthopanel.pipeline.stored import load_results
 from orthopanel.progress import Progress
@@ -30,6 +31,7 @@ class Outcome:
     results: Results | None
     # The folder that holds the last stage that was asked for.
     location: Path
+    warnings: list[dict[str, str]]
 
 
 def output_folder(config_path: Path, config: Config, requested: Path | None) -> Path:
@@ -63,7 +65,7 @@ def run_config(
                 log.write("error", cause)
             raise
         try:
-            for warning in outcome.results.warnings if outcome.results else []:
+            for warning in outcome.warnings:
                 log.write("warning", warning["message"], code=warning["code"])
             log.write("run_finished", str(outcome.location))
         except OutputError as error:
@@ -98,13 +100,19 @@ def _run(config: Config, folder: RunFolder, wanted: list[str], force: bool, log:
             _log_reuse(done, log)
             for stage in wanted[len(done) :]:
                 done[stage] = producer.make(stage, keys[stage], _last_token(done))
-    finished = RESULTS in done
+    if RESULTS in done:
+        if not folder.is_published(done):
+            folder.publish(done, _provenance(inputs, done))
+        results = load_results(folder.path)
+        return Outcome(results, folder.path, results.warnings)
+    indexes = (stored.root / FOLDERS[stage] / INDEX for stage, stored in done.items())
+    warnings = [warning for index in indexes for warning in json.loads(index.read_bytes())["warnings"]]
     # A partial run waits its turn rather than displace finished results.
-    if not finished and folder.has_results:
-        return Outcome(None, done[wanted[-1]].root)
+    if folder.has_results:
+        return Outcome(None, done[wanted[-1]].root, warnings)
     if not folder.is_published(done):
         folder.publish(done, _provenance(inputs, done))
-    return Outcome(load_results(folder.path) if finished else None, folder.path)
+    return Outcome(None, folder.path, warnings)
 
 
 def _log_reuse(done: dict[str, Stored], log: RunLog) -> None:

@@ -81,5 +81,13 @@ class Stages:
         dictionary, residuals = self["first_stage"].dictionary, self["residuals"]
         if stage == "second_stage":
             return fit_second_stage(panel, folds, dictionary, residuals, config.second_stage, workspace)
-        return make_bands(panel, folds, self["first_stage"], residuals, self["second_stage"], self["debias"], config, workspace
+        return make_bands(
+            panel,
+            folds,
+            self["first_stage"],
+            residuals,
+            self["second_stage"],
+            self["debias"],
+            config,
+            workspace,
         )

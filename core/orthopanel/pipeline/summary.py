@@ -42,7 +42,7 @@ def summarise(stages: Stages) -> dict[str, Any]:
         stages["debias"],
     )
     outputs = [stages[stage] for stage in STAGES]
-    learner = config.first_stage.learner
+    learner: str = config.first_stage.learner
     if stages.estimators:
         learner = " and ".join(dict.fromkeys(type(each).__name__ for each in stages.estimators.values()))
     return {

@@ -1,6 +1,6 @@
 """Settles the dictionaries before anything is fitted: which groups have an effect, and the columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from orthopanel.arrays import Floats, Ints
 from orthopanel.config import limits
 from orthopanel.config.models import Config
+from orthopanel.design.duplicates import without_duplicates
 from orthopanel.design.equations import DesignSettings, FirstStageDesign, design_first_stage
 from orthopanel.design.modifiers import Modifiers, choose_left_out
 from orthopanel.design.reader import Reader
@@ -15,6 +16,7 @@ from orthopanel.design.targets import Target, base_targets, expanded_targets
 from orthopanel.design.variation import MOST_CONTROLS, Variation, VariationProbe
 from orthopanel.errors import DataError
 from orthopanel.inference.functionals import contrast_rows
+from orthopanel.panel.roles import Control
 from orthopanel.stages.folds import Folds
 from orthopanel.stages.panel import Panel
 from orthopanel.workspace import Part, Workspace, format_size
@@ -58,7 +60,8 @@ def build_dictionary(panel: Panel, folds: Folds, config: Config, workspace: Work
     roles, first = panel.roles, config.first_stage
     expanded = config.second_stage.estimator == "group_lasso"
     _require_room(panel, expanded, workspace)
-    variation = _probe_variation(panel, folds, workspace)
+    controls, notes = without_duplicates(roles, panel.spreads, panel.groupings)
+    variation = _probe_variation(panel, folds, controls, workspace)
     unusable = [CONSTANT * each.constant + FITTED * each.fitted_exactly for each in variation]
     groupings = [panel.groupings[name] for name in roles.groups]
     modifiers = Modifiers(
@@ -75,7 +78,7 @@ def build_dictionary(panel: Panel, folds: Folds, config: Config, workspace: Work
     # A misspelt contrast is refused now, not after the fits.
     for name, contrast in config.inference.contrasts.items():
         contrast_rows(name, contrast, modifiers)
-    targets, controls = base_targets(roles.treatments, panel.spreads), roles.controls
+    targets = base_targets(roles.treatments, panel.spreads)
     if expanded:
         targets = expanded_targets(targets, modifiers)
         in_k = {*roles.heterogeneity, *roles.hierarchy}
@@ -96,7 +99,7 @@ def build_dictionary(panel: Panel, folds: Folds, config: Config, workspace: Work
         periods=len(panel.period_rows) if config.model.time_effects else 0,
         slope_budget=budget,
         quiet_levels={
-            g.name: (each.relative_noise < _QUIET).any(axis=0)
+            g.name: each.relative_noise.min(axis=0) < _QUIET
             for g, each in zip(groupings, variation, strict=True)
         },
         centre=first.standardize,
@@ -105,7 +108,10 @@ def build_dictionary(panel: Panel, folds: Folds, config: Config, workspace: Work
     usable = np.zeros((len(roles.treatments), 1), dtype=np.int64)
     flags = np.hstack([usable, *unusable, usable.repeat(len(roles.continuous), axis=1)])
     noise = np.hstack([np.ones(usable.shape), *(each.relative_noise for each in variation)])
-    return Dictionary(modifiers, targets, design_first_stage(settings), flags, noise, expanded)
+    design = design_first_stage(settings)
+    return Dictionary(
+        modifiers, targets, replace(design, notes=[*notes, *design.notes]), flags, noise, expanded
+    )
 
 
 def _require_room(panel: Panel, expanded: bool, workspace: Workspace) -> None:
@@ -122,13 +128,14 @@ def _require_room(panel: Panel, expanded: bool, workspace: Workspace) -> None:
         )
 
 
-def _probe_variation(panel: Panel, folds: Folds, workspace: Workspace) -> list[Variation]:
+def _probe_variation(
+    panel: Panel, folds: Folds, offered: list[Control], workspace: Workspace
+) -> list[Variation]:
     """One for each grouping. A treatment with no variation anywhere is an error."""
     roles = panel.roles
     within_units = folds.unit_effects != "none"
-    plain = [
-        c for c in roles.controls if len(c.columns) == 1 and c.in_treatment and c.columns[0] in panel.spreads
-    ]
+    plain = [c for c in offered if len(c.columns) == 1 and c.in_treatment and c.columns[0] in panel.spreads]
+    plain = [c for c in plain if not panel.spreads[c.columns[0]].is_constant]
     varying = [c for c in plain if panel.spreads[c.columns[0]].varies_in_unit or not within_units]
     # Listed controls come before lags and modifiers, and are the likeliest to decide the treatment.
     chosen = sorted(varying[:MOST_CONTROLS], key=lambda control: control.from_outcome)

@@ -282,7 +282,7 @@ def _layout(panel: Panel, rounds: list[Round]) -> pl.DataFrame:
                     training_folds,
                 )
             )
-    schema = {
+    schema: dict[str, pl.DataType | type[pl.DataType]] = {
         "repeat": pl.Int64,
         "fold": pl.Int64,
         "first_period": pl.String,

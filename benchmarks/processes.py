@@ -1,0 +1,48 @@
+"""Times a command as a whole process, and reads its peak memory from the operating system."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+ORTHOPANEL = [sys.executable, "-m", "orthopanel_cli"]
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    peak_mb: float
+    output: str
+
+
+def measure(command: list, environment: dict[str, str] | None = None) -> Cost:
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        started = time.perf_counter()
+        child = subprocess.Popen(command, stdout=output, stderr=errors, env=os.environ | (environment or {}))
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds = time.perf_counter() - started
+        child.returncode = os.waitstatus_to_exitcode(status)
+        output.seek(0)
+        errors.seek(0)
+        if child.returncode:
+            raise RuntimeError(f"{command} failed:\n{errors.read()}")
+        return Cost(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6, output.read())
+
+
+def typical(costs: list[Cost]) -> Cost:
+    """The median time and the highest peak."""
+    return Cost(statistics.median(c.seconds for c in costs), max(c.peak_mb for c in costs), costs[-1].output)
+
+
+def side_by_side(commands: list[list], repeats: int) -> list[Cost]:
+    """The commands take turns, so that a busy moment falls on all of them."""
+    rounds = [[measure(command) for command in commands] for _ in range(repeats)]
+    return [typical(list(costs)) for costs in zip(*rounds, strict=True)]
+
+
+def script(name: str, *arguments: object) -> list[str]:
+    return [sys.executable, str(Path(__file__).with_name(name)), *map(str, arguments)]
