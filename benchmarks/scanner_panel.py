@@ -39,7 +39,11 @@ def write_panel(path: Path, scale: int = 1) -> None:
         sales = ELASTICITIES[group] * price + 0.3 * sales + 3 * level + lift * promotion + season
         sales += 0.5 * rng.normal(size=units)
         if week >= 0:
-            columns = {"promotion": promotion.astype(np.int8), "price": np.exp(price), "units": np.exp(3 + sales)}
+            columns = {
+                "promotion": promotion.astype(np.int8),
+                "price": np.exp(price),
+                "units": np.exp(3 + sales),
+            }
             pending.append(keys.with_columns(week=week + 1, month=week % 52 * 12 // 52 + 1, **columns))
         if len(pending) * units > 250_000 or week == WEEKS - 1:
             table, pending = pl.concat(pending).to_arrow(), []
@@ -59,7 +63,12 @@ def config(path: Path, dummies: bool = False) -> dict:
             "lags": {"log_units": 1, "log_price": 1},
             "categorical": ["product", "month"] if dummies else [],
         },
-        "model": {"outcome": "log_units", "treatment": "log_price", "heterogeneity": "category", "controls": controls},
+        "model": {
+            "outcome": "log_units",
+            "treatment": "log_price",
+            "heterogeneity": "category",
+            "controls": controls,
+        },
     }
 
 

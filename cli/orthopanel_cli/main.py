@@ -12,16 +12,19 @@ from orthopanel_cli import signals
 from orthopanel_cli.messages import Messages
 from orthopanel_cli.streams import guard_streams
 from orthopanel_cli.threads import shorten_idle_spinning
+from orthopanel_cli.tuning import collect_garbage_rarely, keep_freed_memory
 
 BUG = 1
 
 
 def main() -> NoReturn:
+    collect_garbage_rarely()
     guard_streams()
     arguments = sys.argv[1:]
     messages = messages_for(arguments)
     messages.capture_library_warnings()
     shorten_idle_spinning()
+    keep_freed_memory()
     try:
         signals.stop_on_signals(messages)
         code = execute(arguments, messages)

@@ -16,6 +16,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 from xxhash import xxh3_64_hexdigest, xxh3_128_digest
 
 _CHECKSUM_BYTES = 16
@@ -119,6 +120,12 @@ class KernelCache(caching.FunctionCache):
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return super()._index_key(signature, codegen), self._options
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would first import all it can compile, which takes longer than loading every kernel.
+        # Finished code needs only the runtime.
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
     def save_overload(self, signature: Any, code: Any) -> None:
         # The code is in memory; the next run will only have to compile it again.

@@ -71,6 +71,11 @@ class Workspace:
     spill: Callable[[int], Spill] | None = None
     partition_rows: int = 250_000
 
+    @property
+    def batch_rows(self) -> int:
+        """A batch is only read and dealt, so it may be larger than the partitions in flight."""
+        return 3 * self.partition_rows * min(self.local.workers, 4)
+
     def map(
         self,
         task: str,

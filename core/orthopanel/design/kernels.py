@@ -9,7 +9,7 @@ from orthopanel.compiled import kernel
 @kernel
 def add_term(out: Floats, values: Floats, codes: Ints, coefficients: Floats, start: int, fold: Ints) -> None:
     for row in range(len(out)):
-        out[row] += values[row] * coefficients[fold[row], start + codes[row]]
+        out[row] += values[row] * coefficients[fold[row], np.uint64(start + codes[row])]
 
 
 @kernel

@@ -129,12 +129,20 @@ def dependence_warnings(ratio: float, periods: int) -> list[Notice]:
 def _add_lagged_products(
     products: Floats, pairs: Floats, series: Floats, unit: Ints, period: Ints, number: Ints
 ) -> None:
-    for row in range(len(unit)):
-        here = np.uint64(period[row])
-        earlier = row
-        while earlier >= 0 and unit[earlier] == unit[row] and number[row] - number[earlier] <= LAGS:
-            lag = np.uint64(number[row] - number[earlier])
-            pairs[here, lag] += 1.0
-            for which in range(len(series)):
-                products[which, here, lag] += series[which, row] * series[which, earlier]
-            earlier -= 1
+    for which in range(len(series)):
+        values, sums = series[which], products[which]
+        for row in range(len(unit)):
+            here, value = np.uint64(period[row]), values[row]
+            if row >= LAGS and unit[row - LAGS] == unit[row] and number[row] - number[row - LAGS] == LAGS:
+                # No gap: a loop of fixed length, which the compiler unrolls.
+                for lag in range(LAGS + 1):
+                    sums[here, lag] += value * values[np.uint64(row - lag)]
+                    if which == 0:
+                        pairs[here, lag] += 1.0
+                continue
+            earlier = row
+            while earlier >= 0 and unit[earlier] == unit[row] and number[row] - number[earlier] <= LAGS:
+                sums[here, number[row] - number[earlier]] += value * values[earlier]
+                if which == 0:
+                    pairs[here, number[row] - number[earlier]] += 1.0
+                earlier -= 1

@@ -76,10 +76,14 @@ def cluster_leverage(
 ) -> Leverage:
     """`influence` is columns × estimates. `complete` clusters lie in this partition, in runs of rows."""
     cell, keys = (cluster.astype(np.int32), np.zeros(0, dtype=np.int64)) if complete else _number(cluster)
+    # The last term is the outcome's residual.
+    terms = layout.term_table()[:-1]
+    weight = np.ones(len(cell)) if weight is None else weight
+    if len(set(terms[:, 0].tolist())) == 1:
+        rows, cell, weight = _alike_rows_merged(layout, rows, cell, weight)
     count = influence.shape[1]
     out, moments = np.zeros((1 if complete else len(keys), count)), np.zeros((2, count))
-    weight = np.ones(len(cell)) if weight is None else weight
-    # The last term is the outcome's residual.
+
     _add_leverage(
         out,
         moments,
@@ -87,12 +91,30 @@ def cluster_leverage(
         complete,
         rows.values,
         rows.codes,
-        layout.term_table()[:-1],
+        terms,
         weight,
         influence,
         np.empty(count),
     )
     return Leverage(moments[0], moments[1], keys, out[: len(keys)])
+
+
+def _alike_rows_merged(
+    layout: Layout, rows: Rows, cluster: Ints, weight: Floats
+) -> tuple[Rows, Ints, Floats]:
+    """With one treatment and only groups, the rows of a cluster and group differ just in scale: one row
+    with the root of their sum of squares has the same leverage."""
+    cell, count = cluster, int(cluster.max()) + 1
+    for codes, factor in zip(rows.codes[1:], layout.factors[1:], strict=True):
+        cell, keys = cells_of(cell, count, codes, factor.size)
+        count = len(keys)
+    member = np.full(count, -1)
+    member[cell] = np.arange(len(cell))
+    squares = np.bincount(cell, (weight * rows.values[0]) ** 2, count)[member >= 0]
+    member = member[member >= 0]
+    merged = rows.take(member)
+    merged.values[0] = np.sqrt(squares)
+    return merged, cluster[member], np.ones(len(member))
 
 
 def _number(cluster: Ints) -> tuple[Ints, Ints]:

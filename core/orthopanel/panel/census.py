@@ -8,7 +8,7 @@ import polars as pl
 from orthopanel.arrays import Floats, Ints
 from orthopanel.config import limits
 from orthopanel.errors import DataError
-from orthopanel.panel.groupings import MISSING_LABEL, PATH_SEPARATOR, Grouping, as_text, factorize
+from orthopanel.panel.groupings import MISSING_LABEL, PATH_SEPARATOR, Grouping, factorize, text_levels
 from orthopanel.panel.keys import PERIOD, UNIT
 from orthopanel.panel.roles import Roles
 
@@ -63,9 +63,10 @@ def take_census(frame: pl.DataFrame, roles: Roles, periods: int) -> Census:
         return bool(((values[1:] != values[:-1]) & same_unit).any())
 
     def count(name: str, above: tuple[list[Path], Ints] | None) -> tuple[LevelCounts, Ints]:
-        distinct, codes = factorize(frame.get_column(name))
-        _check_level_count(name, len(distinct))
-        paths: list[Path] = [(text,) for text in as_text(distinct)]
+        texts, codes = text_levels(frame.get_column(name))
+        _check_level_count(name, len(texts))
+        paths: list[Path] = [(text,) for text in texts]
+        codes = codes.astype(np.int64)
         if above is not None:
             pairs, codes = factorize(pl.Series(above[1].astype(np.int64) * len(paths) + codes))
             paths = [above[0][pair // len(paths)] + paths[pair % len(paths)] for pair in pairs]

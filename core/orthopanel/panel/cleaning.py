@@ -7,6 +7,7 @@ import polars as pl
 
 from orthopanel.arrays import Flags, Ints
 from orthopanel.errors import ConfigError, DataError
+from orthopanel.panel.groupings import as_enum
 from orthopanel.panel.history import History, sort_rows, with_late_columns
 from orthopanel.panel.keys import PERIOD, ROW, UNIT, Timeline
 from orthopanel.panel.plan import PanelPlan
@@ -75,13 +76,15 @@ def clean_rows(
     kept = pl.DataFrame([frame.get_column(n) for n in (UNIT, PERIOD, ROW, *roles.columns) if n in frame])
     if sieve.dropped:
         kept = kept.filter(pl.Series(sieve.keep))
-    kept = kept.rechunk()
-    return (kept if timeline else _in_canonical_order(kept, plan)), sieve.dropped
+    if timeline is None:
+        kept = _in_canonical_order(kept, plan)
+    labels = [name for name in dict.fromkeys([*roles.categorical, *roles.clusters]) if name not in numeric]
+    return kept.with_columns(as_enum(kept.get_column(name)) for name in labels).rechunk(), sieve.dropped
 
 
 def _drop_unusable(column: pl.Series, sieve: _Sieve, if_null: str, lagged: bool = False) -> None:
     values = column.to_numpy()
-    rows = np.flatnonzero(~(np.abs(values) <= _LARGEST_VALUE))
+    rows = np.flatnonzero(~((values <= _LARGEST_VALUE) & (values >= -_LARGEST_VALUE)))
     if len(rows) == 0:
         return
     huge = rows[np.isfinite(values[rows]) & sieve.keep[rows]]

@@ -47,8 +47,8 @@ class Grouping:
 
     def encode(self, column: pl.Series, parent_codes: Ints | None = None) -> Ints:
         """Each row's level, or −1 for one that is not known."""
-        distinct, index = factorize(column)
-        own = np.array([self._text_codes.get(text, -1) for text in as_text(distinct)], dtype=np.int32)[index]
+        texts, index = text_levels(column)
+        own = np.array([self._text_codes.get(text, -1) for text in texts], dtype=np.int32).take(index)
         if parent_codes is None:
             return own
         keys, order = self._path_keys
@@ -76,6 +76,24 @@ def with_ancestors(groupings: Mapping[str, Grouping], names: Iterable[str]) -> l
         parent = groupings[name].parent
         ordered += [*(with_ancestors(groupings, [parent]) if parent else []), name]
     return list(dict.fromkeys(ordered))
+
+
+def text_levels(column: pl.Series) -> tuple[list[str | None], Ints]:
+    """Levels as text, and each row's place among them. An Enum has both already."""
+    if isinstance(column.dtype, pl.Enum):
+        texts, index = column.dtype.categories.to_list(), column.to_physical()
+        if index.null_count():
+            texts, index = [*texts, None], index.cast(pl.UInt32).fill_null(len(texts))
+        return texts, index.to_numpy()
+    distinct, index = factorize(column)
+    return as_text(distinct), index
+
+
+def as_enum(column: pl.Series) -> pl.Series:
+    """The labels with their codes, and no level that does not occur. Later passes need not hash them."""
+    distinct, index = factorize(column)
+    texts = pl.Series(column.name, as_text(distinct), pl.String)
+    return texts.cast(pl.Enum(texts.drop_nulls().unique(maintain_order=True))).gather(index.view(np.uint32))
 
 
 def factorize(column: pl.Series) -> tuple[pl.Series, Ints]:

@@ -10,6 +10,7 @@ from orthopanel.arrays import Ints
 from orthopanel.config.models import Data
 from orthopanel.notices import Notice
 from orthopanel.panel.calendar import build_calendar
+from orthopanel.panel.lookup import COUNT, Lookup, count_rows
 from orthopanel.panel.markets import MarketTotals, market_totals, merge_totals
 from orthopanel.panel.recipe import OthersMean
 
@@ -17,7 +18,6 @@ from orthopanel.panel.recipe import OthersMean
 UNIT = "__unit"
 PERIOD = "__period"
 ROW = "__row"
-_COUNT = "__count"
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Keys:
     units: pl.DataFrame | None
     unit_rows: Ints
     timeline: Timeline | None
-    # The time column's distinct values, with `PERIOD`.
-    time_lookup: pl.DataFrame | None
+    unit_lookup: Lookup | None
+    time_lookup: Lookup | None
     markets: list[MarketTotals]
     notes: list[Notice]
     warnings: list[Notice]
@@ -51,10 +51,10 @@ class Keys:
     def number(self, batch: pl.DataFrame) -> pl.DataFrame:
         """Add `UNIT` and `PERIOD`. They are null where the row's own keys are missing."""
         unit = period = pl.zeros(batch.height, pl.UInt32, eager=True)
-        if self.units is not None:
-            unit = _look_up(batch, self.units.with_row_index(UNIT), UNIT)
+        if self.unit_lookup is not None:
+            unit = self.unit_lookup.find(batch)
         if self.time_lookup is not None:
-            period = _look_up(batch, self.time_lookup, PERIOD)
+            period = self.time_lookup.find(batch)
         return batch.with_columns(unit.alias(UNIT), period.alias(PERIOD))
 
 
@@ -66,22 +66,23 @@ def survey_keys(batches: Iterable[pl.DataFrame], data: Data, markets: list[Other
     for batch in batches:
         rows += batch.height
         if data.unit:
-            counts = _columns(batch, data.unit).group_by(pl.all()).agg(pl.len().cast(pl.Int64).alias(_COUNT))
+            counts = count_rows(pl.DataFrame([batch.get_column(name) for name in data.unit]))
             if unit_counts is not None:
-                counts = pl.concat([unit_counts, counts]).group_by(pl.exclude(_COUNT)).sum()
+                counts = pl.concat([unit_counts, counts]).group_by(pl.exclude(COUNT)).sum()
             unit_counts = counts
         if data.time:
             seen = batch.get_column(data.time).unique()
             times = seen if times is None else pl.concat([times, seen]).unique()
         for step, pieces in zip(markets, totals, strict=True):
             pieces.append(market_totals(batch, step, data))
-    units, unit_rows = None, np.array([rows])
+    units, unit_rows, by_unit = None, np.array([rows]), None
     if unit_counts is not None:
-        unit_counts = unit_counts.fill_nan(None).drop_nulls().sort(pl.exclude(_COUNT))
-        units, unit_rows = unit_counts.drop(_COUNT), unit_counts[_COUNT].to_numpy()
+        unit_counts = unit_counts.fill_nan(None).drop_nulls().sort(pl.exclude(COUNT))
+        units, unit_rows = unit_counts.drop(COUNT), unit_counts[COUNT].to_numpy()
+        by_unit = Lookup(units, pl.int_range(units.height, dtype=pl.UInt32, eager=True))
     if times is None:
         merged = [merge_totals(pieces, step, None) for step, pieces in zip(markets, totals, strict=True)]
-        return Keys(units, unit_rows, None, None, merged, [], [])
+        return Keys(units, unit_rows, None, by_unit, None, merged, [], [])
     times = times.drop_nulls()
     calendar = build_calendar(times, data.calendar)
     known = calendar.periods.is_not_null()
@@ -94,13 +95,5 @@ def survey_keys(batches: Iterable[pl.DataFrame], data: Data, markets: list[Other
     timeline = Timeline(numbers, labels[first].to_list(), times[first].to_frame(), calendar.step)
     lookup = pl.DataFrame([times, pl.Series(PERIOD, index, pl.UInt32)])
     merged = [merge_totals(pieces, step, lookup) for step, pieces in zip(markets, totals, strict=True)]
-    return Keys(units, unit_rows, timeline, lookup, merged, calendar.notes, calendar.warnings)
-
-
-def _columns(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:
-    return pl.DataFrame([frame.get_column(name) for name in names])
-
-
-def _look_up(batch: pl.DataFrame, table: pl.DataFrame, code: str) -> pl.Series:
-    names = [name for name in table.columns if name != code]
-    return _columns(batch, names).join(table, on=names, how="left", maintain_order="left").get_column(code)
+    by_time = Lookup(times.to_frame(), lookup[PERIOD])
+    return Keys(units, unit_rows, timeline, by_unit, by_time, merged, calendar.notes, calendar.warnings)

@@ -82,12 +82,13 @@ def _numbered(
 def _split(frame: pl.DataFrame, partition_of_unit: Ints, count: int) -> Iterable[tuple[int, Selection]]:
     if frame.is_empty():
         return
-    partition = partition_of_unit[frame[UNIT].to_numpy()]
+    partition = partition_of_unit.take(frame[UNIT].to_numpy())
     in_order = bool((partition[1:] >= partition[:-1]).all())
-    order = None if in_order else np.argsort(partition, kind="stable").astype(np.uint32)
+    order = None if in_order else np.argsort(partition, kind="stable")
     if order is not None:
         frame = frame.rechunk()
-    sizes = np.bincount(partition, minlength=count)
+    numbers = np.arange(count, dtype=partition.dtype)
+    sizes = np.diff(np.searchsorted(partition, numbers, side="right", sorter=order), prepend=0)
     for number, end in enumerate(np.cumsum(sizes).tolist()):
         if size := int(sizes[number]):
             start = end - size

@@ -1,6 +1,5 @@
 """Matches a config to a source's columns, before any pass over its rows."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import polars as pl
@@ -54,11 +53,8 @@ def plan_panel(config: Config, source: Source) -> PanelPlan:
     return PanelPlan(config.data, recipe, roles, text)
 
 
-def read_rows(source: Source, recipe: Recipe, batch_rows: int | None) -> Iterator[pl.DataFrame]:
-    """The source's rows with their early columns: all at once, or in batches."""
-    columns = list(dict.fromkeys(recipe.reads.values()))
-    for batch in [source.read(columns)] if batch_rows is None else source.batches(columns, batch_rows):
-        yield with_early_columns(batch, recipe)
+def read_rows(source: Source, recipe: Recipe) -> pl.DataFrame:
+    return with_early_columns(source.read(list(dict.fromkeys(recipe.reads.values()))), recipe)
 
 
 def with_early_columns(batch: pl.DataFrame, recipe: Recipe) -> pl.DataFrame:

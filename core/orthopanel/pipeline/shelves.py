@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from io import BytesIO
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -17,10 +18,13 @@ class FolderShelf:
 
     def put(self, name: str, frame: pl.DataFrame) -> Part:
         path = self.folder / f"{name}.parquet"
-        # Residuals and logarithms hardly compress, so the fastest codec loses little.
-        write_file(
-            path, lambda temporary: frame.write_parquet(temporary, compression="lz4", statistics=False)
-        )
+        # Logarithms and residuals do not compress. One row group is read back without a copy.
+        options: dict[str, Any] = {
+            "compression": "uncompressed",
+            "statistics": False,
+            "row_group_size": max(frame.height, 1),
+        }
+        write_file(path, lambda temporary: frame.write_parquet(temporary, **options))
         return Part(frame.height, path, frame if self.keep_in_memory else None)
 
 
@@ -37,8 +41,7 @@ class SpillFile:
 
     def append(self, frame: pl.DataFrame) -> None:
         buffer = BytesIO()
-        # The oldest level copies strings out of the buffers they share with the whole batch.
-        frame.write_ipc(buffer, compat_level=pl.CompatLevel.oldest())
+        frame.write_ipc_stream(buffer)
         with writing(self.path):
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("ab") as file:
@@ -46,4 +49,4 @@ class SpillFile:
 
     def load(self) -> pl.DataFrame:
         with self.path.open("rb") as file:
-            return pl.concat([pl.read_ipc(file.read(size)) for size in self.sizes], rechunk=True)
+            return pl.concat([pl.read_ipc_stream(file.read(size)) for size in self.sizes], rechunk=True)

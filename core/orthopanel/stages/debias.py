@@ -11,6 +11,7 @@ from orthopanel.config.models import Debias, PaperPenalty, ValuePenalty
 from orthopanel.errors import DataError
 from orthopanel.notices import Notice
 from orthopanel.solvers.clime_columns import clime_inverse, solve_clime_columns
+from orthopanel.solvers.clime_shortcut import dense_clime
 from orthopanel.solvers.penalties import paper_clime_penalty
 from orthopanel.solvers.ridge import plain_inverse, ridge_inverse
 from orthopanel.stages.second_stage import Estimates, SecondStageFit
@@ -78,7 +79,9 @@ def _debias_round(
         if method == "ridge":
             matrix = ridge_inverse(scaled, penalty)
         else:
-            matrix = _clime(scaled, penalty, settings.symmetrize, workspace, warnings)
+            matrix = dense_clime(scaled, penalty) if len(gram) < _SHARED_COLUMNS else None
+            matrix = _clime(scaled, penalty, workspace, warnings) if matrix is None else matrix
+            matrix = _symmetrised(matrix) if settings.symmetrize else matrix
     matrix = matrix / np.outer(scale, scale)
     balance = matrix @ gram
     if (balance.diagonal() <= 1e-8).any():
@@ -108,9 +111,7 @@ def _penalty(settings: Debias, estimates: Estimates) -> float:
     return automatic_penalty(settings.method, columns, rows, estimates.effective_rows)
 
 
-def _clime(
-    gram: Floats, penalty: float, symmetrize: bool, workspace: Workspace, warnings: list[Notice]
-) -> Floats:
+def _clime(gram: Floats, penalty: float, workspace: Workspace, warnings: list[Notice]) -> Floats:
     size = len(gram)
     solve = partial(solve_clime_columns, gram, penalty, inverse=clime_inverse(gram, penalty))
     chunks = np.array_split(np.arange(size), 1 if size < _SHARED_COLUMNS else 4 * workspace.executor.workers)
@@ -134,8 +135,10 @@ def _clime(
     if failed := sum(int((~chunk.converged).sum()) for chunk in solved):
         message = f"CLIME did not converge for {failed:,} coefficients. Raise debias.penalty, or use debias.method: ridge."
         warnings.append(Notice("not_converged", message))
-    if symmetrize:
-        # The smaller of each pair; a tie takes the upper triangle's.
-        upper = np.triu(np.where(np.abs(matrix) <= np.abs(matrix.T), matrix, matrix.T))
-        matrix = upper + np.triu(upper, 1).T
     return matrix
+
+
+def _symmetrised(matrix: Floats) -> Floats:
+    """The smaller of each pair of entries. A tie takes the upper triangle's."""
+    upper = np.triu(np.where(np.abs(matrix) <= np.abs(matrix.T), matrix, matrix.T))
+    return upper + np.triu(upper, 1).T

@@ -19,6 +19,7 @@ from orthopanel.panel.keys import Timeline, survey_keys
 from orthopanel.panel.partitions import Selection, deal_rows
 from orthopanel.panel.plan import PanelPlan, read_rows
 from orthopanel.panel.roles import Roles
+from orthopanel.panel.streaming import keys_only, stream_rows
 from orthopanel.sources import Source
 from orthopanel.sources.numbers import stray_text
 from orthopanel.workspace import Part, Shelf, Spill, Workspace
@@ -63,10 +64,11 @@ class Panel:
 
 def load_panel(source: Source, plan: PanelPlan, workspace: Workspace) -> Panel:
     if workspace.spill is None:
-        batches = list(read_rows(source, plan.recipe, None))
+        batches = [read_rows(source, plan.recipe)]
         first_pass, second_pass = iter(batches), _consumed(batches)
     else:
-        first_pass, second_pass = (_streamed(task, source, plan, workspace) for task in ("scan", "deal"))
+        first_pass = stream_rows("scan", source, keys_only(plan), workspace)
+        second_pass = stream_rows("deal", source, plan.recipe, workspace)
     keys = survey_keys(first_pass, plan.data, plan.recipe.markets)
     pieces, dropped = deal_rows(second_pass, keys, plan, workspace)
     prepare = partial(_prepare, plan=plan, units=keys.units, timeline=keys.timeline, shelf=workspace.shelf)
@@ -109,14 +111,6 @@ def _consumed(batches: list[pl.DataFrame]) -> Iterator[pl.DataFrame]:
     """Hands the batches over, so that their memory is freed once they are dealt."""
     while batches:
         yield batches.pop(0)
-
-
-def _streamed(task: str, source: Source, plan: PanelPlan, workspace: Workspace) -> Iterator[pl.DataFrame]:
-    done = 0
-    for batch in read_rows(source, plan.recipe, 2 * workspace.partition_rows):
-        yield batch
-        done += batch.height
-        workspace.progress.advance(task, done, source.rows)
 
 
 def _prepare(
