@@ -4,6 +4,7 @@ HiGHS solves a sample of the columns, and its time is scaled up to all of them. 
 process, so that its peak memory is its own; that peak is read before HiGHS starts.
 """
 
+import json
 import multiprocessing
 import resource
 import sys
@@ -119,13 +120,15 @@ def measure_case(case: Case) -> dict[str, Any]:
     }
 
 
-def measure() -> list[dict]:
+def measure(cases: list[Case]) -> list[dict]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        return list(pool.map(measure_case, CASES))
+        return list(pool.map(measure_case, cases))
 
 
-if __name__ == "__main__":
-    for measured in measure():
+if __name__ == "__main__" and "--headline" in sys.argv:
+    print(json.dumps(measure(CASES[:2])))
+elif __name__ == "__main__":
+    for measured in measure(CASES):
         for key, value in measured.items():
             digits = 10 if "objective" in key else 4
             print(f"{key}={value:.{digits}g}" if isinstance(value, float) else f"{key}={value}", end="  ")

@@ -1,11 +1,12 @@
-"""Writes a synthetic scanner panel shaped like the paper's: 1,163 products × 8 stores × 2 channels × 208 weeks.
+"""Writes a synthetic panel shaped like the paper's: 1,163 products × 8 stores × 2 channels × 208 weeks.
 
-    python benchmarks/scanner_panel.py FILE [SCALE]
+    python benchmarks/scanner_panel.py FILE SCALE by-week|by-unit
 
-SCALE multiplies the stores. Rows come week by week, as sales are logged, and the unit's keys are an
-integer and two text columns.
+SCALE multiplies the stores. `by-week` writes rows as sales are logged, with an integer and two text columns
+as the unit's key. `by-unit` sorts them and leaves one integer key. The config is printed as JSON.
 """
 
+import json
 import sys
 from pathlib import Path
 
@@ -14,6 +15,8 @@ import polars as pl
 import pyarrow.parquet as pq
 
 PRODUCTS, STORES, WEEKS, GROUPS = 1163, 8, 208, 40
+UNIT = ["product", "store", "channel"]
+# Their mean over products is −1.700.
 ELASTICITIES = np.where(np.arange(GROUPS) % 5 == 0, -2.5, -1.5)
 
 
@@ -52,25 +55,32 @@ def write_panel(path: Path, scale: int = 1) -> None:
     writer.close()
 
 
-def config(path: Path, dummies: bool = False) -> dict:
-    controls = ["promotion", *(["product", "store", "channel", "month"] if dummies else [])]
+def sort_by_unit(path: Path) -> None:
+    rows = pl.read_parquet(path).sort(*UNIT, "week")
+    rows.with_columns(unit=pl.struct(UNIT).rle_id()).drop(UNIT).write_parquet(path)
+
+
+def config(path: Path, unit: list[str]) -> dict:
     return {
         "data": {
             "path": str(path),
-            "unit": ["product", "store", "channel"],
+            "unit": unit,
             "time": "week",
             "derive": {"log_units": "ln(units)", "log_price": "ln(price)"},
             "lags": {"log_units": 1, "log_price": 1},
-            "categorical": ["product", "month"] if dummies else [],
         },
         "model": {
             "outcome": "log_units",
             "treatment": "log_price",
             "heterogeneity": "category",
-            "controls": controls,
+            "controls": ["promotion"],
         },
     }
 
 
 if __name__ == "__main__":
-    write_panel(Path(sys.argv[1]), *map(int, sys.argv[2:]))
+    file, by_unit = Path(sys.argv[1]), sys.argv[3] == "by-unit"
+    write_panel(file, int(sys.argv[2]))
+    if by_unit:
+        sort_by_unit(file)
+    print(json.dumps(config(file, ["unit"] if by_unit else UNIT)))

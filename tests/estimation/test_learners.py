@@ -21,17 +21,34 @@ from small_panels import (
 QUICK = {
     "random_forest": {"n_estimators": 10},
     "boosting": {"max_iter": 30},
-    "neural_network": {"hidden_layer_sizes": [8], "learning_rate_init": 0.03},
+    "neural_network": {"hidden_layer_sizes": [8]},
 }
 
 
+@pytest.mark.parametrize("linear_part", ["auto", False])
 @pytest.mark.parametrize("learner", QUICK)
-def test_named_learners_find_the_effects(learner):
-    results = fit(
-        make_panel(), first_stage={"learner": learner, "params": QUICK[learner]}, folds={"count": 6}
-    )
+def test_named_learners_find_the_effects(learner, linear_part):
+    first_stage = {"learner": learner, "params": QUICK[learner], "linear_part": linear_part}
+    results = fit(make_panel(), first_stage=first_stage, folds={"count": 6})
     assert_near_truth(results)
     assert results.summary["first_stage"]["held_out_r2"]["p"] > 0.5
+    assert results.first_stage_coefficients.is_empty() == (linear_part is False)
+
+
+@pytest.mark.parametrize("model", [{}, {"time_effects": True}])
+def test_a_learner_removes_confounding_that_is_not_linear(model):
+    curve = 2 * pl.col("x").abs()
+    frame = make_panel(units=60).with_columns(
+        p=curve + pl.col("z"), y=pl.col("size") - pl.col("z") + pl.col("w")
+    )
+    sections = {
+        "data": {"lags": {}},
+        "model": {"heterogeneity": [], "controls": ["x"], **model},
+        "folds": {"count": 6},
+    }
+    assert effect(fit(frame, **sections), "all")["estimate"] > -0.6
+    boosted = fit(frame, first_stage={"learner": "boosting"}, **sections)
+    assert effect(boosted, "all")["estimate"] == pytest.approx(-1, abs=0.07)
 
 
 @pytest.mark.parametrize("penalty", ["cv", {"value": 0.005}, {"constant": 0.05}])
@@ -124,7 +141,15 @@ def test_the_logistic_first_stage_matches_glmnet():
 
 
 @pytest.mark.parametrize(
-    "first_stage", [{}, {"penalty": "cv"}, {"learner": "boosting", "params": QUICK["boosting"]}]
+    "first_stage",
+    [
+        {},
+        {"penalty": "cv"},
+        *(
+            {"learner": "boosting", "params": QUICK["boosting"], "linear_part": part}
+            for part in (True, False)
+        ),
+    ],
 )
 def test_a_binary_treatment_reports_overlap(first_stage):
     sections = {"first_stage": {"treatment_link": "logit", **first_stage}, "folds": {"count": 6}}

@@ -130,6 +130,13 @@ class FirstStage(_PenalisedStage):
     treatment_link: Literal["identity", "logit"] = Field(
         default="identity", description="`logit` for a treatment that is 0 or 1."
     )
+    linear_part: Literal["auto"] | Flag = Field(
+        default="auto",
+        description="A scikit-learn learner fits what the Lasso leaves. `auto`: if it is named, not passed in.",
+    )
+
+    def has_linear_part(self, given: bool) -> bool:
+        return not given if self.linear_part == "auto" else self.linear_part
 
 
 class SecondStage(_PenalisedStage):

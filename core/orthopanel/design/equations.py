@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from orthopanel.arrays import Flags, Ints
+from orthopanel.arrays import Flags, Floats, Ints
 from orthopanel.config import limits
 from orthopanel.design.layout import Factor, Layout, LayoutBuilder, Term, Variable
 from orthopanel.design.modifiers import Modifiers
@@ -30,6 +30,9 @@ class Equation:
     centre: float
     free: Ints
     penalised: Ints
+
+    def prediction(self, index: Floats, is_probability: bool) -> Floats:
+        return 0.5 + 0.5 * np.tanh(0.5 * index) if is_probability else index + self.centre
 
 
 @dataclass(frozen=True)

@@ -10,21 +10,17 @@ from orthopanel.errors import ConfigError, did_you_mean, missing_extra
 # Any object with scikit-learn's fit and predict.
 Estimator = Any
 
+# These err toward overfitting: noise in the two equations is independent and costs only width, while
+# what both miss is bias.
 DEFAULTS: dict[str, dict[str, Any]] = {
     "random_forest": {"n_estimators": 100, "min_samples_leaf": 5, "max_features": 0.5},
-    "boosting": {
-        "learning_rate": 0.1,
-        "max_iter": 500,
-        "max_leaf_nodes": 8,
-        "early_stopping": True,
-        "validation_fraction": 0.15,
-    },
+    "boosting": {"max_iter": 150, "max_leaf_nodes": 6, "early_stopping": False},
     "neural_network": {
-        "hidden_layer_sizes": (64, 32),
-        "alpha": 0.1,
-        "learning_rate_init": 0.005,
-        "max_iter": 500,
-        "early_stopping": True,
+        "hidden_layer_sizes": (32, 16),
+        "solver": "lbfgs",
+        "alpha": 10.0,
+        "tol": 4e-3,
+        "max_iter": 2000,
     },
 }
 

@@ -72,7 +72,7 @@ def solve_with_glmnet(
     model = ElasticNet(
         lambda_path=np.array([level]), standardize=False, n_splits=0, tol=tolerance, max_iter=10**7
     )
-    matrix = sparse.csr_matrix(rows)
+    matrix = sparse.csc_matrix(rows)
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)

@@ -81,10 +81,10 @@ def with_ancestors(groupings: Mapping[str, Grouping], names: Iterable[str]) -> l
 def text_levels(column: pl.Series) -> tuple[list[str | None], Ints]:
     """Levels as text, and each row's place among them. An Enum has both already."""
     if isinstance(column.dtype, pl.Enum):
-        texts, index = column.dtype.categories.to_list(), column.to_physical()
-        if index.null_count():
-            texts, index = [*texts, None], index.cast(pl.UInt32).fill_null(len(texts))
-        return texts, index.to_numpy()
+        texts, places = column.dtype.categories.to_list(), column.to_physical()
+        if places.null_count():
+            texts, places = [*texts, None], places.cast(pl.UInt32).fill_null(len(texts))
+        return texts, places.to_numpy()
     distinct, index = factorize(column)
     return as_text(distinct), index
 

@@ -55,6 +55,7 @@ def summarise(stages: Stages) -> dict[str, Any]:
         "left_out": dict(left_out_labels(first_stage.dictionary.modifiers)),
         "first_stage": {
             "learner": learner,
+            "linear_part": first_stage.rounds[0].coefficients is not None,
             "treatment_columns": len(design.treatments[0].free) + len(design.treatments[0].penalised),
             "outcome_columns": len(design.outcome.free) + len(design.outcome.penalised),
             "group_slope_columns": design.slope_columns

@@ -1,7 +1,7 @@
 """Stage 3: for each fold, the treatment and outcome equations fitted on its training blocks."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -21,7 +21,7 @@ from orthopanel.notices import Notice
 from orthopanel.stages import first_stage_tables as tables
 from orthopanel.stages.dictionary import Dictionary, build_dictionary
 from orthopanel.stages.folds import Folds, Located, Split, locate
-from orthopanel.stages.held_out import predict_with_estimators
+from orthopanel.stages.held_out import LinearStage, predict_with_estimators
 from orthopanel.stages.panel import Panel
 from orthopanel.workspace import Part, Workspace
 
@@ -34,10 +34,11 @@ _THREADED_COLUMNS = 1_000
 class FittedRound:
     """Equations are the targets in order, then the outcome."""
 
-    # Equations × folds × columns. None for scikit-learn learners, which leave `predictions` instead.
+    # Equations × folds × columns. None where a scikit-learn learner works alone.
     coefficients: Floats | None
     # Equations × folds × units.
     unit_effects: Floats | None
+    # A scikit-learn learner's held-out predictions, added to those of the coefficients.
     predictions: list[Part]
     # The share of noise variance that both equations' predictions get from estimating the same controls.
     shared_noise: float = 0.0
@@ -87,32 +88,43 @@ def fit_first_stage(
         if logit:
             _require_binary(whole, panel.roles.treatments)
     uses_estimators = bool(estimators) or settings.learner in SCIKIT_LEARNERS
-    notes = [] if uses_estimators else list(dictionary.design.notes)
+    is_linear = not uses_estimators or settings.has_linear_part(given=bool(estimators))
+    notes = list(dictionary.design.notes) if is_linear else []
+    if is_linear and logit and folds.unit_effects == "fixed":
+        message = "Unit effects inside the logit link are penalised; the outcome's are fixed."
+        notes.append(Notice("sparse_effects_in_link", message))
     warnings: list[Notice] = []
     rounds, fits = [], []
     for repeat, each in enumerate(folds.rounds):
-        if uses_estimators:
-            assert whole is not None
-            parts, effects, records = predict_with_estimators(
-                panel, folds, repeat, dictionary, whole, config, estimators, workspace
-            )
-            rounds.append(FittedRound(None, effects, parts))
-        else:
+        fitted, linear = FittedRound(None, None, []), None
+        records: list[list[tables.FitRecord]] = [
+            [(None, None, None, True)] * (len(dictionary.targets) + 1)
+        ] * each.split.count
+        if is_linear:
             sums = _sum_blocks(panel, folds, each.split, dictionary, config, workspace)
             models = _fit_folds(sums, panel, folds, each.split, dictionary, whole, config, workspace)
-            rounds.append(_stack(models))
+            fitted = _stack(models)
+            assert fitted.coefficients is not None
+            linear = LinearStage(fitted.coefficients, fitted.unit_effects, logit)
             records = [[(m.penalty, m.selected, m.gap, m.converged) for m in fold] for fold in models]
             if repeat == 0:
                 warnings += tables.dense_effect_warnings(models[0], folds, dictionary)
                 warnings += tables.unseen_level_warnings(sums, each.split, dictionary, panel)
-        fits.append(records)
-    if logit and folds.unit_effects == "fixed" and not uses_estimators:
-        notes.append(
-            Notice(
-                "sparse_effects_in_link",
-                "Unit effects inside the logit link are penalised; the outcome's are fixed.",
+        if uses_estimators:
+            assert whole is not None
+            found = predict_with_estimators(
+                panel, folds, repeat, dictionary, whole, linear, config, estimators, workspace
             )
-        )
+            fitted = replace(fitted, unit_effects=found.unit_effects, predictions=found.parts)
+            records = [
+                [
+                    (*record[:3], record[3] and converged)
+                    for record, converged in zip(fold, flags, strict=True)
+                ]
+                for fold, flags in zip(records, found.converged.tolist(), strict=True)
+            ]
+        rounds.append(fitted)
+        fits.append(records)
     fit_table = tables.fit_table(fits, dictionary)
     coefficients = [each.coefficients for each in rounds if each.coefficients is not None]
     return FirstStageFit(
@@ -124,7 +136,7 @@ def fit_first_stage(
         one_stage=tables.one_stage_table(coefficients, dictionary, panel.roles.treatments),
         unit_effects=tables.unit_effect_table(rounds[0].unit_effects, dictionary, panel),
         notes=notes,
-        warnings=[*warnings, *tables.convergence_warnings(fit_table)],
+        warnings=[*warnings, *tables.convergence_warnings(fit_table, uses_estimators)],
     )
 
 
@@ -195,7 +207,7 @@ def _fit_folds(
         FoldFitter, sums, design, settings, folds.unit_effects, split.trains, panel.unit_count
     )
     fit_treatment: Callable[[FoldFitter, Equation], FoldModel] = FoldFitter.fit
-    if whole is not None:
+    if whole is not None and (settings.treatment_link == "logit" or settings.learner == "glmnet"):
         rows, block = whole.rows(design.layout), split.block_of(whole, 0)
         if settings.treatment_link == "logit":
             from orthopanel.learners.logistic import fit_logistic

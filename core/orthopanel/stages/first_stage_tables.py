@@ -104,16 +104,12 @@ def unit_effect_table(effects: Floats | None, dictionary: Dictionary, panel: Pan
     return panel.units.with_columns(pl.Series(name, values) for name, values in means.items())
 
 
-def convergence_warnings(fits: pl.DataFrame) -> list[Notice]:
+def convergence_warnings(fits: pl.DataFrame, uses_estimators: bool) -> list[Notice]:
     failed = fits.filter(~fits["converged"])
     if failed.is_empty():
         return []
     names = name_some(failed["equation"].unique(maintain_order=True).to_list())
-    remedy = (
-        "Raise max_iter in first_stage.params."
-        if failed["gap"].null_count()
-        else "Raise first_stage.penalty."
-    )
+    remedy = "Raise max_iter in first_stage.params." if uses_estimators else "Raise first_stage.penalty."
     return [
         Notice(
             "not_converged",

@@ -2,22 +2,42 @@
 
 import warnings
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from orthopanel.arrays import Flags, Floats, Ints
+from orthopanel.arrays import Flags, Floats
 from orthopanel.config.models import Config
-from orthopanel.design.reader import Arrays
+from orthopanel.design.layout import Rows
+from orthopanel.design.reader import Arrays, concatenate
 from orthopanel.errors import ConfigError
+from orthopanel.learners.direct import Means, predict_directly
 from orthopanel.learners.estimators import Estimator, named_estimator
-from orthopanel.learners.scikit import HeldOut, Task, predict_held_out
+from orthopanel.learners.refining import refine
+from orthopanel.learners.scikit import Learnt, Task
 from orthopanel.stages.dictionary import Dictionary
-from orthopanel.stages.first_stage_tables import FitRecord
 from orthopanel.stages.folds import Folds, locate
 from orthopanel.stages.panel import Panel
 from orthopanel.workspace import Part, Workspace
+
+
+@dataclass(frozen=True)
+class LinearStage:
+    """Equations × folds × columns, and equations × folds × units."""
+
+    coefficients: Floats
+    unit_effects: Floats | None
+    logit: bool
+
+
+@dataclass(frozen=True)
+class Predicted:
+    # For each partition, held-out predictions; on top of a linear stage, what to add to its predictions.
+    parts: list[Part]
+    unit_effects: Floats | None
+    # Folds × equations.
+    converged: Flags
 
 
 def predict_with_estimators(
@@ -26,51 +46,55 @@ def predict_with_estimators(
     repeat: int,
     dictionary: Dictionary,
     whole: Arrays,
+    linear: LinearStage | None,
     config: Config,
     estimators: Mapping[str, Estimator] | None,
     workspace: Workspace,
-) -> tuple[list[Part], Floats | None, list[list[FitRecord]]]:
-    """Each partition's predictions, the unit effects, and a record of each fold's fits."""
+) -> Predicted:
     split = folds.rounds[repeat].split
     # The estimators see every control, also those that a linear fit's unit effects would absorb.
-    extra = panel.reader(panel.roles.numeric, panel.roles.categorical)
-    pieces = [extra.read(part) for part in panel.parts]
-    numbers = {name: np.concatenate([piece.numbers[name] for piece in pieces]) for name in extra.numeric}
-    codes = {name: np.concatenate([piece.codes[name] for piece in pieces]) for name in extra.groupings}
-    whole = Arrays(whole.unit, whole.period, whole.weight, whole.numbers | numbers, codes)
-    tasks = [
-        _task(target.name, "treatment", panel, folds, dictionary, config, estimators)
-        for target in dictionary.targets
+    everything = panel.reader(panel.roles.numeric, panel.roles.categorical)
+    arrays = concatenate([everything.read(part) for part in panel.parts]).with_numbers(whole.numbers)
+    equations = [
+        *((target.name, "treatment") for target in dictionary.targets),
+        (panel.roles.outcome, "outcome"),
     ]
-    tasks.append(_task(panel.roles.outcome, "outcome", panel, folds, dictionary, config, estimators))
+    tasks = [
+        _task(*equation, panel, linear is None, dictionary, config, estimators) for equation in equations
+    ]
     size = 24.0 * panel.rows * max(task.width for task in tasks) * workspace.local.workers
     workspace.require_memory(
         size, "The learner's table of features", "Use fewer controls, or learner: lasso."
     )
+    block, rows = split.block_of(arrays, 0), whole.rows(dictionary.design.layout)
 
-    block = split.block_of(whole, 0)
-    jobs = [(task, fold) for fold in range(split.count) for task in tasks]
-    fit = partial(_fit, arrays=whole, block=block, trains=split.trains, units=panel.unit_count)
+    def fit_fold(fold: int) -> tuple[list[Learnt], list[Floats | None]]:
+        training = split.trains[fold][block]
+        means = Means(arrays, training, panel.unit_count, folds.unit_effects, config.model.time_effects)
+        effects = [means.of_units(arrays.numbers[task.target]) for task in tasks] if linear is None else []
+        if linear is None:
+            learnt = [predict_directly(task, means) for task in tasks]
+        else:
+            learnt = refine(tasks, means, np.array(_linear_residuals(linear, dictionary, whole, rows, fold)))
+        return [Learnt(each.predictions[block == fold], each.ran_to_its_limit) for each in learnt], effects
+
     # Caught here, once: catching warnings is not safe inside threads.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        results = list(workspace.map("learners", fit, jobs, where="here"))
-    complained = any(each.category.__name__ == "ConvergenceWarning" for each in caught)
+        fitted = list(workspace.map("learners", fit_fold, range(split.count), where="here"))
     for text in dict.fromkeys(
         str(each.message) for each in caught if each.category.__name__ != "ConvergenceWarning"
     ):
         workspace.progress.announce(f"The learner warned: {text}")
-    # Where no fit ran to its limit, the warning cannot be pinned on any one of them.
-    traceable = not all(result.stopped_by_itself for result in results)
-    predictions = np.zeros((len(tasks), whole.count))
-    effects = None if folds.unit_effects == "none" else np.zeros((len(tasks), split.count, panel.unit_count))
-    records: list[list[FitRecord]] = [[] for _ in range(split.count)]
-    for position, result in enumerate(results):
-        fold, equation = divmod(position, len(tasks))
-        predictions[equation, block == fold] = result.predictions
-        if effects is not None:
-            effects[equation, fold] = result.unit_effects
-        records[fold].append((None, None, None, not complained or (traceable and result.stopped_by_itself)))
+    converged = np.ones((split.count, len(tasks)), dtype=bool)
+    if any(each.category.__name__ == "ConvergenceWarning" for each in caught):
+        at_limit = np.array([[each.ran_to_its_limit for each in learnt] for learnt, _ in fitted])
+        # Where no fit ran to its limit, the warning cannot be pinned on any one of them.
+        converged = ~at_limit if at_limit.any() else ~converged
+
+    predictions = np.zeros((len(tasks), arrays.count))
+    for fold, (learnt, _) in enumerate(fitted):
+        predictions[:, block == fold] = [each.predictions for each in learnt]
     table = pl.DataFrame({task.target: values for task, values in zip(tasks, predictions, strict=True)})
     parts = [
         workspace.shelf.put(
@@ -78,19 +102,31 @@ def predict_with_estimators(
         )
         for each in locate(panel)
     ]
-    return parts, effects, records
+    unit_effects = None if linear is None else linear.unit_effects
+    if linear is None and folds.unit_effects != "none":
+        unit_effects = np.array([effects for _, effects in fitted]).transpose(1, 0, 2)
+    return Predicted(parts, unit_effects, converged)
 
 
-def _fit(job: tuple[Task, int], arrays: Arrays, block: Ints, trains: Flags, units: int) -> HeldOut:
-    task, fold = job
-    return predict_held_out(task, arrays, trains[fold][block], block == fold, units)
+def _linear_residuals(
+    linear: LinearStage, dictionary: Dictionary, arrays: Arrays, rows: Rows, fold: int
+) -> list[Floats]:
+    """Of all rows under one fold's equations. The outcome's is at the actual treatment."""
+    design, residuals = dictionary.design, []
+    for position, equation in enumerate([*design.treatments, design.outcome]):
+        index = design.layout.predict(rows, linear.coefficients[position, fold])
+        if linear.unit_effects is not None:
+            index += linear.unit_effects[position, fold][arrays.unit]
+        is_probability = linear.logit and equation is not design.outcome
+        residuals.append(arrays.numbers[equation.name] - equation.prediction(index, is_probability))
+    return residuals
 
 
 def _task(
     target: str,
     equation: str,
     panel: Panel,
-    folds: Folds,
+    direct: bool,
     dictionary: Dictionary,
     config: Config,
     estimators: Mapping[str, Estimator] | None,
@@ -107,7 +143,7 @@ def _task(
         ]
     # The learner finds interactions with categories itself.
     numeric = [[name for name in columns if name in panel.spreads] for columns in controls]
-    classify = equation == "treatment" and settings.treatment_link == "logit"
+    classify = direct and equation == "treatment" and settings.treatment_link == "logit"
     if estimators and classify and not hasattr(estimators[equation], "predict_proba"):
         raise ConfigError("first_stage.treatment_link: logit needs a treatment learner with predict_proba.")
     return Task(
@@ -120,6 +156,4 @@ def _task(
         if estimators
         else named_estimator(settings, classify, config.folds.seed),
         standardize=not estimators and settings.learner == "neural_network",
-        unit_effects=folds.unit_effects,
-        time_effects=config.model.time_effects,
     )

@@ -82,8 +82,9 @@ class _Predictor:
             residuals -= self.period_effects[:, arrays.period]
         if job.predictions is not None:
             predictions = job.predictions.load().to_numpy().T
-            return arrays, fold, keep, residuals - (predictions if keep is None else predictions[:, keep])
-        assert self.coefficients is not None
+            residuals -= predictions if keep is None else predictions[:, keep]
+        if self.coefficients is None:
+            return arrays, fold, keep, residuals
         rows = arrays.rows(design.layout)
         cell = fold.astype(np.int64) * (job.located.units.stop - job.located.units.start)
         cell += arrays.unit - job.located.units.start
@@ -100,11 +101,7 @@ class _Predictor:
             index = design.layout.predict(rows, self.coefficients[position], fold)
             if job.unit_effects is not None:
                 index += job.unit_effects[position].take(cell)
-            if self.logit and not is_outcome:
-                residuals[position] -= 0.5 + 0.5 * np.tanh(0.5 * index)
-            else:
-                residuals[position] -= equation.centre
-                residuals[position] -= index
+            residuals[position] -= equation.prediction(index, self.logit and not is_outcome)
         return arrays, fold, keep, residuals
 
 

@@ -64,8 +64,8 @@ def learner(summary: Row) -> str:
         summary["groups"] or summary["continuous_modifiers"]
     ):
         targets = "the treatment, the modifiers, their products and the outcome"
-    if name not in _LINEAR:
-        tool = _SCIKIT.get(name, f"the supplied {name}")
+    tool = _SCIKIT.get(name, f"the supplied {name}")
+    if not summary["first_stage"]["linear_part"]:
         ending = ", the treatment as a probability." if logit else "."
         return f"The first stage predicted {targets} with {tool}{ending}"
     if name == "ols":
@@ -85,6 +85,8 @@ def learner(summary: Row) -> str:
             lagged = any(lags for column, lags in summary["config"]["data"]["lags"].items() if column in own)
             extra = " and the lags of outcome or treatment" if lagged else ""
             sentences.append(f"It left the baseline effect{extra} unpenalised.")
+    if name not in _LINEAR:
+        sentences.append(f"What those fits left was then predicted with {tool}.")
     sentences.append(
         "The outcome equation was fitted on the actual treatment and evaluated at the predicted one."
     )
@@ -92,7 +94,7 @@ def learner(summary: Row) -> str:
 
 
 def unit_and_time_effects(summary: Row, has_unit_effects: bool) -> str:
-    config, is_linear = summary["config"], summary["first_stage"]["learner"] in _LINEAR
+    config, is_linear = summary["config"], summary["first_stage"]["linear_part"]
     logit = config["first_stage"]["treatment_link"] == "logit"
     if not has_unit_effects:
         text = "No unit effects were fitted"

@@ -1,0 +1,259 @@
+"""Runs orthopanel and each peer on the same problems, and prints the table in docs/performance.md.
+
+    python benchmarks/speed.py [--orange-juice FILE] [--only ROW ...]
+
+It needs the `bench` extra, a quiet machine, and about 8 GB in the temporary folder.
+"""
+
+import argparse
+import json
+import platform
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import yaml
+from processes import ORTHOPANEL, Cost, measure, script, side_by_side
+
+ROOT = Path(__file__).parent.parent
+REWRITE = "import polars, sys; polars.read_parquet(sys.argv[1]).sort(sys.argv[3:]).write_parquet(sys.argv[2])"
+
+
+class Row(NamedTuple):
+    work: str
+    ours: str
+    beside: str
+    theirs: str
+    result: str
+    target: str
+    met: bool | None
+
+
+def shown(cost: Cost) -> str:
+    return f"{cost.seconds:.3g} s, {cost.peak_mb:,.0f} MB"
+
+
+class Bench:
+    """Data is made and peers are run in child processes, whose peaks would otherwise start from this one's."""
+
+    def __init__(self, folder: Path, orange_juice: Path) -> None:
+        self.folder, self.juice = folder, orange_juice.absolute()
+
+    def run(self, name: str, settings: dict) -> list:
+        path = self.folder / f"{name}.yaml"
+        path.write_text(yaml.safe_dump(settings))
+        return [*ORTHOPANEL, "run", path, "--output", self.folder / name, "--force", "--quiet"]
+
+    def overall(self, name: str) -> float:
+        return json.loads((self.folder / name / "effects.json").read_text())["effects"][0]["estimate"]
+
+    def scanner(self, scale: int, layout: str = "by-week") -> tuple[Path, dict]:
+        path = self.folder / f"scanner-{scale}-{layout}.parquet"
+        return path, json.loads(measure(script("scanner_panel.py", path, scale, layout)).output)
+
+    def start_up(self) -> Iterator[Row]:
+        first = [
+            *ORTHOPANEL,
+            "run",
+            ROOT / "configs" / "minimal.yaml",
+            "--output",
+            self.folder / "sample",
+            "--quiet",
+        ]
+        cold = measure([*first, "--force"], {"NUMBA_CACHE_DIR": str(self.folder / "empty-cache")})
+        measure([*first, "--force"])
+        warm, bare = side_by_side([[*first, "--force"], [*first, "--force", "--set", "report=false"]], 7)
+        measure(first)
+        polars, usage, again = side_by_side(
+            [[sys.executable, "-c", "import polars"], [*ORTHOPANEL, "--help"], first], 11
+        )
+        for work, cost, limit in (("`--help`", usage, 1.5), ("A second run with nothing changed", again, 3)):
+            ratio = cost.seconds / polars.seconds
+            yield Row(
+                work,
+                shown(cost),
+                "`import polars`",
+                shown(polars),
+                f"{ratio:.2f}× its time",
+                f"≤ {limit}×",
+                ratio <= limit,
+            )
+        share = warm.seconds / bare.seconds - 1
+        yield Row(
+            "The sample, with its report",
+            shown(warm),
+            "Without",
+            shown(bare),
+            f"{share:+.0%}",
+            "≤ +33%",
+            share <= 1 / 3,
+        )
+        compiling = f"{cold.seconds - warm.seconds:.1f} s of compiling"
+        yield Row(
+            "The sample, first run after installing",
+            shown(cold),
+            "Later runs",
+            shown(warm),
+            compiling,
+            "",
+            None,
+        )
+
+    def orange_juice(self) -> Iterator[Row]:
+        if not self.juice.exists():
+            print(
+                f"Skipping orange juice: {self.juice} is absent, and the project may not ship it.",
+                file=sys.stderr,
+            )
+            return
+        settings = json.loads(measure(script("orange_juice.py", "settings", self.juice)).output)
+        command = self.run("juice", settings)
+        measure(command)
+        (ours,), theirs = side_by_side([command], 5), measure(script("orange_juice.py", "econml", self.juice))
+        faster, smaller = theirs.seconds / ours.seconds, theirs.peak_mb / ours.peak_mb
+        yield Row(
+            "Orange juice, whole run",
+            f"{shown(ours)}, effect {self.overall('juice'):.2f}",
+            "EconML `SparseLinearDML`, unit dummies",
+            f"{shown(theirs)}, effect {json.loads(theirs.output)['estimate']:.2f}",
+            f"{faster:.0f}× faster, 1/{smaller:.1f} of the memory",
+            "30×, 1/10",
+            faster >= 30 and smaller >= 10,
+        )
+        fits = json.loads(measure(script("orange_juice.py", "in-memory", self.juice)).output)
+        ours_text, theirs_text = (
+            f"{fit['seconds']:.3g} s, effect {fit['estimate']:.2f}" for fit in fits.values()
+        )
+        faster = fits["dynpanelai"]["seconds"] / fits["ours"]["seconds"]
+        beside = "`dynpanelai.OrthogonalLasso`"
+        yield Row(
+            "Orange juice, `fit` in memory",
+            ours_text,
+            beside,
+            theirs_text,
+            f"{faster:.1f}× faster",
+            "5×",
+            faster >= 5,
+        )
+        yield self._first_stage("orange juice", self.folder / "juice.yaml")
+
+    def first_stage(self) -> Iterator[Row]:
+        self.run("paper", self.paper_size[1])
+        yield self._first_stage("the paper's size", self.folder / "paper.yaml")
+
+    def _first_stage(self, data: str, config: Path) -> Row:
+        found = json.loads(measure(script("first_stage.py", config)).output)
+        faster = found["glmnet_seconds"] / found["seconds"]
+        return Row(
+            f"20 first-stage fits with sparse unit effects, {data}",
+            f"{found['seconds']:.3g} s, objective {found['objective']:.8f}",
+            "`python-glmnet`",
+            f"{found['glmnet_seconds']:.3g} s, objective {found['glmnet_objective']:.8f}",
+            f"{faster:.0f}× faster",
+            "15×",
+            faster >= 15,
+        )
+
+    def clime(self) -> Iterator[Row]:
+        compared, large = json.loads(measure(script("clime.py", "--headline")).output)
+        yield Row(
+            "CLIME, d = 1,000, n = 2,000",
+            f"{compared['seconds']:.3g} s, objective {compared['sample_objective']:.8f}",
+            f"HiGHS, {compared['highs_columns']} columns, scaled to all",
+            f"{compared['highs_seconds']:.3g} s, objective {compared['highs_sample_objective']:.8f}",
+            f"{compared['speedup']:,.0f}× faster",
+            "30×",
+            compared["speedup"] >= 30,
+        )
+        ours = f"{large['seconds']:.3g} s, {large['peak_mb']:,.0f} MB"
+        yield Row("CLIME, d = 5,000, n = 2,000", ours, "", "", "", "< 2 GB", large["peak_mb"] < 2000)
+
+    @cached_property
+    def paper_size(self) -> tuple[Path, dict]:
+        return self.scanner(1)
+
+    def rewrite(self, path: Path, settings: dict) -> list:
+        return [
+            sys.executable,
+            "-c",
+            REWRITE,
+            path,
+            self.folder / "rewritten.parquet",
+            *settings["data"]["unit"],
+            "week",
+        ]
+
+    def scale(self) -> Iterator[Row]:
+        path, settings = self.paper_size
+        labels = ["product", "store", "channel", "month"]
+        dummies = {
+            "data": settings["data"] | {"categorical": labels},
+            "model": settings["model"] | {"controls": [*settings["model"]["controls"], *labels]},
+        }
+        penalised = dummies | {"model": dummies["model"] | {"unit_effects": "none"}}
+        ordered = self.scanner(1, "by-unit")
+        commands = [
+            self.run("paper", settings),
+            self.rewrite(path, settings),
+            self.run("ordered", ordered[1]),
+            self.rewrite(*ordered),
+        ]
+        commands += [self.run("dummies", dummies), self.run("penalised", penalised)]
+        measure(commands[0])
+        ours, polars, ours_ordered, polars_ordered, *wider = side_by_side(commands, 3)
+        for work, name, cost, theirs in (
+            ("The paper's size, 3.9 million rows, logged week by week", "paper", ours, polars),
+            ("The same rows, already sorted by one integer key", "ordered", ours_ordered, polars_ordered),
+        ):
+            ratio, text = cost.seconds / theirs.seconds, f"{shown(cost)}, effect {self.overall(name):.3f}"
+            met = ratio <= 5 and cost.peak_mb < 2000
+            yield Row(
+                work,
+                text,
+                "Polars reads, sorts, rewrites",
+                shown(theirs),
+                f"{ratio:.1f}× its time",
+                "≤ 5×, < 2 GB",
+                met,
+            )
+        works = (
+            "With product, store, channel and month dummies",
+            "The same dummies, penalised, with no unit effects",
+        )
+        for work, name, cost in zip(works, ("dummies", "penalised"), wider, strict=True):
+            ratio, text = cost.seconds / ours.seconds, f"{shown(cost)}, effect {self.overall(name):.3f}"
+            yield Row(
+                work, text, "The paper's size", shown(ours), f"{ratio:.1f}× its time", "≤ 2×", ratio <= 2
+            )
+        large = measure(self.run("large", self.scanner(10)[1] | {"execution": {"memory_limit": "2GB"}}))
+        ratio, text = large.seconds / ours.seconds, f"{shown(large)}, effect {self.overall('large'):.3f}"
+        met = ratio <= 12 and large.peak_mb <= 2000
+        work = "Ten times the rows, `memory_limit: 2GB`"
+        yield Row(work, text, "The paper's size", shown(ours), f"{ratio:.1f}× its time", "≤ 12×, ≤ 2 GB", met)
+
+
+def main() -> int:
+    parts = ("orange_juice", "first_stage", "clime", "scale", "start_up")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--orange-juice", type=Path, default=ROOT.parent / "shared/data/orange_juice.parquet")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    arguments = parser.parse_args()
+    print(f"{platform.system()} {platform.machine()}, Python {platform.python_version()}\n")
+    print("| Work | orthopanel | Beside | It takes | Result | Target |\n|---|---|---|---|---|---|")
+    missed = 0
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(Path(folder), arguments.orange_juice)
+        for part in arguments.only:
+            for row in getattr(bench, part)():
+                missed += row.met is False
+                print(f"| {' | '.join(row[:-1])}{' (missed)' if row.met is False else ''} |", flush=True)
+    return int(missed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,26 @@
+# Gradient-boosted trees predict price and sales.
+# Needs an extra: pip install 'orthopanel[ml]'
+
+data:
+  path: ../sample_data/grocery.parquet
+  unit: product
+  time: week
+  derive:
+    log_units: ln(units)
+    log_price: ln(price)
+  lags:
+    log_units: 1
+    log_price: 1
+  where: department IN ('Produce', 'Meat')   # a small part, since this learner is slower
+
+model:
+  outcome: log_units
+  treatment: log_price
+  heterogeneity: department
+
+folds:
+  count: 6
+
+first_stage:
+  learner: boosting
+  params: {max_leaf_nodes: 8}   # any parameter of scikit-learn's estimator
