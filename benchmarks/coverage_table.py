@@ -134,7 +134,8 @@ def print_tables(folder: Path) -> None:
     estimators = [*dict.fromkeys(estimator for _, estimator, _, _ in planned_rows()), *PEERS]
     rows.sort(key=lambda row: (list(SCENARIOS).index(row["scenario"]), estimators.index(row["peer"])))
     print(
-        "| Scenario | Estimator | Runs | β | β ≠ 0 | β band | β width | β RMSE | Effects | Overall | Band | Width |"
+        "| Scenario | Estimator | Runs | β | β ≠ 0 | β band | β width | β RMSE | Effects | Overall | Band | "
+        "Width |"
     )
     print("|---|---|" + "--:|" * 10, *map(line, rows), sep="\n")
     print("\n| Estimator | Error |\n|---|--:|")

@@ -37,7 +37,7 @@ def shown(cost: Cost) -> str:
 
 
 class Bench:
-    """Data is made and peers are run in child processes, whose peaks would otherwise start from this one's."""
+    """This process stays small, since a child's peak memory starts from its parent's."""
 
     def __init__(self, folder: Path, orange_juice: Path) -> None:
         self.folder, self.juice = folder, orange_juice.absolute()

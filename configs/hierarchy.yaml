@@ -15,9 +15,11 @@ data:
 model:
   outcome: log_units
   treatment: log_price
-  hierarchy: [department, category, type]  # from the top down
+  # From the top down. `type` can be a third level, but many types are one product whose price
+  # hardly moves, and their noise then dominates the averages above them.
+  hierarchy: [department, category]
 
 inference:
-  contrasts:                               # weighted sums of effects, each with its own interval
+  contrasts:   # weighted sums of effects, each with its own interval
     grocery_minus_produce:
       effects: {department=Grocery: 1, department=Produce: -1}

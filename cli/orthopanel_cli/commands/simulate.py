@@ -27,7 +27,7 @@ def simulate(
       orthopanel simulate shocks --output sim --seed 3
       orthopanel run sim/config.yaml
     """
-    from orthopanel.starter.simulated import CONFIG, write_simulation
+    from orthopanel.simulation.writing import CONFIG, write_simulation
     from orthopanel_cli.display.calibration import scenario_lines
     from orthopanel_cli.display.paths import typed_path
 

@@ -66,7 +66,10 @@ def _problems(config: Config) -> Iterator[str]:
         if stage.penalty == "plugin" and not stage.standardize:
             yield f"{key}.standardize: false needs another penalty than plugin, which sets its own loadings."
     if config.second_stage.estimator == "group_lasso" and model.group_slopes is True:
-        yield "model.group_slopes: true does not work with the group Lasso, which keeps groups out of the controls."
+        yield (
+            "model.group_slopes: true does not work with the group Lasso, which keeps groups out of the "
+            "controls."
+        )
     if config.debias.symmetrize and config.debias.method != "clime":
         yield "debias.symmetrize applies to debias.method: clime only."
     if config.execution.scheduler and config.execution.backend != "dask":

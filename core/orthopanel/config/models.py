@@ -132,7 +132,9 @@ class FirstStage(_PenalisedStage):
     )
     linear_part: Literal["auto"] | Flag = Field(
         default="auto",
-        description="A scikit-learn learner fits what the Lasso leaves. `auto`: if it is named, not passed in.",
+        description=(
+            "A scikit-learn learner fits what the Lasso leaves. `auto`: if it is named, not passed in."
+        ),
     )
 
     def has_linear_part(self, given: bool) -> bool:

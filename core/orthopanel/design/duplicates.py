@@ -40,7 +40,8 @@ def without_duplicates(
         for earlier in (single[each] for each in np.flatnonzero(close)):
             if earlier is single[0]:
                 raise DataError(
-                    f"'{name}' is a copy of the outcome '{roles.outcome}', so it cannot be a control. Remove it."
+                    f"'{name}' is a copy of the outcome '{roles.outcome}', so it cannot be a control. Remove "
+                    "it."
                 )
             if (
                 name not in modifiers

@@ -48,7 +48,7 @@ def identify(
 
 
 def _structurally_independent(gram: Floats, order: Ints, is_group: Flags) -> Flags:
-    """With more columns than rows, rank says nothing. Drop only what repeats the groups or one other column."""
+    """With more columns than rows, rank says nothing. Drop what repeats the groups or one other column."""
     keep = np.ones(len(order), dtype=bool)
     keep[is_group] = independent_columns(gram, order[is_group], _TOLERANCE)
     groups, others = order[is_group & keep], order[~is_group]

@@ -21,8 +21,8 @@ MOST_CONTROLS = 24
 class VariationProbe:
     treatments: list[str]
     controls: list[str]
-    # How many controls, at the end, are made from the outcome. They stay out of `relative_noise`, which shapes
-    # every fold's dictionary and so must not depend on held-out outcomes.
+    # How many controls, at the end, are made from the outcome. They stay out of `relative_noise`, which
+    # shapes every fold's dictionary and so must not depend on held-out outcomes.
     outcome_controls: int
     centres: dict[str, float]
     groupings: list[Grouping]

@@ -34,7 +34,7 @@ ROWS = Dimension("row")
 
 
 def choose_clustering(config: Config, rows: int, units: int, periods: int) -> list[Dimension]:
-    """Scores are martingale differences in time, so clustering by period allows any dependence between units."""
+    """Scores are uncorrelated over time, so clustering by period allows any dependence between units."""
     data, asked = config.data, config.inference.cluster
     time, unit = Dimension("time", data.time or ""), Dimension("unit", " × ".join(data.unit))
     if isinstance(asked, list):

@@ -143,8 +143,8 @@ def first_stage_warnings(
         if r_squared[position] < -allowance:
             message = (
                 f"On held-out rows the first stage predicts '{equations[position]}' worse than its mean does "
-                f"(R² {r_squared[position]:.2f}). Look for a trend or a break, and try model.time_effects, fewer "
-                "controls or another first_stage.learner."
+                f"(R² {r_squared[position]:.2f}). Look for a trend or a break, and try model.time_effects, "
+                "fewer controls or another first_stage.learner."
             )
             warnings.append(Notice("poor_first_stage", message))
     labels = ["all rows", *modifiers.terms[1 : modifiers.first_continuous]]
@@ -159,8 +159,9 @@ def first_stage_warnings(
         little[0] = fit > _NEARLY_FITTED
         if little.any():
             message = (
-                f"Little variation in '{name}' is left after the controls in {_named(labels, little)}, so those "
-                "effects are imprecise and easily biased. Merge groups in model.heterogeneity, or check model.controls."
+                f"Little variation in '{name}' is left after the controls in {_named(labels, little)}, so "
+                "those effects are imprecise and easily biased. Merge groups in model.heterogeneity, or "
+                "check model.controls."
             )
             warnings.append(Notice("little_treatment_variation", message))
         busiest = squares.argmax(axis=1)
@@ -169,16 +170,17 @@ def first_stage_warnings(
         if time_folds and bunched.any():
             message = (
                 f"'{name}' varies in few periods: one time block holds most of its variation in "
-                f"{_named(labels, bunched)}. Anything else that happened then is confounded with it. Add periods, "
-                "or controls for that time in model.controls."
+                f"{_named(labels, bunched)}. Anything else that happened then is confounded with it. Add "
+                "periods, or controls for that time in model.controls."
             )
             warnings.append(Notice("treatment_varies_in_few_periods", message))
     for overlap in overlap_summary(sums, treatments) if logit else []:
         if float(overlap["extreme_share"]) > _EXTREME_SHARE:
             message = (
-                f"Poor overlap: the controls separate treated from untreated rows; for {overlap['extreme_share']:.0%} of "
-                f"them the probability of '{overlap['treatment']}' is below 1% or above 99%. Those rows say almost "
-                "nothing about the effect. Restrict data.where to rows where both states occur."
+                "Poor overlap: the controls separate treated from untreated rows; for "
+                f"{overlap['extreme_share']:.0%} of them the probability of '{overlap['treatment']}' is "
+                "below 1% or above 99%. Those rows say almost nothing about the effect. Restrict data.where "
+                "to rows where both states occur."
             )
             warnings.append(Notice("poor_overlap", message))
     return warnings

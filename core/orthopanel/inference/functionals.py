@@ -78,7 +78,7 @@ class Coding:
 
 
 def coefficient_functionals(coding: Coding) -> Functionals:
-    """On the data's own scale: the baseline is the effect where every column of K but the constant is zero."""
+    """On the data's own scale: the baseline is the effect where the rest of K is zero."""
     modifiers = coding.modifiers
     coded = np.flatnonzero(modifiers.coded)
     continuous = np.arange(modifiers.first_continuous, modifiers.size)

@@ -79,8 +79,9 @@ def serial_correlation_warnings(table: pl.DataFrame) -> list[Notice]:
         return []
     worst = max(excessive, key=lambda row: abs(row["autocorrelation"]))
     message = (
-        f"The residuals of '{worst['series']}' are correlated over time ({worst['autocorrelation']:.2f} at lag "
-        f"{worst['lag']}), so the errors may be too small. Add more lags of the outcome and treatment in data.lags."
+        f"The residuals of '{worst['series']}' are correlated over time ({worst['autocorrelation']:.2f} at "
+        f"lag {worst['lag']}), so the errors may be too small. Add more lags of the outcome and treatment in "
+        "data.lags."
     )
     return [Notice("serial_correlation", message)]
 
@@ -102,9 +103,9 @@ def unit_structure_warnings(
     if ratios.max() <= limit:
         return []
     message = (
-        f"Held-out residuals of '{names[int(ratios.argmax())]}' still differ by unit ({ratios.max():.1f} times what "
-        f"noise explains), which model.unit_effects: {unit_effects} assumes they do not. Estimates may be biased. "
-        "Set model.unit_effects: fixed."
+        f"Held-out residuals of '{names[int(ratios.argmax())]}' still differ by unit ({ratios.max():.1f} "
+        f"times what noise explains), which model.unit_effects: {unit_effects} assumes they do not. "
+        "Estimates may be biased. Set model.unit_effects: fixed."
     )
     return [Notice("unit_structure", message)]
 

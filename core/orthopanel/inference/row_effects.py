@@ -79,7 +79,7 @@ def row_effects(model: EffectModel, treatment: int, frame: pl.DataFrame) -> pl.D
 def _group_weights(
     model: EffectModel, treatment: int, codes: dict[str, Ints], flags: _Flags
 ) -> tuple[sparse.csr_array, Ints]:
-    """Each row's weights on the constant and the levels; and the levels that stand for it, as columns of K."""
+    """Each row's weights on the constant and the levels; and the columns of K that are its own levels."""
     modifiers, count = model.modifiers, len(flags.null)
     width, known = modifiers.first_continuous, model.known[treatment]
 

@@ -47,7 +47,8 @@ def named_estimator(settings: FirstStage, classifier: bool, seed: int) -> Estima
     for name in settings.params:
         if name not in known:
             raise ConfigError(
-                f"first_stage.params: {type(estimator).__name__} has no parameter '{name}'.{did_you_mean(name, known)}"
+                f"first_stage.params: {type(estimator).__name__} has no parameter "
+                f"'{name}'.{did_you_mean(name, known)}"
             )
     return estimator.set_params(**{"random_state": seed, **DEFAULTS[settings.learner], **settings.params})
 

@@ -25,7 +25,8 @@ class Spread:
     low: float
     high: float
     varies_in_unit: bool
-    # Σ r · (value − mean) for two fixed random vectors r. Once merged, in absolute value and over the deviation.
+    # Σ r · (value − mean) for two fixed random vectors r. Once merged, in absolute value and over the
+    # deviation.
     fingerprint: list[float]
 
     @property
@@ -164,7 +165,8 @@ def _check_level_count(name: str, count: int) -> None:
     if count > limits.LEVELS:
         raise DataError(
             f"Column '{name}' has {count:,} levels or more, above the limit of {limits.LEVELS:,}; its "
-            f"cross-products could need {8 * count**2 / 1e9:,.0f} GB of memory. Is it an id? Use a coarser column."
+            f"cross-products could need {8 * count**2 / 1e9:,.0f} GB of memory. Is it an id? Use a coarser "
+            "column."
         )
 
 

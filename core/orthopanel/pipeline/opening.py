@@ -24,13 +24,15 @@ def open_data(config: Config, progress: Progress) -> tuple[Source, PanelPlan, Bu
     if not budget.in_memory:
         if learner:
             raise DataError(
-                f"{learner} needs all {source.rows:,} rows in memory, about {whole}, and execution.memory_limit is "
-                f"{limit}. Raise the limit, or use learner: lasso with the identity link, which streams."
+                f"{learner} needs all {source.rows:,} rows in memory, about {whole}, and "
+                f"execution.memory_limit is {limit}. Raise the limit, or use learner: lasso with the "
+                "identity link, which streams."
             )
         if not config.data.unit and budget.resident_bytes > max(budget.limit - BASE_BYTES, ALWAYS_ALLOWED):
             raise DataError(
-                f"Rows stream in partitions of whole units, and there is no data.unit. All {source.rows:,} rows need "
-                f"about {whole} of memory, and execution.memory_limit is {limit}. Name an id as data.unit."
+                f"Rows stream in partitions of whole units, and there is no data.unit. All {source.rows:,} "
+                f"rows need about {whole} of memory, and execution.memory_limit is {limit}. Name an id as "
+                "data.unit."
             )
         progress.announce(
             f"The rows do not fit in {limit}, so they stream from disk, {budget.partition_rows:,} at a time."
@@ -39,6 +41,7 @@ def open_data(config: Config, progress: Progress) -> tuple[Source, PanelPlan, Bu
         progress.announce(f"{learner} holds all {source.rows:,} rows in memory.")
     if budget.limit < BASE_BYTES:
         progress.announce(
-            f"Python and its libraries take about {format_size(BASE_BYTES)}, more than execution.memory_limit."
+            f"Python and its libraries take about {format_size(BASE_BYTES)}, more than "
+            "execution.memory_limit."
         )
     return source, plan, budget

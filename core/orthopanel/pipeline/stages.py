@@ -50,18 +50,16 @@ class Stages:
 
     def run(self, stage: str, workspace: Workspace) -> Any:
         roles = self.plan.roles
-        width = (
-            len(roles.numeric)
-            if stage == "panel"
-            else len(roles.numeric) + sum(self["panel"].groupings[n].size for n in roles.groups)
-        )
+        width = len(roles.numeric)
+        if stage != "panel":
+            width += sum(self["panel"].groupings[name].size for name in roles.groups)
         try:
             with blas_threads(workspace.local.workers if width > _THREADED_COLUMNS else 1):
                 self.outputs[stage] = self._compute(stage, workspace)
         except MemoryError:
             raise DataError(
-                f"The {stage} stage ran out of memory. Set execution.memory_limit to what is really free, or use "
-                "a smaller model."
+                f"The {stage} stage ran out of memory. Set execution.memory_limit to what is really free, or "
+                "use a smaller model."
             ) from None
         return self.outputs[stage]
 

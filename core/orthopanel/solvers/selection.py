@@ -78,7 +78,7 @@ class Selector:
         )
 
     def robust_loadings(self, score_products: Floats) -> Floats:
-        """The root mean square of each column's score, from Σ (w·u)² v v′, with the free columns partialled out."""
+        """Each score's root mean square, from Σ (w·u)² v v′, with the free columns partialled out."""
         free = self.columns.free
         rows = self.gram.rows(free)
         system = NormalEquations(rows[:, free], self.gram.diagonal[free])

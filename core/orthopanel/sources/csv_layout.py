@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import IO
 
 from orthopanel.config.reading import ReadOptions
+from orthopanel.encoding import detect_encoding
 from orthopanel.errors import DataError
 from orthopanel.notices import Notice
-from orthopanel.sources.encoding import detect_encoding
 from orthopanel.sources.formats import open_bytes
 from orthopanel.sources.header import EDGE_ROWS, column_names, find_header, title_note
 

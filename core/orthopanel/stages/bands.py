@@ -9,7 +9,6 @@ from scipy import sparse
 
 from orthopanel.arrays import Ints
 from orthopanel.config.models import Config
-from orthopanel.inference import residual_checks as checks
 from orthopanel.inference.clusters import Dimension, as_setting, choose_clustering
 from orthopanel.inference.effect_model import EffectModel
 from orthopanel.inference.functionals import (
@@ -25,8 +24,9 @@ from orthopanel.inference.heterogeneity import effect_curves, heterogeneity_test
 from orthopanel.inference.sensitivity import sensitivity_columns
 from orthopanel.inference.support import Support
 from orthopanel.inference.tables import Pooled, result_table
-from orthopanel.notices import Notice, name_some
+from orthopanel.notices import Notice
 from orthopanel.stages.debias import Debiased
+from orthopanel.stages.diagnostics import diagnose, effect_warnings
 from orthopanel.stages.first_stage import FirstStageFit
 from orthopanel.stages.folds import Folds
 from orthopanel.stages.panel import Panel
@@ -37,7 +37,6 @@ from orthopanel.stages.second_stage import SecondStageFit
 from orthopanel.stages.variance import Request, RoundVariance, round_variance
 from orthopanel.workspace import Workspace
 
-_FEW_CLUSTERS = 8
 _PERIODS_TO_COMPARE = 5
 
 
@@ -127,7 +126,7 @@ def make_bands(
     )
     differences, tests = heterogeneity_tests(coding, families, supports, pooled)
     model = _effect_model(coding, families, supports, pooled, second_stage, panel)
-    autocorrelation, diagnostics, warnings = _diagnose(variances, request, families["effects"], panel, folds)
+    autocorrelation, diagnostics, warnings = diagnose(variances, request, families["effects"], panel, folds)
     diagnostics["fewest_effective_clusters"] = tables["effects"]["effective_clusters"].min()
     return Bands(
         effects=tables["effects"],
@@ -141,7 +140,7 @@ def make_bands(
         heterogeneity_test=tests,
         clustering=_describe(dimensions, variances[0], config),
         diagnostics=diagnostics,
-        warnings=[*_effect_warnings(tables["effects"]), *warnings],
+        warnings=[*effect_warnings(tables["effects"]), *warnings],
     )
 
 
@@ -225,65 +224,6 @@ def _effect_model(
         level=pooled.settings.level,
         small_sample=pooled.settings.small_sample,
     )
-
-
-def _diagnose(
-    variances: list[RoundVariance], request: Request, effects: Functionals, panel: Panel, folds: Folds
-) -> tuple[pl.DataFrame, dict[str, Any], list[Notice]]:
-    variance, first = variances[0], folds.rounds[0]
-    names = [*panel.roles.treatments, panel.roles.outcome]
-    autocorrelation = checks.autocorrelation_table(variance.series, names, first.effect_noise)
-    warnings = checks.serial_correlation_warnings(autocorrelation)
-    diagnostics: dict[str, Any] = {
-        "autocorrelation": autocorrelation.to_dicts(),
-        "fold_correction": first.inflation,
-        "variance_correction": variance.correction,
-        "unit_structure": None,
-        "cross_unit_dependence": None,
-    }
-    if request.check_units:
-        ratios, limit = checks.unit_structure(variance.series)
-        diagnostics["unit_structure"] = dict(zip(names, ratios.tolist(), strict=True))
-        warnings += checks.unit_structure_warnings(ratios, limit, names, folds.unit_effects)
-    if variance.compared is not None and effects.known.any():
-        weights = effects.weights[np.flatnonzero(effects.known)]
-        chosen, by_period = ((weights * (weights @ each)).sum(axis=1) for each in variance.compared)
-        diagnostics["cross_unit_dependence"] = ratio = checks.dependence_ratio(by_period, chosen)
-        warnings += checks.dependence_warnings(ratio, first.period_count)
-    if any(each.repaired for each in variances):
-        message = (
-            "The two-way covariance was not positive semidefinite, or nearly not, and was repaired upwards. "
-            "One column in inference.cluster may be enough."
-        )
-        warnings.append(Notice("covariance_repaired", message))
-    return autocorrelation, diagnostics, warnings
-
-
-def _effect_warnings(effects: pl.DataFrame) -> list[Notice]:
-    several = effects["treatment"].n_unique() > 1
-    unknown, thin = [], []
-    for treatment, by, group, estimate, clusters in effects[
-        "treatment", "by", "group", "estimate", "effective_clusters"
-    ].rows():
-        name = f"{by}={group}" + (f" ({treatment})" if several else "")
-        if estimate is None:
-            unknown.append(name)
-        elif clusters < _FEW_CLUSTERS:
-            thin.append(name)
-    warnings = []
-    if unknown:
-        message = (
-            f"No effect can be estimated for {name_some(unknown)}; the note column says why. Merge those groups in "
-            "model.heterogeneity, or remove them with data.where."
-        )
-        warnings.append(Notice("unidentified_effects", message))
-    if thin:
-        message = (
-            f"Fewer than {_FEW_CLUSTERS} effective clusters carry the effect for {name_some(thin)}, so those intervals "
-            "are wide or missing, and less reliable. Use coarser groups, or a finer inference.cluster."
-        )
-        warnings.append(Notice("few_clusters", message))
-    return warnings
 
 
 def _describe(dimensions: list[Dimension], variance: RoundVariance, config: Config) -> dict[str, Any]:

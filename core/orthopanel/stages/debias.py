@@ -72,7 +72,8 @@ def _debias_round(
         if matrix is None:
             raise DataError(
                 f"The treatment residuals' covariance has no inverse ({len(gram):,} coefficients, "
-                f"{estimates.rows:,} rows). Use second_stage.estimator: lasso with debias.method: clime or ridge."
+                f"{estimates.rows:,} rows). Use second_stage.estimator: lasso with debias.method: clime or "
+                "ridge."
             )
     else:
         penalty = _penalty(settings, estimates)
@@ -128,12 +129,15 @@ def _clime(gram: Floats, penalty: float, workspace: Workspace, warnings: list[No
     if (met > penalty).any():
         message = (
             f"CLIME has no solution at penalty {penalty:.3g} for {int((met > penalty).sum()):,} of {size:,} "
-            f"coefficients; for those it was raised, at most to {met.max():.3g}. Raise debias.penalty, or use fewer "
-            "columns in model.heterogeneity."
+            f"coefficients; for those it was raised, at most to {met.max():.3g}. Raise debias.penalty, or "
+            "use fewer columns in model.heterogeneity."
         )
         warnings.append(Notice("clime_penalty_raised", message))
     if failed := sum(int((~chunk.converged).sum()) for chunk in solved):
-        message = f"CLIME did not converge for {failed:,} coefficients. Raise debias.penalty, or use debias.method: ridge."
+        message = (
+            f"CLIME did not converge for {failed:,} coefficients. Raise debias.penalty, or use "
+            "debias.method: ridge."
+        )
         warnings.append(Notice("not_converged", message))
     return matrix
 

@@ -9,7 +9,8 @@ from orthopanel.arrays import Floats, Ints
 from orthopanel.config import limits
 from orthopanel.config.models import Config
 from orthopanel.design.duplicates import without_duplicates
-from orthopanel.design.equations import DesignSettings, FirstStageDesign, design_first_stage
+from orthopanel.design.equations import FirstStageDesign
+from orthopanel.design.first_stage_columns import DesignSettings, design_first_stage
 from orthopanel.design.modifiers import Modifiers, choose_left_out
 from orthopanel.design.reader import Reader
 from orthopanel.design.targets import Target, base_targets, expanded_targets

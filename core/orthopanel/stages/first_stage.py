@@ -13,6 +13,7 @@ from orthopanel.config.models import SCIKIT_LEARNERS, Config
 from orthopanel.design.blocks import BlockSums, estimate_bytes, keeps_rows, merge_blocks, sum_blocks
 from orthopanel.design.equations import Equation
 from orthopanel.design.reader import Arrays, Reader, concatenate
+from orthopanel.design.splits import Split
 from orthopanel.design.targets import target_values
 from orthopanel.errors import DataError
 from orthopanel.learners.estimators import Estimator
@@ -20,7 +21,7 @@ from orthopanel.learners.tuning import FoldFitter, FoldModel
 from orthopanel.notices import Notice
 from orthopanel.stages import first_stage_tables as tables
 from orthopanel.stages.dictionary import Dictionary, build_dictionary
-from orthopanel.stages.folds import Folds, Located, Split, locate
+from orthopanel.stages.folds import Folds, Located, locate
 from orthopanel.stages.held_out import LinearStage, predict_with_estimators
 from orthopanel.stages.panel import Panel
 from orthopanel.workspace import Part, Workspace
@@ -166,7 +167,8 @@ def _sum_blocks(
     dense = len(outcome.free) + (len(outcome.penalised) if config.first_stage.learner == "ols" else 0)
     if dense > limits.DENSE_COLUMNS:
         raise DataError(
-            f"The first stage has {dense:,} unpenalised columns, above the limit of {limits.DENSE_COLUMNS:,}. {remedy}"
+            f"The first stage has {dense:,} unpenalised columns, above the limit of "
+            f"{limits.DENSE_COLUMNS:,}. {remedy}"
         )
     size = estimate_bytes(layout, panel.rows, split.count) + 40.0 * dense * layout.size
     workspace.require_memory(size, f"A first stage with {layout.size:,} columns", remedy)

@@ -6,12 +6,13 @@ import polars as pl
 from orthopanel.arrays import Floats
 from orthopanel.design.blocks import BlockSums, Sample
 from orthopanel.design.layout import Term
+from orthopanel.design.splits import Split
 from orthopanel.inference.residual_checks import unit_structure_limit
 from orthopanel.learners.tuning import FoldModel
 from orthopanel.notices import Notice, name_some
 from orthopanel.panel.keys import PERIOD
 from orthopanel.stages.dictionary import Dictionary
-from orthopanel.stages.folds import Folds, Split
+from orthopanel.stages.folds import Folds
 from orthopanel.stages.panel import Panel
 
 # The penalty, the number of columns selected, the optimality gap, and whether the fit converged.
@@ -164,9 +165,9 @@ def unseen_level_warnings(
         if by_level.any():
             levels = name_some([grouping.labels[level] for level in np.flatnonzero(by_level)])
             message = (
-                f"For {by_level.sum() / panel.rows:.1%} of the rows, their level of '{grouping.name}' ({levels}) never "
-                "occurs in the fold's training rows, so it is not controlled for. For effects of periods set "
-                "model.time_effects: true; otherwise merge rare levels."
+                f"For {by_level.sum() / panel.rows:.1%} of the rows, their level of '{grouping.name}' "
+                f"({levels}) never occurs in the fold's training rows, so it is not controlled for. For "
+                "effects of periods set model.time_effects: true; otherwise merge rare levels."
             )
             warnings.append(Notice("unseen_level", message))
     return warnings

@@ -7,50 +7,20 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from orthopanel.arrays import Flags, Floats, Ints
+from orthopanel.arrays import Floats, Ints
 from orthopanel.config.models import Config
-from orthopanel.design.reader import Arrays, Reader
+from orthopanel.design.reader import Reader
+from orthopanel.design.splits import Scheme, Split, block_edges, gaps_hold, time_blocks
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.inference.fold_correction import shared_effects_inflation
 from orthopanel.notices import Notice
 from orthopanel.stages.panel import Panel
 from orthopanel.workspace import Part, Workspace
 
-Scheme = Literal["nlo", "random", "unit"]
 UnitEffects = Literal["fixed", "sparse", "none"]
 FEWEST_BLOCKS = 4
 UNTRAINED = "unit has no training rows in its fold"
 ALONE = "alone in its period (time effects)"
-
-
-@dataclass(frozen=True)
-class Split:
-    """One round of cross-fitting. Fold k holds out block k and trains on the blocks `trains[k]`."""
-
-    scheme: Scheme
-    trains: Flags
-    # The block of each period, each unit or each row, according to the scheme.
-    blocks: Ints
-    # Units × blocks: whether such rows get a residual. None when all do.
-    scored: Flags | None
-    lone_periods: Flags | None
-
-    @property
-    def count(self) -> int:
-        return len(self.trains)
-
-    def block_of(self, arrays: Arrays, first_row: int) -> Ints:
-        if self.scheme == "random":
-            return self.blocks[first_row : first_row + arrays.count].copy()
-        return self.blocks.take(arrays.period if self.scheme == "nlo" else arrays.unit)
-
-    def scored_rows(self, arrays: Arrays, block: Ints) -> Flags | None:
-        """Which rows get a residual; None when all do."""
-        keep = None if self.scored is None else self.scored[arrays.unit, block]
-        if self.lone_periods is not None:
-            shared = ~self.lone_periods[arrays.period]
-            keep = shared if keep is None else keep & shared
-        return keep
 
 
 @dataclass(frozen=True)
@@ -113,7 +83,9 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> Folds:
     rounds = []
     for repeat in range(settings.repeats):
         if scheme == "nlo":
-            blocks = _time_blocks(panel, count, repeat, settings.repeats)
+            blocks = time_blocks(
+                _calendar(panel), panel.period_rows > 0, panel.longest_lag, count, repeat, settings.repeats
+            )
         else:
             size = panel.rows if scheme == "random" else panel.unit_count
             blocks = (np.random.default_rng([settings.seed, repeat]).permutation(size) % count).astype(
@@ -147,11 +119,12 @@ def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> 
 def _fold_count(panel: Panel, config: Config, scheme: Scheme, warnings: list[Notice]) -> int:
     asked = config.folds.count
     if scheme == "nlo":
-        periods = int(np.count_nonzero(panel.period_rows))
+        numbers = _calendar(panel)[panel.period_rows > 0]
+        periods = len(numbers)
         fitting = (
             k
             for k in range(min(asked, periods), FEWEST_BLOCKS - 1, -1)
-            if _gaps_hold(panel, _edges(periods, k))
+            if gaps_hold(numbers, block_edges(periods, k), panel.longest_lag)
         )
         count = next(fitting, 0)
         shortage = f"{periods} usable periods"
@@ -175,34 +148,9 @@ def _fold_count(panel: Panel, config: Config, scheme: Scheme, warnings: list[Not
     return count
 
 
-def _edges(periods: int, count: int) -> Ints:
-    """Where each block starts, and where the last ends. Longer blocks come first."""
-    blocks = np.arange(count + 1)
-    return blocks * (periods // count) + np.minimum(blocks, periods % count)
-
-
-def _gaps_hold(panel: Panel, edges: Ints) -> bool:
-    """Whether no lag reaches across a left-out block."""
+def _calendar(panel: Panel) -> Ints:
     assert panel.timeline is not None
-    numbers = panel.timeline.numbers[panel.period_rows > 0]
-    return bool((numbers[edges[2:-1]] - numbers[edges[1:-2] - 1] > panel.longest_lag).all())
-
-
-def _time_blocks(panel: Panel, count: int, repeat: int, repeats: int) -> Ints:
-    """Later rounds move the inner edges by up to half a block, left and right in turn."""
-    used = panel.period_rows > 0
-    periods = int(used.sum())
-    edges = _edges(periods, count)
-    length = periods // count
-    reach = min(length - 1, -(-((repeat + 1) // 2) * length // repeats))
-    for distance in range(reach, 0, -1):
-        shifted = edges.copy()
-        shifted[1:-1] += distance if repeat % 2 else -distance
-        if _gaps_hold(panel, shifted):
-            edges = shifted
-            break
-    rank = np.maximum(np.cumsum(used) - 1, 0)
-    return (np.searchsorted(edges, rank, side="right") - 1).astype(np.uint8)
+    return panel.timeline.numbers
 
 
 def _count_round(

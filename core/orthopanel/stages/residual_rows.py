@@ -10,9 +10,10 @@ from orthopanel.arrays import Flags, Floats, Ints
 from orthopanel.design.layout import Factor, Layout, LayoutBuilder, Variable
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.reader import Arrays, Reader
+from orthopanel.design.splits import Split
 from orthopanel.panel.keys import ROW
 from orthopanel.stages.dictionary import Dictionary
-from orthopanel.stages.folds import Folds, Located, Split, locate
+from orthopanel.stages.folds import Folds, Located, locate
 from orthopanel.stages.panel import Panel
 from orthopanel.stages.residuals import Residuals
 from orthopanel.workspace import Part

@@ -12,6 +12,7 @@ import polars as pl
 
 from orthopanel.arrays import Flags, Floats, Ints
 from orthopanel.design.reader import Arrays, Reader
+from orthopanel.design.splits import Split
 from orthopanel.errors import DataError
 from orthopanel.inference.first_stage_checks import (
     ResidualSums,
@@ -24,7 +25,7 @@ from orthopanel.notices import Notice
 from orthopanel.panel.keys import ROW
 from orthopanel.stages.dictionary import FITTED, Dictionary
 from orthopanel.stages.first_stage import FirstStageFit, FittedRound, read_arrays
-from orthopanel.stages.folds import Folds, Located, Split, locate
+from orthopanel.stages.folds import Folds, Located, locate
 from orthopanel.stages.panel import Panel
 from orthopanel.workspace import Part, Shelf, Workspace
 
@@ -141,8 +142,9 @@ def compute_residuals(
     for name, gone in zip(panel.roles.treatments, vanished, strict=False):
         if gone:
             raise DataError(
-                f"Nothing is left of the treatment '{name}' once the controls and the unit and time effects are "
-                "removed. Remove whichever determines it: model.controls, model.unit_effects or model.time_effects."
+                f"Nothing is left of the treatment '{name}' once the controls and the unit and time effects "
+                "are removed. Remove whichever determines it: model.controls, model.unit_effects or "
+                "model.time_effects."
             )
     treatments = len(panel.roles.treatments)
     variance = total.variation()[:treatments, None] / total.weight.sum()

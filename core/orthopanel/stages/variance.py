@@ -106,8 +106,8 @@ def round_variance(
     for dimension, count in zip(dimensions, counts, strict=True):
         if count < 3:
             raise DataError(
-                f"inference.cluster: there are only {count} clusters of {dimension.name or 'rows'}, too few to "
-                "estimate an error from. Cluster on something finer."
+                f"inference.cluster: there are only {count} clusters of {dimension.name or 'rows'}, too few "
+                "to estimate an error from. Cluster on something finer."
             )
     sandwiches = [scores.sandwich(debiased.matrix / estimates.weight, active) for scores in sums.scores]
     plain, repaired = sandwiches[0], False

@@ -1,0 +1,68 @@
+"""The rounds of cross-fitting: which block each row is in, and how time is cut into blocks."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from orthopanel.arrays import Flags, Ints
+from orthopanel.design.reader import Arrays
+
+Scheme = Literal["nlo", "random", "unit"]
+
+
+@dataclass(frozen=True)
+class Split:
+    """One round of cross-fitting. Fold k holds out block k and trains on the blocks `trains[k]`."""
+
+    scheme: Scheme
+    trains: Flags
+    # The block of each period, each unit or each row, according to the scheme.
+    blocks: Ints
+    # Units × blocks: whether such rows get a residual. None when all do.
+    scored: Flags | None
+    lone_periods: Flags | None
+
+    @property
+    def count(self) -> int:
+        return len(self.trains)
+
+    def block_of(self, arrays: Arrays, first_row: int) -> Ints:
+        if self.scheme == "random":
+            return self.blocks[first_row : first_row + arrays.count].copy()
+        return self.blocks.take(arrays.period if self.scheme == "nlo" else arrays.unit)
+
+    def scored_rows(self, arrays: Arrays, block: Ints) -> Flags | None:
+        """Which rows get a residual; None when all do."""
+        keep = None if self.scored is None else self.scored[arrays.unit, block]
+        if self.lone_periods is not None:
+            shared = ~self.lone_periods[arrays.period]
+            keep = shared if keep is None else keep & shared
+        return keep
+
+
+def block_edges(periods: int, count: int) -> Ints:
+    """Where each block starts, and where the last ends. Longer blocks come first."""
+    blocks = np.arange(count + 1)
+    return blocks * (periods // count) + np.minimum(blocks, periods % count)
+
+
+def gaps_hold(numbers: Ints, edges: Ints, longest_lag: int) -> bool:
+    """Whether no lag reaches across a left-out block. `numbers` are those of the periods in use."""
+    return bool((numbers[edges[2:-1]] - numbers[edges[1:-2] - 1] > longest_lag).all())
+
+
+def time_blocks(numbers: Ints, used: Flags, longest_lag: int, count: int, repeat: int, repeats: int) -> Ints:
+    """Later rounds move the inner edges by up to half a block, left and right in turn."""
+    periods = int(used.sum())
+    edges = block_edges(periods, count)
+    length = periods // count
+    reach = min(length - 1, -(-((repeat + 1) // 2) * length // repeats))
+    for distance in range(reach, 0, -1):
+        shifted = edges.copy()
+        shifted[1:-1] += distance if repeat % 2 else -distance
+        if gaps_hold(numbers[used], shifted, longest_lag):
+            edges = shifted
+            break
+    rank = np.maximum(np.cumsum(used) - 1, 0)
+    return (np.searchsorted(edges, rank, side="right") - 1).astype(np.uint8)

@@ -1,0 +1,16 @@
+"""Every shipped config runs."""
+
+import pytest
+
+import orthopanel
+from small_panels import ROOT, assert_rows_add_up
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
+def test_it_runs_and_finds_that_lower_prices_sell_more(path, tmp_path):
+    results = orthopanel.run(path, output=tmp_path, overrides=["execution.threads=1"])
+    assert_rows_add_up(results)
+    overall = results.effects.row(0, named=True)
+    assert overall["ci_low"] > 0 if overall["treatment"] == "price_cut" else overall["ci_high"] < 0
+    assert "not_converged" not in {warning["code"] for warning in results.warnings}
+    assert f"configs/{path.name}" in "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))

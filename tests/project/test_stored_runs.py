@@ -1,0 +1,47 @@
+"""Run folders written by released versions. They are never regenerated: every later version must open them."""
+
+import json
+import shutil
+
+import polars as pl
+import pytest
+
+import orthopanel
+from orthopanel.pipeline.manifest import FORMAT_VERSION
+from orthopanel.report import render_report
+from orthopanel.results import TABLES
+from small_panels import ROOT, assert_rows_add_up
+
+STORED = ROOT / "tests" / "stored_runs"
+FOLDERS = sorted(STORED.glob("format-*"))
+
+
+def test_there_is_one_for_every_format_version():
+    versions = [
+        json.loads((folder / "run" / "manifest.json").read_text())["format_version"] for folder in FOLDERS
+    ]
+    assert versions == list(range(1, FORMAT_VERSION + 1))
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_it_opens_whole(folder):
+    results = orthopanel.load(folder / "run")
+    assert_rows_add_up(results)
+    assert [name for name in TABLES if results.item(name).is_empty()] == ["main_effects"]
+    exported = pl.read_csv(folder / "run" / "effects.csv")
+    assert results.effects["estimate"].to_list() == pytest.approx(exported["estimate"].to_list())
+    assert "report.html" in render_report(results)
+
+    expected = pl.read_csv(folder / "predicted.csv")
+    predicted = orthopanel.predict(results, expected.select("top", "group", "w"))
+    pl.testing.assert_frame_equal(predicted, expected, rel_tol=1e-9)
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_its_resolved_config_still_runs_and_may_replace_it(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    before = orthopanel.load(copy / "run").effects
+    overrides = [f"data.path={copy / 'panel.parquet'}"]
+    after = orthopanel.run(copy / "run" / "config.yaml", output=copy / "run", overrides=overrides).effects
+    assert set(before.columns) <= set(after.columns)
+    assert ((after["estimate"] - before["estimate"]).abs() < before["std_error"]).all()
