@@ -56,7 +56,8 @@ CHANGES = {
         "first_stage.learner=random_forest; first_stage.params={n_estimators: 2}; "
         "first_stage.params.max_depth=2",
         "model.treatment=promo; first_stage.treatment_link=logit",
-        "first_stage.learner=random_forest; first_stage.params={n_estimators: 2}; first_stage.linear_part=false",
+        "first_stage.learner=random_forest; first_stage.params={n_estimators: 2}; "
+        "first_stage.linear_part=false",
         "second_stage.estimator=group_lasso",
         "second_stage.penalty={value: 0.2}; second_stage.standardize=false",
     ],

@@ -57,6 +57,11 @@ def test_a_first_stage_that_is_worse_than_the_mean():
     assert "poor_first_stage" in warning_codes(fit(frame, data={"lags": {}}))
 
 
+def test_a_panel_that_is_short_for_its_units():
+    assert "short_panel" in warning_codes(fit(make_panel(units=3000, periods=12)))
+    assert "short_panel" not in warning_codes(fit(make_panel(units=300, periods=21)))
+
+
 def test_few_clusters():
     results = fit(make_panel(), inference={"cluster": ["market"]})
     assert "few_clusters" in warning_codes(results)

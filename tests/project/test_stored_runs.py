@@ -1,4 +1,4 @@
-"""Run folders written by released versions. They are never regenerated: every later version must open them."""
+"""Run folders written by released versions. Never regenerate one: later versions must open it."""
 
 import json
 import shutil

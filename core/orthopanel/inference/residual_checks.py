@@ -110,6 +110,23 @@ def unit_structure_warnings(
     return [Notice("unit_structure", message)]
 
 
+def short_panel_warnings(sums: SeriesSums, effect_noise: float, overall_error: float) -> list[Notice]:
+    """Fixed effects bias a lag's coefficient by about 1 / T in both equations, and the effect by the product.
+
+    The product's constant depends on the dynamics; in simulations it is between a third and one.
+    """
+    treatment_square, *_, error_square = sums.products[:, :, 0].sum(axis=1)
+    bias = effect_noise**2 * np.sqrt(error_square / treatment_square)
+    if bias <= overall_error:
+        return []
+    message = (
+        "The panel is short for its number of units. Fixed effects beside lags can bias an effect by about "
+        f"{bias:.2g} here, more than the overall effect's error of {overall_error:.2g}. Add periods, or "
+        "allow for that much beyond the intervals; a higher folds.count helps a little."
+    )
+    return [Notice("short_panel", message)]
+
+
 def dependence_ratio(by_period: Floats, chosen: Floats) -> float:
     """How much larger the effects' variances are when clustered by period: overall, or on average."""
     ratios = by_period / np.maximum(chosen, 1e-300)

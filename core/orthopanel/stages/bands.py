@@ -126,7 +126,9 @@ def make_bands(
     )
     differences, tests = heterogeneity_tests(coding, families, supports, pooled)
     model = _effect_model(coding, families, supports, pooled, second_stage, panel)
-    autocorrelation, diagnostics, warnings = diagnose(variances, request, families["effects"], panel, folds)
+    autocorrelation, diagnostics, warnings = diagnose(
+        variances, request, families["effects"], tables["effects"]["std_error"][0], panel, folds
+    )
     diagnostics["fewest_effective_clusters"] = tables["effects"]["effective_clusters"].min()
     return Bands(
         effects=tables["effects"],

@@ -18,7 +18,12 @@ _FEW_CLUSTERS = 8
 
 
 def diagnose(
-    variances: list[RoundVariance], request: Request, effects: Functionals, panel: Panel, folds: Folds
+    variances: list[RoundVariance],
+    request: Request,
+    effects: Functionals,
+    overall_error: float | None,
+    panel: Panel,
+    folds: Folds,
 ) -> tuple[pl.DataFrame, dict[str, Any], list[Notice]]:
     variance, first = variances[0], folds.rounds[0]
     names = [*panel.roles.treatments, panel.roles.outcome]
@@ -31,6 +36,8 @@ def diagnose(
         "unit_structure": None,
         "cross_unit_dependence": None,
     }
+    if overall_error is not None and any(control.is_own_lag for control in panel.roles.controls):
+        warnings += checks.short_panel_warnings(variance.series, first.effect_noise, overall_error)
     if request.check_units:
         ratios, limit = checks.unit_structure(variance.series)
         diagnostics["unit_structure"] = dict(zip(names, ratios.tolist(), strict=True))
