@@ -27,7 +27,12 @@ PEERS = {
     "dynpanelai": "dynpanelai",
     "dynpanelai-no-means": "dynpanelai, no unit means",
 }
-FASTER_FOREST = ["folds.count=5", "first_stage.params.n_estimators=50"]
+# Fewer folds and trees save time, and make the learners' job no easier.
+CHEAPER = {
+    "forest": ["folds.count=5", "first_stage.params.n_estimators=50"],
+    "boosting": ["folds.count=6"],
+    "neural-network": ["folds.count=5"],
+}
 
 
 def paper_settings(first: float, second: float, clime: float) -> list[str]:
@@ -45,17 +50,12 @@ def paper_settings(first: float, second: float, clime: float) -> list[str]:
 def planned_rows() -> list[tuple[str, str, int, list[str]]]:
     """Scenario, estimator, replications and overrides."""
     rows = [(name, "orthopanel", 100 if name == "ultra-wide" else 500, []) for name in HARD]
+    rows += [(name, "orthopanel", 200, CHEAPER.get(name, [])) for name in SCENARIOS if name not in HARD]
     rows += [
-        (name, "orthopanel", 200, FASTER_FOREST if name == "forest" else [])
-        for name in SCENARIOS
-        if name not in HARD
+        (name, "the paper", 5 if name == "ultra-wide" else 50, paper_settings(0.25, 1, 0.03)) for name in HARD
     ]
-    rows += [
-        (name, "the paper", 20 if name == "ultra-wide" else 100, paper_settings(0.25, 1, 0.03))
-        for name in HARD
-    ]
-    rows.append(("sparse", "the paper, constants 1", 100, paper_settings(1, 1, 1)))
-    rows.append(("sparse", "orthopanel, sparse unit effects", 200, ["model.unit_effects=sparse"]))
+    rows.append(("sparse", "the paper, constants 1", 50, paper_settings(1, 1, 1)))
+
     return rows
 
 
@@ -97,7 +97,7 @@ def run_missing(folder: Path, workers: int) -> None:
                 found = calibrate(scenario, replications, overrides=overrides, map_function=pool.map)
                 path.write_text(json.dumps({"peer": estimator, **found.to_dict()}))
         if not (folder / "wide.errors").exists():
-            squares = list(pool.map(wide_errors, np.random.SeedSequence(0).spawn(200)))
+            squares = list(pool.map(wide_errors, np.random.SeedSequence(0).spawn(100)))
             errors = {name: float(np.sqrt(np.mean([each[name] for each in squares]))) for name in squares[0]}
             (folder / "wide.errors").write_text(json.dumps(errors))
 

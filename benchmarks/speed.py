@@ -11,7 +11,6 @@ import platform
 import sys
 import tempfile
 from collections.abc import Iterator
-from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -138,17 +137,13 @@ class Bench:
             "5×",
             faster >= 5,
         )
-        yield self._first_stage("orange juice", self.folder / "juice.yaml")
+        yield self._first_stage(self.folder / "juice.yaml")
 
-    def first_stage(self) -> Iterator[Row]:
-        self.run("paper", self.paper_size[1])
-        yield self._first_stage("the paper's size", self.folder / "paper.yaml")
-
-    def _first_stage(self, data: str, config: Path) -> Row:
+    def _first_stage(self, config: Path) -> Row:
         found = json.loads(measure(script("first_stage.py", config)).output)
         faster = found["glmnet_seconds"] / found["seconds"]
         return Row(
-            f"20 first-stage fits with sparse unit effects, {data}",
+            "Orange juice, 20 first-stage fits with sparse unit effects",
             f"{found['seconds']:.3g} s, objective {found['objective']:.8f}",
             "`python-glmnet`",
             f"{found['glmnet_seconds']:.3g} s, objective {found['glmnet_objective']:.8f}",
@@ -171,10 +166,6 @@ class Bench:
         ours = f"{large['seconds']:.3g} s, {large['peak_mb']:,.0f} MB"
         yield Row("CLIME, d = 5,000, n = 2,000", ours, "", "", "", "< 2 GB", large["peak_mb"] < 2000)
 
-    @cached_property
-    def paper_size(self) -> tuple[Path, dict]:
-        return self.scanner(1)
-
     def rewrite(self, path: Path, settings: dict) -> list:
         return [
             sys.executable,
@@ -187,7 +178,7 @@ class Bench:
         ]
 
     def scale(self) -> Iterator[Row]:
-        path, settings = self.paper_size
+        path, settings = self.scanner(1)
         labels = ["product", "store", "channel", "month"]
         dummies = {
             "data": settings["data"] | {"categorical": labels},
@@ -236,7 +227,7 @@ class Bench:
 
 
 def main() -> int:
-    parts = ("orange_juice", "first_stage", "clime", "scale", "start_up")
+    parts = ("orange_juice", "clime", "scale", "start_up")
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -72,9 +72,14 @@ def test_the_paragraph_follows_the_kind_of_data(kind, said):
     assert said in section(files(kind), "methods")
 
 
-def test_scikit_learners_are_named_and_get_no_lasso_wording():
+def test_scikit_learners_are_named_and_get_no_lasso_wording_when_alone():
     trees = pytest.importorskip("sklearn.tree")
-    forest = fit(first_stage={"learner": "random_forest", "params": {"n_estimators": 2}})
+    settings = {"learner": "random_forest", "params": {"n_estimators": 2}}
+    on_top = section(render_report(fit(first_stage=settings)), "methods")
+    assert (
+        "by the Lasso" in on_top and "What those fits left was then predicted with a random forest" in on_top
+    )
+    forest = fit(first_stage=settings | {"linear_part": False})
     supplied = fit(learner=trees.DecisionTreeRegressor(max_depth=2))
     for results, name in ((forest, "a random forest"), (supplied, "the supplied DecisionTreeRegressor")):
         text = section(render_report(results), "methods")

@@ -107,7 +107,12 @@ def fit_first_stage(
             fitted = _stack(models)
             assert fitted.coefficients is not None
             linear = LinearStage(fitted.coefficients, fitted.unit_effects, logit)
-            records = [[(m.penalty, m.selected, m.gap, m.converged) for m in fold] for fold in models]
+            # glmnet checks its own convergence, and reports no gap.
+            has_gap = settings.learner != "glmnet"
+            records = [
+                [(m.penalty, m.selected, m.gap if has_gap else None, m.converged) for m in fold]
+                for fold in models
+            ]
             if repeat == 0:
                 warnings += tables.dense_effect_warnings(models[0], folds, dictionary)
                 warnings += tables.unseen_level_warnings(sums, each.split, dictionary, panel)

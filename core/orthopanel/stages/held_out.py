@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from threadpoolctl import threadpool_limits
 
 from orthopanel.arrays import Flags, Floats
 from orthopanel.config.models import Config
@@ -68,6 +69,11 @@ def predict_with_estimators(
     )
     block, rows = split.block_of(arrays, 0), whole.rows(dictionary.design.layout)
 
+    def fit_fold_within_threads(fold: int) -> tuple[list[Learnt], list[Floats | None]]:
+        # OpenMP's limit belongs to the thread that sets it.
+        with threadpool_limits(max(1, workspace.local.workers // split.count), user_api="openmp"):
+            return fit_fold(fold)
+
     def fit_fold(fold: int) -> tuple[list[Learnt], list[Floats | None]]:
         training = split.trains[fold][block]
         means = Means(arrays, training, panel.unit_count, folds.unit_effects, config.model.time_effects)
@@ -81,7 +87,7 @@ def predict_with_estimators(
     # Caught here, once: catching warnings is not safe inside threads.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fitted = list(workspace.map("learners", fit_fold, range(split.count), where="here"))
+        fitted = list(workspace.map("learners", fit_fold_within_threads, range(split.count), where="here"))
     for text in dict.fromkeys(
         str(each.message) for each in caught if each.category.__name__ != "ConvergenceWarning"
     ):
