@@ -79,7 +79,7 @@ def test_avocados_agree_with_a_two_way_within_regression(tmp_path):
     assert results.summary["time"]["step"] == "1 week"
     rows = pd.read_csv(path).sort_values("date")
     rows = rows.assign(q=np.log(rows.totalvolume), p=np.log(rows.avgprice), unit=rows.region + rows.type)
-    rows = rows.join(rows.groupby("unit")[["q", "p"]].shift(), rsuffix="_lag").dropna()
+    rows = rows.join(rows.groupby("unit")[["q", "p"]].shift().add_suffix("_lag")).dropna()
     # The same specification as ours, in which each type has its own slopes on the lags.
     kinds = ["conventional", "organic"]
     regressors = {

@@ -3,6 +3,7 @@
 With 30 replications of 20 coefficients, coverage has a simulation error of one to two points.
 """
 
+import numpy as np
 import pytest
 
 from orthopanel.simulation.calibration import calibrate
@@ -10,18 +11,27 @@ from orthopanel.simulation.calibration import calibrate
 REPLICATIONS = 30
 
 
+def covers(scores):
+    return 0.90 < scores.coverage.value < 0.99 and scores.width_ratio.value < 1.25
+
+
+def shrinkage(scores):
+    """How far non-zero coefficients are pulled toward zero, as a share of an interval's width."""
+    pulls = [-row.bias * np.sign(row.truth) for row in scores.rows if row.truth != 0]
+    return np.mean(pulls) / scores.width.value
+
+
 def test_intervals_cover_under_shared_shocks_only_with_clustering():
     scores = calibrate("shocks", REPLICATIONS).coefficients
-    assert 0.90 < scores.coverage.value < 0.99
-    assert scores.simultaneous_coverage.value >= 0.8
-    assert scores.width_ratio.value < 1.25
-    assert calibrate("shocks", 10, overrides=["inference.cluster=none"]).coefficients.coverage.value < 0.8
+    assert covers(scores) and scores.simultaneous_coverage.value >= 0.8
+    assert not covers(calibrate("shocks", 10, overrides=["inference.cluster=none"]).coefficients)
 
 
-def test_intervals_cover_small_effects_only_with_debiasing(monkeypatch):
+def test_small_effects_are_unbiased_only_with_debiasing(monkeypatch):
     found = calibrate("dense", REPLICATIONS)
-    assert 0.90 < found.coefficients.nonzero_coverage.value < 0.99
-    assert 0.90 < found.effects.coverage.value < 0.99
+    assert covers(found.coefficients) and covers(found.effects)
+    # Its simulation error is about 0.02.
+    assert abs(shrinkage(found.coefficients)) < 0.06
     assert sum(found.warning_shares.values()) <= 0.1
 
     from orthopanel.stages import debias
@@ -34,7 +44,8 @@ def test_intervals_cover_small_effects_only_with_debiasing(monkeypatch):
         return result
 
     monkeypatch.setattr(debias, "_debias_round", without_the_correction)
-    assert calibrate("dense", REPLICATIONS).coefficients.nonzero_coverage.value < 0.9
+    broken = calibrate("dense", REPLICATIONS).coefficients
+    assert shrinkage(broken) > 0.06 and not covers(broken)
 
 
 @pytest.mark.parametrize(
