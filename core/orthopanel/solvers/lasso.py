@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from orthopanel.arrays import Flags, Floats, Ints
+from orthopanel.arrays import Floats, Ints
 from orthopanel.compiled import kernel
 from orthopanel.solvers.gram import Gram, PartialledGram
 from orthopanel.solvers.least_squares import NEGLIGIBLE, NormalEquations
@@ -23,7 +23,11 @@ GAP_TOLERANCE = 1e-7
 _OPTIMALITY = 1e-13
 _SWEEPS = 25
 _ROUNDS = 200
+_LARGE = 150
+_LARGE_SWEEPS = 10
 _TIE = 1e-7
+_RIDGE = 1e-9
+_DROPS = 100
 
 
 @dataclass(frozen=True)
@@ -69,12 +73,13 @@ class Regression:
             np.sqrt(self.target_square), np.abs(self.moment / spread)[self.candidates].max(initial=0)
         )
         working = np.flatnonzero(beta)
+        exact = len(working) == 0
         for attempt in range(_ROUNDS):
             gradient = self.moment - self.gram.times(beta)
             excess = (np.abs(gradient) - bound) / spread
             excess[working] = 0.0
             entering = np.flatnonzero(excess > tolerance)
-            if len(entering) == 0 and (attempt or len(working) == 0):
+            if len(entering) == 0 and exact:
                 break
             room = max(30, len(working))
             if len(entering) > room:
@@ -85,7 +90,13 @@ class Regression:
             scale = spread[working]
             local = self.gram.block(working) / np.outer(scale, scale)
             standardised = beta[working] * scale
-            _minimise(local, gradient[working] / scale, bound[working] / scale, standardised, tolerance)
+            problem = (local, gradient[working] / scale, bound[working] / scale, standardised)
+            # While a large working set is still growing fast, its exact minimum is not worth the time.
+            exact = len(working) < _LARGE or len(entering) < len(working) // 20 or attempt >= 20
+            if exact:
+                _minimise(*problem, tolerance)
+            else:
+                _sweep(*problem, _LARGE_SWEEPS, tolerance)
             beta[working] = standardised / scale
         else:
             gradient = self.moment - self.gram.times(beta)
@@ -134,7 +145,9 @@ def relative(gap: float, target_square: float) -> float:
 def _minimise(gram: Floats, gradient: Floats, penalties: Floats, beta: Floats, tolerance: float) -> None:
     """Solve the working set's problem in place. `gram` has a unit diagonal."""
     for _ in range(_ROUNDS):
-        if _sweep(gram, gradient, penalties, beta, _SWEEPS, tolerance):
+        if _sweep(
+            gram, gradient, penalties, beta, _SWEEPS if len(beta) < _LARGE else _LARGE_SWEEPS, tolerance
+        ):
             return
         for _ in range(5):
             if _newton_step(gram, gradient, penalties, beta):
@@ -142,28 +155,51 @@ def _minimise(gram: Floats, gradient: Floats, penalties: Floats, beta: Floats, t
 
 
 def _newton_step(gram: Floats, gradient: Floats, penalties: Floats, beta: Floats) -> bool:
-    """Move to the minimum for the present signs, or to the first change of sign. True if it got there."""
+    """Move toward the minimum for the present signs, dropping each column that reaches zero on the way.
+
+    True if it got there. One factorisation serves for many drops: holding a column at zero is a rank-one
+    change to the inverse.
+    """
     support = np.flatnonzero(beta)
     if len(support) == 0:
         return True
-    local = gram[np.ix_(support, support)]
+    local = gram[support] if len(support) == len(beta) else gram.take(support, axis=0).take(support, axis=1)
     # On a singular support the ridge sends the step along the null direction until a column leaves.
-    local.flat[:: len(support) + 1] += 1e-9
-    slope = gradient[support] - penalties[support] * np.sign(beta[support])
-    _, step, failed = lapack.dposv(local, slope, overwrite_a=True)
+    local.flat[:: len(support) + 1] += _RIDGE
+    factor, failed = lapack.dpotrf(local.T, overwrite_a=True, clean=False)
     if failed:
         return True
-    crossing: Flags = (
-        (step * beta[support] < 0) & (np.abs(step) > np.abs(beta[support])) & (penalties[support] > 0)
-    )
-    if crossing.any():
-        shares = -beta[support][crossing] / step[crossing]
-        first = np.flatnonzero(crossing)[shares.argmin()]
-        step *= shares.min()
-        step[first] = -beta[support[first]]
-    beta[support] += step
-    gradient -= step @ gram[support]
-    return not crossing.any()
+    values, signs = beta[support], np.sign(beta[support]) * (penalties[support] > 0)
+    step = lapack.dpotrs(factor, gradient[support] - penalties[support] * signs)[0]
+    # The inverse, with the dropped columns held at zero, is the factor's less held′ · held.
+    held = np.zeros((_DROPS, len(support)))
+    for drop in range(_DROPS):
+        crossing = np.flatnonzero((values + step) * signs < 0)
+        if len(crossing) == 0:
+            values += step
+            break
+        shares = -values[crossing] / step[crossing]
+        first, share = crossing[shares.argmin()], shares.min()
+        values += share * step
+        values[first] = signs[first] = 0.0
+        column = (
+            lapack.dpotrs(factor, np.eye(1, len(support), first)[0])[0] - held[:drop, first] @ held[:drop]
+        )
+        if column[first] <= 0:
+            break
+        held[drop] = column / np.sqrt(column[first])
+        step = (1 - share) * (step - column * step[first] / column[first])
+        step[(signs == 0) & (values == 0)] = 0.0
+    change = np.zeros(len(beta))
+    change[support] = values - beta[support]
+    moved = gram @ change
+    gain = change @ (gradient - 0.5 * moved) - penalties[support] @ (np.abs(values) - np.abs(beta[support]))
+    # Rounding in a nearly singular factor can spoil a step; descent alone is always safe.
+    if gain < -_RIDGE * (penalties[support] @ np.abs(values)):
+        return True
+    beta[support] = values
+    gradient -= moved
+    return len(crossing) == 0
 
 
 @kernel
