@@ -2,7 +2,7 @@
 
     python benchmarks/coverage_table.py --results FOLDER
 
-Each row is what `orthopanel calibrate SCENARIO --replications N` reports, with that row's `--set` options.
+Each row is what `orthopanel calibrate SCENARIO --replications N --seed 1` reports, with any `--set` below.
 Finished rows are kept in FOLDER and not run again. Files there that peer_coverage.py wrote join the table.
 """
 
@@ -21,6 +21,7 @@ from orthopanel.simulation.calibration import calibrate
 from orthopanel.simulation.scenarios import HARD_PANELS, SCENARIOS, get_scenario
 
 HARD = [scenario.name for scenario in HARD_PANELS]
+SEED = 1
 PEERS = {
     "econml": "EconML",
     "econml-dummies": "EconML, unit dummies",
@@ -94,10 +95,10 @@ def run_missing(folder: Path, workers: int) -> None:
             path = folder / f"{scenario} {estimator}.row"
             if not path.exists():
                 print(path.stem, file=sys.stderr, flush=True)
-                found = calibrate(scenario, replications, overrides=overrides, map_function=pool.map)
+                found = calibrate(scenario, replications, SEED, overrides=overrides, map_function=pool.map)
                 path.write_text(json.dumps({"peer": estimator, **found.to_dict()}))
         if not (folder / "wide.errors").exists():
-            squares = list(pool.map(wide_errors, np.random.SeedSequence(0).spawn(100)))
+            squares = list(pool.map(wide_errors, np.random.SeedSequence(SEED).spawn(100)))
             errors = {name: float(np.sqrt(np.mean([each[name] for each in squares]))) for name in squares[0]}
             (folder / "wide.errors").write_text(json.dumps(errors))
 

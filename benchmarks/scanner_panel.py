@@ -39,7 +39,7 @@ def write_panel(path: Path, scale: int = 1) -> None:
     for week in range(-10, WEEKS):
         promotion, season = rng.random(units) < 0.15, 0.1 * np.sin(week * 2 * np.pi / 52)
         price = level + 0.5 * price + 0.02 * sales - 0.2 * promotion + season + 0.1 * rng.normal(size=units)
-        sales = ELASTICITIES[group] * price + 0.3 * sales + 3 * level + lift * promotion
+        sales = ELASTICITIES[group] * price + 0.3 * sales + 3 * level + lift * promotion + season
         sales += 0.5 * rng.normal(size=units)
         if week >= 0:
             columns = {

@@ -55,7 +55,7 @@ def test_the_paragraph_quotes_the_runs_own_numbers():
     summary, text = run("sample").summary, section(files("sample"), "methods")
     assert f"{summary['rows_used']:,} rows on 1,302 units over 50 periods (3 to 52)" in text
     assert f"kept {summary['second_stage']['selected']} of them" in text
-    assert f"multiplied by {summary['diagnostics']['variance_correction']:.3f}," in text
+    assert f"multiplied by up to {summary['diagnostics']['variance_correction']:.3f}," in text
 
 
 @pytest.mark.parametrize(

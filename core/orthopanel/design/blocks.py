@@ -11,6 +11,7 @@ from scipy import sparse
 from orthopanel.arrays import Flags, Floats, Ints
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.products import block_products, group_sums
+from orthopanel.panel.keys import PERIOD
 from orthopanel.solvers.gram import Gram, RowGram, StoredGram, WithinGram
 
 Matrix: TypeAlias = Floats | sparse.csr_array
@@ -64,17 +65,20 @@ def keeps_rows(layout: Layout, rows: int, blocks: int) -> bool:
     return dense > 50 and rows * len(layout.terms) < blocks * dense**2
 
 
-def estimate_bytes(layout: Layout, rows: int, blocks: int) -> float:
-    """An upper estimate of the memory that building the block sums takes."""
+def estimate_bytes(layout: Layout, rows: int, blocks: int, units: int) -> float:
+    """About the memory that building the block sums takes. `units` is zero without unit effects."""
+    # Each unit's sums exist twice while partitions are merged. A unit has a sum for every period's column.
+    by_period = any(PERIOD in factor.names for factor in layout.factors)
+    unit_sums = 24.0 * (min(units * blocks, rows) * len(layout.terms) + (rows if units and by_period else 0))
     if keeps_rows(layout, rows, blocks):
-        return 32.0 * rows * len(layout.terms)
+        return unit_sums + 32.0 * rows * len(layout.terms)
     shapes = [(layout.factors[factor].size, len(v)) for factor, (v, _) in layout.terms_by_factor().items()]
     entries = sum(
         min(blocks * size * (1 if i == j else other_size), rows) * count * other_count
         for i, (size, count) in enumerate(shapes)
         for j, (other_size, other_count) in enumerate(shapes)
     )
-    return 48.0 * entries + 24.0 * blocks * layout.size
+    return unit_sums + 48.0 * entries + 24.0 * blocks * layout.size
 
 
 def sum_blocks(

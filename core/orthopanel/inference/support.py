@@ -34,10 +34,14 @@ class Support:
         return Support(np.where(rows, clusters - 1.0, self.freedom), np.where(rows, 1.0, self.retained))
 
     def applied(self, small_sample: bool) -> tuple[Floats, Floats]:
-        """The degrees of freedom, and the factor on the variance."""
+        """The degrees of freedom, and the factor on the variance.
+
+        Dividing by the retained share once is unbiased only if all errors have one variance. The clusters that
+        weigh most tend to be the noisiest, so it is done twice, as the cluster jackknife does.
+        """
         if not small_sample:
             return np.full(self.freedom.shape, np.inf), np.ones(self.freedom.shape)
-        return np.maximum(self.freedom, _LEAST_FREEDOM), 1 / np.maximum(self.retained, _LEAST_RETAINED)
+        return np.maximum(self.freedom, _LEAST_FREEDOM), np.maximum(self.retained, _LEAST_RETAINED) ** -2
 
 
 def measure_support(

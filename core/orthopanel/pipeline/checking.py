@@ -42,8 +42,9 @@ def check_config(config: Config, progress: Progress | None = None) -> dict[str, 
         dictionary = build_dictionary(panel, folds, config, workspace)
     design, first = dictionary.design, folds.rounds[0]
     rows = describe_rows(panel, folds)
+    units = 0 if folds.unit_effects == "none" else panel.unit_count
     matrices = (
-        estimate_bytes(design.layout, panel.rows, first.split.count)
+        estimate_bytes(design.layout, panel.rows, first.split.count, units)
         + second_stage_bytes(panel, dictionary.expanded)[1]
     )
     return {

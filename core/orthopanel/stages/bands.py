@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from orthopanel.arrays import Ints
+from orthopanel.arrays import Floats, Ints
 from orthopanel.config.models import Config
 from orthopanel.inference.clusters import Dimension, as_setting, choose_clustering
 from orthopanel.inference.effect_model import EffectModel
@@ -91,6 +91,7 @@ def make_bands(
         time_effects=config.model.time_effects,
         functionals=sparse.vstack([family.weights for family in families.values()], format="csr"),
         group_rows=_group_rows(coding, families["effects"], panel.roles.hierarchy),
+        persistence=_persistence(coding, panel, dictionary.expanded),
         calendar=panel.timeline.numbers if panel.timeline else None,
         check_units=has_units and panel.timeline is not None and folds.unit_effects != "fixed",
         check_periods=has_units and not by_period and first.period_count >= _PERIODS_TO_COMPARE,
@@ -170,6 +171,15 @@ def _group_rows(coding: Coding, effects: Functionals, hierarchy: list[str]) -> l
         if grouping.name not in hierarchy[:-1]
     ]
     return [rows[effects.known[rows]] for rows in sets]
+
+
+def _persistence(coding: Coding, panel: Panel, expanded: bool) -> Floats:
+    """One for groups, and under the group Lasso, where each column has a first stage of its own."""
+    persistence, modifiers = np.ones(len(coding.active)), coding.modifiers
+    if not expanded:
+        columns = coding.position[:-1, modifiers.first_continuous :]
+        persistence[columns] = [panel.spreads[name].persistence for name in modifiers.continuous]
+    return persistence
 
 
 def _with_sensitivity(

@@ -175,8 +175,11 @@ def _sum_blocks(
             f"The first stage has {dense:,} unpenalised columns, above the limit of "
             f"{limits.DENSE_COLUMNS:,}. {remedy}"
         )
-    size = estimate_bytes(layout, panel.rows, split.count) + 40.0 * dense * layout.size
-    workspace.require_memory(size, f"A first stage with {layout.size:,} columns", remedy)
+    units = 0 if folds.unit_effects == "none" else panel.unit_count
+    size = estimate_bytes(layout, panel.rows, split.count, units) + 40.0 * dense * layout.size
+    workspace.require_memory(
+        size, f"A first stage with {layout.size:,} columns and {units:,} unit effects", remedy
+    )
     accumulate = partial(
         _sum_part,
         reader=dictionary.reader(panel),

@@ -39,6 +39,8 @@ class Request:
     functionals: sparse.csr_array
     # For each set of disjoint groups, the rows of `functionals` that are their effects.
     group_rows: list[Ints]
+    # For each column of V, the autocorrelation of its modifier.
+    persistence: Floats
     calendar: Ints | None
     check_units: bool
     check_periods: bool
@@ -116,16 +118,18 @@ def round_variance(
         plain, repaired = two_way(
             sandwiches[coarse], sandwiches[1 - coarse], sandwiches[2], request.small_sample
         )
-    factor = 1.0
+    factor = sharing = 1.0
     if request.small_sample:
         by_period = any(dimension.kind == "time" for dimension in dimensions)
         if request.time_effects and not by_period:
             parameters += folds.period_count
         factor = rows / max(rows - parameters, 1)
-        factor *= shared_slopes_inflation(shared_noise, folds.block_rows, folds.split.trains)
+        sharing = shared_slopes_inflation(shared_noise, folds.block_rows, folds.split.trains)
         # Clusters that hold whole units already see the dependence between folds.
         if not any(_holds_units(dimension, design) for dimension in dimensions):
-            factor *= folds.inflation
+            sharing *= folds.inflation
+    # What folds share cancels out of a modifier that is drawn afresh in each period.
+    scale = np.sqrt(factor * (1 + (sharing - 1) * request.persistence[active] ** 2))
 
     def full(matrix: Floats) -> Floats:
         out = np.zeros((design.size, design.size))
@@ -135,11 +139,11 @@ def round_variance(
     clusters = np.min([leverage.effective_clusters() for leverage in sums.leverage], axis=0)
     support = measure_support(clusters, functionals, row_weights, request.group_rows)
     return RoundVariance(
-        covariance=full(factor * plain),
+        covariance=full(plain * np.outer(scale, scale)),
         support=support.unfitted(abs(request.functionals) @ np.abs(beta) == 0, min(counts)),
         cluster_counts=counts,
         repaired=repaired,
-        correction=factor,
+        correction=factor * sharing,
         compared=(full(plain), full(sandwiches[-1])) if request.check_periods else None,
         series=sums.series,
         error_sums=sums.error_sums,

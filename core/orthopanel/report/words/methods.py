@@ -110,8 +110,8 @@ def _corrections(summary: Row) -> str:
         return "They are the plain sandwich, with normal quantiles and no small-sample correction."
     factor = f"{summary['diagnostics']['variance_correction']:.3f}{_in_first_round(summary)}"
     return (
-        f"Variances were multiplied by {factor}, for degrees of freedom and for any dependence between folds "
-        "that the sandwich misses. They were then corrected for each estimate’s effective number of "
+        f"Variances were multiplied by up to {factor}, for degrees of freedom and for any dependence between "
+        "folds that the sandwich misses. They were then corrected for each estimate’s effective number of "
         f"{'clusters' if summary['cluster']['by'] else 'rows'}, and used with Student’s t quantiles."
     )
 
