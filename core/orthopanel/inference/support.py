@@ -36,8 +36,8 @@ class Support:
     def applied(self, small_sample: bool) -> tuple[Floats, Floats]:
         """The degrees of freedom, and the factor on the variance.
 
-        Dividing by the retained share once is unbiased only if all errors have one variance. The clusters that
-        weigh most tend to be the noisiest, so it is done twice, as the cluster jackknife does.
+        Dividing by the retained share once is unbiased only if all errors have one variance. The clusters
+        that weigh most tend to be the noisiest, so it is done twice, as the cluster jackknife does.
         """
         if not small_sample:
             return np.full(self.freedom.shape, np.inf), np.ones(self.freedom.shape)
