@@ -28,12 +28,8 @@ PEERS = {
     "dynpanelai": "dynpanelai",
     "dynpanelai-no-means": "dynpanelai, no unit means",
 }
-# Fewer folds and trees save time, and make the learners' job no easier.
-CHEAPER = {
-    "forest": ["folds.count=5", "first_stage.params.n_estimators=50"],
-    "boosting": ["folds.count=6"],
-    "neural-network": ["folds.count=5"],
-}
+# Fewer folds and trees save time, and make the forest's job no easier.
+CHEAPER = {"forest": ["folds.count=5", "first_stage.params.n_estimators=50"]}
 
 
 def paper_settings(first: float, second: float, clime: float) -> list[str]:
