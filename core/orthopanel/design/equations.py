@@ -19,6 +19,10 @@ class Equation:
     free: Ints
     penalised: Ints
 
+    @property
+    def width(self) -> int:
+        return len(self.free) + len(self.penalised)
+
     def prediction(self, index: Floats, is_probability: bool) -> Floats:
         return 0.5 + 0.5 * np.tanh(0.5 * index) if is_probability else index + self.centre
 

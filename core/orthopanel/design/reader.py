@@ -24,6 +24,10 @@ class Arrays:
     def count(self) -> int:
         return len(self.unit)
 
+    def unit_starts(self) -> Ints:
+        """The first row of each unit."""
+        return np.flatnonzero(np.concatenate([[True], self.unit[1:] != self.unit[:-1]]))
+
     def rows(self, layout: Layout) -> Rows:
         return layout.rows(self.numbers, self.codes, self.count)
 

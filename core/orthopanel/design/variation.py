@@ -31,7 +31,7 @@ class VariationProbe:
     def products(self, arrays: Arrays) -> list[Floats]:
         """For all rows, then each grouping: levels × (1, 1/√unit's rows, controls, treatments)²."""
         names = [*self.controls, *self.treatments]
-        starts = np.flatnonzero(np.concatenate([[True], arrays.unit[1:] != arrays.unit[:-1]]))
+        starts = arrays.unit_starts()
         lengths = np.diff(starts, append=arrays.count)
         values = np.ones((2 + len(names), arrays.count))
         values[1] = np.repeat(lengths**-0.5, lengths) if self.within_units else 0.0

@@ -37,7 +37,7 @@ def sum_series(arrays: Arrays, series: list[Floats], calendar: Ints | None, by_u
         )
     units = np.zeros((len(series), 4))
     if by_unit:
-        starts = np.flatnonzero(np.concatenate([[True], arrays.unit[1:] != arrays.unit[:-1]]))
+        starts = arrays.unit_starts()
         weight = arrays.weighted(np.ones(arrays.count))
         for out, values in zip(units, series, strict=True):
             between = (

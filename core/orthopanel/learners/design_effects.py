@@ -12,6 +12,7 @@ from orthopanel.compiled import kernel
 from orthopanel.design.blocks import BlockSums, Sample
 from orthopanel.design.layout import Layout
 from orthopanel.learners.linear import LinearFit, LinearModel
+from orthopanel.solvers.gram import residual_weights
 
 # Estimates below this are taken for noise around one.
 _NOTICEABLE = 1.25
@@ -45,8 +46,7 @@ def design_effects(sums: BlockSums, layout: Layout, model: LinearModel, fit: Lin
 
 def _block_scores(sums: BlockSums, sample: Sample, model: LinearModel, fit: LinearFit) -> Floats:
     """Columns × training blocks: Σ w · x · residual, with x less its unit's mean under fixed effects."""
-    weights = -sample.uncentred(fit.fit.coefficients)
-    weights[model.equation.target] = 1.0
+    weights = residual_weights(sample.uncentred(fit.fit.coefficients), model.equation.target)
     scores = sums.times(weights)
     unit_effects = model.effects_of(fit)
     if unit_effects is not None and sums.unit_sums is not None:

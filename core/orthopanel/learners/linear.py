@@ -14,7 +14,7 @@ import numpy as np
 from orthopanel.arrays import Floats, Ints
 from orthopanel.design.blocks import Sample
 from orthopanel.design.equations import Equation
-from orthopanel.solvers.gram import Gram, WithinGram
+from orthopanel.solvers.gram import Gram, WithinGram, residual_weights
 from orthopanel.solvers.lasso import LassoFit, Regression
 from orthopanel.solvers.least_squares import NEGLIGIBLE
 from orthopanel.solvers.penalties import lenient_plugin_penalty, plugin_penalty
@@ -143,6 +143,7 @@ class LinearModel:
             sample.gram,
             sample.unit_sums,
             sample.unit_weight,
+            sample.unit_shares,
             equation.target,
             equation.free,
             self.regression.candidates,
@@ -173,7 +174,5 @@ class LinearModel:
         )
 
     def _unit_totals(self, coefficients: Floats) -> Floats:
-        weights = -coefficients
-        weights[self.equation.target] = 1.0
         assert self.sample.unit_sums is not None
-        return self.sample.unit_sums @ weights
+        return self.sample.unit_sums @ residual_weights(coefficients, self.equation.target)

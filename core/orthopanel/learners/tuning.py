@@ -12,6 +12,7 @@ from orthopanel.design.equations import Equation, FirstStageDesign
 from orthopanel.errors import DataError
 from orthopanel.learners.design_effects import design_effects
 from orthopanel.learners.linear import LinearFit, LinearModel
+from orthopanel.solvers.gram import residual_weights
 from orthopanel.solvers.penalties import cross_validated_penalty, paper_first_stage_penalty
 
 
@@ -90,7 +91,7 @@ class FoldFitter:
         """λ where the config gives it by value or by the paper's formula."""
         penalty, equation = self.settings.penalty, model.equation
         if isinstance(penalty, PaperPenalty):
-            rows, columns = int(self.sums.totals[:, 0].sum()), len(equation.free) + len(equation.penalised)
+            rows, columns = int(self.sums.totals[:, 0].sum()), equation.width
             return paper_first_stage_penalty(penalty.constant, rows, model.sample.weight, columns, self.units)
         return penalty.value if isinstance(penalty, ValuePenalty) else None
 
@@ -124,8 +125,7 @@ class FoldFitter:
             nonlocal last
             last = model.lasso(penalty, last)
             result = model.refit(last) if self.settings.refits else last
-            weights = -model.sample.uncentred(result.fit.coefficients)
-            weights[equation.target] = 1.0
+            weights = residual_weights(model.sample.uncentred(result.fit.coefficients), equation.target)
             products = held_out.gram.times(weights)
             square = float(weights @ products)
             effects = model.effects_of(result)

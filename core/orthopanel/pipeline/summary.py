@@ -56,8 +56,8 @@ def summarise(stages: Stages) -> dict[str, Any]:
         "first_stage": {
             "learner": learner,
             "linear_part": first_stage.rounds[0].coefficients is not None,
-            "treatment_columns": len(design.treatments[0].free) + len(design.treatments[0].penalised),
-            "outcome_columns": len(design.outcome.free) + len(design.outcome.penalised),
+            "treatment_columns": design.treatments[0].width,
+            "outcome_columns": design.outcome.width,
             "group_slope_columns": design.slope_columns
             if first_stage.rounds[0].coefficients is not None
             else 0,

@@ -107,6 +107,13 @@ class PartialledGram(Gram):
         return self._whole.rows(index) - self._factor[:, index].T @ self._factor
 
 
+def residual_weights(coefficients: Floats, target: int) -> Floats:
+    """The combination of a Gram matrix's columns that is y − x′β, where y is one of them."""
+    weights = -coefficients
+    weights[target] = 1.0
+    return weights
+
+
 def _dense(matrix: Floats | sparse.csr_array) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from orthopanel.arrays import Floats, Ints
 from orthopanel.compiled import kernel
-from orthopanel.solvers.gram import Gram, WithinGram
+from orthopanel.solvers.gram import Gram, WithinGram, residual_weights
 from orthopanel.solvers.lasso import LassoFit, Regression, duality_gap, relative
 
 _STEPS = 500
@@ -24,32 +24,22 @@ _OPTIMALITY = 1e-11
 @dataclass(frozen=True)
 class UnitProblem:
     gram: Gram
-    # Units × columns, and each unit's total weight.
+    # Units × columns; each unit's total weight; and its reciprocal, or zero for a unit with no rows.
     sums: sparse.csr_array
     unit_weight: Floats
+    unit_shares: Floats
     # The target is one of the columns.
     target: int
     free: Ints
     candidates: Ints
     magnitude: Floats
 
-    def residual_weights(self, beta: Floats) -> Floats:
-        """The combination of columns that is y − x′β."""
-        weights = -beta
-        weights[self.target] = 1.0
-        return weights
-
-    def shares(self) -> Floats:
-        return np.divide(
-            1.0, self.unit_weight, out=np.zeros(len(self.unit_weight)), where=self.unit_weight > 0
-        )
-
 
 def unit_lasso(
     problem: UnitProblem, penalties: Floats, unit_penalties: Floats, start: Floats | None = None
 ) -> tuple[LassoFit, Floats]:
     """The fit, and the unit effects."""
-    gram, sums, shares = problem.gram, problem.sums, problem.shares()
+    gram, sums, shares = problem.gram, problem.sums, problem.unit_shares
     inside = np.concatenate([problem.free, problem.candidates])
     bound = np.concatenate([np.zeros(len(problem.free)), penalties[problem.candidates]])
     target_square = float(gram.diagonal[problem.target])
@@ -60,7 +50,7 @@ def unit_lasso(
     # A little of the profiled curvature is kept, or a column that is constant in units would have none.
     damping = 1e-2
     for attempt in range(_STEPS + 1):
-        weights = problem.residual_weights(beta)
+        weights = residual_weights(beta, problem.target)
         totals = sums @ weights
         effects = np.sign(totals) * np.maximum(np.abs(totals) - unit_penalties, 0.0) * shares
         raw_gradient = gram.times(weights)

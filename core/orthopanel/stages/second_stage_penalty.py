@@ -9,6 +9,7 @@ from orthopanel.arrays import Floats
 from orthopanel.config.models import PaperPenalty, SecondStage, ValuePenalty
 from orthopanel.design.blocks import BlockSums, Sample, keeps_rows, merge_blocks, sum_blocks
 from orthopanel.design.products import dense_products
+from orthopanel.solvers.gram import residual_weights
 from orthopanel.solvers.lasso import LassoFit
 from orthopanel.solvers.penalties import cross_validated_penalty, paper_second_stage_penalty
 from orthopanel.solvers.selection import Selector
@@ -91,8 +92,8 @@ def _cross_validate(
         def loss(penalty: float) -> float:
             nonlocal last
             last = inner.fit(penalty, inner.loadings, last)
-            weights = -(inner.refit(last)[0] if settings.refits else last).coefficients
-            weights[-1] = 1.0
+            fit = inner.refit(last)[0] if settings.refits else last
+            weights = residual_weights(fit.coefficients, -1)
             return float(weights @ held_out.gram.times(weights))
 
         return loss
