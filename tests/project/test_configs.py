@@ -1,19 +1,14 @@
-"""Every shipped config runs."""
-
-import pytest
+"""The shipped configs. tests/golden runs each of them."""
 
 import orthopanel
-from small_panels import ROOT, assert_rows_add_up
+from small_panels import ROOT
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
-def test_it_runs_and_finds_that_lower_prices_sell_more(path, tmp_path):
-    results = orthopanel.run(path, output=tmp_path, overrides=["execution.threads=1"])
-    assert_rows_add_up(results)
-    overall = results.effects.row(0, named=True)
-    assert overall["ci_low"] > 0 if overall["treatment"] == "price_cut" else overall["ci_high"] < 0
-    assert "not_converged" not in {warning["code"] for warning in results.warnings}
-    assert f"configs/{path.name}" in "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+def test_the_docs_name_every_one():
+    docs = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    assert [
+        path.name for path in (ROOT / "configs").glob("*.yaml") if f"configs/{path.name}" not in docs
+    ] == []
 
 
 def test_the_application_runs_one_level_deeper(tmp_path):
