@@ -19,7 +19,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 from threadpoolctl import threadpool_limits
 
-from orthopanel.arrays import Floats
+from orthopanel._base.arrays import Floats
 from orthopanel.solvers import clime
 
 

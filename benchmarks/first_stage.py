@@ -18,13 +18,13 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from orthopanel.config.loading import parse_config
+from orthopanel.data.columns.plan import plan_panel
+from orthopanel.data.sources import frame_source
 from orthopanel.design.reader import concatenate
-from orthopanel.learners.glmnet import solve_with_glmnet
-from orthopanel.panel.plan import plan_panel
-from orthopanel.pipeline.executors import Threads
 from orthopanel.pipeline.stages import Stages
-from orthopanel.sources import frame_source
-from orthopanel.workspace import Workspace
+from orthopanel.runtime.threads import Threads
+from orthopanel.runtime.workspace import Workspace
+from orthopanel.stages.s3_first_stage.learners.glmnet import solve_with_glmnet
 
 PENALTY = 1e-3
 GLMNET_DEFAULT_TOLERANCE = 1e-7
@@ -48,11 +48,11 @@ def measure(frame: pl.DataFrame, settings: dict) -> dict:
         times.append(time.perf_counter() - started)
 
     design, split, ours = fitted.dictionary.design, folds.rounds[0].split, fitted.rounds[0]
-    arrays = concatenate([fitted.dictionary.reader(panel).read(part) for part in panel.parts])
+    arrays = concatenate([fitted.dictionary.read(part) for part in panel.parts])
     matrix, block = design.layout.matrix(arrays.rows(design.layout)), split.block_of(arrays, 0)
     dummies = sparse.csr_array((np.ones(arrays.count), (np.arange(arrays.count), arrays.unit)))
     glmnet_seconds, objectives = 0.0, np.zeros(2)
-    for position, equation in enumerate([*design.treatments, design.outcome]):
+    for equation in design.equations:
         for fold in range(split.count):
             training = np.flatnonzero(split.trains[fold][block])
             rows = sparse.hstack([matrix[training][:, equation.penalised], dummies[training]], format="csc")
@@ -66,8 +66,8 @@ def measure(frame: pl.DataFrame, settings: dict) -> dict:
                 started = time.perf_counter()
                 theirs = solve_with_glmnet(rows, target, weight, penalties, GLMNET_DEFAULT_TOLERANCE)
                 glmnet_seconds += time.perf_counter() - started
-            beta = ours.coefficients[position, fold]
-            mine = beta[0], np.concatenate([beta[equation.penalised], ours.unit_effects[position, fold]])
+            beta = ours.coefficients[equation.name][fold]
+            mine = beta[0], np.concatenate([beta[equation.penalised], ours.unit_effects[equation.name][fold]])
             for who, (intercept, solution) in enumerate([mine, theirs]):
                 error = target - intercept - rows @ solution
                 objectives[who] += 0.5 * np.mean(error**2) + PENALTY * loadings @ np.abs(solution)

@@ -8,7 +8,7 @@ import sys
 from typing import Any, TextIO
 
 from orthopanel.errors import OutputError
-from orthopanel.exports import visible
+from orthopanel.report.exports import visible
 
 _SPELT = "orthopanel_spelt"
 _IN_ASCII = {"×": "x", "−": "-", "–": "-", "…": "...", "²": "^2", "≤": "<=", "≥": ">=", "→": "->", "±": "+-"}

@@ -26,7 +26,7 @@ def limit_threads(count: int) -> None:
 
 
 def follow_settings(execution: "Execution") -> None:
-    from orthopanel.pipeline.machine import thread_count
+    from orthopanel.runtime.machine import thread_count
 
     if execution.threads != "auto":
         limit_threads(thread_count(execution))

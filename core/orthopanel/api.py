@@ -55,13 +55,13 @@ def run(
 
 def load(folder: str | PathLike[str]) -> Results:
     """The results of a finished run."""
-    from orthopanel.pipeline.stored import load_results
+    from orthopanel.store.stored import load_results
 
     return load_results(Path(folder))
 
 
 def predict(results: Results | str | PathLike[str], frame: Any) -> "pl.DataFrame":
     """Each row of a table with its effect and interval, one block of rows for each treatment."""
-    from orthopanel.pipeline.prediction import predict_frame
+    from orthopanel.apply.prediction import predict_frame
 
     return predict_frame(results if isinstance(results, Results) else load(results), frame)

@@ -1,6 +1,8 @@
-"""Imports run one way, only the command prints, and the statistics write nothing."""
+"""Imports run one way, stages keep their insides to themselves, and the statistics write nothing."""
 
 import ast
+from graphlib import TopologicalSorter
+from importlib import import_module
 
 import pytest
 
@@ -8,20 +10,26 @@ from small_panels import ROOT
 
 # From the bottom up. A module may import from its own package and from earlier lines.
 LAYERS = [
-    {"arrays", "errors", "notices", "progress", "version", "compile_cache", "results", "exports", "encoding"},
-    {"compiled", "workspace", "config"},
-    {"sources", "solvers"},
-    {"panel"},
+    {"errors", "version", "results", "progress"},
+    {"_base"},
+    {"config"},
+    {"runtime"},
+    {"solvers"},
+    {"data"},
     {"design"},
-    {"learners", "inference"},
-    {"stages", "report"},
+    {"effects"},
+    {"stages"},
+    {"report"},
+    {"store"},
     {"pipeline"},
+    {"apply"},
     {"api"},
     {"simulation", "starter", "__init__"},
     {"orthopanel_cli"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 SOURCES = sorted([*(ROOT / "core").rglob("*.py"), *(ROOT / "cli").rglob("*.py")])
+STAGES = sorted(path.name for path in (ROOT / "core" / "orthopanel" / "stages").glob("s?_*"))
 
 
 def package_of(path):
@@ -29,28 +37,53 @@ def package_of(path):
     return parts[2] if parts[0] == "core" else parts[1]
 
 
-def imported_packages(tree):
-    for node in ast.walk(tree):
+def module_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts[1:]).removesuffix(".__init__")
+
+
+MODULES = {module_of(path): path for path in SOURCES}
+
+
+def imports(path):
+    """Each (module, name) of ours that a file imports, inside functions too."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        found = [(alias.name, "") for alias in node.names] if isinstance(node, ast.Import) else []
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, "relative imports hide the direction"
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        for top, *rest in (name.split(".") for name in names):
-            if top == "orthopanel_cli":
-                yield top
-            elif top == "orthopanel":
-                yield rest[0] if rest and rest[0] in RANK else "api"
+            found = [(node.module, alias.name) for alias in node.names]
+        for module, name in found:
+            if module.startswith("orthopanel"):
+                yield (f"{module}.{name}", "") if f"{module}.{name}" in MODULES else (module, name)
 
 
 def test_imports_run_one_way():
     backwards = {
-        f"{path.relative_to(ROOT)} imports {other}"
+        f"{module_of(path)} imports {module}"
         for path in SOURCES
-        for other in imported_packages(ast.parse(path.read_text()))
+        for module, _ in imports(path)
+        for other in ["api" if module == "orthopanel" else package_of(MODULES[module])]
         if other != package_of(path) and RANK[other] >= RANK[package_of(path)]
     }
     assert len(SOURCES) > 100 and not backwards
+
+
+def test_no_modules_import_each_other():
+    graph = {name: {module for module, _ in imports(path)} for name, path in MODULES.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_stage_shows_only_its_function_and_its_output_to_later_code(stage):
+    package = f"orthopanel.stages.{stage}"
+    output, function = exported = import_module(package).__all__
+    assert len(STAGES) == 7 and output[0].isupper() and function[0].islower()
+    for user, path in MODULES.items():
+        for module, name in imports(path):
+            if module.startswith(package) and not user.startswith(package):
+                assert package_of(path) != "stages" or user > package, f"{user} imports a later stage"
+                # `check` sizes the first stage without fitting it.
+                is_sizing = (user, name) == ("orthopanel.pipeline.checking", "build_dictionary")
+                assert is_sizing or (module == package and name in exported), f"{user} imports {module}"
 
 
 @pytest.mark.parametrize(
@@ -59,7 +92,7 @@ def test_imports_run_one_way():
         ({"print"}, {"orthopanel_cli"}),
         (
             {"write_parquet", "write_bytes", "mkdir", "unlink"},
-            {"pipeline", "simulation", "compile_cache", "orthopanel_cli"},
+            {"store", "pipeline", "apply", "simulation", "_base", "orthopanel_cli"},
         ),
     ],
 )

@@ -32,9 +32,9 @@ def predict(
     Example:
       orthopanel predict runs/sales new_products.csv --output elasticities.csv
     """
-    from orthopanel.pipeline.prediction import predict_source
-    from orthopanel.pipeline.stored import load_results
-    from orthopanel.pipeline.table_files import check_destination, open_like_run, write_table
+    from orthopanel.apply.prediction import predict_source
+    from orthopanel.apply.table_files import check_destination, open_like_run, write_table
+    from orthopanel.store.stored import load_results
     from orthopanel_cli.display.grid import counted
 
     messages: Messages = context.obj

@@ -14,7 +14,7 @@ from orthopanel_cli.threads import follow_settings
 
 
 def _stage_names(incomplete: str) -> list[str]:
-    from orthopanel.pipeline.keys import STAGES
+    from orthopanel.store.cache_keys import STAGES
 
     return list(STAGES)
 
@@ -53,8 +53,8 @@ def run(
       orthopanel run sales.yaml --quiet --strict --log-format json
     """
     from orthopanel.config.loading import load_config
-    from orthopanel.pipeline.keys import stage_named
     from orthopanel.pipeline.runner import output_folder, run_config
+    from orthopanel.store.cache_keys import stage_named
     from orthopanel_cli.display.findings import findings, where_results_are
     from orthopanel_cli.display.paths import short_path
     from orthopanel_cli.display.progress import open_progress

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from orthopanel import exports
 from orthopanel.errors import ConfigError, did_you_mean
+from orthopanel.report import exports
 from orthopanel.results import TABLES, Results
 from orthopanel_cli.commands.options import RunFolder
 from orthopanel_cli.messages import Messages
@@ -54,7 +54,7 @@ def show(
       orthopanel show runs/sales --format csv > effects.csv
       orthopanel show runs/sales --table coefficients --format latex
     """
-    from orthopanel.pipeline.stored import load_results
+    from orthopanel.store.stored import load_results
     from orthopanel_cli.display.tables import stored_table
 
     messages: Messages = context.obj

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from orthopanel.workspace import format_size
+from orthopanel.runtime.workspace import format_size
 from orthopanel_cli.display.findings import panel_facts
 from orthopanel_cli.display.grid import counted, facts, grid
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from orthopanel.exports import Row, decimals_for, rounded
+from orthopanel.report.exports import Row, decimals_for, rounded
 from orthopanel_cli.display.grid import GAP, aligned, bold, column_widths, percent, prose, shortened, width_of
 from orthopanel_cli.streams import printable, terminal_width
 

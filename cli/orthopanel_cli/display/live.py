@@ -4,8 +4,8 @@ import sys
 import time
 from typing import TYPE_CHECKING
 
-from orthopanel.exports import visible
-from orthopanel_cli.display.progress import LineProgress, stage_label
+from orthopanel.report.exports import visible
+from orthopanel_cli.display.lines import LineProgress, stage_label
 from orthopanel_cli.messages import Messages
 
 if TYPE_CHECKING:

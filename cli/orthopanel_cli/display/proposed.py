@@ -4,10 +4,10 @@ import sys
 
 import typer
 
+from orthopanel._base.notices import name_some
+from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, did_you_mean
-from orthopanel.exports import visible
-from orthopanel.notices import name_some
-from orthopanel.sources import match_column
+from orthopanel.report.exports import visible
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.questions import Finding
 from orthopanel_cli.display.grid import facts

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from orthopanel.exports import Row, holds_text, rounded_rows
+from orthopanel.report.exports import Row, holds_text, rounded_rows
 from orthopanel.results import Results
 from orthopanel_cli.display.estimates import Section, estimates_table
 from orthopanel_cli.display.grid import bold, counted, grid, prose

@@ -16,3 +16,5 @@ FIRST_STAGE_COLUMNS = 2_000_000
 DENSE_COLUMNS = 20_000
 # `group_slopes: auto` adds slope columns up to this many.
 AUTO_SLOPE_COLUMNS = 5_000
+# With its neighbours left out, a middle block of three would have nothing to train on.
+FEWEST_BLOCKS = 4

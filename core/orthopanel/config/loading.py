@@ -102,7 +102,7 @@ def _read_text(path: Path) -> str:
         raise ConfigError(f"{path} is past a config's limit of {limits.CONFIG_BYTES:,} bytes.")
     if content.isascii() and b"\0" not in content:
         return content.decode()
-    from orthopanel.encoding import decode_text
+    from orthopanel._base.encoding import decode_text
 
     try:
         text = decode_text(content)

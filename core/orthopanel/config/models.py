@@ -1,7 +1,7 @@
 """Every setting of a run, with its default and meaning."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
@@ -140,6 +140,13 @@ class FirstStage(_PenalisedStage):
     def has_linear_part(self, given: bool) -> bool:
         return not given if self.linear_part == "auto" else self.linear_part
 
+    @property
+    def needs_all_rows(self) -> str | None:
+        """The setting that needs every row in memory, if there is one."""
+        if self.learner not in ("lasso", "ols"):
+            return f"first_stage.learner: {self.learner}"
+        return "first_stage.treatment_link: logit" if self.treatment_link == "logit" else None
+
 
 class SecondStage(_PenalisedStage):
     estimator: Literal["lasso", "ols", "group_lasso"] = Field(
@@ -225,6 +232,15 @@ class Execution(Section):
         return value
 
 
+class EffectForm(NamedTuple):
+    """What the first stage must know of how the effect will be estimated."""
+
+    # Every column of D = (P · K, K) is residualised on its own, as the group Lasso needs.
+    expanded: bool
+    # Continuous modifiers are measured from their means.
+    centred: bool
+
+
 class Config(Section):
     """The settings of an orthopanel run."""
 
@@ -238,3 +254,7 @@ class Config(Section):
     execution: Execution = Field(default_factory=Execution)
     report: Flag = Field(default=True, description="Write `report.html` and the charts.")
     output: Name | None = Field(default=None, description="The run folder. Default: `runs/<config name>`.")
+
+    @property
+    def effect_form(self) -> EffectForm:
+        return EffectForm(self.second_stage.estimator == "group_lasso", self.second_stage.standardize)

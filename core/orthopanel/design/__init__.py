@@ -1,1 +1,1 @@
-"""Dictionaries of regressors and their cross-products."""
+"""The matrix code that several stages share."""

@@ -8,10 +8,10 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from orthopanel.arrays import Flags, Floats, Ints
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel.data.columns.keys import PERIOD
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.products import block_products, group_sums
-from orthopanel.panel.keys import PERIOD
 from orthopanel.solvers.gram import Gram, RowGram, StoredGram, WithinGram
 
 Matrix: TypeAlias = Floats | sparse.csr_array
@@ -32,6 +32,7 @@ class BlockSums:
 
     @property
     def blocks(self) -> int:
+        """The number of blocks."""
         return len(self.totals)
 
     @cached_property
@@ -40,6 +41,7 @@ class BlockSums:
         return self.products.toarray().reshape(-1, self.blocks, self.products.shape[1])
 
     def products_of(self, chosen: Flags) -> Matrix:
+        """Σ w · x x′ over the chosen blocks."""
         assert self.products is not None
         if self.products.shape[1] <= _DENSE_COLUMNS:
             return self._dense_products[:, chosen].sum(axis=1)
@@ -55,6 +57,7 @@ class BlockSums:
         )
 
     def rows_of(self, chosen: Flags) -> Matrix:
+        """√w · x for each row of the chosen blocks."""
         assert self.rows is not None
         return self.rows[np.flatnonzero(chosen[self.row_blocks])]
 
@@ -195,11 +198,13 @@ class Sample:
 
     @cached_property
     def unit_shares(self) -> Floats:
+        """1 / Σ w for each unit, or 0 for one without rows here."""
         weight = self.unit_weight
         return np.divide(1.0, weight, out=np.zeros(len(weight)), where=weight > 0)
 
     @cached_property
     def within(self) -> Gram:
+        """Σ w (x − x̄_unit)(x − x̄_unit)′."""
         return WithinGram(self.gram, self.unit_sums, self.unit_shares)
 
     def uncentred(self, coefficients: Floats) -> Floats:

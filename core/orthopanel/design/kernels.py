@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from orthopanel.arrays import Floats, Ints
-from orthopanel.compiled import kernel
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.compiled import kernel
 
 
 @kernel
 def add_term(out: Floats, values: Floats, codes: Ints, coefficients: Floats, start: int, fold: Ints) -> None:
+    """out += values · coefficients[fold, start + codes]."""
     for row in range(len(out)):
         out[row] += values[row] * coefficients[fold[row], np.uint64(start + codes[row])]
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from orthopanel.arrays import Floats, Ints
+from orthopanel._base.arrays import Floats, Ints
 from orthopanel.design.kernels import add_term
 
 
@@ -23,9 +23,11 @@ class Variable:
     offset: float = 0.0
 
     def times(self, other: "Variable") -> "Variable":
+        """The product of two variables that have no offset."""
         return Variable(self.columns + other.columns, self.centres + other.centres)
 
     def fill(self, out: Floats, numbers: Mapping[str, Floats]) -> None:
+        """Writes Π (column − centre) − offset into `out`."""
         if not self.columns:
             out[:] = 1.0
             return
@@ -45,9 +47,11 @@ class Factor:
 
     @property
     def size(self) -> int:
+        """The number of combinations."""
         return math.prod(self.sizes)
 
     def times(self, other: "Factor") -> "Factor":
+        """Every combination of the levels of both."""
         sizes = dict(zip(self.names + other.names, self.sizes + other.sizes, strict=True))
         names = tuple(sorted(sizes))
         return Factor(names, tuple(sizes[name] for name in names))
@@ -70,6 +74,7 @@ class Rows:
     codes: Ints
 
     def take(self, rows: Ints) -> "Rows":
+        """A copy of these rows."""
         return Rows(self.values.take(rows, axis=1), self.codes.take(rows, axis=1))
 
 
@@ -82,14 +87,17 @@ class Layout:
 
     @property
     def size(self) -> int:
+        """The number of columns."""
         return self.terms[-1].stop
 
     @property
     def numeric_columns(self) -> list[str]:
+        """The data's columns that the variables are made from."""
         return list(dict.fromkeys(name for variable in self.variables for name in variable.columns))
 
     @property
     def grouping_names(self) -> list[str]:
+        """The groupings that the factors are made from."""
         return list(dict.fromkeys(name for factor in self.factors for name in factor.names))
 
     def terms_by_factor(self) -> dict[int, tuple[Ints, Ints]]:
@@ -107,6 +115,7 @@ class Layout:
         return np.array([(term.variable, term.factor, term.start) for term in self.terms], dtype=np.int64)
 
     def rows(self, numbers: Mapping[str, Floats], codes: Mapping[str, Ints], count: int) -> Rows:
+        """Each variable's values and each factor's codes, for `count` rows."""
         values = np.empty((len(self.variables), count))
         for out, variable in zip(values, self.variables, strict=True):
             variable.fill(out, numbers)
@@ -159,4 +168,5 @@ class LayoutBuilder:
         return self._terms[variable, factor]
 
     def build(self) -> Layout:
+        """The terms so far, in the order they were added."""
         return Layout(list(self._variables), list(self._factors), list(self._terms.values()))

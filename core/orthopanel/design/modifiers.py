@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from orthopanel.arrays import Flags, Floats, Ints
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.notices import name_some
+from orthopanel.data.columns.groupings import Grouping
 from orthopanel.design.layout import Factor, Layout, LayoutBuilder, Variable
 from orthopanel.errors import ConfigError, did_you_mean
-from orthopanel.notices import name_some
-from orthopanel.panel.groupings import Grouping
 
 BASELINE = "(baseline)"
 
@@ -29,6 +29,7 @@ class Modifiers:
 
     @cached_property
     def pairs(self) -> list[tuple[Variable, Factor]]:
+        """K as (variable, factor) pairs: 1, each grouping's indicators, each column less its centre."""
         groups = [(Variable(), Factor((each.name,), (each.size,))) for each in self.groupings]
         numbers = [
             Variable((name,), (centre,))
@@ -38,6 +39,7 @@ class Modifiers:
 
     @cached_property
     def layout(self) -> Layout:
+        """The layout whose columns are K."""
         builder = LayoutBuilder()
         for variable, factor in self.pairs:
             builder.term(variable, factor)
@@ -45,10 +47,12 @@ class Modifiers:
 
     @property
     def size(self) -> int:
+        """The number of columns of K, the left-out levels included."""
         return self.first_continuous + len(self.continuous)
 
     @property
     def first_continuous(self) -> int:
+        """1 + the number of levels: where the continuous columns start."""
         return 1 + sum(grouping.size for grouping in self.groupings)
 
     @cached_property
@@ -66,6 +70,7 @@ class Modifiers:
 
     @cached_property
     def terms(self) -> list[str]:
+        """Each column's name in the tables."""
         levels = (f"{grouping.name}={label}" for grouping in self.groupings for label in grouping.labels)
         return [BASELINE, *levels, *self.continuous]
 
@@ -106,6 +111,7 @@ def choose_left_out(grouping: Grouping, named: list[str], unusable: Flags) -> Fl
 
 
 def left_out_labels(modifiers: Modifiers) -> Mapping[str, list[str]]:
+    """For each grouping, the levels that have no coefficient."""
     return {
         grouping.name: [grouping.labels[level] for level in np.flatnonzero(flags)]
         for grouping, flags in zip(modifiers.groupings, modifiers.left_out, strict=True)

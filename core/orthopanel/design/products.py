@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
-from orthopanel.arrays import Floats, Ints
+from orthopanel._base.arrays import Floats, Ints
 from orthopanel.design.kernels import add_grouped_products, number_cells
 from orthopanel.design.layout import Layout, Rows
 

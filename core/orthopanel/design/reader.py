@@ -4,11 +4,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from orthopanel.arrays import Flags, Floats, Ints
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel.data.columns.groupings import Grouping, encode_all
+from orthopanel.data.columns.keys import PERIOD, UNIT
 from orthopanel.design.layout import Layout, Rows
-from orthopanel.panel.groupings import Grouping, encode_all
-from orthopanel.panel.keys import PERIOD, UNIT
-from orthopanel.workspace import Part
+from orthopanel.runtime.workspace import Part
+
+
+@dataclass(frozen=True)
+class Partition:
+    """One of the panel's parts, how many rows come before it, and its units."""
+
+    number: int
+    part: Part
+    first_row: int
+    units: slice
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,7 @@ class Arrays:
 
     @property
     def count(self) -> int:
+        """The number of rows."""
         return len(self.unit)
 
     def unit_starts(self) -> Ints:
@@ -29,15 +40,19 @@ class Arrays:
         return np.flatnonzero(np.concatenate([[True], self.unit[1:] != self.unit[:-1]]))
 
     def rows(self, layout: Layout) -> Rows:
+        """These rows under a layout."""
         return layout.rows(self.numbers, self.codes, self.count)
 
     def with_numbers(self, numbers: dict[str, Floats]) -> "Arrays":
+        """The same rows, with numeric columns added or replaced."""
         return Arrays(self.unit, self.period, self.weight, self.numbers | numbers, self.codes)
 
     def weighted(self, values: Floats) -> Floats:
+        """w · values."""
         return values if self.weight is None else values * self.weight
 
     def take(self, rows: Flags | Ints | None) -> "Arrays":
+        """These rows; all of them for None."""
         if rows is None:
             return self
         return Arrays(
@@ -59,6 +74,7 @@ class Reader:
     clusters: dict[str, Grouping] = field(default_factory=dict)
 
     def read(self, part: Part) -> Arrays:
+        """Numbers as floats, and labels as their codes."""
         weight = [self.weight] if self.weight else []
         frame = part.load([UNIT, PERIOD, *self.numeric, *self.groupings, *self.clusters, *weight])
         clusters = {
@@ -75,10 +91,12 @@ class Reader:
 
 
 def cluster_key(name: str) -> str:
+    """The name of a cluster column's codes, which no column of the user's can have."""
     return f"\0cluster {name}"
 
 
 def concatenate(parts: list[Arrays]) -> Arrays:
+    """The rows of several partitions, one after another."""
     first = parts[0]
     return Arrays(
         np.concatenate([part.unit for part in parts]),

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from orthopanel.arrays import Flags, Ints
+from orthopanel._base.arrays import Flags, Ints
 from orthopanel.design.reader import Arrays
 
 Scheme = Literal["nlo", "random", "unit"]
@@ -25,20 +25,23 @@ class Split:
 
     @property
     def count(self) -> int:
+        """The number of folds."""
         return len(self.trains)
 
     def block_of(self, arrays: Arrays, first_row: int) -> Ints:
+        """Each row's block. `first_row` is the place of the first among all of the panel's rows."""
         if self.scheme == "random":
             return self.blocks[first_row : first_row + arrays.count].copy()
         return self.blocks.take(arrays.period if self.scheme == "nlo" else arrays.unit)
 
-    def scored_rows(self, arrays: Arrays, block: Ints) -> Flags | None:
-        """Which rows get a residual; None when all do."""
+    def held_out(self, arrays: Arrays, first_row: int) -> tuple[Arrays, Ints, Flags | None]:
+        """The rows that get a residual, their folds, and which rows those are; None when all do."""
+        block = self.block_of(arrays, first_row)
         keep = None if self.scored is None else self.scored[arrays.unit, block]
         if self.lone_periods is not None:
             shared = ~self.lone_periods[arrays.period]
             keep = shared if keep is None else keep & shared
-        return keep
+        return arrays.take(keep), block if keep is None else block[keep], keep
 
 
 def block_edges(periods: int, count: int) -> Ints:

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthopanel.arrays import Floats, Ints
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel.data.columns.census import Spread
 from orthopanel.design.modifiers import Modifiers
-from orthopanel.panel.census import Spread
 
+# In place of a treatment's position, for a column of K on its own.
 MAIN_EFFECT = -1
 
 
@@ -26,14 +27,17 @@ class Target:
 
     @property
     def is_base(self) -> bool:
+        """Whether this is a treatment P itself."""
         return self.modifier == 0
 
 
 def base_targets(treatments: list[str], spreads: Mapping[str, Spread]) -> list[Target]:
+    """Each treatment P, measured from its mean."""
     return [Target(name, spreads[name].mean, position) for position, name in enumerate(treatments)]
 
 
 def expanded_targets(base: list[Target], modifiers: Modifiers) -> list[Target]:
+    """P, then P · K_j, then K_j, for each coded column j of K but the constant."""
     columns = np.flatnonzero(modifiers.coded)[1:].tolist()
     products = [
         Target(f"{t.name} × {modifiers.terms[j]}", 0.0, t.treatment, j) for t in base for j in columns

@@ -1,1 +1,1 @@
-"""Stage order and keys, the run folder, and executors."""
+"""The table of stages, and the two ways to run it: in memory, and into a folder."""

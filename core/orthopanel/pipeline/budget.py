@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from orthopanel.config.models import Execution
-from orthopanel.panel.plan import PanelPlan
-from orthopanel.pipeline.machine import memory_limit, thread_count
+from orthopanel.data.columns.plan import PanelPlan
+from orthopanel.runtime.machine import memory_limit, thread_count
 
 # Python, Polars, SciPy and Numba, loaded and idle.
 BASE_BYTES = 350e6

@@ -8,18 +8,18 @@ from typing import Any
 
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.models import Config
-from orthopanel.design.blocks import estimate_bytes
+from orthopanel.design.clusters import as_setting, choose_clustering
 from orthopanel.design.modifiers import left_out_labels
-from orthopanel.inference.clusters import as_setting, choose_clustering
-from orthopanel.pipeline.executors import Threads
-from orthopanel.pipeline.machine import thread_count
+from orthopanel.effects.functionals import contrast_rows
 from orthopanel.pipeline.opening import open_data
-from orthopanel.pipeline.shelves import FolderShelf, SpillFile
 from orthopanel.pipeline.stages import Stages
 from orthopanel.pipeline.summary import describe_rows
 from orthopanel.progress import Progress
-from orthopanel.stages.dictionary import build_dictionary, second_stage_bytes
-from orthopanel.workspace import MemoryShelf, Workspace
+from orthopanel.runtime.machine import thread_count
+from orthopanel.runtime.threads import Threads
+from orthopanel.runtime.workspace import MemoryParts, Workspace
+from orthopanel.stages.s3_first_stage.dictionary.building import build_dictionary
+from orthopanel.store.parts import FolderParts, SpillFile
 
 
 def check_config(config: Config, progress: Progress | None = None) -> dict[str, Any]:
@@ -34,19 +34,19 @@ def check_config(config: Config, progress: Progress | None = None) -> dict[str, 
             threads,
             budget.limit,
             progress,
-            shelf=MemoryShelf() if budget.in_memory else FolderShelf(Path(scratch), keep_in_memory=False),
+            store=MemoryParts() if budget.in_memory else FolderParts(Path(scratch), keep_in_memory=False),
             spill=None if budget.in_memory else partial(SpillFile.numbered, Path(scratch)),
             partition_rows=budget.partition_rows,
         )
         panel, folds = stages.run("panel", workspace), stages.run("folds", workspace)
-        dictionary = build_dictionary(panel, folds, config, workspace)
+        dictionary = build_dictionary(
+            panel, folds, config.model, config.first_stage, config.effect_form, workspace
+        )
     design, first = dictionary.design, folds.rounds[0]
     rows = describe_rows(panel, folds)
-    units = 0 if folds.unit_effects == "none" else panel.unit_count
-    matrices = (
-        estimate_bytes(design.layout, panel.rows, first.split.count, units)
-        + second_stage_bytes(panel, dictionary.expanded)[1]
-    )
+    for name, contrast in config.inference.contrasts.items():
+        contrast_rows(name, contrast, dictionary.modifiers)
+    matrices = dictionary.first_stage_bytes + dictionary.second_stage_bytes
     return {
         **rows,
         "groups": {name: panel.groupings[name].size for name in panel.roles.groups},

@@ -1,24 +1,25 @@
 """The seven stages on a frame, with nothing written."""
 
 import time
+from functools import partial
 from typing import Any
 
 import polars as pl
 
 from orthopanel.config.combinations import check_combinations
+from orthopanel.config.learners import given_estimators, require_learner
 from orthopanel.config.models import Config
+from orthopanel.data.columns.plan import plan_panel
+from orthopanel.data.sources import frame_source
 from orthopanel.errors import ConfigError
-from orthopanel.learners.estimators import given_estimators, require_learner
-from orthopanel.panel.plan import plan_panel
 from orthopanel.pipeline.budget import plan_budget
-from orthopanel.pipeline.executors import open_executors
-from orthopanel.pipeline.keys import STAGES
 from orthopanel.pipeline.stages import Stages
 from orthopanel.pipeline.summary import summarise
 from orthopanel.progress import Progress
-from orthopanel.results import Results
-from orthopanel.sources import frame_source
-from orthopanel.workspace import Workspace
+from orthopanel.results import TABLES, Results
+from orthopanel.runtime.executors import open_executors
+from orthopanel.runtime.workspace import Part, Workspace
+from orthopanel.store.cache_keys import STAGES
 
 # The stage and field behind each table that does not come from the last stage.
 _FIELDS = {
@@ -53,13 +54,18 @@ def fit_frame(frame: Any, config: Config, learner: Any, progress: Progress) -> R
 
 
 def results_of(stages: Stages) -> Results:
-    def fetch(name: str) -> Any:
-        if name == "records":
-            return {table: getattr(stages["bands"], table).to_dicts() for table in ("effects", "contrasts")}
-        if name == "residuals":
-            rows = pl.concat([part.load() for part in stages["residuals"].rounds[0]])
-            return rows if stages.config.data.time else rows.sort("row")
-        stage, field = _FIELDS.get(name, ("bands", name))
-        return getattr(stages[stage], field)
+    """They hold the tables alone, so they can be pickled, and do not keep the panel alive."""
+    places = {name: _FIELDS.get(name, ("bands", name)) for name in (*TABLES, "effect_model")}
+    items = {name: getattr(stages[stage], field) for name, (stage, field) in places.items()}
+    return Results(
+        summarise(stages), partial(_fetch, items, stages["residuals"].rounds[0], stages.config.data.time)
+    )
 
-    return Results(summarise(stages), fetch)
+
+def _fetch(items: dict[str, Any], residuals: list[Part], time_column: str | None, name: str) -> Any:
+    if name == "records":
+        return {table: items[table].to_dicts() for table in ("effects", "contrasts")}
+    if name == "residuals":
+        rows = pl.concat([part.load() for part in residuals])
+        return rows if time_column else rows.sort("row")
+    return items[name]

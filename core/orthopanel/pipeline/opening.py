@@ -1,14 +1,13 @@
 """Opens a config's data, and refuses before any work what cannot fit in memory."""
 
+from orthopanel.config.learners import require_learner
 from orthopanel.config.models import Config
+from orthopanel.data.columns.plan import PanelPlan, plan_panel
+from orthopanel.data.sources import Source, open_source
 from orthopanel.errors import DataError
-from orthopanel.learners.estimators import require_learner
-from orthopanel.panel.plan import PanelPlan, plan_panel
 from orthopanel.pipeline.budget import BASE_BYTES, Budget, plan_budget
 from orthopanel.progress import Progress
-from orthopanel.sources import Source, open_source
-from orthopanel.stages.first_stage import needs_all_rows
-from orthopanel.workspace import ALWAYS_ALLOWED, format_size
+from orthopanel.runtime.workspace import ALWAYS_ALLOWED, format_size
 
 
 def open_data(config: Config, progress: Progress) -> tuple[Source, PanelPlan, Budget]:
@@ -20,7 +19,7 @@ def open_data(config: Config, progress: Progress) -> tuple[Source, PanelPlan, Bu
         format_size(budget.limit),
         format_size(BASE_BYTES + budget.resident_bytes + budget.working_bytes),
     )
-    learner = needs_all_rows(config)
+    learner = config.first_stage.needs_all_rows
     if not budget.in_memory:
         if learner:
             raise DataError(

@@ -12,23 +12,23 @@ from typing import Any, Self
 
 from orthopanel.config.loading import dump_yaml
 from orthopanel.config.models import Config
-from orthopanel.exports import effects_csv
-from orthopanel.pipeline import codec
-from orthopanel.pipeline.executors import open_executors
-from orthopanel.pipeline.folder import RunFolder, Stored
 from orthopanel.pipeline.in_memory import results_of
-from orthopanel.pipeline.inputs import Inputs
-from orthopanel.pipeline.keys import FOLDERS, RESULTS
-from orthopanel.pipeline.manifest import WORK
 from orthopanel.pipeline.opening import open_data
-from orthopanel.pipeline.shelves import FolderShelf, SpillFile
-from orthopanel.pipeline.stages import OUTPUT_TYPES, Stages
-from orthopanel.pipeline.stored import CONFIG, RECORDS, SUMMARY
-from orthopanel.pipeline.writing import write_file, write_text
+from orthopanel.pipeline.stages import STAGE_TABLE, Stages
 from orthopanel.progress import Progress
+from orthopanel.report.exports import effects_csv
 from orthopanel.results import TABLES
+from orthopanel.runtime.executors import open_executors
+from orthopanel.runtime.workspace import Workspace
+from orthopanel.store import codec
+from orthopanel.store.cache_keys import FOLDERS, RESULTS
+from orthopanel.store.folder import RunFolder, Stored
+from orthopanel.store.inputs import Inputs
+from orthopanel.store.manifest import WORK
+from orthopanel.store.parts import FolderParts, SpillFile
+from orthopanel.store.stored import CONFIG, RECORDS, SUMMARY
+from orthopanel.store.writing import write_file, write_text
 from orthopanel.version import __version__
-from orthopanel.workspace import Workspace
 
 # Stored partitions may be this much larger than planned before the rows are dealt again.
 _PARTITION_SLACK = 1.5
@@ -76,8 +76,8 @@ class Producer:
         return stored
 
     def _write_stage(self, stage: str, folder: Path) -> None:
-        shelf = FolderShelf(folder, self._budget.in_memory and self._config.execution.backend == "local")
-        workspace = replace(self._workspace, shelf=shelf)
+        store = FolderParts(folder, self._budget.in_memory and self._config.execution.backend == "local")
+        workspace = replace(self._workspace, store=store)
         # No later stage reads the source.
         with self._inputs.unchanged() if stage == "panel" else nullcontext():
             output = self._stages.run(stage, workspace)
@@ -95,7 +95,7 @@ class Producer:
         )
 
     def _restore(self, stage: str) -> Any:
-        return codec.restore(OUTPUT_TYPES[stage], self._done[stage].root / FOLDERS[stage])
+        return codec.restore(STAGE_TABLE[stage].output, self._done[stage].root / FOLDERS[stage])
 
     def _write_results(self, root: Path) -> None:
         results = results_of(self._stages)

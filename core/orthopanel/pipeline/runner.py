@@ -10,18 +10,18 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from orthopanel._base.notices import name_some
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.models import Config
+from orthopanel.data.sources.files import source_files
 from orthopanel.errors import OrthopanelError, OutputError
-from orthopanel.notices import name_some
-from orthopanel.pipeline.folder import LOG, RunFolder, Stored, locked_folder
-from orthopanel.pipeline.inputs import Inputs, refuse_output_among_data
-from orthopanel.pipeline.keys import FOLDERS, INDEX, RESULTS, STAGES, stage_keys, stage_named
-from orthopanel.pipeline.run_log import RunLog
-from orthopanel.pipeline.stored import load_results
 from orthopanel.progress import Progress
 from orthopanel.results import Results
-from orthopanel.sources.files import source_files
+from orthopanel.store.cache_keys import FOLDERS, INDEX, RESULTS, STAGES, stage_keys, stage_named
+from orthopanel.store.folder import LOG, RunFolder, Stored, locked_folder
+from orthopanel.store.inputs import Inputs, refuse_output_among_data
+from orthopanel.store.run_log import RunLog
+from orthopanel.store.stored import load_results
 from orthopanel.version import __version__
 
 

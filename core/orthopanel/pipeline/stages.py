@@ -2,32 +2,24 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+from orthopanel.config.learners import Estimator
 from orthopanel.config.models import Config
+from orthopanel.data.columns.plan import PanelPlan
+from orthopanel.data.sources import Source
+from orthopanel.effects.functionals import check_contrasts
 from orthopanel.errors import DataError
-from orthopanel.learners.estimators import Estimator
-from orthopanel.panel.plan import PanelPlan
-from orthopanel.pipeline.executors import blas_threads
-from orthopanel.sources import Source
-from orthopanel.stages.bands import Bands, make_bands
-from orthopanel.stages.debias import Debiased, debias
-from orthopanel.stages.first_stage import FirstStageFit, fit_first_stage
-from orthopanel.stages.folds import Folds, make_folds
-from orthopanel.stages.panel import Panel, load_panel
-from orthopanel.stages.residuals import Residuals, compute_residuals
-from orthopanel.stages.second_stage import SecondStageFit, fit_second_stage
-from orthopanel.workspace import Workspace
+from orthopanel.runtime.threads import blas_threads
+from orthopanel.runtime.workspace import Workspace
+from orthopanel.stages.s1_panel import Panel, load_panel
+from orthopanel.stages.s2_folds import FoldPlan, make_folds
+from orthopanel.stages.s3_first_stage import FirstStageFit, fit_first_stage
+from orthopanel.stages.s4_residuals import Residuals, compute_residuals
+from orthopanel.stages.s5_second_stage import SecondStageFit, fit_second_stage
+from orthopanel.stages.s6_debias import Debiased, debias
+from orthopanel.stages.s7_bands import Bands, make_bands
 
-OUTPUT_TYPES: dict[str, type] = {
-    "panel": Panel,
-    "folds": Folds,
-    "first_stage": FirstStageFit,
-    "residuals": Residuals,
-    "second_stage": SecondStageFit,
-    "debias": Debiased,
-    "bands": Bands,
-}
 # BLAS threads only slow down matrices smaller than this.
 _THREADED_COLUMNS = 600
 
@@ -55,7 +47,7 @@ class Stages:
             width += sum(self["panel"].groupings[name].size for name in roles.groups)
         try:
             with blas_threads(workspace.local.workers if width > _THREADED_COLUMNS else 1):
-                self.outputs[stage] = self._compute(stage, workspace)
+                self.outputs[stage] = STAGE_TABLE[stage].compute(self, self.config, workspace)
         except MemoryError:
             raise DataError(
                 f"The {stage} stage ran out of memory. Set execution.memory_limit to what is really free, or "
@@ -63,29 +55,38 @@ class Stages:
             ) from None
         return self.outputs[stage]
 
-    def _compute(self, stage: str, workspace: Workspace) -> Any:
-        config = self.config
-        if stage == "panel":
-            return load_panel(self.source, self.plan, workspace)
-        if stage == "folds":
-            return make_folds(self["panel"], config, workspace)
-        if stage == "debias":
-            return debias(self["second_stage"], config.second_stage.estimator, config.debias, workspace)
-        panel, folds = self["panel"], self["folds"]
-        if stage == "first_stage":
-            return fit_first_stage(panel, folds, config, workspace, self.estimators)
-        if stage == "residuals":
-            return compute_residuals(panel, folds, self["first_stage"], config.model.time_effects, workspace)
-        dictionary, residuals = self["first_stage"].dictionary, self["residuals"]
-        if stage == "second_stage":
-            return fit_second_stage(panel, folds, dictionary, residuals, config.second_stage, workspace)
-        return make_bands(
-            panel,
-            folds,
-            self["first_stage"],
-            residuals,
-            self["second_stage"],
-            self["debias"],
-            config,
-            workspace,
-        )
+
+class Stage(NamedTuple):
+    output: type
+    compute: Callable[[Stages, Config, Workspace], Any]
+
+
+def _first_stage(done: Stages, config: Config, workspace: Workspace) -> FirstStageFit:
+    # A misspelt contrast is refused now, not after the fits.
+    check_contrasts(config.inference.contrasts, done["panel"].roles, done["panel"].groupings)
+    return fit_first_stage(done["panel"], done["folds"], config, done.estimators, workspace)
+
+
+# `s` holds the stages that are done, `c` is the config and `w` the workspace.
+STAGE_TABLE = {
+    "panel": Stage(Panel, lambda s, c, w: load_panel(s.source, s.plan, w)),
+    "folds": Stage(FoldPlan, lambda s, c, w: make_folds(s["panel"], c, w)),
+    "first_stage": Stage(FirstStageFit, _first_stage),
+    "residuals": Stage(
+        Residuals,
+        lambda s, c, w: compute_residuals(s["panel"], s["folds"], s["first_stage"], c.model.time_effects, w),
+    ),
+    "second_stage": Stage(
+        SecondStageFit,
+        lambda s, c, w: fit_second_stage(
+            s["panel"], s["folds"], s["first_stage"].dictionary, s["residuals"], c.second_stage, w
+        ),
+    ),
+    "debias": Stage(Debiased, lambda s, c, w: debias(s["second_stage"], c.debias, w)),
+    "bands": Stage(
+        Bands,
+        lambda s, c, w: make_bands(
+            s["panel"], s["folds"], s["first_stage"], s["residuals"], s["second_stage"], s["debias"], c, w
+        ),
+    ),
+}

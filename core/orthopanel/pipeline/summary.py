@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from orthopanel.design.modifiers import left_out_labels
-from orthopanel.pipeline.keys import STAGES
 from orthopanel.pipeline.stages import Stages
-from orthopanel.stages.bands import Bands
-from orthopanel.stages.first_stage import FirstStageFit
-from orthopanel.stages.folds import Folds
-from orthopanel.stages.panel import Panel
+from orthopanel.stages.s1_panel import Panel
+from orthopanel.stages.s2_folds import FoldPlan
+from orthopanel.stages.s3_first_stage import FirstStageFit
+from orthopanel.stages.s7_bands import Bands
+from orthopanel.store.cache_keys import STAGES
 from orthopanel.version import __version__
 
 
-def describe_rows(panel: Panel, folds: Folds) -> dict[str, Any]:
+def describe_rows(panel: Panel, folds: FoldPlan) -> dict[str, Any]:
     first, timeline = folds.rounds[0], panel.timeline
     used = np.flatnonzero(panel.period_rows)
     return {
@@ -55,12 +55,10 @@ def summarise(stages: Stages) -> dict[str, Any]:
         "left_out": dict(left_out_labels(first_stage.dictionary.modifiers)),
         "first_stage": {
             "learner": learner,
-            "linear_part": first_stage.rounds[0].coefficients is not None,
+            "linear_part": bool(first_stage.rounds[0].coefficients),
             "treatment_columns": design.treatments[0].width,
             "outcome_columns": design.outcome.width,
-            "group_slope_columns": design.slope_columns
-            if first_stage.rounds[0].coefficients is not None
-            else 0,
+            "group_slope_columns": design.slope_columns if first_stage.rounds[0].coefficients else 0,
             "held_out_r2": stages["residuals"].held_out_r2,
             "largest_gap": first_stage.fits["gap"].max(),
         },
@@ -93,7 +91,7 @@ def summarise(stages: Stages) -> dict[str, Any]:
 def _resolved_config(stages: Stages) -> dict[str, Any]:
     """Every setting, with what the data decided in place of the defaults that depend on them."""
     settings = stages.config.model_dump(mode="json")
-    folds: Folds = stages["folds"]
+    folds: FoldPlan = stages["folds"]
     split = folds.rounds[0].split
     settings["folds"] |= {"scheme": split.scheme, "count": split.count}
     settings["model"]["unit_effects"] = folds.unit_effects

@@ -1,5 +1,13 @@
-"""Charts and the HTML page."""
+"""Charts, the HTML page, and tables as text."""
 
-from orthopanel.report.rendering import render_report
+from orthopanel.results import Results
 
 __all__ = ["render_report"]
+
+
+def render_report(results: Results) -> dict[str, str]:
+    """File name in the run folder → its text."""
+    # Every command imports `exports` from this package, and few need the page's libraries.
+    from orthopanel.report.rendering import report_files
+
+    return report_files(results)

@@ -16,8 +16,7 @@ from orthopanel.report.words.methods import methods_paragraph
 from orthopanel.results import Results
 
 
-def render_report(results: Results) -> dict[str, str]:
-    """File name in the run folder → its text."""
+def report_files(results: Results) -> dict[str, str]:
     summary, treatments = results.summary, split_by_treatment(results)
     sections = [
         effects_section(results, treatments),

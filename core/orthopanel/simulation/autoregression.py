@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from orthopanel.arrays import Flags, Floats
+from orthopanel._base.arrays import Flags, Floats
 from orthopanel.simulation.grid import Grid
 from orthopanel.simulation.heterogeneity import Heterogeneity
 

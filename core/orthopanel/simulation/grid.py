@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthopanel.arrays import Flags, Floats
+from orthopanel._base.arrays import Flags, Floats
 
 BURN_IN = 40
 

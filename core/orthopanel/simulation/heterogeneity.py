@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from orthopanel.arrays import Floats, Ints
+from orthopanel._base.arrays import Floats, Ints
 from orthopanel.simulation.grid import Grid, persistent_columns
 from orthopanel.simulation.simulated import BASELINE
 

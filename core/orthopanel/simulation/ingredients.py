@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from orthopanel.arrays import Floats, Ints
+from orthopanel._base.arrays import Floats, Ints
 from orthopanel.simulation.autoregression import Process
 from orthopanel.simulation.grid import Grid, correlated_pair, persistent_columns
 from orthopanel.simulation.heterogeneity import Heterogeneity

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import polars as pl
 
-from orthopanel.arrays import Flags, Floats
+from orthopanel._base.arrays import Flags, Floats
 from orthopanel.simulation.autoregression import Process, run
 from orthopanel.simulation.simulated import BASELINE, OVERALL, Simulated
 

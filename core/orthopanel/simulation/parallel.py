@@ -14,7 +14,7 @@ from typing import Any
 from orthopanel.config.loading import apply_overrides, parse_config
 from orthopanel.config.models import Execution
 from orthopanel.errors import ConfigError, DataError
-from orthopanel.pipeline.machine import thread_count
+from orthopanel.runtime.machine import thread_count
 from orthopanel.simulation.calibration import Calibration, MapFunction, calibrate
 from orthopanel.simulation.scenarios import get_scenario
 
@@ -50,10 +50,10 @@ def _execution(overrides: Sequence[str], workers: int | None) -> Execution:
 @contextmanager
 def _open_map(execution: Execution, workers: int) -> Iterator[MapFunction]:
     if execution.backend == "dask":
-        from orthopanel.pipeline.cluster import open_cluster
+        from orthopanel.runtime.dask_backend import open_dask
 
-        with open_cluster(execution) as cluster:
-            yield cluster.map
+        with open_dask(execution) as dask:
+            yield dask.map
     elif workers <= 1:
         yield map
     else:

@@ -7,8 +7,8 @@ from statistics import NormalDist
 import numpy as np
 import polars as pl
 
-from orthopanel.arrays import Flags, Floats
-from orthopanel.notices import name_some
+from orthopanel._base.arrays import Flags, Floats
+from orthopanel._base.notices import name_some
 from orthopanel.simulation.simulated import BASELINE, OVERALL
 
 SCORED_COLUMNS = ("estimate", "ci_low", "ci_high", "band_low", "band_high", "lasso", "ols")

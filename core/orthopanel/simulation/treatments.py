@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from orthopanel.arrays import Floats
+from orthopanel._base.arrays import Floats
 from orthopanel.simulation.autoregression import Process, add_noise
 from orthopanel.simulation.grid import Grid, chain
 from orthopanel.simulation.heterogeneity import Heterogeneity, equal_groups

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from orthopanel._base.checksums import checksum, checksum_of
+from orthopanel._base.notices import name_some
 from orthopanel.config.loading import dump_yaml
 from orthopanel.errors import OutputError
-from orthopanel.notices import name_some
-from orthopanel.pipeline.keys import checksum, checksum_of
-from orthopanel.pipeline.writing import write_file, write_text, writing
 from orthopanel.simulation.scenarios import Simulated, get_scenario
+from orthopanel.store.writing import write_file, write_text, writing
 
 CONFIG = "config.yaml"
 _PANEL = "panel.parquet"

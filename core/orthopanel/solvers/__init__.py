@@ -1,5 +1,5 @@
 """Numerical solvers: arrays in, arrays out."""
 
-from orthopanel.solvers.clime_matrix import clime
+from orthopanel.solvers._clime.matrix import clime
 
 __all__ = ["clime"]

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import sparse
 
-from orthopanel.arrays import Floats, Ints
-from orthopanel.compiled import kernel
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.compiled import kernel
 
 # Up to this many columns, one call for the whole matrix is cheaper than several for its rows.
 _SMALL = 300
@@ -31,6 +31,7 @@ class Gram(ABC):
         return self._known[places]
 
     def block(self, index: Ints) -> Floats:
+        """G[index, index], as a new dense array."""
         places = self._places(index)
         return self._known[np.ix_(places, index)]
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from orthopanel.arrays import Floats, Ints
-from orthopanel.compiled import kernel
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.compiled import kernel
 
 _GAP_TOLERANCE = 1e-12
 _GRADIENT_TOLERANCE = 1e-14

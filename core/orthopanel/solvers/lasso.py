@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from orthopanel.arrays import Floats, Ints
-from orthopanel.compiled import kernel
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.compiled import kernel
 from orthopanel.solvers.gram import Gram, PartialledGram
 from orthopanel.solvers.least_squares import NEGLIGIBLE, NormalEquations
 
@@ -41,6 +41,7 @@ class LassoFit:
 
     @property
     def converged(self) -> bool:
+        """Whether the duality gap is within the tolerance."""
         return self.gap <= GAP_TOLERANCE
 
 
@@ -123,6 +124,7 @@ class Regression:
         return scores - self._factor.T @ self._free_system.whiten(scores[self._free])
 
     def with_free(self, beta: Floats) -> Floats:
+        """Fills in β_free = G_ff⁻¹ (c_f − G_f · β)."""
         beta[self._free] = self._free_system.solve(self._whole_moment[self._free] - self._free_rows @ beta)
         return beta
 
@@ -139,6 +141,7 @@ def duality_gap(
 
 
 def relative(gap: float, target_square: float) -> float:
+    """|gap| / (½ y′y)."""
     return abs(gap) / (0.5 * target_square) if target_square > 0 else 0.0
 
 

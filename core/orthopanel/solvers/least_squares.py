@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from orthopanel.arrays import Flags, Floats, Ints
-from orthopanel.compiled import kernel
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.compiled import kernel
 
 # A column with less than this share of its sum of squares left is rounding noise.
 NEGLIGIBLE = 1e-11

@@ -18,10 +18,12 @@ _PATIENCE = 4
 
 
 def plugin_error_rate(rows: float) -> float:
+    """γ = 0.1 / ln n: the chance that noise alone selects any column."""
     return 0.1 / math.log(max(rows, 3.0))
 
 
 def plugin_penalty(noise: float, rows: float, candidates: int) -> float:
+    """λ = 1.1 · σ · Φ⁻¹(1 − γ / 2p) / √n, for p candidates."""
     quantile = -NormalDist().inv_cdf(plugin_error_rate(rows) / (2 * max(candidates, 1)))
     return PLUGIN_MARGIN * quantile * noise / math.sqrt(rows)
 

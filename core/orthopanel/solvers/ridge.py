@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from orthopanel.arrays import Floats
+from orthopanel._base.arrays import Floats
 from orthopanel.errors import ConfigError, DataError
 
 # Past this condition number, rounding in the sums that made the matrix decides its inverse.

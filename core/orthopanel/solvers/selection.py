@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthopanel.arrays import Floats, Ints
+from orthopanel._base.arrays import Floats, Ints
 from orthopanel.solvers.gram import Gram
 from orthopanel.solvers.lasso import LassoFit, Regression
 from orthopanel.solvers.least_squares import NormalEquations
@@ -17,8 +17,9 @@ from orthopanel.solvers.penalties import plugin_error_rate, plugin_penalty
 
 @dataclass(frozen=True)
 class Columns:
-    """Positions in a Gram matrix whose last column is the target."""
+    """Positions in a Gram matrix."""
 
+    target: int
     free: Ints
     penalised: Ints
     # Each column's group. None for the plain Lasso.
@@ -28,14 +29,15 @@ class Columns:
 class Selector:
     def __init__(self, gram: Gram, weight: float, columns: Columns, standardize: bool) -> None:
         self.gram, self.weight, self.columns = gram, weight, columns
-        moment = gram.rows(np.array([gram.size - 1]))[0]
+        moment = gram.rows(np.array([columns.target]))[0]
         self.regression = Regression(
-            gram, moment, float(moment[-1]), columns.free, columns.penalised, gram.diagonal
+            gram, moment, float(moment[columns.target]), columns.free, columns.penalised, gram.diagonal
         )
         spread = np.sqrt(np.maximum(self.regression.gram.diagonal, 0.0) / weight)
         self.loadings = spread if standardize else np.ones(gram.size)
 
     def fit(self, penalty: float, loadings: Floats, start: LassoFit | None = None) -> LassoFit:
+        """The minimum of the objective above at λ = `penalty`."""
         regression, warm = self.regression, None if start is None else start.coefficients
         inside = regression.candidates
         if self.columns.groups is None or len(inside) == 0:
@@ -60,6 +62,7 @@ class Selector:
         return LassoFit(regression.with_free(beta), selected, max(square, 0.0), solution.gap)
 
     def refit(self, chosen: LassoFit) -> tuple[LassoFit, int]:
+        """Least squares on the free and the selected columns, and the rank of those."""
         fit, parameters = self.regression.least_squares(chosen.selected)
         return LassoFit(fit.coefficients, fit.selected, fit.residual_square, chosen.gap), parameters
 
@@ -90,6 +93,7 @@ class Selector:
         )
 
     def largest_penalty(self) -> float:
+        """max_j |mean of w · v_j ỹ| / loading_j: the smallest λ that selects nothing."""
         inside = self.regression.candidates
         scores = self.regression.moment[inside] / self.loadings[inside] / self.weight
         if self.columns.groups is not None:

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from orthopanel.arrays import Floats, Ints
-from orthopanel.compiled import kernel
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.compiled import kernel
 from orthopanel.solvers.gram import Gram, WithinGram, residual_weights
 from orthopanel.solvers.lasso import LassoFit, Regression, duality_gap, relative
 

@@ -7,7 +7,7 @@ from operator import and_
 
 import polars as pl
 
-from orthopanel.sources import Source
+from orthopanel.data.sources import Source
 from orthopanel.starter.vocabulary import words
 
 SAMPLE_CELLS = 10_000_000

@@ -5,7 +5,7 @@ import textwrap
 from typing import Any
 
 from orthopanel.config.loading import dump_yaml
-from orthopanel.exports import visible
+from orthopanel.report.exports import visible
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.quoting import yaml_list, yaml_names, yaml_text
 

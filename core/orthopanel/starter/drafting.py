@@ -7,14 +7,14 @@ from typing import Any
 
 from orthopanel.config.loading import parse_config
 from orthopanel.config.yaml_parsing import parse_yaml
+from orthopanel.data.sources import open_source, source_files
 from orthopanel.errors import ConfigError, OrthopanelError, OutputError
 from orthopanel.pipeline.checking import check_config
-from orthopanel.pipeline.writing import write_text, writing
 from orthopanel.progress import Progress
-from orthopanel.sources import open_source, source_files
 from orthopanel.starter.config_text import config_text
 from orthopanel.starter.proposal import Proposal, propose
 from orthopanel.starter.questions import Ask
+from orthopanel.store.writing import write_text, writing
 
 
 @dataclass(frozen=True)

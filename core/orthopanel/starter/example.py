@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from orthopanel.errors import ConfigError, OutputError
-from orthopanel.pipeline.writing import write_file, writing
+from orthopanel.store.writing import write_file, writing
 
 _DATA, _CREDIT = "grocery.parquet", "grocery.md"
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from orthopanel.notices import name_some
+from orthopanel._base.notices import name_some
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import Column
 from orthopanel.starter.questions import Finding

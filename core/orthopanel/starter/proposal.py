@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, field
 
+from orthopanel._base.notices import Notice, name_some
+from orthopanel.config.limits import FEWEST_BLOCKS
 from orthopanel.config.reading import CalendarOptions
+from orthopanel.data.sources import Source, match_column
 from orthopanel.errors import ConfigError, did_you_mean
-from orthopanel.notices import Notice, name_some
-from orthopanel.sources import Source, match_column
-from orthopanel.stages.folds import FEWEST_BLOCKS
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import Column, distinct_rows, distinct_values, is_sampled, sample_columns
-from orthopanel.starter.keys import find_time, find_unit
+from orthopanel.starter.key_columns import find_time, find_unit
 from orthopanel.starter.measures import find_outcome, find_treatment, wants_log
 from orthopanel.starter.modifiers import control_candidates, group_candidates, is_promotion, suits_a_first_run
 from orthopanel.starter.questions import Ask, Finding

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from orthopanel.config.yaml_parsing import parse_yaml
 from orthopanel.errors import ConfigError
-from orthopanel.exports import visible
+from orthopanel.report.exports import visible
 from orthopanel.starter import vocabulary as named
 
 # SQL has hundreds of reserved words, so only names known to be safe go without quotes.

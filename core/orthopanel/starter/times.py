@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from orthopanel.config.reading import CalendarOptions
+from orthopanel.data.calendar import build_calendar
 from orthopanel.errors import OrthopanelError
-from orthopanel.panel.calendar import build_calendar
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import Column
 from orthopanel.starter.quoting import sql_name, unused_name

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from orthopanel.arrays import Floats, Ints
+from orthopanel._base.arrays import Floats, Ints
 from orthopanel.report.drawing import palette
 from orthopanel.report.drawing.axes import Panel, panel_grid
 from orthopanel.report.drawing.canvas import Canvas

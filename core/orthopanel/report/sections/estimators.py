@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from orthopanel.arrays import Ints
+from orthopanel._base.arrays import Ints
 from orthopanel.report.blocks import Block, Figure, Section
 from orthopanel.report.charts.histograms import histogram_chart
 from orthopanel.report.drawing import palette

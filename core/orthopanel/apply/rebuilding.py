@@ -1,0 +1,91 @@
+"""Makes some of a config's columns for new rows, keeping every row and the order of the rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from orthopanel.config.models import Data
+from orthopanel.data.columns.cleaning import refuse_duplicates
+from orthopanel.data.columns.expressions import parse_expression
+from orthopanel.data.columns.history import History, sort_rows, with_late_columns
+from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, survey_keys
+from orthopanel.data.columns.plan import with_early_columns
+from orthopanel.data.columns.recipe import make_recipe
+from orthopanel.data.sources import match_column
+from orthopanel.errors import ConfigError, DataError
+
+
+def rebuild_columns(frame: pl.DataFrame, source_name: str, data: Data, wanted: Sequence[str]) -> pl.DataFrame:
+    """A column the rows already have is used as it is; the others are made as the run made them."""
+    needed = _only_what_is_needed(data, wanted, frame.columns)
+    try:
+        recipe = make_recipe(needed, source_name, frame.columns)
+        for name in wanted:
+            recipe.require(name, "The effect depends on a column that is missing")
+    except ConfigError as error:
+        raise DataError(str(error)) from None
+    if not recipe.reads:
+        return pl.DataFrame({ROW: pl.int_range(frame.height, eager=True)})
+    rows = with_early_columns(frame, recipe)
+    if not (recipe.markets or recipe.late) or rows.is_empty():
+        return rows.with_columns(pl.lit(None).alias(name) for name in wanted if name not in rows)
+    keys = survey_keys([rows], needed, recipe.markets)
+    rows = keys.number(rows).with_row_index(ROW)
+    rows = rows.with_columns(market.others_mean(rows, rows[PERIOD]) for market in keys.markets)
+    timeline = keys.timeline
+    keyed = sort_rows(rows.drop_nulls([UNIT, PERIOD]), len(timeline.numbers) if timeline else 1)
+    history = History.of(keyed, timeline)
+    if history and recipe.lags:
+        refuse_duplicates(history, None, keys.units)
+    keyed = with_late_columns(keyed, recipe, history)[0]
+    place = np.full(rows.height, -1)
+    place[keyed[ROW].to_numpy()] = np.arange(keyed.height)
+    index = pl.Series(place).cast(pl.UInt32, strict=False)
+    return rows.with_columns(keyed.get_column(step.name).gather(index) for step in recipe.late)
+
+
+def _only_what_is_needed(data: Data, wanted: Sequence[str], columns: list[str]) -> Data:
+    lags = {f"{column}_lag{lag}": (column, lag) for column, periods in data.lags.items() for lag in periods}
+    kept: dict[str, set[str]] = {"derive": set(), "others_mean": set(), "unit_means": set()}
+    kept_lags: dict[str, list[int]] = {}
+    keys: set[str] = set()
+    pending, seen = list(wanted), set()
+    while pending:
+        name = pending.pop()
+        if name in seen:
+            continue
+        seen.add(name)
+        inputs = (
+            parse_expression(name, data.derive[name], lambda _: True).inputs if name in data.derive else []
+        )
+        # A derived column that replaces its own input is made again even though the name is there.
+        if match_column(name, columns) is not None and name not in inputs:
+            continue
+        if name in data.derive:
+            kept["derive"].add(name)
+        elif name in lags:
+            kept_lags.setdefault(lags[name][0], []).append(lags[name][1])
+            inputs, keys = [lags[name][0]], keys | {"unit", "time"}
+        elif name.endswith("_others") and (base := name.removesuffix("_others")) in data.others_mean:
+            kept["others_mean"].add(base)
+            inputs, keys = [base, *data.others_mean[base]], keys | {"time"}
+        elif name.endswith("_mean") and (base := name.removesuffix("_mean")) in data.unit_means:
+            kept["unit_means"].add(base)
+            inputs, keys = [base], keys | {"unit"}
+        pending += [
+            *inputs,
+            *(data.unit if "unit" in keys else []),
+            *([data.time] if "time" in keys and data.time else []),
+        ]
+    return Data(
+        unit=data.unit if "unit" in keys else [],
+        time=data.time if "time" in keys else None,
+        derive={name: text for name, text in data.derive.items() if name in kept["derive"]},
+        others_mean={
+            name: market for name, market in data.others_mean.items() if name in kept["others_mean"]
+        },
+        lags=kept_lags,
+        unit_means=sorted(kept["unit_means"]),
+        calendar=data.calendar,
+    )

@@ -1,0 +1,127 @@
+"""The files that `predict` reads and writes."""
+
+import codecs
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from orthopanel._base.notices import Notice
+from orthopanel.config.loading import parse_config
+from orthopanel.config.models import Config
+from orthopanel.config.reading import ReadOptions
+from orthopanel.data.columns.expressions import parse_expression
+from orthopanel.data.sources import Source, match_column, open_source, source_files
+from orthopanel.data.sources.formats import open_bytes
+from orthopanel.errors import ConfigError, OrthopanelError
+from orthopanel.report.exports import spreadsheet_safe
+from orthopanel.results import Results
+from orthopanel.store.manifest import MANIFEST, files_of, read_manifest
+from orthopanel.store.writing import write_file
+
+_PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
+# Options that stand or fall together. `footer_rows` is absent: on another file it would drop real rows.
+_OPTION_GROUPS = (
+    ("encoding",),
+    ("separator", "quote", "sheet", "header_row"),
+    ("missing", "trim"),
+    ("decimal", "thousands"),
+    ("value_labels",),
+)
+
+
+def open_like_run(results: Results, path: str, given: dict[str, Any]) -> Source:
+    """Opens new rows with the `given` read options, and those of the run that suit the file."""
+    config = parse_config(results.config)
+    inherited = config.data.read.model_dump(exclude_defaults=True)
+    if Path(path).resolve() == Path(config.data.path or "").resolve():
+        return open_source(path, ReadOptions(**inherited | given))
+    inherited = {key: value for key, value in inherited.items() if key not in given}
+    if "encoding" in inherited and _is_utf8(source_files(path)[0]):
+        del inherited["encoding"]
+    names, kept = _columns_named(config), dict[str, Any]()
+    source = _opened(path, given)
+    for group in _OPTION_GROUPS:
+        options = {key: inherited[key] for key in group if key in inherited}
+        trial = _opened(path, given | kept | options) if options else None
+        # Value labels change which columns are numbers, so their number says nothing about the fit.
+        depth = 1 if "value_labels" in options else 2
+        if trial and (source is None or _fit(trial, names)[:depth] >= _fit(source, names)[:depth]):
+            source, kept = trial, kept | options
+    columns = source.columns if source else []
+    if text := [name for name in inherited.get("text", []) if match_column(name, columns)]:
+        source, kept = None, kept | {"text": text}
+    source = source or open_source(path, ReadOptions(**given | kept))
+    for keys, verdict in ((kept, "apply"), (inherited.keys() - kept.keys(), "do not apply")):
+        if keys:
+            message = (
+                f"Options of the run's data.read that {verdict} to this file: {', '.join(sorted(keys))}."
+            )
+            source.notes.append(Notice("read_options", message))
+    return source
+
+
+def check_destination(output: Path, data: str, run_folder: Path) -> None:
+    if output.suffix.lower() not in (*_PARQUET_SUFFIXES, ".csv"):
+        raise ConfigError(f"--output {output}: the name must end in .parquet or .csv.")
+    target = output.resolve()
+    if output.exists() and any(output.samefile(file) for file in source_files(data)):
+        raise ConfigError(f"--output {output} is the input. Choose another name.")
+    if Path(data).resolve() in target.parents:
+        raise ConfigError(f"--output {output} lies inside {data}, and would be read as data. Choose another.")
+    manifest = read_manifest(run_folder / MANIFEST)
+    if manifest and target in {(run_folder / name).resolve() for name in files_of(manifest)}:
+        raise ConfigError(f"--output {output} is one of the run's own files. Choose another name.")
+
+
+def write_table(frame: pl.DataFrame, output: Path) -> None:
+    if output.suffix.lower() in _PARQUET_SUFFIXES:
+        write_file(output, frame.write_parquet)
+        return
+    columns = [_for_csv(column) for column in frame.iter_columns()]
+    write_file(output, pl.DataFrame(columns).write_csv)
+
+
+def _for_csv(column: pl.Series) -> pl.Series:
+    if column.dtype.is_nested():
+        raise ConfigError(f"CSV cannot hold the nested column '{column.name}'. End --output in .parquet.")
+    if column.dtype == pl.Duration:
+        column = column.dt.to_string()
+    elif column.dtype in (pl.String, pl.Categorical, pl.Enum):
+        column = column.cast(pl.String)
+        # Only text that starts with a sign or holds a control character can need guarding.
+        suspects = column.filter(column.str.contains(r"^[^\p{L}\d]|\p{Cc}")).unique()
+        column = column.replace({text: spreadsheet_safe(text) for text in suspects})
+    return column.alias(spreadsheet_safe(column.name))
+
+
+def _opened(path: str, options: dict[str, Any]) -> Source | None:
+    try:
+        return open_source(path, ReadOptions(**options))
+    except (OrthopanelError, ValueError):
+        return None
+
+
+def _fit(source: Source, names: Sequence[str]) -> tuple[int, int]:
+    """How many of the run's columns the source has, and how many columns it reads as numbers."""
+    known = sum(match_column(name, source.columns) is not None for name in names)
+    return known, sum(dtype.is_numeric() for dtype in source.head(0).dtypes)
+
+
+def _columns_named(config: Config) -> list[str]:
+    data, model = config.data, config.model
+    expressions = (parse_expression(name, text, lambda _: True) for name, text in data.derive.items())
+    inputs = [name for expression in expressions for name in expression.inputs]
+    return [*model.heterogeneity, *model.hierarchy, *model.treatment, model.outcome, *data.unit, *inputs]
+
+
+def _is_utf8(file: Path) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        with open_bytes(file) as content:
+            return all(
+                "\0" not in decoder.decode(block) for block in iter(lambda: content.read(1 << 20), b"")
+            )
+    except (UnicodeError, OSError, EOFError):
+        return False

@@ -1,0 +1,83 @@
+"""From the distinct values of a time column to their periods."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from orthopanel._base.notices import Notice
+from orthopanel.config.reading import CalendarOptions
+from orthopanel.data.calendar.numbers import read_numbers
+from orthopanel.data.calendar.scales import Context, Counts, Moments
+from orthopanel.data.calendar.steps import assign_periods
+from orthopanel.data.calendar.text import read_pattern, read_text
+from orthopanel.data.sources.spellings import is_missing
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """`periods` and `labels` are aligned with the values given. The earliest period is 0."""
+
+    periods: pl.Series
+    labels: list[str]
+    step: str
+    notes: list[Notice]
+    warnings: list[Notice]
+
+
+def build_calendar(values: pl.Series, options: CalendarOptions) -> Calendar:
+    name, values = values.name, values.rename("")
+    if values.dtype in (pl.String, pl.Categorical, pl.Enum):
+        values = values.cast(pl.String).str.strip_chars()
+        present = ~is_missing(values)
+    elif values.dtype.is_float() or values.dtype.is_decimal():
+        if values.dtype == pl.Float32 or values.dtype.is_decimal():
+            # By way of text, 2020.1 does not become 2020.0999755859375.
+            values = values.cast(pl.String)
+        values = values.cast(pl.Float64)
+        present = values.is_not_nan().fill_null(False)
+    else:
+        present = values.is_not_null()
+    context = Context(name, options, pl.Series(dtype=pl.String))
+    if not (
+        values.dtype.is_numeric()
+        or values.dtype in (pl.String, pl.Boolean, pl.Date, pl.Datetime, pl.Duration, pl.Null)
+    ):
+        raise context.error(f"it holds values of type {values.dtype}. Use numbers, dates or text.")
+    if not present.any():
+        raise context.error("every value is missing.")
+    labels = _labels(values)
+    context.labels = labels.filter(present)
+    found, step = assign_periods(_read(values.filter(present), context), context)
+    periods = np.zeros(len(values), dtype=np.int64)
+    periods[present.to_numpy()] = found
+    aligned = pl.Series(periods).set(~present, None).rename(name)
+    return Calendar(aligned, labels.fill_null("").to_list(), step, context.notes, context.warnings)
+
+
+def _read(values: pl.Series, context: Context) -> Counts | Moments:
+    if values.dtype in (pl.Date, pl.Datetime):
+        return Moments.of(values)
+    if values.dtype == pl.Duration:
+        elapsed = values.dt.total_microseconds().to_numpy()
+        return Moments(elapsed, elapsed)
+    if "%" in context.options.format:
+        return read_pattern(context)
+    if values.dtype == pl.String:
+        return read_text(values, context)
+    return read_numbers(values.cast(pl.Int64) if values.dtype == pl.Boolean else values, context)
+
+
+def _labels(values: pl.Series) -> pl.Series:
+    if values.dtype == pl.Datetime:
+        clock = values.dt.replace_time_zone(None)
+        if (clock == clock.dt.truncate("1d")).all():
+            return clock.dt.date().cast(pl.String)
+        seconds = "" if (clock == clock.dt.truncate("1m")).all() else ":%S%.f"
+        # The offset tells apart the two hours that share a name when daylight saving ends.
+        offset = "%:z" if clock.n_unique() < values.n_unique() else ""
+        return (values if offset else clock).dt.to_string(f"%Y-%m-%d %H:%M{seconds}{offset}")
+    if values.dtype == pl.Duration:
+        return values.dt.to_string("polars")
+    text = values.cast(pl.String)
+    return text.str.strip_suffix(".0") if values.dtype.is_float() else text

@@ -1,0 +1,90 @@
+"""A year and a number within it: a half, a quarter, a month or a week."""
+
+from datetime import date
+
+import numpy as np
+
+from orthopanel.data.calendar.scales import Context, Counts, Integers
+
+# A value of data.calendar.format → its unit, and the most of them in a year.
+CODES = {
+    "year_half": ("half-year", 2),
+    "year_quarter": ("quarter", 4),
+    "year_month": ("month", 12),
+    "year_week": ("week", 53),
+    "year_week_52": ("week", 52),
+}
+FIRST_YEAR, LAST_YEAR = 1700, 2200
+
+
+def are_years(numbers: Integers) -> bool:
+    return bool(numbers.min() >= FIRST_YEAR and numbers.max() <= LAST_YEAR)
+
+
+def guess_code(years: Integers, parts: Integers, context: Context) -> str | None:
+    """What the numbers after the year count, where nothing in the spelling says."""
+    if context.options.format in CODES:
+        return context.options.format
+    if parts.min() < 1 or parts.max() > 53:
+        return None
+    if parts.max() == 13 and np.ptp(years) > 0 and context.step is None:
+        raise context.error(
+            f"{context.first(parts == 13)} has no such month. Correct it or, for 13 periods a year, set "
+            "data.calendar.format to year_week and data.calendar.step to observed."
+        )
+    if parts.max() > 12 or (context.step and context.step[1] == "week"):
+        return "year_week"
+    is_monthly = context.step is not None and context.step[1] == "month"
+    if set(parts.tolist()) == {1, 2, 3, 4} and np.ptp(years) > 0 and not is_monthly:
+        context.warn(
+            "calendar_code_guessed",
+            "the number after the year runs from 1 to 4, so it is read as a quarter. "
+            "Set data.calendar.format to year_quarter or year_month to settle it.",
+        )
+        return "year_quarter"
+    return "year_month"
+
+
+def read_code(years: Integers, parts: Integers, code: str, context: Context, is_iso: bool = False) -> Counts:
+    unit, most = CODES[code]
+    if (wrong := (parts < 1) | (parts > most) | (years < 1) | (years > 9999)).any():
+        raise context.error(
+            f"{context.first(wrong)} is not a year and a {unit} from 1 to {most}. "
+            "Correct it, or set data.calendar.format."
+        )
+    if code != "year_week":
+        return Counts(years * most + parts - 1, unit)
+    span = range(int(years.min()), int(years.max()) + 1)
+    iso_long = {year for year in span if date(year, 12, 28).isocalendar().week == 53}
+    seen_long = set(years[parts == 53].tolist())
+    # Retail calendars put their 53rd week in other years than ISO does.
+    long_years = iso_long if seen_long <= iso_long else seen_long
+    if long_years != iso_long:
+        context.note(
+            "calendar_weeks", "these are not ISO weeks, so a year has a week 53 only where one occurs."
+        )
+    unseen = sorted(year for year in long_years - seen_long if year < span[-1])
+    if unseen and not seen_long and not is_iso and context.options.format != code:
+        context.warn(
+            "calendar_week_53",
+            f"the ISO year {unseen[0]} has a week 53, which has no rows. If every year has 52 weeks, "
+            "set data.calendar.format to year_week_52.",
+        )
+    starts = np.cumsum([0] + [52 + (year in long_years) for year in span])
+    return Counts(starts[years - span[0]] + parts - 1, unit)
+
+
+def full_years(years: Integers, context: Context) -> Integers:
+    """Gives two-digit years the century that keeps them closest together."""
+    short = years < 100
+    if not short.any():
+        return years
+    seen = np.unique(years[short])
+    gaps = np.diff(seen, append=seen[0] + 100)
+    earliest = int(seen[(int(np.argmax(gaps)) + 1) % len(seen)])
+    start = earliest + (2000 if earliest == seen[0] and seen[-1] < 50 else 1900)
+    full = np.where(short, start + (years - earliest) % 100, years)
+    context.note(
+        "calendar_century", f"two-digit years are read as {full[short].min()} to {full[short].max()}."
+    )
+    return full

@@ -1,0 +1,1 @@
+"""Expressions, roles, keys, lags and groupings."""

@@ -1,0 +1,123 @@
+"""Categorical columns as integer codes, alone or as the levels of a tree."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from orthopanel._base.arrays import Floats, Ints
+
+MISSING_LABEL = "(missing)"
+PATH_SEPARATOR = " / "
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The levels of one column. Below the top of a tree, a level is a whole path."""
+
+    name: str
+    parent: str | None
+    # For each level: its own text (None for a null), its parent's level, and its label.
+    values: list[str | None]
+    parents: Ints
+    labels: list[str]
+    rows: Ints
+    # The first treatment's variance in the level: breaks ties in size without looking at labels.
+    spread: Floats
+    varies_in_unit: bool
+    # Equal for two columns that group the rows alike.
+    fingerprint: float
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    @cached_property
+    def _text_codes(self) -> dict[str | None, int]:
+        return {text: code for code, text in enumerate(dict.fromkeys(self.values))}
+
+    @cached_property
+    def _path_keys(self) -> tuple[Ints, Ints]:
+        own = np.array([self._text_codes[text] for text in self.values])
+        keys = self.parents.astype(np.int64) * len(self._text_codes) + own
+        order = np.argsort(keys)
+        return keys[order], order
+
+    def encode(self, column: pl.Series, parent_codes: Ints | None = None) -> Ints:
+        """Each row's level, or −1 for one that is not known."""
+        texts, index = text_levels(column)
+        own = np.array([self._text_codes.get(text, -1) for text in texts], dtype=np.int32).take(index)
+        if parent_codes is None:
+            return own
+        keys, order = self._path_keys
+        wanted = parent_codes.astype(np.int64) * len(self._text_codes) + own
+        found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        known = (keys[found] == wanted) & (own >= 0) & (parent_codes >= 0)
+        return np.where(known, order[found], -1).astype(np.int32)
+
+
+def encode_all(
+    frame: pl.DataFrame, groupings: Mapping[str, Grouping], names: Iterable[str]
+) -> dict[str, Ints]:
+    """Codes for these groupings, and for their ancestors."""
+    codes: dict[str, Ints] = {}
+    for name in with_ancestors(groupings, names):
+        parent = groupings[name].parent
+        codes[name] = groupings[name].encode(frame.get_column(name), codes[parent] if parent else None)
+    return codes
+
+
+def with_ancestors(groupings: Mapping[str, Grouping], names: Iterable[str]) -> list[str]:
+    """Parents come before their children."""
+    ordered: list[str] = []
+    for name in names:
+        parent = groupings[name].parent
+        ordered += [*(with_ancestors(groupings, [parent]) if parent else []), name]
+    return list(dict.fromkeys(ordered))
+
+
+def text_levels(column: pl.Series) -> tuple[list[str | None], Ints]:
+    """Levels as text, and each row's place among them. An Enum has both already."""
+    if isinstance(column.dtype, pl.Enum):
+        texts, places = column.dtype.categories.to_list(), column.to_physical()
+        if places.null_count():
+            texts, places = [*texts, None], places.cast(pl.UInt32).fill_null(len(texts))
+        return texts, places.to_numpy()
+    distinct, index = factorize(column)
+    return as_text(distinct), index
+
+
+def as_enum(column: pl.Series) -> pl.Series:
+    """The labels with their codes, and no level that does not occur. Later passes need not hash them."""
+    distinct, index = factorize(column)
+    texts = pl.Series(column.name, as_text(distinct), pl.String)
+    return texts.cast(pl.Enum(texts.drop_nulls().unique(maintain_order=True))).gather(index.view(np.uint32))
+
+
+def factorize(column: pl.Series) -> tuple[pl.Series, Ints]:
+    """The distinct values, and each row's place among them. Runs of equal values are hashed once."""
+    if column.is_empty():
+        return column, np.zeros(0, dtype=np.int32)
+    if column.dtype == pl.Null:
+        column = column.cast(pl.String)
+    changes = column.slice(1).ne_missing(column.slice(0, len(column) - 1)).arg_true().to_numpy()
+    starts = np.concatenate([[0], changes + 1])
+    heads = column.gather(starts).alias("value").to_frame()
+    distinct = heads.unique(maintain_order=True)
+    table = distinct.with_row_index("code")
+    codes = heads.join(table, on="value", how="left", nulls_equal=True, maintain_order="left")["code"]
+    return distinct.to_series(), np.repeat(
+        codes.to_numpy().astype(np.int32), np.diff(starts, append=len(column))
+    )
+
+
+def as_text(values: pl.Series) -> list[str | None]:
+    """Levels as text. 64 and 64.0 are one level, and NaN is a null."""
+    if values.dtype.is_float():
+        texts = (values.fill_nan(None) + 0.0).cast(pl.String).str.strip_suffix(".0")
+        return texts.to_list()
+    if values.dtype == pl.Duration:
+        return values.dt.to_string("polars").to_list()
+    return values.cast(pl.String).to_list()

@@ -1,0 +1,99 @@
+"""Numbers every unit and period. This takes one pass over the rows, and a second applies it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from orthopanel._base.arrays import Ints
+from orthopanel._base.notices import Notice
+from orthopanel.config.models import Data
+from orthopanel.data.calendar import build_calendar
+from orthopanel.data.columns.lookup import COUNT, Lookup, count_rows
+from orthopanel.data.columns.markets import MarketTotals, market_totals, merge_totals
+from orthopanel.data.columns.recipe import OthersMean
+
+# Columns of our own, named so that no user's column collides with them.
+UNIT = "__unit"
+PERIOD = "__period"
+ROW = "__row"
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The periods that occur. `PERIOD` indexes these; `numbers` keeps the calendar's gaps."""
+
+    numbers: Ints
+    labels: list[str]
+    # One column: the time column's own value for each period.
+    values: pl.DataFrame
+    step: str
+
+    def earlier(self, lag: int) -> Ints:
+        """For each period, the index of the one `lag` steps before it, or −1."""
+        found = np.searchsorted(self.numbers, self.numbers - lag)
+        return np.where(self.numbers[found] == self.numbers - lag, found, -1)
+
+
+@dataclass(frozen=True)
+class Keys:
+    # The unit columns, one row for each unit, sorted. `UNIT` indexes these rows.
+    units: pl.DataFrame | None
+    unit_rows: Ints
+    timeline: Timeline | None
+    unit_lookup: Lookup | None
+    time_lookup: Lookup | None
+    markets: list[MarketTotals]
+    notes: list[Notice]
+    warnings: list[Notice]
+
+    def number(self, batch: pl.DataFrame) -> pl.DataFrame:
+        """Add `UNIT` and `PERIOD`. They are null where the row's own keys are missing."""
+        unit = period = pl.zeros(batch.height, pl.UInt32, eager=True)
+        if self.unit_lookup is not None:
+            unit = self.unit_lookup.find(batch)
+        if self.time_lookup is not None:
+            period = self.time_lookup.find(batch)
+        return batch.with_columns(unit.alias(UNIT), period.alias(PERIOD))
+
+
+def survey_keys(batches: Iterable[pl.DataFrame], data: Data, markets: list[OthersMean]) -> Keys:
+    unit_counts: pl.DataFrame | None = None
+    times: pl.Series | None = None
+    totals: list[list[pl.DataFrame]] = [[] for _ in markets]
+    rows = 0
+    for batch in batches:
+        rows += batch.height
+        if data.unit:
+            counts = count_rows(pl.DataFrame([batch.get_column(name) for name in data.unit]))
+            if unit_counts is not None:
+                counts = pl.concat([unit_counts, counts]).group_by(pl.exclude(COUNT)).sum()
+            unit_counts = counts
+        if data.time:
+            seen = batch.get_column(data.time).unique()
+            times = seen if times is None else pl.concat([times, seen]).unique()
+        for step, pieces in zip(markets, totals, strict=True):
+            pieces.append(market_totals(batch, step, data))
+    units, unit_rows, by_unit = None, np.array([rows]), None
+    if unit_counts is not None:
+        unit_counts = unit_counts.fill_nan(None).drop_nulls().sort(pl.exclude(COUNT))
+        units, unit_rows = unit_counts.drop(COUNT), unit_counts[COUNT].to_numpy()
+        by_unit = Lookup(units, pl.int_range(units.height, dtype=pl.UInt32, eager=True))
+    if times is None:
+        merged = [merge_totals(pieces, step, None) for step, pieces in zip(markets, totals, strict=True)]
+        return Keys(units, unit_rows, None, by_unit, None, merged, [], [])
+    times = times.drop_nulls()
+    calendar = build_calendar(times, data.calendar)
+    known = calendar.periods.is_not_null()
+    order = times.filter(known).arg_sort().to_numpy()
+    times = times.filter(known)[order]
+    labels = pl.Series(calendar.labels, dtype=pl.String).filter(known)[order]
+    numbers, first, index = np.unique(
+        calendar.periods.drop_nulls().to_numpy()[order], return_index=True, return_inverse=True
+    )
+    timeline = Timeline(numbers, labels[first].to_list(), times[first].to_frame(), calendar.step)
+    lookup = pl.DataFrame([times, pl.Series(PERIOD, index, pl.UInt32)])
+    merged = [merge_totals(pieces, step, lookup) for step, pieces in zip(markets, totals, strict=True)]
+    by_time = Lookup(times.to_frame(), lookup[PERIOD])
+    return Keys(units, unit_rows, timeline, by_unit, by_time, merged, calendar.notes, calendar.warnings)

@@ -1,0 +1,99 @@
+"""Matches a config to a source's columns, before any pass over its rows."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from orthopanel.config.models import Config, Data
+from orthopanel.data.columns.recipe import Derive, Lag, Recipe, Step, inputs_of, make_recipe
+from orthopanel.data.columns.roles import Roles, assign_roles, require_columns
+from orthopanel.data.sources import Source
+from orthopanel.errors import DataError
+
+_TRIAL_ROWS = 200
+
+
+@dataclass(frozen=True)
+class PanelPlan:
+    data: Data
+    recipe: Recipe
+    roles: Roles
+    # Text columns the config did not declare as labels; stray text among numbers is refused in them.
+    undeclared_text: list[str]
+
+    @property
+    def carried(self) -> list[str]:
+        """The columns that partitions need from the source or from early steps."""
+        recipe = self.recipe
+        wanted = [*self.roles.columns, *(name for step in recipe.late for name in inputs_of(step))]
+        wanted += recipe.where.inputs if recipe.where else []
+        available = {
+            *recipe.reads,
+            *(step.name for step in recipe.early),
+            *(step.name for step in recipe.markets),
+        }
+        return [name for name in dict.fromkeys(wanted) if name in available]
+
+
+def plan_panel(config: Config, source: Source) -> PanelPlan:
+    recipe = make_recipe(config.data, source.name, source.columns)
+    controls = require_columns(config, recipe)
+    if source.rows == 0 or not recipe.reads:
+        raise DataError(f"{source.name} has no rows for the model to use.")
+    _declare_uses(config, recipe, source)
+    dtypes = _column_types(recipe, source)
+    for name in config.data.unit:
+        if dtypes[name].is_nested() or dtypes[name] == pl.Object:
+            raise DataError(f"data.unit: '{name}' holds {dtypes[name]} values, which cannot identify units.")
+    roles = assign_roles(config, controls, dtypes)
+    declared = {*config.data.categorical, *roles.hierarchy, *config.data.unit, config.data.time}
+    text = [
+        n for n in roles.categorical if dtypes[n] == pl.String and n in recipe.reads and n not in declared
+    ]
+    return PanelPlan(config.data, recipe, roles, text)
+
+
+def read_rows(source: Source, recipe: Recipe) -> pl.DataFrame:
+    return with_early_columns(source.read(list(dict.fromkeys(recipe.reads.values()))), recipe)
+
+
+def with_early_columns(batch: pl.DataFrame, recipe: Recipe) -> pl.DataFrame:
+    columns = {name: batch.get_column(found).alias(name) for name, found in recipe.reads.items()}
+    frame = pl.DataFrame(list(columns.values()))
+    for step in recipe.early:
+        frame = frame.with_columns(step.expression.evaluate(frame).alias(step.name))
+    return frame
+
+
+def _declare_uses(config: Config, recipe: Recipe, source: Source) -> None:
+    data, model = config.data, config.model
+    cluster = config.inference.cluster if isinstance(config.inference.cluster, list) else []
+    labels = [*data.unit, data.time, *data.categorical, *model.hierarchy, *cluster]
+    labels += [name for step in recipe.markets for name in step.market]
+    numbers = [model.outcome, *model.treatment, data.weight, *data.unit_means, *data.others_mean]
+    source.declare(
+        labels=[recipe.reads[name] for name in labels if name in recipe.reads],
+        numbers=[recipe.reads[name] for name in numbers if name in recipe.reads],
+    )
+
+
+def _column_types(recipe: Recipe, source: Source) -> dict[str, pl.DataType]:
+    """Expressions are tried on a few rows, so that a wrong one is refused at once."""
+    columns = list(dict.fromkeys(recipe.reads.values()))
+    if recipe.early or recipe.where or any(isinstance(step, Derive) for step in recipe.late):
+        sample = source.head(_TRIAL_ROWS, columns)
+    else:
+        sample = pl.DataFrame(schema={name: source.schema[name] for name in columns})
+    frame = with_early_columns(sample, recipe)
+    made: list[pl.Series] = []
+    steps: list[Step] = [*recipe.markets, *recipe.late]
+    for step in steps:
+        if isinstance(step, Derive):
+            frame, made = frame.with_columns(made), []
+            frame = frame.with_columns(step.expression.evaluate(frame).alias(step.name))
+        else:
+            same_type = isinstance(step, Lag) and step.column in frame.schema
+            dtype = frame.schema[inputs_of(step)[0]] if same_type else pl.Float64
+            made.append(pl.Series(step.name, dtype=dtype).clear(frame.height))
+    frame = frame.with_columns(made)
+    return dict(frame.schema)

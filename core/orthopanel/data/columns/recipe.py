@@ -1,0 +1,175 @@
+"""How each column the config names is made from the source, and in which order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from orthopanel._base.notices import name_some
+from orthopanel.config import limits
+from orthopanel.config.models import Data
+from orthopanel.data.columns.expressions import Expression, parse_expression
+from orthopanel.data.sources import match_column
+from orthopanel.errors import ConfigError, did_you_mean
+
+
+@dataclass(frozen=True)
+class Derive:
+    name: str
+    expression: Expression
+
+
+@dataclass(frozen=True)
+class OthersMean:
+    name: str
+    column: str
+    market: list[str]
+
+
+@dataclass(frozen=True)
+class Lag:
+    name: str
+    column: str
+    periods: int
+
+
+@dataclass(frozen=True)
+class UnitMean:
+    name: str
+    column: str
+
+
+Step = Derive | OthersMean | Lag | UnitMean
+
+
+def inputs_of(step: Step) -> list[str]:
+    if isinstance(step, Derive):
+        return step.expression.inputs
+    return [step.column, *step.market] if isinstance(step, OthersMean) else [step.column]
+
+
+@dataclass
+class Recipe:
+    """`early` steps need one source row, `markets` all of a period, and `late` steps all of a unit."""
+
+    source_name: str
+    source_columns: list[str]
+    # The config's spelling → the source's.
+    reads: dict[str, str] = field(default_factory=dict)
+    early: list[Derive] = field(default_factory=list)
+    markets: list[OthersMean] = field(default_factory=list)
+    late: list[Derive | Lag | UnitMean] = field(default_factory=list)
+    where: Expression | None = None
+    # What a column's value is computed from within its own row. A lag or mean is its own origin.
+    origins: dict[str, frozenset[str]] = field(default_factory=dict)
+    # The same, looking through lags and means.
+    ancestors: dict[str, frozenset[str]] = field(default_factory=dict)
+
+    @property
+    def lags(self) -> list[Lag]:
+        return [step for step in self.late if isinstance(step, Lag)]
+
+    @property
+    def unit_means(self) -> list[UnitMean]:
+        return [step for step in self.late if isinstance(step, UnitMean)]
+
+    def is_late(self, name: str) -> bool:
+        steps: list[Step] = [*self.markets, *self.late]
+        return any(step.name == name for step in steps)
+
+    def knows(self, name: str) -> bool:
+        return name in self.origins or match_column(name, self.source_columns) is not None
+
+    def require(self, name: str, key: str) -> None:
+        """Make sure `name` exists, reading it from the source if no step makes it."""
+        if name in self.origins:
+            return
+        found = match_column(name, self.source_columns)
+        if found is None:
+            known = list(dict.fromkeys([*self.source_columns, *self.origins]))
+            hint = did_you_mean(name, known) or f" It has: {name_some(known, 12)}."
+            raise ConfigError(f"{key}: no column '{name}' in {self.source_name}.{hint}")
+        _refuse_pattern(name, key)
+        self.reads[name] = found
+        self.origins[name] = self.ancestors[name] = frozenset([found])
+
+    def add(self, step: Step, key: str) -> None:
+        _refuse_pattern(step.name, key)
+        inputs = inputs_of(step)
+        for name in inputs:
+            self.require(name, key)
+        ancestors = frozenset().union(*(self.ancestors[name] for name in inputs))
+        needs_unit = any(self.is_late(name) for name in inputs)
+        if isinstance(step, Derive):
+            origins = frozenset().union(*(self.origins[name] for name in inputs))
+            (self.late if needs_unit else self.early).append(step)
+        elif isinstance(step, OthersMean):
+            if needs_unit:
+                raise ConfigError(f"{key}: cannot average a lag or a mean. Lag the `_others` column instead.")
+            origins = frozenset([step.name])
+            self.markets.append(step)
+        else:
+            origins = frozenset([step.name])
+            self.late.append(step)
+        self.origins[step.name], self.ancestors[step.name] = origins, ancestors
+
+
+def _refuse_pattern(name: str, key: str) -> None:
+    if name == "*" or (name.startswith("^") and name.endswith("$")):
+        raise ConfigError(f"{key}: Polars reads the name '{name}' as a pattern of names. Rename the column.")
+
+
+def make_recipe(data: Data, source_name: str, source_columns: Sequence[str]) -> Recipe:
+    recipe = Recipe(source_name, list(source_columns))
+    pending = _panel_steps(data, recipe)
+    names = {*pending, *data.derive}
+
+    def is_column(name: str) -> bool:
+        return name in names or recipe.knows(name)
+
+    def add(step: Step, key: str, waiting: frozenset[str]) -> None:
+        for name in inputs_of(step):
+            if name in pending:
+                add(*pending.pop(name), waiting | {step.name})
+            elif name in waiting and not recipe.knows(name):
+                raise ConfigError(f"{key}: '{name}' is defined in terms of itself.")
+            elif name in data.derive and not recipe.knows(name):
+                raise ConfigError(f"{key}: '{name}' is used before data.derive defines it. Move it up.")
+        recipe.add(step, key)
+
+    for name, text in data.derive.items():
+        key = f"data.derive.{name}"
+        if name in recipe.origins and any(name in inputs_of(s) for s in (*recipe.markets, *recipe.late)):
+            raise ConfigError(f"{key}: '{name}' is replaced after a lag or mean used it. Choose a new name.")
+        add(Derive(name, parse_expression(key, text, is_column)), key, frozenset())
+    while pending:
+        add(*pending.pop(next(iter(pending))), frozenset())
+    if data.where is not None:
+        recipe.where = parse_expression("data.where", data.where, is_column)
+        for name in recipe.where.inputs:
+            recipe.require(name, "data.where")
+    for key, columns in (("data.unit", data.unit), ("data.time", [data.time] if data.time else [])):
+        for name in columns:
+            recipe.require(name, key)
+            if recipe.is_late(name):
+                raise ConfigError(f"{key}: '{name}' depends on a lag or a mean, so it cannot identify rows.")
+    return recipe
+
+
+def _panel_steps(data: Data, recipe: Recipe) -> dict[str, tuple[Step, str]]:
+    if any(data.lags.values()) and data.time is None:
+        raise ConfigError("data.lags needs a time column. Set data.time.")
+    if data.unit_means and not data.unit:
+        raise ConfigError("data.unit_means needs units. Set data.unit.")
+    if sum(map(len, data.lags.values())) > limits.LAG_COLUMNS:
+        raise ConfigError(f"data.lags asks for more than the limit of {limits.LAG_COLUMNS:,} lag columns.")
+    steps: list[tuple[Step, str]] = []
+    for column, market in data.others_mean.items():
+        steps.append(
+            (OthersMean(f"{column}_others", column, list(dict.fromkeys(market))), "data.others_mean")
+        )
+    for column, lags in data.lags.items():
+        steps += [(Lag(f"{column}_lag{lag}", column, lag), "data.lags") for lag in lags]
+    steps += [(UnitMean(f"{column}_mean", column), "data.unit_means") for column in data.unit_means]
+    for step, key in steps:
+        if step.name in recipe.source_columns or step.name in data.derive:
+            raise ConfigError(f"{key} adds '{step.name}', but that column exists already. Rename one.")
+    return {step.name: (step, key) for step, key in steps}

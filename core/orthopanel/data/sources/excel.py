@@ -1,0 +1,159 @@
+"""Workbooks (xlsx, xlsm, xlsb, xls, ods), through calamine."""
+
+from collections.abc import Sequence
+from datetime import date, datetime, time
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from orthopanel._base.notices import name_some
+from orthopanel.config.reading import ReadOptions
+from orthopanel.data.sources.evidence import Evidence
+from orthopanel.data.sources.frames import MemoryTable
+from orthopanel.data.sources.header import EDGE_ROWS, column_names, find_header, refuse_totals, title_note
+from orthopanel.data.sources.names import match_column
+from orthopanel.data.sources.spellings import MISSING_WORDS
+from orthopanel.errors import ConfigError, DataError, did_you_mean, missing_extra
+
+Cells = list[list[Any]]
+
+
+class ExcelTable(MemoryTable):
+    def __init__(self, file: Path, options: ReadOptions) -> None:
+        super().__init__(str(file))
+        cells = self._sheet(file, options.sheet)
+        header, body = self._split(cells, options)
+        names = column_names(header, len(cells[0]))
+        self.rows = len(body)
+        self._columns: dict[str, pl.Series] = {}
+        kept = []
+        for position, name in enumerate(names):
+            values = [row[position] for row in body]
+            if (header and header[position].strip()) or not _is_empty(values):
+                kept.append(name)
+                self._columns[name] = self._series(name, values, options)
+                self.dtypes[name] = self._columns[name].dtype
+        self.refuse_repeats(kept)
+
+    def column(self, name: str) -> pl.Series:
+        return self._columns[name]
+
+    def _sheet(self, file: Path, wanted: str | None) -> Cells:
+        try:
+            from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+        except ImportError:
+            raise missing_extra("formats", f"Reading the workbook {file}") from None
+        with file.open("rb") as raw:
+            book = CalamineWorkbook.from_filelike(raw)
+        sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        names = [sheet.name for sheet in sheets]
+        if wanted is not None:
+            candidates = [_named_sheet(file, wanted, names)]
+        else:
+            candidates = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+        loaded = {name: book.get_sheet_by_name(name) for name in candidates}
+        filled = [name for name, sheet in loaded.items() if sheet.height and sheet.width]
+        # A sheet with a single row or column is a cover or a page of notes.
+        tables = [name for name in filled if loaded[name].height > 1 and loaded[name].width > 1] or filled
+        if not tables:
+            raise DataError(
+                f"{file} is empty." if wanted is None else f"Sheet '{wanted}' of {file} is empty."
+            )
+        if len(tables) > 1:
+            raise DataError(
+                f"{file} has several sheets with data: {name_some(tables, 8)}. Name one in data.read.sheet."
+            )
+        if len(names) > 1:
+            others = name_some([name for name in names if name != tables[0]])
+            self.note("sheet", f"read the sheet '{tables[0]}', and not {others}.")
+        sheet = loaded[tables[0]]
+        cells: Cells = sheet.to_python(skip_empty_area=False)
+        self._fill_merged(cells, sheet.merged_cell_ranges or [])
+        return cells
+
+    def _fill_merged(self, cells: Cells, ranges: Sequence[Any]) -> None:
+        """A cell merged down a column is shown beside each of its rows, but stored in the first only."""
+        tall = [
+            (top, bottom, left) for (top, left), (bottom, right) in ranges if left == right and bottom > top
+        ]
+        for top, bottom, column in tall:
+            for row in cells[top + 1 : bottom + 1]:
+                if column < len(row) and not _is_empty(row):
+                    row[column] = cells[top][column]
+        if tall:
+            self.note("merged_cells", f"{len(tall):,} merged cell(s) give their value to each row they span.")
+
+    def _split(self, cells: Cells, options: ReadOptions) -> tuple[list[str], Cells]:
+        if options.header_row == "auto":
+            first = next((index for index, row in enumerate(cells) if not _is_empty(row)), None)
+            if first is None:
+                raise DataError(f"{self.name} is empty.")
+            sample = [[_as_text(cell) for cell in row] for row in cells[: first + EDGE_ROWS]]
+            start = find_header(sample) + 1
+            if message := title_note(sample[: start - 1]):
+                self.note("title_rows", message)
+        elif (start := options.header_row) > len(cells):
+            raise DataError(f"data.read.header_row is {start}, but {self.name} has {len(cells)} rows.")
+        body = [row for row in cells[start:] if not _is_empty(row)]
+        if empty_rows := len(cells) - start - len(body):
+            self.note("empty_rows", f"skipped {empty_rows:,} empty row(s).")
+        header = [_as_text(cell) for cell in cells[start - 1]] if start else []
+        if options.footer_rows == "auto":
+            refuse_totals(self.name, [[_as_text(cell) for cell in row] for row in body[-EDGE_ROWS:]])
+        elif options.footer_rows:
+            self.note("footer_rows", f"skipped the last {options.footer_rows:,} row(s).")
+            body = body[: -options.footer_rows]
+        return header, body
+
+    def _series(self, name: str, values: list[Any], options: ReadOptions) -> pl.Series:
+        stored = {type(value) for value in values} - {str}
+        words = {value.strip().lower() for value in values if isinstance(value, str)}
+        if stored and stored <= {date, datetime} and words <= set(MISSING_WORDS):
+            moments = [None if isinstance(value, str) else value for value in values]
+            if stored == {date}:
+                return pl.Series(name, moments, dtype=pl.Date)
+            moments = [datetime.combine(value, time()) if type(value) is date else value for value in moments]
+            return pl.Series(name, moments, dtype=pl.Datetime("us"))
+        # Everything else is typed as text is, with number cells spelled as the text cells around them are.
+        evidence = Evidence()
+        typed = pl.Series([value for value in values if isinstance(value, str)], dtype=pl.String)
+        evidence.observe(typed, options)
+        stated = {".": ",", ",": "."}.get(options.thousands) if options.decimal == "auto" else options.decimal
+        marks = [stated] if stated else list(evidence.readings)
+        mark = "," if marks == [","] else "."
+        if float in stored and len(marks) == 2 and evidence.marked:
+            self.faults[name] = (
+                f"the text {evidence.marked!r} among its numbers can be read in two ways. "
+                "Set data.read.decimal to '.' or ','"
+            )
+        series = pl.Series([_as_text(value, mark) for value in values], dtype=pl.String)
+        self.evidence[name] = Evidence()
+        self.evidence[name].observe(series, options)
+        if any(isinstance(value, float) and not value.is_integer() for value in values):
+            # A number cell is never ambiguous, and says nothing about how text in other columns is spelled.
+            readings = self.evidence[name].readings
+            self.evidence[name].readings = {mark: readings[mark]} if mark in readings else {}
+            self.evidence[name].marked = evidence.marked
+        return series
+
+
+def _named_sheet(file: Path, wanted: str, names: list[str]) -> str:
+    if (name := match_column(wanted, names)) is not None:
+        return name
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return names[int(wanted) - 1]
+    raise ConfigError(
+        f"data.read.sheet: {file} has no sheet '{wanted}', only {name_some(names, 8)}."
+        f"{did_you_mean(wanted, names)}"
+    )
+
+
+def _is_empty(cells: Sequence[Any]) -> bool:
+    return all(isinstance(cell, str) and not cell.strip() for cell in cells)
+
+
+def _as_text(cell: Any, decimal: str = ".") -> str:
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() and abs(cell) < 2**63 else repr(cell).replace(".", decimal)
+    return str(cell)

@@ -1,0 +1,107 @@
+"""Choosing a reader for each file, and joining the files into a source."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from orthopanel._base.notices import Notice, name_some
+from orthopanel.config.reading import ReadOptions
+from orthopanel.data.sources.files import find_files, partition_values
+from orthopanel.data.sources.formats import detect_format
+from orthopanel.data.sources.partitions import PartitionedTable
+from orthopanel.data.sources.source import Source
+from orthopanel.data.sources.table import Table, reading
+from orthopanel.errors import ConfigError, DataError
+
+_CELL_OPTIONS = {"decimal", "thousands", "header_row", "footer_rows", "missing", "trim"}
+_OPTIONS_OF = {
+    "parquet": set(),
+    "arrow": set(),
+    "stata": {"value_labels"},
+    "excel": _CELL_OPTIONS | {"sheet"},
+    "csv": _CELL_OPTIONS | {"encoding", "separator", "quote"},
+}
+_MOST_NOTES_OF_A_KIND = 3
+
+
+def open_source(path: str, options: ReadOptions) -> Source:
+    root, files, passed_over = find_files(path)
+    formats: dict[str, Path] = {}
+    for file in files:
+        with reading(str(file)):
+            formats.setdefault(detect_format(file, options.format), file)
+    if len(formats) > 1:
+        kinds = " and ".join(f"{file} is {kind}" for kind, file in formats.items())
+        raise DataError(f"{path} mixes formats: {kinds}. Narrow data.path with a glob such as *.parquet.")
+    (kind,) = formats
+    _refuse_idle_options(path, kind, options)
+    tables = []
+    for file in files:
+        with reading(str(file)):
+            table = _open_table(file, kind, options)
+        values = partition_values(file, root)
+        tables.append(PartitionedTable(table, values, options) if values else table)
+    notes = _gather_notes(tables)
+    if passed_over:
+        names = name_some([file.name for file in passed_over])
+        notes.append(Notice("files_skipped", f"Skipped as not data: {names}."))
+    source = Source(str(path), tables, options, notes)
+    if not source.rows:
+        raise DataError(f"{path} has no rows of data.")
+    return source
+
+
+def frame_source(frame: Any) -> Source:
+    """A Polars frame, eager or lazy, a pandas frame or an Arrow table."""
+    from orthopanel.data.sources.frames import frame_table
+
+    with reading("the data frame"):
+        table = frame_table(frame, "the data frame")
+    return Source(table.name, [table], ReadOptions(), table.notes)
+
+
+def _open_table(file: Path, kind: str, options: ReadOptions) -> Table:
+    if kind == "parquet":
+        from orthopanel.data.sources.parquet import ParquetTable
+
+        return ParquetTable(file)
+    if kind == "arrow":
+        from orthopanel.data.sources.ipc import open_ipc
+
+        return open_ipc(file)
+    if kind == "stata":
+        from orthopanel.data.sources.stata import StataTable
+
+        return StataTable(file, options)
+    if kind == "excel":
+        from orthopanel.data.sources.excel import ExcelTable
+
+        return ExcelTable(file, options)
+    from orthopanel.data.sources.csv_table import CsvTable
+
+    return CsvTable(file, options)
+
+
+def _refuse_idle_options(path: str, kind: str, options: ReadOptions) -> None:
+    for name, field in ReadOptions.model_fields.items():
+        if name not in _OPTIONS_OF[kind] | {"format", "text"} and getattr(options, name) != field.default:
+            raise ConfigError(f"data.read.{name} has no effect on {path}, whose format is {kind}. Remove it.")
+
+
+def _gather_notes(tables: Sequence[Table]) -> list[Notice]:
+    """Each file's notes, kept short however many files there are."""
+    files_with: dict[Notice, list[str]] = {}
+    for table in tables:
+        for note in table.notes:
+            files_with.setdefault(note, []).append(Path(table.name).name)
+    notes = []
+    seen: Counter[str] = Counter()
+    for note, names in files_with.items():
+        seen[note.code] += 1
+        if seen[note.code] <= _MOST_NOTES_OF_A_KIND:
+            notes.append(Notice(note.code, f"{name_some(names, 2)}: {note.message}"))
+    for code, count in seen.items():
+        if (more := count - _MOST_NOTES_OF_A_KIND) > 0:
+            notes.append(Notice(code, f"{more:,} more notes on {code.replace('_', ' ')} in other files."))
+    return notes

@@ -1,0 +1,97 @@
+"""Parquet. Polars reads it whole; PyArrow streams it, and decodes what Polars cannot."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from orthopanel.data.sources.table import SCAN_ROWS, Table
+
+_POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
+_BUFFER_BYTES = 1 << 20
+_SMALL_FILE_BYTES = 1 << 27
+
+
+class ParquetTable(Table):
+    def __init__(self, file: Path) -> None:
+        super().__init__(str(file))
+        self._file = file
+        self._scan = pl.scan_parquet(file.absolute(), glob=False, hive_partitioning=False)
+        self._arrow_only: set[str] = set()
+        try:
+            self.dtypes = dict(self._scan.collect_schema())
+            self.rows = self._scan.select(pl.len()).collect().item()
+            self._widen_int96()
+            if any(isinstance(dtype, pl.Decimal) and dtype.precision > 38 for dtype in self.dtypes.values()):
+                raise pl.exceptions.ComputeError("decimals wider than Polars can hold")
+        except _POLARS_FAILURES:
+            # One exotic or repeated column stops Polars. If the file is damaged, PyArrow says so.
+            from orthopanel.data.sources.arrow import describe_columns
+
+            self.dtypes = {}
+            with self._open("us") as parquet:
+                describe_columns(self, parquet.schema_arrow)
+                self.rows = parquet.metadata.num_rows
+            self._arrow_only = set(self.dtypes)
+
+    def _widen_int96(self) -> None:
+        """INT96 reaches years that nanoseconds cannot. Polars clips those; PyArrow can use microseconds."""
+        suspects = [name for name, dtype in self.dtypes.items() if dtype == pl.Datetime("ns", None)]
+        if not suspects or "ARROW:schema" in pl.read_parquet_metadata(self._file):
+            return
+        ticks = _by_name(self.dtypes, suspects).to_physical()
+        clipped = ((ticks == 2**63 - 1) | (ticks == -(2**63))).any()
+        if any(self._scan.select(clipped).collect(engine="streaming").row(0)):
+            with self._open("us") as parquet:
+                self._arrow_only = {
+                    column.path for column in parquet.schema if column.physical_type == "INT96"
+                }
+            self.dtypes |= {name: pl.Datetime("us") for name in suspects if name in self._arrow_only}
+
+    def _open(self, int96_unit: str) -> Any:
+        import pyarrow.parquet as pq
+
+        return pq.ParquetFile(
+            self._file,
+            buffer_size=_BUFFER_BYTES,
+            pre_buffer=False,
+            coerce_int96_timestamp_unit=int96_unit,
+            page_checksum_verification=True,
+        )
+
+    def read(self, columns: Sequence[str]) -> pl.DataFrame:
+        frame = self._with_polars(columns, self._scan)
+        return super().read(columns) if frame is None else frame
+
+    def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
+        # Polars loads a whole row group, however few rows are wanted, but spares the import of PyArrow.
+        is_small = self._file.stat().st_size <= _SMALL_FILE_BYTES
+        frame = self._with_polars(columns, self._scan.head(rows)) if is_small else None
+        return super().head(columns, rows) if frame is None else frame
+
+    def _with_polars(self, columns: Sequence[str], scan: pl.LazyFrame) -> pl.DataFrame | None:
+        """None if these columns need PyArrow."""
+        if self._arrow_only.isdisjoint(columns):
+            try:
+                return scan.select(_by_name(self.dtypes, columns)).collect()
+            except pl.exceptions.ComputeError as error:
+                if "not yet supported" not in str(error).lower():
+                    raise
+        return None
+
+    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        # PyArrow decodes page by page, so memory stays bounded even if the file is one row group.
+        from orthopanel.data.sources.arrow import to_frame
+
+        units = {getattr(self.dtypes[column], "time_unit", None) for column in columns}
+        with self._open("ns" if "ns" in units else "us") as parquet:
+            for group in range(parquet.num_row_groups):
+                for batch in parquet.iter_batches(min(rows, 4 * SCAN_ROWS), [group], list(columns)):
+                    yield to_frame(batch, columns)
+
+
+def _by_name(dtypes: dict[str, pl.DataType], columns: Sequence[str]) -> pl.Expr:
+    # By position, because Polars takes names such as * and ^a$ for patterns.
+    positions = {name: position for position, name in enumerate(dtypes)}
+    return pl.nth([positions[name] for name in columns])

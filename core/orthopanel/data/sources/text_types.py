@@ -1,0 +1,97 @@
+"""Deciding the type of each text column from its evidence, and converting to it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from orthopanel._base.notices import Notice, name_some
+from orthopanel.config.reading import ReadOptions
+from orthopanel.data.sources.evidence import Evidence, is_declared_missing
+from orthopanel.data.sources.spellings import FALSE_WORDS, TRUE_WORDS, NumberStyle
+
+
+@dataclass(frozen=True)
+class TextType:
+    dtype: pl.DataType
+    style: NumberStyle | None = None
+    fault: str | None = None
+    notes: list[Notice] = field(default_factory=list)
+
+    def convert(self, raw: pl.Series, options: ReadOptions) -> pl.Series:
+        text = raw.str.strip_chars()
+        if self.dtype == pl.String:
+            absent = text == ""
+            if options.missing:
+                absent |= is_declared_missing(text, options)
+            kept = text if options.trim else raw
+            return kept.set(absent.fill_null(False), None) if absent.any() else kept
+        if options.missing:
+            text = text.set(is_declared_missing(text, options), None)
+        if self.dtype == pl.Boolean:
+            words = dict.fromkeys(TRUE_WORDS, True) | dict.fromkeys(FALSE_WORDS, False)
+            return text.str.to_lowercase().replace_strict(words, default=None, return_dtype=pl.Boolean)
+        # The evidence has shown that whatever does not cast spells a missing value.
+        numbers = (self.style.plain(text) if self.style else text).cast(self.dtype, strict=False)
+        return numbers.fill_nan(None) if self.dtype.is_float() else numbers
+
+
+def proven_marks(columns: Mapping[str, Evidence]) -> set[str]:
+    """The decimal marks that some column can only be read with."""
+    return {
+        mark
+        for evidence in columns.values()
+        if len(evidence.readings) == 1 and evidence.marked
+        for mark in evidence.readings
+    }
+
+
+def as_text(name: str, evidence: Evidence, options: ReadOptions, reason: str = "") -> TextType:
+    notes = [Notice("kept_as_text", f"'{name}' is kept as text: {reason}.")] if reason else []
+    if evidence.padded and options.trim:
+        notes.append(Notice("trimmed", f"Spaces around the values of '{name}' were removed."))
+    return TextType(pl.String(), notes=notes)
+
+
+def decide_type(name: str, evidence: Evidence, proven: set[str], options: ReadOptions) -> TextType:
+    if not evidence.has_values:
+        return as_text(name, evidence, options) if evidence.missing_words else TextType(pl.Float64())
+    notes = []
+    if evidence.missing_words:
+        words = name_some([repr(word) for word in sorted(evidence.missing_words)])
+        count = sum(evidence.missing_words.values())
+        notes.append(Notice("missing_words", f"In '{name}', {words} is read as missing ({count:,} in all)."))
+    if evidence.boolean:
+        return TextType(pl.Boolean(), notes=notes)
+    stated = {".": ",", ",": "."}.get(options.thousands) if options.decimal == "auto" else options.decimal
+    marks = [mark for mark in evidence.readings if stated in (None, mark)]
+    if not marks:
+        return as_text(name, evidence, options)
+    if evidence.leading_zero:
+        return as_text(name, evidence, options, f"{evidence.leading_zero!r} has a leading zero")
+    if len(marks) == 2 and evidence.marked:
+        hints = proven | ({"."} if evidence.expects_point and not evidence.decorated else set())
+        if len(hints) != 1:
+            return TextType(pl.Float64(), fault=_ambiguity(evidence.marked))
+        marks = list(hints)
+    mark = marks[0]
+    dtype = evidence.readings[mark]()
+    if evidence.long_integer and dtype == pl.Int64:
+        return as_text(name, evidence, options, "its integers are too long for 64 bits")
+    if not evidence.decorated and mark == ".":
+        return TextType(dtype, notes=notes)
+    style = NumberStyle.of(mark, options.thousands)
+    if evidence.marked:
+        number = style.plain(pl.Series([evidence.marked]))[0]
+        notes.append(Notice("number_format", f"In '{name}', {evidence.marked!r} is read as {number}."))
+    else:
+        notes.append(Notice("number_format", f"In '{name}', marks between groups of digits are ignored."))
+    return TextType(dtype, style, notes=notes)
+
+
+def _ambiguity(example: str) -> str:
+    point, comma = (NumberStyle.of(mark).plain(pl.Series([example]))[0] for mark in ".,")
+    return (
+        f"{example!r} could be {point} or {comma}, and the file does not show which. "
+        "Set data.read.decimal to '.' or ','"
+    )

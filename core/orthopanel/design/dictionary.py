@@ -1,0 +1,82 @@
+"""The first stage's dictionary, and the columns of it that each equation may use."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.notices import Notice
+from orthopanel.design.layout import Layout
+from orthopanel.design.modifiers import Modifiers
+from orthopanel.design.reader import Arrays, Reader
+from orthopanel.design.targets import Target, target_values
+from orthopanel.runtime.workspace import Part
+
+# Why a group has no effect. Zero means that it has one.
+CONSTANT, FITTED = 1, 2
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The regression of one column of the layout on others."""
+
+    name: str
+    target: int
+    centre: float
+    free: Ints
+    penalised: Ints
+
+    @property
+    def width(self) -> int:
+        """The number of regressors."""
+        return len(self.free) + len(self.penalised)
+
+    def prediction(self, index: Floats, is_probability: bool) -> Floats:
+        """1 / (1 + e^−index) for a probability; otherwise the index, back on the target's own level."""
+        return 0.5 + 0.5 * np.tanh(0.5 * index) if is_probability else index + self.centre
+
+
+@dataclass(frozen=True)
+class FirstStageDesign:
+    layout: Layout
+    # For a slope column, its level's indicator; −1 for other columns.
+    partner: Ints
+    treatments: list[Equation]
+    outcome: Equation
+    # The column of each entry of the technical treatment D.
+    treatment_columns: Ints
+    period_columns: Ints
+    slope_columns: int
+    notes: list[Notice]
+
+    @property
+    def equations(self) -> list[Equation]:
+        """In the order of fitting: the outcome's prediction needs the treatments'."""
+        return [*self.treatments, self.outcome]
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    modifiers: Modifiers
+    targets: list[Target]
+    design: FirstStageDesign
+    reader: Reader
+    # Treatments × columns of K: 0, CONSTANT or FITTED.
+    unusable: Ints
+    # Treatments × (all rows, then each level): its treatment's own noise variance, over the usual.
+    relative_noise: Floats
+    # Whether the targets are all the columns of D, as under the group Lasso.
+    expanded: bool
+    # About the memory that the first and the second stage's matrices take.
+    first_stage_bytes: float
+    second_stage_bytes: float
+
+    def read(self, part: Part) -> Arrays:
+        """A partition's columns, with the targets that are not in the data."""
+        arrays = self.reader.read(part)
+        return arrays.with_numbers(target_values(self.targets, self.modifiers, arrays.numbers, arrays.codes))
+
+
+def residual_column(equation: str) -> str:
+    """The name of an equation's residuals in the residuals' table."""
+    return f"{equation}_residual"

@@ -1,0 +1,128 @@
+"""The moment that the last three stages solve, debias and take the variance of.
+
+    score      ψ(β) = w · V · (Ỹ − V′β),     V = V̂ · K
+    Jacobian   Q̂ = −∂ mean ψ / ∂β′ = mean of w · V V′
+
+`MomentRows` gives the score row by row, and `MomentMeans` its mean and its Jacobian.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel.data.columns.keys import ROW
+from orthopanel.design.dictionary import residual_column
+from orthopanel.design.layout import Layout, Rows
+from orthopanel.design.modifiers import Modifiers
+from orthopanel.design.products import dense_products
+from orthopanel.design.reader import Arrays, Partition, Reader
+from orthopanel.design.splits import Split
+from orthopanel.runtime.workspace import Part
+
+
+@dataclass(frozen=True)
+class ResidualPartition:
+    """A partition of the panel, with its residuals from one round of cross-fitting."""
+
+    panel: Partition
+    residuals: Part
+    split: Split
+
+
+@dataclass(frozen=True)
+class MomentMeans:
+    """Over the columns of V that can be estimated."""
+
+    jacobian: Floats
+    score_at_zero: Floats
+
+    def score(self, beta: Floats) -> Floats:
+        """mean ψ(β) = mean ψ(0) − Q̂β."""
+        return self.score_at_zero - self.jacobian @ beta
+
+
+@dataclass(frozen=True)
+class MomentRows:
+    layout: Layout
+    rows: Rows
+    arrays: Arrays
+    fold: Ints
+    # For each treatment, the rows in groups where it has an effect; None when that is all rows.
+    live: list[Flags | None]
+
+    def first_stage_residual(self, equation: str) -> Floats:
+        """V̂ for a treatment's name, and Ỹ for the outcome's."""
+        return self.arrays.numbers[residual_key(equation)]
+
+    def regressor_terms(self) -> Ints:
+        """The layout's table of terms, less the outcome's."""
+        return self.layout.term_table()[:-1]
+
+    def residuals(self, beta: Floats) -> Floats:
+        """U = Ỹ − V′β."""
+        return self.layout.predict(self.rows, np.append(-beta, 1.0))
+
+    def score_products(self, residuals: Floats) -> Floats:
+        """Σ ψψ′ over the rows, from their U."""
+        return dense_products(self.layout, self.rows, self.arrays.weighted(residuals) ** 2)
+
+
+@dataclass(frozen=True)
+class Moment:
+    """How V and Ỹ are rebuilt from a partition's residuals and modifiers."""
+
+    modifiers: Modifiers
+    # The columns of V, then `outcome_column`.
+    layout: Layout
+    # Treatments × columns of K, and for the group Lasso's main effects the columns of K: the entry of β,
+    # or −1.
+    position: Ints
+    main_effect_position: Ints
+    # The equations whose residuals are read, each with the position of its treatment if it has one.
+    equations: dict[str, int | None]
+    # Treatments × columns of K: the levels in which the treatment has no effect.
+    unusable: Flags
+    reader: Reader
+    in_source_order: bool
+
+    @property
+    def size(self) -> int:
+        """The length of β."""
+        return self.layout.size - 1
+
+    @property
+    def outcome_column(self) -> int:
+        """Where Ỹ is in the layout."""
+        return self.size
+
+    @property
+    def all_positions(self) -> Ints:
+        """The treatments' rows of `position`, then the main effects' as row `MAIN_EFFECT`."""
+        return np.vstack([self.position, self.main_effect_position])
+
+    def read(self, partition: ResidualPartition) -> MomentRows:
+        """V̂ is set to zero in the groups where its treatment has no effect."""
+        part = partition.panel.part
+        arrays, fold, keep = partition.split.held_out(self.reader.read(part), partition.panel.first_row)
+        frame = partition.residuals.load([residual_column(name) for name in self.equations])
+        if self.in_source_order:
+            source_row = part.load([ROW]).to_series().to_numpy()
+            frame = frame[np.argsort(np.argsort(source_row if keep is None else source_row[keep]))]
+        live, residuals = [self._live_rows(arrays, dead) for dead in self.unusable], {}
+        for (name, treatment), column in zip(self.equations.items(), frame.iter_columns(), strict=True):
+            alive = None if treatment is None else live[treatment]
+            residuals[residual_key(name)] = column.to_numpy() if alive is None else column.to_numpy() * alive
+        arrays = arrays.with_numbers(residuals)
+        return MomentRows(self.layout, arrays.rows(self.layout), arrays, fold, live)
+
+    def _live_rows(self, arrays: Arrays, dead: Flags) -> Flags | None:
+        if not dead.any():
+            return None
+        starts = self.modifiers.starts
+        return ~np.any([dead[start + arrays.codes[name]] for name, start in starts.items()], axis=0)
+
+
+def residual_key(equation: str) -> str:
+    """A residual's name among the arrays, where no column of the user's can have it."""
+    return f"\0{equation}"

@@ -1,0 +1,1 @@
+"""Linear functions a′β of the coefficients, with their intervals."""

@@ -1,0 +1,45 @@
+"""How many clusters really stand behind each estimate, and how much of its variance a sandwich sees."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthopanel._base.arrays import Flags, Floats, Ints
+
+# Below either, the clusters say next to nothing about the variance, and no standard error is reported.
+_LEAST_FREEDOM = 1.0
+_LEAST_RETAINED = 0.25
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    # Student's degrees of freedom.
+    freedom: Floats
+    # Fitting shrinks the clusters' scores. This share of the variance survives it.
+    retained: Floats
+
+    def __getitem__(self, rows: Ints | Flags | slice) -> "Adjustment":
+        return Adjustment(self.freedom[rows], self.retained[rows])
+
+    @property
+    def suffices(self) -> Flags:
+        """Which estimates get a standard error."""
+        return (self.freedom >= _LEAST_FREEDOM) & (self.retained >= _LEAST_RETAINED)
+
+    def applied(self, small_sample: bool) -> tuple[Floats, Floats]:
+        """The degrees of freedom, and the factor on the variance.
+
+        Dividing by the retained share once is unbiased only if all errors have one variance. The clusters
+        that weigh most tend to be the noisiest, so it is done twice, as the cluster jackknife does.
+        """
+        if not small_sample:
+            return np.full(self.freedom.shape, np.inf), np.ones(self.freedom.shape)
+        return np.maximum(self.freedom, _LEAST_FREEDOM), np.maximum(self.retained, _LEAST_RETAINED) ** -2
+
+
+def join(adjustments: list[Adjustment]) -> Adjustment:
+    """The rows of several, one after another."""
+    return Adjustment(
+        np.concatenate([each.freedom for each in adjustments]),
+        np.concatenate([each.retained for each in adjustments]),
+    )

@@ -1,0 +1,229 @@
+"""Everything that is reported is a linear function a′β. This lists the a's, table by table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel.config.models import Contrast
+from orthopanel.data.columns.groupings import Grouping
+from orthopanel.data.columns.roles import Roles
+from orthopanel.design.dictionary import CONSTANT, FITTED
+from orthopanel.design.modifiers import Modifiers
+from orthopanel.errors import ConfigError, did_you_mean
+
+OVERALL = "overall"
+ALL_ROWS = "all"
+_NO_VARIATION = {
+    CONSTANT: "the treatment never varies in this group",
+    FITTED: "the controls fit the treatment exactly in this group",
+}
+
+
+@dataclass(frozen=True)
+class Functionals:
+    """The rows of one table: their labels, their a's, and why any is unknown."""
+
+    labels: dict[str, list[Any]]
+    weights: sparse.csr_array
+    known: Flags
+    notes: list[str | None]
+
+    def __len__(self) -> int:
+        return len(self.known)
+
+
+@dataclass(frozen=True)
+class CoefficientMap:
+    """How the columns of K, for each treatment, map to β."""
+
+    treatments: list[str]
+    modifiers: Modifiers
+    # Treatments × columns of K, and for the main effects the columns of K: the entry of β, or −1.
+    position: Ints
+    main_effect_position: Ints
+    active: Flags
+    undetermined_directions: Floats
+    # Treatments × columns of K: why a level has no effect, or 0.
+    unusable: Ints
+
+    def spread_out(self, position: Ints, weights: sparse.csr_array) -> sparse.csr_array:
+        """Weights on the columns of K, as weights on the entries of β in `position`."""
+        columns = np.flatnonzero(position >= 0)
+        places = (columns, position[columns])
+        return weights @ sparse.csr_array(
+            (np.ones(len(columns)), places), shape=(self.modifiers.size, len(self.active))
+        )
+
+    def table(
+        self,
+        labels: dict[str, list[Any]],
+        pieces: list[sparse.csr_array],
+        reasons: list[str | None],
+        remarks: list[str | None] | None = None,
+    ) -> Functionals:
+        """Stacks the a's. A row is unknown if it has a reason, or a′d ≠ 0 for an undetermined d."""
+        weights = sparse.vstack(pieces, format="csr") if pieces else sparse.csr_array((0, len(self.active)))
+        if len(self.undetermined_directions):
+            blind = np.abs(weights @ self.undetermined_directions.T) > 1e-6 * (
+                abs(weights) @ np.abs(self.undetermined_directions.T)
+            )
+            tangled = (
+                "not identified: it cannot be told apart from another treatment or from the left-out level"
+            )
+            reasons = [
+                reason or (tangled if flag else None)
+                for reason, flag in zip(reasons, blind.any(axis=1), strict=True)
+            ]
+        notes = [reason or remark for reason, remark in zip(reasons, remarks or reasons, strict=True)]
+        return Functionals(
+            labels, weights, np.array([reason is None for reason in reasons], dtype=bool), notes
+        )
+
+
+def coefficient_functionals(mapping: CoefficientMap) -> Functionals:
+    """On the data's own scale: the baseline is the effect where the rest of K is zero."""
+    modifiers = mapping.modifiers
+    coded = np.flatnonzero(modifiers.coded)
+    continuous = np.arange(modifiers.first_continuous, modifiers.size)
+    places = (
+        np.concatenate([np.arange(len(coded)), np.zeros_like(continuous)]),
+        np.concatenate([coded, continuous]),
+    )
+    weights = sparse.csr_array(
+        (np.concatenate([np.ones(len(coded)), -modifiers.centres]), places),
+        shape=(len(coded), modifiers.size),
+    )
+    reasons = [
+        None
+        if mapping.active[mapping.position[k, j]]
+        else _NO_VARIATION.get(mapping.unusable[k, j], "redundant: it is constant or repeats other terms")
+        for k in range(len(mapping.treatments))
+        for j in coded
+    ]
+    labels = {
+        "treatment": [name for name in mapping.treatments for _ in coded],
+        "term": [modifiers.terms[j] for j in coded] * len(mapping.treatments),
+    }
+    return mapping.table(labels, [mapping.spread_out(each, weights) for each in mapping.position], reasons)
+
+
+def main_effect_functionals(mapping: CoefficientMap) -> Functionals:
+    """The group Lasso's coefficients on K itself, at the mean of each treatment."""
+    position = mapping.main_effect_position
+    columns = np.flatnonzero(position >= 0)
+    reasons = [None if mapping.active[position[j]] else "no residual is left of it" for j in columns]
+    picks = mapping.spread_out(position, sparse.eye_array(len(position), format="csr")[columns])
+    return mapping.table({"term": [mapping.modifiers.terms[j] for j in columns]}, [picks], reasons)
+
+
+def effect_functionals(
+    mapping: CoefficientMap, modifier_sums: list[sparse.csr_array], rows: Ints, live_rows: Ints
+) -> Functionals:
+    """The mean of K′β over all rows, and over each level's."""
+    groupings = mapping.modifiers.groupings
+    pieces, reasons, remarks = [], [], []
+    for k, (sums, live) in enumerate(zip(modifier_sums, live_rows, strict=True)):
+        weight = sums[:, [0]].toarray().ravel()
+        means = sparse.diags_array(1 / np.where(live > 0, weight, np.inf)) @ sums
+        pieces.append(mapping.spread_out(mapping.position[k], means))
+        for j, (total, kept) in enumerate(zip(rows.tolist(), live.tolist(), strict=True)):
+            why = _NO_VARIATION.get(
+                mapping.unusable[k, j], "the treatment has no variation left in this group"
+            )
+            reasons.append(None if kept else why if total else "all of this group's rows were dropped")
+            remarks.append(
+                f"leaves out {total - kept:,} rows whose effect is not identified" if kept < total else None
+            )
+    copies = len(mapping.treatments)
+    labels = {
+        "treatment": [name for name in mapping.treatments for _ in rows],
+        "by": [OVERALL, *(grouping.name for grouping in groupings for _ in grouping.labels)] * copies,
+        "group": [ALL_ROWS, *(label for grouping in groupings for label in grouping.labels)] * copies,
+        "rows": rows.tolist() * copies,
+    }
+    return mapping.table(labels, pieces, reasons, remarks)
+
+
+def difference_functionals(mapping: CoefficientMap, effects: Functionals, live_rows: Ints) -> Functionals:
+    """Each group's effect less the overall one. A group that holds all the rows has no difference."""
+    width = live_rows.shape[1]
+    overall = np.arange(len(effects)) // width * width
+    rows = live_rows.ravel()
+    chosen = np.flatnonzero(effects.known & effects.known[overall] & (rows < rows[overall]))
+    labels = {key: [effects.labels[key][row] for row in chosen] for key in ("treatment", "by", "group")}
+    return mapping.table(
+        labels, [effects.weights[chosen] - effects.weights[overall[chosen]]], [None] * len(chosen)
+    )
+
+
+def contrast_functionals(
+    mapping: CoefficientMap,
+    contrasts: Mapping[str, Contrast],
+    effects: Functionals,
+    coefficients: Functionals,
+) -> Functionals:
+    """a = Σ weight · (the a of an effect or a coefficient), for each contrast and treatment."""
+    labels: dict[str, list[Any]] = {"treatment": [], "contrast": []}
+    pieces, reasons = [], []
+    if not contrasts:
+        return mapping.table(labels, [], [])
+    names = (
+        effect_names(mapping.modifiers),
+        [mapping.modifiers.terms[j] for j in np.flatnonzero(mapping.modifiers.coded)],
+    )
+    for k, treatment in enumerate(mapping.treatments):
+        for name, contrast in contrasts.items():
+            if contrast.treatment not in (None, treatment):
+                continue
+            total, reason = np.zeros(len(mapping.active)), None
+            for table, known, chosen in zip(
+                (effects, coefficients), names, contrast_rows(name, contrast, mapping.modifiers), strict=True
+            ):
+                for row, weight in chosen.items():
+                    total += weight * table.weights[[k * len(known) + row]].toarray().ravel()
+                    if weight and not table.known[k * len(known) + row]:
+                        reason = f"'{known[row]}' is not identified"
+            labels["treatment"].append(treatment)
+            labels["contrast"].append(name)
+            pieces.append(sparse.csr_array(total[None, :]))
+            reasons.append(reason)
+    return mapping.table(labels, pieces, reasons)
+
+
+def effect_names(modifiers: Modifiers) -> list[str]:
+    """What the config calls the rows of one treatment's effects."""
+    return [OVERALL, *modifiers.terms[1 : modifiers.first_continuous]]
+
+
+def check_contrasts(
+    contrasts: Mapping[str, Contrast], roles: Roles, groupings: Mapping[str, Grouping]
+) -> None:
+    """Refuses a label that is no term of K. Which levels are left out need not be known yet."""
+    groups = [groupings[name] for name in roles.groups]
+    modifiers = Modifiers(
+        groups, [np.zeros(each.size, bool) for each in groups], roles.continuous, np.zeros(0)
+    )
+    for name, contrast in contrasts.items():
+        contrast_rows(name, contrast, modifiers)
+
+
+def contrast_rows(name: str, contrast: Contrast, modifiers: Modifiers) -> list[dict[int, float]]:
+    """The contrast's weights on the rows of one treatment's effects, and of its coefficients."""
+    terms = [modifiers.terms[j] for j in np.flatnonzero(modifiers.coded)]
+    chosen = []
+    for key, weights, known in (
+        ("effects", contrast.effects, effect_names(modifiers)),
+        ("coefficients", contrast.coefficients, terms),
+    ):
+        for label in weights:
+            if label not in known:
+                hint = did_you_mean(label, known) or f" They look like '{known[-1]}'."
+                raise ConfigError(
+                    f"inference.contrasts.{name}.{key}: there is no '{label}' among the {key}.{hint}"
+                )
+        chosen.append({known.index(label): weight for label, weight in weights.items()})
+    return chosen

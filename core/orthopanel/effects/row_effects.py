@@ -1,0 +1,134 @@
+"""Each row's effect K′β and its interval, from a fitted effect model."""
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel.data.columns.groupings import encode_all
+from orthopanel.data.sources.numbers import as_numbers
+from orthopanel.effects.adjustment import Adjustment
+from orthopanel.effects.bootstrap import critical_value
+from orthopanel.effects.effect_model import EffectModel
+
+_CELLS_AT_ONCE = 5_000_000
+
+
+class _Flags:
+    """What is unusual about each row, and whether it still has an effect."""
+
+    def __init__(self, rows: int) -> None:
+        self.text = np.full(rows, "", dtype=object)
+        self.null = np.zeros(rows, dtype=bool)
+
+    def add(self, rows: Flags, text: str, null: bool) -> None:
+        self.text[rows] += f"; {text}"
+        self.null |= rows & null
+
+
+def row_effects(model: EffectModel, treatment: int, frame: pl.DataFrame) -> pl.DataFrame:
+    """`frame` holds the columns of K. Rows alike in them are computed once."""
+    modifiers = model.modifiers
+    codes = encode_all(frame, {grouping.name: grouping for grouping in modifiers.groupings}, modifiers.starts)
+    numbers = [as_numbers(frame.get_column(name), "predict").to_numpy() for name in modifiers.continuous]
+    count, copies = frame.height, None
+    if not numbers:
+        table = pl.DataFrame(
+            [pl.zeros(count, pl.Int8, eager=True).alias(""), *map(pl.Series, codes, codes.values())]
+        )
+        distinct = table.unique(maintain_order=True)
+        copies = table.join(
+            distinct.with_row_index("\0"), on=table.columns, how="left", maintain_order="left"
+        )["\0"]
+        count, codes = distinct.height, {name: distinct.get_column(name).to_numpy() for name in codes}
+    flags = _Flags(count)
+    weights, levels = _group_weights(model, treatment, codes, flags)
+    for name, values in zip(modifiers.continuous, numbers, strict=True):
+        flags.add(~np.isfinite(values), f"missing or infinite {name}", null=True)
+    centred = np.nan_to_num(
+        np.array(numbers).reshape(len(numbers), count).T - modifiers.centres, posinf=0, neginf=0
+    )
+    weights = sparse.hstack([weights, sparse.csr_array(centred)], format="csr")
+
+    if numbers:
+        levels = np.vstack([levels, np.zeros(count, dtype=np.int64)])
+    adjustment = Adjustment(
+        model.freedom[treatment][levels].min(axis=0), model.retained[treatment][levels].min(axis=0)
+    )
+    thin = ~adjustment.suffices & ~flags.null
+    flags.add(thin, "too few clusters for an error", null=False)
+    estimate = np.where(flags.null, np.nan, weights @ model.beta[treatment])
+    variance = np.where(flags.null | thin, np.nan, _quadratic_forms(weights, model.covariances[treatment]))
+    freedom, correction = adjustment.applied(model.small_sample)
+    error = np.sqrt(np.maximum(variance * correction, 0.0))
+    distinct_freedom, place = np.unique(freedom, return_inverse=True)
+    half = critical_value(1 - model.level, distinct_freedom)[place] * error
+    columns = {
+        "estimate": estimate,
+        "std_error": error,
+        "ci_low": estimate - half,
+        "ci_high": estimate + half,
+    }
+    flag = pl.Series("flag", flags.text.tolist(), pl.String).str.strip_prefix("; ").replace("", None)
+    effects = pl.DataFrame(
+        [*(pl.Series(name, values, nan_to_null=True) for name, values in columns.items()), flag]
+    )
+    return effects if copies is None else effects[copies]
+
+
+def _group_weights(
+    model: EffectModel, treatment: int, codes: dict[str, Ints], flags: _Flags
+) -> tuple[sparse.csr_array, Ints]:
+    """Each row's weights on the constant and the levels; and the columns of K that are its own levels."""
+    modifiers, count = model.modifiers, len(flags.null)
+    width, known = modifiers.first_continuous, model.known[treatment]
+
+    def picks(columns: Ints) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, width))
+
+    node = np.zeros(count, dtype=np.int64)
+    reached = np.ones(count, dtype=bool)
+    for above, name in zip([None, *model.hierarchy], model.hierarchy, strict=False):
+        seen = codes[name] >= 0
+        fallback = f": the effect of its {above} is used" if above else ""
+        flags.add(reached & ~seen, f"unseen {name}{fallback}", null=above is None)
+        node, reached = np.where(seen, modifiers.starts[name] + codes[name], node), seen
+    weights = picks(node) @ _tree_means(model, treatment)
+    levels = [node] if model.hierarchy or not modifiers.groupings else []
+    for name, start in modifiers.starts.items():
+        if name not in model.hierarchy:
+            flags.add(codes[name] < 0, f"unseen {name}", null=True)
+            levels.append(start + np.maximum(codes[name], 0))
+            weights = weights + picks(levels[-1])
+    flags.add(
+        ~known[levels].all(axis=0) & ~flags.null, "the effect is not identified for this group", null=True
+    )
+    return weights, np.array(levels)
+
+
+def _tree_means(model: EffectModel, treatment: int) -> sparse.csr_array:
+    """For each node of the tree, the mean over its rows of the constant and of the tree's indicators."""
+    modifiers = model.modifiers
+    width = modifiers.first_continuous
+    if not model.hierarchy:
+        return sparse.csr_array(([1.0], ([0], [0])), shape=(width, width))
+    groupings = {grouping.name: grouping for grouping in modifiers.groupings}
+    leaves = groupings[model.hierarchy[-1]].size
+    level: Ints = np.arange(leaves)
+    path: list[Ints] = [np.zeros(leaves, dtype=np.int64)]
+    for name in reversed(model.hierarchy):
+        path.append(modifiers.starts[name] + level)
+        level = groupings[name].parents[level]
+    places = (np.tile(np.arange(leaves), len(path)), np.concatenate(path))
+    membership = sparse.csr_array((np.ones(len(places[0])), places), shape=(leaves, width))
+    weighted = sparse.diags_array(model.level_weights[treatment, path[1]]) @ membership
+    totals = weighted.sum(axis=0)
+    return sparse.csr_array(
+        sparse.diags_array(1 / np.where(totals > 0, totals, np.inf)) @ weighted.T @ membership
+    )
+
+
+def _quadratic_forms(weights: sparse.csr_array, matrix: Floats) -> Floats:
+    step = max(1, _CELLS_AT_ONCE // len(matrix))
+    chunks = (weights[start : start + step] for start in range(0, weights.shape[0], step))
+    return np.concatenate([np.zeros(0), *((chunk * (chunk @ matrix)).sum(axis=1) for chunk in chunks)])

@@ -1,0 +1,135 @@
+"""Turns functionals, the estimates of β and their covariance into result tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel.config.models import Inference
+from orthopanel.effects.adjustment import Adjustment
+from orthopanel.effects.bootstrap import Family, critical_value, infer_family, line_band
+from orthopanel.effects.functionals import Functionals
+
+CURVE_POINTS = 21
+_INFERRED = ("std_error", "p_value", "p_adjusted", "ci_low", "ci_high", "band_low", "band_high")
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """What is known about β, with the rounds of cross-fitting combined."""
+
+    lasso: Floats
+    ols: Floats | None
+    estimate: Floats
+    covariance: Floats
+    settings: Inference
+
+    def family(
+        self, weights: sparse.csr_array, known: Flags, adjustment: Adjustment
+    ) -> tuple[Flags, Floats, Family | None]:
+        """Which rows have an error, those errors, and their joint inference."""
+        settings = self.settings
+        freedom, correction = adjustment.applied(settings.small_sample)
+        covariance = weights @ (weights @ self.covariance).T
+        variance = covariance.diagonal() * correction
+        noise = 1e-14 * (abs(weights) @ np.sqrt(np.abs(self.covariance.diagonal()))) ** 2
+        usable = known & adjustment.suffices & (variance > noise)
+        error = np.sqrt(variance[usable])
+        if not usable.any():
+            return usable, error, None
+        statistic = (weights @ self.estimate)[usable] / error
+        local = covariance if usable.all() else covariance[np.ix_(usable, usable)]
+        return (
+            usable,
+            error,
+            infer_family(statistic, local, freedom[usable], settings.level, settings.draws, settings.seed),
+        )
+
+
+def result_table(functionals: Functionals, pooled: Pooled, adjustment: Adjustment) -> pl.DataFrame:
+    """Bands and adjusted p-values are simultaneous over all of the table's rows."""
+    weights, known = functionals.weights, functionals.known
+    estimates = {"lasso": pooled.lasso, "ols": pooled.ols, "estimate": pooled.estimate}
+    missing = np.full(len(known), np.nan)
+    columns = {
+        name: missing if beta is None else np.where(known, weights @ beta, np.nan)
+        for name, beta in estimates.items()
+    }
+    columns |= {name: missing.copy() for name in _INFERRED}
+    usable, error, family = pooled.family(weights, known, adjustment)
+    if family is not None:
+        centre, pointwise, band = (
+            columns["estimate"][usable],
+            family.pointwise * error,
+            family.simultaneous * error,
+        )
+        inferred = (
+            error,
+            family.p_value,
+            family.p_adjusted,
+            centre - pointwise,
+            centre + pointwise,
+            centre - band,
+            centre + band,
+        )
+        for name, values in zip(_INFERRED, inferred, strict=True):
+            columns[name][usable] = values
+    columns["effective_clusters"] = np.where(known, adjustment.freedom + 1, np.nan)
+    notes = list(functionals.notes)
+    thin = ~adjustment.suffices & (abs(weights).sum(axis=1) > 0)
+    for row in np.flatnonzero(known & ~usable):
+        notes[row] = (
+            "no error: it rests on too few clusters"
+            if thin[row]
+            else "no error: it has no sampling variation"
+        )
+    labels = [
+        pl.Series(name, values, pl.Int64 if name == "rows" else pl.String)
+        for name, values in functionals.labels.items()
+    ]
+    numbers = [pl.Series(name, values, pl.Float64, nan_to_null=True) for name, values in columns.items()]
+    return pl.DataFrame([*labels, *numbers, pl.Series("note", notes, pl.String)])
+
+
+def curve_table(
+    treatment: str,
+    overall: Floats,
+    slopes: Ints,
+    names: list[str],
+    offsets: Floats,
+    values: Floats,
+    adjustment: Adjustment,
+    pooled: Pooled,
+) -> pl.DataFrame:
+    """The effect along each continuous modifier, with the rest of K at its mean.
+
+    `overall` is the functional at the mean of K, `slopes` the modifiers' entries of β, and `offsets` holds
+    modifiers × points: each of `values` less the modifier's mean.
+    """
+    covariance = pooled.covariance
+    shared = covariance @ overall
+    base, cross, own = float(overall @ shared), shared[slopes, None], covariance.diagonal()[slopes, None]
+    variance = np.maximum(base + 2 * cross * offsets + own * offsets**2, 1e-300)
+    ends = base + cross[:, 0] * (offsets[:, 0] + offsets[:, -1]) + own[:, 0] * offsets[:, 0] * offsets[:, -1]
+    angle = np.arccos(np.clip(ends / np.sqrt(variance[:, 0]) / np.sqrt(variance[:, -1]), -1, 1))
+    freedom, correction = adjustment.applied(pooled.settings.small_sample)
+    error, level = np.sqrt(variance * correction[:, None]), pooled.settings.level
+    pointwise = critical_value(1 - level, freedom)[:, None] * error
+    band = line_band(angle, freedom, level)[:, None] * error
+    estimate = overall @ pooled.estimate + pooled.estimate[slopes, None] * offsets
+    numbers = {
+        "value": values,
+        "estimate": estimate,
+        "std_error": error,
+        "ci_low": estimate - pointwise,
+        "ci_high": estimate + pointwise,
+        "band_low": estimate - band,
+        "band_high": estimate + band,
+    }
+    labels = [
+        pl.Series("treatment", [treatment] * values.size, pl.String),
+        pl.Series("modifier", [name for name in names for _ in range(CURVE_POINTS)], pl.String),
+    ]
+    return pl.DataFrame([*labels, *(pl.Series(name, each.ravel()) for name, each in numbers.items())])

@@ -1,1 +1,0 @@
-"""Covariances, bands, tests and diagnostics."""

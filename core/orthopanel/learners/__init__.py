@@ -1,1 +1,0 @@
-"""First-stage learners: each fits the reduced forms of one fold."""

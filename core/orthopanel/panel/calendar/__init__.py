@@ -1,5 +1,0 @@
-"""Every ordinary spelling of time, as period numbers."""
-
-from orthopanel.panel.calendar.building import Calendar, build_calendar
-
-__all__ = ["Calendar", "build_calendar"]

@@ -1,0 +1,1 @@
+"""Where work runs: threads, Dask, and the memory they may use."""

@@ -1,0 +1,151 @@
+"""Runs partition functions on dask.distributed, which schedules them and repeats a lost worker's tasks."""
+
+import logging
+import pickle
+import traceback
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from orthopanel._base.checksums import code_fingerprint
+from orthopanel.config.models import Execution
+from orthopanel.errors import ConfigError, DataError, OrthopanelError, OutputError, missing_extra
+from orthopanel.runtime.local_dask import start_local_dask
+from orthopanel.runtime.machine import thread_count
+from orthopanel.runtime.threads import blas_threads
+from orthopanel.runtime.workspace import Item, Output
+
+_CONNECT_SECONDS = 15
+_WORKER_SECONDS = 120
+_POLL_SECONDS = 5
+
+
+@dataclass
+class DaskExecutor:
+    client: Any
+    workers: int
+    # A path that every worker must be able to see.
+    shared: Path | None = None
+
+    def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
+        # As bytes, arguments are opaque to Dask, which would otherwise search them for tasks. They are part
+        # of the graph rather than scattered, so that no worker's death can lose them.
+        packed = self._submit(bytes, pickle.dumps(function))
+        running: deque[Any] = deque()
+        for item in items:
+            running.append(self._submit(_call, packed, pickle.dumps(item), code_fingerprint(), self.shared))
+            if len(running) > 2 * self.workers:
+                yield self._result(running.popleft())
+        while running:
+            yield self._result(running.popleft())
+
+    def _submit(self, *call: Any) -> Any:
+        with _cluster_faults():
+            return self.client.submit(*call, pure=False)
+
+    def _result(self, future: Any) -> Any:
+        with _cluster_faults():
+            while True:
+                try:
+                    packed = future.result(timeout=_POLL_SECONDS)
+                    break
+                except TimeoutError:
+                    _await_worker(self.client)
+        output, error = pickle.loads(packed)
+        if error is not None:
+            raise error
+        return output
+
+
+@contextmanager
+def open_dask(settings: Execution, shared: Path | None = None) -> Iterator[DaskExecutor]:
+    if find_spec("dask") is None or find_spec("distributed") is None:
+        raise missing_extra("dask", "execution.backend: dask")
+    with ExitStack() as stack:
+        # Started first, so that it loads Dask while this process does.
+        local = None if settings.scheduler else stack.enter_context(start_local_dask(thread_count(settings)))
+        import dask
+        from distributed import Client
+        from distributed.utils import silence_logging_cmgr
+
+        # Whatever goes wrong is reported once, as an error of ours.
+        stack.enter_context(silence_logging_cmgr(logging.CRITICAL + 1))
+        stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
+        address = local() if local else settings.scheduler
+        try:
+            client = stack.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            cause = "" if isinstance(error, OSError) else f" {_first_line(error)}"
+            raise ConfigError(
+                f"execution.scheduler: cannot reach a Dask scheduler at {address}.{cause}"
+            ) from None
+        with _cluster_faults():
+            _await_worker(client)
+            workers = max(1, sum(client.nthreads().values()))
+        yield DaskExecutor(client, workers, shared)
+
+
+@contextmanager
+def _cluster_faults() -> Iterator[None]:
+    """A task's own error comes back as its result, so whatever Dask raises is about the cluster."""
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except OrthopanelError:
+        raise
+    except KilledWorker:
+        raise DataError(
+            "Dask workers died repeatedly on one partition, most likely for lack of memory. "
+            "Lower execution.partition_rows, or give the workers more."
+        ) from None
+    except (CancelledError, OSError):
+        raise ConfigError("The connection to the Dask scheduler was lost. Run again to resume.") from None
+    except Exception as error:
+        raise ConfigError(
+            f"The Dask cluster failed ({_first_line(error)}). Check that the scheduler is up and that it and "
+            "every worker have this version of orthopanel, then run again to resume."
+        ) from None
+
+
+def _first_line(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}".splitlines()[0][:200]
+
+
+def _await_worker(client: Any) -> None:
+    try:
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except TimeoutError:
+        raise ConfigError(
+            f"execution.scheduler: the Dask cluster has had no worker for {_WORKER_SECONDS} seconds."
+        ) from None
+
+
+def _call(function: bytes, item: bytes, code: str, shared: Path | None) -> bytes:
+    """Runs on a worker. Gives the output and the error, one of them None."""
+    try:
+        if code != code_fingerprint():
+            raise ConfigError("A Dask worker has another version of orthopanel. Install the same everywhere.")
+        if shared is not None and not shared.exists():
+            raise OutputError(
+                f"A Dask worker cannot see {shared}. The output must be on a shared file system, "
+                "at the same path on every machine."
+            )
+        with blas_threads(1):
+            return pickle.dumps((pickle.loads(function)(pickle.loads(item)), None))
+    except Exception as error:
+        where = f"On a Dask worker:\n{traceback.format_exc()}"
+        if not isinstance(error, OrthopanelError):
+            error.add_note(where)
+        try:
+            packed = pickle.dumps((None, error))
+            pickle.loads(packed)
+        except Exception:
+            packed = pickle.dumps((None, RuntimeError(where)))
+        return packed

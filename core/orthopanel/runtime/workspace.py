@@ -1,0 +1,105 @@
+"""What a stage is given besides its inputs: workers, a place for rows, and a memory budget."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, Protocol, TypeVar
+
+import polars as pl
+
+from orthopanel.errors import DataError
+from orthopanel.progress import Progress
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+# Less than Python and its libraries take anyway.
+ALWAYS_ALLOWED = 64e6
+
+
+@dataclass(frozen=True)
+class Part:
+    """One partition's rows: in memory, in a Parquet file, or both."""
+
+    rows: int
+    path: Path | None = None
+    frame: pl.DataFrame | None = None
+
+    def load(self, columns: Sequence[str] | None = None) -> pl.DataFrame:
+        names = None if columns is None else list(dict.fromkeys(columns))
+        if self.frame is not None:
+            return self.frame if names is None else pl.DataFrame([self.frame.get_column(n) for n in names])
+        assert self.path is not None
+        return pl.read_parquet(self.path, columns=names, glob=False, hive_partitioning=False)
+
+
+class PartStore(Protocol):
+    """Keeps a stage's partitions."""
+
+    def put(self, name: str, frame: pl.DataFrame) -> Part: ...
+
+
+class MemoryParts:
+    def put(self, name: str, frame: pl.DataFrame) -> Part:
+        return Part(frame.height, frame=frame)
+
+
+class Spill(Protocol):
+    """Collects pieces of one partition on disk while the source streams by."""
+
+    def append(self, frame: pl.DataFrame) -> None: ...
+
+    def load(self) -> pl.DataFrame: ...
+
+
+class Executor(Protocol):
+    """Runs a function on each item and yields the results in order."""
+
+    workers: int
+
+    def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]: ...
+
+
+@dataclass(frozen=True)
+class Workspace:
+    executor: Executor
+    # For work on matrices that are already in this process.
+    local: Executor
+    memory_limit: int
+    progress: Progress = field(default_factory=Progress)
+    store: PartStore = field(default_factory=MemoryParts)
+    # Set when the rows do not fit in memory; makes the spill of a numbered partition.
+    spill: Callable[[int], Spill] | None = None
+    partition_rows: int = 250_000
+
+    @property
+    def batch_rows(self) -> int:
+        """A batch is only read and dealt, so it may be larger than the partitions in flight."""
+        return 3 * self.partition_rows * min(self.local.workers, 4)
+
+    def map(
+        self,
+        task: str,
+        function: Callable[[Item], Output],
+        items: Sequence[Item],
+        where: Literal["anywhere", "here", "inline"] = "anywhere",
+    ) -> Iterator[Output]:
+        """Results in order, computed by any worker, by this process's threads, or by this thread."""
+        run = {"anywhere": self.executor.map, "here": self.local.map}.get(where)
+        self.progress.advance(task, 0, len(items))
+        for done, output in enumerate(run(function, items) if run else map(function, items), 1):
+            self.progress.advance(task, done, len(items))
+            yield output
+
+    def require_memory(self, size: float, purpose: str, remedy: str) -> None:
+        if size > max(self.memory_limit, ALWAYS_ALLOWED):
+            raise DataError(
+                f"{purpose} would need about {format_size(size)} of memory, and the limit is "
+                f"{format_size(self.memory_limit)} (execution.memory_limit). {remedy}"
+            )
+
+
+def format_size(size: float) -> str:
+    for unit, scale in (("TB", 1e12), ("GB", 1e9)):
+        if size >= scale:
+            return f"{size / scale:,.1f} {unit}"
+    return f"{size / 1e6:.3g} MB"

@@ -1,0 +1,1 @@
+"""CLIME, by a parametric simplex. `orthopanel.solvers.clime` is its public face."""

@@ -1,0 +1,176 @@
+"""From a source to clean partitions of whole units."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from orthopanel._base.arrays import Ints
+from orthopanel._base.notices import Notice
+from orthopanel.data.columns.census import Census, Spread, merge_levels, merge_spreads, take_census
+from orthopanel.data.columns.cleaning import BEFORE_START, EXCLUDED, clean_rows
+from orthopanel.data.columns.groupings import Grouping, with_ancestors
+from orthopanel.data.columns.keys import Timeline, survey_keys
+from orthopanel.data.columns.plan import PanelPlan, read_rows
+from orthopanel.data.columns.roles import Roles
+from orthopanel.data.sources import Source
+from orthopanel.data.sources.numbers import stray_text
+from orthopanel.design.reader import Partition, Reader
+from orthopanel.errors import DataError
+from orthopanel.runtime.workspace import Part, PartStore, Spill, Workspace
+from orthopanel.stages.s1_panel.dealing import Selection, deal_rows
+from orthopanel.stages.s1_panel.streaming import keys_only, stream_rows
+
+_UNUSABLE_SHARE = 0.10
+_LOST_SHARE = 0.50
+
+
+@dataclass(frozen=True)
+class Panel:
+    parts: list[Part]
+    # For each partition, its first unit and the one after its last.
+    unit_ranges: Ints
+    roles: Roles
+    units: pl.DataFrame | None
+    timeline: Timeline | None
+    period_rows: Ints
+    spreads: dict[str, Spread]
+    groupings: dict[str, Grouping]
+    cluster_groupings: dict[str, Grouping]
+    longest_lag: int
+    rows_read: int
+    dropped: dict[str, int]
+    notes: list[Notice]
+    warnings: list[Notice]
+
+    @property
+    def rows(self) -> int:
+        """The number of clean rows."""
+        return sum(part.rows for part in self.parts)
+
+    @property
+    def unit_count(self) -> int:
+        """One where the data have no unit."""
+        return 1 if self.units is None else self.units.height
+
+    @property
+    def partitions(self) -> list[Partition]:
+        """The parts, each with its place in the whole."""
+        starts = np.cumsum([0, *(part.rows for part in self.parts)]).tolist()
+        units = [slice(*each) for each in self.unit_ranges.tolist()]
+        return [Partition(n, part, starts[n], units[n]) for n, part in enumerate(self.parts)]
+
+    def reader(self, numeric: Iterable[str], groupings: Iterable[str]) -> Reader:
+        """Reads these columns, with the weights and the groupings' ancestors."""
+        weight = self.roles.weight
+        needed = {name: self.groupings[name] for name in with_ancestors(self.groupings, groupings)}
+        return Reader(
+            list(dict.fromkeys(numeric)), needed, weight, self.spreads[weight].mean if weight else 1.0
+        )
+
+
+def load_panel(source: Source, plan: PanelPlan, workspace: Workspace) -> Panel:
+    """Numbers the units and periods, deals the rows, builds the lags, and counts each row it drops."""
+    if workspace.spill is None:
+        batches = [read_rows(source, plan.recipe)]
+        first_pass, second_pass = iter(batches), _consumed(batches)
+    else:
+        first_pass = stream_rows("scan", source, keys_only(plan), workspace)
+        second_pass = stream_rows("deal", source, plan.recipe, workspace)
+    keys = survey_keys(first_pass, plan.data, plan.recipe.markets)
+    pieces, dropped = deal_rows(second_pass, keys, plan, workspace)
+    prepare = partial(_prepare, plan=plan, units=keys.units, timeline=keys.timeline, store=workspace.store)
+    parts, censuses = [], []
+    for part, census, lost in workspace.map("clean", prepare, list(enumerate(pieces))):
+        dropped += lost
+        if part is not None and census is not None:
+            parts.append(part)
+            censuses.append(census)
+    reasons = dict(sorted(dropped.items(), key=lambda item: (-item[1], item[0])))
+    if not parts:
+        raise DataError(
+            f"No rows are left of the {source.rows:,} in {source.name}: {describe_dropped(reasons)}."
+        )
+    panel = Panel(
+        parts=parts,
+        unit_ranges=np.array([census.unit_range for census in censuses]),
+        roles=plan.roles,
+        units=keys.units,
+        timeline=keys.timeline,
+        period_rows=sum((census.period_rows for census in censuses[1:]), censuses[0].period_rows),
+        spreads=merge_spreads(censuses),
+        groupings=merge_levels([census.levels for census in censuses], plan.roles.hierarchy),
+        cluster_groupings=merge_levels([census.cluster_levels for census in censuses], []),
+        longest_lag=max((lag.periods for lag in plan.recipe.lags), default=0),
+        rows_read=source.rows,
+        dropped=reasons,
+        notes=[*source.notes, *_renamed_columns(plan), *keys.notes],
+        warnings=[*keys.warnings, *_loss_warnings(source.rows, reasons)],
+    )
+    _refuse_unusable(panel, plan)
+    return panel
+
+
+def describe_dropped(reasons: dict[str, int], most: int = 6) -> str:
+    """The commonest reasons, with their counts."""
+    return "; ".join(f"{count:,} {reason}" for reason, count in list(reasons.items())[:most])
+
+
+def _consumed(batches: list[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Hands the batches over, so that their memory is freed once they are dealt."""
+    while batches:
+        yield batches.pop(0)
+
+
+def _prepare(
+    numbered: tuple[int, Selection | Spill],
+    plan: PanelPlan,
+    units: pl.DataFrame | None,
+    timeline: Timeline | None,
+    store: PartStore,
+) -> tuple[Part | None, Census | None, Counter[str]]:
+    number, piece = numbered
+    frame, dropped = clean_rows(piece.load(), plan, units, timeline)
+    if frame.is_empty():
+        return None, None, dropped
+    census = take_census(frame, plan.roles, len(timeline.numbers) if timeline else 1)
+    return store.put(f"part-{number:05d}", frame), census, dropped
+
+
+def _renamed_columns(plan: PanelPlan) -> Iterable[Notice]:
+    for name, found in plan.recipe.reads.items():
+        if name != found:
+            yield Notice("column_matched", f"Column '{found}' was used for '{name}'.")
+
+
+def _loss_warnings(rows_read: int, reasons: dict[str, int]) -> Iterable[Notice]:
+    chosen = rows_read - reasons.get(EXCLUDED, 0)
+    lost = {reason: count for reason, count in reasons.items() if reason != EXCLUDED}
+    unusable = sum(count for reason, count in lost.items() if not reason.startswith(BEFORE_START))
+    if unusable > _UNUSABLE_SHARE * chosen or sum(lost.values()) > _LOST_SHARE * chosen:
+        yield Notice(
+            "many_rows_dropped",
+            f"{sum(lost.values()) / chosen:.0%} of the rows were dropped: {describe_dropped(lost, 3)}. The "
+            "effects describe only the rest. Check data.derive, data.lags and data.calendar.step.",
+        )
+
+
+def _refuse_unusable(panel: Panel, plan: PanelPlan) -> None:
+    roles = panel.roles
+    for role, name in (*(("treatment", name) for name in roles.treatments), ("outcome", roles.outcome)):
+        if panel.spreads[name].is_constant:
+            raise DataError(
+                f"The {role} '{name}' never varies: it is {panel.spreads[name].low:g} in all "
+                f"{panel.rows:,} usable rows. Check model.{role} and data.where."
+            )
+    for name in plan.undeclared_text:
+        levels = pl.Series(name, panel.groupings[name].values, dtype=pl.String)
+        offender = stray_text(levels)
+        if offender is not None:
+            raise DataError(
+                f"Column '{name}' holds numbers mixed with text, such as '{offender}'. Correct those values, "
+                "or list the column under data.categorical if they are labels."
+            )

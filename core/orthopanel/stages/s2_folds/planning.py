@@ -1,0 +1,203 @@
+"""Chooses the scheme and the number of folds, and counts the rows that each round can score."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.notices import Notice
+from orthopanel.config.limits import FEWEST_BLOCKS
+from orthopanel.config.models import Config
+from orthopanel.design.reader import Partition, Reader
+from orthopanel.design.splits import Scheme, Split, block_edges, gaps_hold, time_blocks
+from orthopanel.errors import ConfigError, DataError
+from orthopanel.runtime.workspace import Workspace
+from orthopanel.stages.s1_panel import Panel
+
+UnitEffects = Literal["fixed", "sparse", "none"]
+UNTRAINED = "unit has no training rows in its fold"
+ALONE = "alone in its period (time effects)"
+
+
+@dataclass(frozen=True)
+class Round:
+    split: Split
+    dropped: dict[str, int]
+    # Units × blocks: rows.
+    unit_block_rows: Ints
+    unit_count: int
+    period_count: int
+    # The mean over rows of 1 / (training rows of the row's unit): the noise in a fixed effect.
+    effect_noise: float
+
+
+@dataclass(frozen=True)
+class FoldPlan:
+    rounds: list[Round]
+    # `none` where the data have no units to give effects to.
+    unit_effects: UnitEffects
+    # One row for each fold of each round: its periods, and its held-out and training rows.
+    layout: pl.DataFrame
+    notes: list[Notice]
+    warnings: list[Notice]
+
+
+def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
+    """For each round, every row's block, and trains[k, l] = |k − l| > 1 (in time) or k ≠ l."""
+    settings = config.folds
+    scheme: Scheme = ("nlo" if panel.timeline else "random") if settings.scheme == "auto" else settings.scheme
+    notes: list[Notice] = []
+    warnings: list[Notice] = []
+    unit_effects = _resolve_unit_effects(panel, config, notes)
+    if scheme == "unit" and unit_effects != "none":
+        raise ConfigError(
+            "folds.scheme: unit holds out whole units, so their effects cannot be learnt. "
+            "Set model.unit_effects: none, or use time folds."
+        )
+    if scheme == "random" and panel.timeline:
+        message = "Random folds train on the neighbours of held-out periods. Prefer folds.scheme: nlo."
+        warnings.append(Notice("random_folds_in_time", message))
+    count = _fold_count(panel, config, scheme, warnings)
+    rounds = []
+    for repeat in range(settings.repeats):
+        if scheme == "nlo":
+            blocks = time_blocks(
+                _calendar(panel), panel.period_rows > 0, panel.longest_lag, count, repeat, settings.repeats
+            )
+        else:
+            size = panel.rows if scheme == "random" else panel.unit_count
+            blocks = (np.random.default_rng([settings.seed, repeat]).permutation(size) % count).astype(
+                np.uint8
+            )
+        distance = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
+        split = Split(scheme, distance > (1 if scheme == "nlo" else 0), blocks, None, None)
+        rounds.append(_count_round(panel, split, unit_effects, config.model.time_effects, workspace))
+    untrained = rounds[0].dropped.get(UNTRAINED, 0)
+    if untrained > 0.1 * panel.rows:
+        message = (
+            f"{untrained / panel.rows:.0%} of the rows were dropped because their unit has no rows in "
+            "the fold's training periods. Raise folds.count, or set model.unit_effects: sparse."
+        )
+        warnings.append(Notice("many_rows_dropped", message))
+    return FoldPlan(rounds, unit_effects, _layout(panel, rounds), notes, warnings)
+
+
+def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> UnitEffects:
+    asked = config.model.unit_effects
+    if asked == "none" or panel.unit_count == 1:
+        if asked != "none":
+            notes.append(Notice("no_unit_effects", "There are no separate units, so an intercept is fitted."))
+        return "none"
+    if panel.timeline is None and panel.unit_count >= panel.rows:
+        notes.append(Notice("no_unit_effects", "Each unit has one row, so only an intercept is fitted."))
+        return "none"
+    return asked
+
+
+def _fold_count(panel: Panel, config: Config, scheme: Scheme, warnings: list[Notice]) -> int:
+    asked = config.folds.count
+    if scheme == "nlo":
+        numbers = _calendar(panel)[panel.period_rows > 0]
+        periods = len(numbers)
+        fitting = (
+            k
+            for k in range(min(asked, periods), FEWEST_BLOCKS - 1, -1)
+            if gaps_hold(numbers, block_edges(periods, k), panel.longest_lag)
+        )
+        count = next(fitting, 0)
+        shortage = f"{periods} usable periods"
+        if panel.longest_lag > 1:
+            shortage += f", and blocks must be as long as the longest lag, {panel.longest_lag}"
+    else:
+        available = panel.rows // 2 if scheme == "random" else panel.unit_count
+        count = min(asked, available) if available >= 2 else 0
+        shortage = f"{panel.rows} usable rows" if scheme == "random" else f"{panel.unit_count} units"
+    if count == 0:
+        raise DataError(
+            f"Too little data for cross-fitting: there are {shortage}. Time folds need {FEWEST_BLOCKS} "
+            "blocks; with many units and few periods, set folds.scheme: unit and model.unit_effects: none."
+        )
+    if count < asked:
+        if "count" in config.folds.model_fields_set:
+            raise DataError(f"folds.count: {asked} cannot work: there are {shortage}. Use {count} or fewer.")
+        warnings.append(
+            Notice("fewer_folds", f"folds.count was lowered from {asked} to {count}: there are {shortage}.")
+        )
+    return count
+
+
+def _calendar(panel: Panel) -> Ints:
+    assert panel.timeline is not None
+    return panel.timeline.numbers
+
+
+def _count_round(
+    panel: Panel, split: Split, unit_effects: UnitEffects, time_effects: bool, workspace: Workspace
+) -> Round:
+    fixed = unit_effects == "fixed"
+    count = partial(_count_part, split=split, fixed=fixed, periods=len(panel.period_rows))
+    counts = np.zeros((panel.unit_count, split.count))
+    period_rows = np.zeros(len(panel.period_rows), dtype=np.int64)
+    for first_unit, unit_counts, scored_periods in workspace.map("count", count, panel.partitions):
+        counts[first_unit : first_unit + len(unit_counts)] = unit_counts
+        period_rows += scored_periods
+    training_rows = counts @ split.trains.T
+    scored = (training_rows > 0) | (counts == 0) | (not fixed)
+    lone = (period_rows == 1) & time_effects
+    dropped = {UNTRAINED: int(counts[~scored].sum()), ALONE: int(lone.sum())}
+    dropped = {reason: rows for reason, rows in dropped.items() if rows}
+    if sum(dropped.values()) == panel.rows:
+        remedy = "model.time_effects: false" if lone.any() else "model.unit_effects: none"
+        reasons = "; ".join(f"{rows:,} {reason}" for reason, rows in dropped.items())
+        raise DataError(f"No rows are left after folding: {reasons}. Set {remedy}.")
+    if (training_rows.sum(axis=0) == 0).any():
+        raise DataError("A fold has no training rows. Lower folds.count, or change folds.scheme.")
+    held_out = counts * scored
+    return Round(
+        split=replace(
+            split, scored=None if scored.all() else scored, lone_periods=lone if lone.any() else None
+        ),
+        dropped=dropped,
+        unit_block_rows=counts.astype(np.int32),
+        unit_count=int(np.count_nonzero(held_out.sum(axis=1))),
+        period_count=int(np.count_nonzero(period_rows * ~lone)),
+        effect_noise=float((held_out / np.maximum(training_rows, 1)).sum() / held_out.sum())
+        if fixed
+        else 0.0,
+    )
+
+
+def _count_part(partition: Partition, split: Split, fixed: bool, periods: int) -> tuple[int, Floats, Ints]:
+    """The first unit, rows by unit and block, and rows by period among those with a trained unit."""
+    arrays = Reader([], {}, None, 1.0).read(partition.part)
+    unit, period = arrays.unit, arrays.period
+    cell = (unit - unit[0]).astype(np.int64) * split.count + split.block_of(arrays, partition.first_row)
+    counts = np.bincount(cell, minlength=int(unit[-1] - unit[0] + 1) * split.count).reshape(-1, split.count)
+    untrained = ((counts @ split.trains.T) == 0) & (counts > 0)
+    if fixed and untrained.any():
+        period = period[~untrained.ravel()[cell]]
+    return int(unit[0]), counts.astype(float), np.bincount(period, minlength=periods)
+
+
+def _layout(panel: Panel, rounds: list[Round]) -> pl.DataFrame:
+    rows = []
+    for repeat, each in enumerate(rounds):
+        split, block_rows = each.split, each.unit_block_rows.sum(axis=0, dtype=np.int64)
+        for fold, trains in enumerate(split.trains):
+            first = last = periods = None
+            if split.scheme == "nlo" and panel.timeline:
+                inside = np.flatnonzero((split.blocks == fold) & (panel.period_rows > 0))
+                first, last = panel.timeline.labels[inside[0]], panel.timeline.labels[inside[-1]]
+                periods = len(inside)
+            sizes = int(block_rows[fold]), int(block_rows[trains].sum())
+            rows.append((repeat, fold, first, last, periods, *sizes, np.flatnonzero(trains).tolist()))
+    schema = {
+        **dict.fromkeys(("repeat", "fold"), pl.Int64()),
+        **dict.fromkeys(("first_period", "last_period"), pl.String()),
+        **dict.fromkeys(("periods", "rows", "training_rows"), pl.Int64()),
+        "training_folds": pl.List(pl.Int64),
+    }
+    return pl.DataFrame(rows, schema=schema, orient="row")

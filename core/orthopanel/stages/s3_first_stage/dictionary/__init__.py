@@ -1,0 +1,1 @@
+"""Settles the first stage's columns before anything is fitted."""

@@ -1,0 +1,156 @@
+"""Settles the dictionaries before anything is fitted: which groups have an effect, and the columns."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from orthopanel._base.arrays import Floats
+from orthopanel.config import limits
+from orthopanel.config.models import EffectForm, FirstStage, Model
+from orthopanel.data.columns.roles import Control
+from orthopanel.design.blocks import estimate_bytes
+from orthopanel.design.dictionary import CONSTANT, FITTED, Dictionary
+from orthopanel.design.modifiers import Modifiers, choose_left_out
+from orthopanel.design.reader import Reader
+from orthopanel.design.targets import base_targets, expanded_targets
+from orthopanel.errors import DataError
+from orthopanel.runtime.workspace import Part, Workspace, format_size
+from orthopanel.stages.s1_panel import Panel
+from orthopanel.stages.s2_folds import FoldPlan
+from orthopanel.stages.s3_first_stage.dictionary.columns import DesignSettings, design_first_stage
+from orthopanel.stages.s3_first_stage.dictionary.duplicates import without_duplicates
+from orthopanel.stages.s3_first_stage.dictionary.variation import MOST_CONTROLS, Variation, VariationProbe
+
+# The second stage holds about this many d × d matrices at once.
+_SQUARE_MATRICES = 8
+# A level whose treatment has less than this share of the usual noise variance counts as quiet.
+_QUIET = 0.25
+
+
+def build_dictionary(
+    panel: Panel, folds: FoldPlan, model: Model, first: FirstStage, form: EffectForm, workspace: Workspace
+) -> Dictionary:
+    """K, the columns that are residualised, and the regressors (P · K, X) of their equations."""
+    roles = panel.roles
+    second_stage_bytes = _require_room(panel, form.expanded, workspace)
+    controls, notes = without_duplicates(roles, panel.spreads, panel.groupings)
+    variation = _probe_variation(panel, folds, controls, workspace)
+    unusable = [CONSTANT * each.constant + FITTED * each.fitted_exactly for each in variation]
+    groupings = [panel.groupings[name] for name in roles.groups]
+    modifiers = Modifiers(
+        groupings=groupings,
+        left_out=[
+            choose_left_out(grouping, model.reference.get(grouping.name, []), flags.sum(axis=0) > 0)
+            for grouping, flags in zip(groupings, unusable, strict=True)
+        ],
+        continuous=roles.continuous,
+        centres=np.array([panel.spreads[name].mean if form.centred else 0.0 for name in roles.continuous]),
+    )
+    targets = base_targets(roles.treatments, panel.spreads)
+    if form.expanded:
+        targets = expanded_targets(targets, modifiers)
+        controls = [control for control in controls if not roles.is_modifier(control)]
+    budget: int | None = None if model.group_slopes else 0
+    if model.group_slopes == "auto":
+        budget = limits.AUTO_SLOPE_COLUMNS
+        if first.learner == "ols":
+            budget = min(budget, max(panel.rows // 10, 1))
+    settings = DesignSettings(
+        outcome=roles.outcome,
+        targets=targets,
+        modifiers=None if form.expanded else modifiers,
+        controls=controls,
+        spreads=panel.spreads,
+        groupings=panel.groupings,
+        fixed_effects=folds.unit_effects == "fixed",
+        periods=len(panel.period_rows) if model.time_effects else 0,
+        slope_budget=budget,
+        quiet_levels={
+            g.name: each.relative_noise.min(axis=0) < _QUIET
+            for g, each in zip(groupings, variation, strict=True)
+        },
+        centre=first.standardize,
+        penalize_all=first.penalize_all,
+    )
+    usable = np.zeros((len(roles.treatments), 1), dtype=np.int64)
+    flags = np.hstack([usable, *unusable, usable.repeat(len(roles.continuous), axis=1)])
+    noise = np.hstack([np.ones(usable.shape), *(each.relative_noise for each in variation)])
+    design = design_first_stage(settings)
+    layout, units = design.layout, 0 if folds.unit_effects == "none" else panel.unit_count
+    numeric = [name for name in (*layout.numeric_columns, *modifiers.continuous) if name in panel.spreads]
+    labels = [name for name in (*layout.grouping_names, *modifiers.starts) if name in panel.groupings]
+    return Dictionary(
+        modifiers=modifiers,
+        targets=targets,
+        design=replace(design, notes=[*notes, *design.notes]),
+        reader=panel.reader(numeric, labels),
+        unusable=flags,
+        relative_noise=noise,
+        expanded=form.expanded,
+        first_stage_bytes=estimate_bytes(layout, panel.rows, folds.rounds[0].split.count, units),
+        second_stage_bytes=second_stage_bytes,
+    )
+
+
+def _require_room(panel: Panel, expanded: bool, workspace: Workspace) -> float:
+    """The memory that the second stage's matrices will take, if there is that much."""
+    roles = panel.roles
+    width = 1 + sum(panel.groupings[name].size for name in roles.groups) + len(roles.continuous)
+    width *= len(roles.treatments) + expanded
+    size = 8.0 * _SQUARE_MATRICES * width**2
+    remedy = "Use fewer or coarser columns in model.heterogeneity."
+    if panel.roles.groups:
+        largest = max((panel.groupings[name] for name in panel.roles.groups), key=lambda each: each.size)
+        remedy = f"'{largest.name}' has {largest.size:,} levels; is it an id? {remedy}"
+    workspace.require_memory(size, f"An effect with {width:,} coefficients", remedy)
+    if width > limits.COEFFICIENTS:
+        raise DataError(
+            f"The effect has {width:,} coefficients, above the limit of {limits.COEFFICIENTS:,}, and would "
+            f"need about {format_size(size)} of memory. {remedy}"
+        )
+    return size
+
+
+def _probe_variation(
+    panel: Panel, folds: FoldPlan, offered: list[Control], workspace: Workspace
+) -> list[Variation]:
+    """One for each grouping. A treatment with no variation anywhere is an error."""
+    roles = panel.roles
+    within_units = folds.unit_effects != "none"
+    plain = [c for c in offered if len(c.columns) == 1 and c.in_treatment and c.columns[0] in panel.spreads]
+    plain = [c for c in plain if not panel.spreads[c.columns[0]].is_constant]
+    varying = [c for c in plain if panel.spreads[c.columns[0]].varies_in_unit or not within_units]
+    # Listed controls come before lags and modifiers, and are the likeliest to decide the treatment.
+    chosen = sorted(varying[:MOST_CONTROLS], key=lambda control: control.from_outcome)
+    controls = [control.columns[0] for control in chosen]
+    names = [*controls, *roles.treatments]
+    probe = VariationProbe(
+        treatments=roles.treatments,
+        controls=controls,
+        outcome_controls=sum(control.from_outcome for control in chosen),
+        centres={name: panel.spreads[name].mean for name in names},
+        groupings=[panel.groupings[name] for name in roles.groups],
+        within_units=within_units,
+    )
+    measure = partial(_probe_part, probe=probe, reader=panel.reader(names, roles.groups))
+    totals: list[Floats] = []
+    for tables in workspace.map("variation", measure, panel.parts):
+        totals = [total + table for total, table in zip(totals, tables, strict=True)] if totals else tables
+    variances = np.array([panel.spreads[name].deviation ** 2 for name in roles.treatments])
+    overall, *by_level = (probe.judge(total, variances) for total in totals)
+    for position, name in enumerate(roles.treatments):
+        if overall.constant[position, 0]:
+            raise DataError(
+                f"The treatment '{name}' never varies within a unit, so unit effects leave nothing of it. "
+                "If comparing units is valid here, set model.unit_effects: none."
+            )
+        if overall.fitted_exactly[position, 0]:
+            raise DataError(
+                f"The controls fit the treatment '{name}' exactly. Remove the ones that determine it."
+            )
+    return by_level
+
+
+def _probe_part(part: Part, probe: VariationProbe, reader: Reader) -> list[Floats]:
+    return probe.products(reader.read(part))

@@ -1,0 +1,151 @@
+"""Fits the linear equations of one fold, choosing the penalty from its training blocks alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from orthopanel._base.arrays import Flags, Floats
+from orthopanel.config.models import FirstStage, PaperPenalty, ValuePenalty
+from orthopanel.design.blocks import BlockSums, Sample
+from orthopanel.design.dictionary import Equation, FirstStageDesign
+from orthopanel.errors import DataError
+from orthopanel.solvers.gram import residual_weights
+from orthopanel.solvers.penalties import cross_validated_penalty, paper_first_stage_penalty
+from orthopanel.stages.s3_first_stage.learners.design_effects import design_effects
+from orthopanel.stages.s3_first_stage.learners.linear import LinearFit, LinearModel
+
+
+class FitRecord(NamedTuple):
+    """How a fit went. A scikit-learn learner on its own reports only whether it converged."""
+
+    penalty: float | None = None
+    selected: int | None = None
+    gap: float | None = None
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class FoldModel:
+    """One equation fitted for one fold. Coefficients are on the layout's own columns."""
+
+    coefficients: Floats
+    unit_effects: Floats | None
+    record: FitRecord
+    # For each column in the fit, the share of the noise variance that estimating it adds to predictions.
+    noise_shares: Floats | None = None
+    # With sparse unit effects, in the first fold: how much the other units differ, over what noise explains.
+    unit_variance_ratio: float = 0.0
+
+
+@dataclass
+class FoldFitter:
+    sums: BlockSums
+    design: FirstStageDesign
+    settings: FirstStage
+    unit_effects: str
+    trains: Flags
+    units: int
+    fold: int
+    make_model: Callable[[Sample, Equation, str, bool], LinearModel] = LinearModel
+    _samples: dict[bytes, Sample] = field(default_factory=dict)
+
+    def sample(self, blocks: Flags) -> Sample:
+        """The cross-products of these blocks, summed once for all equations."""
+        key = blocks.tobytes()
+        if key not in self._samples:
+            self._samples[key] = Sample(self.sums, blocks, self.design.partner)
+        return self._samples[key]
+
+    def model(self, blocks: Flags, equation: Equation, unit_effects: str | None = None) -> LinearModel:
+        """One equation on these blocks."""
+        return self.make_model(
+            self.sample(blocks), equation, unit_effects or self.unit_effects, self.settings.standardize
+        )
+
+    def fit(self, equation: Equation) -> FoldModel:
+        """The Lasso at the configured λ, or least squares, on the fold's training blocks."""
+        model, settings = self.model(self.trains[self.fold], equation), self.settings
+        if settings.learner == "ols":
+            result = model.least_squares()
+            if result.parameters >= model.sample.rows and len(model.regression.candidates):
+                raise DataError(
+                    f"first_stage.learner: ols has as many parameters for '{equation.name}' as a fold has "
+                    f"training rows ({model.sample.rows:,.0f}). Use lasso, or fewer controls."
+                )
+        elif settings.penalty == "plugin":
+            lasso, refit = model.plugin()
+            result = refit if settings.refits else lasso
+        else:
+            penalty = self.stated_penalty(model)
+            result = model.lasso(self._cross_validate(model) if penalty is None else penalty)
+            result = model.refit(result) if settings.refits else result
+        fit, effects = result.fit, design_effects(self.sums, self.design.layout, model, result)
+        used = np.setdiff1d(np.concatenate([equation.free[1:], fit.selected]), self.design.period_columns)
+        shares = np.zeros(len(effects))
+        shares[used] = effects[used] / model.sample.rows
+        # glmnet checks its own convergence, and reports no gap.
+        gap = None if settings.learner == "glmnet" else fit.gap
+        return FoldModel(
+            coefficients=model.sample.uncentred(fit.coefficients),
+            unit_effects=model.effects_of(result),
+            record=FitRecord(result.penalty, len(fit.selected), gap, fit.converged),
+            noise_shares=shares,
+            unit_variance_ratio=model.unit_variance_ratio(result)
+            if self.unit_effects == "sparse" and self.fold == 0
+            else 0.0,
+        )
+
+    def stated_penalty(self, model: LinearModel) -> float | None:
+        """λ where the config gives it by value or by the paper's formula."""
+        penalty, equation = self.settings.penalty, model.equation
+        if isinstance(penalty, PaperPenalty):
+            rows, columns = int(self.sums.totals[:, 0].sum()), equation.width
+            return paper_first_stage_penalty(penalty.constant, rows, model.sample.weight, columns, self.units)
+        return penalty.value if isinstance(penalty, ValuePenalty) else None
+
+    def inner_splits(self) -> list[tuple[int, Flags]]:
+        """Each training block in turn is validated on, with its own neighbours left out as well."""
+        filled = self.sums.totals[:, 0] > 0
+        training = self.trains[self.fold] & filled
+        splits = [(int(block), training & self.trains[block]) for block in np.flatnonzero(training)]
+        splits = [(block, inner) for block, inner in splits if inner.any()]
+        if not splits:
+            raise DataError(
+                f"first_stage.penalty: cv has no blocks left to validate on inside {len(filled)} folds. "
+                "Raise folds.count, or use penalty: plugin."
+            )
+        return splits
+
+    def _cross_validate(self, model: LinearModel) -> float:
+        losses = [self._validation_loss(model.equation, block, inner) for block, inner in self.inner_splits()]
+        return cross_validated_penalty(
+            model.largest_penalty(), len(model.regression.candidates) > model.room, losses
+        )
+
+    def _validation_loss(self, equation: Equation, block: int, inner: Flags) -> Callable[[float], float]:
+        model = self.model(inner, equation)
+        held_out = Sample(self.sums, np.arange(self.sums.blocks) == block)
+        periods = self.design.period_columns
+        periods = periods[held_out.gram.diagonal[periods] > 0]
+        last: LinearFit | None = None
+
+        def loss(penalty: float) -> float:
+            nonlocal last
+            last = model.lasso(penalty, last)
+            result = model.refit(last) if self.settings.refits else last
+            weights = residual_weights(model.sample.uncentred(result.fit.coefficients), equation.target)
+            products = held_out.gram.times(weights)
+            square = float(weights @ products)
+            effects = model.effects_of(result)
+            if effects is not None and held_out.unit_sums is not None:
+                totals = held_out.unit_sums @ weights
+                if self.unit_effects == "fixed":
+                    # A unit the inner fit never saw is judged about its own mean.
+                    effects = np.where(model.sample.unit_weight > 0, effects, totals * held_out.unit_shares)
+                square -= float(effects @ (2 * totals - effects * held_out.unit_weight))
+                products -= effects @ held_out.unit_sums
+            return square - float((products[periods] ** 2 / held_out.gram.diagonal[periods]).sum())
+
+        return loss

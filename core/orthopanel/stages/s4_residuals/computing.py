@@ -1,0 +1,153 @@
+"""Writes every round's residuals, and finds what has vanished from them."""
+
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+import polars as pl
+
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.notices import Notice
+from orthopanel.data.columns.keys import ROW
+from orthopanel.design.dictionary import FITTED, residual_column
+from orthopanel.design.moment import ResidualPartition
+from orthopanel.errors import DataError
+from orthopanel.runtime.workspace import Part, PartStore, Workspace
+from orthopanel.stages.s1_panel import Panel
+from orthopanel.stages.s2_folds import FoldPlan
+from orthopanel.stages.s3_first_stage import FirstStageFit
+from orthopanel.stages.s4_residuals import checks
+from orthopanel.stages.s4_residuals.predicting import Job, Predictor
+
+# Residuals with less than this share of the variance are rounding noise.
+_VANISHED = 1e-12
+
+
+@dataclass(frozen=True)
+class Residuals:
+    # For each round, one part for each of the panel's.
+    rounds: list[list[Part]]
+    # As in the dictionary, with the groups whose residuals turned out to vanish.
+    unusable: Ints
+    # For each target, whether nothing is left of it.
+    vanished: Flags
+    held_out_fit: pl.DataFrame
+    held_out_r2: dict[str, float]
+    overlap: list[dict[str, float | str]]
+    warnings: list[Notice]
+
+    def partitions(self, panel: Panel, folds: FoldPlan, repeat: int) -> list[ResidualPartition]:
+        """One round's residuals beside the panel's rows, less the partitions that have none."""
+        pairs = zip(panel.partitions, self.rounds[repeat], strict=True)
+        return [
+            ResidualPartition(rows, part, folds.rounds[repeat].split) for rows, part in pairs if part.rows
+        ]
+
+
+def compute_residuals(
+    panel: Panel, folds: FoldPlan, first_stage: FirstStageFit, time_effects: bool, workspace: Workspace
+) -> Residuals:
+    """V̂ and Ỹ. With time effects, each period's mean of V̂ and of Y − Ê[Y | P, X] is removed as well."""
+    dictionary, treatments = first_stage.dictionary, panel.roles.treatments
+    rounds, sums = [], []
+    for repeat, (each, fitted) in enumerate(zip(folds.rounds, first_stage.rounds, strict=True)):
+        jobs = [
+            Job(
+                partition,
+                {name: effects[:, partition.units] for name, effects in fitted.unit_effects.items()},
+                fitted.predictions[partition.number] if fitted.predictions else None,
+                None if panel.units is None else panel.units[partition.units],
+            )
+            for partition in panel.partitions
+        ]
+        predictor = Predictor(dictionary, each.split, fitted.coefficients, first_stage.logit)
+        names = [equation.name for equation in dictionary.design.equations]
+        if time_effects:
+            by_period = partial(_sum_by_period, predictor, len(panel.period_rows))
+            weight, *totals = np.sum(list(workspace.map("time effects", by_period, jobs)), axis=0)
+            means = np.array(totals) / np.where(weight > 0, weight, 1.0)
+            predictor = replace(predictor, period_effects=dict(zip(names, means, strict=True)))
+        times, prefix = (
+            panel.timeline.values if panel.timeline else None,
+            f"repeat-{repeat}/" if repeat else "",
+        )
+        write = partial(_write_part, predictor, times, treatments, workspace.store, prefix)
+        parts, part_sums = zip(*workspace.map("residuals", write, jobs), strict=True)
+        rounds.append(list(parts))
+        sums.append({name: reduce(add, (each[name] for each in part_sums)) for name in names})
+
+    total = sums[0]
+    vanished = {
+        name: each.residual_square.sum() <= _VANISHED * each.variation() for name, each in total.items()
+    }
+    unusable = dictionary.unusable.copy()
+    groups = unusable[:, : dictionary.modifiers.first_continuous]
+    for name, reasons in zip(treatments, groups, strict=True):
+        if vanished[name]:
+            raise DataError(
+                f"Nothing is left of the treatment '{name}' once the controls and the unit and time effects "
+                "are removed. Remove whichever determines it: model.controls, model.unit_effects or "
+                "model.time_effects."
+            )
+        own = total[name]
+        least = _VANISHED * own.variation() / own.weight.sum() * own.level_weight.sum(axis=1)
+        reasons[(reasons == 0) & (own.level_square.sum(axis=1) <= least)] = FITTED
+    r_squared = {name: total[name].r_squared() for name in (*treatments, panel.roles.outcome)}
+    overlap = [checks.overlap(name, total[name]) for name in treatments if first_stage.logit]
+    first = folds.rounds[0]
+    warnings = checks.poor_fit_warnings(
+        r_squared, total[panel.roles.outcome].weight.sum(), first.effect_noise
+    )
+    for name, reasons, noise in zip(treatments, groups, dictionary.relative_noise, strict=True):
+        warnings += checks.variation_warnings(
+            name, total[name], dictionary.modifiers, reasons > 0, noise, first.split.scheme == "nlo"
+        )
+    return Residuals(
+        rounds=rounds,
+        unusable=unusable,
+        vanished=np.array([vanished[target.name] for target in dictionary.targets]),
+        held_out_fit=checks.held_out_table(sums),
+        held_out_r2=r_squared,
+        overlap=overlap,
+        warnings=[*warnings, *checks.overlap_warnings(overlap)],
+    )
+
+
+def _sum_by_period(predictor: Predictor, periods: int, job: Job) -> Floats:
+    """Each period's weight, then its sum of each equation's residuals."""
+    rows = predictor.residuals(job, actual_treatment=True)
+    arrays, series = rows.arrays, [np.ones(rows.arrays.count), *rows.residuals.values()]
+    return np.array([np.bincount(arrays.period, arrays.weighted(values), periods) for values in series])
+
+
+def _write_part(
+    predictor: Predictor,
+    times: pl.DataFrame | None,
+    treatments: list[str],
+    store: PartStore,
+    prefix: str,
+    job: Job,
+) -> tuple[Part, dict[str, checks.ResidualSums]]:
+    rows, partition, dictionary = predictor.residuals(job), job.partition, predictor.dictionary
+    keys = [] if job.units is None else job.units[rows.arrays.unit - partition.units.start].get_columns()
+    ours = [pl.Series("fold", rows.fold, pl.Int32)]
+    ours += [pl.Series(residual_column(name), values) for name, values in rows.residuals.items()]
+    if times is None:
+        source_row = partition.part.load([ROW]).to_series().alias("row")
+        ours.insert(0, source_row if rows.keep is None else source_row.filter(pl.Series(rows.keep)))
+    else:
+        keys.append(times.to_series().gather(rows.arrays.period))
+    # A key column that has one of our names gives way.
+    taken = {column.name for column in ours}
+    frame = pl.DataFrame([*(key.alias(f"{key.name}_") if key.name in taken else key for key in keys), *ours])
+    part = store.put(f"{prefix}part-{partition.number:05d}", frame.sort("row") if times is None else frame)
+    sums = {}
+    for equation in dictionary.design.equations:
+        is_treatment = equation.name in treatments
+        groupings = dictionary.modifiers.groupings if is_treatment else []
+        is_probability = predictor.logit and is_treatment
+        sums[equation.name] = checks.sum_residuals(
+            rows, equation, predictor.split.count, groupings, is_probability
+        )
+    return part, sums

@@ -1,0 +1,153 @@
+"""Sums the moment over the partitions, and solves it with and without a penalty."""
+
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Additive, Flags, Floats, Ints
+from orthopanel._base.notices import Notice
+from orthopanel.config.models import SecondStage
+from orthopanel.design.dictionary import Dictionary
+from orthopanel.design.moment import Moment, MomentMeans, ResidualPartition
+from orthopanel.design.products import dense_products, group_sums
+from orthopanel.errors import DataError
+from orthopanel.runtime.workspace import Workspace
+from orthopanel.solvers.gram import StoredGram
+from orthopanel.solvers.least_squares import NormalEquations
+from orthopanel.solvers.selection import Selector
+from orthopanel.stages.s1_panel import Panel
+from orthopanel.stages.s2_folds import FoldPlan
+from orthopanel.stages.s4_residuals import Residuals
+from orthopanel.stages.s5_second_stage import columns
+from orthopanel.stages.s5_second_stage.identification import Identification
+from orthopanel.stages.s5_second_stage.selection import penalised_fit
+
+
+@dataclass(frozen=True)
+class SecondStageRound:
+    """Estimates have an entry for every column of V; `means` only for the active ones."""
+
+    identification: Identification
+    means: MomentMeans
+    rows: int
+    weight: float
+    # (Σ w·v²)² / Σ (w·v²)² for the first treatment: the number of equal rows that would make Q̂ as precise.
+    effective_rows: float
+    lasso: Floats
+    ols: Floats | None
+    selected: int
+    penalty: float
+    gap: float
+
+
+@dataclass(frozen=True)
+class SecondStageFit:
+    moment: Moment
+    rounds: list[SecondStageRound]
+    least_squares: bool
+    # For each treatment, (all rows, then each level) × K: the weighted sum of K over the rows with an effect.
+    modifier_sums: list[sparse.csr_array]
+    # For all rows, then each level: its rows; and for each treatment, those with an effect.
+    group_rows: Ints
+    live_rows: Ints
+    warnings: list[Notice]
+
+
+@dataclass(frozen=True)
+class _Sums(Additive):
+    # Of (V, Ỹ).
+    products: Floats
+    weight: float
+    # Σ (w·v²)² for the first treatment.
+    fourth_powers: float
+    modifier_sums: list[sparse.csr_array]
+    group_rows: Ints
+    live_rows: Ints
+
+
+def fit_second_stage(
+    panel: Panel,
+    folds: FoldPlan,
+    dictionary: Dictionary,
+    residuals: Residuals,
+    settings: SecondStage,
+    workspace: Workspace,
+) -> SecondStageFit:
+    """In each round: Q̂, the orthogonal Lasso, and orthogonal least squares Q̂⁻¹ · mean of w·VỸ."""
+    moment, rounds, warnings = columns.build_moment(panel, dictionary, residuals), [], []
+    for repeat in range(len(folds.rounds)):
+        partitions = residuals.partitions(panel, folds, repeat)
+        sum_part = partial(_sum_part, moment, panel.roles.treatments[0])
+        sums = reduce(add, workspace.map("cross-products", sum_part, partitions))
+        products, weight, rows = sums.products, sums.weight, int(sums.group_rows[0])
+        identification = columns.usable_columns(
+            products, moment, sums.live_rows > 0, panel, dictionary, residuals, rows
+        )
+        active, ols = identification.active, None
+        gram, with_outcome = products[np.ix_(active, active)], products[active, moment.outcome_column]
+        if len(active) < rows:
+            ols = np.zeros(moment.size)
+            ols[active] = NormalEquations(gram, gram.diagonal()).solve(with_outcome)
+        elif settings.estimator == "ols":
+            raise DataError(
+                f"second_stage.estimator: ols needs more rows ({rows:,}) than coefficients "
+                f"({len(active):,}). Use lasso."
+            )
+        roles = columns.column_roles(moment, active, settings)
+        selector = Selector(StoredGram(products), weight, roles, settings.standardize)
+        fit, penalty = penalised_fit(selector, moment, partitions, rows, settings, workspace)
+        if not fit.converged:
+            message = (
+                f"The second-stage Lasso did not converge (gap {fit.gap:.1g}). Raise second_stage.penalty."
+            )
+            warnings.append(Notice("not_converged", message))
+        if repeat == 0:
+            first = sums.modifier_sums, sums.group_rows, sums.live_rows
+            warnings += columns.removal_warnings(moment, identification, panel, dictionary, residuals, folds)
+        gram /= weight
+        rounds.append(
+            SecondStageRound(
+                identification=identification,
+                means=MomentMeans(gram, with_outcome / weight),
+                rows=rows,
+                weight=weight,
+                effective_rows=float(products[0, 0] ** 2 / sums.fourth_powers),
+                lasso=fit.coefficients[: moment.size],
+                ols=ols,
+                selected=len(fit.selected) + len(roles.free),
+                penalty=penalty,
+                gap=fit.gap,
+            )
+        )
+    return SecondStageFit(moment, rounds, settings.estimator == "ols", *first, warnings)
+
+
+def _sum_part(moment: Moment, treatment: str, partition: ResidualPartition) -> _Sums:
+    rows, modifiers = moment.read(partition), moment.modifiers
+    arrays = rows.arrays
+    groups: list[tuple[Ints, int]] = [(np.zeros(arrays.count, dtype=np.int32), 1)]
+    groups += [(arrays.codes[g.name], g.size) for g in modifiers.groupings]
+    modifier_rows = arrays.rows(modifiers.layout)
+
+    def over(live: Flags | None) -> tuple[sparse.csr_array, Ints]:
+        weight = arrays.weight if live is None else arrays.weighted(live.astype(float))
+        sums = [group_sums(modifiers.layout, modifier_rows, weight, *group) for group in groups]
+        counts = [
+            np.bincount(codes if live is None else codes[live], minlength=size) for codes, size in groups
+        ]
+        return sparse.vstack(sums, format="csr"), np.concatenate(counts)
+
+    all_sums, all_rows = over(None)
+    by_treatment = [(all_sums, all_rows) if live is None else over(live) for live in rows.live]
+    squares = arrays.weighted(rows.first_stage_residual(treatment) ** 2)
+    return _Sums(
+        products=dense_products(rows.layout, rows.rows, arrays.weight),
+        weight=float(arrays.count if arrays.weight is None else arrays.weight.sum()),
+        fourth_powers=float(squares @ squares),
+        modifier_sums=[sums for sums, _ in by_treatment],
+        group_rows=all_rows,
+        live_rows=np.array([counts for _, counts in by_treatment]),
+    )

@@ -1,0 +1,111 @@
+"""Chooses the second stage's penalty, and fits with it."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from orthopanel._base.arrays import Floats
+from orthopanel.config.models import PaperPenalty, SecondStage, ValuePenalty
+from orthopanel.design.blocks import BlockSums, Sample, keeps_rows, merge_blocks, sum_blocks
+from orthopanel.design.moment import Moment, ResidualPartition
+from orthopanel.runtime.workspace import Workspace
+from orthopanel.solvers.gram import residual_weights
+from orthopanel.solvers.lasso import LassoFit
+from orthopanel.solvers.penalties import cross_validated_penalty, paper_second_stage_penalty
+from orthopanel.solvers.selection import Selector
+
+_PILOT_ROUNDS = 15
+# Of the equal-variance loading. A column whose few rows are fitted exactly would otherwise go unpenalised.
+_LEAST_LOADING = 0.05
+
+
+def penalised_fit(
+    selector: Selector,
+    moment: Moment,
+    partitions: list[ResidualPartition],
+    rows: int,
+    settings: SecondStage,
+    workspace: Workspace,
+) -> tuple[LassoFit, float]:
+    """The fit and its λ. The plug-in rule's loadings are √(mean ψ_j²) at a pilot fit."""
+    loadings, start = selector.loadings, None
+    if len(selector.regression.candidates) == 0:
+        penalty = 0.0
+    elif isinstance(settings.penalty, ValuePenalty):
+        penalty = settings.penalty.value
+    elif isinstance(settings.penalty, PaperPenalty):
+        count = len(selector.columns.free) + len(selector.columns.penalised)
+        penalty = paper_second_stage_penalty(settings.penalty.constant, rows, count)
+    elif settings.penalty == "cv":
+        penalty = _cross_validate(selector, moment, partitions, rows, settings, workspace)
+    else:
+        penalty = selector.plugin_level()
+        start, noise = _pilot(selector, penalty, rows)
+        square = partial(_score_products, moment, start.coefficients[: moment.size])
+        loadings = selector.robust_loadings(sum(workspace.map("loadings", square, partitions), np.zeros(())))
+        loadings = np.maximum(loadings, _LEAST_LOADING * noise * selector.loadings)
+    fit = selector.fit(penalty, loadings, start)
+    return (selector.refit(fit)[0] if settings.refits else fit), penalty
+
+
+def _pilot(selector: Selector, level: float, rows: int) -> tuple[LassoFit, float]:
+    """The plug-in fit for errors of equal variance, whose residuals then give robust loadings."""
+    total = selector.regression.target_square / selector.weight
+    variance, floor, fit = 0.25 * total, 1e-12 * total + 1e-100, None
+    for attempt in range(_PILOT_ROUNDS):
+        fit = selector.fit(level, np.sqrt(max(variance, floor)) * selector.loadings, fit)
+        refit, parameters = selector.refit(fit)
+        previous = variance
+        variance = refit.residual_square / selector.weight * rows / max(rows - parameters, 1)
+        if attempt and abs(variance - previous) <= 0.01 * max(previous, floor):
+            break
+    return refit, float(np.sqrt(max(variance, floor)))
+
+
+def _score_products(moment: Moment, beta: Floats, partition: ResidualPartition) -> Floats:
+    rows = moment.read(partition)
+    return rows.score_products(rows.residuals(beta))
+
+
+def _cross_validate(
+    selector: Selector,
+    moment: Moment,
+    partitions: list[ResidualPartition],
+    rows: int,
+    settings: SecondStage,
+    workspace: Workspace,
+) -> float:
+    """On the first stage's folds, so neighbouring periods stay out of training here too."""
+    split = partitions[0].split
+    by_block = partial(_sum_blocks, moment, keeps_rows(moment.layout, rows, split.count))
+    sums = merge_blocks(workspace.map("cross-validation", by_block, partitions), 0)
+
+    def validation_loss(fold: int) -> Callable[[float], float]:
+        training, held_out = Sample(sums, split.trains[fold]), Sample(sums, np.arange(split.count) == fold)
+        inner = Selector(training.gram, training.weight, selector.columns, settings.standardize)
+        last: LassoFit | None = None
+
+        def loss(penalty: float) -> float:
+            nonlocal last
+            last = inner.fit(penalty, inner.loadings, last)
+            fit = inner.refit(last)[0] if settings.refits else last
+            weights = residual_weights(fit.coefficients, moment.outcome_column)
+            return float(weights @ held_out.gram.times(weights))
+
+        return loss
+
+    filled = sums.totals[:, 0] > 0
+    losses = [
+        validation_loss(fold)
+        for fold in range(split.count)
+        if filled[fold] and filled[split.trains[fold]].any()
+    ]
+    return cross_validated_penalty(
+        selector.largest_penalty(), len(selector.columns.penalised) > rows / 2, losses
+    )
+
+
+def _sum_blocks(moment: Moment, keep_rows: bool, partition: ResidualPartition) -> tuple[int, BlockSums]:
+    rows, blocks = moment.read(partition), partition.split.count
+    return 0, sum_blocks(rows.layout, rows.rows, rows.arrays.weight, rows.fold, blocks, None, keep_rows)

@@ -1,0 +1,140 @@
+"""Finds Ω̂, an approximate inverse of the moment's Jacobian, and takes the step."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from orthopanel._base.arrays import Floats
+from orthopanel._base.notices import Notice
+from orthopanel.config.models import Debias, PaperPenalty, ValuePenalty
+from orthopanel.errors import DataError
+from orthopanel.runtime.workspace import Workspace
+from orthopanel.solvers._clime.columns import clime_inverse, solve_clime_columns
+from orthopanel.solvers._clime.shortcut import dense_clime
+from orthopanel.solvers.penalties import paper_clime_penalty
+from orthopanel.solvers.ridge import plain_inverse, ridge_inverse
+from orthopanel.stages.s5_second_stage import SecondStageFit
+
+# Below this many columns CLIME takes less time than handing it to workers.
+_SHARED_COLUMNS = 100
+
+
+@dataclass(frozen=True)
+class DebiasedRound:
+    # Row j debiases active coefficient j.
+    matrix: Floats
+    estimate: Floats
+    penalty: float | None
+    # The largest entry of |Ω̂Q̂ − I| on the correlation scale: the share of the Lasso's error that can remain.
+    imbalance: float
+
+
+@dataclass(frozen=True)
+class Debiased:
+    rounds: list[DebiasedRound]
+    method: str
+    warnings: list[Notice]
+
+
+def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace) -> Debiased:
+    """β̂ + Ω̂ · mean ψ(β̂) in each round. Least squares has no bias to remove; its sandwich needs Q̂⁻¹."""
+    method = "inverse" if second_stage.least_squares else settings.method
+    rounds: list[DebiasedRound] = []
+    warnings: list[Notice] = []
+    for fit in second_stage.rounds:
+        jacobian, active = fit.means.jacobian, fit.identification.active
+        if method == "inverse":
+            matrix, penalty = plain_inverse(jacobian) if fit.ols is not None else None, None
+        else:
+            penalty = _penalty(settings, len(active), fit.rows, fit.effective_rows)
+            matrix = _approximate_inverse(jacobian, penalty, settings, workspace, warnings)
+        if matrix is None:
+            raise DataError(
+                f"The treatment residuals' covariance has no inverse ({len(active):,} coefficients, "
+                f"{fit.rows:,} rows). Use second_stage.estimator: lasso with debias.method: clime or ridge."
+            )
+        imbalance = _balance(matrix, jacobian, penalty, settings.rescale)
+        estimate = fit.lasso.copy()
+        estimate[active] += matrix @ fit.means.score(estimate[active])
+        final = fit.ols if second_stage.least_squares and fit.ols is not None else estimate
+        rounds.append(DebiasedRound(matrix, final, penalty, imbalance))
+    return Debiased(rounds, method, list(dict.fromkeys(warnings)))
+
+
+def _penalty(settings: Debias, columns: int, rows: int, effective_rows: float) -> float:
+    """`auto` vanishes as rows outnumber columns, where the exact inverse costs next to no variance."""
+    if isinstance(settings.penalty, ValuePenalty):
+        return settings.penalty.value
+    if isinstance(settings.penalty, PaperPenalty):
+        return paper_clime_penalty(settings.penalty.constant, rows, columns)
+    ratio = min(columns / rows, 1.0)
+    if settings.method == "ridge":
+        return ratio**2
+    return min(ratio * math.sqrt(math.log(columns) / effective_rows), 0.5)
+
+
+def _approximate_inverse(
+    jacobian: Floats, penalty: float, settings: Debias, workspace: Workspace, warnings: list[Notice]
+) -> Floats:
+    scale = np.sqrt(jacobian.diagonal()) if settings.standardize else np.ones(len(jacobian))
+    scaled = jacobian / np.outer(scale, scale)
+    if settings.method == "ridge":
+        return ridge_inverse(scaled, penalty) / np.outer(scale, scale)
+    matrix = dense_clime(scaled, penalty) if len(scaled) < _SHARED_COLUMNS else None
+    matrix = _clime(scaled, penalty, workspace, warnings) if matrix is None else matrix
+    return (_symmetrised(matrix) if settings.symmetrize else matrix) / np.outer(scale, scale)
+
+
+def _balance(matrix: Floats, jacobian: Floats, penalty: float | None, rescale: bool) -> float:
+    """The imbalance. With `rescale`, the rows of `matrix` are first scaled in place so that diag(Ω̂Q̂) = 1."""
+    balance, spread = matrix @ jacobian, np.sqrt(jacobian.diagonal())
+    own = balance.diagonal()[:, None].copy()
+    if (own <= 1e-8).any():
+        raise DataError(
+            f"With the debiasing penalty at {penalty:.3g}, some coefficients are not debiased at all. "
+            "Lower debias.penalty, or set it to auto."
+        )
+    if rescale:
+        matrix /= own
+        balance /= own
+    balance *= spread[:, None] / spread
+    balance.flat[:: len(balance) + 1] -= 1.0
+    return float(np.abs(balance).max())
+
+
+def _clime(gram: Floats, penalty: float, workspace: Workspace, warnings: list[Notice]) -> Floats:
+    size = len(gram)
+    solve = partial(solve_clime_columns, gram, penalty, inverse=clime_inverse(gram, penalty))
+    chunks = np.array_split(np.arange(size), 1 if size < _SHARED_COLUMNS else 4 * workspace.executor.workers)
+    solved = list(
+        workspace.map(
+            "CLIME",
+            solve,
+            [chunk for chunk in chunks if len(chunk)],
+            "inline" if len(chunks) == 1 else "anywhere",
+        )
+    )
+    matrix = np.vstack([chunk.weights for chunk in solved])
+    met = np.concatenate([chunk.penalty for chunk in solved])
+    if (met > penalty).any():
+        message = (
+            f"CLIME has no solution at penalty {penalty:.3g} for {int((met > penalty).sum()):,} of {size:,} "
+            f"coefficients; for those it was raised, at most to {met.max():.3g}. Raise debias.penalty, or "
+            "use fewer columns in model.heterogeneity."
+        )
+        warnings.append(Notice("clime_penalty_raised", message))
+    if failed := sum(int((~chunk.converged).sum()) for chunk in solved):
+        message = (
+            f"CLIME did not converge for {failed:,} coefficients. Raise debias.penalty, or use "
+            "debias.method: ridge."
+        )
+        warnings.append(Notice("not_converged", message))
+    return matrix
+
+
+def _symmetrised(matrix: Floats) -> Floats:
+    """The smaller of each pair of entries. A tie takes the upper triangle's."""
+    upper = np.triu(np.where(np.abs(matrix) <= np.abs(matrix.T), matrix, matrix.T))
+    return upper + np.triu(upper, 1).T

@@ -1,0 +1,1 @@
+"""Looks in the final residuals for what the model assumes away."""

@@ -1,0 +1,173 @@
+"""One round's covariance of β̂, with every correction that `inference.small_sample` turns on.
+
+    Σ̂ = Ω̂ · Σ_clusters s s′ · Ω̂′ / n²  ×  n / (n − k)  ×  shared folds
+
+Each reported a′β then gets an `Adjustment` of its own, since each rests on its own number of clusters.
+"""
+
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel.config.models import Config
+from orthopanel.design.clusters import Dimension
+from orthopanel.effects.adjustment import Adjustment
+from orthopanel.errors import DataError
+from orthopanel.runtime.workspace import Workspace
+from orthopanel.stages.s7_bands.earlier import EarlierStages
+from orthopanel.stages.s7_bands.variance import shared_folds
+from orthopanel.stages.s7_bands.variance.leverage import measure_adjustment
+from orthopanel.stages.s7_bands.variance.sums import ScorePass, ScoreSums
+from orthopanel.stages.s7_bands.variance.two_way import two_way
+
+# Two clusters' scores sum to zero, which leaves one number to estimate a variance from.
+_FEWEST_CLUSTERS = 3
+# With more coefficients than this for each row, the debiased estimate overfits its own residuals.
+_MOST_COEFFICIENTS = 0.25
+# Continuous modifiers do so sooner, since they overfit the very rows that weigh most.
+_MOST_CONTINUOUS = 0.01
+# From here on, a sum divided by the norm of its own terms has tails no heavier than the normal's.
+_SELF_NORMALISING_FREEDOM = 7
+
+
+@dataclass(frozen=True)
+class RoundVariance:
+    covariance: Floats
+    adjustment: Adjustment
+    cluster_counts: list[int]
+    repaired: bool
+    # The factor for shared unit effects, and the product of all the factors that were applied.
+    fold_correction: float
+    correction: float
+    # The covariance without corrections as asked, and as clustered by period; only when checking periods.
+    compared: tuple[Floats, Floats] | None
+    sums: ScoreSums
+
+
+def round_variance(
+    earlier: EarlierStages,
+    repeat: int,
+    scoring: ScorePass,
+    functionals: sparse.csr_array,
+    group_rows: list[Ints],
+    config: Config,
+    workspace: Workspace,
+) -> RoundVariance:
+    """Σ̂, and the adjustment of each row of `functionals`.
+
+    `group_rows` lists, for each set of disjoint groups, the rows that are their effects.
+    """
+    fit, inverse = earlier.second_stage.rounds[repeat], earlier.debiased.rounds[repeat].matrix
+    folds, small_sample = earlier.folds.rounds[repeat], config.inference.small_sample
+    active, size, dimensions = fit.identification.active, scoring.moment.size, scoring.dimensions
+    beta, parameters = _fit_for_scores(earlier, repeat, small_sample)
+    row_weights = functionals[:, active] @ inverse
+    influence = np.zeros((size, functionals.shape[0]))
+    # Only the shares of leverage matter, and fourth powers of raw weights could leave the range of floats.
+    largest = np.abs(row_weights * np.sqrt(fit.means.jacobian.diagonal())).max(axis=1)
+    influence[active] = row_weights.T / np.maximum(largest, 1e-300)
+    partitions = earlier.residuals.partitions(earlier.panel, earlier.folds, repeat)
+    sums = reduce(add, workspace.map("scores", partial(scoring.sum_part, beta, influence), partitions))
+    counts = [_count(d, len(each.keys), fit.rows) for d, each in zip(dimensions, sums.scores, strict=False)]
+
+    def full(matrix: Floats) -> Floats:
+        out = np.zeros((size, size))
+        out[np.ix_(active, active)] = matrix
+        return out
+
+    sandwiches = [scores.sandwich(inverse / fit.weight, active) for scores in sums.scores]
+    by_period = [scores.sandwich(inverse / fit.weight, active) for scores in sums.period_scores]
+    plain, repaired = sandwiches[0], False
+    if len(dimensions) == 2:
+        coarse = int(counts[1] < counts[0])
+        plain, repaired = two_way(sandwiches[coarse], sandwiches[1 - coarse], sandwiches[2], small_sample)
+
+    for_freedom = for_sharing = for_effects = 1.0
+    if earlier.folds.unit_effects == "fixed":
+        for_effects = shared_folds.shared_effects_inflation(folds.unit_block_rows, folds.split.trains)
+    if small_sample:
+        if config.model.time_effects and not any(each.kind == "time" for each in dimensions):
+            parameters += folds.period_count
+        for_freedom = fit.rows / max(fit.rows - parameters, 1)
+        for_sharing = _for_shared_slopes(earlier, repeat)
+        # Clusters that hold whole units already see the dependence between folds.
+        if not any(_holds_units(each, earlier) for each in dimensions):
+            for_sharing *= for_effects
+    scale = np.sqrt(for_freedom * (1 + (for_sharing - 1) * _persistence(earlier)[active] ** 2))
+
+    clusters = np.min([leverage.effective_clusters() for leverage in sums.leverage], axis=0)
+    adjustment = measure_adjustment(clusters, functionals[:, active], row_weights, group_rows)
+    # An estimate that was held at zero in the residuals took nothing out of its scores.
+    unfitted = (abs(functionals) @ np.abs(beta) == 0) & (adjustment.freedom >= _SELF_NORMALISING_FREEDOM)
+    adjustment.freedom[unfitted], adjustment.retained[unfitted] = min(counts) - 1.0, 1.0
+    return RoundVariance(
+        covariance=full(plain * np.outer(scale, scale)),
+        adjustment=adjustment,
+        cluster_counts=counts,
+        repaired=repaired,
+        fold_correction=for_effects,
+        correction=for_freedom * for_sharing,
+        compared=(full(plain), full(by_period[0])) if by_period else None,
+        sums=sums,
+    )
+
+
+def _fit_for_scores(earlier: EarlierStages, repeat: int, small_sample: bool) -> tuple[Floats, int]:
+    """The β whose residuals make the scores, and its continuous parameters; `Adjustment` covers the groups'.
+
+    A Lasso's residuals hold the small effects it missed, which would count as noise shared by a cluster.
+    """
+    moment, fit = earlier.second_stage.moment, earlier.second_stage.rounds[repeat]
+    debiased, active = earlier.debiased.rounds[repeat].estimate, fit.identification.active
+    if not small_sample:
+        return (debiased if earlier.second_stage.least_squares else fit.lasso), 0
+    continuous = np.intersect1d(moment.all_positions[:, moment.modifiers.first_continuous :], active)
+    if len(active) <= _MOST_COEFFICIENTS * fit.rows and len(continuous) <= max(
+        _MOST_CONTINUOUS * fit.rows, 2
+    ):
+        return debiased, len(continuous)
+    return fit.lasso, int(np.count_nonzero(fit.lasso[continuous]))
+
+
+def _count(dimension: Dimension, clusters: int, rows: int) -> int:
+    count = rows if dimension.kind == "row" else clusters
+    if count < _FEWEST_CLUSTERS:
+        raise DataError(
+            f"inference.cluster: there are only {count} clusters of {dimension.name or 'rows'}, too few "
+            "to estimate an error from. Cluster on something finer."
+        )
+    return count
+
+
+def _for_shared_slopes(earlier: EarlierStages, repeat: int) -> float:
+    """A control counts where both equations estimate it, by the smaller of its two shares of noise."""
+    shares, roles = earlier.first_stage.rounds[repeat].noise_shares, earlier.panel.roles
+    if roles.treatments[0] not in shares:
+        return 1.0
+    folds = earlier.folds.rounds[repeat]
+    shared = np.minimum(shares[roles.treatments[0]], shares[roles.outcome]).sum(axis=1).mean()
+    return shared_folds.shared_slopes_inflation(shared, folds.unit_block_rows.sum(axis=0), folds.split.trains)
+
+
+def _holds_units(dimension: Dimension, earlier: EarlierStages) -> bool:
+    if dimension.kind == "column":
+        return not earlier.panel.cluster_groupings[dimension.name].varies_in_unit
+    return dimension.kind == "unit"
+
+
+def _persistence(earlier: EarlierStages) -> Floats:
+    """For each entry of β, how much of what folds share reaches it: its modifier's autocorrelation.
+
+    A unit's shared noise is constant through a block, so it averages out against a modifier that is drawn
+    afresh each period. Under the group Lasso each column has a first stage of its own, and all of it counts.
+    """
+    moment = earlier.second_stage.moment
+    persistence, modifiers = np.ones(moment.size), moment.modifiers
+    if not earlier.first_stage.dictionary.expanded:
+        own = [earlier.panel.spreads[name].persistence for name in modifiers.continuous]
+        persistence[moment.position[:, modifiers.first_continuous :]] = own
+    return persistence
