@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from orthopanel.config import limits
@@ -199,9 +199,13 @@ VALUES = st.recursive(
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=3),
     max_leaves=6,
 )
+# The deadline and this health check both measure the machine's speed.
+REPEATABLE = settings(
+    derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
+)
 
 
-@settings(derandomize=True, database=None, deadline=None)
+@REPEATABLE
 @given(st.dictionaries(WORDS, VALUES, max_size=4))
 def test_dumped_yaml_reads_back(mapping):
     for found in (parse_yaml(dump_yaml(mapping), "text"), yaml.safe_load(dump_yaml(mapping))):
@@ -226,7 +230,7 @@ KEYS += [
 ]
 
 
-@settings(derandomize=True, database=None, deadline=None)
+@REPEATABLE
 @given(st.sampled_from(KEYS), VALUES)
 def test_any_value_gives_a_config_or_names_its_key(key, value):
     mapping = section = {"model": {"outcome": "y", "treatment": "d"}}
