@@ -32,7 +32,7 @@ def usable_python(environment):
                 [python, "-c", "import xxhash"], env=environment, check=True, capture_output=True, **USER
             )
             return python
-    pytest.skip("no interpreter that an unprivileged user can run")
+    pytest.skip(f"an unprivileged user can run no Python here: install {python}, or do not test as root")
 
 
 @pytest.fixture

@@ -67,6 +67,11 @@ def start_servers(folder):
         yield Servers(client, scheduler, {at: workers[each["name"]] for at, each in described.items()})
 
 
+@pytest.fixture(autouse=True)
+def patient_client(monkeypatch):
+    monkeypatch.setattr(backend, "_CONNECT_SECONDS", PATIENCE)
+
+
 @pytest.fixture(scope="module")
 def servers(tmp_path_factory):
     with start_servers(tmp_path_factory.mktemp("servers")) as started:
@@ -163,6 +168,7 @@ def test_losing_a_worker_changes_nothing_and_losing_the_scheduler_resumes(job, t
     with start_servers(tmp_path) as servers:
         saboteur = Saboteur(servers, lambda worker: worker.kill())
         assert_same(job.run(*settings, *servers.overrides, progress=saboteur), expected, 1e-9)
+        wait_for(lambda: any(worker.poll() for worker in servers.workers.values()))
         assert {worker.poll() for worker in servers.workers.values()} == {None, -signal.SIGKILL}
 
         def kill_scheduler(_):

@@ -21,7 +21,7 @@ from orthopanel.pipeline import codec
 from orthopanel.pipeline.shelves import FolderShelf, SpillFile
 
 FULL = Path("/dev/full")
-needs_full_device = pytest.mark.skipif(not FULL.exists(), reason="needs /dev/full")
+needs_full_device = pytest.mark.skipif(not FULL.exists(), reason="there is no /dev/full: run on Linux")
 
 
 @contextmanager

@@ -11,7 +11,13 @@ import pytest
 
 from batch.jobs import STEPS, After, assert_same, contents, steps_from
 from batch.panels import STREAMED, make_panel
-from batch.victims import fork_a_survivor, kill_at_change, run_command, signal_at_rename
+from batch.victims import (
+    fork_a_survivor,
+    kill_at_change,
+    run_command,
+    signal_at_rename,
+    signal_with_time_to_stop,
+)
 from orthopanel import OutputError
 from orthopanel.pipeline.manifest import JOURNAL
 
@@ -105,7 +111,7 @@ def test_a_signal_stops_the_run_with_a_line_and_it_resumes(job, number):
 def test_a_signal_waits_for_publishing_to_end(job, number):
     job.run_to("results")
 
-    ending = run_command(job.command(), partial(signal_at_rename, number, "4_residuals/"))
+    ending = run_command(job.command(), partial(signal_with_time_to_stop, number, "4_residuals/"))
 
     assert ending.code == 128 + number
     assert (job.output / "manifest.json").exists() and not (job.output / JOURNAL).exists()

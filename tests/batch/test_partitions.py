@@ -1,12 +1,14 @@
 """Results do not depend on where the rows are held, how they are ordered, or how many threads work."""
 
-import time
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from threadpoolctl import threadpool_info
 
 from batch.jobs import Job, assert_same
 from batch.panels import DEMANDING, ORDERS, STREAMED, make_panel
+from batch.victims import PATIENCE
 from orthopanel import DataError
 from orthopanel.config.models import Execution
 from orthopanel.pipeline.executors import blas_threads, open_executors
@@ -49,19 +51,32 @@ def test_learners_that_need_all_rows_refuse_before_any_stage(job, setting):
     assert "stage_started" not in (job.output / "run.log").read_text()
 
 
-def test_a_failed_reader_leaves_no_work_running_and_no_thread_limit():
-    running = set()
+def test_a_failed_reader_leaves_no_work_running_and_no_thread_limit(monkeypatch):
+    running, started, stopping = set(), threading.Event(), threading.Event()
+    shutdown = ThreadPoolExecutor.shutdown
+
+    def release_and_shut_down(pool, **options):
+        stopping.set()
+        shutdown(pool, **options)
 
     def work(item):
+        # The first item ends once another has begun. The others run until their pool is shut down.
+        if item == 0:
+            started.wait(PATIENCE)
+            return
         running.add(item)
-        time.sleep(0.1 * item)
+        started.set()
+        stopping.wait(PATIENCE)
         running.remove(item)
 
+    monkeypatch.setattr(ThreadPoolExecutor, "shutdown", release_and_shut_down)
     with blas_threads(2):
         before = threadpool_info()
         with pytest.raises(ValueError), open_executors(Execution()) as (threads, _), blas_threads(1):
+            threads.workers = 2  # even on one core
             outputs = threads.map(work, range(4))
             next(outputs)
+            assert running
             raise ValueError
         assert not running
         del outputs

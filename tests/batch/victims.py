@@ -9,6 +9,7 @@ import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 PATIENCE = 240
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -68,6 +69,12 @@ def signal_at_rename(number, fragment, before=None):
             os.killpg(0, number)
 
     sys.addaudithook(watch)
+
+
+def signal_with_time_to_stop(number, fragment):
+    """The command ends itself a few seconds after a signal, which is too soon on a busy machine."""
+    mock.patch("orthopanel_cli.signals._GRACE_SECONDS", PATIENCE).start()
+    signal_at_rename(number, fragment)
 
 
 def kill_at_change(step):

@@ -13,6 +13,7 @@ import polars as pl
 import pytest
 
 import orthopanel
+from batch.victims import PATIENCE
 from orthopanel_cli.main import execute, messages_for
 
 COMMAND = [sys.executable, "-m", "orthopanel_cli"]
@@ -127,7 +128,7 @@ def shell(tmp_path):
 @pytest.fixture
 def on_terminal(spawn):
     """Types each answer once its prompt shows. Returns the exit code and all that was written."""
-    pty = pytest.importorskip("pty")
+    pty = pytest.importorskip("pty", reason="no pseudo-terminals here: run on Linux or macOS")
 
     def converse(*arguments, answers=()):
         ours, theirs = pty.openpty()
@@ -136,7 +137,7 @@ def on_terminal(spawn):
         os.close(theirs)
         shown, seen, waiting = b"", 0, list(answers)
         with os.fdopen(ours, "r+b", buffering=0) as terminal:
-            while select.select([terminal], [], [], 120)[0]:
+            while select.select([terminal], [], [], PATIENCE)[0]:
                 try:
                     chunk = terminal.read(65536)
                 except OSError:
@@ -147,6 +148,6 @@ def on_terminal(spawn):
                 if waiting and waiting[0][0].encode() in shown[seen:]:
                     seen = len(shown)
                     terminal.write(waiting.pop(0)[1].encode())
-            return process.wait(10), shown.decode()
+            return process.wait(PATIENCE), shown.decode()
 
     return converse

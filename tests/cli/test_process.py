@@ -4,11 +4,13 @@ import json
 import os
 import re
 import signal
+from functools import partial
 from pathlib import Path
 
 import psutil
 import pytest
 
+from batch.victims import run_command, signal_at_rename
 from orthopanel.config.loading import load_config
 from orthopanel.config.models import Execution
 from orthopanel_cli.threads import follow_settings
@@ -41,16 +43,14 @@ def test_threads_are_limited_before_the_libraries_load(cli, project, monkeypatch
 
 
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
-def test_a_signal_ends_a_run_with_one_line(cli, project, spawn, number, code):
-    process = spawn(
-        *("run", "sales.yaml", "--log-format", "json", "--set", "inference.draws=1000000"),
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+def test_a_signal_ends_a_run_with_one_line(cli, project, number, code):
+    # The run signals itself, since it could finish before a signal from here arrived.
+    ending = run_command(
+        ["run", "sales.yaml", "--log-format", "json"],
+        partial(signal_at_rename, number, "pending-first_stage-"),
     )
-    while json.loads(process.stderr.readline()).get("stage") != "first_stage":
-        pass
-    process.send_signal(number)
-    events = [json.loads(line) for line in process.stderr]
-    assert process.wait() == code
+    events = [json.loads(line) for line in ending.errors.splitlines()]
+    assert ending.code == code
     assert [event["exit_code"] for event in events if event["level"] != "info"] == [code]
     assert cli("run", "sales.yaml").code == 0
 
@@ -77,7 +77,7 @@ def test_a_closed_pipe_is_no_error(finished, spawn):
     assert (process.communicate()[1], process.returncode) == (b"", 0)
 
 
-@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="there is no /dev/full: run on Linux")
 def test_a_full_or_closed_output_is_reported(finished, spawn):
     with Path("/dev/full").open("wb") as full:
         processes = [spawn("--help", stdout=full), spawn("show", finished, preexec_fn=lambda: os.close(1))]

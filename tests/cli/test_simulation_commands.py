@@ -42,7 +42,7 @@ def test_scenarios_are_listed(cli, command):
 )
 def test_figures_do_not_depend_on_where_replications_run(cli, placement):
     if "execution.backend=dask" in placement:
-        pytest.importorskip("distributed")
+        pytest.importorskip("distributed", reason="Dask is missing: pip install 'orthopanel[dask]'")
     here, there = (
         json.loads(cli(*CALIBRATE, "--format", "json", *flags).out)
         for flags in (("--workers", "1"), placement)

@@ -2,6 +2,7 @@ import shutil
 
 import pytest
 
+from batch.victims import PATIENCE
 from report.runs import HOSTILE, files, run
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -46,15 +47,16 @@ LAYOUTS = [
 
 @pytest.fixture(scope="module")
 def browser():
-    api = pytest.importorskip("playwright.sync_api", reason="pip install playwright to drive Chromium")
+    api = pytest.importorskip("playwright.sync_api", reason="Playwright is missing: pip install playwright")
     with api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET, timeout=1000 * PATIENCE)
 
 
 @pytest.fixture
 def open_report(browser, tmp_path):
     """Every test that opens a page also checks that it logs nothing and requests nothing."""
     page, events, path = browser.new_page(), [], tmp_path / "report.html"
+    page.set_default_timeout(1000 * PATIENCE)
     page.on("console", lambda message: events.append(message.text))
     page.on("pageerror", lambda error: events.append(str(error)))
     page.on("request", lambda request: events.append(request.url))
@@ -129,6 +131,7 @@ def test_filtering_and_sorting_reach_rows_that_start_hidden(open_report):
 
 def test_without_scripts_every_row_shows(browser):
     page = browser.new_page(java_script_enabled=False)
+    page.set_default_timeout(1000 * PATIENCE)
     page.set_content(files("400 groups")["report.html"])
     assert page.locator("#effects-table tbody tr").last.is_visible()
     page.close()

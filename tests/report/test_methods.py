@@ -73,7 +73,9 @@ def test_the_paragraph_follows_the_kind_of_data(kind, said):
 
 
 def test_scikit_learners_are_named_and_get_no_lasso_wording_when_alone():
-    trees = pytest.importorskip("sklearn.tree")
+    trees = pytest.importorskip(
+        "sklearn.tree", reason="scikit-learn is missing: pip install 'orthopanel[ml]'"
+    )
     settings = {"learner": "random_forest", "params": {"n_estimators": 2}}
     on_top = section(render_report(fit(first_stage=settings)), "methods")
     assert (
