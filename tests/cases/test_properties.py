@@ -138,25 +138,36 @@ DAMAGE = [
 ]
 
 
-@examples(150)
-@given(
-    seeds,
-    st.sampled_from([1, 2, 5, 14]),
-    st.sampled_from([2, 5, 9, 16]),
-    st.sampled_from([0, 0.3]),
-    st.sampled_from(DAMAGE),
-    CONFIGS,
-)
-def test_any_config_on_any_small_panel_ends_in_a_result_or_our_error(
-    seed, units, periods, gaps, damage, sections
-):
+def outcome_of(frame, sections):
     try:
-        results = fit(make_panel(seed, units, periods, gaps).with_columns(damage), **sections)
+        results = fit(frame, **sections)
     except OrthopanelError as error:
         assert error.exit_code in (2, 3) and len(str(error)) > 20
-        return
+        return "refusal"
     assert_rows_add_up(results)
     json.dumps(results.summary, allow_nan=False)
     for table in (results.effects, results.coefficients):
         assert not np.isinf(table[NUMBERS].to_numpy()).any()
         assert table.filter(pl.col("std_error").is_null())["note"].null_count() == 0
+    return "result"
+
+
+def test_any_config_on_any_small_panel_ends_in_a_result_or_our_error():
+    outcomes = []
+
+    @examples(150)
+    @given(
+        seeds,
+        # The smallest panels are mostly refused, so larger ones are drawn more often.
+        st.sampled_from([14, 14, 5, 5, 2, 1]),
+        st.sampled_from([16, 16, 9, 9, 5, 2]),
+        st.sampled_from([0, 0.3]),
+        st.sampled_from(DAMAGE),
+        CONFIGS,
+    )
+    def attempt(seed, units, periods, gaps, damage, sections):
+        outcomes.append(outcome_of(make_panel(seed, units, periods, gaps).with_columns(damage), sections))
+
+    attempt()
+    # Refusing everything would satisfy each example.
+    assert min(outcomes.count("result"), outcomes.count("refusal")) >= len(outcomes) / 5

@@ -1,9 +1,20 @@
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
+import yaml
 
-from orthopanel import ConfigError, DataError
-from small_panels import assert_near_truth, assert_rows_add_up, effect, fit, make_panel, warning_codes
+from orthopanel import ConfigError, DataError, run
+from small_panels import (
+    assert_near_truth,
+    assert_rows_add_up,
+    effect,
+    fit,
+    make_panel,
+    settings,
+    warning_codes,
+)
 
 FIRST_STAGES = {
     "plugin": {},
@@ -73,30 +84,36 @@ def test_few_periods_lower_the_default_count_but_not_a_stated_one():
         fit(frame, folds={"count": 3})
 
 
-def test_repeats_shift_the_edges_and_add_their_spread_to_the_errors():
+def test_repeats_shift_the_edges_and_add_their_spread_to_the_errors(tmp_path):
     frame = make_panel(periods=61)
-    repeated = fit(frame, folds={"repeats": 3}, inference={"small_sample": False})
+    frame.write_parquet(tmp_path / "panel.parquet")
+    config = settings(
+        data={"path": "panel.parquet"},
+        model={"unit_effects": "fixed"},
+        folds={"repeats": 3},
+        second_stage={"estimator": "ols"},
+        inference={"cluster": "time", "small_sample": False},
+    )
+    (tmp_path / "repeats.yaml").write_text(yaml.safe_dump(config | {"report": False}))
+    repeated = run(tmp_path / "repeats.yaml", output=tmp_path / "run")
     starts = repeated.folds.filter(pl.col("fold") == 5)["first_period"]
     assert starts.n_unique() == 3
     assert_near_truth(repeated)
     assert_rows_add_up(repeated)
-    assert effect(repeated, "b")["estimate"] != effect(fit(frame), "b")["estimate"]
 
-
-def test_repeats_are_combined_as_mean_variance_plus_spread():
-    from types import SimpleNamespace as Fake
-
-    from orthopanel.stages.pooling import pool_rounds
-
-    estimates = [np.array([1.0]), np.array([3.0])]
-    pooled = pool_rounds(
-        [Fake(lasso=each, ols=each) for each in estimates],
-        [Fake(estimate=each) for each in estimates],
-        [np.array([[4.0]]), np.array([[6.0]])],
-        None,
-    )
-    assert pooled.estimate == pytest.approx([2.0])
-    assert pooled.covariance[0, 0] == pytest.approx(5.0 + 1.0)
+    estimates, variances = [], []
+    for folder in (".", "repeat-1", "repeat-2"):
+        residuals = pl.read_parquet(tmp_path / "run" / "4_residuals" / folder / "*.parquet")
+        rows = residuals.join(frame, on=["unit", "week"]).to_pandas()
+        v = pd.get_dummies(rows.group).mul(rows.p_residual, axis=0)
+        options = {"groups": rows.week.to_numpy(), "use_correction": False}
+        reference = sm.OLS(rows.y_residual, v).fit(cov_type="cluster", cov_kwds=options)
+        estimates.append(reference.params)
+        variances.append(reference.bse**2)
+    groups, spread = repeated.effects[1:], np.var(estimates, axis=0)
+    assert (spread > 1e-6 * np.mean(variances, axis=0)).all()
+    np.testing.assert_allclose(groups["estimate"], np.mean(estimates, axis=0), rtol=1e-9)
+    np.testing.assert_allclose(groups["std_error"] ** 2, np.mean(variances, axis=0) + spread, rtol=1e-9)
 
 
 def test_a_cross_section_has_random_folds_and_residuals_in_the_order_of_its_rows():

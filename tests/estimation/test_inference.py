@@ -6,6 +6,7 @@ from scipy import stats
 from orthopanel import ConfigError, DataError
 from orthopanel.inference.bootstrap import infer_family, line_band
 from orthopanel.inference.covariance import two_way
+from orthopanel.solvers import clime
 from small_panels import assert_near_truth, effect, fit, make_panel, warning_codes
 
 
@@ -155,8 +156,21 @@ def test_more_coefficients_than_rows(penalty, method):
                 fit(frame, data={"lags": {}}, model=model, **sections)
 
 
-def test_symmetrised_clime_keeps_its_diagonal():
-    assert_near_truth(fit(make_panel(), debias={"symmetrize": True, "rescale": False}))
+def test_symmetrised_clime_keeps_its_diagonal_and_the_smaller_of_each_pair():
+    frame = make_panel()
+    debias = {"symmetrize": True, "rescale": False, "standardize": False, "penalty": {"value": 0.05}}
+    results = fit(frame, debias=debias)
+    rows = results.residuals.join(frame, on=["unit", "week"])
+    modifiers = np.column_stack([np.ones(rows.height), *(rows["group"] == level for level in "bcd")])
+    v, lasso = modifiers * rows[["p_residual"]].to_numpy(), results.coefficients["lasso"].to_numpy()
+    plain = clime(v.T @ v / rows.height, 0.05).T
+    omega = np.where(np.abs(plain) < np.abs(plain.T), plain, plain.T)
+    scores = v.T @ (rows["y_residual"].to_numpy() - v @ lasso) / rows.height
+
+    correction = results.coefficients["estimate"].to_numpy() - lasso
+    np.testing.assert_allclose(correction, omega @ scores, atol=1e-10)
+    for wrong in (plain, omega - np.diag(np.diag(omega))):
+        assert np.abs(correction - wrong @ scores).max() > 1e-6
 
 
 def test_a_penalty_that_debiases_nothing_is_refused():

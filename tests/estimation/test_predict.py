@@ -50,12 +50,17 @@ def test_modifiers_are_rebuilt_and_average_to_the_overall_effect(modifier):
 
 
 def test_only_the_columns_of_the_effect_are_needed():
-    results = fit(make_panel(), data={"derive": {"log_w": "ln(w)"}}, model={"heterogeneity": ["log_w"]})
+    results = fit(
+        make_panel(),
+        data={"derive": {"log_w": "ln(w)"}},
+        model={"heterogeneity": ["log_w"]},
+        inference={"small_sample": False},
+    )
     baseline = results.coefficients.row(0, named=True)
     for frame in (pl.DataFrame({"w": [1.0]}), pl.DataFrame({"log_w": [0.0]})):
         row = predict(results, frame).row(0, named=True)
-        assert row["estimate"] == pytest.approx(baseline["estimate"])
-        assert row["std_error"] == pytest.approx(baseline["std_error"], rel=0.02)
+        for name in NUMBERS:
+            assert row[name] == pytest.approx(baseline[name], rel=1e-9)
     with pytest.raises(DataError, match="no column 'w'"):
         predict(results, pl.DataFrame({"other": [1]}))
 
