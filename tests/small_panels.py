@@ -10,13 +10,14 @@ from polars.testing import assert_frame_equal
 import orthopanel
 
 ROOT = Path(__file__).parent.parent
+VALIDATION_DATA = ROOT.parent / "shared" / "data"
 TRUTH = {"a": -1.0, "b": -2.0, "c": -1.0, "d": -0.5}
 
 
 def validation_data(name):
-    path = ROOT.parent / "shared" / "data" / name
+    path = VALIDATION_DATA / name
     if not path.exists():
-        pytest.skip(f"{name} is not distributed with the project")
+        pytest.skip(f"this data is not distributed with the project: put a copy at {path}")
     return path
 
 

@@ -1,7 +1,5 @@
 """Files from other writers. Their terms differ from the project's licence, so they are read in place."""
 
-from pathlib import Path
-
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -10,9 +8,12 @@ import pytest
 from orthopanel.config.reading import CalendarOptions, ReadOptions
 from orthopanel.panel.calendar import build_calendar
 from orthopanel.sources import open_source
+from small_panels import VALIDATION_DATA, validation_data
 
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason=f"the validation data is not in {DATA}")
+# Without any, the pattern stands in for them, so that the skip says what is missing.
+PARQUET_FILES = sorted(path.name for path in VALIDATION_DATA.glob("parquet_testing/*.parquet")) or [
+    "*.parquet"
+]
 
 
 def comparable(values):
@@ -23,8 +24,9 @@ def as_bytes(text):
     return bytes.fromhex(text[2:]) if text.startswith("\\x") else text.encode()
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("parquet_testing/*.parquet")), ids=lambda path: path.name)
-def test_parquet_gives_pyarrows_values(path):
+@pytest.mark.parametrize("name", PARQUET_FILES)
+def test_parquet_gives_pyarrows_values(name):
+    path = validation_data(f"parquet_testing/{name}")
     # Spark's file holds years past 2262, on which PyArrow's default of nanoseconds wraps around.
     table = pq.read_table(path, coerce_int96_timestamp_unit="us" if "spark" in path.name else "ns")
     source = open_source(str(path), ReadOptions())
@@ -44,8 +46,9 @@ def test_parquet_gives_pyarrows_values(path):
 
 
 def test_avocado_reads_as_published():
-    source = open_source(str(DATA / "avocado.csv"), ReadOptions())
+    path = validation_data("avocado.csv")
+    source = open_source(str(path), ReadOptions())
     frame = source.read(source.columns)
-    assert frame.equals(pl.read_csv(DATA / "avocado.csv", infer_schema_length=None))
+    assert frame.equals(pl.read_csv(path, infer_schema_length=None))
     calendar = build_calendar(frame["date"].unique(), CalendarOptions())
     assert (calendar.step, sorted(calendar.periods), calendar.warnings) == ("1 week", list(range(169)), [])
