@@ -97,14 +97,14 @@ def screen(monkeypatch, capsys):
 def spawn(tmp_path):
     started = []
 
-    def start(*arguments, env=None, **options):
+    def start(*arguments, env=None, program=COMMAND, **options):
         options = {
             "stdout": subprocess.PIPE,
             "stderr": subprocess.PIPE,
             "stdin": subprocess.DEVNULL,
             **options,
         }
-        command = [*COMMAND, *map(str, arguments)]
+        command = [*program, *map(str, arguments)]
         started.append(subprocess.Popen(command, cwd=tmp_path, env={**os.environ, **(env or {})}, **options))
         return started[-1]
 

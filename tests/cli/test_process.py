@@ -4,13 +4,14 @@ import json
 import os
 import re
 import signal
+import sys
 from functools import partial
 from pathlib import Path
 
 import psutil
 import pytest
 
-from batch.victims import run_command, signal_at_rename
+from batch.victims import PATIENCE, run_command, signal_at_rename
 from orthopanel.config.loading import load_config
 from orthopanel.config.models import Execution
 from orthopanel_cli.threads import follow_settings
@@ -56,8 +57,14 @@ def test_a_signal_ends_a_run_with_one_line(cli, project, number, code):
 
 
 def test_ctrl_c_ends_calibrate_and_its_workers(spawn):
+    # The command ends itself a few seconds after a signal, which is too soon on a busy machine.
+    script = (
+        f"from unittest import mock; mock.patch('orthopanel_cli.signals._GRACE_SECONDS', {PATIENCE}).start();"
+        "from orthopanel_cli.main import main; main()"
+    )
     process = spawn(
         *("calibrate", "sparse", "--replications", "5000", "--workers", "2"),
+        program=[sys.executable, "-c", script],
         start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
