@@ -2,6 +2,7 @@
 
     python benchmarks/speed.py [--orange-juice FILE] [--only ROW ...]
 
+Below the table it says whether each row met its target, and it exits with 1 if any did not.
 It needs the `bench` extra, a quiet machine, and about 8 GB in the temporary folder.
 """
 
@@ -235,15 +236,19 @@ def main() -> int:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
     print(f"{platform.system()} {platform.machine()}, Python {platform.python_version()}\n")
-    print("| Work | orthopanel | Beside | It takes | Result | Target |\n|---|---|---|---|---|---|")
-    missed = 0
+    print("| Work | orthopanel | Beside | It takes | Result |\n|---|---|---|---|---|")
+    judged = []
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), arguments.orange_juice)
         for part in arguments.only:
             for row in getattr(bench, part)():
-                missed += row.met is False
-                print(f"| {' | '.join(row[:-1])}{' (missed)' if row.met is False else ''} |", flush=True)
-    return int(missed > 0)
+                print(f"| {row.work} | {row.ours} | {row.beside} | {row.theirs} | {row.result} |", flush=True)
+                if row.met is not None:
+                    judged.append(row)
+    print("\nTargets:")
+    for row in judged:
+        print(f"  {'met' if row.met else 'missed':<6}  {row.work}: {row.target}")
+    return int(not all(row.met for row in judged))
 
 
 if __name__ == "__main__":
