@@ -9,10 +9,10 @@ from polars.testing import assert_frame_equal
 import orthopanel
 from batch.panels import base_settings, make_panel
 from orthopanel.config.loading import load_config
-from orthopanel.pipeline.keys import RESULTS, STAGES
 from orthopanel.pipeline.runner import run_config
 from orthopanel.progress import Progress
 from orthopanel.results import TABLES
+from orthopanel.store.cache_keys import RESULTS, STAGES
 
 STEPS = [*STAGES, RESULTS]
 

@@ -11,14 +11,14 @@ import numba
 import pytest
 
 INNER = """
-from orthopanel.compiled import kernel
+from orthopanel._base.compiled import kernel
 
 @kernel
 def inner(x):
     return x + {}
 """
 OUTER = """
-from orthopanel.compiled import kernel
+from orthopanel._base.compiled import kernel
 from toy_constant import FACTOR
 from toy_inner import inner
 

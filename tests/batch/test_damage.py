@@ -8,7 +8,7 @@ import pytest
 
 from batch.jobs import STEPS, assert_same, contents, steps_from
 from orthopanel import DataError, OutputError
-from orthopanel.pipeline.manifest import FORMAT_VERSION, JOURNAL, LEDGER, MANIFEST
+from orthopanel.store.manifest import FORMAT_VERSION, JOURNAL, LEDGER, MANIFEST
 
 
 def flip_a_bit(path):

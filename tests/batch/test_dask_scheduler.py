@@ -20,8 +20,8 @@ from batch.panels import DEMANDING, ORDERS, STREAMED, make_panel
 from batch.victims import PATIENCE, wait_for
 from orthopanel import ConfigError, DataError, OutputError
 from orthopanel.config.models import Execution, parse_size
-from orthopanel.pipeline import cluster as backend
-from orthopanel.pipeline.writing import write_text
+from orthopanel.runtime import dask_backend as backend
+from orthopanel.store.writing import write_text
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -37,9 +37,7 @@ class Servers:
         return "execution.backend=dask", f"execution.scheduler={self.client.scheduler.address}"
 
     def open(self, shared=None):
-        return backend.open_cluster(
-            Execution(backend="dask", scheduler=self.client.scheduler.address), shared
-        )
+        return backend.open_dask(Execution(backend="dask", scheduler=self.client.scheduler.address), shared)
 
 
 @contextmanager

@@ -17,8 +17,8 @@ from batch.jobs import assert_same, contents
 from batch.panels import STREAMED, make_panel
 from batch.victims import limit_file_size, run_command
 from orthopanel import OutputError
-from orthopanel.pipeline import codec
-from orthopanel.pipeline.shelves import FolderShelf, SpillFile
+from orthopanel.store import codec
+from orthopanel.store.parts import FolderParts, SpillFile
 
 FULL = Path("/dev/full")
 needs_full_device = pytest.mark.skipif(not FULL.exists(), reason="there is no /dev/full: run on Linux")
@@ -123,7 +123,7 @@ WRITERS = {
     "long array": lambda folder: codec.save([np.arange(1e5)], folder),
     "table": lambda folder: codec.save([make_panel()], folder),
     "short table": lambda folder: codec.save([make_panel().head(3)], folder),
-    "partition": lambda folder: FolderShelf(folder, False).put("part", make_panel()),
+    "partition": lambda folder: FolderParts(folder, False).put("part", make_panel()),
     "spill": lambda folder: SpillFile.numbered(folder, 0).append(make_panel()),
 }
 

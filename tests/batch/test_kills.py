@@ -19,7 +19,7 @@ from batch.victims import (
     signal_with_time_to_stop,
 )
 from orthopanel import OutputError
-from orthopanel.pipeline.manifest import JOURNAL
+from orthopanel.store.manifest import JOURNAL
 
 
 def change_input(job):

@@ -8,7 +8,7 @@ import orthopanel
 from batch.jobs import assert_same, contents
 from batch.panels import STREAMED
 from orthopanel import ConfigError, OutputError
-from orthopanel.pipeline import stored
+from orthopanel.store import stored
 
 
 def put(path):

@@ -11,7 +11,7 @@ from batch.panels import DEMANDING, ORDERS, STREAMED, make_panel
 from batch.victims import PATIENCE
 from orthopanel import DataError
 from orthopanel.config.models import Execution
-from orthopanel.pipeline.executors import blas_threads, open_executors
+from orthopanel.runtime.executors import blas_threads, open_executors
 
 MODELS = {
     "demanding": DEMANDING,

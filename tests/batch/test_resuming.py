@@ -12,10 +12,10 @@ from scipy import sparse
 import orthopanel
 from batch.jobs import Job, assert_same
 from batch.panels import DEMANDING, STREAMED, base_settings, make_panel
-from orthopanel.pipeline import codec
-from orthopanel.pipeline.keys import FOLDERS, STAGES
-from orthopanel.pipeline.stages import OUTPUT_TYPES
-from orthopanel.workspace import Part
+from orthopanel.pipeline.stages import STAGE_TABLE
+from orthopanel.runtime.workspace import Part
+from orthopanel.store import codec
+from orthopanel.store.cache_keys import FOLDERS, STAGES
 
 FOREST = ["first_stage.learner=random_forest", "first_stage.params={n_estimators: 3}"]
 LOGIT = ["model.treatment=promo", "first_stage.treatment_link=logit"]
@@ -80,7 +80,9 @@ def check_resuming(job, monkeypatch, overrides):
         )
         expected = job.fresh(*overrides)
     for stage, output in zip(STAGES, made, strict=True):
-        assert_identical(codec.restore(OUTPUT_TYPES[stage], expected.folder / FOLDERS[stage]), output, stage)
+        assert_identical(
+            codec.restore(STAGE_TABLE[stage].output, expected.folder / FOLDERS[stage]), output, stage
+        )
     for stage in STAGES:
         job.run_to(stage, *overrides)
     resumed = job.run(*overrides)

@@ -5,7 +5,7 @@ import json
 import pytest
 from markdown_it import MarkdownIt
 
-from orthopanel import exports
+from orthopanel.report import exports
 
 NAMES = ["<script>", "[a](b)", "a|b", "50% & $_", "*x* _y_ `z` ~~w~~", "a\\|b", "&amp;", "snake_case"]
 

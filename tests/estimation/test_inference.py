@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 from orthopanel import ConfigError, DataError
-from orthopanel.inference.bootstrap import infer_family, line_band
-from orthopanel.inference.covariance import two_way
+from orthopanel.effects.bootstrap import infer_family, line_band
 from orthopanel.solvers import clime
+from orthopanel.stages.s7_bands.variance.two_way import two_way
 from small_panels import assert_near_truth, effect, fit, make_panel, warning_codes
 
 

@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 
 from orthopanel.config.reading import CalendarOptions
+from orthopanel.data.calendar import build_calendar
 from orthopanel.errors import ConfigError, DataError
-from orthopanel.panel.calendar import build_calendar
 
 
 def calendar(values, **options):

@@ -4,9 +4,9 @@ from decimal import Decimal
 import polars as pl
 import pytest
 
+from orthopanel.data.sources import match_column
+from orthopanel.data.sources.numbers import as_numbers, stray_text
 from orthopanel.errors import ConfigError, DataError
-from orthopanel.sources import match_column
-from orthopanel.sources.numbers import as_numbers, stray_text
 
 
 def test_match_column():

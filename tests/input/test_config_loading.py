@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from orthopanel.config import limits
 from orthopanel.config.loading import apply_overrides, dump_yaml, load_config, parse_config
 from orthopanel.config.yaml_parsing import parse_yaml
+from orthopanel.data.sources import source_files
 from orthopanel.errors import ConfigError
-from orthopanel.sources import source_files
 
 DATA = "data:\n  path: sales.csv\n"
 MODEL = "model:\n  outcome: y\n  treatment: d\n"
@@ -248,7 +248,8 @@ def test_any_value_gives_a_config_or_names_its_key(key, value):
 
 def test_start_up_imports_nothing_heavy():
     code = (
-        "import sys, orthopanel.config.loading; from orthopanel.sources import source_files, match_column;"
+        "import sys, orthopanel.config.loading;"
+        "from orthopanel.data.sources import source_files, match_column;"
         "print({'polars', 'numpy', 'pyarrow', 'pandas'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -9,8 +9,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from orthopanel.config.reading import ReadOptions
+from orthopanel.data.sources import csv_blocks, open_source
 from orthopanel.errors import ConfigError, DataError
-from orthopanel.sources import csv_blocks, open_source
 
 CLEAN = "store,week,price,city\n007,1,1.5,Köln\n7,2,1234.25,NA\n8,3,,Orléans\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

@@ -3,8 +3,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from orthopanel.config.reading import ReadOptions
+from orthopanel.data.sources import open_source, source_files
 from orthopanel.errors import DataError
-from orthopanel.sources import open_source, source_files
 
 
 def folder(root, files):

@@ -6,8 +6,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from orthopanel.config.reading import CalendarOptions, ReadOptions
-from orthopanel.panel.calendar import build_calendar
-from orthopanel.sources import open_source
+from orthopanel.data.calendar import build_calendar
+from orthopanel.data.sources import open_source
 from small_panels import VALIDATION_DATA, validation_data
 
 # Without any, the pattern stands in for them, so that the skip says what is missing.

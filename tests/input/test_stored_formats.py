@@ -15,8 +15,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from orthopanel.config.reading import ReadOptions
+from orthopanel.data.sources import frame_source, open_source
 from orthopanel.errors import ConfigError, DataError
-from orthopanel.sources import frame_source, open_source
 
 FRAME = pl.DataFrame({"id": ["007", "7", None], "x": [0.1 + 0.2, None, 1.234], "*": [1, 2, 3]})
 
@@ -140,7 +140,8 @@ def test_plain_parquet_needs_only_polars(tmp_path):
         tmp_path / "a.parquet"
     )
     code = (
-        "import sys; from orthopanel.sources import open_source; from orthopanel.config.reading import *;"
+        "import sys; from orthopanel.data.sources import open_source;"
+        "from orthopanel.config.reading import *;"
         "s = open_source(sys.argv[1], ReadOptions()); s.read(s.columns); s.head(1);"
         "print({'pyarrow', 'pandas'} & set(sys.modules))"
     )

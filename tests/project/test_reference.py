@@ -51,11 +51,8 @@ def test_every_table_column_and_summary_field_is_described():
 
 def test_every_warning_is_explained():
     raised = set()
-    for package in ("stages", "inference"):
-        for path in (ROOT / "core" / "orthopanel" / package).glob("*.py"):
-            raised |= set(
-                re.findall(r'(?:warnings\.append\(|\[|yield )\s*Notice\(\s*"(\w+)"', path.read_text())
-            )
+    for path in (ROOT / "core" / "orthopanel" / "stages").rglob("*.py"):
+        raised |= set(re.findall(r'Notice\(\s*"(\w+)"', path.read_text()))
     page = (DOCS / "trust.md").read_text() + (DOCS / "outputs.md").read_text()
     assert len(raised) > 15 and [code for code in raised if f"`{code}`" not in page] == []
 

@@ -7,9 +7,9 @@ import polars as pl
 import pytest
 
 import orthopanel
-from orthopanel.pipeline.manifest import FORMAT_VERSION
 from orthopanel.report import render_report
 from orthopanel.results import TABLES
+from orthopanel.store.manifest import FORMAT_VERSION
 from small_panels import ROOT, assert_rows_add_up
 
 STORED = ROOT / "tests" / "stored_runs"

@@ -34,16 +34,8 @@ def test_small_effects_are_unbiased_only_with_debiasing(monkeypatch):
     assert abs(shrinkage(found.coefficients)) < 0.06
     assert sum(found.warning_shares.values()) <= 0.1
 
-    from orthopanel.stages import debias
-
-    real = debias._debias_round
-
-    def without_the_correction(estimates, *arguments):
-        result = real(estimates, *arguments)
-        result.estimate[:] = estimates.lasso
-        return result
-
-    monkeypatch.setattr(debias, "_debias_round", without_the_correction)
+    # A moment that is always met leaves the Lasso's estimate where it is.
+    monkeypatch.setattr("orthopanel.design.moment.MomentMeans.score", lambda _, beta: 0 * beta)
     broken = calibrate("dense", REPLICATIONS).coefficients
     assert shrinkage(broken) > 0.06 and not covers(broken)
 

@@ -4,10 +4,10 @@ from scipy.optimize import linprog
 
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.solvers import clime
-from orthopanel.solvers.clime_basis import INPUTS, OUTPUTS, rebuild_core
-from orthopanel.solvers.clime_checks import certify
-from orthopanel.solvers.clime_columns import clime_inverse, solve_clime_columns
-from orthopanel.solvers.clime_search import Search
+from orthopanel.solvers._clime.basis import INPUTS, OUTPUTS, rebuild_core
+from orthopanel.solvers._clime.checks import certify
+from orthopanel.solvers._clime.columns import clime_inverse, solve_clime_columns
+from orthopanel.solvers._clime.search import Search
 from orthopanel.solvers.ridge import plain_inverse
 
 

@@ -5,13 +5,13 @@ import pytest
 from scipy import sparse
 
 from orthopanel.design.blocks import Sample, sum_blocks
-from orthopanel.design.equations import Equation
+from orthopanel.design.dictionary import Equation
 from orthopanel.design.layout import Factor, LayoutBuilder, Variable
-from orthopanel.learners.glmnet import solve_with_glmnet
-from orthopanel.learners.linear import LinearModel
 from orthopanel.solvers.gram import RowGram, StoredGram
 from orthopanel.solvers.lasso import Regression
 from orthopanel.solvers.least_squares import NormalEquations, independent_columns
+from orthopanel.stages.s3_first_stage.learners.glmnet import solve_with_glmnet
+from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
 
 UNITS, PERIODS, LEVELS = 50, 12, 6
 

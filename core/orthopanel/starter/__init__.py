@@ -1,1 +1,1 @@
-"""Starting points: a config proposed for a file, the teaching sample, and simulated panels."""
+"""What `init` proposes, and the example it copies out."""

@@ -138,7 +138,7 @@ def _count(dimension: Dimension, clusters: int, rows: int) -> int:
     if count < _FEWEST_CLUSTERS:
         raise DataError(
             f"inference.cluster: there are only {count} clusters of {dimension.name or 'rows'}, too few "
-            "to estimate an error from. Cluster on something finer."
+            "to estimate a standard error from. Cluster on something finer."
         )
     return count
 
@@ -149,7 +149,7 @@ def _for_shared_slopes(earlier: EarlierStages, repeat: int) -> float:
     if roles.treatments[0] not in shares:
         return 1.0
     folds = earlier.folds.rounds[repeat]
-    shared = np.minimum(shares[roles.treatments[0]], shares[roles.outcome]).sum(axis=1).mean()
+    shared = float(np.minimum(shares[roles.treatments[0]], shares[roles.outcome]).sum(axis=1).mean())
     return shared_folds.shared_slopes_inflation(shared, folds.unit_block_rows.sum(axis=0), folds.split.trains)
 
 
