@@ -3,7 +3,7 @@ import re
 import pytest
 
 from orthopanel.report import render_report
-from orthopanel.report.words.log_scales import Logs, find_logs
+from orthopanel.config.log_scales import Logs, find_logs
 from report.runs import files, fit, parsed, run, section, table
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from orthopanel.design.blocks import Sample, sum_blocks
+from orthopanel.design.blocks import sum_blocks
+from orthopanel.design.sample import Sample
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.layout import Factor, LayoutBuilder, Variable
 from orthopanel.solvers.gram import RowGram, StoredGram

@@ -10,6 +10,11 @@ class Notice:
 
     code: str
     message: str
+    # The rows of the effects table that it concerns, if it concerns only some.
+    effects: tuple[int, ...] = ()
+
+    def record(self) -> dict[str, str]:
+        return {"code": self.code, "message": self.message}
 
 
 def name_some(names: Sequence[object], most: int = 4) -> str:

@@ -17,6 +17,7 @@ def _problems(config: Config) -> Iterator[str]:
         "data.unit and data.time": [*data.unit, *([data.time] if data.time else [])],
         "model.outcome and model.treatment": [model.outcome, *model.treatment],
         "model.heterogeneity and model.hierarchy": [*model.heterogeneity, *model.hierarchy],
+        "model.time_effects and data.time": [*model.time_effect_columns, *([data.time] if data.time else [])],
         "data.unit_means": data.unit_means,
         "inference.cluster": cluster if isinstance(cluster, list) else [],
     }
@@ -28,6 +29,9 @@ def _problems(config: Config) -> Iterator[str]:
         for key, wanted in (
             ("folds.scheme: nlo", config.folds.scheme == "nlo"),
             ("model.time_effects", model.time_effects),
+            ("model.window", isinstance(model.window, int)),
+            ("model.local_trends", model.local_trends is True),
+            ("model.group_history", model.group_history is True),
             ("inference.cluster: time", cluster == "time"),
         ):
             if wanted:
@@ -45,6 +49,9 @@ def _problems(config: Config) -> Iterator[str]:
             f"folds.count: {config.folds.count} leaves a middle block nothing to train on once its "
             "neighbours are left out. Use 4 or more."
         )
+    for key, wanted in (("window", model.window != "auto"), ("local_trends", model.local_trends is True)):
+        if wanted and model.unit_effects != "local":
+            yield f"model.{key} needs model.unit_effects: local, not {model.unit_effects}."
     if first.treatment_link == "logit":
         if first.learner in ("ols", "glmnet"):
             yield f"first_stage.treatment_link: logit does not work with learner: {first.learner}. Use lasso."
@@ -59,7 +66,7 @@ def _problems(config: Config) -> Iterator[str]:
                 "products of the treatment. Use treatment_link: identity."
             )
     if first.learner == "ols" and model.unit_effects == "sparse":
-        yield "model.unit_effects: sparse needs a penalty, and first_stage.learner: ols has none. Use fixed."
+        yield "model.unit_effects: sparse needs a penalty, and first_stage.learner: ols has none. Use local."
     if first.params and first.learner not in SCIKIT_LEARNERS:
         yield f"first_stage.params is for {', '.join(SCIKIT_LEARNERS)}, not for learner: {first.learner}."
     for key, stage in (("first_stage", first), ("second_stage", config.second_stage)):

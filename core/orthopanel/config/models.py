@@ -74,13 +74,31 @@ class Model(Section):
     controls: Names = Field(default=[], description="Controls in both equations. `a:b` is an interaction.")
     treatment_controls: Names = Field(default=[], description="Controls in the treatment equation only.")
     outcome_controls: Names = Field(default=[], description="Controls in the outcome equation only.")
-    unit_effects: Literal["fixed", "sparse", "none"] = Field(
-        default="fixed", description="Unpenalised, penalised as in the paper, or absent."
+    unit_effects: Literal["local", "fixed", "sparse", "none"] = Field(
+        default="local", description="One in each window of time; one for all time; penalised; or absent."
     )
-    time_effects: Flag = Field(default=False, description="Take each period's effect from its cross-section.")
+    window: Literal["auto", "all"] | Annotated[Whole, Field(ge=2)] = Field(
+        default="auto", description="Of local effects: chosen from the data, all periods, or that many."
+    )
+    local_trends: Literal["auto"] | Flag = Field(
+        default="auto",
+        description="A line in each window, not only a level. `auto`: if `window: auto` finds a need.",
+    )
+    group_history: Literal["auto"] | Flag = Field(
+        default="auto",
+        description="Control for the group's last outcome and treatment. `auto`: under `local`.",
+    )
+    time_effects: Flag | Names = Field(
+        default=False,
+        description="An effect for each period, or for each period in each cell of these columns.",
+    )
     group_slopes: Literal["auto"] | Flag = Field(
         default="auto", description="Offer controls × categorical heterogeneity to the first stage."
     )
+
+    @property
+    def time_effect_columns(self) -> list[str]:
+        return self.time_effects if isinstance(self.time_effects, list) else []
 
 
 class Folds(Section):
@@ -198,6 +216,13 @@ class Inference(Section):
         Literal["auto", "none", "time", "unit"] | Annotated[list[Name], Field(min_length=1, max_length=2)]
     ) = Field(default="auto", description="`auto`, `none`, `time`, `unit`, or one or two columns.")
     small_sample: Flag = Field(default=True, description="`false`: the plain sandwich and normal quantiles.")
+    time_dependence: Flag = Field(
+        default=True, description="Widen standard errors where the scores are dependent over time."
+    )
+    average_by: Name | None = Field(
+        default=None,
+        description="A column that weights rows in averages of effects. It leaves the fit alone.",
+    )
     draws: Whole = Field(default=5000, ge=100, le=limits.DRAWS, description="Bootstrap draws for the bands.")
     seed: Seed = Field(default=0, description="Seeds the bootstrap.")
     contrasts: dict[Name, Contrast] = Field(default={}, description="Named weighted sums of effects.")

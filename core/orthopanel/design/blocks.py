@@ -9,10 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel.data.columns.keys import PERIOD
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.products import block_products, group_sums
-from orthopanel.solvers.gram import Gram, RowGram, StoredGram, WithinGram
+from orthopanel.design.reader import TIME_CELL
 
 Matrix: TypeAlias = Floats | sparse.csr_array
 _DENSE_COLUMNS = 150
@@ -22,13 +21,17 @@ _DENSE_COLUMNS = 150
 class BlockSums:
     """Holds `products`, or `rows` and their blocks where those take less room."""
 
-    # Blocks × (rows, Σ weight, Σ weight²).
+    # Blocks × (rows, Σ weight, Σ weight², the rows that local effects have used up).
     totals: Floats
     products: sparse.csr_array | None
     rows: Matrix | None
     row_blocks: Ints | None
     # Row unit · blocks + block holds that unit's sums over that block. None without unit effects.
     unit_sums: sparse.csr_array | None
+    # Blocks × columns: Σ w · x² before local effects were removed, which sets the size of rounding.
+    magnitudes: Floats | None = None
+    # Columns × columns, filled in the time dummies' rows. Each column x stands for x − dummies · τ.
+    time_effects: sparse.csr_array | None = None
 
     @property
     def blocks(self) -> int:
@@ -49,12 +52,15 @@ class BlockSums:
 
     def times(self, vector: Floats) -> Floats:
         """Columns × blocks: each block's Gram matrix times the vector."""
+        effects = self.time_effects
+        vector = vector if effects is None else vector - effects @ vector
         if self.products is not None:
-            return (self.products @ vector).reshape(-1, self.blocks)
-        assert self.rows is not None and self.row_blocks is not None
-        return self.rows.T @ (
-            (self.rows @ vector)[:, None] * (self.row_blocks[:, None] == np.arange(self.blocks))
-        )
+            out = (self.products @ vector).reshape(-1, self.blocks)
+        else:
+            assert self.rows is not None and self.row_blocks is not None
+            in_block = self.row_blocks[:, None] == np.arange(self.blocks)
+            out = self.rows.T @ ((self.rows @ vector)[:, None] * in_block)
+        return out if effects is None else out - effects.T @ out
 
     def rows_of(self, chosen: Flags) -> Matrix:
         """√w · x for each row of the chosen blocks."""
@@ -71,7 +77,7 @@ def keeps_rows(layout: Layout, rows: int, blocks: int) -> bool:
 def estimate_bytes(layout: Layout, rows: int, blocks: int, units: int) -> float:
     """About the memory that building the block sums takes. `units` is zero without unit effects."""
     # Each unit's sums exist twice while partitions are merged. A unit has a sum for every period's column.
-    by_period = any(PERIOD in factor.names for factor in layout.factors)
+    by_period = any(TIME_CELL in factor.names for factor in layout.factors)
     unit_sums = 24.0 * (min(units * blocks, rows) * len(layout.terms) + (rows if units and by_period else 0))
     if keeps_rows(layout, rows, blocks):
         return unit_sums + 32.0 * rows * len(layout.terms)
@@ -96,7 +102,7 @@ def sum_blocks(
     """The sums of one partition. `unit` counts from the first unit that is this partition's to report."""
     counts = np.bincount(block, minlength=blocks).astype(float)
     powers = [counts] * 2 if weight is None else [np.bincount(block, weight**k, blocks) for k in (1, 2)]
-    totals = np.column_stack([counts, *powers])
+    totals = np.column_stack([counts, *powers, np.zeros(blocks)])
     unit_sums = None
     if unit is not None:
         cell = unit.astype(np.int64) * blocks + block
@@ -154,74 +160,3 @@ def _stack(pieces: list[Matrix]) -> Matrix:
     if len(pieces) == 1:
         return pieces[0]
     return np.vstack(pieces) if isinstance(pieces[0], np.ndarray) else sparse.vstack(pieces, format="csr")
-
-
-class Sample:
-    """The cross-products of some blocks.
-
-    A column with a partner (its level's indicator) is centred on its mean within that level, over these
-    blocks alone. So a slope's penalty ignores where a control has its zero, and no held-out row moves it.
-    """
-
-    def __init__(
-        self,
-        sums: BlockSums,
-        chosen: Flags,
-        partner: Ints | None = None,
-        shift: sparse.csr_array | None = None,
-    ) -> None:
-        self.chosen = chosen
-        self.rows, self.weight, weight_square = sums.totals[chosen].sum(axis=0).tolist()
-        # Kish's factor: how much unequal weights raise a score's variance.
-        self.design_effect = weight_square / self.weight if self.weight else 1.0
-        from_rows = sums.products is None
-        matrix = sums.rows_of(chosen) if from_rows else sums.products_of(chosen)
-        make = RowGram if from_rows else StoredGram
-        self.gram: Gram = make(matrix)
-        self.magnitude = self.gram.diagonal
-        if partner is not None and (partner >= 0).any():
-            shift = _centring(matrix, from_rows, partner, self.magnitude)
-        self.shift = shift
-        self.unit_sums = None if sums.unit_sums is None else add_blocks(sums.unit_sums, chosen)
-        if shift is not None:
-            change = shift.toarray() if isinstance(matrix, np.ndarray) and not from_rows else shift
-            centred = matrix @ change if from_rows else change.T @ (matrix @ change)
-            self.gram = make(centred if isinstance(centred, np.ndarray) else centred.tocsr())
-            if self.unit_sums is not None:
-                self.unit_sums = self.unit_sums @ shift
-
-    @cached_property
-    def unit_weight(self) -> Floats:
-        """The first column is the constant."""
-        assert self.unit_sums is not None
-        return self.unit_sums @ np.eye(1, self.gram.size).ravel()
-
-    @cached_property
-    def unit_shares(self) -> Floats:
-        """1 / Σ w for each unit, or 0 for one without rows here."""
-        weight = self.unit_weight
-        return np.divide(1.0, weight, out=np.zeros(len(weight)), where=weight > 0)
-
-    @cached_property
-    def within(self) -> Gram:
-        """Σ w (x − x̄_unit)(x − x̄_unit)′."""
-        return WithinGram(self.gram, self.unit_sums, self.unit_shares)
-
-    def uncentred(self, coefficients: Floats) -> Floats:
-        """Coefficients on the layout's own columns."""
-        return coefficients if self.shift is None else self.shift @ coefficients
-
-
-def _centring(matrix: Matrix, from_rows: bool, partner: Ints, diagonal: Floats) -> sparse.csr_array:
-    columns = np.flatnonzero(partner >= 0)
-    indicators = partner[columns]
-    sums = (
-        (matrix[:, indicators] * matrix[:, columns]).sum(axis=0) if from_rows else matrix[indicators, columns]
-    )
-    means = np.divide(sums, diagonal[indicators], out=np.zeros(len(columns)), where=diagonal[indicators] > 0)
-    every = np.arange(len(partner))
-    places = (
-        np.concatenate([every, indicators]).astype(np.int32),
-        np.concatenate([every, columns]).astype(np.int32),
-    )
-    return sparse.csr_array((np.concatenate([np.ones(len(every)), -means]), places), shape=(len(every),) * 2)

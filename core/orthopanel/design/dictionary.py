@@ -1,6 +1,6 @@
 """The first stage's dictionary, and the columns of it that each equation may use."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from orthopanel.design.layout import Layout
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.reader import Arrays, Reader
 from orthopanel.design.targets import Target, target_values
+from orthopanel.design.windows import Windows
 from orthopanel.runtime.workspace import Part
 
 # Why a group has no effect. Zero means that it has one.
@@ -25,6 +26,8 @@ class Equation:
     centre: float
     free: Ints
     penalised: Ints
+    # Growing sets of the penalised columns, each to be tested for mattering together.
+    tested_together: list[Ints] = field(default_factory=list)
 
     @property
     def width(self) -> int:
@@ -45,6 +48,7 @@ class FirstStageDesign:
     outcome: Equation
     # The column of each entry of the technical treatment D.
     treatment_columns: Ints
+    # The time effects' dummies. Under local effects they are removed beforehand, and in no equation.
     period_columns: Ints
     slope_columns: int
     notes: list[Notice]
@@ -56,11 +60,34 @@ class FirstStageDesign:
 
 
 @dataclass(frozen=True)
+class GroupHistory:
+    """A control: the mean over a row's group of last period's `column`, less its unit effects."""
+
+    column: str
+    # None takes all units as one group.
+    grouping: str | None
+    # Levels × periods.
+    means: Floats
+
+    @property
+    def name(self) -> str:
+        """Its name among the first stage's terms."""
+        return f"({self.grouping or 'overall'} history) {self.column}"
+
+    def values(self, arrays: Arrays) -> Floats:
+        """Its value in each row."""
+        return self.means[arrays.codes[self.grouping] if self.grouping else 0, arrays.period]
+
+
+@dataclass(frozen=True)
 class Dictionary:
     modifiers: Modifiers
     targets: list[Target]
     design: FirstStageDesign
     reader: Reader
+    # None unless unit effects are local.
+    windows: Windows | None
+    histories: list[GroupHistory]
     # Treatments × columns of K: 0, CONSTANT or FITTED.
     unusable: Ints
     # Treatments × (all rows, then each level): its treatment's own noise variance, over the usual.
@@ -70,11 +97,18 @@ class Dictionary:
     # About the memory that the first and the second stage's matrices take.
     first_stage_bytes: float
     second_stage_bytes: float
+    # Unit effects for each row that estimates them: the share of noise variance in a row's own.
+    effect_noise: float = 0.0
+    # For each treatment, about how far lags beside those effects move its estimate.
+    lag_bias: list[float] = field(default_factory=list)
+    # About the windows. Unlike the design's own notes, they hold under any learner.
+    notes: list[Notice] = field(default_factory=list)
 
     def read(self, part: Part) -> Arrays:
-        """A partition's columns, with the targets that are not in the data."""
+        """A partition's columns, with the histories and the targets that are not in the data."""
         arrays = self.reader.read(part)
-        return arrays.with_numbers(target_values(self.targets, self.modifiers, arrays.numbers, arrays.codes))
+        made = target_values(self.targets, self.modifiers, arrays.numbers, arrays.codes)
+        return arrays.with_numbers(made | {each.name: each.values(arrays) for each in self.histories})
 
 
 def residual_column(equation: str) -> str:

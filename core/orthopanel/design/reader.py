@@ -10,6 +10,9 @@ from orthopanel.data.columns.keys import PERIOD, UNIT
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.runtime.workspace import Part
 
+# The codes of the rows that share a time effect.
+TIME_CELL = "\0time cell"
+
 
 @dataclass(frozen=True)
 class Partition:
@@ -34,10 +37,6 @@ class Arrays:
     def count(self) -> int:
         """The number of rows."""
         return len(self.unit)
-
-    def unit_starts(self) -> Ints:
-        """The first row of each unit."""
-        return np.flatnonzero(np.concatenate([[True], self.unit[1:] != self.unit[:-1]]))
 
     def rows(self, layout: Layout) -> Rows:
         """These rows under a layout."""
@@ -70,6 +69,8 @@ class Reader:
     groupings: dict[str, Grouping]
     weight: str | None
     mean_weight: float
+    # The groupings whose levels, crossed with the period, make a row's TIME_CELL.
+    time_cells: list[str] = field(default_factory=list)
     # Coded apart from `groupings`, where the same column may be a level of a tree.
     clusters: dict[str, Grouping] = field(default_factory=dict)
 
@@ -80,13 +81,16 @@ class Reader:
         clusters = {
             cluster_key(name): each.encode(frame.get_column(name)) for name, each in self.clusters.items()
         }
-        period = frame[PERIOD].to_numpy()
+        codes = encode_all(frame, self.groupings, self.groupings)
+        time_cell = period = frame[PERIOD].to_numpy()
+        for name in self.time_cells:
+            time_cell = time_cell.astype(np.int64) * self.groupings[name].size + codes[name]
         return Arrays(
             unit=frame[UNIT].to_numpy(),
             period=period,
             weight=frame.get_column(self.weight).to_numpy() / self.mean_weight if self.weight else None,
             numbers={name: frame.get_column(name).to_numpy() for name in self.numeric},
-            codes={PERIOD: period, **clusters, **encode_all(frame, self.groupings, self.groupings)},
+            codes={TIME_CELL: time_cell, **clusters, **codes},
         )
 
 

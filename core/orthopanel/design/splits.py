@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Ints
-from orthopanel.design.reader import Arrays
+from orthopanel.design.reader import TIME_CELL, Arrays
 
 Scheme = Literal["nlo", "random", "unit"]
 
@@ -21,7 +21,8 @@ class Split:
     blocks: Ints
     # Units × blocks: whether such rows get a residual. None when all do.
     scored: Flags | None
-    lone_periods: Flags | None
+    # The time cells that hold one row, which their effect would fit exactly. None when there are none.
+    lone_cells: Flags | None
 
     @property
     def count(self) -> int:
@@ -38,8 +39,8 @@ class Split:
         """The rows that get a residual, their folds, and which rows those are; None when all do."""
         block = self.block_of(arrays, first_row)
         keep = None if self.scored is None else self.scored[arrays.unit, block]
-        if self.lone_periods is not None:
-            shared = ~self.lone_periods[arrays.period]
+        if self.lone_cells is not None:
+            shared = ~self.lone_cells[arrays.codes[TIME_CELL]]
             keep = shared if keep is None else keep & shared
         return arrays.take(keep), block if keep is None else block[keep], keep
 

@@ -1,6 +1,6 @@
 """How many clusters really stand behind each estimate, and how much of its variance a sandwich sees."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -17,9 +17,11 @@ class Adjustment:
     freedom: Floats
     # Fitting shrinks the clusters' scores. This share of the variance survives it.
     retained: Floats
+    # The factor for dependence over time.
+    dependence: Floats
 
     def __getitem__(self, rows: Ints | Flags | slice) -> "Adjustment":
-        return Adjustment(self.freedom[rows], self.retained[rows])
+        return Adjustment(self.freedom[rows], self.retained[rows], self.dependence[rows])
 
     @property
     def suffices(self) -> Flags:
@@ -34,12 +36,16 @@ class Adjustment:
         """
         if not small_sample:
             return np.full(self.freedom.shape, np.inf), np.ones(self.freedom.shape)
-        return np.maximum(self.freedom, _LEAST_FREEDOM), np.maximum(self.retained, _LEAST_RETAINED) ** -2
+        return np.maximum(self.freedom, _LEAST_FREEDOM), self.dependence / np.maximum(
+            self.retained, _LEAST_RETAINED
+        ) ** 2
+
+    def weakest(self, other: "Adjustment") -> "Adjustment":
+        """For a sum of two estimates, which is no better supported than either."""
+        freedom, retained = np.minimum(self.freedom, other.freedom), np.minimum(self.retained, other.retained)
+        return Adjustment(freedom, retained, np.maximum(self.dependence, other.dependence))
 
 
 def join(adjustments: list[Adjustment]) -> Adjustment:
     """The rows of several, one after another."""
-    return Adjustment(
-        np.concatenate([each.freedom for each in adjustments]),
-        np.concatenate([each.retained for each in adjustments]),
-    )
+    return Adjustment(*np.hstack([astuple(each) for each in adjustments]))

@@ -2,8 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from orthopanel._base.arrays import Flags, Floats
 from orthopanel.design.modifiers import Modifiers
+from orthopanel.effects.adjustment import Adjustment
+
+WARNING_SEPARATOR = "; "
 
 
 @dataclass(frozen=True)
@@ -24,3 +29,11 @@ class EffectModel:
     level_weights: Floats
     level: float
     small_sample: bool
+    # Neither is in a run folder of format 1. The warnings are for the overall effect and each level's.
+    dependence: Floats | None = None
+    warnings: list[list[str | None]] | None = None
+
+    def adjustment(self, treatment: int) -> Adjustment:
+        """For each column of K."""
+        dependence = np.ones_like(self.freedom) if self.dependence is None else self.dependence
+        return Adjustment(self.freedom[treatment], self.retained[treatment], dependence[treatment])

@@ -128,13 +128,16 @@ def effect_functionals(
     pieces, reasons, remarks = [], [], []
     for k, (sums, live) in enumerate(zip(modifier_sums, live_rows, strict=True)):
         weight = sums[:, [0]].toarray().ravel()
-        means = sparse.diags_array(1 / np.where(live > 0, weight, np.inf)) @ sums
+        means = sparse.diags_array(1 / np.where(weight > 0, weight, np.inf)) @ sums
         pieces.append(mapping.spread_out(mapping.position[k], means))
         for j, (total, kept) in enumerate(zip(rows.tolist(), live.tolist(), strict=True)):
             why = _NO_VARIATION.get(
                 mapping.unusable[k, j], "the treatment has no variation left in this group"
             )
-            reasons.append(None if kept else why if total else "all of this group's rows were dropped")
+            why = "inference.average_by is zero in this group" if kept else why
+            reasons.append(
+                None if weight[j] > 0 else why if total else "all of this group's rows were dropped"
+            )
             remarks.append(
                 f"leaves out {total - kept:,} rows whose effect is not identified" if kept < total else None
             )

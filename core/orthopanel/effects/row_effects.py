@@ -1,5 +1,7 @@
 """Each row's effect K′β and its interval, from a fitted effect model."""
 
+from functools import reduce
+
 import numpy as np
 import polars as pl
 from scipy import sparse
@@ -9,7 +11,7 @@ from orthopanel.data.columns.groupings import encode_all
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.bootstrap import critical_value
-from orthopanel.effects.effect_model import EffectModel
+from orthopanel.effects.effect_model import WARNING_SEPARATOR, EffectModel
 
 _CELLS_AT_ONCE = 5_000_000
 
@@ -24,6 +26,14 @@ class _Flags:
     def add(self, rows: Flags, text: str, null: bool) -> None:
         self.text[rows] += f"; {text}"
         self.null |= rows & null
+
+    def add_warnings(self, of_level: list[str | None], levels: Ints) -> None:
+        """Each code that concerns one of a row's `levels`, unless the row has no effect."""
+        codes = [each.split(WARNING_SEPARATOR) if each else [] for each in of_level]
+        for code in dict.fromkeys(code for each in codes for code in each):
+            self.add(
+                np.array([code in each for each in codes])[levels].any(axis=0) & ~self.null, code, null=False
+            )
 
 
 def row_effects(model: EffectModel, treatment: int, frame: pl.DataFrame) -> pl.DataFrame:
@@ -50,11 +60,12 @@ def row_effects(model: EffectModel, treatment: int, frame: pl.DataFrame) -> pl.D
     )
     weights = sparse.hstack([weights, sparse.csr_array(centred)], format="csr")
 
-    if numbers:
-        levels = np.vstack([levels, np.zeros(count, dtype=np.int64)])
-    adjustment = Adjustment(
-        model.freedom[treatment][levels].min(axis=0), model.retained[treatment][levels].min(axis=0)
-    )
+    if model.warnings:
+        flags.add_warnings(model.warnings[treatment], levels)
+    # A slope counts in every row that is away from its modifier's mean.
+    slopes = np.where(centred != 0, np.arange(modifiers.first_continuous, modifiers.size), 0).T
+    parts = [*levels, *slopes, *([np.zeros(count, dtype=np.int64)] if numbers else [])]
+    adjustment = reduce(Adjustment.weakest, map(model.adjustment(treatment).__getitem__, parts))
     thin = ~adjustment.suffices & ~flags.null
     flags.add(thin, "too few clusters for an error", null=False)
     estimate = np.where(flags.null, np.nan, weights @ model.beta[treatment])

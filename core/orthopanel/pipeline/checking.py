@@ -1,7 +1,6 @@
 """Validates a config against its data and sizes the problem, without fitting anything."""
 
 import tempfile
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from orthopanel.design.modifiers import left_out_labels
 from orthopanel.effects.functionals import contrast_rows
 from orthopanel.pipeline.opening import open_data
 from orthopanel.pipeline.stages import Stages
-from orthopanel.pipeline.summary import describe_rows
+from orthopanel.pipeline.summary import describe_rows, describe_windows
 from orthopanel.progress import Progress
 from orthopanel.runtime.machine import thread_count
 from orthopanel.runtime.threads import Threads
@@ -49,6 +48,7 @@ def check_config(config: Config, progress: Progress | None = None) -> dict[str, 
     matrices = dictionary.first_stage_bytes + dictionary.second_stage_bytes
     return {
         **rows,
+        **describe_windows(dictionary),
         "groups": {name: panel.groupings[name].size for name in panel.roles.groups},
         "left_out": dict(left_out_labels(dictionary.modifiers)),
         "dictionary": {
@@ -67,6 +67,6 @@ def check_config(config: Config, progress: Progress | None = None) -> dict[str, 
             "in_memory": budget.in_memory,
             "partitions": len(panel.parts),
         },
-        "notes": [asdict(note) for note in (*panel.notes, *folds.notes, *design.notes)],
-        "warnings": [asdict(warning) for warning in (*panel.warnings, *folds.warnings)],
+        "notes": [note.record() for note in (*panel.notes, *folds.notes, *dictionary.notes, *design.notes)],
+        "warnings": [warning.record() for warning in (*panel.warnings, *folds.warnings)],
     }

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from orthopanel._base.notices import name_some
+from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.models import Config
 from orthopanel.data.sources.files import source_files
@@ -106,7 +106,9 @@ def _run(config: Config, folder: RunFolder, wanted: list[str], force: bool, log:
         results = load_results(folder.path)
         return Outcome(results, folder.path, results.warnings)
     indexes = (stored.root / FOLDERS[stage] / INDEX for stage, stored in done.items())
-    warnings = [warning for index in indexes for warning in json.loads(index.read_bytes())["warnings"]]
+    warnings = [
+        Notice(**each).record() for index in indexes for each in json.loads(index.read_bytes())["warnings"]
+    ]
     # A partial run waits its turn rather than displace finished results.
     if folder.has_results:
         return Outcome(None, done[wanted[-1]].root, warnings)

@@ -74,7 +74,9 @@ STAGE_TABLE = {
     "first_stage": Stage(FirstStageFit, _first_stage),
     "residuals": Stage(
         Residuals,
-        lambda s, c, w: compute_residuals(s["panel"], s["folds"], s["first_stage"], c.model.time_effects, w),
+        lambda s, c, w: compute_residuals(
+            s["panel"], s["folds"], s["first_stage"], bool(c.model.time_effects), w
+        ),
     ),
     "second_stage": Stage(
         SecondStageFit,

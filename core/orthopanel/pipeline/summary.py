@@ -1,10 +1,10 @@
 """summary.json and the resolved config, from the stages' outputs."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.modifiers import left_out_labels
 from orthopanel.pipeline.stages import Stages
 from orthopanel.stages.s1_panel import Panel
@@ -32,6 +32,15 @@ def describe_rows(panel: Panel, folds: FoldPlan) -> dict[str, Any]:
     }
 
 
+def describe_windows(dictionary: Dictionary) -> dict[str, Any]:
+    windows = dictionary.windows
+    return {
+        "window": windows and (windows.length or "all"),
+        "local_trends": bool(windows and windows.has_trends),
+        "group_history": bool(dictionary.histories),
+    }
+
+
 def summarise(stages: Stages) -> dict[str, Any]:
     config, panel = stages.config, stages["panel"]
     first_stage: FirstStageFit = stages["first_stage"]
@@ -50,6 +59,7 @@ def summarise(stages: Stages) -> dict[str, Any]:
         "outcome": config.model.outcome,
         "treatments": config.model.treatment,
         **describe_rows(panel, stages["folds"]),
+        **describe_windows(first_stage.dictionary),
         "groups": {name: panel.groupings[name].size for name in panel.roles.groups},
         "continuous_modifiers": panel.roles.continuous,
         "left_out": dict(left_out_labels(first_stage.dictionary.modifiers)),
@@ -80,9 +90,9 @@ def summarise(stages: Stages) -> dict[str, Any]:
         "heterogeneity_test": bands.heterogeneity_test,
         "contrasts": bands.contrasts.to_dicts(),
         "diagnostics": bands.diagnostics,
-        "notes": [asdict(note) for output in outputs for note in getattr(output, "notes", [])],
+        "notes": [note.record() for output in outputs for note in getattr(output, "notes", [])],
         "warnings": [
-            asdict(warning) for warning in dict.fromkeys(w for output in outputs for w in output.warnings)
+            warning.record() for warning in dict.fromkeys(w for output in outputs for w in output.warnings)
         ],
         "config": _resolved_config(stages),
     }
@@ -94,7 +104,8 @@ def _resolved_config(stages: Stages) -> dict[str, Any]:
     folds: FoldPlan = stages["folds"]
     split = folds.rounds[0].split
     settings["folds"] |= {"scheme": split.scheme, "count": split.count}
-    settings["model"]["unit_effects"] = folds.unit_effects
+    chosen = describe_windows(stages["first_stage"].dictionary)
+    settings["model"] |= {**chosen, "window": chosen["window"] or "auto", "unit_effects": folds.unit_effects}
     settings["inference"]["cluster"] = stages["bands"].clustering["setting"]
     for name in ("first_stage", "second_stage"):
         settings[name]["refit"] = getattr(stages.config, name).refits

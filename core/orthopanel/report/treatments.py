@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from orthopanel.report.words.log_scales import Logs, find_logs
+from orthopanel.config.log_scales import Logs, find_logs
 from orthopanel.results import Results
 
 Row = dict[str, Any]

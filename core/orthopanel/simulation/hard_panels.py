@@ -70,6 +70,13 @@ def short(rng: Generator) -> Simulated:
     return observe(process)
 
 
+def many_units(rng: Generator) -> Simulated:
+    grid = Grid(3000, 52)
+    process = plain_process(rng, grid, equal_groups(grid, 6), group_coefficients(6, 0.01), confounders=1)
+    add_unit_levels(rng, process)
+    return observe(process)
+
+
 def _many_modifiers(rng: Generator, grid: Grid, count: int, small: float) -> Simulated:
     process = plain_process(rng, grid, modifiers(rng, grid, count), modifier_coefficients(small))
     add_main_effects(process)

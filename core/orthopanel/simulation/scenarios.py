@@ -1,10 +1,10 @@
 """Every scenario, by name."""
 
 from orthopanel.errors import ConfigError, did_you_mean
-from orthopanel.simulation import estimators, hard_panels, layouts, treatments
+from orthopanel.simulation import estimators, hard_panels, layouts, sales, treatments
 from orthopanel.simulation.simulated import Scenario, Simulated
 
-__all__ = ["HARD_PANELS", "SCENARIOS", "Scenario", "Simulated", "get_scenario"]
+__all__ = ["HARD_PANELS", "SALES_PANELS", "SCENARIOS", "Scenario", "Simulated", "get_scenario"]
 
 # These run on the default settings. Each of the others switches on the setting it is named for.
 HARD_PANELS = (
@@ -15,7 +15,35 @@ HARD_PANELS = (
     Scenario("wide", "200 correlated continuous modifiers and 2,000 rows.", hard_panels.wide),
     Scenario("ragged", "Entry, exit, gaps, and groups of 2 to 90 units.", hard_panels.ragged),
     Scenario("short", "Only 20 periods, with a level for every unit.", hard_panels.short),
+    Scenario("many-units", "3,000 units over 52 periods, with feedback.", hard_panels.many_units),
     Scenario("ultra-wide", "1,500 coefficients and 1,000 rows.", hard_panels.ultra_wide),
+)
+SALES_PANELS = (
+    Scenario("promotions", "Sticky prices, promotions, and a dip in sales after each.", sales.sales()),
+    Scenario(
+        "seasons", "Promotions, most of them at the peak of a group's season.", sales.sales(seasonal=True)
+    ),
+    Scenario(
+        "random-walk", "Promotions, and a random walk in each unit's demand.", sales.sales(sales.random_walk)
+    ),
+    Scenario(
+        "lasting-shocks", "Promotions, and persistent shocks by group.", sales.sales(sales.lasting_shocks)
+    ),
+    Scenario(
+        "life-cycles", "Promotions, while price and demand trend together.", sales.sales(sales.life_cycles)
+    ),
+    Scenario("new-products", "Promotions, and units that live for 24 weeks.", sales.sales(sales.short_lives)),
+    Scenario(
+        "drifting",
+        "Seasons, walks, shocks, life cycles, new products and gaps.",
+        sales.sales(
+            sales.random_walk,
+            sales.lasting_shocks,
+            sales.life_cycles,
+            sales.some_short_lives_and_gaps,
+            seasonal=True,
+        ),
+    ),
 )
 _VARIANTS = (
     Scenario("group-lasso", "Sparse main effects and interactions of 30 modifiers.", estimators.group_lasso),
@@ -34,7 +62,9 @@ _VARIANTS = (
     Scenario("two-way", "Levels for units and for periods, with gaps.", layouts.two_way),
     Scenario("application", "The paper's demand model, on a two-level tree.", estimators.application),
 )
-SCENARIOS: dict[str, Scenario] = {scenario.name: scenario for scenario in (*HARD_PANELS, *_VARIANTS)}
+SCENARIOS: dict[str, Scenario] = {
+    scenario.name: scenario for scenario in (*HARD_PANELS, *SALES_PANELS, *_VARIANTS)
+}
 
 
 def get_scenario(name: str) -> Scenario:

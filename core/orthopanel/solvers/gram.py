@@ -97,6 +97,20 @@ class WithinGram(Gram):
         return out
 
 
+class ResidualisedGram(Gram):
+    """(I − T)′ G (I − T): each column less a combination of others, which its column of T holds."""
+
+    def __init__(self, matrix: Floats | sparse.csr_array, combinations: sparse.csr_array) -> None:
+        used = np.flatnonzero(np.diff(combinations.indptr))
+        self._matrix, weights = sparse.csr_array(matrix), combinations[used]
+        across = self._matrix[used]
+        super().__init__(matrix.diagonal() + (weights * (across[:, used] @ weights - 2 * across)).sum(axis=0))
+        self._change = sparse.csr_array(sparse.eye_array(self.size) - combinations.T)
+
+    def _compute(self, index: Ints) -> Floats:
+        return (self._change @ (self._change[index] @ self._matrix).toarray().T).T
+
+
 class PartialledGram(Gram):
     """G − F′F, where F holds the whitened rows of the columns that are partialled out."""
 

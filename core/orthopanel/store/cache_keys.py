@@ -28,7 +28,15 @@ def stage_named(name: str) -> str:
 def stage_keys(config: Config, inputs: list[dict[str, Any]], folder: Path) -> dict[str, str]:
     settings = config.model_dump(mode="json")
     model, cluster = settings["model"], settings["inference"]["cluster"]
-    fitting = ("unit_effects", "time_effects", "group_slopes", "reference")
+    fitting = (
+        "unit_effects",
+        "time_effects",
+        "window",
+        "local_trends",
+        "group_history",
+        "group_slopes",
+        "reference",
+    )
     first_stage = {
         **settings["first_stage"],
         **{key: model[key] for key in fitting},
@@ -41,6 +49,8 @@ def stage_keys(config: Config, inputs: list[dict[str, Any]], folder: Path) -> di
             settings["data"],
             {key: value for key, value in model.items() if key not in fitting},
             cluster if isinstance(cluster, list) else None,
+            config.model.time_effect_columns,
+            config.inference.average_by,
         ],
         "folds": [
             settings["folds"],

@@ -7,7 +7,7 @@ from typing import Any
 from orthopanel._base.checksums import checksum_of
 from orthopanel.errors import OutputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TOOL = "orthopanel"
 MANIFEST = "manifest.json"
 # Work in progress lives here, so that finished results are never touched before new ones are whole.

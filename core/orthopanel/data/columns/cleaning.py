@@ -76,6 +76,8 @@ def clean_rows(
     kept = pl.DataFrame([frame.get_column(n) for n in (UNIT, PERIOD, ROW, *roles.columns) if n in frame])
     if sieve.dropped:
         kept = kept.filter(pl.Series(sieve.keep))
+    if roles.average_by:
+        kept = kept.with_columns(_average_weights(kept.get_column(roles.average_by)))
     if timeline is None:
         kept = _in_canonical_order(kept, plan)
     labels = [name for name in dict.fromkeys([*roles.categorical, *roles.clusters]) if name not in numeric]
@@ -110,6 +112,20 @@ def _sift_weights(column: pl.Series, sieve: _Sieve) -> None:
             "Correct them, or remove those rows with data.where."
         )
     sieve.drop(np.flatnonzero(weights == 0), f"zero weight ({column.name})")
+
+
+def _average_weights(column: pl.Series) -> pl.Series:
+    """Dropping a row for these would change the fit, which they must leave alone."""
+    column = as_numbers(column, "inference.average_by")
+    weights = column.to_numpy()
+    unusable = weights[~((weights >= 0) & (weights <= _LARGEST_VALUE))]
+    if len(unusable):
+        example = "a missing value" if np.isnan(unusable[0]) else f"{unusable[0]:g}"
+        raise DataError(
+            f"inference.average_by: column '{column.name}' holds {example}, and weights must be finite and "
+            "zero or more. Mend it in data.derive, or remove those rows with data.where."
+        )
+    return column
 
 
 def refuse_duplicates(history: History, among: Flags | None, units: pl.DataFrame | None) -> None:

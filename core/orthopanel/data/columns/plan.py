@@ -46,7 +46,13 @@ def plan_panel(config: Config, source: Source) -> PanelPlan:
         if dtypes[name].is_nested() or dtypes[name] == pl.Object:
             raise DataError(f"data.unit: '{name}' holds {dtypes[name]} values, which cannot identify units.")
     roles = assign_roles(config, controls, dtypes)
-    declared = {*config.data.categorical, *roles.hierarchy, *config.data.unit, config.data.time}
+    declared = {
+        *config.data.categorical,
+        *roles.hierarchy,
+        *roles.time_cells,
+        *config.data.unit,
+        config.data.time,
+    }
     text = [
         n for n in roles.categorical if dtypes[n] == pl.String and n in recipe.reads and n not in declared
     ]
@@ -68,9 +74,17 @@ def with_early_columns(batch: pl.DataFrame, recipe: Recipe) -> pl.DataFrame:
 def _declare_uses(config: Config, recipe: Recipe, source: Source) -> None:
     data, model = config.data, config.model
     cluster = config.inference.cluster if isinstance(config.inference.cluster, list) else []
-    labels = [*data.unit, data.time, *data.categorical, *model.hierarchy, *cluster]
+    labels = [
+        *data.unit,
+        data.time,
+        *data.categorical,
+        *model.hierarchy,
+        *model.time_effect_columns,
+        *cluster,
+    ]
     labels += [name for step in recipe.markets for name in step.market]
-    numbers = [model.outcome, *model.treatment, data.weight, *data.unit_means, *data.others_mean]
+    numbers = [model.outcome, *model.treatment, data.weight, config.inference.average_by]
+    numbers += [*data.unit_means, *data.others_mean]
     source.declare(
         labels=[recipe.reads[name] for name in labels if name in recipe.reads],
         numbers=[recipe.reads[name] for name in numbers if name in recipe.reads],

@@ -33,11 +33,14 @@ class Roles:
     # Every model column is in exactly one of these two.
     numeric: list[str]
     categorical: list[str]
+    # Each combination of these columns' levels has its own time effects.
+    time_cells: list[str]
+    average_by: str | None
 
     @property
     def columns(self) -> list[str]:
-        weight = [self.weight] if self.weight else []
-        return list(dict.fromkeys([*self.numeric, *self.categorical, *self.clusters, *weight]))
+        weights = [name for name in (self.weight, self.average_by) if name]
+        return list(dict.fromkeys([*self.numeric, *self.categorical, *self.clusters, *weights]))
 
     @property
     def groups(self) -> list[str]:
@@ -63,6 +66,8 @@ def require_columns(config: Config, recipe: Recipe) -> list[Control]:
         "model.treatment": model.treatment,
         "model.heterogeneity": model.heterogeneity,
         "model.hierarchy": model.hierarchy,
+        "model.time_effects": model.time_effect_columns,
+        "inference.average_by": [config.inference.average_by] if config.inference.average_by else [],
         "data.weight": [data.weight] if data.weight else [],
         "data.categorical": data.categorical,
         "inference.cluster": cluster if isinstance(cluster, list) else [],
@@ -95,6 +100,12 @@ def assign_roles(config: Config, controls: list[Control], dtypes: dict[str, pl.D
             raise DataError(f"Column '{name}' holds {dtype} values. The model needs numbers or labels.")
         is_number = dtype.is_numeric() or dtype in (pl.Boolean, pl.Null) or name in lagged_targets
         (numeric if is_number and name not in labels else categorical).append(name)
+    categorical += [name for name in model.time_effect_columns if name not in regressors + targets]
+    for name in set(model.time_effect_columns) & set(numeric):
+        raise ConfigError(
+            f"model.time_effects: '{name}' is a number elsewhere in the model. List it under "
+            "data.categorical if it is a label, or derive a copy of it."
+        )
     cluster = config.inference.cluster
     keys = [[data.time], data.unit]
     clusters = [name for name in cluster if [name] not in keys] if isinstance(cluster, list) else []
@@ -108,7 +119,11 @@ def assign_roles(config: Config, controls: list[Control], dtypes: dict[str, pl.D
         data.weight,
         numeric,
         categorical,
+        model.time_effect_columns,
+        config.inference.average_by,
     )
+    if roles.average_by in (*categorical, *clusters):
+        raise ConfigError(f"inference.average_by: '{roles.average_by}' is a label. Name a column of weights.")
     for name in model.reference:
         if name not in roles.groups:
             raise ConfigError(

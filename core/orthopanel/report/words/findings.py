@@ -1,5 +1,6 @@
 """One treatment's result, for a reader who does not know the method."""
 
+from orthopanel.config.log_scales import moves_with_others
 from orthopanel.report.formatting import (
     counted,
     exact_percent,
@@ -11,7 +12,6 @@ from orthopanel.report.formatting import (
     span,
 )
 from orthopanel.report.treatments import Row, Treatment, is_significant
-from orthopanel.report.words.log_scales import moves_with_others
 
 # Beyond this, an elasticity is a poor guide to what a whole 1% does.
 _LARGEST_IN_PERCENT = 20

@@ -23,6 +23,7 @@ from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, PartStore, Spill, Workspace
 from orthopanel.stages.s1_panel.dealing import Selection, deal_rows
 from orthopanel.stages.s1_panel.streaming import keys_only, stream_rows
+from orthopanel.stages.s1_panel.unit_values import unit_value_notes
 
 _UNUSABLE_SHARE = 0.10
 _LOST_SHARE = 0.50
@@ -63,12 +64,22 @@ class Panel:
         units = [slice(*each) for each in self.unit_ranges.tolist()]
         return [Partition(n, part, starts[n], units[n]) for n, part in enumerate(self.parts)]
 
+    @property
+    def time_cell_shape(self) -> tuple[int, ...]:
+        """The periods, then the levels of each column that time effects go by."""
+        return len(self.period_rows), *(self.groupings[name].size for name in self.roles.time_cells)
+
     def reader(self, numeric: Iterable[str], groupings: Iterable[str]) -> Reader:
         """Reads these columns, with the weights and the groupings' ancestors."""
         weight = self.roles.weight
-        needed = {name: self.groupings[name] for name in with_ancestors(self.groupings, groupings)}
+        names = with_ancestors(self.groupings, [*groupings, *self.roles.time_cells])
+        needed = {name: self.groupings[name] for name in names}
         return Reader(
-            list(dict.fromkeys(numeric)), needed, weight, self.spreads[weight].mean if weight else 1.0
+            list(dict.fromkeys(numeric)),
+            needed,
+            weight,
+            self.spreads[weight].mean if weight else 1.0,
+            self.roles.time_cells,
         )
 
 
@@ -107,7 +118,7 @@ def load_panel(source: Source, plan: PanelPlan, workspace: Workspace) -> Panel:
         longest_lag=max((lag.periods for lag in plan.recipe.lags), default=0),
         rows_read=source.rows,
         dropped=reasons,
-        notes=[*source.notes, *_renamed_columns(plan), *keys.notes],
+        notes=[*source.notes, *_renamed_columns(plan), *keys.notes, *unit_value_notes(source, plan)],
         warnings=[*keys.warnings, *_loss_warnings(source.rows, reasons)],
     )
     _refuse_unusable(panel, plan)

@@ -1,5 +1,6 @@
 """Chooses the scheme and the number of folds, and counts the rows that each round can score."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -9,15 +10,16 @@ import polars as pl
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.notices import Notice
+from orthopanel.config import limits
 from orthopanel.config.limits import FEWEST_BLOCKS
 from orthopanel.config.models import Config
-from orthopanel.design.reader import Partition, Reader
+from orthopanel.design.reader import TIME_CELL, Partition, Reader
 from orthopanel.design.splits import Scheme, Split, block_edges, gaps_hold, time_blocks
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
 
-UnitEffects = Literal["fixed", "sparse", "none"]
+UnitEffects = Literal["local", "fixed", "sparse", "none"]
 UNTRAINED = "unit has no training rows in its fold"
 ALONE = "alone in its period (time effects)"
 
@@ -30,6 +32,8 @@ class Round:
     unit_block_rows: Ints
     unit_count: int
     period_count: int
+    # The rows in each time cell, among those with a trained unit.
+    time_cell_rows: Ints
     # The mean over rows of 1 / (training rows of the row's unit): the noise in a fixed effect.
     effect_noise: float
 
@@ -52,10 +56,16 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
     notes: list[Notice] = []
     warnings: list[Notice] = []
     unit_effects = _resolve_unit_effects(panel, config, notes)
-    if scheme == "unit" and unit_effects != "none":
+    short = scheme == "nlo" and _most_time_blocks(panel, settings.count) == 0 and panel.unit_count > 1
+    if short and settings.scheme == "auto" and unit_effects in ("local", "none"):
+        scheme = "unit"
+        notes.append(
+            Notice("unit_folds", "There are too few periods for time folds, so folds hold whole units.")
+        )
+    if scheme == "unit" and unit_effects in ("fixed", "sparse"):
         raise ConfigError(
             "folds.scheme: unit holds out whole units, so their effects cannot be learnt. "
-            "Set model.unit_effects: none, or use time folds."
+            "Set model.unit_effects: local, which needs no training rows, or use time folds."
         )
     if scheme == "random" and panel.timeline:
         message = "Random folds train on the neighbours of held-out periods. Prefer folds.scheme: nlo."
@@ -74,12 +84,12 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
             )
         distance = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
         split = Split(scheme, distance > (1 if scheme == "nlo" else 0), blocks, None, None)
-        rounds.append(_count_round(panel, split, unit_effects, config.model.time_effects, workspace))
+        rounds.append(_count_round(panel, split, unit_effects, bool(config.model.time_effects), workspace))
     untrained = rounds[0].dropped.get(UNTRAINED, 0)
     if untrained > 0.1 * panel.rows:
         message = (
             f"{untrained / panel.rows:.0%} of the rows were dropped because their unit has no rows in "
-            "the fold's training periods. Raise folds.count, or set model.unit_effects: sparse."
+            "the fold's training periods. Set model.unit_effects: local, which keeps them."
         )
         warnings.append(Notice("many_rows_dropped", message))
     return FoldPlan(rounds, unit_effects, _layout(panel, rounds), notes, warnings)
@@ -87,7 +97,8 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
 
 def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> UnitEffects:
     asked = config.model.unit_effects
-    if asked == "none" or panel.unit_count == 1:
+    # A single series has no unit effect, but its level can still drift.
+    if asked == "none" or (panel.unit_count == 1 and not (asked == "local" and panel.timeline)):
         if asked != "none":
             notes.append(Notice("no_unit_effects", "There are no separate units, so an intercept is fitted."))
         return "none"
@@ -100,15 +111,8 @@ def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> 
 def _fold_count(panel: Panel, config: Config, scheme: Scheme, warnings: list[Notice]) -> int:
     asked = config.folds.count
     if scheme == "nlo":
-        numbers = _calendar(panel)[panel.period_rows > 0]
-        periods = len(numbers)
-        fitting = (
-            k
-            for k in range(min(asked, periods), FEWEST_BLOCKS - 1, -1)
-            if gaps_hold(numbers, block_edges(periods, k), panel.longest_lag)
-        )
-        count = next(fitting, 0)
-        shortage = f"{periods} usable periods"
+        count = _most_time_blocks(panel, asked)
+        shortage = f"{np.count_nonzero(panel.period_rows)} usable periods"
         if panel.longest_lag > 1:
             shortage += f", and blocks must be as long as the longest lag, {panel.longest_lag}"
     else:
@@ -118,7 +122,7 @@ def _fold_count(panel: Panel, config: Config, scheme: Scheme, warnings: list[Not
     if count == 0:
         raise DataError(
             f"Too little data for cross-fitting: there are {shortage}. Time folds need {FEWEST_BLOCKS} "
-            "blocks; with many units and few periods, set folds.scheme: unit and model.unit_effects: none."
+            "blocks; with many units and few periods, set model.unit_effects: local and folds.scheme: auto."
         )
     if count < asked:
         if "count" in config.folds.model_fields_set:
@@ -127,6 +131,13 @@ def _fold_count(panel: Panel, config: Config, scheme: Scheme, warnings: list[Not
             Notice("fewer_folds", f"folds.count was lowered from {asked} to {count}: there are {shortage}.")
         )
     return count
+
+
+def _most_time_blocks(panel: Panel, most: int) -> int:
+    """The largest number of blocks that no lag reaches across, or 0."""
+    numbers = _calendar(panel)[panel.period_rows > 0]
+    counts = range(min(most, len(numbers)), FEWEST_BLOCKS - 1, -1)
+    return next((k for k in counts if gaps_hold(numbers, block_edges(len(numbers), k), panel.longest_lag)), 0)
 
 
 def _calendar(panel: Panel) -> Ints:
@@ -138,19 +149,25 @@ def _count_round(
     panel: Panel, split: Split, unit_effects: UnitEffects, time_effects: bool, workspace: Workspace
 ) -> Round:
     fixed = unit_effects == "fixed"
-    count = partial(_count_part, split=split, fixed=fixed, periods=len(panel.period_rows))
+    cells = math.prod(panel.time_cell_shape)
+    if cells > max(limits.FIRST_STAGE_COLUMNS, len(panel.period_rows)):
+        raise DataError(
+            f"model.time_effects makes {cells:,} effects, above the limit of {limits.FIRST_STAGE_COLUMNS:,}. "
+            "Use coarser columns."
+        )
+    count = partial(_count_part, reader=panel.reader([], []), split=split, fixed=fixed, cells=cells)
     counts = np.zeros((panel.unit_count, split.count))
-    period_rows = np.zeros(len(panel.period_rows), dtype=np.int64)
-    for first_unit, unit_counts, scored_periods in workspace.map("count", count, panel.partitions):
+    cell_rows = np.zeros(cells, dtype=np.int64)
+    for first_unit, unit_counts, scored_cells in workspace.map("count", count, panel.partitions):
         counts[first_unit : first_unit + len(unit_counts)] = unit_counts
-        period_rows += scored_periods
+        cell_rows += scored_cells
     training_rows = counts @ split.trains.T
     scored = (training_rows > 0) | (counts == 0) | (not fixed)
-    lone = (period_rows == 1) & time_effects
+    lone = (cell_rows == 1) & time_effects
     dropped = {UNTRAINED: int(counts[~scored].sum()), ALONE: int(lone.sum())}
     dropped = {reason: rows for reason, rows in dropped.items() if rows}
     if sum(dropped.values()) == panel.rows:
-        remedy = "model.time_effects: false" if lone.any() else "model.unit_effects: none"
+        remedy = "model.time_effects: false" if lone.any() else "model.unit_effects: local"
         reasons = "; ".join(f"{rows:,} {reason}" for reason, rows in dropped.items())
         raise DataError(f"No rows are left after folding: {reasons}. Set {remedy}.")
     if (training_rows.sum(axis=0) == 0).any():
@@ -158,28 +175,31 @@ def _count_round(
     held_out = counts * scored
     return Round(
         split=replace(
-            split, scored=None if scored.all() else scored, lone_periods=lone if lone.any() else None
+            split, scored=None if scored.all() else scored, lone_cells=lone if lone.any() else None
         ),
         dropped=dropped,
         unit_block_rows=counts.astype(np.int32),
         unit_count=int(np.count_nonzero(held_out.sum(axis=1))),
-        period_count=int(np.count_nonzero(period_rows * ~lone)),
+        period_count=int((cell_rows * ~lone).reshape(len(panel.period_rows), -1).any(axis=1).sum()),
+        time_cell_rows=cell_rows,
         effect_noise=float((held_out / np.maximum(training_rows, 1)).sum() / held_out.sum())
         if fixed
         else 0.0,
     )
 
 
-def _count_part(partition: Partition, split: Split, fixed: bool, periods: int) -> tuple[int, Floats, Ints]:
-    """The first unit, rows by unit and block, and rows by period among those with a trained unit."""
-    arrays = Reader([], {}, None, 1.0).read(partition.part)
-    unit, period = arrays.unit, arrays.period
+def _count_part(
+    partition: Partition, reader: Reader, split: Split, fixed: bool, cells: int
+) -> tuple[int, Floats, Ints]:
+    """The first unit, rows by unit and block, and rows by time cell among those with a trained unit."""
+    arrays = reader.read(partition.part)
+    unit, time_cell = arrays.unit, arrays.codes[TIME_CELL]
     cell = (unit - unit[0]).astype(np.int64) * split.count + split.block_of(arrays, partition.first_row)
     counts = np.bincount(cell, minlength=int(unit[-1] - unit[0] + 1) * split.count).reshape(-1, split.count)
     untrained = ((counts @ split.trains.T) == 0) & (counts > 0)
     if fixed and untrained.any():
-        period = period[~untrained.ravel()[cell]]
-    return int(unit[0]), counts.astype(float), np.bincount(period, minlength=periods)
+        time_cell = time_cell[~untrained.ravel()[cell]]
+    return int(unit[0]), counts.astype(float), np.bincount(time_cell, minlength=cells)
 
 
 def _layout(panel: Panel, rounds: list[Round]) -> pl.DataFrame:

@@ -4,13 +4,16 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.notices import Notice, name_some
-from orthopanel.design.blocks import BlockSums, Sample
 from orthopanel.design.chance import variance_ratio_limit
 from orthopanel.design.dictionary import Dictionary
+from orthopanel.design.sample import Sample
 from orthopanel.design.splits import Split
+from orthopanel.solvers.least_squares import NEGLIGIBLE
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage.learners.tuning import FoldModel
+from orthopanel.stages.s3_first_stage.linear_folds import CrossProducts
+from orthopanel.stages.s3_first_stage.tables import term_label
 
 # Past this share of the units, their effects are not sparse.
 _SPARSE_SHARE = 1 / 3
@@ -41,43 +44,54 @@ def dense_effect_warnings(models: dict[str, list[FoldModel]], folds: FoldPlan) -
         if many or model.unit_variance_ratio > variance_ratio_limit(units):
             message = (
                 f"Many units have a level of their own in '{name}', where model.unit_effects: sparse assumes "
-                "that few do. Estimates may be biased. Set model.unit_effects: fixed."
+                "that few do. Estimates may be biased. Set model.unit_effects: local."
             )
             return [Notice("unit_structure", message)]
     return []
 
 
-def unseen_level_warnings(
-    sums: BlockSums, split: Split, dictionary: Dictionary, panel: Panel
+def untrained_control_warnings(
+    sums: CrossProducts, split: Split, dictionary: Dictionary, panel: Panel
 ) -> list[Notice]:
-    """A control's level that a fold holds out but never trains on, such as a month in a one-year panel."""
-    design = dictionary.design
-    layout = design.layout
-    offered = np.zeros(layout.size, dtype=bool)
-    offered[design.outcome.penalised] = offered[design.treatments[0].penalised] = True
-    terms = [
-        term
-        for term in layout.terms
-        if not layout.variables[term.variable].columns
-        and len(layout.factors[term.factor].names) == 1
-        and offered[term.start]
-    ]
-    if not terms:
-        return []
-    weights = np.array(
-        [Sample(sums, np.arange(split.count) == block).magnitude for block in range(split.count)]
-    )
-    unseen = weights * (split.trains @ weights == 0)
-    warnings = []
-    for term in terms:
-        grouping = panel.groupings[layout.factors[term.factor].names[0]]
-        by_level = unseen[:, term.start : term.stop].sum(axis=0)
-        if by_level.any():
-            levels = name_some([grouping.labels[level] for level in np.flatnonzero(by_level)])
-            message = (
-                f"For {by_level.sum() / panel.rows:.1%} of the rows, their level of '{grouping.name}' "
-                f"({levels}) never occurs in the fold's training rows, so it is not controlled for. For "
-                "effects of periods set model.time_effects: true; otherwise merge rare levels."
+    """A control that a fold holds out but never sees vary, such as a month in a one-year panel."""
+    design, layout = dictionary.design, dictionary.design.layout
+    held_out, trains = sums.columns.squares, split.trains.astype(float)
+    squares, totals = trains @ held_out, trains @ sums.columns.sums
+    unseen = (squares - totals**2 / squares[:, :1] <= NEGLIGIBLE * squares) * held_out
+    # Where unit and time effects leave nothing of a column, it needs no slope.
+    everything = Sample(sums.blocks, np.ones(split.count, dtype=bool))
+    unseen *= everything.gram.diagonal > NEGLIGIBLE * everything.magnitude
+    listed = {frozenset(control.columns) for control in panel.roles.controls}
+    offered, warnings = np.union1d(design.outcome.penalised, design.treatments[0].penalised), []
+    for term in layout.terms:
+        numbers, labels = layout.variables[term.variable].columns, layout.factors[term.factor].names
+        columns = np.arange(term.start, term.stop)
+        if (
+            frozenset((*numbers, *labels)) not in listed
+            or not unseen[:, columns].any()
+            or term.start not in offered
+        ):
+            continue
+        name, missed = ":".join((*numbers, *labels)), columns[unseen[:, columns].any(axis=0)]
+        if labels:
+            share = unseen[:, columns].sum() / held_out[:, columns].sum()
+            levels = name_some([term_label(term, column, dictionary, panel) for column in missed])
+            problem = (
+                f"For {share:.1%} of '{name}', the level ({levels}) never occurs in the fold's training rows"
             )
-            warnings.append(Notice("unseen_level", message))
+        else:
+            problem = f"'{name}' varies only in periods that are held out together"
+        message = f"{problem}, so it is not controlled for there. {_remedy(name, numbers, labels, panel)}"
+        warnings.append(Notice("unseen_level", message))
     return warnings
+
+
+def _remedy(name: str, numbers: tuple[str, ...], labels: tuple[str, ...], panel: Panel) -> str:
+    if panel.timeline is None or panel.unit_count == 1 or (numbers and labels):
+        return "Merge rare levels, or remove those rows with data.where."
+    cells = [each for each in (*panel.roles.time_cells, *labels) if each != panel.timeline.values.columns[0]]
+    setting = f"[{', '.join(dict.fromkeys(cells))}]" if cells else "true"
+    return (
+        f"If it marks periods, remove '{name}' from the controls and set model.time_effects: {setting}; "
+        "otherwise merge rare levels, or remove those rows with data.where."
+    )

@@ -61,17 +61,17 @@ def fit_first_stage(
     problem = Problem(panel, folds, dictionary, config, workspace, estimators, whole)
     uses_estimators = bool(estimators) or settings.learner in SCIKIT_LEARNERS
     is_linear = not uses_estimators or settings.has_linear_part(given=bool(estimators))
-    notes = list(design.notes) if is_linear else []
-    if is_linear and logit and folds.unit_effects == "fixed":
-        message = "Unit effects inside the logit link are penalised; the outcome's are fixed."
+    notes = [*dictionary.notes, *(design.notes if is_linear else ())]
+    if is_linear and logit and folds.unit_effects in ("local", "fixed"):
+        message = f"Unit effects inside the logit link are penalised; the outcome's are {folds.unit_effects}."
         notes.append(Notice("sparse_effects_in_link", message))
     warnings: list[Notice] = []
-    rounds, fits = [], []
+    rounds, fits, levels = [], [], {}
     for repeat, split in enumerate(each.split for each in folds.rounds):
         fitted, records = FittedRound(), {each.name: [FitRecord()] * split.count for each in design.equations}
         if is_linear:
-            sums = cross_products(problem, split)
-            models = fit_folds(problem, split, sums)
+            sums = cross_products(problem, split, local=dictionary.windows is not None)
+            models = fit_folds(problem, split, sums.blocks)
             fitted = FittedRound(
                 _by_fold(models, "coefficients"),
                 _by_fold(models, "unit_effects"),
@@ -80,7 +80,8 @@ def fit_first_stage(
             records = {name: [model.record for model in each] for name, each in models.items()}
             if repeat == 0:
                 warnings += checks.dense_effect_warnings(models, folds)
-                warnings += checks.unseen_level_warnings(sums, split, dictionary, panel)
+                warnings += checks.untrained_control_warnings(sums, split, dictionary, panel)
+                levels = tables.local_levels(sums.unit_means, fitted.coefficients, design, folds)
         if uses_estimators:
             fitted, stalled = fit_estimators(problem, repeat, fitted)
             for name, fold in stalled:
@@ -96,7 +97,7 @@ def fit_first_stage(
         fits=fit_table,
         coefficients=tables.coefficient_table(coefficients, dictionary, panel),
         one_stage=tables.one_stage_table(coefficients, dictionary, panel.roles.treatments),
-        unit_effects=tables.unit_effect_table(rounds[0].unit_effects, panel),
+        unit_effects=tables.unit_effect_table(levels | rounds[0].unit_effects, panel),
         notes=notes,
         warnings=[*warnings, *checks.convergence_warnings(fit_table, uses_estimators)],
     )

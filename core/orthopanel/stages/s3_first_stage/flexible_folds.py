@@ -41,10 +41,17 @@ def fit_estimators(
     )
     block, rows = split.block_of(arrays, 0), whole.rows(problem.dictionary.design.layout)
 
+    spells = problem.dictionary.windows.spells(arrays) if problem.dictionary.windows else None
+
     def means_of(fold: int) -> Means:
         training = split.trains[fold][block]
         return Means(
-            arrays, training, panel.unit_count, folds.unit_effects, problem.config.model.time_effects
+            arrays,
+            training,
+            panel.unit_count,
+            folds.unit_effects,
+            bool(problem.config.model.time_effects),
+            spells,
         )
 
     def fit_fold(fold: int) -> dict[str, Learnt]:
@@ -102,12 +109,14 @@ def _linear_residuals(
     for equation in design.equations:
         name = equation.name
         index = design.layout.predict(rows, linear.coefficients[name][fold])
-        if linear.unit_effects:
+        if name in linear.unit_effects:
             index += linear.unit_effects[name][fold][arrays.unit]
         residuals[name] = arrays.numbers[name] - equation.prediction(
             index, logit and equation is not design.outcome
         )
-    return residuals
+    windows = problem.dictionary.windows
+    spells = windows and windows.spells(arrays)
+    return {name: spells.within(each) for name, each in residuals.items()} if spells else residuals
 
 
 def _task(problem: Problem, target: str, role: Literal["treatment", "outcome"], alone: bool) -> Task:
@@ -118,6 +127,7 @@ def _task(problem: Problem, target: str, role: Literal["treatment", "outcome"], 
     controls = [c.columns for c in offered if (c.in_treatment if role == "treatment" else c.in_outcome)]
     # The learner finds interactions with categories itself.
     numeric = [[name for name in columns if name in panel.spreads] for columns in controls]
+    numeric += [[history.name] for history in problem.dictionary.histories]
     classify = alone and role == "treatment" and settings.treatment_link == "logit"
     if given and classify and not hasattr(given[role], "predict_proba"):
         raise ConfigError("first_stage.treatment_link: logit needs a treatment learner with predict_proba.")

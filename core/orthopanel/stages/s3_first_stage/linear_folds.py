@@ -1,26 +1,41 @@
 """The linear first stage of one round: one pass for the cross-products, then every fold from them."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
+from scipy import sparse
 
 from orthopanel.config import limits
-from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks, sum_blocks
-from orthopanel.design.dictionary import Dictionary, Equation
+from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks
+from orthopanel.design.dictionary import Dictionary
+from orthopanel.design.local_effects import spell_means, within_matrix
 from orthopanel.design.reader import Partition
 from orthopanel.design.splits import Split
+from orthopanel.design.windows import Spells
 from orthopanel.errors import DataError
+from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
 from orthopanel.stages.s3_first_stage.learners.tuning import FoldFitter, FoldModel
 from orthopanel.stages.s3_first_stage.problem import Problem
+from orthopanel.stages.s3_first_stage.sums import ColumnSums, finish_sums, sum_rows
 
 # Below this many stored unit sums or columns, threads cost more than they save.
 _THREADED_SUMS = 200_000
 _THREADED_COLUMNS = 1_000
 
 
-def cross_products(problem: Problem, split: Split) -> BlockSums:
-    """Σ w · x x′ for each block, and Σ w · x for each unit in each block."""
+@dataclass(frozen=True)
+class CrossProducts:
+    blocks: BlockSums
+    columns: ColumnSums
+    # Under local effects, units × columns: the means over all of a unit's rows.
+    unit_means: sparse.csr_array | None
+
+
+def cross_products(problem: Problem, split: Split, local: bool) -> CrossProducts:
+    """Σ w · x x′ for each block, in one pass."""
     panel, dictionary, workspace = problem.panel, problem.dictionary, problem.workspace
     layout, outcome = dictionary.design.layout, dictionary.design.outcome
     remedy = "Use fewer controls, a lower folds.count, or model.group_slopes: false."
@@ -34,43 +49,70 @@ def cross_products(problem: Problem, split: Split) -> BlockSums:
     purpose = f"A first stage with {layout.size:,} columns and {units:,} unit effects"
     workspace.require_memory(dictionary.first_stage_bytes + 40.0 * dense * layout.size, purpose, remedy)
     keep_rows = keeps_rows(layout, panel.rows, split.count)
-    accumulate = partial(_sum_part, dictionary, split, units > 0, keep_rows)
-    return merge_blocks(workspace.map("cross-products", accumulate, panel.partitions), panel.unit_count)
+    accumulate = partial(_sum_part, dictionary, split, local, units > 0, keep_rows)
+    columns: list[ColumnSums] = []
+    unit_means = []
+
+    def blocks() -> Iterator[tuple[int, BlockSums]]:
+        outputs = workspace.map("cross-products", accumulate, panel.partitions)
+        for partition, part in zip(panel.partitions, outputs, strict=True):
+            columns[:] = [reduce(add, [*columns, part.columns])]
+            unit_means.append(part.unit_means)
+            yield partition.units.start, part.blocks
+
+    sums = finish_sums(merge_blocks(blocks(), panel.unit_count), columns[0], dictionary.design, local)
+    return CrossProducts(sums, columns[0], sparse.vstack(unit_means, format="csr") if local else None)
 
 
 def _sum_part(
-    dictionary: Dictionary, split: Split, by_unit: bool, keep_rows: bool, partition: Partition
-) -> tuple[int, BlockSums]:
+    dictionary: Dictionary, split: Split, local: bool, by_unit: bool, keep_rows: bool, partition: Partition
+) -> CrossProducts:
     arrays, layout = dictionary.read(partition.part), dictionary.design.layout
+    rows, block = arrays.rows(layout), split.block_of(arrays, partition.first_row)
     unit = arrays.unit - partition.units.start if by_unit else None
-    block = split.block_of(arrays, partition.first_row)
-    sums = sum_blocks(layout, arrays.rows(layout), arrays.weight, block, split.count, unit, keep_rows)
-    return partition.units.start, sums
+    spells = dictionary.windows.spells(arrays) if local and dictionary.windows else None
+    sums, columns = sum_rows(layout, rows, arrays.weight, block, split.count, spells, unit, keep_rows)
+    return CrossProducts(sums, columns, spell_means(layout, rows, Spells.of(arrays))[0] if local else None)
 
 
 def fit_folds(problem: Problem, split: Split, sums: BlockSums) -> dict[str, list[FoldModel]]:
     """For each equation, its model in each fold."""
     design, settings, whole = problem.dictionary.design, problem.config.first_stage, problem.whole
-    make_fitter = partial(
-        FoldFitter, sums, design, settings, problem.folds.unit_effects, split.trains, problem.panel.unit_count
-    )
-    fit_treatment: Callable[[FoldFitter, Equation], FoldModel] = FoldFitter.fit
-    if whole is not None and (settings.treatment_link == "logit" or settings.learner == "glmnet"):
-        rows, block = whole.rows(design.layout), split.block_of(whole, 0)
-        if settings.treatment_link == "logit":
-            from orthopanel.stages.s3_first_stage.learners.logistic import fit_logistic
+    windows, unit_effects = problem.dictionary.windows, problem.folds.unit_effects
+    make_model: Callable[..., LinearModel] = LinearModel
+    if whole is not None and settings.learner == "glmnet":
+        from orthopanel.stages.s3_first_stage.learners.glmnet import GlmnetModel
 
-            fit_treatment = partial(fit_logistic, arrays=whole, rows=rows, block=block)
-        else:
-            from orthopanel.stages.s3_first_stage.learners.glmnet import GlmnetModel
+        rows, weight = whole.rows(design.layout), whole.weighted(np.ones(whole.count))
+        matrix = (
+            within_matrix(design.layout, rows, windows.spells(whole))
+            if windows
+            else design.layout.matrix(rows)
+        )
+        matrix = matrix if sums.time_effects is None else matrix - matrix @ sums.time_effects
+        make_model = partial(
+            GlmnetModel, matrix=matrix, unit=whole.unit, weight=weight, block=split.block_of(whole, 0)
+        )
 
-            matrix, weight = design.layout.matrix(rows), whole.weighted(np.ones(whole.count))
-            model = partial(GlmnetModel, matrix=matrix, unit=whole.unit, weight=weight, block=block)
-            make_fitter = partial(make_fitter, make_model=model)
+    def fitter_on(sums: BlockSums, unit_effects: str, fold: int) -> FoldFitter:
+        return FoldFitter(
+            sums, design, settings, unit_effects, split.trains, problem.panel.unit_count, fold, make_model
+        )
+
+    in_link = None
+    if whole is not None and settings.treatment_link == "logit":
+        from orthopanel.stages.s3_first_stage.learners.logistic import fit_logistic
+
+        in_link = partial(
+            fit_logistic, arrays=whole, rows=whole.rows(design.layout), block=split.block_of(whole, 0)
+        )
+        # No mean can be removed inside a link, so there units have penalised effects.
+        raw = cross_products(problem, split, local=False).blocks if windows else sums
 
     def fit_fold(fold: int) -> dict[str, FoldModel]:
-        fitter = make_fitter(fold)
-        models = {equation.name: fit_treatment(fitter, equation) for equation in design.treatments}
+        fitter = fitter_on(sums, "none" if windows else unit_effects, fold)
+        fit_treatment = partial(in_link, fitter_on(raw, unit_effects, fold)) if in_link else fitter.fit
+        models = {equation.name: fit_treatment(equation) for equation in design.treatments}
         return models | {design.outcome.name: fitter.fit(design.outcome)}
 
     many_sums = sums.unit_sums is not None and sums.unit_sums.nnz > _THREADED_SUMS

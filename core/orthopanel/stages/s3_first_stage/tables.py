@@ -2,13 +2,16 @@
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from orthopanel._base.arrays import Floats
-from orthopanel.data.columns.keys import PERIOD
-from orthopanel.design.dictionary import Dictionary
+from orthopanel.design.dictionary import Dictionary, FirstStageDesign
 from orthopanel.design.layout import Term
+from orthopanel.design.reader import TIME_CELL
 from orthopanel.design.targets import MAIN_EFFECT
+from orthopanel.solvers.gram import residual_weights
 from orthopanel.stages.s1_panel import Panel
+from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage.learners.tuning import FitRecord
 
 _FIT_KEYS = {"repeat": pl.Int64(), "fold": pl.Int64(), "equation": pl.String()}
@@ -39,7 +42,7 @@ def coefficient_table(
     used, place = np.unique(column, return_inverse=True)
     terms = dictionary.design.layout.terms
     owner = np.searchsorted([term.stop for term in terms], used, side="right")
-    labels = [_label(terms[t], int(c), dictionary, panel) for t, c in zip(owner, used, strict=True)]
+    labels = [term_label(terms[t], int(c), dictionary, panel) for t, c in zip(owner, used, strict=True)]
     return pl.DataFrame(
         {
             "repeat": repeat,
@@ -81,6 +84,23 @@ def one_stage_table(
     return pl.DataFrame(dict(zip(schema, [*columns, beta[..., coded].ravel()], strict=True)))
 
 
+def local_levels(
+    unit_means: sparse.csr_array | None,
+    coefficients: dict[str, Floats],
+    design: FirstStageDesign,
+    folds: FoldPlan,
+) -> dict[str, Floats]:
+    """1 × units for each equation: a unit's local effects, averaged over its rows and the folds."""
+    if unit_means is None:
+        return {}
+    in_use = folds.rounds[0].unit_block_rows.sum(axis=1) > 0
+    levels = {equation.name: np.zeros((1, len(in_use))) for equation in design.equations}
+    for equation in design.equations:
+        weights = residual_weights(coefficients[equation.name].mean(axis=0), equation.target)
+        levels[equation.name][0, in_use] = unit_means @ weights
+    return levels
+
+
 def unit_effect_table(effects: dict[str, Floats], panel: Panel) -> pl.DataFrame:
     """Each unit's effect in the base equations, averaged over folds."""
     if not effects or panel.units is None:
@@ -89,13 +109,19 @@ def unit_effect_table(effects: dict[str, Floats], panel: Panel) -> pl.DataFrame:
     return panel.units.with_columns(pl.Series(f"{name}_effect", effects[name].mean(axis=0)) for name in names)
 
 
-def _label(term: Term, column: int, dictionary: Dictionary, panel: Panel) -> str:
+def term_label(term: Term, column: int, dictionary: Dictionary, panel: Panel) -> str:
+    """A column's name, such as `x:group=b`."""
     layout = dictionary.design.layout
     factor, pieces = layout.factors[term.factor], list(layout.variables[term.variable].columns)
     levels = np.unravel_index(column - term.start, factor.sizes) if factor.names else ()
     for name, level in zip(factor.names, levels, strict=True):
-        if name == PERIOD and panel.timeline:
-            pieces.append(f"{panel.timeline.values.columns[0]}={panel.timeline.labels[level]}")
+        if name == TIME_CELL and panel.timeline:
+            period, *cell = np.unravel_index(level, panel.time_cell_shape)
+            pieces += [
+                f"{by}={panel.groupings[by].labels[c]}"
+                for by, c in zip(panel.roles.time_cells, cell, strict=True)
+            ]
+            pieces.append(f"{panel.timeline.values.columns[0]}={panel.timeline.labels[period]}")
         else:
             pieces.append(f"{name}={panel.groupings[name].labels[level]}")
     return ":".join(pieces) or "(intercept)"

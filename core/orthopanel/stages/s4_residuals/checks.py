@@ -1,69 +1,43 @@
 """How well the first stage predicts held-out rows, and how much treatment variation it leaves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from orthopanel._base.arrays import Additive, Flags, Floats, Ints
+from orthopanel._base.arrays import Flags, Floats
 from orthopanel._base.notices import Notice, name_some
-from orthopanel.data.columns.groupings import Grouping
-from orthopanel.design.dictionary import Equation
-from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.modifiers import Modifiers
-from orthopanel.stages.s4_residuals.predicting import HeldOutRows
+from orthopanel.stages.s4_residuals.sums import PROBABILITY_BINS, ResidualSums
 
-_PROBABILITY_BINS = 1000
 _EXTREME_PROBABILITY = 0.01
 _EXTREME_SHARE = 0.10
 _LITTLE_VARIATION = 0.02
 _NEARLY_FITTED = 0.999
+# Up to three units stand for a group when they carry this share of its estimate, at this multiple of
+# their share of its rows.
+_CARRIED_SHARE = 0.4
+_CARRIED_MULTIPLE = 3.0
 
 
 @dataclass(frozen=True)
-class ResidualSums(Additive):
-    """One equation's weighted sums."""
+class Levels:
+    """One treatment's rows of the effects table: all rows, then each level."""
 
-    # By fold.
-    weight: Floats
-    target_sum: Floats
-    target_square: Floats
-    residual_square: Floats
-    # (All rows, then for a treatment each level) × folds: Σ w, and Σ w · residual².
-    level_weight: Floats
-    level_square: Floats
-    # Rows in each bin of the predicted probability.
-    probability_counts: Ints
+    treatment: str
+    position: int
+    modifiers: Modifiers
+    # Those without an effect, of which nothing more is said.
+    dead: Flags
 
-    def variation(self) -> float:
-        """Σ w (target − its mean)²."""
-        return float(self.target_square.sum() - self.target_sum.sum() ** 2 / self.weight.sum())
-
-    def r_squared(self) -> float:
-        """1 − Σ w · residual² / variation."""
-        return float(1 - self.residual_square.sum() / max(self.variation(), 1e-300))
-
-
-def sum_residuals(
-    rows: HeldOutRows, equation: Equation, folds: int, groupings: list[Grouping], is_probability: bool
-) -> ResidualSums:
-    """The products of (1, residual, target) by fold, and of the first two by level and fold."""
-    arrays, fold = rows.arrays, rows.fold.astype(np.int32)
-
-    def products(values: Floats, group: Ints, groups: int) -> Floats:
-        out, every = np.zeros((groups, len(values), len(values))), np.arange(len(values))
-        add_grouped_products(out, group, arrays.weighted(values), every, values, every, True)
-        return out
-
-    target, residual = arrays.numbers[equation.name], rows.residuals[equation.name]
-    series = np.array([np.ones(arrays.count), residual, target - equation.centre])
-    table = products(series, fold, folds)
-    levels = [products(series[:2], arrays.codes[g.name] * folds + fold, g.size * folds) for g in groupings]
-    by_level = np.concatenate([table[:, :2, :2], *levels]).reshape(-1, folds, 2, 2)
-    probabilities = np.clip(target - residual, 0, 1) if is_probability else np.zeros(0)
-    counts = np.histogram(probabilities, _PROBABILITY_BINS, (0, 1))[0]
-    by_fold = table[:, 0, 0], table[:, 0, 2], table[:, 2, 2], table[:, 1, 1]
-    return ResidualSums(*by_fold, by_level[..., 0, 0], by_level[..., 1, 1], counts)
+    def warnings(self, code: str, chosen: Flags, message: Callable[[str], str]) -> list[Notice]:
+        """One warning for the chosen levels, if there are any. `message` is given their names."""
+        rows = np.flatnonzero(chosen & ~self.dead)
+        if len(rows) == 0:
+            return []
+        names = "all rows" if rows[0] == 0 else name_some([self.modifiers.terms[row] for row in rows])
+        return [Notice(code, message(names), tuple((rows + self.position * len(chosen)).tolist()))]
 
 
 def held_out_table(rounds: list[dict[str, ResidualSums]]) -> pl.DataFrame:
@@ -84,14 +58,14 @@ def held_out_table(rounds: list[dict[str, ResidualSums]]) -> pl.DataFrame:
 
 def overlap(treatment: str, sums: ResidualSums) -> dict[str, float | str]:
     """Held-out probabilities of treatment, to the nearest thousandth."""
-    edge, counts = round(_EXTREME_PROBABILITY * _PROBABILITY_BINS), sums.probability_counts
+    edge, counts = round(_EXTREME_PROBABILITY * PROBABILITY_BINS), sums.probability_counts
     shares, filled = counts / counts.sum(), np.flatnonzero(counts)
-    quantiles = (np.searchsorted(np.cumsum(shares), [0.05, 0.5, 0.95]) + 0.5) / _PROBABILITY_BINS
+    quantiles = (np.searchsorted(np.cumsum(shares), [0.05, 0.5, 0.95]) + 0.5) / PROBABILITY_BINS
     return {
         "treatment": treatment,
-        "lowest": float(filled[0] / _PROBABILITY_BINS),
+        "lowest": float(filled[0] / PROBABILITY_BINS),
         **dict(zip(("quantile_05", "median", "quantile_95"), quantiles.tolist(), strict=True)),
-        "highest": float((filled[-1] + 1) / _PROBABILITY_BINS),
+        "highest": float((filled[-1] + 1) / PROBABILITY_BINS),
         "extreme_share": float(shares[:edge].sum() + shares[-edge:].sum()),
     }
 
@@ -108,34 +82,56 @@ def poor_fit_warnings(r_squared: dict[str, float], rows: float, effect_noise: fl
     ]
 
 
-def variation_warnings(
-    name: str, sums: ResidualSums, modifiers: Modifiers, dead: Flags, relative_noise: Floats, time_folds: bool
-) -> list[Notice]:
-    """The levels in which Σ w · V̂² is small, or lies mostly in one time block."""
-    labels, warnings = ["all rows", *modifiers.terms[1 : modifiers.first_continuous]], []
-    squares, weight = sums.level_square, sums.level_weight.sum(axis=1)
-    total = squares.sum(axis=1)
-    usual = weight * total[0] / weight[0]
-    little = ~dead & ((total < _LITTLE_VARIATION * usual) | (relative_noise < _LITTLE_VARIATION))
+def little_variation_warnings(levels: Levels, sums: ResidualSums, relative_noise: Floats) -> list[Notice]:
+    """The levels in which the mean of w · V̂² is a small share of the usual."""
+    total, weight = sums.level_square.sum(axis=1), sums.level_weight.sum(axis=1)
+    little = (total < _LITTLE_VARIATION * weight * total[0] / weight[0]) | (
+        relative_noise < _LITTLE_VARIATION
+    )
     little[0] = sums.r_squared() > _NEARLY_FITTED
-    if little.any():
-        message = (
-            f"Little variation in '{name}' is left after the controls in {_named(labels, little)}, so "
-            "those effects are imprecise and easily biased. Merge groups in model.heterogeneity, or "
-            "check model.controls."
-        )
-        warnings.append(Notice("little_treatment_variation", message))
-    busiest = squares.argmax(axis=1)
-    row_share = sums.level_weight[np.arange(len(busiest)), busiest] / np.maximum(weight, 1e-300)
-    bunched = ~dead & (squares.max(axis=1) > np.maximum(0.6, 2.5 * row_share) * total) & (weight >= 50)
-    if time_folds and bunched.any():
-        message = (
-            f"'{name}' varies in few periods: one time block holds most of its variation in "
-            f"{_named(labels, bunched)}. Anything else that happened then is confounded with it. Add "
-            "periods, or controls for that time in model.controls."
-        )
-        warnings.append(Notice("treatment_varies_in_few_periods", message))
-    return warnings
+    return levels.warnings(
+        "little_treatment_variation",
+        little,
+        lambda names: (
+            f"Little variation in '{levels.treatment}' is left after the controls in {names}, so those "
+            "effects are imprecise and easily biased. Merge groups in model.heterogeneity, or check "
+            "model.controls."
+        ),
+    )
+
+
+def few_period_warnings(levels: Levels, sums: ResidualSums) -> list[Notice]:
+    """The levels in which one time block holds most of Σ w · V̂², far beyond its share of the rows."""
+    squares, weight = sums.level_square, sums.level_weight.sum(axis=1)
+    row_share = sums.level_weight[np.arange(len(weight)), squares.argmax(axis=1)] / np.maximum(weight, 1e-300)
+    bunched = (squares.max(axis=1) > np.maximum(0.6, 2.5 * row_share) * squares.sum(axis=1)) & (weight >= 50)
+    return levels.warnings(
+        "treatment_varies_in_few_periods",
+        bunched,
+        lambda names: (
+            f"'{levels.treatment}' varies in few periods: one time block holds most of its variation in "
+            f"{names}. Anything else that happened then is confounded with it. Add periods, or controls "
+            "for that time in model.controls."
+        ),
+    )
+
+
+def few_unit_warnings(levels: Levels, sums: ResidualSums) -> list[Notice]:
+    """Within a group, a unit's share of the estimate is its share of Σ w · V̂²."""
+    carried = sums.leading.square.cumsum(axis=1) / np.maximum(sums.level_square.sum(axis=1), 1e-300)[:, None]
+    rows = sums.leading.weight.cumsum(axis=1) / np.maximum(sums.level_weight.sum(axis=1), 1e-300)[:, None]
+    carried *= (carried > np.maximum(_CARRIED_SHARE, _CARRIED_MULTIPLE * rows)) & ~levels.dead[:, None]
+    level, count = np.unravel_index(carried.argmax(), carried.shape)
+    return levels.warnings(
+        "few_units",
+        carried.any(axis=1),
+        lambda names: (
+            f"Units count by how much '{levels.treatment}' varies in them, and a few carry the effect for "
+            f"{names}: in the worst case, {count + 1} with {rows[level, count]:.0%} of the rows carry "
+            f"{carried[level, count]:.0%} of the estimate. It describes them more than their group. Use "
+            "finer groups to tell them apart."
+        ),
+    )
 
 
 def overlap_warnings(overlaps: list[dict[str, float | str]]) -> list[Notice]:
@@ -147,7 +143,3 @@ def overlap_warnings(overlaps: list[dict[str, float | str]]) -> list[Notice]:
     )
     poor = [each for each in overlaps if float(each["extreme_share"]) > _EXTREME_SHARE]
     return [Notice("poor_overlap", message.format(**each)) for each in poor]
-
-
-def _named(labels: list[str], chosen: Flags) -> str:
-    return labels[0] if chosen[0] else name_some([labels[position] for position in np.flatnonzero(chosen)])

@@ -12,6 +12,7 @@ from orthopanel._base.notices import Notice
 from orthopanel.data.columns.keys import ROW
 from orthopanel.design.dictionary import FITTED, residual_column
 from orthopanel.design.moment import ResidualPartition
+from orthopanel.design.reader import TIME_CELL
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, PartStore, Workspace
 from orthopanel.stages.s1_panel import Panel
@@ -19,6 +20,7 @@ from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage import FirstStageFit
 from orthopanel.stages.s4_residuals import checks
 from orthopanel.stages.s4_residuals.predicting import Job, Predictor
+from orthopanel.stages.s4_residuals.sums import ResidualSums, sum_residuals
 
 # Residuals with less than this share of the variance are rounding noise.
 _VANISHED = 1e-12
@@ -48,7 +50,7 @@ class Residuals:
 def compute_residuals(
     panel: Panel, folds: FoldPlan, first_stage: FirstStageFit, time_effects: bool, workspace: Workspace
 ) -> Residuals:
-    """V̂ and Ỹ. With time effects, each period's mean of V̂ and of Y − Ê[Y | P, X] is removed as well."""
+    """V̂ and Ỹ. With time effects, each time cell's mean of V̂ and of Y − Ê[Y | P, X] is removed as well."""
     dictionary, treatments = first_stage.dictionary, panel.roles.treatments
     rounds, sums = [], []
     for repeat, (each, fitted) in enumerate(zip(folds.rounds, first_stage.rounds, strict=True)):
@@ -63,11 +65,12 @@ def compute_residuals(
         ]
         predictor = Predictor(dictionary, each.split, fitted.coefficients, first_stage.logit)
         names = [equation.name for equation in dictionary.design.equations]
-        if time_effects:
-            by_period = partial(_sum_by_period, predictor, len(panel.period_rows))
+        # Beside local effects, the linear equations have time effects for the held-out periods too.
+        if time_effects and (dictionary.windows is None or fitted.predictions):
+            by_period = partial(_sum_by_time_cell, predictor, len(each.time_cell_rows))
             weight, *totals = np.sum(list(workspace.map("time effects", by_period, jobs)), axis=0)
             means = np.array(totals) / np.where(weight > 0, weight, 1.0)
-            predictor = replace(predictor, period_effects=dict(zip(names, means, strict=True)))
+            predictor = replace(predictor, time_effects=dict(zip(names, means, strict=True)))
         times, prefix = (
             panel.timeline.values if panel.timeline else None,
             f"repeat-{repeat}/" if repeat else "",
@@ -97,12 +100,13 @@ def compute_residuals(
     overlap = [checks.overlap(name, total[name]) for name in treatments if first_stage.logit]
     first = folds.rounds[0]
     warnings = checks.poor_fit_warnings(
-        r_squared, total[panel.roles.outcome].weight.sum(), first.effect_noise
+        r_squared, total[panel.roles.outcome].weight.sum(), dictionary.effect_noise
     )
-    for name, reasons, noise in zip(treatments, groups, dictionary.relative_noise, strict=True):
-        warnings += checks.variation_warnings(
-            name, total[name], dictionary.modifiers, reasons > 0, noise, first.split.scheme == "nlo"
-        )
+    for position, name in enumerate(treatments):
+        levels = checks.Levels(name, position, dictionary.modifiers, groups[position] > 0)
+        warnings += checks.little_variation_warnings(levels, total[name], dictionary.relative_noise[position])
+        warnings += checks.few_period_warnings(levels, total[name]) if first.split.scheme == "nlo" else []
+        warnings += checks.few_unit_warnings(levels, total[name])
     return Residuals(
         rounds=rounds,
         unusable=unusable,
@@ -114,11 +118,13 @@ def compute_residuals(
     )
 
 
-def _sum_by_period(predictor: Predictor, periods: int, job: Job) -> Floats:
-    """Each period's weight, then its sum of each equation's residuals."""
+def _sum_by_time_cell(predictor: Predictor, cells: int, job: Job) -> Floats:
+    """Each time cell's weight, then its sum of each equation's residuals."""
     rows = predictor.residuals(job, actual_treatment=True)
     arrays, series = rows.arrays, [np.ones(rows.arrays.count), *rows.residuals.values()]
-    return np.array([np.bincount(arrays.period, arrays.weighted(values), periods) for values in series])
+    return np.array(
+        [np.bincount(arrays.codes[TIME_CELL], arrays.weighted(values), cells) for values in series]
+    )
 
 
 def _write_part(
@@ -128,7 +134,7 @@ def _write_part(
     store: PartStore,
     prefix: str,
     job: Job,
-) -> tuple[Part, dict[str, checks.ResidualSums]]:
+) -> tuple[Part, dict[str, ResidualSums]]:
     rows, partition, dictionary = predictor.residuals(job), job.partition, predictor.dictionary
     keys = [] if job.units is None else job.units[rows.arrays.unit - partition.units.start].get_columns()
     ours = [pl.Series("fold", rows.fold, pl.Int32)]
@@ -142,12 +148,10 @@ def _write_part(
     taken = {column.name for column in ours}
     frame = pl.DataFrame([*(key.alias(f"{key.name}_") if key.name in taken else key for key in keys), *ours])
     part = store.put(f"{prefix}part-{partition.number:05d}", frame.sort("row") if times is None else frame)
-    sums = {}
-    for equation in dictionary.design.equations:
-        is_treatment = equation.name in treatments
-        groupings = dictionary.modifiers.groupings if is_treatment else []
-        is_probability = predictor.logit and is_treatment
-        sums[equation.name] = checks.sum_residuals(
-            rows, equation, predictor.split.count, groupings, is_probability
+    sums = {
+        each.name: sum_residuals(
+            rows, each, predictor.split.count, dictionary.modifiers if each.name in treatments else None
         )
+        for each in dictionary.design.equations
+    }
     return part, sums

@@ -6,10 +6,13 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel.design.dictionary import Dictionary
-from orthopanel.design.reader import Arrays, Partition
+from orthopanel.design.dictionary import Dictionary, Equation, FirstStageDesign
+from orthopanel.design.local_effects import spell_means
+from orthopanel.design.reader import TIME_CELL, Arrays, Partition
 from orthopanel.design.splits import Split
+from orthopanel.design.windows import Spells
 from orthopanel.runtime.workspace import Part
+from orthopanel.solvers.gram import residual_weights
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class HeldOutRows:
     # Which of the partition's rows these are; None when all.
     keep: Flags | None
     residuals: dict[str, Floats]
+    # Of each treatment, under the logit link.
+    probabilities: dict[str, Floats]
 
 
 @dataclass(frozen=True)
@@ -39,30 +44,80 @@ class Predictor:
     coefficients: dict[str, Floats]
     logit: bool
     # By equation, once they are known.
-    period_effects: dict[str, Floats] = field(default_factory=dict)
+    time_effects: dict[str, Floats] = field(default_factory=dict)
 
     def residuals(self, job: Job, actual_treatment: bool = False) -> HeldOutRows:
         """Each target less its prediction. The outcome's is at p̂, or with `actual_treatment` at P."""
         design, partition = self.dictionary.design, job.partition
-        arrays, fold, keep = self.split.held_out(self.dictionary.read(partition.part), partition.first_row)
+        arrays, windows = self.dictionary.read(partition.part), self.dictionary.windows
+        fold, spells = (
+            self.split.block_of(arrays, partition.first_row),
+            windows.spells(arrays) if windows else None,
+        )
         residuals = {equation.name: arrays.numbers[equation.name].copy() for equation in design.equations}
-        for name, effects in self.period_effects.items():
-            residuals[name] -= effects[arrays.period]
+        for name, effects in self.time_effects.items():
+            residuals[name] -= effects[arrays.codes[TIME_CELL]]
         for column in job.predictions.load().iter_columns() if job.predictions else ():
-            residuals[column.name] -= column.to_numpy() if keep is None else column.to_numpy()[keep]
-        if not self.coefficients:
-            return HeldOutRows(arrays, fold, keep, residuals)
-        rows, units = arrays.rows(design.layout), partition.units
-        cell = fold.astype(np.int64) * (units.stop - units.start) + (arrays.unit - units.start)
-        for equation in design.equations:
-            is_outcome = equation is design.outcome
-            if is_outcome and not actual_treatment:
-                fitted = {e.name: arrays.numbers[e.name] - residuals[e.name] for e in design.treatments}
-                for values, variable in zip(rows.values, design.layout.variables, strict=True):
-                    if not fitted.keys().isdisjoint(variable.columns):
-                        variable.fill(values, arrays.numbers | fitted)
-            index = design.layout.predict(rows, self.coefficients[equation.name], fold)
-            if job.unit_effects:
-                index += job.unit_effects[equation.name].take(cell)
-            residuals[equation.name] -= equation.prediction(index, self.logit and not is_outcome)
-        return HeldOutRows(arrays, fold, keep, residuals)
+            residuals[column.name] -= column.to_numpy()
+        linear = (
+            _LinearPart(design, self.coefficients, job, arrays, fold, spells) if self.coefficients else None
+        )
+        probabilities = {}
+        for equation in design.treatments:
+            name = equation.name
+            residuals[name] -= linear.predict(equation, self.logit) if linear else 0.0
+            if self.logit:
+                probabilities[name] = arrays.numbers[name] - residuals[name]
+                # A link holds no local effects, so they leave its residual instead.
+                residuals[name] = spells.within(residuals[name]) if spells else residuals[name]
+        if linear:
+            if not actual_treatment:
+                linear.move_treatments(
+                    {e.name: arrays.numbers[e.name] - residuals[e.name] for e in design.treatments}
+                )
+            residuals[design.outcome.name] -= linear.predict(design.outcome, False)
+        arrays, fold, keep = self.split.held_out(arrays, partition.first_row)
+
+        def kept_of(columns: dict[str, Floats]) -> dict[str, Floats]:
+            return columns if keep is None else {name: each[keep] for name, each in columns.items()}
+
+        return HeldOutRows(arrays, fold, keep, kept_of(residuals), kept_of(probabilities))
+
+
+class _LinearPart:
+    """The linear equations' predictions for one partition, each row by its own fold's coefficients."""
+
+    def __init__(
+        self,
+        design: FirstStageDesign,
+        coefficients: dict[str, Floats],
+        job: Job,
+        arrays: Arrays,
+        fold: Ints,
+        spells: Spells | None,
+    ) -> None:
+        self._layout, self._coefficients, self._job = design.layout, coefficients, job
+        self._arrays, self._fold, self._spells = arrays, fold, spells
+        self._rows = arrays.rows(design.layout)
+        self._means = spell_means(design.layout, self._rows, spells) if spells else []
+
+    def move_treatments(self, values: dict[str, Floats]) -> None:
+        """Predicts at these treatments from here on. Local effects stay those of the actual ones."""
+        for out, variable in zip(self._rows.values, self._layout.variables, strict=True):
+            if not values.keys().isdisjoint(variable.columns):
+                variable.fill(out, self._arrays.numbers | values)
+
+    def predict(self, equation: Equation, is_probability: bool) -> Floats:
+        """x′θ + ξ. A local ξ is the spell's mean, or line, of the target less x′θ, at this row's θ."""
+        coefficients, fold = self._coefficients[equation.name], self._fold
+        index = self._layout.predict(self._rows, coefficients, fold)
+        if equation.name in self._job.unit_effects:
+            index += self._job.unit_effects[equation.name][
+                fold, self._arrays.unit - self._job.partition.units.start
+            ]
+        elif self._spells:
+            weights = np.column_stack([residual_weights(each, equation.target) for each in coefficients])
+            place = self._spells.codes() * len(coefficients) + fold
+            for shape, means in zip(self._spells.shapes(), self._means, strict=True):
+                index += shape * (means @ weights).take(place)
+        return equation.prediction(index, is_probability)

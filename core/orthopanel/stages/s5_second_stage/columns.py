@@ -41,7 +41,9 @@ def build_moment(panel: Panel, dictionary: Dictionary, residuals: Residuals) -> 
         main_effect_position=main_effect_position,
         equations=equations | {panel.roles.outcome: None},
         unusable=residuals.unusable > 0,
-        reader=panel.reader(modifiers.continuous, modifiers.starts),
+        reader=panel.reader(
+            [*modifiers.continuous, *filter(None, [panel.roles.average_by])], modifiers.starts
+        ),
         in_source_order=panel.timeline is None,
     )
 
@@ -120,11 +122,8 @@ def removal_warnings(
         if gone and t.treatment == MAIN_EFFECT
     ]
     if absorbed:
-        cause = (
-            "Fixed unit effects leave no residual"
-            if folds.unit_effects == "fixed"
-            else "The controls leave no residual"
-        )
+        by_effects = folds.unit_effects in ("local", "fixed")
+        cause = f"The {'unit effects' if by_effects else 'controls'} leave no residual"
         message = (
             f"{cause} of {name_some(absorbed)}, so the group Lasso has no main effect for them and selects "
             "their interactions alone. For modifiers that are constant in time, model.unit_effects: sparse "

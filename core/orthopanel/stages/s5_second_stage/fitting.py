@@ -34,7 +34,7 @@ class SecondStageRound:
     means: MomentMeans
     rows: int
     weight: float
-    # (Σ w·v²)² / Σ (w·v²)² for the first treatment: the number of equal rows that would make Q̂ as precise.
+    # The treatments' least (Σ w·v²)² / Σ (w·v²)²: the number of equal rows that would make Q̂ as precise.
     effective_rows: float
     lasso: Floats
     ols: Floats | None
@@ -48,7 +48,7 @@ class SecondStageFit:
     moment: Moment
     rounds: list[SecondStageRound]
     least_squares: bool
-    # For each treatment, (all rows, then each level) × K: the weighted sum of K over the rows with an effect.
+    # For each treatment, (all rows, then each level) × K: Σ average's weight · K over rows with an effect.
     modifier_sums: list[sparse.csr_array]
     # For all rows, then each level: its rows; and for each treatment, those with an effect.
     group_rows: Ints
@@ -61,8 +61,8 @@ class _Sums(Additive):
     # Of (V, Ỹ).
     products: Floats
     weight: float
-    # Σ (w·v²)² for the first treatment.
-    fourth_powers: float
+    # Σ (w·v²)² for each treatment.
+    fourth_powers: Floats
     modifier_sums: list[sparse.csr_array]
     group_rows: Ints
     live_rows: Ints
@@ -80,9 +80,13 @@ def fit_second_stage(
     moment, rounds, warnings = columns.build_moment(panel, dictionary, residuals), [], []
     for repeat in range(len(folds.rounds)):
         partitions = residuals.partitions(panel, folds, repeat)
-        sum_part = partial(_sum_part, moment, panel.roles.treatments[0])
+        sum_part = partial(_sum_part, moment, panel.roles.treatments, panel.roles.average_by)
         sums = reduce(add, workspace.map("cross-products", sum_part, partitions))
         products, weight, rows = sums.products, sums.weight, int(sums.group_rows[0])
+        if panel.roles.average_by and not sums.modifier_sums[0][0, 0] > 0:
+            raise DataError(
+                f"inference.average_by: '{panel.roles.average_by}' is zero in every row with an effect."
+            )
         identification = columns.usable_columns(
             products, moment, sums.live_rows > 0, panel, dictionary, residuals, rows
         )
@@ -108,13 +112,14 @@ def fit_second_stage(
             first = sums.modifier_sums, sums.group_rows, sums.live_rows
             warnings += columns.removal_warnings(moment, identification, panel, dictionary, residuals, folds)
         gram /= weight
+        squares, varies = products.diagonal()[moment.position[:, 0]], sums.fourth_powers > 0
         rounds.append(
             SecondStageRound(
                 identification=identification,
                 means=MomentMeans(gram, with_outcome / weight),
                 rows=rows,
                 weight=weight,
-                effective_rows=float(products[0, 0] ** 2 / sums.fourth_powers),
+                effective_rows=float(np.min(squares[varies] ** 2 / sums.fourth_powers[varies], initial=rows)),
                 lasso=fit.coefficients[: moment.size],
                 ols=ols,
                 selected=len(fit.selected) + len(roles.free),
@@ -125,7 +130,9 @@ def fit_second_stage(
     return SecondStageFit(moment, rounds, settings.estimator == "ols", *first, warnings)
 
 
-def _sum_part(moment: Moment, treatment: str, partition: ResidualPartition) -> _Sums:
+def _sum_part(
+    moment: Moment, treatments: list[str], average_by: str | None, partition: ResidualPartition
+) -> _Sums:
     rows, modifiers = moment.read(partition), moment.modifiers
     arrays = rows.arrays
     groups: list[tuple[Ints, int]] = [(np.zeros(arrays.count, dtype=np.int32), 1)]
@@ -133,7 +140,8 @@ def _sum_part(moment: Moment, treatment: str, partition: ResidualPartition) -> _
     modifier_rows = arrays.rows(modifiers.layout)
 
     def over(live: Flags | None) -> tuple[sparse.csr_array, Ints]:
-        weight = arrays.weight if live is None else arrays.weighted(live.astype(float))
+        weight = arrays.numbers[average_by] if average_by else arrays.weighted(np.ones(arrays.count))
+        weight = weight if live is None else weight * live
         sums = [group_sums(modifiers.layout, modifier_rows, weight, *group) for group in groups]
         counts = [
             np.bincount(codes if live is None else codes[live], minlength=size) for codes, size in groups
@@ -142,11 +150,11 @@ def _sum_part(moment: Moment, treatment: str, partition: ResidualPartition) -> _
 
     all_sums, all_rows = over(None)
     by_treatment = [(all_sums, all_rows) if live is None else over(live) for live in rows.live]
-    squares = arrays.weighted(rows.first_stage_residual(treatment) ** 2)
+    squares = [arrays.weighted(rows.first_stage_residual(name) ** 2) for name in treatments]
     return _Sums(
         products=dense_products(rows.layout, rows.rows, arrays.weight),
         weight=float(arrays.count if arrays.weight is None else arrays.weight.sum()),
-        fourth_powers=float(squares @ squares),
+        fourth_powers=np.array([each @ each for each in squares]),
         modifier_sums=[sums for sums, _ in by_treatment],
         group_rows=all_rows,
         live_rows=np.array([counts for _, counts in by_treatment]),

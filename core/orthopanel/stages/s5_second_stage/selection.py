@@ -7,8 +7,9 @@ import numpy as np
 
 from orthopanel._base.arrays import Floats
 from orthopanel.config.models import PaperPenalty, SecondStage, ValuePenalty
-from orthopanel.design.blocks import BlockSums, Sample, keeps_rows, merge_blocks, sum_blocks
+from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks, sum_blocks
 from orthopanel.design.moment import Moment, ResidualPartition
+from orthopanel.design.sample import Sample
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.solvers.gram import residual_weights
 from orthopanel.solvers.lasso import LassoFit

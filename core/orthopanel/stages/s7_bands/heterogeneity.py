@@ -76,9 +76,7 @@ def effect_curves(
     modifiers = mapping.modifiers
     first, tables = modifiers.first_continuous, []
     for k, treatment in enumerate(mapping.treatments):
-        adjustment = Adjustment(
-            *(np.minimum(each[k, first:], each[k, 0]) for each in (model.freedom, model.retained))
-        )
+        adjustment = model.adjustment(k)[first:].weakest(model.adjustment(k)[:1])
         chosen = np.flatnonzero(model.known[k, first:] & model.known[k, 0] & adjustment.suffices)
         names = [modifiers.continuous[j] for j in chosen]
         ranges = np.array([_span(spreads[name]) for name in names]).reshape(-1, 2)

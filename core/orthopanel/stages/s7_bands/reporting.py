@@ -31,12 +31,14 @@ from orthopanel.stages.s3_first_stage import FirstStageFit
 from orthopanel.stages.s4_residuals import Residuals
 from orthopanel.stages.s5_second_stage import SecondStageFit
 from orthopanel.stages.s6_debias import Debiased
-from orthopanel.stages.s7_bands.checks.diagnosis import diagnose, effect_warnings
+from orthopanel.stages.s7_bands.checks.diagnosis import diagnose
+from orthopanel.stages.s7_bands.checks.rows import effect_warnings, positive_elasticity_notes, warnings_column
 from orthopanel.stages.s7_bands.earlier import EarlierStages
 from orthopanel.stages.s7_bands.heterogeneity import effect_curves, heterogeneity_tests
 from orthopanel.stages.s7_bands.sensitivity import with_sensitivity
-from orthopanel.stages.s7_bands.variance.assembly import RoundVariance, round_variance
+from orthopanel.stages.s7_bands.variance.assembly import RoundVariance, holds_units, round_variance
 from orthopanel.stages.s7_bands.variance.sums import ScorePass
+from orthopanel.stages.s7_bands.variance.time_dependence import choose_shifts
 
 # With fewer periods, errors clustered by them are too noisy to judge another clustering by.
 _PERIODS_TO_COMPARE = 5
@@ -55,6 +57,7 @@ class Bands:
     heterogeneity_test: list[dict[str, Any]]
     clustering: dict[str, Any]
     diagnostics: dict[str, Any]
+    notes: list[Notice]
     warnings: list[Notice]
 
 
@@ -85,13 +88,17 @@ def make_bands(
     )
     families = _families(mapping, second_stage, config)
     has_units, by_period = first.unit_count > 1, any(dimension.kind == "time" for dimension in dimensions)
+    settings = config.inference
+    over_time = settings.small_sample and settings.time_dependence and not holds_units(dimensions, panel)
     scoring = ScorePass(
         moment=replace(moment, reader=replace(moment.reader, clusters=clusters)),
         dimensions=dimensions,
         treatments=panel.roles.treatments,
         calendar=panel.timeline.numbers if panel.timeline else None,
-        check_units=has_units and panel.timeline is not None and folds.unit_effects != "fixed",
+        check_units=has_units and panel.timeline is not None and folds.unit_effects in ("sparse", "none"),
         check_periods=has_units and not by_period and first.period_count >= _PERIODS_TO_COMPARE,
+        period_places=np.maximum(np.cumsum(panel.period_rows > 0) - 1, 0),
+        shifts=choose_shifts(int(np.count_nonzero(panel.period_rows)) if over_time else 0),
     )
     functionals = sparse.vstack([family.weights for family in families.values()], format="csr")
     group_rows = _group_rows(mapping, families["effects"], panel.roles.hierarchy)
@@ -118,13 +125,18 @@ def make_bands(
         config.inference.sensitivity,
     )
     differences, tests = heterogeneity_tests(mapping, families, adjustments, pooled)
-    model = _effect_model(mapping, families, adjustments, pooled, second_stage, panel)
+    of_rows, notes = effect_warnings(tables["effects"]), positive_elasticity_notes(tables["effects"], config)
+    codes = warnings_column([*residuals.warnings, *of_rows, *notes], tables["effects"].height)
+    model = _effect_model(mapping, families, adjustments, pooled, second_stage, panel, codes)
     autocorrelation, diagnostics, warnings = diagnose(
-        variances, scoring.check_units, families["effects"], tables["effects"]["std_error"][0], panel, folds
+        variances, scoring.check_units, families["effects"], tables["effects"], earlier
+    )
+    diagnostics["time_dependence"] = (
+        float(adjustments["effects"].dependence.max()) if len(scoring.shifts) else None
     )
     diagnostics["fewest_effective_clusters"] = tables["effects"]["effective_clusters"].min()
     return Bands(
-        effects=tables["effects"],
+        effects=tables["effects"].with_columns(codes),
         coefficients=tables["coefficients"],
         contrasts=tables["contrasts"],
         differences=differences,
@@ -135,7 +147,8 @@ def make_bands(
         heterogeneity_test=tests,
         clustering=_describe(dimensions, variances[0], config),
         diagnostics=diagnostics,
-        warnings=[*effect_warnings(tables["effects"]), *warnings],
+        notes=notes,
+        warnings=[*of_rows, *warnings],
     )
 
 
@@ -187,6 +200,7 @@ def _effect_model(
     pooled: Pooled,
     second_stage: SecondStageFit,
     panel: Panel,
+    warnings: pl.Series,
 ) -> EffectModel:
     position, slopes = mapping.position, len(mapping.modifiers.continuous)
     coded = position >= 0
@@ -207,8 +221,10 @@ def _effect_model(
         ),
         freedom=by_column(adjustments["effects"].freedom, adjustments["coefficients"].freedom),
         retained=by_column(adjustments["effects"].retained, adjustments["coefficients"].retained),
+        dependence=by_column(adjustments["effects"].dependence, adjustments["coefficients"].dependence),
         known=by_column(families["effects"].known, families["coefficients"].known),
         level_weights=np.array([sums[:, [0]].toarray().ravel() for sums in second_stage.modifier_sums]),
+        warnings=warnings.to_numpy().reshape(len(position), -1).tolist(),
         level=pooled.settings.level,
         small_sample=pooled.settings.small_sample,
     )

@@ -8,19 +8,28 @@ import numpy as np
 from orthopanel._base.arrays import Floats
 from orthopanel.config import limits
 from orthopanel.config.models import EffectForm, FirstStage, Model
+from orthopanel.data.columns.census import Spread
 from orthopanel.data.columns.roles import Control
 from orthopanel.design.blocks import estimate_bytes
-from orthopanel.design.dictionary import CONSTANT, FITTED, Dictionary
+from orthopanel.design.dictionary import CONSTANT, FITTED, Dictionary, GroupHistory
 from orthopanel.design.modifiers import Modifiers, choose_left_out
 from orthopanel.design.reader import Reader
 from orthopanel.design.targets import base_targets, expanded_targets
+from orthopanel.design.windows import Windows
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, Workspace, format_size
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage.dictionary.columns import DesignSettings, design_first_stage
 from orthopanel.stages.s3_first_stage.dictionary.duplicates import without_duplicates
+from orthopanel.stages.s3_first_stage.dictionary.survey import (
+    history_groupings,
+    lag_bias_factors,
+    survey_windows,
+    window_notes,
+)
 from orthopanel.stages.s3_first_stage.dictionary.variation import MOST_CONTROLS, Variation, VariationProbe
+from orthopanel.stages.s3_first_stage.dictionary.window_choice import SHORTEST_WINDOW, choose_windows
 
 # The second stage holds about this many d × d matrices at once.
 _SQUARE_MATRICES = 8
@@ -31,11 +40,46 @@ _QUIET = 0.25
 def build_dictionary(
     panel: Panel, folds: FoldPlan, model: Model, first: FirstStage, form: EffectForm, workspace: Workspace
 ) -> Dictionary:
-    """K, the columns that are residualised, and the regressors (P · K, X) of their equations."""
+    """K, the columns that are residualised, the windows, and the regressors (P · K, X) of the equations."""
+    assemble = partial(_assemble, panel, folds, model, first, form, workspace)
+    is_local = folds.unit_effects == "local"
+    windows = None if folds.unit_effects == "none" else Windows()
+    if is_local and panel.timeline:
+        calendar, windows = panel.timeline.numbers, Windows()
+        if model.window == "auto":
+            windows = choose_windows(panel, assemble(windows, []), model.local_trends == "auto", workspace)
+        elif model.window != "all":
+            windows = Windows.cut(calendar, panel.period_rows, model.window)
+        windows = replace(windows, calendar=calendar) if model.local_trends is True else windows
+    # In a shorter panel, last period's mean less the unit's own gives this period's away.
+    is_long = folds.rounds[0].period_count >= SHORTEST_WINDOW
+    has_history = is_local and is_long if model.group_history == "auto" else model.group_history
+    groupings = history_groupings(panel, bool(model.time_effects)) if has_history else []
+    survey, histories = survey_windows(panel, windows, groupings, workspace)
+    noise = survey.parameters / panel.rows if is_local else folds.rounds[0].effect_noise
+    notes = (
+        window_notes(survey, windows, model.window == "auto", panel.roles.treatments)
+        if windows and is_local
+        else []
+    )
+    lag_bias = noise**2 * lag_bias_factors(survey, panel.roles)
+    return replace(assemble(windows, histories), effect_noise=noise, lag_bias=lag_bias.tolist(), notes=notes)
+
+
+def _assemble(
+    panel: Panel,
+    folds: FoldPlan,
+    model: Model,
+    first: FirstStage,
+    form: EffectForm,
+    workspace: Workspace,
+    windows: Windows | None,
+    histories: list[GroupHistory],
+) -> Dictionary:
     roles = panel.roles
     second_stage_bytes = _require_room(panel, form.expanded, workspace)
     controls, notes = without_duplicates(roles, panel.spreads, panel.groupings)
-    variation = _probe_variation(panel, folds, controls, workspace)
+    variation = _probe_variation(panel, windows, controls, workspace)
     unusable = [CONSTANT * each.constant + FITTED * each.fitted_exactly for each in variation]
     groupings = [panel.groupings[name] for name in roles.groups]
     modifiers = Modifiers(
@@ -60,11 +104,14 @@ def build_dictionary(
         outcome=roles.outcome,
         targets=targets,
         modifiers=None if form.expanded else modifiers,
-        controls=controls,
-        spreads=panel.spreads,
+        controls=[*controls, *(Control([each.name], True, True, is_own_lag=True) for each in histories)],
+        spreads=panel.spreads | {each.name: _spread(each.means) for each in histories},
         groupings=panel.groupings,
-        fixed_effects=folds.unit_effects == "fixed",
-        periods=len(panel.period_rows) if model.time_effects else 0,
+        unit_effects=folds.unit_effects,
+        time_cells=np.any([each.time_cell_rows for each in folds.rounds], axis=0)
+        if model.time_effects
+        else None,
+        rows=panel.rows,
         slope_budget=budget,
         quiet_levels={
             g.name: each.relative_noise.min(axis=0) < _QUIET
@@ -84,13 +131,19 @@ def build_dictionary(
         modifiers=modifiers,
         targets=targets,
         design=replace(design, notes=[*notes, *design.notes]),
-        reader=panel.reader(numeric, labels),
+        reader=panel.reader(numeric, [*labels, *(each.grouping for each in histories if each.grouping)]),
+        windows=windows if folds.unit_effects == "local" else None,
+        histories=histories,
         unusable=flags,
         relative_noise=noise,
         expanded=form.expanded,
         first_stage_bytes=estimate_bytes(layout, panel.rows, folds.rounds[0].split.count, units),
         second_stage_bytes=second_stage_bytes,
     )
+
+
+def _spread(means: Floats) -> Spread:
+    return Spread(0.0, float(means.std()), float(means.min()), float(means.max()), True, [], 0.0)
 
 
 def _require_room(panel: Panel, expanded: bool, workspace: Workspace) -> float:
@@ -113,11 +166,11 @@ def _require_room(panel: Panel, expanded: bool, workspace: Workspace) -> float:
 
 
 def _probe_variation(
-    panel: Panel, folds: FoldPlan, offered: list[Control], workspace: Workspace
+    panel: Panel, windows: Windows | None, offered: list[Control], workspace: Workspace
 ) -> list[Variation]:
     """One for each grouping. A treatment with no variation anywhere is an error."""
     roles = panel.roles
-    within_units = folds.unit_effects != "none"
+    within_units = windows is not None
     plain = [c for c in offered if len(c.columns) == 1 and c.in_treatment and c.columns[0] in panel.spreads]
     plain = [c for c in plain if not panel.spreads[c.columns[0]].is_constant]
     varying = [c for c in plain if panel.spreads[c.columns[0]].varies_in_unit or not within_units]
@@ -131,7 +184,7 @@ def _probe_variation(
         outcome_controls=sum(control.from_outcome for control in chosen),
         centres={name: panel.spreads[name].mean for name in names},
         groupings=[panel.groupings[name] for name in roles.groups],
-        within_units=within_units,
+        windows=windows,
     )
     measure = partial(_probe_part, probe=probe, reader=panel.reader(names, roles.groups))
     totals: list[Floats] = []
@@ -140,6 +193,11 @@ def _probe_variation(
     variances = np.array([panel.spreads[name].deviation ** 2 for name in roles.treatments])
     overall, *by_level = (probe.judge(total, variances) for total in totals)
     for position, name in enumerate(roles.treatments):
+        if overall.constant[position, 0] and windows and windows.length:
+            raise DataError(
+                f"The treatment '{name}' never varies within a unit's window of {windows.length} periods, so "
+                "local effects leave nothing of it. Set model.window: all."
+            )
         if overall.constant[position, 0]:
             raise DataError(
                 f"The treatment '{name}' never varies within a unit, so unit effects leave nothing of it. "

@@ -11,15 +11,17 @@ from orthopanel._base.notices import Notice, name_some
 from orthopanel.config import limits
 from orthopanel.data.columns.census import Spread
 from orthopanel.data.columns.groupings import Grouping
-from orthopanel.data.columns.keys import PERIOD
 from orthopanel.data.columns.roles import Control
 from orthopanel.design.dictionary import Equation, FirstStageDesign
-from orthopanel.design.layout import Factor, LayoutBuilder, Term, Variable
+from orthopanel.design.layout import Factor, Layout, LayoutBuilder, Term, Variable
 from orthopanel.design.modifiers import Modifiers
+from orthopanel.design.reader import TIME_CELL
 from orthopanel.design.targets import Target
 from orthopanel.errors import DataError
 
 _ROWS_PER_FREE_SLOPE = 10
+# A joint test factors a matrix of this size for every equation in every fold.
+MOST_TESTED_TOGETHER = 1_000
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,10 @@ class DesignSettings:
     controls: list[Control]
     spreads: Mapping[str, Spread]
     groupings: Mapping[str, Grouping]
-    fixed_effects: bool
-    # The number of periods, when each has an effect.
-    periods: int
+    unit_effects: str
+    # With time effects, which time cells hold rows.
+    time_cells: Flags | None
+    rows: int
     # The most slope columns to add: 0 for none, None for all.
     slope_budget: int | None
     # For each grouping, the levels whose treatment has far less noise than the others'.
@@ -93,13 +96,16 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
     draft = _Draft(settings)
     draft.offer(Variable(), Factor(), (True, True), free=True)
     periods = np.zeros(0, dtype=np.int64)
-    if settings.periods:
-        term = draft.offer(Variable(), Factor((PERIOD,), (settings.periods,)), (True, True), free=True)
-        periods = np.arange(term.start, term.stop)
+    if settings.time_cells is not None:
+        factor, enters = Factor((TIME_CELL,), (len(settings.time_cells),)), settings.unit_effects != "local"
+        term = draft.offer(Variable(), factor, (enters, enters), free=True, levels=settings.time_cells)
+        periods = term.start + np.flatnonzero(settings.time_cells)
     outcome = draft.builder.term(draft.number(settings.outcome), Factor())
     targets = [draft.builder.term(Variable((t.name,), (t.centre,)), Factor()) for t in settings.targets]
     treatment_columns = _offer_treatments(draft)
-    notes = [*_offer_controls(draft), *_offer_slopes(draft)]
+    notes = _offer_controls(draft)
+    first_slope = draft.builder.size
+    notes += _offer_slopes(draft)
 
     partner = np.full(draft.builder.size, -1)
     for term, indicator in draft.partners.items():
@@ -109,21 +115,48 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
         free, penalised = columns[0]
         quiet = np.intersect1d(np.concatenate(draft.quiet_columns), penalised)
         columns[0] = np.union1d(free, quiet), np.setdiff1d(penalised, quiet)
+    layout = draft.builder.build()
+    sets = _sets_to_test(layout, settings, first_slope)
+    most = min(MOST_TESTED_TOGETHER, settings.rows // 3)
+    if max(len(np.intersect1d(penalised, sets[1])) for _, penalised in columns) > most:
+        message = (
+            f"There are more than {most:,} numeric controls and modifiers, too many to test together. Two "
+            "that matter only through their difference, such as a column far from zero and its square, may "
+            "be missed."
+        )
+        notes.append(Notice("controls_not_tested_together", message))
+    for_treatments, for_outcome = (
+        (
+            free,
+            penalised,
+            [each for each in (np.intersect1d(penalised, s) for s in sets) if len(each) <= most],
+        )
+        for free, penalised in columns
+    )
     return FirstStageDesign(
-        layout=draft.builder.build(),
+        layout=layout,
         partner=partner,
         treatments=[
-            Equation(target.name, term.start, target.centre, *columns[0])
+            Equation(target.name, term.start, target.centre, *for_treatments)
             for target, term in zip(settings.targets, targets, strict=True)
         ],
         outcome=Equation(
-            settings.outcome, outcome.start, settings.spreads[settings.outcome].mean, *columns[1]
+            settings.outcome, outcome.start, settings.spreads[settings.outcome].mean, *for_outcome
         ),
         treatment_columns=treatment_columns,
         period_columns=periods,
         slope_columns=draft.slope_columns,
         notes=notes,
     )
+
+
+def _sets_to_test(layout: Layout, settings: DesignSettings, first_slope: int) -> list[Ints]:
+    """The numeric controls; with the modifiers too; all but the group slopes; and every column."""
+    in_k = set(settings.modifiers.continuous if settings.modifiers else ())
+    numeric = [term for term in layout.terms if term.factor == 0]
+    listed = [term for term in numeric if in_k.isdisjoint(layout.variables[term.variable].columns)]
+    starts = [np.array([term.start for term in terms]) for terms in (listed, numeric)]
+    return [*starts, np.arange(first_slope), np.arange(layout.size)]
 
 
 def _offer_treatments(draft: _Draft) -> Ints:
@@ -272,4 +305,4 @@ def _is_absorbed(names: list[str], settings: DesignSettings) -> bool:
     described = [
         settings.groupings[name] if name in settings.groupings else settings.spreads[name] for name in names
     ]
-    return settings.fixed_effects and not any(each.varies_in_unit for each in described)
+    return settings.unit_effects in ("local", "fixed") and not any(each.varies_in_unit for each in described)

@@ -4,7 +4,7 @@ This looks at the data, not at residuals: a slope shared with other groups would
 residuals that are pure artefact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from orthopanel._base.arrays import Flags, Floats
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.reader import Arrays
+from orthopanel.design.windows import Windows
 from orthopanel.solvers.least_squares import NEGLIGIBLE
 
 MOST_CONTROLS = 24
@@ -26,19 +27,19 @@ class VariationProbe:
     outcome_controls: int
     centres: dict[str, float]
     groupings: list[Grouping]
-    within_units: bool
+    # None without unit effects.
+    windows: Windows | None
 
     def products(self, arrays: Arrays) -> list[Floats]:
-        """For all rows, then each grouping: levels × (1, 1/√unit's rows, controls, treatments)²."""
+        """For all rows, then each grouping: levels × (1, √(unit effects per row), controls, treatments)²."""
         names = [*self.controls, *self.treatments]
-        starts = arrays.unit_starts()
-        lengths = np.diff(starts, append=arrays.count)
+        spells = self.windows.spells(replace(arrays, weight=None)) if self.windows else None
         values = np.ones((2 + len(names), arrays.count))
-        values[1] = np.repeat(lengths**-0.5, lengths) if self.within_units else 0.0
+        values[1] = spells.each_row(np.sqrt(spells.parameters() / spells.lengths)) if spells else 0.0
         for out, name in zip(values[2:], names, strict=True):
             np.subtract(arrays.numbers[name], self.centres[name], out=out)
-            if self.within_units:
-                out -= np.repeat(np.add.reduceat(out, starts) / lengths, lengths)
+            if spells:
+                out[:] = spells.within(out)
         every = np.arange(len(values))
         tables = []
         groupings: list[Grouping | None] = [*self.groupings] or [None]

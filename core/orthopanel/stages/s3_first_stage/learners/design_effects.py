@@ -9,8 +9,9 @@ import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.compiled import kernel
-from orthopanel.design.blocks import BlockSums, Sample
+from orthopanel.design.blocks import BlockSums
 from orthopanel.design.layout import Layout
+from orthopanel.design.sample import Sample
 from orthopanel.solvers.gram import residual_weights
 from orthopanel.stages.s3_first_stage.learners.linear import LinearFit, LinearModel
 

@@ -1,6 +1,6 @@
 """An estimator on its own, as in plain double machine learning: it predicts each column from the controls.
 
-It never sees a unit's identity. Unit and period means, the former over training rows, are removed from the
+It never sees a unit's identity. Unit and period means are removed from the
 target, and each numeric control is offered both as it is and less its own means.
 """
 
@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel.design.reader import Arrays
+from orthopanel.design.reader import TIME_CELL, Arrays
+from orthopanel.design.windows import Spells
 from orthopanel.errors import DataError
 from orthopanel.solvers.penalties import plugin_penalty
 from orthopanel.stages.s3_first_stage.learners.scikit import Learnt, Task, learn
@@ -22,11 +23,18 @@ class Means:
     units: int
     unit_effects: str
     time_effects: bool
+    # Only under local effects.
+    spells: Spells | None
 
-    def of_units(self, values: Floats) -> Floats | None:
+    def of_rows(self, values: Floats) -> Floats | None:
+        """Each row's unit effect: its spell's mean, or its unit's over the training rows."""
+        if self.spells:
+            values = values - self.of_periods(values)
+            return values - self.spells.within(values)
+        return None if self.unit_effects == "none" else self.of_units(values)[self.arrays.unit]
+
+    def of_units(self, values: Floats) -> Floats:
         """Each unit's mean over its training rows, less the period's and the overall mean."""
-        if self.unit_effects == "none":
-            return None
         unit, training = self.arrays.unit, self.training
         values = values - self.of_periods(values)
         values = values - self._by(np.zeros(len(unit), dtype=np.int64), 1, values, training)[0]
@@ -38,16 +46,16 @@ class Means:
         return effects
 
     def of_periods(self, values: Floats) -> Floats:
-        """For each row, the mean over its own period's cross-section."""
+        """For each row, the mean over its own time cell."""
         if not self.time_effects:
             return np.zeros(len(values))
-        period = self.arrays.period
+        period = self.arrays.codes[TIME_CELL]
         return self._by(period, int(period.max()) + 1, values, slice(None))[period]
 
     def fitted(self, values: Floats) -> Floats:
         """For each row, its unit's effect plus its period's."""
-        effects = self.of_units(values)
-        fitted = np.zeros(len(values)) if effects is None else effects[self.arrays.unit]
+        effects = self.of_rows(values)
+        fitted = np.zeros(len(values)) if effects is None else effects
         return fitted + self.of_periods(values - fitted)
 
     def _by(self, codes: Ints, size: int, values: Floats, among: Flags | slice) -> Floats:
@@ -69,7 +77,5 @@ def predict_directly(task: Task, means: Means) -> Learnt:
     if not np.isin(target, (0.0, 1.0)).all():
         raise DataError(f"A classifier cannot predict '{task.target}', which has values other than 0 and 1.")
     # Nothing can be subtracted from a class, so the unit's mean becomes a feature.
-    effects = means.of_units(target)
-    return learn(
-        task, arrays, numbers + ([] if effects is None else [effects[arrays.unit]]), target, means.training
-    )
+    effects = means.of_rows(target)
+    return learn(task, arrays, numbers + ([] if effects is None else [effects]), target, means.training)

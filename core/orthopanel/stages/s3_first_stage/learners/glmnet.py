@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel.design.blocks import Sample
 from orthopanel.design.dictionary import Equation
+from orthopanel.design.sample import Sample
 from orthopanel.errors import DataError
 from orthopanel.solvers.lasso import LassoFit
 from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
@@ -31,7 +31,7 @@ class GlmnetModel(LinearModel):
         super().__init__(sample, equation, unit_effects, standardize)
         training = np.flatnonzero(sample.chosen[block])
         rows = matrix[training] if sample.shift is None else matrix[training] @ sample.shift
-        # glmnet fits the intercept, our first column, itself.
+        # glmnet fits the intercept, our first column, itself. Local effects leave none.
         self._columns = np.concatenate([equation.free[1:], self.regression.candidates])
         self._target, self._weight = rows[:, [equation.target]].toarray().ravel(), weight[training]
         pieces = [rows[:, self._columns]]
@@ -53,7 +53,9 @@ class GlmnetModel(LinearModel):
         if not factors.any() or self.regression.target_square == 0:
             # With nothing to penalise this is least squares, which glmnet refuses.
             return super().solve(penalties, unit_penalties, start)
-        intercept, solution = solve_with_glmnet(self._rows, self._target, self._weight, factors)
+        intercept, solution = solve_with_glmnet(
+            self._rows, self._target, self._weight, factors, intercept=not self.sample.absorbed
+        )
         beta = np.zeros(len(penalties))
         beta[self._columns] = solution[:count]
         beta[0] = intercept
@@ -63,7 +65,12 @@ class GlmnetModel(LinearModel):
 
 
 def solve_with_glmnet(
-    rows: sparse.csr_array, target: Floats, weight: Floats, penalties: Floats, tolerance: float = _TOLERANCE
+    rows: sparse.csr_array,
+    target: Floats,
+    weight: Floats,
+    penalties: Floats,
+    tolerance: float = _TOLERANCE,
+    intercept: bool = True,
 ) -> tuple[float, Floats]:
     """Minimise ½ Σ weight · residual² + Σ penalties |β|, and return the intercept and β."""
     from glmnet import ElasticNet
@@ -71,7 +78,12 @@ def solve_with_glmnet(
     # glmnet rescales the penalty factors to a mean of one, and divides the squares by the total weight.
     level = penalties.mean() / weight.sum()
     model = ElasticNet(
-        lambda_path=np.array([level]), standardize=False, n_splits=0, tol=tolerance, max_iter=10**7
+        lambda_path=np.array([level]),
+        standardize=False,
+        n_splits=0,
+        fit_intercept=intercept,
+        tol=tolerance,
+        max_iter=10**7,
     )
     matrix = sparse.csc_matrix(rows)
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)

@@ -4,16 +4,17 @@
 
 Standardised, a loading is the column's root mean square after the unpenalised columns are partialled
 out, and √(n_i / n) for a unit. Otherwise they are 1 and 1 / √N, as in the paper. Fixed effects carry
-no penalty.
+no penalty. Local effects are gone from the sample already, so to this module they are `none`.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import fdtri
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel.design.blocks import Sample
 from orthopanel.design.dictionary import Equation
+from orthopanel.design.sample import Sample
 from orthopanel.solvers.gram import Gram, WithinGram, residual_weights
 from orthopanel.solvers.lasso import LassoFit, Regression
 from orthopanel.solvers.least_squares import NEGLIGIBLE
@@ -21,6 +22,8 @@ from orthopanel.solvers.penalties import lenient_plugin_penalty, plugin_penalty
 from orthopanel.solvers.unit_lasso import UnitProblem, unit_lasso
 
 _PLUGIN_ROUNDS = 15
+# A run makes dozens of these tests. A confounder that could move an effect by its error is far past this.
+_JOINT_TEST_SIZE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class LinearFit:
     # None for fixed effects, which follow from the coefficients, and without unit effects.
     sparse_effects: Floats | None
     penalty: float
-    parameters: int = 0
+    parameters: float = 0
 
 
 class LinearModel:
@@ -49,9 +52,8 @@ class LinearModel:
     @property
     def room(self) -> float:
         """The rows left once the unpenalised parameters are paid for."""
-        return (
-            self.sample.rows - self.regression.free_rank - (self.units if self.unit_effects == "fixed" else 0)
-        )
+        fixed = self.units if self.unit_effects == "fixed" else self.sample.absorbed
+        return self.sample.rows - self.regression.free_rank - fixed
 
     def lasso(self, penalty: float, start: LinearFit | None = None) -> LinearFit:
         """The minimum of the objective above at λ = `penalty`."""
@@ -100,7 +102,37 @@ class LinearModel:
             previous, variance = variance, self.noise_variance(refit)
             if attempt and abs(variance - previous) <= 0.01 * previous:
                 break
-        return lasso, refit
+        wider = self.with_joint_controls(lasso, refit)
+        return (lasso, refit) if wider is refit else (wider, wider)
+
+    def with_joint_controls(self, lasso: LinearFit, refit: LinearFit) -> LinearFit:
+        """The refit, widened by each set of left-out columns that an F test finds to matter together.
+
+        A Lasso looks at one column at a time, so it misses two nearly equal ones whose difference matters.
+        """
+        tested = 0
+        for columns in self.equation.tested_together:
+            selected = np.union1d(refit.fit.selected, np.intersect1d(columns, self.regression.candidates))
+            if len(selected) <= max(tested, len(refit.fit.selected) + 1):
+                continue
+            tested, wider = (
+                len(selected),
+                self.refit(replace(lasso, fit=replace(lasso.fit, selected=selected))),
+            )
+            added, freedom = round(wider.parameters - refit.parameters), self.sample.rows - wider.parameters
+            gain = (refit.fit.residual_square - wider.fit.residual_square) / self.sample.design_effect
+            if min(added, freedom) > 1 and gain > added * self.noise_variance(wider) * fdtri(
+                added, freedom, 1 - _JOINT_TEST_SIZE
+            ):
+                refit = wider
+        return refit
+
+    def coefficients_of(self, result: LinearFit) -> Floats:
+        """On the layout's own columns, with the time effects that were removed from them beforehand."""
+        coefficients, effects = self.sample.uncentred(result.fit.coefficients), self.sample.time_effects
+        if effects is None:
+            return coefficients
+        return coefficients + effects @ residual_weights(coefficients, self.equation.target)
 
     def noise_variance(self, refit: LinearFit) -> float:
         """σ̂² = mean of w · residual² × n / (n − parameters)."""
@@ -166,7 +198,7 @@ class LinearModel:
             effects = self._unit_totals(fit.coefficients) * shares
         if chosen is not None:
             fit = replace(fit, gap=chosen.fit.gap)
-        return LinearFit(fit, effects, chosen.penalty if chosen else 0.0, rank + units)
+        return LinearFit(fit, effects, chosen.penalty if chosen else 0.0, rank + units + sample.absorbed)
 
     def _regress(self, gram: Gram) -> Regression:
         equation, magnitude = self.equation, self.sample.magnitude

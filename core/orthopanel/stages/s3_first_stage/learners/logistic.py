@@ -12,13 +12,14 @@ import numpy as np
 from scipy.special import expit
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel.design.blocks import Sample, keeps_rows, merge_blocks, sum_blocks
+from orthopanel.design.blocks import keeps_rows, merge_blocks, sum_blocks
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.layout import Rows
 from orthopanel.design.reader import Arrays
-from orthopanel.solvers.lasso import GAP_TOLERANCE
+from orthopanel.design.sample import Sample
+from orthopanel.solvers.lasso import GAP_TOLERANCE, LassoFit
 from orthopanel.solvers.penalties import cross_validated_penalty, lenient_plugin_penalty, plugin_penalty
-from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
+from orthopanel.stages.s3_first_stage.learners.linear import LinearFit, LinearModel
 from orthopanel.stages.s3_first_stage.learners.tuning import FitRecord, FoldFitter, FoldModel
 
 _STEPS = 60
@@ -74,6 +75,20 @@ class LogisticModel:
             )
             self._minimise(candidates[self.beta[candidates] != 0], _RELAXED * penalties, unit_penalties)
 
+    def add_joint_controls(self) -> None:
+        """Frees the left-out columns that matter together, judged in the next Newton step's least squares."""
+        candidates = self.base.regression.candidates
+        step = self._newton_model(self.index(self.data), candidates)
+        chosen = LinearFit(
+            LassoFit(self.beta, candidates[self.beta[candidates] != 0], 0.0),
+            self.effects if self.has_units else None,
+            0.0,
+        )
+        refit = step.refit(chosen)
+        wider = step.with_joint_controls(chosen, refit)
+        if wider is not refit:
+            self._minimise(wider.fit.selected, _RELAXED * self._penalties[0], self._penalties[1])
+
     def plugin_penalties(self, few_units: bool) -> tuple[float, float]:
         """For columns and for units, at the variance p (1 − p) of the present fit."""
         base, probability = self.base, expit(self.index(self.data))
@@ -84,7 +99,7 @@ class LogisticModel:
         return lenient_plugin_penalty(noise, rows, columns), for_units(noise, rows, columns + base.units)
 
     def _minimise(self, candidates: Ints, penalties: Floats, unit_penalties: Floats) -> None:
-        data = self.data
+        data, self._penalties = self.data, (penalties, unit_penalties)
 
         def objective(index: Floats) -> float:
             return data.loss(index) + float(
@@ -95,7 +110,8 @@ class LogisticModel:
         value = objective(index)
         for _ in range(_STEPS):
             beta, effects, before = self.beta, self.effects, value
-            proposal, proposed_effects = self._newton_proposal(index, candidates, penalties, unit_penalties)
+            step, stepped = self._newton_model(index, candidates).solve(penalties, unit_penalties, beta)
+            proposal, proposed_effects = step.coefficients, effects if stepped is None else stepped
             for length in 0.5 ** np.arange(20):
                 self.beta = beta + length * (proposal - beta)
                 self.effects = effects + length * (proposed_effects - effects)
@@ -107,9 +123,7 @@ class LogisticModel:
             if self.decrement <= _TOLERANCE:
                 return
 
-    def _newton_proposal(
-        self, index: Floats, candidates: Ints, penalties: Floats, unit_penalties: Floats
-    ) -> tuple[Floats, Floats]:
+    def _newton_model(self, index: Floats, candidates: Ints) -> LinearModel:
         data, layout, base = self.data, self.layout, self.base
         probability = expit(index)
         variance = np.maximum(probability * (1 - probability), _LEAST_VARIANCE)
@@ -130,9 +144,7 @@ class LogisticModel:
         sample = Sample(
             merge_blocks([(0, sums)], self.units), np.ones(1, dtype=bool), shift=base.sample.shift
         )
-        step = LinearModel(sample, replace(base.equation, penalised=candidates), base.unit_effects, True)
-        fit, effects = step.solve(penalties, unit_penalties, self.beta)
-        return fit.coefficients, self.effects if effects is None else effects
+        return LinearModel(sample, replace(base.equation, penalised=candidates), base.unit_effects, True)
 
 
 def fit_logistic(
@@ -167,6 +179,8 @@ def fit_logistic(
         losses = [validation_loss(*split) for split in fitter.inner_splits()]
         penalty = cross_validated_penalty(max(base.largest_penalty(), 1e-6), True, losses)
     model.fit(penalty, settings.refits, unit_penalty)
+    if settings.penalty == "plugin":
+        model.add_joint_controls()
     selected = int(np.count_nonzero(model.beta[base.regression.candidates]))
     effects = model.effects if model.has_units else None
     record = FitRecord(penalty, selected, model.decrement, model.decrement <= GAP_TOLERANCE)

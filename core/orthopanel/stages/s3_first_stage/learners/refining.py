@@ -20,13 +20,9 @@ def refine(treatments: list[Task], outcome: Task, means: Means, left: dict[str, 
 
     def fit(task: Task, response: Floats) -> Learnt:
         learnt = learn(task, arrays, task.numbers(arrays), response, training)
-        # The linear stage's fixed effects hold each unit's mean curvature, which is now counted twice.
-        excess = means.of_units(learnt.predictions) if means.unit_effects == "fixed" else None
-        return (
-            learnt
-            if excess is None
-            else Learnt(learnt.predictions - excess[arrays.unit], learnt.ran_to_its_limit)
-        )
+        # The linear stage's unit effects hold each unit's mean curvature, which is now counted twice.
+        excess = None if means.unit_effects == "sparse" else means.of_rows(learnt.predictions)
+        return learnt if excess is None else replace(learnt, predictions=learnt.predictions - excess)
 
     learnt = {task.target: fit(task, left[task.target]) for task in treatments}
     explained = np.array([each.predictions for each in learnt.values()])

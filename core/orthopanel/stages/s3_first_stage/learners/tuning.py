@@ -8,8 +8,9 @@ import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats
 from orthopanel.config.models import FirstStage, PaperPenalty, ValuePenalty
-from orthopanel.design.blocks import BlockSums, Sample
+from orthopanel.design.blocks import BlockSums
 from orthopanel.design.dictionary import Equation, FirstStageDesign
+from orthopanel.design.sample import Sample
 from orthopanel.errors import DataError
 from orthopanel.solvers.gram import residual_weights
 from orthopanel.solvers.penalties import cross_validated_penalty, paper_first_stage_penalty
@@ -88,7 +89,7 @@ class FoldFitter:
         # glmnet checks its own convergence, and reports no gap.
         gap = None if settings.learner == "glmnet" else fit.gap
         return FoldModel(
-            coefficients=model.sample.uncentred(fit.coefficients),
+            coefficients=model.coefficients_of(result),
             unit_effects=model.effects_of(result),
             record=FitRecord(result.penalty, len(fit.selected), gap, fit.converged),
             noise_shares=shares,
@@ -127,7 +128,7 @@ class FoldFitter:
     def _validation_loss(self, equation: Equation, block: int, inner: Flags) -> Callable[[float], float]:
         model = self.model(inner, equation)
         held_out = Sample(self.sums, np.arange(self.sums.blocks) == block)
-        periods = self.design.period_columns
+        periods = np.intersect1d(self.design.period_columns, equation.free)
         periods = periods[held_out.gram.diagonal[periods] > 0]
         last: LinearFit | None = None
 

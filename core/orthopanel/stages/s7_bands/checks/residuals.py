@@ -10,8 +10,11 @@ from orthopanel._base.compiled import kernel
 from orthopanel._base.notices import Notice
 from orthopanel.design.chance import variance_ratio_limit
 from orthopanel.design.reader import Arrays
+from orthopanel.design.windows import Spells, Windows
 
 LAGS = 6
+# Two autocorrelations below the first multiply to next to nothing. One above the second is never let pass.
+_LIMITS = 0.15, 0.5
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ def sum_series(arrays: Arrays, series: list[Floats], calendar: Ints | None, by_u
         )
     units = np.zeros((len(series), 4))
     if by_unit:
-        starts = arrays.unit_starts()
+        starts = Spells.of(arrays).starts
         weight = arrays.weighted(np.ones(arrays.count))
         for out, values in zip(units, series, strict=True):
             between = (
@@ -46,11 +49,10 @@ def sum_series(arrays: Arrays, series: list[Floats], calendar: Ints | None, by_u
     return SeriesSums(products, pairs, units)
 
 
-def autocorrelation_table(sums: SeriesSums, names: list[str], effect_noise: float) -> pl.DataFrame:
-    """Within-unit autocorrelations, each with the size past which it is reported as a problem.
+def autocorrelation_table(sums: SeriesSums, names: list[str]) -> pl.DataFrame:
+    """Within-unit autocorrelations, each with its limit: 0.15 or four standard errors, but at most 0.5.
 
-    Estimated fixed effects add about `effect_noise` at every lag, and bias the lags' coefficients by
-    up to twice as much. The error is clustered by period.
+    The standard errors are clustered by period.
     """
     rows = []
     pairs = sums.pairs.sum(axis=0)
@@ -60,7 +62,7 @@ def autocorrelation_table(sums: SeriesSums, names: list[str], effect_noise: floa
             if pairs[lag] >= 30 and variance > 0:
                 mean = products[:, lag].sum() / pairs[lag]
                 error = np.linalg.norm(products[:, lag] - mean * sums.pairs[:, lag]) / pairs[lag] / variance
-                limit = 3 * effect_noise + max(0.05, 4 * error, 4 / np.sqrt(pairs[lag]))
+                limit = np.clip(4 * max(error, pairs[lag] ** -0.5), *_LIMITS)
                 rows.append((name, lag, float(mean / variance), float(error), float(limit)))
     schema = {
         "series": pl.String,
@@ -72,16 +74,23 @@ def autocorrelation_table(sums: SeriesSums, names: list[str], effect_noise: floa
     return pl.DataFrame(rows, schema=pl.Schema(schema), orient="row")
 
 
-def serial_correlation_warnings(table: pl.DataFrame) -> list[Notice]:
-    """The largest autocorrelation that is past its limit."""
-    excessive = [row for row in table.iter_rows(named=True) if abs(row["autocorrelation"]) > row["limit"]]
-    if not excessive:
+def serial_correlation_warnings(table: pl.DataFrame, outcome: str) -> list[Notice]:
+    """A lag at which V̂ and Û are both past their limits.
+
+    The score V̂ · Û inherits the product of the two autocorrelations, so one alone, such as a sticky
+    price's, does no harm. Both together point to dynamics that the model lacks.
+    """
+    excessive = [row for row in table.iter_rows(named=True) if row["autocorrelation"] > row["limit"]]
+    of_outcome = {row["lag"]: row["autocorrelation"] for row in excessive if row["series"] == outcome}
+    both = [row for row in excessive if row["series"] != outcome and row["lag"] in of_outcome]
+    if not both:
         return []
-    worst = max(excessive, key=lambda row: abs(row["autocorrelation"]))
+    worst = max(both, key=lambda row: row["autocorrelation"] * of_outcome[row["lag"]])
     message = (
-        f"The residuals of '{worst['series']}' are correlated over time ({worst['autocorrelation']:.2f} at "
-        f"lag {worst['lag']}), so the errors may be too small. Add more lags of the outcome and treatment in "
-        "data.lags."
+        f"The residuals of both '{worst['series']}' and '{outcome}' are correlated over time "
+        f"({worst['autocorrelation']:.2f} and {of_outcome[worst['lag']]:.2f} at lag {worst['lag']}), so "
+        "something persistent may confound the effect. Add lags of both in data.lags, or use local unit "
+        "effects with a shorter model.window."
     )
     return [Notice("serial_correlation", message)]
 
@@ -102,24 +111,28 @@ def unit_structure_warnings(
     message = (
         f"Held-out residuals of '{names[int(ratios.argmax())]}' still differ by unit ({ratios.max():.1f} "
         f"times what noise explains), which model.unit_effects: {unit_effects} assumes they do not. "
-        "Estimates may be biased. Set model.unit_effects: fixed."
+        "Estimates may be biased. Set model.unit_effects: local."
     )
     return [Notice("unit_structure", message)]
 
 
-def short_panel_warnings(sums: SeriesSums, effect_noise: float, overall_error: float) -> list[Notice]:
-    """Fixed effects bias a lag's coefficient by about 1 / T in both equations, and the effect by the product.
-
-    The product's constant depends on the dynamics; in simulations it is between a third and one.
-    """
-    treatment_square, *_, error_square = sums.products[:, :, 0].sum(axis=1)
-    bias = effect_noise**2 * np.sqrt(error_square / treatment_square)
-    if bias <= overall_error:
+def short_panel_warnings(
+    biases: list[float], errors: list[float | None], windows: Windows | None
+) -> list[Notice]:
+    """Whether the bias from lags beside unit effects exceeds some overall effect's standard error."""
+    excessive = [
+        (abs(bias), error) for bias, error in zip(biases, errors, strict=True) if error and abs(bias) > error
+    ]
+    if not excessive:
         return []
+    bias, error = max(excessive, key=lambda pair: pair[0] / pair[1])
+    what, remedy = ("panel is", "Add periods")
+    if windows and windows.length:
+        what, remedy = "windows are", "Compare a longer model.window"
     message = (
-        "The panel is short for its number of units. Fixed effects beside lags can bias an effect by about "
-        f"{bias:.2g} here, more than the overall effect's error of {overall_error:.2g}. Add periods, or "
-        "allow for that much beyond the intervals; a higher folds.count helps a little."
+        f"The {what} short for this many units. Unit effects beside lags can bias an effect by about "
+        f"{bias:.2g} here, more than the overall effect's standard error of {error:.2g}. {remedy}, or allow "
+        "for that much beyond the intervals."
     )
     return [Notice("short_panel", message)]
 

@@ -18,6 +18,7 @@ from orthopanel.design.clusters import Dimension
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Workspace
+from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s7_bands.earlier import EarlierStages
 from orthopanel.stages.s7_bands.variance import shared_folds
 from orthopanel.stages.s7_bands.variance.leverage import measure_adjustment
@@ -89,13 +90,15 @@ def round_variance(
     for_freedom = for_sharing = for_effects = 1.0
     if earlier.folds.unit_effects == "fixed":
         for_effects = shared_folds.shared_effects_inflation(folds.unit_block_rows, folds.split.trains)
+    elif earlier.folds.unit_effects == "local":
+        for_effects = 1 / max(1 - earlier.first_stage.dictionary.effect_noise, 0.5)
     if small_sample:
         if config.model.time_effects and not any(each.kind == "time" for each in dimensions):
-            parameters += folds.period_count
+            parameters += int(np.count_nonzero(folds.time_cell_rows > 1))
         for_freedom = fit.rows / max(fit.rows - parameters, 1)
         for_sharing = _for_shared_slopes(earlier, repeat)
         # Clusters that hold whole units already see the dependence between folds.
-        if not any(_holds_units(each, earlier) for each in dimensions):
+        if not holds_units(dimensions, earlier.panel):
             for_sharing *= for_effects
     scale = np.sqrt(for_freedom * (1 + (for_sharing - 1) * _persistence(earlier)[active] ** 2))
 
@@ -104,6 +107,8 @@ def round_variance(
     # An estimate that was held at zero in the residuals took nothing out of its scores.
     unfitted = (abs(functionals) @ np.abs(beta) == 0) & (adjustment.freedom >= _SELF_NORMALISING_FREEDOM)
     adjustment.freedom[unfitted], adjustment.retained[unfitted] = min(counts) - 1.0, 1.0
+    for shifted in sums.shifted:
+        adjustment.dependence[:] = np.maximum(shifted.factors(influence) / for_effects, 1.0)
     return RoundVariance(
         covariance=full(plain * np.outer(scale, scale)),
         adjustment=adjustment,
@@ -123,12 +128,14 @@ def _fit_for_scores(earlier: EarlierStages, repeat: int, small_sample: bool) -> 
     """
     moment, fit = earlier.second_stage.moment, earlier.second_stage.rounds[repeat]
     debiased, active = earlier.debiased.rounds[repeat].estimate, fit.identification.active
+    least_squares = earlier.second_stage.least_squares
     if not small_sample:
-        return (debiased if earlier.second_stage.least_squares else fit.lasso), 0
+        return (debiased if least_squares else fit.lasso), 0
     continuous = np.intersect1d(moment.all_positions[:, moment.modifiers.first_continuous :], active)
-    if len(active) <= _MOST_COEFFICIENTS * fit.rows and len(continuous) <= max(
+    few = len(active) <= _MOST_COEFFICIENTS * fit.rows and len(continuous) <= max(
         _MOST_CONTINUOUS * fit.rows, 2
-    ):
+    )
+    if few or least_squares:
         return debiased, len(continuous)
     return fit.lasso, int(np.count_nonzero(fit.lasso[continuous]))
 
@@ -149,14 +156,18 @@ def _for_shared_slopes(earlier: EarlierStages, repeat: int) -> float:
     if roles.treatments[0] not in shares:
         return 1.0
     folds = earlier.folds.rounds[repeat]
-    shared = float(np.minimum(shares[roles.treatments[0]], shares[roles.outcome]).sum(axis=1).mean())
+    shared = float(
+        np.mean([np.minimum(shares[name], shares[roles.outcome]).sum(axis=1) for name in roles.treatments])
+    )
     return shared_folds.shared_slopes_inflation(shared, folds.unit_block_rows.sum(axis=0), folds.split.trains)
 
 
-def _holds_units(dimension: Dimension, earlier: EarlierStages) -> bool:
-    if dimension.kind == "column":
-        return not earlier.panel.cluster_groupings[dimension.name].varies_in_unit
-    return dimension.kind == "unit"
+def holds_units(dimensions: list[Dimension], panel: Panel) -> bool:
+    """Whether some clustering keeps every unit whole, and so allows for any dependence over time."""
+    groupings = panel.cluster_groupings
+    return any(
+        d.kind == "unit" or (d.kind == "column" and not groupings[d.name].varies_in_unit) for d in dimensions
+    )
 
 
 def _persistence(earlier: EarlierStages) -> Floats:

@@ -93,7 +93,7 @@ def measure_adjustment(
             loss, own_loss[rows] @ squared_correlation / np.maximum(squared_correlation.sum(axis=0), 1.0)
         )
     retained = np.maximum(1 - loss, 0.0)
-    return Adjustment(clusters * retained, retained)
+    return Adjustment(clusters * retained, retained, np.ones(len(clusters)))
 
 
 @kernel

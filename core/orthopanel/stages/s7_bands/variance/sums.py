@@ -10,6 +10,7 @@ from orthopanel.design.moment import Moment, ResidualPartition
 from orthopanel.stages.s7_bands.checks.residuals import SeriesSums, sum_series
 from orthopanel.stages.s7_bands.variance.leverage import Leverage, cluster_leverage
 from orthopanel.stages.s7_bands.variance.scores import Scores, cluster_scores
+from orthopanel.stages.s7_bands.variance.time_dependence import ShiftedScores, shifted_scores
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class ScoreSums(Additive):
     scores: list[Scores]
     # By period, where the clustering is to be checked against that.
     period_scores: list[Scores]
+    # Where dependence over time is measured.
+    shifted: list[ShiftedScores]
     leverage: list[Leverage]
     series: SeriesSums
     # For all rows, then each level: Σ w·U².
@@ -32,6 +35,9 @@ class ScorePass:
     calendar: Ints | None
     check_units: bool
     check_periods: bool
+    # Each period's place among those in use, and the shifts that measure dependence over time, if any do.
+    period_places: Ints
+    shifts: Ints
 
     def sum_part(self, beta: Floats, influence: Floats, partition: ResidualPartition) -> ScoreSums:
         """The scores at `beta`. `influence` is columns of V × estimates: each estimate's a′Ω̂."""
@@ -50,6 +56,9 @@ class ScorePass:
         return ScoreSums(
             scores=[cluster_scores(rows, residuals, cluster) for cluster in clusters],
             period_scores=[cluster_scores(rows, residuals, arrays.period)] if self.check_periods else [],
+            shifted=[shifted_scores(rows, residuals, self.period_places, self.shifts)]
+            if len(self.shifts)
+            else [],
             leverage=[
                 cluster_leverage(rows, influence, each, dimension.within_partitions)
                 for dimension, each in zip(dimensions, codes, strict=True)

@@ -1,0 +1,106 @@
+"""Cross-products of columns from which local unit effects, and then time effects, are removed.
+
+Both are removed over all rows, whatever the folds. Only the slopes are cross-fitted.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel.design.blocks import BlockSums, sum_blocks
+from orthopanel.design.layout import Layout, Rows
+from orthopanel.design.products import group_sums
+from orthopanel.design.windows import Spells
+from orthopanel.solvers.least_squares import NEGLIGIBLE
+
+# Past this share of entries, dense products beat sparse ones.
+_DENSE_SHARE = 0.08
+
+
+def spell_means(layout: Layout, rows: Rows, spells: Spells) -> list[sparse.csr_array]:
+    """For each of the spells' shapes, spells × columns: the mean of shape · x."""
+    codes, shares = spells.codes(), spells.each_row(1 / spells.weights())
+    weight = shares if spells.weight is None else shares * spells.weight
+    return [group_sums(layout, rows, weight * shape, codes, len(spells.starts)) for shape in spells.shapes()]
+
+
+def within_matrix(layout: Layout, rows: Rows, spells: Spells) -> sparse.csr_array:
+    """X − BM: the rows written out, less their local effects."""
+    return layout.matrix(rows) - _shape_matrix(spells) @ sparse.vstack(spell_means(layout, rows, spells))
+
+
+def _shape_matrix(spells: Spells) -> sparse.csr_array:
+    """B: rows × (shapes · spells)."""
+    codes = spells.codes()
+    return sparse.hstack(
+        [sparse.csr_array((each, (np.arange(len(codes)), codes))) for each in spells.shapes()], "csr"
+    )
+
+
+def sum_local_blocks(
+    layout: Layout, rows: Rows, spells: Spells, block: Ints, blocks: int, keep_rows: bool
+) -> BlockSums:
+    """For each block, Σ w x̃ x̃′, where x̃ is x less its local effect over the rows of all blocks."""
+    weight = np.ones(len(block)) if spells.weight is None else spells.weight
+    # An indicator that is constant in every spell can be multiplied in afterwards.
+    is_steady = (rows.codes == spells.each_row(rows.codes[:, spells.starts])).all()
+    summed = Rows(spells.within(rows.values), rows.codes) if is_steady else rows
+    sums = sum_blocks(layout, summed, spells.weight, block, blocks, None, keep_rows)
+    if not is_steady and sums.products is None:
+        sums = replace(sums, rows=sparse.diags_array(np.sqrt(weight)) @ within_matrix(layout, rows, spells))
+    elif not is_steady:
+        sums = replace(
+            sums, products=sums.products - _of_effects(layout, rows, spells, weight, block, blocks)
+        )
+    absorbed = np.bincount(block, spells.each_row(spells.parameters() / spells.lengths), blocks)
+    return replace(sums, totals=np.column_stack([sums.totals[:, :3], absorbed]))
+
+
+def _of_effects(
+    layout: Layout, rows: Rows, spells: Spells, weight: Floats, block: Ints, blocks: int
+) -> sparse.csr_array:
+    """For each block, D′M + M′D with D = B′W(X − BM / 2): what local effects add to X′WX."""
+    matrix, shapes = layout.matrix(rows), _shape_matrix(spells)
+    all_means, products = sparse.vstack(spell_means(layout, rows, spells), format="csr"), []
+    for chosen in (np.flatnonzero(block == each) for each in range(blocks)):
+        touched = np.unique(shapes[chosen].indices)
+        own, means = shapes[chosen][:, touched], all_means[touched]
+        weighted = own.T @ sparse.diags_array(weight[chosen])
+        halves = weighted @ matrix[chosen] - 0.5 * (weighted @ own) @ means
+        is_dense = means.nnz > _DENSE_SHARE * np.prod(means.shape)
+        half = halves.toarray().T @ means.toarray() if is_dense else halves.T @ means
+        products.append(sparse.csr_array(half + half.T))
+    by_column = np.arange(blocks * layout.size).reshape(blocks, -1).T.ravel()
+    return sparse.vstack(products, format="csr")[by_column]
+
+
+def without_time_effects(sums: BlockSums, dummies: Ints) -> BlockSums:
+    """Finds every column's time effects, τ = (D′D)⁺ D′X, where D and X are already free of unit effects.
+
+    D′D ties two time cells only through a spell that holds both, so it is solved in independent pieces.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    assert sums.magnitudes is not None
+    everything, size = np.ones(sums.blocks, dtype=bool), sums.magnitudes.shape[1]
+    if sums.products is None:
+        whole = sums.rows_of(everything)
+        products = sparse.csr_array(whole[:, dummies].T @ whole)
+    else:
+        products = sparse.csr_array(sums.products_of(everything)[dummies])
+    scale = np.sqrt(sums.magnitudes[:, dummies].sum(axis=0))
+    ties, others = products[:, dummies], np.setdiff1d(np.arange(size), dummies)
+    across, piece = products[:, others], connected_components(ties, directed=False)[1]
+    places, values = [], []
+    for members in np.split(np.argsort(piece, kind="stable"), np.cumsum(np.bincount(piece))[:-1]):
+        scaling, right = np.outer(scale[members], scale[members]), across[members]
+        inverse = (
+            linalg.pinvh(ties[members][:, members].toarray() / scaling, atol=NEGLIGIBLE, rtol=0) / scaling
+        )
+        touched = np.unique(right.indices)
+        values.append((inverse @ right[:, touched].toarray()).ravel())
+        places.append([np.repeat(dummies[members], len(touched)), np.tile(others[touched], len(members))])
+    effects = sparse.csr_array((np.concatenate(values), tuple(np.hstack(places))), shape=(size, size))
+    return replace(sums, time_effects=effects)

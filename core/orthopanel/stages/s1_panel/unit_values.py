@@ -1,0 +1,67 @@
+"""Notices a price that is revenue over units. Its noise is then tied to the outcome's."""
+
+import numpy as np
+import polars as pl
+
+from orthopanel._base.arrays import Floats
+from orthopanel._base.notices import Notice
+from orthopanel.data.columns.plan import PanelPlan
+from orthopanel.data.sources import Source
+
+_ROWS_TO_READ = 2_000
+# An identity that holds in this many rows is no accident.
+_FEWEST_ROWS = 30
+# Loose enough for a column that was stored in single precision.
+_TOLERANCE = 1e-6
+
+
+def unit_value_notes(source: Source, plan: PanelPlan) -> list[Notice]:
+    """From the config's expressions, or from the file's first rows."""
+    recipe, notes = plan.recipe, []
+    of_outcome = recipe.origins[plan.roles.outcome]
+    for name in plan.roles.treatments:
+        origins = recipe.origins[name]
+        quotients = [
+            recipe.origins.get(each, frozenset()) for each, text in plan.data.derive.items() if "/" in text
+        ]
+        divides = any(of_outcome < each <= origins for each in quotients)
+        evidence = "it is a ratio that uses the outcome's own column" if divides else None
+        if len(origins) == len(of_outcome) == 1:
+            evidence = _in_the_file(source, *origins, *of_outcome)
+        if evidence:
+            message = (
+                f"'{name}' looks like revenue over units: {evidence}. A slip in the units, or a shift toward "
+                "cheaper sales, then moves both sides and biases an elasticity. Prefer a shelf price."
+            )
+            notes.append(Notice("unit_value_price", message))
+    return notes
+
+
+def _in_the_file(source: Source, price: str, units: str) -> str | None:
+    numeric = [name for name, dtype in source.head(0).schema.items() if dtype.is_numeric()]
+    if price not in numeric or units not in numeric:
+        return None
+    frame = source.head(_ROWS_TO_READ, numeric)
+    columns = {name: frame.get_column(name).cast(pl.Float64).to_numpy() for name in numeric}
+    # With one unit sold, revenue is the price whatever that is.
+    rows = (
+        np.isfinite(columns[price])
+        & np.isfinite(columns[units])
+        & (columns[price] > 0)
+        & (columns[units] > 1)
+    )
+    prices, revenue = columns[price][rows], columns[price][rows] * columns[units][rows]
+    if len(prices) < _FEWEST_ROWS:
+        return None
+    for name, values in columns.items():
+        if name not in (price, units) and np.allclose(values[rows], revenue, rtol=_TOLERANCE, atol=0):
+            return f"'{price}' times '{units}' is exactly '{name}'"
+    # Above this, every number is within the tolerance of a whole cent.
+    telling = ~_is_in_cents(prices) & (revenue < 1e-3 / _TOLERANCE)
+    if telling.sum() >= _FEWEST_ROWS and _is_in_cents(revenue[telling]).all():
+        return f"'{price}' has fractions of a cent, but '{price}' times '{units}' never has"
+    return None
+
+
+def _is_in_cents(amounts: Floats) -> np.ndarray:
+    return np.isclose(amounts, amounts.round(2), rtol=_TOLERANCE, atol=0)

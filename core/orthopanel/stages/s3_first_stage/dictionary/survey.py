@@ -1,0 +1,162 @@
+"""One pass once the windows are known: what they cost, how lags behave in them, and each group's history."""
+
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+
+from orthopanel._base.arrays import Additive, Floats
+from orthopanel._base.notices import Notice
+from orthopanel.data.columns.roles import Roles
+from orthopanel.design.dictionary import GroupHistory
+from orthopanel.design.reader import Reader
+from orthopanel.design.windows import Spells, Windows
+from orthopanel.runtime.workspace import Part, Workspace
+from orthopanel.stages.s1_panel import Panel
+
+# A response that lasts longer than this persistence implies is cut short by the end of its spell.
+_MOST_PERSISTENT = 0.8
+
+
+@dataclass(frozen=True)
+class WindowSurvey(Additive):
+    # The levels and trends that unit effects take.
+    parameters: int
+    # Rows that are a spell on their own.
+    lone_rows: int
+    # For each treatment, Σ w · P² within units, and within spells.
+    unit_variation: Floats
+    spell_variation: Floats
+    # Σ w · x x′ within spells, of the outcome, the treatments and their lags.
+    products: Floats
+    # For each history's grouping: (Σ w, then Σ w · x for each column) × (levels · periods).
+    tables: list[Floats]
+
+
+def history_groupings(panel: Panel, time_effects: bool) -> list[str | None]:
+    """The tree's finest level and each other grouping, if they pool units; otherwise all units, as None.
+
+    Time effects already hold the history of their own cells.
+    """
+    roles = panel.roles
+    pooling = [name for name in roles.groups if 2 * panel.groupings[name].size <= panel.unit_count]
+    in_tree = [name for name in pooling if name in roles.hierarchy]
+    chosen: list[str | None] = [name for name in pooling if name not in in_tree[:-1]]
+    if not chosen and panel.unit_count > 1:
+        chosen = [None]
+    return [name for name in chosen if not (time_effects and name in (None, *roles.time_cells))]
+
+
+def survey_windows(
+    panel: Panel, windows: Windows | None, groupings: list[str | None], workspace: Workspace
+) -> tuple[WindowSurvey, list[GroupHistory]]:
+    """history(g, t) = Σ w · (x_{t−1} − its spell's mean) / Σ w over the rows of group g.
+
+    It is known before period t, so it absorbs none of that period's own variation, and it tracks the
+    seasons and shocks that a group shares with little noise. `windows` is None without unit effects.
+    """
+    roles, periods = panel.roles, len(panel.period_rows)
+    columns = [roles.outcome, *roles.treatments]
+    # A lag that the model has also reaches the rows that were dropped for lacking their own.
+    own_lags = [control.columns[0] for control in roles.controls if control.is_own_lag]
+    sources = [f"{name}_lag1" if f"{name}_lag1" in own_lags else name for name in columns]
+    reader = panel.reader([*columns, *own_lags], filter(None, groupings))
+    centres = {name: panel.spreads[name].mean for name in reader.numeric}
+    measure = partial(_survey_part, reader, windows, centres, roles.treatments, sources, groupings, periods)
+    survey, histories = reduce(add, workspace.map("histories", measure, panel.parts)), []
+    for grouping, (weight, *sums) in zip(groupings, survey.tables, strict=True):
+        for column, source, total in zip(columns, sources, sums, strict=True):
+            means = np.divide(total, weight, out=np.zeros(len(total)), where=weight > 0).reshape(-1, periods)
+            if source == column:
+                assert panel.timeline is not None
+                means = np.roll(means, 1, axis=1) * np.append(False, np.diff(panel.timeline.numbers) == 1)
+            histories.append(GroupHistory(column, grouping, means))
+    return survey, histories
+
+
+def _survey_part(
+    reader: Reader,
+    windows: Windows | None,
+    centres: dict[str, float],
+    treatments: list[str],
+    sources: list[str],
+    groupings: list[str | None],
+    periods: int,
+    part: Part,
+) -> WindowSurvey:
+    arrays = reader.read(part)
+    units = Spells.of(arrays)
+    spells = windows.spells(arrays) if windows else units
+    centred = {name: arrays.numbers[name] - centre for name, centre in centres.items()}
+    within = {name: spells.within(values) if windows else values for name, values in centred.items()}
+    stacked, tables = np.array(list(within.values())), []
+    for name in groupings:
+        cell = arrays.codes[name].astype(np.int64) * periods + arrays.period if name else arrays.period
+        size = periods * (reader.groupings[name].size if name else 1)
+        series = [np.ones(arrays.count), *(within[source] for source in sources)]
+        tables.append(np.array([np.bincount(cell, arrays.weighted(each), size) for each in series], float))
+    return WindowSurvey(
+        parameters=int(spells.parameters().sum()),
+        lone_rows=int(np.count_nonzero(spells.lengths == 1)),
+        unit_variation=np.array([arrays.weighted(units.within(centred[n]) ** 2).sum() for n in treatments]),
+        spell_variation=np.array([arrays.weighted(within[n] ** 2).sum() for n in treatments]),
+        products=arrays.weighted(stacked) @ stacked.T,
+        tables=tables,
+    )
+
+
+def lag_bias_factors(survey: WindowSurvey, roles: Roles) -> Floats:
+    """For each treatment, the bias that lags beside unit effects leave, over (effects per row)².
+
+    A unit effect takes in later shocks, so the lags x are correlated with both V and U, by about (effects
+    per row) × their long-run responses r to each. The bias is the product r_V′ (mean x x′)⁻¹ r_U / σ_V²,
+    here from pooled least squares. It leaves out heterogeneity and other controls, so it is a rough size.
+    """
+    names, lags = [roles.outcome, *roles.treatments], [c.columns[0] for c in roles.controls if c.is_own_lag]
+    count = len(names)
+    now, across, past = (
+        survey.products[:count, :count],
+        survey.products[count:, :count],
+        survey.products[count:, count:],
+    )
+    of_lag = np.array([[lag.rpartition("_lag")[0] == name for name in names] for lag in lags], float).reshape(
+        -1, count
+    )
+    scale = np.sqrt(np.maximum(np.outer(past.diagonal(), past.diagonal()), 1e-300))
+    inverse = np.linalg.pinv(past / scale, hermitian=True) / scale
+    slopes = inverse @ across
+    shocks = now - across.T @ slopes
+    dynamics = slopes.T @ of_lag
+    dynamics *= _MOST_PERSISTENT / max(np.abs(np.linalg.eigvals(dynamics)).max(), _MOST_PERSISTENT)
+    responses = of_lag @ np.linalg.inv(np.eye(count) - dynamics)
+    per_v = shocks[:, 1:] @ np.linalg.pinv(shocks[1:, 1:], hermitian=True)
+    u_square = shocks[0, 0] - per_v[0] @ shocks[1:, 0]
+    return (responses @ per_v).T @ inverse @ responses[:, 0] * u_square
+
+
+def window_notes(
+    survey: WindowSurvey, windows: Windows, automatic: bool, treatments: list[str]
+) -> list[Notice]:
+    """Which windows were chosen, the share of each treatment's variation they take, and rows left alone."""
+    notes = []
+    if windows.length or windows.has_trends:
+        lost = 1 - survey.spell_variation / np.maximum(survey.unit_variation, 1e-300)
+        costs = " and ".join(
+            f"{max(share, 0):.0%} in '{name}'" for name, share in zip(treatments, lost, strict=True)
+        )
+        why = "The outcome drifts, so each" if automatic else "Each"
+        what = "its own level and trend" if windows.has_trends else "its own level"
+        where = f" in every window of {windows.length} periods" if windows.length else ""
+        message = (
+            f"{why} unit has {what}{where}. Of the variation within units, that removes {costs}. "
+            "model.window sets another length, or all."
+        )
+        notes.append(Notice("window", message))
+    if survey.lone_rows:
+        message = (
+            f"{survey.lone_rows:,} rows are alone in their unit's window, whose effect fits them exactly. "
+            "They count in the averages but add nothing to the fit."
+        )
+        notes.append(Notice("alone_in_window", message))
+    return notes

@@ -1,0 +1,121 @@
+"""Chooses the local effects' windows and trends, from fits on all periods at once.
+
+No fold enters it, so the choice does not depend on their number.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from orthopanel._base.arrays import Floats
+from orthopanel.design.blocks import keeps_rows
+from orthopanel.design.dictionary import Dictionary, Equation, FirstStageDesign
+from orthopanel.design.reader import Arrays, concatenate
+from orthopanel.design.sample import Sample
+from orthopanel.design.windows import Spells, Windows
+from orthopanel.runtime.workspace import Part, Workspace
+from orthopanel.solvers.gram import residual_weights
+from orthopanel.stages.s1_panel import Panel
+from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
+from orthopanel.stages.s3_first_stage.sums import finish_sums, sum_rows
+
+# Beside lags, windows of m periods leave a bias of order 1 / m². Below this it shows in ordinary panels.
+SHORTEST_WINDOW = 8
+# Drift that adds less than this share to the variance of half windows' means is not worth a halving.
+_NOTICEABLE_DRIFT = 0.3
+# Lags beside unit effects correlate the two equations' trends by less than this on their own.
+_NOTICEABLE_CORRELATION = 0.1
+# Chance is allowed this many standard deviations.
+_CHANCE = 3.0
+# A larger panel is judged on a sample of whole units, which is ample for both thresholds.
+_PILOT_ROWS = 100_000
+_PILOT_UNITS = 200
+
+
+def choose_windows(
+    panel: Panel, dictionary: Dictionary, may_add_trends: bool, workspace: Workspace
+) -> Windows:
+    """Start with one window, and halve it for as long as the outcome's level drifts inside it.
+
+    A yearly wave has the same mean in both halves of two years, so every finer scale is looked at as well.
+    Trends are added if, inside the final windows, the treatment and the outcome still drift together.
+    """
+    assert panel.timeline is not None
+    calendar, design = panel.timeline.numbers, dictionary.design
+    span = int(np.ptp(calendar[panel.period_rows > 0])) + 1
+    last = (span // SHORTEST_WINDOW).bit_length() - 1
+    if last < 1:
+        return Windows()
+    share = max(_PILOT_ROWS / panel.rows, _PILOT_UNITS / panel.unit_count)
+    arrays = concatenate(list(workspace.map("windows", partial(_some_units, dictionary, share), panel.parts)))
+    # The last is too short to be chosen, and serves as the yardstick.
+    candidates = [Windows.cut(calendar, panel.period_rows, span >> halvings) for halvings in range(last + 2)]
+    spells, chosen = [each.spells(arrays) for each in candidates], 0
+    while True:
+        fit = _fitter(design, arrays, spells[chosen])
+        residuals = fit(design.outcome)
+        drifting = _drifting_scales(residuals, spells[chosen:], arrays)
+        if not drifting:
+            break
+        chosen += drifting[-1] + 1
+    if may_add_trends:
+        lines = spells[chosen].with_trend(calendar[arrays.period])
+        treatments = (fit(each) for each in design.treatments if each.name in panel.roles.treatments)
+        if any(_trend_together(each, residuals, lines) for each in treatments):
+            return replace(candidates[chosen], calendar=calendar)
+    return candidates[chosen]
+
+
+def _some_units(dictionary: Dictionary, share: float, part: Part) -> Arrays:
+    arrays = dictionary.read(part)
+    # Multiples of the golden ratio spread evenly, whatever pattern the units' numbers follow.
+    return arrays if share >= 1 else arrays.take(arrays.unit * 0.6180339887498949 % 1 < share)
+
+
+def _fitter(design: FirstStageDesign, arrays: Arrays, spells: Spells) -> Callable[[Equation], Floats]:
+    """Gives an equation's residuals from the plug-in fit on all rows, with these local effects."""
+    rows, one_block = arrays.rows(design.layout), np.zeros(arrays.count, dtype=np.uint8)
+    keep_rows = keeps_rows(design.layout, arrays.count, 1)
+    sums, columns = sum_rows(design.layout, rows, arrays.weight, one_block, 1, spells, None, keep_rows)
+    sample = Sample(finish_sums(sums, columns, design, local=True), np.ones(1, dtype=bool), design.partner)
+
+    def residuals(equation: Equation) -> Floats:
+        model = LinearModel(sample, equation, "none", standardize=True)
+        _, refit = model.plugin()
+        weights = residual_weights(model.coefficients_of(refit), equation.target)
+        return spells.within(design.layout.predict(rows, weights))
+
+    return residuals
+
+
+def _drifting_scales(residuals: Floats, spells: list[Spells], arrays: Arrays) -> list[int]:
+    """The halvings that take more out of the residuals than chance would.
+
+    A halving's variance is the fall in Σ w · residual² for each effect it adds. Without drift, it is σ² at
+    every scale. But a lagged outcome hides drift by overreacting, which lowers all of these variances, so
+    they are set against the finest halving's where that is below σ̂².
+    """
+    left = np.array([arrays.weighted(each.within(residuals) ** 2).sum() for each in spells])
+    effects = np.array([len(each.starts) for each in spells])
+    added = np.diff(effects, append=arrays.count)
+    *variances, finest, noise = -np.diff(left, append=0.0) / np.maximum(added, 1)
+    yardstick, freedom = (finest, added[-2]) if 0 < finest < noise and added[-2] > 0 else (noise, added[-1])
+    return [
+        scale
+        for scale, variance in enumerate(variances)
+        if min(added[scale], freedom) > 0
+        and variance
+        > yardstick * (1 + max(_NOTICEABLE_DRIFT, _CHANCE * np.sqrt(2 / added[scale] + 2 / freedom)))
+    ]
+
+
+def _trend_together(treatment: Floats, outcome: Floats, lines: Spells) -> bool:
+    """Whether the two residuals' slopes in time are correlated over spells, which biases the effect."""
+    of_treatment, of_outcome = lines.means(np.array([treatment, outcome]) * lines.shapes()[-1]) * np.sqrt(
+        lines.weights()
+    )
+    products = of_treatment * of_outcome
+    noticeable = _NOTICEABLE_CORRELATION * np.linalg.norm(of_treatment) * np.linalg.norm(of_outcome)
+    return bool(abs(products.sum()) > max(noticeable, _CHANCE * np.linalg.norm(products)))

@@ -1,0 +1,48 @@
+"""The first stage's cross-products, under each kind of unit effect."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from orthopanel._base.arrays import Additive, Floats, Ints
+from orthopanel.design.blocks import BlockSums, sum_blocks
+from orthopanel.design.dictionary import FirstStageDesign
+from orthopanel.design.layout import Layout, Rows
+from orthopanel.design.local_effects import sum_local_blocks, without_time_effects
+from orthopanel.design.products import group_sums
+from orthopanel.design.windows import Spells
+
+
+@dataclass(frozen=True)
+class ColumnSums(Additive):
+    """Blocks × columns: Σ w · x and Σ w · x², with no effect removed."""
+
+    sums: Floats
+    squares: Floats
+
+
+def sum_rows(
+    layout: Layout,
+    rows: Rows,
+    weight: Floats | None,
+    block: Ints,
+    blocks: int,
+    spells: Spells | None,
+    unit: Ints | None,
+    keep_rows: bool,
+) -> tuple[BlockSums, ColumnSums]:
+    """Σ w · x x′ by block: within `spells` for local effects, or with sums by `unit` for the others."""
+    powers = (rows, Rows(rows.values**2, rows.codes))
+    columns = ColumnSums(*(group_sums(layout, each, weight, block, blocks).toarray() for each in powers))
+    if spells is None:
+        return sum_blocks(layout, rows, weight, block, blocks, unit, keep_rows), columns
+    return sum_local_blocks(layout, rows, spells, block, blocks, keep_rows), columns
+
+
+def finish_sums(sums: BlockSums, columns: ColumnSums, design: FirstStageDesign, local: bool) -> BlockSums:
+    """Once all rows are summed, local effects' columns can lose their time effects too."""
+    if not local:
+        return sums
+    sums = replace(sums, magnitudes=columns.squares)
+    dummies = design.period_columns[np.any(columns.squares[:, design.period_columns], axis=0)]
+    return without_time_effects(sums, dummies) if len(dummies) else sums

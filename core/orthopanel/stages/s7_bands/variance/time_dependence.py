@@ -1,0 +1,112 @@
+"""How much dependence over time adds to a variance that is clustered by period.
+
+    c_t(s) = Σ_i w · a′Ω̂ V_it · U_i,t+s,     with t + s wrapping round
+    factor = Σ_s (Σ_t c_t(s))²  /  Σ_s Σ_t c_t(s)²
+
+Shifting U in time keeps the persistence of V and of U, and gives many independent sums of scores whose
+spread can be seen. This is Bartlett's formula, estimated without a bandwidth.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.compiled import kernel
+from orthopanel.design.moment import MomentRows
+from orthopanel.design.products import cells_of
+from orthopanel.stages.s7_bands.variance.scores import merge_keys
+
+# At small shifts, fitted lags and shared windows still tie U to V, which would pass for variance.
+_SMALLEST_SHIFT = 3
+_PARTS_OF_PANEL = 8
+# The factor's noise is √(2 / shifts).
+_MOST_SHIFTS = 64
+_FEWEST_SHIFTS = 6
+
+
+def choose_shifts(periods: int) -> Ints:
+    """Evenly spread; none in a panel too short to measure the factor."""
+    smallest = max(_SMALLEST_SHIFT, periods // _PARTS_OF_PANEL)
+    count = min(periods - 2 * smallest + 1, _MOST_SHIFTS)
+    shifts = np.linspace(smallest, periods - smallest, count if count >= _FEWEST_SHIFTS else 0)
+    return shifts.round().astype(np.int64)
+
+
+@dataclass(frozen=True)
+class ShiftedScores:
+    # period · columns + column, for each pair that occurs; and those pairs × shifts.
+    keys: Ints
+    sums: Floats
+
+    def __add__(self, other: "ShiftedScores") -> "ShiftedScores":
+        keys, gather = merge_keys(self.keys, other.keys)
+        return ShiftedScores(keys, gather @ np.vstack([self.sums, other.sums]))
+
+    def factors(self, influence: Floats) -> Floats:
+        """For each estimate. `influence` is columns × estimates."""
+        size = len(influence)
+        period, column = np.divmod(self.keys, size)
+        totals, products = np.zeros((self.sums.shape[1], size)), np.zeros((size, size))
+        shape = int(period.max()) + 1, size
+        for shift, sums in enumerate(self.sums.T):
+            by_period = sparse.coo_array((sums, (period, column)), shape=shape).toarray()
+            totals[shift] = by_period.sum(axis=0)
+            products += by_period.T @ by_period
+        whole, parts = (
+            ((totals @ influence) ** 2).sum(axis=0),
+            (influence * (products @ influence)).sum(axis=0),
+        )
+        return np.divide(whole, parts, out=np.ones(len(parts)), where=parts > 0)
+
+
+def shifted_scores(rows: MomentRows, residuals: Floats, place: Ints, shifts: Ints) -> ShiftedScores:
+    """Σ_i w · V_it · U_i,t+s by period and column. `place` numbers the periods that are in use."""
+    arrays, size = rows.arrays, rows.layout.size - 1
+    period, periods = place[arrays.period], int(place.max()) + 1
+    unit, terms = arrays.unit.astype(np.int64), rows.regressor_terms()
+    cells, keys, first = np.empty((len(terms), arrays.count), dtype=np.int32), [], 0
+    numbered = {
+        f: cells_of(period, periods, rows.rows.codes[f], rows.layout.factors[f].size)
+        for f in set(terms[:, 1])
+    }
+    for out, (_, factor, start) in zip(cells, terms, strict=True):
+        cell, own = numbered[factor]
+        out[:], first = cell + first, first + len(own)
+        own_period, level = np.divmod(own, rows.layout.factors[factor].size)
+        keys.append(own_period * size + start + level)
+    sums, values = np.zeros((first, len(shifts))), arrays.weighted(rows.rows.values[terms[:, 0]])
+    _add_shifted(sums, cells, values, residuals, unit, period, shifts, periods)
+    return ShiftedScores(np.concatenate(keys), sums)
+
+
+@kernel
+def _add_shifted(
+    out: Floats,
+    cells: Ints,
+    values: Floats,
+    residuals: Floats,
+    unit: Ints,
+    period: Ints,
+    shifts: Ints,
+    periods: int,
+) -> None:
+    # One unit's residuals by period, twice over so that a shift needs no remainder.
+    series, later = np.zeros(2 * periods), np.empty(len(shifts))
+    first = 0
+    while first < len(unit):
+        stop = first
+        while stop < len(unit) and unit[stop] == unit[first]:
+            series[period[stop]] = series[period[stop] + periods] = residuals[stop]
+            stop += 1
+        for row in range(first, stop):
+            for s in range(len(shifts)):
+                later[s] = series[np.uint64(period[row] + shifts[s])]
+            for term in range(len(cells)):
+                sums, value = out[cells[term, row]], values[term, row]
+                for s in range(len(shifts)):
+                    sums[s] += value * later[s]
+        for row in range(first, stop):
+            series[period[row]] = series[period[row] + periods] = 0.0
+        first = stop
