@@ -50,18 +50,6 @@ class BlockSums:
             return self._dense_products[:, chosen].sum(axis=1)
         return add_blocks(self.products, chosen)
 
-    def times(self, vector: Floats) -> Floats:
-        """Columns × blocks: each block's Gram matrix times the vector."""
-        effects = self.time_effects
-        vector = vector if effects is None else vector - effects @ vector
-        if self.products is not None:
-            out = (self.products @ vector).reshape(-1, self.blocks)
-        else:
-            assert self.rows is not None and self.row_blocks is not None
-            in_block = self.row_blocks[:, None] == np.arange(self.blocks)
-            out = self.rows.T @ ((self.rows @ vector)[:, None] * in_block)
-        return out if effects is None else out - effects.T @ out
-
     def rows_of(self, chosen: Flags) -> Matrix:
         """√w · x for each row of the chosen blocks."""
         assert self.rows is not None

@@ -56,6 +56,20 @@ def gaps_hold(numbers: Ints, edges: Ints, longest_lag: int) -> bool:
     return bool((numbers[edges[2:-1]] - numbers[edges[1:-2] - 1] > longest_lag).all())
 
 
+def training_blocks(numbers: Ints, blocks: Ints, longest_lag: int) -> Flags:
+    """Folds × blocks: all but the fold's own, its neighbours, and any other that a lag could reach.
+
+    `numbers` and `blocks` are those of the periods in use.
+    """
+    every = np.arange(int(blocks.max()) + 1)
+    first, last = (
+        numbers[np.searchsorted(blocks, every)],
+        numbers[np.searchsorted(blocks, every, "right") - 1],
+    )
+    later = (np.subtract.outer(every, every) > 1) & (np.subtract.outer(first, last) > longest_lag)
+    return later | later.T
+
+
 def time_blocks(numbers: Ints, used: Flags, longest_lag: int, count: int, repeat: int, repeats: int) -> Ints:
     """Later rounds move the inner edges by up to half a block, left and right in turn."""
     periods = int(used.sum())
@@ -65,7 +79,7 @@ def time_blocks(numbers: Ints, used: Flags, longest_lag: int, count: int, repeat
     for distance in range(reach, 0, -1):
         shifted = edges.copy()
         shifted[1:-1] += distance if repeat % 2 else -distance
-        if gaps_hold(numbers[used], shifted, longest_lag):
+        if gaps_hold(numbers[used], shifted, longest_lag) >= gaps_hold(numbers[used], edges, longest_lag):
             edges = shifted
             break
     rank = np.maximum(np.cumsum(used) - 1, 0)

@@ -54,7 +54,7 @@ class Regression:
         self._free, self._magnitude, self._whole_moment = free, magnitude, moment
         self._free_rows = gram.rows(free)
         self._free_system = NormalEquations(self._free_rows[:, free], magnitude[free])
-        self._factor = factor = self._free_system.whiten(self._free_rows)
+        factor = self._free_system.whiten(self._free_rows)
         explained = self._free_system.whiten(moment[free])
         self.gram = PartialledGram(gram, factor)
         self.moment = moment - explained @ factor
@@ -118,10 +118,6 @@ class Regression:
         beta[selected] = system.solve(self.moment[selected])
         residual_square = max(self.target_square - float(beta @ self.moment), 0.0)
         return LassoFit(self.with_free(beta), selected, residual_square), self.free_rank + system.rank
-
-    def partial_out(self, scores: Floats) -> Floats:
-        """Products with the columns, one in each row, as products with their partialled versions."""
-        return scores - self._factor.T @ self._free_system.whiten(scores[self._free])
 
     def with_free(self, beta: Floats) -> Floats:
         """Fills in β_free = G_ff⁻¹ (c_f − G_f · β)."""

@@ -28,13 +28,6 @@ class Spread:
     # Σ r · (value − mean) for two fixed random vectors r. Once merged, in absolute value and over the
     # deviation.
     fingerprint: list[float]
-    # Half the mean squared change from one row of a unit to the next. Measured for modifiers only.
-    churn: float
-
-    @property
-    def persistence(self) -> float:
-        """The autocorrelation within units: 1 if it never changes in them, 0 if it is drawn afresh."""
-        return max(1 - self.churn / self.deviation**2, 0.0) if self.deviation > 0 else 1.0
 
     @property
     def is_constant(self) -> bool:
@@ -91,8 +84,6 @@ def take_census(frame: pl.DataFrame, roles: Roles, periods: int) -> Census:
         mean = float(values.mean())
         centred = values - mean
         deviation = float(np.sqrt(centred @ centred / len(values)))
-        changes = np.diff(values)[same_unit] if name in roles.heterogeneity else np.zeros(0)
-        churn = 0.5 * float(changes @ changes) / len(values)
         spreads[name] = Spread(
             mean,
             deviation,
@@ -100,7 +91,6 @@ def take_census(frame: pl.DataFrame, roles: Roles, periods: int) -> Census:
             float(values.max()),
             varies(values),
             (random @ centred).tolist(),
-            churn,
         )
     levels: dict[str, LevelCounts] = {}
     above = None
@@ -137,7 +127,6 @@ def merge_spreads(censuses: list[Census]) -> dict[str, Spread]:
             max(part.high for part in parts),
             any(part.varies_in_unit for part in parts),
             (np.abs(projections) / (np.sqrt(variance) or 1.0)).tolist(),
-            float(shares @ [part.churn for part in parts]),
         )
     return merged
 

@@ -14,7 +14,7 @@ from orthopanel.config import limits
 from orthopanel.config.limits import FEWEST_BLOCKS
 from orthopanel.config.models import Config
 from orthopanel.design.reader import TIME_CELL, Partition, Reader
-from orthopanel.design.splits import Scheme, Split, block_edges, gaps_hold, time_blocks
+from orthopanel.design.splits import Scheme, Split, block_edges, gaps_hold, time_blocks, training_blocks
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
@@ -71,19 +71,18 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
         message = "Random folds train on the neighbours of held-out periods. Prefer folds.scheme: nlo."
         warnings.append(Notice("random_folds_in_time", message))
     count = _fold_count(panel, config, scheme, warnings)
-    rounds = []
+    rounds, used = [], panel.period_rows > 0
     for repeat in range(settings.repeats):
         if scheme == "nlo":
-            blocks = time_blocks(
-                _calendar(panel), panel.period_rows > 0, panel.longest_lag, count, repeat, settings.repeats
-            )
+            blocks = time_blocks(_calendar(panel), used, panel.longest_lag, count, repeat, settings.repeats)
+            trains = training_blocks(_calendar(panel)[used], blocks[used], panel.longest_lag)
         else:
             size = panel.rows if scheme == "random" else panel.unit_count
             blocks = (np.random.default_rng([settings.seed, repeat]).permutation(size) % count).astype(
                 np.uint8
             )
-        distance = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
-        split = Split(scheme, distance > (1 if scheme == "nlo" else 0), blocks, None, None)
+            trains = ~np.eye(count, dtype=bool)
+        split = Split(scheme, trains, blocks, None, None)
         rounds.append(_count_round(panel, split, unit_effects, bool(config.model.time_effects), workspace))
     untrained = rounds[0].dropped.get(UNTRAINED, 0)
     if untrained > 0.1 * panel.rows:
@@ -112,8 +111,11 @@ def _fold_count(panel: Panel, config: Config, scheme: Scheme, warnings: list[Not
     asked = config.folds.count
     if scheme == "nlo":
         count = _most_time_blocks(panel, asked)
+        # Where a stated count makes blocks shorter than the longest lag, more neighbours are left out.
+        if count and "count" in config.folds.model_fields_set:
+            count = min(asked, int(np.count_nonzero(panel.period_rows)))
         shortage = f"{np.count_nonzero(panel.period_rows)} usable periods"
-        if panel.longest_lag > 1:
+        if panel.longest_lag > 1 and count < np.count_nonzero(panel.period_rows):
             shortage += f", and blocks must be as long as the longest lag, {panel.longest_lag}"
     else:
         available = panel.rows // 2 if scheme == "random" else panel.unit_count

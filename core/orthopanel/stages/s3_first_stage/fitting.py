@@ -72,11 +72,7 @@ def fit_first_stage(
         if is_linear:
             sums = cross_products(problem, split, local=dictionary.windows is not None)
             models = fit_folds(problem, split, sums.blocks)
-            fitted = FittedRound(
-                _by_fold(models, "coefficients"),
-                _by_fold(models, "unit_effects"),
-                _by_fold(models, "noise_shares"),
-            )
+            fitted = FittedRound(_by_fold(models, "coefficients"), _by_fold(models, "unit_effects"))
             records = {name: [model.record for model in each] for name, each in models.items()}
             if repeat == 0:
                 warnings += checks.dense_effect_warnings(models, folds)

@@ -33,7 +33,5 @@ class FittedRound:
     # Folds × columns, and folds × units.
     coefficients: dict[str, Floats] = field(default_factory=dict)
     unit_effects: dict[str, Floats] = field(default_factory=dict)
-    # Folds × columns: the share of the noise variance that estimating a column adds to predictions.
-    noise_shares: dict[str, Floats] = field(default_factory=dict)
     # For each partition, a scikit-learn learner's held-out predictions, added to those of the coefficients.
     predictions: list[Part] = field(default_factory=list)

@@ -22,9 +22,9 @@ from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage.dictionary.columns import DesignSettings, design_first_stage
 from orthopanel.stages.s3_first_stage.dictionary.duplicates import without_duplicates
+from orthopanel.stages.s3_first_stage.dictionary.lag_bias import lag_bias
 from orthopanel.stages.s3_first_stage.dictionary.survey import (
     history_groupings,
-    lag_bias_factors,
     survey_windows,
     window_notes,
 )
@@ -56,14 +56,17 @@ def build_dictionary(
     has_history = is_local and is_long if model.group_history == "auto" else model.group_history
     groupings = history_groupings(panel, bool(model.time_effects)) if has_history else []
     survey, histories = survey_windows(panel, windows, groupings, workspace)
-    noise = survey.parameters / panel.rows if is_local else folds.rounds[0].effect_noise
+    noise = levels = folds.rounds[0].effect_noise
+    if is_local:
+        shared = max(panel.rows - survey.lone_rows, 1)
+        noise, levels = ((count - survey.lone_rows) / shared for count in (survey.parameters, survey.spells))
     notes = (
         window_notes(survey, windows, model.window == "auto", panel.roles.treatments)
         if windows and is_local
         else []
     )
-    lag_bias = noise**2 * lag_bias_factors(survey, panel.roles)
-    return replace(assemble(windows, histories), effect_noise=noise, lag_bias=lag_bias.tolist(), notes=notes)
+    bias = lag_bias(survey.products, panel.roles, noise, levels)
+    return replace(assemble(windows, histories), effect_noise=noise, lag_bias=bias, notes=notes)
 
 
 def _assemble(
@@ -143,7 +146,7 @@ def _assemble(
 
 
 def _spread(means: Floats) -> Spread:
-    return Spread(0.0, float(means.std()), float(means.min()), float(means.max()), True, [], 0.0)
+    return Spread(0.0, float(means.std()), float(means.min()), float(means.max()), True, [])
 
 
 def _require_room(panel: Panel, expanded: bool, workspace: Workspace) -> float:

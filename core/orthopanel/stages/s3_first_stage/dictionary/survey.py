@@ -8,20 +8,17 @@ import numpy as np
 
 from orthopanel._base.arrays import Additive, Floats
 from orthopanel._base.notices import Notice
-from orthopanel.data.columns.roles import Roles
 from orthopanel.design.dictionary import GroupHistory
 from orthopanel.design.reader import Reader
 from orthopanel.design.windows import Spells, Windows
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.stages.s1_panel import Panel
 
-# A response that lasts longer than this persistence implies is cut short by the end of its spell.
-_MOST_PERSISTENT = 0.8
-
 
 @dataclass(frozen=True)
 class WindowSurvey(Additive):
-    # The levels and trends that unit effects take.
+    # The spells, and the levels and trends that they take.
+    spells: int
     parameters: int
     # Rows that are a spell on their own.
     lone_rows: int
@@ -97,6 +94,7 @@ def _survey_part(
         series = [np.ones(arrays.count), *(within[source] for source in sources)]
         tables.append(np.array([np.bincount(cell, arrays.weighted(each), size) for each in series], float))
     return WindowSurvey(
+        spells=len(spells.starts),
         parameters=int(spells.parameters().sum()),
         lone_rows=int(np.count_nonzero(spells.lengths == 1)),
         unit_variation=np.array([arrays.weighted(units.within(centred[n]) ** 2).sum() for n in treatments]),
@@ -104,35 +102,6 @@ def _survey_part(
         products=arrays.weighted(stacked) @ stacked.T,
         tables=tables,
     )
-
-
-def lag_bias_factors(survey: WindowSurvey, roles: Roles) -> Floats:
-    """For each treatment, the bias that lags beside unit effects leave, over (effects per row)².
-
-    A unit effect takes in later shocks, so the lags x are correlated with both V and U, by about (effects
-    per row) × their long-run responses r to each. The bias is the product r_V′ (mean x x′)⁻¹ r_U / σ_V²,
-    here from pooled least squares. It leaves out heterogeneity and other controls, so it is a rough size.
-    """
-    names, lags = [roles.outcome, *roles.treatments], [c.columns[0] for c in roles.controls if c.is_own_lag]
-    count = len(names)
-    now, across, past = (
-        survey.products[:count, :count],
-        survey.products[count:, :count],
-        survey.products[count:, count:],
-    )
-    of_lag = np.array([[lag.rpartition("_lag")[0] == name for name in names] for lag in lags], float).reshape(
-        -1, count
-    )
-    scale = np.sqrt(np.maximum(np.outer(past.diagonal(), past.diagonal()), 1e-300))
-    inverse = np.linalg.pinv(past / scale, hermitian=True) / scale
-    slopes = inverse @ across
-    shocks = now - across.T @ slopes
-    dynamics = slopes.T @ of_lag
-    dynamics *= _MOST_PERSISTENT / max(np.abs(np.linalg.eigvals(dynamics)).max(), _MOST_PERSISTENT)
-    responses = of_lag @ np.linalg.inv(np.eye(count) - dynamics)
-    per_v = shocks[:, 1:] @ np.linalg.pinv(shocks[1:, 1:], hermitian=True)
-    u_square = shocks[0, 0] - per_v[0] @ shocks[1:, 0]
-    return (responses @ per_v).T @ inverse @ responses[:, 0] * u_square
 
 
 def window_notes(

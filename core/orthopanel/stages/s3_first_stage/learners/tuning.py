@@ -14,7 +14,6 @@ from orthopanel.design.sample import Sample
 from orthopanel.errors import DataError
 from orthopanel.solvers.gram import residual_weights
 from orthopanel.solvers.penalties import cross_validated_penalty, paper_first_stage_penalty
-from orthopanel.stages.s3_first_stage.learners.design_effects import design_effects
 from orthopanel.stages.s3_first_stage.learners.linear import LinearFit, LinearModel
 
 
@@ -34,8 +33,6 @@ class FoldModel:
     coefficients: Floats
     unit_effects: Floats | None
     record: FitRecord
-    # For each column in the fit, the share of the noise variance that estimating it adds to predictions.
-    noise_shares: Floats | None = None
     # With sparse unit effects, in the first fold: how much the other units differ, over what noise explains.
     unit_variance_ratio: float = 0.0
 
@@ -82,17 +79,13 @@ class FoldFitter:
             penalty = self.stated_penalty(model)
             result = model.lasso(self._cross_validate(model) if penalty is None else penalty)
             result = model.refit(result) if settings.refits else result
-        fit, effects = result.fit, design_effects(self.sums, self.design.layout, model, result)
-        used = np.setdiff1d(np.concatenate([equation.free[1:], fit.selected]), self.design.period_columns)
-        shares = np.zeros(len(effects))
-        shares[used] = effects[used] / model.sample.rows
+        fit = result.fit
         # glmnet checks its own convergence, and reports no gap.
         gap = None if settings.learner == "glmnet" else fit.gap
         return FoldModel(
             coefficients=model.coefficients_of(result),
             unit_effects=model.effects_of(result),
             record=FitRecord(result.penalty, len(fit.selected), gap, fit.converged),
-            noise_shares=shares,
             unit_variance_ratio=model.unit_variance_ratio(result)
             if self.unit_effects == "sparse" and self.fold == 0
             else 0.0,

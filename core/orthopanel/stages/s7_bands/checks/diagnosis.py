@@ -23,8 +23,11 @@ def diagnose(
     panel, folds, dictionary = earlier.panel, earlier.folds, earlier.first_stage.dictionary
     variance, first = variances[0], folds.rounds[0]
     names = [*panel.roles.treatments, panel.roles.outcome]
-    autocorrelation = checks.autocorrelation_table(variance.sums.series, names)
-    warnings = checks.serial_correlation_warnings(autocorrelation, panel.roles.outcome)
+    autocorrelation = checks.autocorrelation_table(variance.sums.series, names, first.effect_noise)
+    # Fitted lags bring the first autocorrelation back to zero, whatever local effects did to it.
+    is_static = not any(control.is_own_lag for control in panel.roles.controls)
+    hidden = dictionary.effect_noise if is_static and dictionary.windows else 0.0
+    warnings = checks.serial_correlation_warnings(autocorrelation, panel.roles.outcome, hidden)
     diagnostics: dict[str, Any] = {
         "autocorrelation": autocorrelation.to_dicts(),
         "fold_correction": variance.fold_correction,

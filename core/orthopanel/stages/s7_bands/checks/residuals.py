@@ -14,7 +14,7 @@ from orthopanel.design.windows import Spells, Windows
 
 LAGS = 6
 # Two autocorrelations below the first multiply to next to nothing. One above the second is never let pass.
-_LIMITS = 0.15, 0.5
+_LEAST_LIMIT, _MOST_LIMIT = 0.1, 0.6
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,11 @@ def sum_series(arrays: Arrays, series: list[Floats], calendar: Ints | None, by_u
     return SeriesSums(products, pairs, units)
 
 
-def autocorrelation_table(sums: SeriesSums, names: list[str]) -> pl.DataFrame:
-    """Within-unit autocorrelations, each with its limit: 0.15 or four standard errors, but at most 0.5.
+def autocorrelation_table(sums: SeriesSums, names: list[str], shared_noise: float) -> pl.DataFrame:
+    """Within-unit autocorrelations, each with its limit: 0.1 or four standard errors, clustered by period.
 
-    The standard errors are clustered by period.
+    Fixed effects from other periods add about `shared_noise` at every lag, and bias the lags' coefficients
+    by up to twice as much, so the limit allows for three times that.
     """
     rows = []
     pairs = sums.pairs.sum(axis=0)
@@ -62,7 +63,9 @@ def autocorrelation_table(sums: SeriesSums, names: list[str]) -> pl.DataFrame:
             if pairs[lag] >= 30 and variance > 0:
                 mean = products[:, lag].sum() / pairs[lag]
                 error = np.linalg.norm(products[:, lag] - mean * sums.pairs[:, lag]) / pairs[lag] / variance
-                limit = np.clip(4 * max(error, pairs[lag] ** -0.5), *_LIMITS)
+                limit = min(
+                    max(_LEAST_LIMIT, 4 * error, 4 * pairs[lag] ** -0.5) + 3 * shared_noise, _MOST_LIMIT
+                )
                 rows.append((name, lag, float(mean / variance), float(error), float(limit)))
     schema = {
         "series": pl.String,
@@ -74,13 +77,15 @@ def autocorrelation_table(sums: SeriesSums, names: list[str]) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=pl.Schema(schema), orient="row")
 
 
-def serial_correlation_warnings(table: pl.DataFrame, outcome: str) -> list[Notice]:
+def serial_correlation_warnings(table: pl.DataFrame, outcome: str, hidden: float) -> list[Notice]:
     """A lag at which V̂ and Û are both past their limits.
 
     The score V̂ · Û inherits the product of the two autocorrelations, so one alone, such as a sticky
-    price's, does no harm. Both together point to dynamics that the model lacks.
+    price's, does no harm. Both together point to dynamics that the model lacks. Local effects take about
+    `hidden` off the first autocorrelation.
     """
-    excessive = [row for row in table.iter_rows(named=True) if row["autocorrelation"] > row["limit"]]
+    restored = table.with_columns(table["autocorrelation"] + hidden * (table["lag"] == 1))
+    excessive = [row for row in restored.iter_rows(named=True) if row["autocorrelation"] > row["limit"]]
     of_outcome = {row["lag"]: row["autocorrelation"] for row in excessive if row["series"] == outcome}
     both = [row for row in excessive if row["series"] != outcome and row["lag"] in of_outcome]
     if not both:
@@ -120,9 +125,7 @@ def short_panel_warnings(
     biases: list[float], errors: list[float | None], windows: Windows | None
 ) -> list[Notice]:
     """Whether the bias from lags beside unit effects exceeds some overall effect's standard error."""
-    excessive = [
-        (abs(bias), error) for bias, error in zip(biases, errors, strict=True) if error and abs(bias) > error
-    ]
+    excessive = [(bias, error) for bias, error in zip(biases, errors, strict=True) if error and bias > error]
     if not excessive:
         return []
     bias, error = max(excessive, key=lambda pair: pair[0] / pair[1])

@@ -1,8 +1,9 @@
 """One round's covariance of β̂, with every correction that `inference.small_sample` turns on.
 
-    Σ̂ = Ω̂ · Σ_clusters s s′ · Ω̂′ / n²  ×  n / (n − k)  ×  shared folds
+    Σ̂ = Ω̂ · Σ_clusters s s′ · Ω̂′ / n²  ×  n / (n − k)  ×  the factor for unit effects
 
-Each reported a′β then gets an `Adjustment` of its own, since each rests on its own number of clusters.
+Each reported a′β then gets an `Adjustment` of its own, since each rests on its own number of clusters,
+and has its own dependence over time.
 """
 
 from dataclasses import dataclass
@@ -20,8 +21,8 @@ from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s7_bands.earlier import EarlierStages
-from orthopanel.stages.s7_bands.variance import shared_folds
 from orthopanel.stages.s7_bands.variance.leverage import measure_adjustment
+from orthopanel.stages.s7_bands.variance.shared_folds import shared_effects_inflation
 from orthopanel.stages.s7_bands.variance.sums import ScorePass, ScoreSums
 from orthopanel.stages.s7_bands.variance.two_way import two_way
 
@@ -33,6 +34,8 @@ _MOST_COEFFICIENTS = 0.25
 _MOST_CONTINUOUS = 0.01
 # From here on, a sum divided by the norm of its own terms has tails no heavier than the normal's.
 _SELF_NORMALISING_FREEDOM = 7
+# Two windows that are offset by a random share f have f² + (1 − f)² in common: two thirds on average.
+_WINDOW_OVERLAP = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class RoundVariance:
     adjustment: Adjustment
     cluster_counts: list[int]
     repaired: bool
-    # The factor for shared unit effects, and the product of all the factors that were applied.
+    # The factor for unit effects, and the product of all the factors that were applied.
     fold_correction: float
     correction: float
     # The covariance without corrections as asked, and as clustered by period; only when checking periods.
@@ -87,20 +90,14 @@ def round_variance(
         coarse = int(counts[1] < counts[0])
         plain, repaired = two_way(sandwiches[coarse], sandwiches[1 - coarse], sandwiches[2], small_sample)
 
-    for_freedom = for_sharing = for_effects = 1.0
-    if earlier.folds.unit_effects == "fixed":
-        for_effects = shared_folds.shared_effects_inflation(folds.unit_block_rows, folds.split.trains)
-    elif earlier.folds.unit_effects == "local":
-        for_effects = 1 / max(1 - earlier.first_stage.dictionary.effect_noise, 0.5)
+    for_effects, seen_by_shifts = _for_unit_effects(earlier, repeat)
+    correction = 1.0
     if small_sample:
+        # A period's cluster holds its time effects whole, and so sees what they take.
         if config.model.time_effects and not any(each.kind == "time" for each in dimensions):
             parameters += int(np.count_nonzero(folds.time_cell_rows > 1))
-        for_freedom = fit.rows / max(fit.rows - parameters, 1)
-        for_sharing = _for_shared_slopes(earlier, repeat)
-        # Clusters that hold whole units already see the dependence between folds.
-        if not holds_units(dimensions, earlier.panel):
-            for_sharing *= for_effects
-    scale = np.sqrt(for_freedom * (1 + (for_sharing - 1) * _persistence(earlier)[active] ** 2))
+        correction = fit.rows / max(fit.rows - parameters, 1)
+        correction *= 1.0 if holds_units(dimensions, earlier.panel) else for_effects
 
     clusters = np.min([leverage.effective_clusters() for leverage in sums.leverage], axis=0)
     adjustment = measure_adjustment(clusters, functionals[:, active], row_weights, group_rows)
@@ -108,14 +105,14 @@ def round_variance(
     unfitted = (abs(functionals) @ np.abs(beta) == 0) & (adjustment.freedom >= _SELF_NORMALISING_FREEDOM)
     adjustment.freedom[unfitted], adjustment.retained[unfitted] = min(counts) - 1.0, 1.0
     for shifted in sums.shifted:
-        adjustment.dependence[:] = np.maximum(shifted.factors(influence) / for_effects, 1.0)
+        adjustment.dependence[:] = np.maximum(shifted.factors(influence) / seen_by_shifts, 1.0)
     return RoundVariance(
-        covariance=full(plain * np.outer(scale, scale)),
+        covariance=full(plain * correction),
         adjustment=adjustment,
         cluster_counts=counts,
         repaired=repaired,
         fold_correction=for_effects,
-        correction=for_freedom * for_sharing,
+        correction=correction,
         compared=(full(plain), full(by_period[0])) if by_period else None,
         sums=sums,
     )
@@ -150,16 +147,20 @@ def _count(dimension: Dimension, clusters: int, rows: int) -> int:
     return count
 
 
-def _for_shared_slopes(earlier: EarlierStages, repeat: int) -> float:
-    """A control counts where both equations estimate it, by the smaller of its two shares of noise."""
-    shares, roles = earlier.first_stage.rounds[repeat].noise_shares, earlier.panel.roles
-    if roles.treatments[0] not in shares:
-        return 1.0
-    folds = earlier.folds.rounds[repeat]
-    shared = float(
-        np.mean([np.minimum(shares[name], shares[roles.outcome]).sum(axis=1) for name in roles.treatments])
-    )
-    return shared_folds.shared_slopes_inflation(shared, folds.unit_block_rows.sum(axis=0), folds.split.trains)
+def _for_unit_effects(earlier: EarlierStages, repeat: int) -> tuple[float, float]:
+    """The factor for the dependence that estimated unit effects leave between a unit's rows.
+
+    Also the part of it that shifted scores see, which must not count twice. Local effects use up a share q
+    of the rows, for a factor of 1 / (1 − q). Fixed ones are shared between folds.
+    """
+    folds, dictionary = earlier.folds.rounds[repeat], earlier.first_stage.dictionary
+    if dictionary.windows:
+        factor = 1 / (1 - dictionary.effect_noise)
+        return factor, 1 + (factor - 1) * (_WINDOW_OVERLAP if dictionary.windows.length else 1.0)
+    if earlier.folds.unit_effects == "fixed":
+        factor = shared_effects_inflation(folds.unit_block_rows, folds.split.trains)
+        return factor, factor
+    return 1.0, 1.0
 
 
 def holds_units(dimensions: list[Dimension], panel: Panel) -> bool:
@@ -168,17 +169,3 @@ def holds_units(dimensions: list[Dimension], panel: Panel) -> bool:
     return any(
         d.kind == "unit" or (d.kind == "column" and not groupings[d.name].varies_in_unit) for d in dimensions
     )
-
-
-def _persistence(earlier: EarlierStages) -> Floats:
-    """For each entry of β, how much of what folds share reaches it: its modifier's autocorrelation.
-
-    A unit's shared noise is constant through a block, so it averages out against a modifier that is drawn
-    afresh each period. Under the group Lasso each column has a first stage of its own, and all of it counts.
-    """
-    moment = earlier.second_stage.moment
-    persistence, modifiers = np.ones(moment.size), moment.modifiers
-    if not earlier.first_stage.dictionary.expanded:
-        own = [earlier.panel.spreads[name].persistence for name in modifiers.continuous]
-        persistence[moment.position[:, modifiers.first_continuous :]] = own
-    return persistence

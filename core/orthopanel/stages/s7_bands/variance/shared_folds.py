@@ -1,4 +1,4 @@
-"""The variance a sandwich misses because folds share their estimates of the first stage."""
+"""The variance a sandwich misses because folds share their estimates of fixed unit effects."""
 
 import numpy as np
 
@@ -33,14 +33,3 @@ def shared_effects_inflation(counts: Ints, trains: Flags) -> float:
         total += own + units @ pairs
         diagonal += own
     return float(total / diagonal)
-
-
-def shared_slopes_inflation(noise_share: float, block_rows: Ints, trains: Flags) -> float:
-    """The same for the controls' coefficients, to first order.
-
-    Each costs what the mean of one unit holding all the rows would, in proportion to the noise it adds.
-    """
-    rows = block_rows.astype(float)
-    noise_of_a_mean = float(rows @ (1 / np.maximum(trains @ rows, 1.0)) / rows.sum())
-    cost = (shared_effects_inflation(block_rows[None, :], trains) - 1) / noise_of_a_mean
-    return 1 + cost * noise_share / (1 + noise_share) ** 2
