@@ -104,7 +104,8 @@ def test_units_that_come_and_go():
     frame = PANEL.filter(
         (UNIT != 0) | (WEEK > 15), (UNIT != 1) | (WEEK < 25), (UNIT != 2) | WEEK.is_between(10, 13)
     )
-    results = fit(frame)
+    assert fit(frame).summary["units"] == 40
+    results = fit(frame, model={"unit_effects": "fixed"})
     assert results.summary["rows_dropped"]["unit has no training rows in its fold"] == 3
     assert results.summary["units"] == 39
     assert_rows_add_up(results)

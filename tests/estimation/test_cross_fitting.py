@@ -33,6 +33,8 @@ FIRST_STAGES = {
 
 @pytest.mark.parametrize("sections", FIRST_STAGES.values(), ids=FIRST_STAGES)
 def test_outcomes_in_a_held_out_block_do_not_touch_its_models(sections):
+    # Local effects are taken over all of a window's rows; test_local_twin.py checks their slopes' folds.
+    sections = {"model": {"unit_effects": "fixed"}} | sections
     frame = make_panel(units=20, periods=31)
     before = fit(frame, **sections)
     fold = pl.col("fold") == 3
@@ -71,6 +73,12 @@ def test_blocks_are_as_long_as_the_longest_lag():
     assert "fewer_folds" in warning_codes(results)
 
 
+def test_a_stated_count_leaves_out_every_block_that_a_lag_reaches():
+    layout = fit(make_panel(periods=45), data={"lags": {"y": [1, 5], "p": 1}}, folds={"count": 20}).folds
+    assert layout["periods"].to_list() == [2] * 20
+    assert layout["training_folds"][10].to_list() == [*range(7), *range(14, 20)]
+
+
 def test_few_periods_lower_the_default_count_but_not_a_stated_one():
     frame = make_panel(periods=8)
     results = fit(frame)
@@ -79,7 +87,7 @@ def test_few_periods_lower_the_default_count_but_not_a_stated_one():
     with pytest.raises(DataError, match=r"folds\.count: 10 cannot work.*Use 7"):
         fit(frame, folds={"count": 10})
     with pytest.raises(DataError, match="Too little data"):
-        fit(make_panel(periods=4))
+        fit(make_panel(periods=4), folds={"scheme": "nlo"})
     with pytest.raises(ConfigError, match="Use 4 or more"):
         fit(frame, folds={"count": 3})
 
@@ -125,12 +133,12 @@ def test_a_cross_section_has_random_folds_and_residuals_in_the_order_of_its_rows
     assert np.corrcoef(results.residuals["p_residual"], frame["p"])[0, 1] > 0.8
 
 
-def test_unit_folds_keep_units_whole_and_refuse_unit_effects():
+def test_unit_folds_keep_units_whole_and_refuse_fixed_effects():
     frame = make_panel()
     results = fit(frame, folds={"scheme": "unit"}, model={"unit_effects": "none"})
     assert results.residuals.group_by("unit").agg(pl.col("fold").n_unique())["fold"].max() == 1
-    with pytest.raises(ConfigError, match="unit_effects: none"):
-        fit(frame, folds={"scheme": "unit"})
+    with pytest.raises(ConfigError, match="unit_effects: local"):
+        fit(frame, folds={"scheme": "unit"}, model={"unit_effects": "fixed"})
 
 
 def test_a_single_series_has_time_folds():

@@ -22,7 +22,7 @@ class Run:
 
     def __post_init__(self):
         rows, config = self.rows, self.results.config
-        self.model, self.lags = config["model"], [f"{name}_lag1" for name in config["data"]["lags"]]
+        self.model = config["model"]
         self.weight = (rows.w / rows.w.mean()).to_numpy() if config["data"]["weight"] else np.ones(len(rows))
         self.terms = self.results.coefficients["term"].to_list()[1:]
         self.is_continuous = np.array([False, *("=" not in term for term in self.terms)])
@@ -49,13 +49,6 @@ class Run:
 
 def indicators(labels):
     return (np.asarray(labels)[:, None] == np.unique(labels)).astype(float)
-
-
-def left_over(values, regressors, weight):
-    """Weighted least squares' residuals, and its number of parameters."""
-    root = np.sqrt(weight)[:, None]
-    solution, _, rank, _ = np.linalg.lstsq(regressors * root, values * root, rcond=1e-10)
-    return values - regressors @ solution, rank
 
 
 def debiasing_matrix(run):
@@ -139,73 +132,44 @@ def overlap_factor(folds_of_units):
     return whole / diagonal
 
 
+def holds_units(run):
+    unit = run.rows.unit.to_numpy()
+    return any((pd.Series(labels).groupby(unit).nunique() == 1).all() for labels in run.clusterings)
+
+
 def shared_unit_effects(run):
     unit = run.rows.unit.to_numpy()
-    if any((pd.Series(labels).groupby(unit).nunique() == 1).all() for labels in run.clusterings):
-        return 1.0
     return overlap_factor(run.fold[unit == each] for each in np.unique(unit))
 
 
-def design_effect(columns, errors, variance, weight, block):
-    """The spread of the columns' scores between blocks, over what independent rows would give."""
-    kish = (weight**2).sum() / weight.sum()
-    blocks = indicators(block)
-    shares = weight @ blocks / weight.sum()
-    scores = blocks.T @ (columns * (weight * errors)[:, None])
-    spread = ((scores - np.outer(shares, scores.sum(axis=0))) ** 2).sum(axis=0) / (1 - shares @ shares)
-    measured = np.mean(spread / (variance * weight @ columns**2))
-    return measured if measured > 1.25 * kish else kish
+def local_effects(run):
+    """Each unit uses up one row in each window. The panels here have one window or two."""
+    windows = 1 if run.model["window"] == "all" else 2
+    return 1 / (1 - windows * run.rows.unit.nunique() / len(run.rows))
 
 
-def noise_of_controls(run, equation, fold):
-    """For each control in one first-stage fit, the share of noise variance that estimating it adds."""
-    varying = [name for name in run.continuous if run.rows.groupby("unit")[name].nunique().max() > 1]
-    free, offered = list(run.lags), [*run.model["controls"], *varying]
-    if run.model["group_slopes"]:
-        offered += [f"{name}:group={level}" for name in free + offered for level in run.rows.group.unique()]
-    if equation == "y":
-        free, offered = [*free, "p"], [*offered, *(f"p:{term}" for term in run.terms)]
-    fitted = run.results.first_stage_coefficients.filter(equation=equation, fold=fold)["term"].to_list()
-    chosen = [term for term in offered if term in fitted]
-
-    train = np.abs(run.fold - fold) > 1
-    effects = [run.rows.unit, *([run.rows.week] if run.model["time_effects"] else [])]
-    always = np.hstack([run.columns(free), *map(indicators, effects)])[train]
-    weight, rows = run.weight[train], train.sum()
-    errors, parameters = left_over(
-        run.columns([equation])[train], np.hstack([always, run.columns(chosen)[train]]), weight
-    )
-    variance = np.average(errors[:, 0] ** 2, weights=weight) * rows / (rows - parameters)
-    columns = left_over(run.columns(offered)[train], always, weight)[0]
-    # Columns by group are pooled, and so are the others.
-    pools = np.array(["=" in term for term in offered])
-    return {
-        term: design_effect(
-            columns[:, pools == ("=" in term)], errors[:, 0], variance, weight, run.fold[train]
-        )
-        / rows
-        for term in run.lags + chosen
-    }
+def unit_effects_factor(run):
+    if holds_units(run):
+        return 1.0
+    return shared_unit_effects(run) if run.model["unit_effects"] == "fixed" else local_effects(run)
 
 
-def shared_slopes(run):
-    shares = []
-    for fold in np.unique(run.fold):
-        one, other = (noise_of_controls(run, equation, fold) for equation in ("p", "y"))
-        shares.append(sum(min(one[term], other[term]) for term in one if term in other))
-    share = np.mean(shares)
-    # A control costs what the mean of one unit holding all the rows would, for the noise that it adds.
-    noise_of_a_mean = (training_means(run.fold) ** 2).sum(axis=1).mean()
-    return 1 + (overlap_factor([run.fold]) - 1) / noise_of_a_mean * share / (1 + share) ** 2
-
-
-def changing_modifiers(run, sharing):
-    """Each coefficient's part of the factor for what folds share."""
-    values = run.rows[run.continuous]
-    churn = (values.groupby(run.rows.unit).diff() ** 2).sum() / 2 / len(values)
-    autocorrelation = np.ones(len(run.is_continuous))
-    autocorrelation[run.is_continuous] = np.maximum(1 - churn / values.var(ddof=0), 0)
-    return 1 + (sharing - 1) * autocorrelation**2
+def time_dependence(run, row_weights, residuals):
+    """`row_weights` is rows × estimates. What unit effects explain of the factor is counted once."""
+    if holds_units(run):
+        return 1.0
+    weeks, period = np.unique(run.rows.week, return_inverse=True)
+    unit = np.unique(run.rows.unit, return_inverse=True)[1]
+    table = np.zeros((unit.max() + 1, len(weeks)))
+    table[unit, period] = residuals
+    least = max(3, len(weeks) // 8)
+    shifted = (np.roll(table, -shift, axis=1)[unit, period] for shift in range(least, len(weeks) - least + 1))
+    sums = np.array([indicators(period).T @ (row_weights * each[:, None]) for each in shifted])
+    ratio = (sums.sum(axis=1) ** 2).sum(axis=0) / (sums**2).sum(axis=(0, 1))
+    if isinstance(run.model["window"], int):
+        return np.maximum(ratio / (1 + 2 / 3 * (unit_effects_factor(run) - 1)), 1)
+    excess, noise = ratio / unit_effects_factor(run) - 1, 2 / len(sums)
+    return 1 + np.maximum(excess, 0) * np.maximum(1 - noise / excess**2, 0)
 
 
 def period_parameters(run):
@@ -254,8 +218,7 @@ def dense_inference(run):
         covariance, repair = two_way(run, influence)
     else:
         covariance, repair = sandwich(influence, run.clusterings[0]), None
-    factors = changing_modifiers(run, shared_unit_effects(run) * shared_slopes(run))
-    covariance = covariance * np.sqrt(np.outer(factors, factors)) * degrees_of_freedom_factor(run, beta)
+    covariance = covariance * unit_effects_factor(run) * degrees_of_freedom_factor(run, beta)
 
     clusters = effective_clusters(run, row_weights @ weights.T)
     groups = np.arange(1, len(effects))
@@ -265,7 +228,8 @@ def dense_inference(run):
     retained = np.where(has_an_error(freedom, retained), retained, np.nan)
 
     estimate = weights @ debiased
-    error = np.sqrt(np.diag(weights @ covariance @ weights.T) * shrunken_scores_factor(retained))
+    over_time = time_dependence(run, row_weights @ weights.T, outcome - run.v @ beta)
+    error = np.sqrt(np.diag(weights @ covariance @ weights.T) * shrunken_scores_factor(retained) * over_time)
     columns = {
         "estimate": estimate,
         "effective_clusters": freedom + 1,
@@ -285,8 +249,7 @@ def check(frame, cluster="time", data=None, first_stage=None, **model):
         first_stage=first_stage or {},
         inference={"cluster": cluster},
     )
-    earlier = frame.select("unit", week=pl.col("week") + 1, y_lag1="y", p_lag1="p")
-    rows = results.residuals.join(frame, on=["unit", "week"]).join(earlier, on=["unit", "week"], how="left")
+    rows = results.residuals.join(frame, on=["unit", "week"])
     columns, repair = dense_inference(Run(results, rows.sort("unit", "week").to_pandas()))
     for name, expected in columns.items():
         found = np.concatenate([results.effects[name], results.coefficients[name]])
@@ -312,11 +275,11 @@ def test_weights():
     check(panel(), data={"weight": "w"})
 
 
-def test_shocks_that_units_share_raise_the_noise_of_slopes():
-    frame = panel()
-    shocks = np.random.default_rng(2).normal(size=(4, 28))[:, frame["week"]]
-    shocked = frame.with_columns(pl.col(name) + 2 * shock for name, shock in zip("xzpy", shocks, strict=True))
-    check(shocked, group_slopes=True)
+@pytest.mark.parametrize("window", ["all", 13])
+def test_local_effects_and_residuals_that_persist(window):
+    frame = panel().with_columns(pl.col("p", "y").cum_sum().over("unit"))
+    results, _ = check(frame, data={"lags": {}}, unit_effects="local", window=window)
+    assert results.summary["diagnostics"]["time_dependence"] > 1.5
 
 
 def test_modifiers_that_are_constant_drifting_or_drawn_afresh():
@@ -378,3 +341,23 @@ def test_a_two_way_variance_is_repaired_below_a_quarter_of_the_coarser_one(share
 
 def test_two_way_errors_of_groups():
     check(panel(40), ["market", "week"])
+
+
+def test_under_least_squares_the_lassos_penalty_changes_no_standard_error():
+    names = [f"k{j}" for j in range(8)]
+    frame, model = with_noise(panel(), names), {"heterogeneity": ["group", *names]}
+    one, other = (
+        fit(frame, model=model, second_stage={"estimator": "ols", "penalty": {"value": value}}).coefficients
+        for value in (0, 10)
+    )
+    assert (one["lasso"] != other["lasso"]).any()
+    pl.testing.assert_frame_equal(one.drop("lasso"), other.drop("lasso"))
+
+
+def test_the_order_of_treatments_changes_nothing():
+    frame = panel(40).with_columns(q=pl.col("w") ** 6 / 100 + pl.col("x"))
+    one, other = (
+        fit(frame, model={"treatment": order}).effects.sort("treatment", "group")
+        for order in (["p", "q"], ["q", "p"])
+    )
+    pl.testing.assert_frame_equal(one, other, rel_tol=1e-8)

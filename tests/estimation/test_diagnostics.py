@@ -25,6 +25,20 @@ def test_missing_lags():
     assert "serial_correlation" in warning_codes(fit(make_panel(periods=80), data={"lags": {}}))
 
 
+def test_a_sticky_treatment_alone_is_no_cause_for_a_warning():
+    frame = make_panel(periods=80)
+    frame = frame.with_columns(p=noise(frame, 1)).with_columns(pl.col("p").cum_sum().over("unit"))
+    results = fit(frame.with_columns(y=noise(frame, 2) - pl.col("p")), data={"lags": {}})
+    assert results.autocorrelation["autocorrelation"][0] > 0.7
+    assert "serial_correlation" not in warning_codes(results)
+
+
+def test_strong_autocorrelation_is_caught_with_four_folds():
+    frame = make_panel(periods=16).with_columns(pl.col("p", "y").cum_sum().over("unit"))
+    results = fit(frame, data={"lags": {}}, model={"unit_effects": "fixed"}, folds={"count": 4})
+    assert results.autocorrelation["limit"].max() < 0.7 and "serial_correlation" in warning_codes(results)
+
+
 def test_shared_shocks_that_the_clustering_ignores():
     frame = make_panel(periods=60).with_columns(p=pl.col("p") + by_week(1))
     frame = frame.with_columns(y=by_week(2) - pl.col("p") + noise(frame))
@@ -54,11 +68,13 @@ def test_a_group_with_little_variation():
 def test_a_first_stage_that_is_worse_than_the_mean():
     frame = make_panel()
     frame = frame.with_columns(p=pl.col("week") / 5 + noise(frame))
-    assert "poor_first_stage" in warning_codes(fit(frame, data={"lags": {}}))
+    assert "poor_first_stage" in warning_codes(fit(frame, data={"lags": {}}, model={"unit_effects": "fixed"}))
 
 
 def test_a_panel_that_is_short_for_its_units():
-    assert "short_panel" in warning_codes(fit(make_panel(units=3000, periods=12)))
+    fixed = {"unit_effects": "fixed"}
+    assert "short_panel" in warning_codes(fit(make_panel(units=3000, periods=12), model=fixed))
+    assert "short_panel" in warning_codes(fit(make_panel(units=3000, periods=4)))
     assert "short_panel" not in warning_codes(fit(make_panel(units=300, periods=21)))
 
 

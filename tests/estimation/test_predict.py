@@ -71,3 +71,19 @@ def test_each_treatment_has_a_block_and_input_columns_are_kept():
     assert rows["treatment"].to_list() == ["p", "p", "z", "z"]
     assert rows["estimate_input"].to_list() == [7, 8, 7, 8]
     np.testing.assert_allclose(rows[[0, 2]][NUMBERS], results.effects[NUMBERS])
+
+
+def test_a_continuous_modifier_has_the_intervals_of_its_curve():
+    frame = make_panel().with_columns(w=pl.col("w") * (1 + 4 * (pl.col("week") % 8 == 0)))
+    results = fit(frame, model={"heterogeneity": ["w"]})
+    assert results.coefficients["effective_clusters"][1] < results.effects["effective_clusters"][0] / 2
+    rows = predict(results, results.curves.select(w="value"))
+    np.testing.assert_allclose(rows[NUMBERS], results.curves[NUMBERS])
+
+
+def test_a_slope_without_a_standard_error_gives_rows_none():
+    frame = make_panel().with_columns(w=pl.col("w") * (pl.col("week") == 20))
+    results = fit(frame, model={"heterogeneity": ["w"]})
+    assert results.coefficients["std_error"][1] is None
+    row = predict(results, pl.DataFrame({"w": [2.0]})).row(0, named=True)
+    assert row["estimate"] is not None and row["std_error"] is None and "too few clusters" in row["flag"]

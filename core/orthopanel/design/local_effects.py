@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel.design.blocks import BlockSums, sum_blocks
 from orthopanel.design.layout import Layout, Rows
-from orthopanel.design.products import group_sums
+from orthopanel.design.products import cells_of, group_sums
 from orthopanel.design.windows import Spells
 from orthopanel.solvers.least_squares import NEGLIGIBLE
 
@@ -27,15 +27,10 @@ def spell_means(layout: Layout, rows: Rows, spells: Spells) -> list[sparse.csr_a
 
 
 def within_matrix(layout: Layout, rows: Rows, spells: Spells) -> sparse.csr_array:
-    """X − BM: the rows written out, less their local effects."""
-    return layout.matrix(rows) - _shape_matrix(spells) @ sparse.vstack(spell_means(layout, rows, spells))
-
-
-def _shape_matrix(spells: Spells) -> sparse.csr_array:
-    """B: rows × (shapes · spells)."""
-    codes = spells.codes()
-    return sparse.hstack(
-        [sparse.csr_array((each, (np.arange(len(codes)), codes))) for each in spells.shapes()], "csr"
+    """The rows written out, less their local effects."""
+    pairs = zip(spells.shapes(), spell_means(layout, rows, spells), strict=True)
+    return layout.matrix(rows) - sum(
+        sparse.diags_array(shape) @ means[spells.codes()] for shape, means in pairs
     )
 
 
@@ -61,16 +56,22 @@ def sum_local_blocks(
 def _of_effects(
     layout: Layout, rows: Rows, spells: Spells, weight: Floats, block: Ints, blocks: int
 ) -> sparse.csr_array:
-    """For each block, D′M + M′D with D = B′W(X − BM / 2): what local effects add to X′WX."""
-    matrix, shapes = layout.matrix(rows), _shape_matrix(spells)
-    all_means, products = sparse.vstack(spell_means(layout, rows, spells), format="csr"), []
-    for chosen in (np.flatnonzero(block == each) for each in range(blocks)):
-        touched = np.unique(shapes[chosen].indices)
-        own, means = shapes[chosen][:, touched], all_means[touched]
-        weighted = own.T @ sparse.diags_array(weight[chosen])
-        halves = weighted @ matrix[chosen] - 0.5 * (weighted @ own) @ means
-        is_dense = means.nnz > _DENSE_SHARE * np.prod(means.shape)
-        half = halves.toarray().T @ means.toarray() if is_dense else halves.T @ means
+    """For each block, H′M + M′H: what local effects add to Σ w x x′.
+
+    M holds each spell's means of shape · x, and H its Σ w · shape · (x − ½ its local effect) in that block.
+    """
+    piece, keys = cells_of(spells.codes(), len(spells.starts), block, blocks)
+    shapes, means = spells.shapes(), [each[keys // blocks] for each in spell_means(layout, rows, spells)]
+    halves = []
+    for shape in shapes:
+        overlaps = (sparse.diags_array(np.bincount(piece, weight * shape * other)) for other in shapes)
+        effects = sum(overlap @ each for overlap, each in zip(overlaps, means, strict=True))
+        halves.append(group_sums(layout, rows, weight * shape, piece, len(keys)) - 0.5 * effects)
+    all_halves, all_means = sparse.vstack(halves, format="csr"), sparse.vstack(means, format="csr")
+    is_dense, products = all_means.nnz > _DENSE_SHARE * np.prod(all_means.shape), []
+    for chosen in (np.flatnonzero(np.tile(keys % blocks == each, len(shapes))) for each in range(blocks)):
+        left, right = all_halves[chosen], all_means[chosen]
+        half = left.toarray().T @ right.toarray() if is_dense else left.T @ right
         products.append(sparse.csr_array(half + half.T))
     by_column = np.arange(blocks * layout.size).reshape(blocks, -1).T.ravel()
     return sparse.vstack(products, format="csr")[by_column]

@@ -68,8 +68,8 @@ def random_walk(rng: Generator, process: Process) -> None:
 
 def lasting_shocks(rng: Generator, process: Process) -> None:
     """A group's demand and its costs each follow a persistent series, independent of the other."""
-    process.outcome_shift += 0.25 * chain(_by_group(rng), 0.9, axis=0)
-    process.treatment_shift += 0.05 * chain(_by_group(rng), 0.9, axis=0)
+    process.outcome_shift += 0.15 * chain(_by_group(rng), 0.9, axis=0)
+    process.treatment_shift += 0.03 * chain(_by_group(rng), 0.9, axis=0)
 
 
 def life_cycles(rng: Generator, process: Process) -> None:

@@ -38,7 +38,9 @@ def cross_products(problem: Problem, split: Split, local: bool) -> CrossProducts
     """Σ w · x x′ for each block, in one pass."""
     panel, dictionary, workspace = problem.panel, problem.dictionary, problem.workspace
     layout, outcome = dictionary.design.layout, dictionary.design.outcome
-    remedy = "Use fewer controls, a lower folds.count, or model.group_slopes: false."
+    remedy = (
+        "Use fewer controls, a lower folds.count, model.group_slopes: false, or coarser model.time_effects."
+    )
     dense = outcome.width if problem.config.first_stage.learner == "ols" else len(outcome.free)
     if dense > limits.DENSE_COLUMNS:
         raise DataError(

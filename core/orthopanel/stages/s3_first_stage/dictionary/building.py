@@ -35,6 +35,8 @@ from orthopanel.stages.s3_first_stage.dictionary.window_choice import SHORTEST_W
 _SQUARE_MATRICES = 8
 # A level whose treatment has less than this share of the usual noise variance counts as quiet.
 _QUIET = 0.25
+# A sparse entry, in the running total and in the partitions being added to it.
+_BYTES_PER_PRODUCT = 80.0
 
 
 def build_dictionary(
@@ -128,6 +130,17 @@ def _assemble(
     noise = np.hstack([np.ones(usable.shape), *(each.relative_noise for each in variation)])
     design = design_first_stage(settings)
     layout, units = design.layout, 0 if folds.unit_effects == "none" else panel.unit_count
+    blocks, is_local = folds.rounds[0].split.count, folds.unit_effects == "local"
+    size = estimate_bytes(layout, panel.rows, blocks, 0 if is_local else units)
+    if is_local and windows:
+        # Local effects tie each time effect to the others of its window, in every block that it overlaps.
+        length = min(2 * (windows.length or len(panel.period_rows)), len(panel.period_rows))
+        size += (
+            _BYTES_PER_PRODUCT
+            * len(design.period_columns)
+            * length
+            * (1 + blocks * length / len(panel.period_rows))
+        )
     numeric = [name for name in (*layout.numeric_columns, *modifiers.continuous) if name in panel.spreads]
     labels = [name for name in (*layout.grouping_names, *modifiers.starts) if name in panel.groupings]
     return Dictionary(
@@ -135,12 +148,12 @@ def _assemble(
         targets=targets,
         design=replace(design, notes=[*notes, *design.notes]),
         reader=panel.reader(numeric, [*labels, *(each.grouping for each in histories if each.grouping)]),
-        windows=windows if folds.unit_effects == "local" else None,
+        windows=windows if is_local else None,
         histories=histories,
         unusable=flags,
         relative_noise=noise,
         expanded=form.expanded,
-        first_stage_bytes=estimate_bytes(layout, panel.rows, folds.rounds[0].split.count, units),
+        first_stage_bytes=size,
         second_stage_bytes=second_stage_bytes,
     )
 

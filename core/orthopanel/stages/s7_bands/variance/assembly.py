@@ -24,6 +24,7 @@ from orthopanel.stages.s7_bands.earlier import EarlierStages
 from orthopanel.stages.s7_bands.variance.leverage import measure_adjustment
 from orthopanel.stages.s7_bands.variance.shared_folds import shared_effects_inflation
 from orthopanel.stages.s7_bands.variance.sums import ScorePass, ScoreSums
+from orthopanel.stages.s7_bands.variance.time_dependence import less_its_noise
 from orthopanel.stages.s7_bands.variance.two_way import two_way
 
 # Two clusters' scores sum to zero, which leaves one number to estimate a variance from.
@@ -105,7 +106,12 @@ def round_variance(
     unfitted = (abs(functionals) @ np.abs(beta) == 0) & (adjustment.freedom >= _SELF_NORMALISING_FREEDOM)
     adjustment.freedom[unfitted], adjustment.retained[unfitted] = min(counts) - 1.0, 1.0
     for shifted in sums.shifted:
-        adjustment.dependence[:] = np.maximum(shifted.factors(influence) / seen_by_shifts, 1.0)
+        factors, windows = shifted.factors(influence) / seen_by_shifts, earlier.first_stage.dictionary.windows
+        # Where the panel drifts, dependence is to be expected, and a small excess is believed too.
+        drifts = windows and windows.length
+        adjustment.dependence[:] = np.maximum(
+            factors if drifts else less_its_noise(factors, len(scoring.shifts)), 1.0
+        )
     return RoundVariance(
         covariance=full(plain * correction),
         adjustment=adjustment,

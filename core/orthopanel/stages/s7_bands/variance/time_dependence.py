@@ -34,6 +34,15 @@ def choose_shifts(periods: int) -> Ints:
     return shifts.round().astype(np.int64)
 
 
+def less_its_noise(factors: Floats, shifts: int) -> Floats:
+    """1 + e · max(1 − (2 / shifts) / e², 0) for the excess e of each factor over one, as James and Stein do.
+
+    An excess within the factor's own noise counts for nothing, and one far beyond it nearly in full.
+    """
+    excess = np.maximum(factors - 1, np.sqrt(2 / shifts))
+    return 1 + excess - 2 / shifts / excess
+
+
 @dataclass(frozen=True)
 class ShiftedScores:
     # period · columns + column, for each pair that occurs; and those pairs × shifts.
