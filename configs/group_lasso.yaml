@@ -17,7 +17,7 @@ data:
 model:
   outcome: log_units
   treatment: log_price
-  # These vary in time. Fixed unit effects would absorb the main effect of one that does not.
+  # These vary in time. Unit effects would absorb the main effect of one that does not.
   heterogeneity: [summer, season_sine]
 
 second_stage:

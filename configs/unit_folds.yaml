@@ -1,4 +1,5 @@
-# Folds of whole units, for panels with many units and few periods.
+# Folds of whole units, for panels with many units and few periods. With two or three
+# periods they are the default.
 
 data:
   path: ../sample_data/grocery.parquet
@@ -15,7 +16,7 @@ data:
 model:
   outcome: log_units
   treatment: log_price
-  unit_effects: none   # a held-out unit's own effect cannot be learnt
+  unit_effects: none   # right only if products share one level; the default, local, suits these folds too
 
 folds:
   scheme: unit

@@ -30,6 +30,21 @@ def make_panel(seed=0, units=UNITS, periods=PERIODS):
     return pl.DataFrame(columns).filter(rng.random(len(d)) > 0.03)
 
 
+def make_drifting_panel():
+    """Each unit's outcome and treatment follow a random walk of its own, so the windows come out short."""
+    periods = 48
+    frame = make_panel(periods=periods)
+    walks = np.random.default_rng(1).normal(scale=0.7, size=(UNITS, periods)).cumsum(axis=1)
+    drift = pl.Series(walks[frame["unit"], frame["week"]])
+    return frame.with_columns(d=pl.col("d") + 0.5 * drift, y=pl.col("y") + 2 * drift)
+
+
+def assert_is_local(results):
+    summary = results.summary
+    assert isinstance(summary["window"], int) and summary["window"] <= summary["periods"] / 2
+    assert summary["group_history"] and summary["diagnostics"]["time_dependence"] is not None
+
+
 def base_settings():
     return {
         "data": {"path": "panel.parquet", "unit": "unit", "time": "week", "lags": {"y": 1}},
@@ -55,6 +70,13 @@ DEMANDING = (
     "model.time_effects=true",
     "inference.cluster=[region, week]",
 )
+# For the drifting panel. Time effects by brand would hold the brands' history, so the groups are the lines.
+_BY_COLUMN = ("model.heterogeneity=[line, income]", "model.time_effects=[brand]", "inference.average_by=size")
+LOCAL = {
+    "defaults": (),
+    "time effects by a column": _BY_COLUMN,
+    "weighted trends": (*_BY_COLUMN, "model.window=12", "model.local_trends=true", "data.weight=size"),
+}
 ORDERS = {
     "by unit": lambda frame: frame.sort("unit", "week"),
     "by time": lambda frame: frame.sort("week", "unit"),

@@ -16,7 +16,7 @@ import pytest
 from distributed import Client
 
 from batch.jobs import Job, Recorder, assert_same, steps_from
-from batch.panels import DEMANDING, ORDERS, STREAMED, make_panel
+from batch.panels import DEMANDING, LOCAL, ORDERS, STREAMED, assert_is_local, make_drifting_panel, make_panel
 from batch.victims import PATIENCE, wait_for
 from orthopanel import ConfigError, DataError, OutputError
 from orthopanel.config.models import Execution, parse_size
@@ -83,6 +83,14 @@ def servers(tmp_path_factory):
 def test_dask_agrees_with_a_run_in_memory(job, tmp_path, servers, order, memory):
     other = Job(tmp_path / "other", ORDERS[order](make_panel()))
     assert_same(other.run(*DEMANDING, *memory, *servers.overrides), job.run(*DEMANDING), 1e-9)
+
+
+@pytest.mark.parametrize("model", LOCAL.values(), ids=LOCAL)
+def test_dask_agrees_on_a_drifting_panel(tmp_path, servers, model):
+    expected = Job(tmp_path / "whole", make_drifting_panel()).run(*model)
+    assert_is_local(expected)
+    other = Job(tmp_path / "other", ORDERS["shuffled"](make_drifting_panel()))
+    assert_same(other.run(*model, *STREAMED, *servers.overrides), expected, 1e-9)
 
 
 def test_clime_columns_run_on_the_workers(tmp_path, servers):

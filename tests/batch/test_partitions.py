@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from batch.jobs import Job, assert_same
-from batch.panels import DEMANDING, ORDERS, STREAMED, make_panel
+from batch.panels import DEMANDING, LOCAL, ORDERS, STREAMED, assert_is_local, make_drifting_panel, make_panel
 from batch.victims import PATIENCE
 from orthopanel import DataError
 from orthopanel.config.models import Execution
@@ -29,6 +29,15 @@ def test_streamed_runs_agree_with_one_in_memory(job, tmp_path, order, model):
         assert_same(other.run(*model, *STREAMED, f"execution.threads={threads}", force=True), expected, 1e-9)
         assert "stream from disk" in other.recorder.notes[0]
         assert len(list(other.output.glob("4_residuals/*.parquet"))) == 5
+
+
+@pytest.mark.parametrize("model", LOCAL.values(), ids=LOCAL)
+def test_a_drifting_panel_streams_to_the_same_results(tmp_path, model):
+    expected = Job(tmp_path / "whole", make_drifting_panel()).run(*model)
+    assert_is_local(expected)
+    other = Job(tmp_path / "other", ORDERS["shuffled"](make_drifting_panel()))
+    assert_same(other.run(*model, *STREAMED), expected, 1e-9)
+    assert "stream from disk" in other.recorder.notes[0]
 
 
 def test_partitions_in_memory_agree_with_one(job):

@@ -36,6 +36,9 @@ CHANGES = {
         "model.treatment_controls=[promo]",
         "model.outcome_controls=[promo]",
         "inference.cluster=[region]",
+        "model.time_effects=[brand]",
+        "model.time_effects=[brand]; model.time_effects=[line]",
+        "inference.average_by=size",
     ],
     "folds": [
         "model.unit_effects=sparse",
@@ -48,6 +51,9 @@ CHANGES = {
     "first_stage": [
         "model.reference={brand: b}",
         "model.group_slopes=false",
+        "model.window=8",
+        "model.local_trends=true",
+        "model.group_history=false",
         "first_stage.learner=ols",
         "first_stage.penalty={value: 0.2}",
         "first_stage.refit=false",
@@ -78,6 +84,7 @@ CHANGES = {
         "inference.level=0.9",
         "inference.cluster=none",
         "inference.small_sample=false",
+        "inference.time_dependence=false",
         "inference.draws=300",
         "inference.seed=1",
         "inference.contrasts={gap: {effects: {brand=a: 1, brand=b: -1}}}",

@@ -75,7 +75,14 @@ def test_a_cross_section(proposed, sales):
 
 @pytest.mark.parametrize("weeks", [2, 3, 4, 8])
 def test_short_panels_run(proposed, sales, weeks):
-    assert proposed(sales(stores=100, weeks=weeks)).data.time == "week"
+    config = proposed(sales(stores=100, weeks=weeks))
+    assert (config.data.time, config.model.unit_effects, config.folds.scheme) == ("week", "local", "auto")
+    assert bool(config.data.lags) == (weeks == 8)
+
+
+def test_a_single_period_gets_no_unit_effects(proposed, sales):
+    config = proposed(sales(stores=100, weeks=1), "--unit", "store", "--time", "week")
+    assert config.model.unit_effects == "none"
 
 
 def test_a_model_that_adjusts_for_nothing_is_warned_of(cli, project):

@@ -1,5 +1,6 @@
 import io
 import json
+from pathlib import Path
 
 import polars as pl
 import pytest
@@ -7,6 +8,8 @@ from polars.testing import assert_frame_equal
 
 import orthopanel
 from orthopanel.results import TABLES
+
+ROOT = Path(__file__).parents[2]
 
 
 def test_json_and_csv_keep_every_digit(cli, finished):
@@ -53,3 +56,22 @@ def test_wrong_choices_are_refused(cli, finished, flags, message):
 
 def test_a_folder_without_a_run_is_refused(cli):
     assert (cli("show", "absent").code, cli("show", ".").code) == (2, 3)
+
+
+def test_a_rows_warnings_reach_every_format(cli):
+    config = ROOT / "configs" / "minimal.yaml"
+    ran = cli("run", config, "--set", "report=false")
+    assert "Nutrition [a]" in ran.out and "Warnings: [a] few_clusters" in ran.out
+    for out in (ran.out, cli("check", config).out):
+        assert "Local, windows of 12 periods" in out
+    assert "Nutrition [a]" in cli("show", "runs/minimal").out
+    for name, code in (("csv", "few_clusters"), ("markdown", "few_clusters"), ("latex", r"few\_clusters")):
+        lines = cli("show", "runs/minimal", "--format", name).out.splitlines()
+        assert ["Nutrition" in line for line in lines if code in line] == [True]
+    assert "warnings" not in cli("show", "runs/minimal", "--by", "overall", "--format", "markdown").out
+
+
+@pytest.mark.parametrize("name", ["table", "csv", "json", "markdown", "latex"])
+def test_a_run_of_format_1_shows_without_warnings(cli, name):
+    ran = cli("show", ROOT / "tests" / "stored_runs" / "format-1" / "run", "--format", name)
+    assert ran.code == 0 and "overall" in ran.out and "warnings" not in ran.out.lower()

@@ -4,18 +4,19 @@ from pathlib import Path
 import pytest
 from rich.cells import cell_len
 
+from orthopanel.effects.effect_model import WARNING_SEPARATOR
 from orthopanel_cli.display.tables import estimates_by_treatment
 
 SUMMARY = {"outcome": "y", "level": 0.9}
 LONG = "Frozen and chilled ready meals for the whole family, number {}"
 
 
-def effect(group, estimate=-1.234, error=0.1, rows=10, note=None):
+def effect(group, estimate=-1.234, error=0.1, rows=10, note=None, warnings=None):
     values = dict.fromkeys(
         ("lasso", "ols", "estimate", "ci_low", "ci_high", "band_low", "band_high"), estimate
     )
     keys = {"treatment": "p", "by": "kind", "group": group, "rows": rows}
-    return {**keys, **values, "std_error": error, "p_adjusted": 0.5, "note": note}
+    return {**keys, **values, "std_error": error, "p_adjusted": 0.5, "note": note, "warnings": warnings}
 
 
 def table(rows, abridge=False):
@@ -65,3 +66,26 @@ def test_a_null_effect_points_to_its_note():
     lines = table([effect("fixed", None, None, note="its price never moves"), effect("free")])
     assert re.match(r" +fixed \(1\) +10 +- +- +- ", lines[3])
     assert lines[-1] == "(1) its price never moves"
+
+
+def test_each_warning_gets_a_letter():
+    both = WARNING_SEPARATOR.join(["few_units", "few_clusters"])
+    lines = table(
+        [effect("thin", warnings="few_clusters"), effect("odd", note="why", warnings=both), effect("fine")]
+    )
+    assert [line.split("  ")[1] for line in lines[3:6]] == ["thin [a]", "odd (1) [ab]", "fine"]
+    assert lines[-1] == "Warnings: [a] few_clusters, [b] few_units"
+
+
+@pytest.mark.parametrize("columns", range(60, 90, 3))
+def test_marks_survive_a_narrow_terminal(screen, columns):
+    screen(columns)
+    codes = WARNING_SEPARATOR.join(f"code_{number}" for number in range(7))
+    lines = table([effect("Frozen and chilled ready meals", note="why", warnings=codes)])
+    assert max(map(len, lines)) <= columns
+    assert "(1) [abcdefg]" in "\n".join(lines)
+
+
+def test_the_warnings_of_rows_not_shown_are_counted():
+    rows = [effect(f"g{size}", rows=size, warnings="few_units" if size % 2 else None) for size in range(50)]
+    assert table(rows, abridge=True)[-1] == "Warnings on those rows: few_units (20)"

@@ -14,6 +14,7 @@ from orthopanel.report import render_report
 from orthopanel.results import Results
 
 SAMPLE = Path(__file__).parents[2] / "sample_data" / "grocery.parquet"
+FORMAT_1 = Path(__file__).parents[1] / "stored_runs" / "format-1" / "run"
 HOSTILE = [
     "<script>window.attacked = 1</script>",
     '"><img src=x onerror="window.attacked = 1">',

@@ -40,6 +40,13 @@ def test_the_table_holds_every_effect_to_within_its_error(kind):
             assert list(map(parsed, texts)) == pytest.approx(expected, abs=0.17 * row["std_error"])
 
 
+def test_a_rows_warnings_stand_beside_it():
+    shown = [row["Warnings"] or None for row in table(files("sample"), "effects-table")]
+    assert any(shown) and shown == run("sample").effects["warnings"].to_list()
+    standouts = {row["Group"]: row["Warnings"] for row in table(files("sample"), "standouts-0")}
+    assert standouts["Pastry"] == "few_units"
+
+
 def test_parts_without_content_are_left_out():
     report = files("cross-section")
     assert [section(report, name) for name in ("modifiers", "contrasts")] == [None, None]

@@ -2,8 +2,8 @@ import re
 
 import pytest
 
-from orthopanel.report import render_report
 from orthopanel.config.log_scales import Logs, find_logs
+from orthopanel.report import render_report
 from report.runs import files, fit, parsed, run, section, table
 
 

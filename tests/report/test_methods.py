@@ -1,7 +1,8 @@
 import pytest
 
+import orthopanel
 from orthopanel.report import render_report
-from report.runs import files, fit, run, section
+from report.runs import FORMAT_1, files, fit, panel, run, section
 
 # Settings, then what the paragraph says of them, and what it says by default but must now drop.
 CASES = [
@@ -9,13 +10,21 @@ CASES = [
     ({"first_stage": {"penalty": "cv"}}, "Lasso, with a cross-validated penalty.", "then refitted"),
     ({"first_stage": {"penalty": {"constant": 0.5}}}, "formula with constant 0.5", "then refitted"),
     ({"first_stage": {"penalize_all": True}}, "then refitted", "It left the baseline"),
-    ({"data": {"lags": {"y": 1}}}, "the lags of outcome or treatment unpenalised", "effect unpenalised"),
+    ({"data": {"lags": {"y": 1}}}, "the lags of outcome or treatment unpenalised", "means unpenalised"),
     ({"data": {"weight": "w"}}, "weighted by ‘w’", "(0 to 23). It"),
-    ({"model": {"unit_effects": "sparse"}}, "Unit effects were sparse", "fixed effect"),
-    ({"model": {"unit_effects": "none"}}, "No unit effects", "fixed effect"),
-    ({"model": {"time_effects": True}}, "each period’s effect", "no period effects"),
-    ({"model": {"outcome_controls": "x"}}, "‘x’ for the outcome", "‘group’; and 4"),
-    ({"model": {"group_slopes": False}}, "‘z’ and ‘group’.", "slopes differ by group"),
+    ({"model": {"unit_effects": "sparse"}}, "Unit effects were sparse", "its own level"),
+    ({"model": {"unit_effects": "none"}}, "No unit effects", "its own level"),
+    ({"model": {"unit_effects": "fixed"}}, "a fixed effect, estimated from the fold’s", "local effects"),
+    ({"model": {"window": 8}}, "at least 8 periods, a length set in advance", "whole sample period"),
+    ({"model": {"local_trends": True}}, "its own level and linear trend", "its own level for"),
+    ({"model": {"group_history": False}}, "baseline effect unpenalised", "previous period’s"),
+    ({"model": {"time_effects": ["top"]}}, "an effect for each level of ‘top’", "no period effects"),
+    ({"inference": {"average_by": "w"}}, "averaged over rows, weighted by ‘w’", "each counted once"),
+    ({"inference": {"time_dependence": False}}, "No further allowance", "over time was measured"),
+    ({"data": {"lags": {"y": 3}}, "folds": {"count": 10}}, "up to 2 on each side", "immediate neighbours"),
+    ({"model": {"time_effects": True}}, "Each period’s effect", "no period effects"),
+    ({"model": {"outcome_controls": "x"}}, "‘x’ for the outcome", "‘group’; and the previous"),
+    ({"model": {"group_slopes": False}}, "where groups are too small).", "slopes differ by group"),
     ({"model": {"heterogeneity": []}}, "no penalty to apply", "It kept"),
     ({"folds": {"scheme": "random", "count": 3}}, "rows were split at random into 3 folds", "neighbours"),
     (
@@ -56,6 +65,24 @@ def test_the_paragraph_quotes_the_runs_own_numbers():
     assert f"{summary['rows_used']:,} rows on 1,302 units over 50 periods (3 to 52)" in text
     assert f"kept {summary['second_stage']['selected']} of them" in text
     assert f"multiplied by up to {summary['diagnostics']['variance_correction']:.3f}," in text
+    assert f"a further {summary['diagnostics']['time_dependence']:.3f}." in text
+    assert f"at least {summary['window']} periods, a length chosen from the data" in text
+
+
+def test_a_run_of_format_1_is_described_as_it_was_made():
+    report = render_report(orthopanel.load(FORMAT_1))
+    text = section(report, "methods")
+    assert "Each unit had a fixed effect, estimated from the fold’s training rows" in text
+    assert "any dependence between folds" in text
+    for later in ("window", "local", "previous period", "dependence over time", "F test"):
+        assert later not in text
+    assert "cannot be predicted from its earlier ones" in section(report, "checks")
+    assert "Warnings" not in section(report, "effects")
+
+
+def test_a_short_panel_has_folds_of_units_and_keeps_its_unit_effects():
+    text = section(render_report(fit(panel(units=200, periods=3))), "methods")
+    assert "Whole units were split" in text and "Each unit had its own level" in text
 
 
 @pytest.mark.parametrize(
@@ -66,6 +93,7 @@ def test_the_paragraph_quotes_the_runs_own_numbers():
         ("cross-section", "1,152 rows of a cross-section."),
         ("cross-section", "No unit effects were fitted."),
         ("one series", "300 rows of one series"),
+        ("one series", "The series had its own level"),
     ],
 )
 def test_the_paragraph_follows_the_kind_of_data(kind, said):

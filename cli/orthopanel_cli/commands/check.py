@@ -22,7 +22,7 @@ def check(
 ) -> None:
     """Validate a config against its data, without fitting anything.
 
-    Shows the panel's shape, dropped rows, dictionary sizes, folds and expected memory.
+    Shows the panel's shape, dropped rows, dictionary sizes, windows, folds and expected memory.
 
     \b
     Examples:

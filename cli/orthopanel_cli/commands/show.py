@@ -20,6 +20,8 @@ _EXPORTS = {
 }
 # A page has no room for these. CSV and JSON carry them.
 _DETAILS = {"p_value", "effective_clusters", "bound_low", "bound_high", "robustness_value"}
+# On a page, only if some row has one.
+_REMARKS = ("note", "warnings")
 
 
 def _table_names(incomplete: str) -> list[str]:
@@ -71,8 +73,8 @@ def show(
         print_lines(stored_table(results, table, chosen or None, rows, everything, every_row=by is not None))
     else:
         if output_format in ("markdown", "latex") and "p_adjusted" in names:
-            has_notes = any(row["note"] for row in rows)
-            names = [name for name in names if name not in _DETAILS and (name != "note" or has_notes)]
+            unused = {name for name in _REMARKS if not any(row.get(name) for row in rows)}
+            names = [name for name in names if name not in _DETAILS | unused]
         print_document(_EXPORTS[output_format](chosen or names, rows))
     messages.notices([], results.warnings)
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from orthopanel.runtime.workspace import format_size
-from orthopanel_cli.display.findings import panel_facts
+from orthopanel_cli.display.findings import panel_facts, unit_effects_fact
 from orthopanel_cli.display.grid import counted, facts, grid
 
 _SCHEMES = {"nlo": "blocks of time, neighbours left out", "unit": "of whole units", "random": "at random"}
@@ -21,7 +21,7 @@ def checked_lines(report: dict[str, Any]) -> list[str]:
         ("Dictionaries", f"{counted(sizes['coefficients'], 'coefficient')} of the effect"),
         ("", f"{counted(sizes['treatment_columns'], 'column')} in the treatment equation"),
         ("", f"{counted(sizes['outcome_columns'], 'column')} in the outcome equation"),
-        ("Unit effects", report["unit_effects"]),
+        unit_effects_fact(report),
         ("Clustering", cluster if isinstance(cluster, str) else ", ".join(cluster)),
         (
             "Memory",

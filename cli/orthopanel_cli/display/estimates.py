@@ -4,16 +4,20 @@ import sys
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from string import ascii_lowercase
 
 from orthopanel.report.exports import Row, decimals_for, rounded
 from orthopanel_cli.display.grid import GAP, aligned, bold, column_widths, percent, prose, shortened, width_of
 from orthopanel_cli.streams import printable, terminal_width
 
 _NULL = "-"
+# As `WARNING_SEPARATOR`, whose module would make `show` import NumPy.
+_BETWEEN_CODES = "; "
 # In the order they are given up.
 _OPTIONAL = ("band", "rows", "std_error")
 _WANTED_NAME_WIDTH = 24
 _LEAST_NAME_WIDTH = 12
+_LEAST_WIDTH_BESIDE_MARKS = 8
 
 
 @dataclass(frozen=True)
@@ -29,13 +33,15 @@ def estimates_table(sections: Sequence[Section], level: float, whole_names: bool
     notes = {
         note: mark for mark, note in enumerate(dict.fromkeys(filter(None, (r["note"] for r in rows))), 1)
     }
+    codes = dict.fromkeys(code for row in rows for code in warning_codes(row))
+    letters = {code: ascii_lowercase[position] for position, code in enumerate(codes)}
     columns = _columns(rows, level)
     names = [
         ("  " if section.heading else "") + printable(name)
         for section in sections
         for name, _ in section.rows
     ]
-    marks = [f" ({notes[row['note']]})" if row["note"] else "" for row in rows]
+    marks = [_marks(row, notes, letters) for row in rows]
     name_width = max(width_of(name + mark) for name, mark in zip(names, marks, strict=True))
     if width := terminal_width(sys.stdout):
         for key in _OPTIONAL:
@@ -57,7 +63,21 @@ def estimates_table(sections: Sequence[Section], level: float, whole_names: bool
             lines.append(aligned([name + mark if fits else "", *cells], widths, is_text))
     for note, number in notes.items():
         lines += prose(note, f"({number}) ", "    ")
+    if letters:
+        legend = ", ".join(f"[{letter}] {code}" for code, letter in letters.items())
+        lines += prose(legend, "Warnings: ", "    ")
     return lines
+
+
+def warning_codes(row: Row) -> list[str]:
+    """Only the effects have any, and not in a run of format 1."""
+    return row["warnings"].split(_BETWEEN_CODES) if row.get("warnings") else []
+
+
+def _marks(row: Row, notes: dict[str, int], letters: dict[str, str]) -> str:
+    """A number for the row's note, and a letter for each of its warnings."""
+    own = "".join(sorted(letters[code] for code in warning_codes(row)))
+    return (f" ({notes[row['note']]})" if row["note"] else "") + (f" [{own}]" if own else "")
 
 
 def _columns(rows: Sequence[Row], level: float) -> dict[str, list[str]]:
@@ -92,7 +112,11 @@ def _room(columns: dict[str, list[str]], width: int) -> int:
 
 
 def _shortened_where_distinct(names: list[str], marks: list[str], width: int) -> list[str]:
-    """Names that would look alike stay whole, and get a line of their own."""
-    short = [shortened(name, width - len(mark)) for name, mark in zip(names, marks, strict=True)]
+    """Names that would look alike, or that their marks crowd out, stay whole and get a line of their own."""
+    rooms = [width - len(mark) for mark in marks]
+    short = [
+        shortened(name, room) if room >= _LEAST_WIDTH_BESIDE_MARKS else name
+        for name, room in zip(names, rooms, strict=True)
+    ]
     meanings = Counter(cut for cut, _ in set(zip(short, names, strict=True)))
     return [cut if meanings[cut] == 1 else name for cut, name in zip(short, names, strict=True)]

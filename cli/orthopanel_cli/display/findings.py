@@ -15,7 +15,12 @@ def findings(results: Results, folder: Path) -> list[str]:
     lines = estimates_by_treatment(summary, folder, "effects", results.records(), abridge=True)
     if contrasts := results.records("contrasts"):
         lines += ["", *estimates_by_treatment(summary, folder, "contrasts", contrasts, abridge=True)]
-    pairs = [*_heterogeneity(summary), ("Errors", _clustering(summary)), *panel_facts(summary)]
+    pairs = [
+        *_heterogeneity(summary),
+        ("Errors", _clustering(summary)),
+        unit_effects_fact(summary),
+        *panel_facts(summary),
+    ]
     return [*lines, "", *facts(pairs)]
 
 
@@ -37,6 +42,15 @@ def panel_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = f"{summary['rows_read']:,} read, {summary['rows_used']:,} used, {sum(dropped.values()):,} dropped"
     reasons = [("", f"{count:,} dropped: {reason}") for reason, count in dropped.items()]
     return [("Panel", shape), ("Rows", rows), *reasons]
+
+
+def unit_effects_fact(summary: dict[str, Any]) -> tuple[str, str]:
+    text = summary["unit_effects"].capitalize()
+    if summary["unit_effects"] == "local":
+        window = summary["window"]
+        text += ", one window for all rows" if window == "all" else f", windows of {window:,} periods"
+        text += ", with trends" if summary["local_trends"] else ""
+    return "Unit effects", text
 
 
 def _heterogeneity(summary: dict[str, Any]) -> list[tuple[str, str]]:

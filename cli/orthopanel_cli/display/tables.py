@@ -2,13 +2,14 @@
 
 import shlex
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from orthopanel.report.exports import Row, holds_text, rounded_rows
 from orthopanel.results import Results
-from orthopanel_cli.display.estimates import Section, estimates_table
+from orthopanel_cli.display.estimates import Section, estimates_table, warning_codes
 from orthopanel_cli.display.grid import bold, counted, grid, prose
 from orthopanel_cli.display.paths import typed_path
 from orthopanel_cli.streams import printable
@@ -49,6 +50,7 @@ def estimates_by_treatment(
 ) -> list[str]:
     lines: list[str] = []
     hidden, cut = 0, []
+    hidden_codes: Counter[str] = Counter()
     for treatment, block in _grouped(rows, "treatment").items():
         sections = []
         for by, groups in _grouped(block, "by").items():
@@ -56,13 +58,22 @@ def estimates_by_treatment(
             if len(section.rows) < len(groups):
                 hidden += len(groups) - len(section.rows)
                 cut.append(by)
+                hidden_codes += _count_codes(groups) - _count_codes([row for _, row in section.rows])
             sections.append(section)
         title = "Effect" if table == "effects" else table.replace("_", " ").capitalize()
         subject = f" of {treatment}" if table == "effects" else f" for {treatment}" if treatment else ""
         lines += [""] if lines else []
         lines += map(bold, prose(f"{title}{subject} on {summary['outcome']}"))
         lines += estimates_table(sections, summary["level"], whole_names)
-    return lines + _how_to_see(hidden, folder, table, cut[0] if cut else None)
+    lines += _how_to_see(hidden, folder, table, cut[0] if cut else None)
+    if hidden_codes:
+        tally = ", ".join(f"{code} ({count:,})" for code, count in hidden_codes.most_common())
+        lines += prose(f"Warnings on those rows: {tally}", "", "    ")
+    return lines
+
+
+def _count_codes(rows: Sequence[Row]) -> Counter[str]:
+    return Counter(code for row in rows for code in warning_codes(row))
 
 
 def _section(by: str | None, rows: list[Row], abridge: bool) -> Section:

@@ -27,7 +27,7 @@ class Cell(NamedTuple):
 
 class Header(NamedTuple):
     title: str
-    style: Literal["text", "number", "note"]
+    style: Literal["text", "number", "note", "codes"]
 
 
 @dataclass(frozen=True)

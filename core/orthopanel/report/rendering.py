@@ -27,7 +27,7 @@ def report_files(results: Results) -> dict[str, str]:
         coefficients_section(results),
         checks_section(results),
         rows_section(summary),
-        Section("methods", "Methods", [methods_paragraph(summary, not results.unit_effects.is_empty())]),
+        Section("methods", "Methods", [methods_paragraph(results)]),
     ]
     sections = [section for section in sections if section.blocks]
     figures = [block for section in sections for block in section.blocks if isinstance(block, Figure)]

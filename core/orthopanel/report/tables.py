@@ -55,6 +55,11 @@ def span(title: str, prefix: str) -> Column:
     )
 
 
+def warning_codes() -> Column:
+    """A run of format 1 has none."""
+    return Column(Header("Warnings", "codes"), lambda row: Cell(row.get("warnings") or ""))
+
+
 def treatment_column(summary: Row) -> list[Column]:
     return [text("Treatment", "treatment")] if len(summary["treatments"]) > 1 else []
 

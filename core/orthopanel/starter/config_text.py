@@ -25,8 +25,6 @@ def config_text(proposal: Proposal, data_path: str, config_name: str, reading: d
         *_model(proposal),
         "",
     ]
-    if proposal.holds_out_units:
-        lines += ["folds:", _line("  scheme: unit", "too few periods to hold out blocks of time"), ""]
     lines += ["inference:", _line("  level: 0.95", "of the intervals and bands")]
     return "\n".join(lines) + "\n"
 
@@ -57,8 +55,8 @@ def _model(proposal: Proposal) -> list[str]:
         lines.append(_line(f"  {role}: {yaml_text(name)}", _why(proposal, role)))
     if all(name in proposal.derive for name in proposal.modelled.values()):
         lines.append("  # Log on log, so each effect is an elasticity.")
-    if proposal.holds_out_units:
-        lines.append(_line("  unit_effects: none", "a held-out unit's own effect cannot be learnt"))
+    if proposal.has_one_period:
+        lines.append(_line("  unit_effects: none", "in one period, they would fit every row exactly"))
     for role, meaning in (
         ("heterogeneity", "Columns that the effect may depend on. Text gives one effect for each group."),
         ("controls", "Whatever moves both the treatment and the outcome, and is a result of neither."),

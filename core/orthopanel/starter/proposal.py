@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 
 from orthopanel._base.notices import Notice, name_some
-from orthopanel.config.limits import FEWEST_BLOCKS
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.data.sources import Source, match_column
 from orthopanel.errors import ConfigError, did_you_mean
@@ -34,16 +33,16 @@ class Proposal:
         return self.roles[role].columns or []
 
     @property
-    def holds_out_units(self) -> bool:
-        return bool(self.columns("unit")) and 0 < self.periods < FEWEST_BLOCKS
+    def has_one_period(self) -> bool:
+        return bool(self.columns("unit")) and self.periods == 1
 
     @property
     def warnings(self) -> list[Notice]:
         if self.columns("controls") or self.columns("lags"):
             return []
-        if self.columns("unit") and self.columns("time") and not self.holds_out_units:
+        if self.columns("unit") and self.columns("time") and not self.has_one_period:
             return []
-        cause = "There are too few periods for unit effects, and " if self.holds_out_units else "There are "
+        cause = "One period allows no unit effects, and there are " if self.has_one_period else "There are "
         message = f"{cause}no controls, so the effect is a raw association. Fill in model.controls."
         return [Notice("no_controls", message)]
 
@@ -173,7 +172,7 @@ class _Proposer:
             else "no text column splits the rows into a few large groups"
         )
         roles["heterogeneity"] = Finding(_names(best), reason, _names(groups[len(best) :]))
-        absorbed = unit if self._proposal.periods >= FEWEST_BLOCKS else []
+        absorbed = unit if self._proposal.periods > 1 else []
         candidates = [column for column in control_candidates(free, absorbed) if column not in best]
         is_demand = self._columns[self._proposal.columns("treatment")[0]].is_called(named.PRICE)
         controls = [column for column in candidates if is_demand and is_promotion(column)]
@@ -196,6 +195,8 @@ class _Proposer:
             finding = Finding([], "there is no time")
         elif clashes := [f"{name}_lag1" for name in modelled if f"{name}_lag1" in self._source.columns]:
             finding = Finding([], f"the file has its own {clashes[0]}")
+        elif unit and proposal.periods < _LEAST_ROWS_FOR_LAGS:
+            finding = Finding([], "in so few periods, lags beside unit effects would bias the effect")
         elif rows_per_unit < max(_LEAST_ROWS_FOR_LAGS, proposal.periods / 3):
             finding = Finding([], "units are seen in too few of the periods")
         else:

@@ -21,25 +21,22 @@ def fit_chart(fits: Mapping[str, Sequence[Row]], folds: int) -> str:
 
 
 def autocorrelation_chart(series: Mapping[str, Sequence[Row]]) -> str:
+    """The rows are those of `autocorrelation.judged`."""
     everything = [row for rows in series.values() for row in rows]
-    reach = 1.15 * max(max(abs(row["autocorrelation"]), row["limit"]) for row in everything)
+    reach = 1.15 * max(abs(value) for row in everything for value in (row["autocorrelation"], *row["limits"]))
     lags = (0.4, max(row["lag"] for row in everything) + 0.6)
     canvas = Canvas("Autocorrelation of the residuals")
     keys: list[Key] = [("box", palette.BLUE, "Autocorrelation"), ("dashes", palette.MUTED, "Warning limit")]
-    if any(map(is_excessive, everything)):
-        keys.append(("box", palette.ORANGE, "Beyond the limit"))
+    if any(row["warns"] for row in everything):
+        keys.append(("box", palette.ORANGE, "Raises the warning"))
     canvas.legend(keys)
     panels = [Panel(name, lags, (-reach, reach), whole_x=True) for name in series]
     for (x, y), rows in zip(panel_grid(canvas, panels), series.values(), strict=True):
         for row in rows:
             lag = row["lag"]
             bar = (x(lag - 0.2), y(row["autocorrelation"]), x(lag + 0.2), y(0))
-            canvas.boxes([bar], palette.ORANGE if is_excessive(row) else palette.BLUE)
-            for limit in (y(row["limit"]), y(-row["limit"])):
+            canvas.boxes([bar], palette.ORANGE if row["warns"] else palette.BLUE)
+            for limit in map(y, row["limits"]):
                 canvas.line([(x(lag - 0.4), limit), (x(lag + 0.4), limit)], palette.MUTED, dashed=True)
     canvas.footer("Lag, in periods")
     return canvas.svg()
-
-
-def is_excessive(row: Row) -> bool:
-    return abs(row["autocorrelation"]) > row["limit"]

@@ -1,11 +1,13 @@
 """How the cross-fitting was laid out, and how well the first stage did."""
 
 from orthopanel.report import tables
+from orthopanel.report.autocorrelation import hidden_by_local_effects, is_above_limit, judged
 from orthopanel.report.blocks import Block, Figure, Heading, Section
 from orthopanel.report.charts.folds import fold_chart
 from orthopanel.report.charts.histograms import histogram_chart
-from orthopanel.report.charts.residuals import autocorrelation_chart, fit_chart, is_excessive
+from orthopanel.report.charts.residuals import autocorrelation_chart, fit_chart
 from orthopanel.report.formatting import listing, names, number, percent, quoted
+from orthopanel.report.settings import is_format_1
 from orthopanel.report.treatments import Row, rows_by
 from orthopanel.report.words import first_stage
 from orthopanel.results import Results
@@ -42,7 +44,7 @@ def _folds(results: Results) -> list[Block]:
     first_round = [row for row in results.folds.to_dicts() if row["repeat"] == 0]
     return [
         Heading("Folds"),
-        f"The first stage is judged on rows that it was not trained on. {first_stage.folds(results.summary)}",
+        f"The first stage is judged on rows that it was not trained on. {first_stage.folds(results)}",
         Figure(("folds",), fold_chart(first_round, _BLOCKS[results.summary["folds"]["scheme"]])),
     ]
 
@@ -67,20 +69,49 @@ def _held_out_fit(results: Results, charted: list[str]) -> list[Block]:
 
 
 def _autocorrelation(results: Results, charted: list[str]) -> list[Block]:
-    series = rows_by(results.autocorrelation.to_dicts(), "series")
+    summary = results.summary
+    rows = judged(results.autocorrelation.to_dicts(), summary)
+    series = rows_by(rows, "series")
     shown = {name: series[name] for name in charted if name in series}
     if not shown:
         return []
-    excessive = [name for name, rows in series.items() if any(map(is_excessive, rows))]
-    verdict = (
-        f"The limit is exceeded for {names(excessive)}." if excessive else "Every lag is within its limit."
-    )
     return [
         Heading("Residual autocorrelation"),
-        "The method assumes that a unit’s residuals cannot be predicted from its earlier ones. The limits "
-        f"allow for chance, and for the noise in any fixed unit effects. {verdict}",
+        f"{_autocorrelation_rule(summary)} {_autocorrelation_verdict(rows, summary)}",
         Figure(("autocorrelation",), autocorrelation_chart(shown)),
     ]
+
+
+def _autocorrelation_rule(summary: Row) -> str:
+    if is_format_1(summary):
+        return (
+            "The method assumes that a unit’s residuals cannot be predicted from its earlier ones. The "
+            "limits allow for chance, and for the noise in any fixed unit effects."
+        )
+    text = (
+        "If the residuals of both a treatment and the outcome persist, something that the model lacks may "
+        "move both. So the run warns when both are above their limits at the same lag. The limits allow "
+        "for chance"
+    )
+    if summary["unit_effects"] == "local":
+        text += ". Local effects push the bars a little below zero, which is expected"
+        text += ", and the first lag’s limit is lowered to match" if hidden_by_local_effects(summary) else ""
+    elif summary["unit_effects"] == "fixed":
+        text += ", and for the noise in the fixed unit effects"
+    return text + "."
+
+
+def _autocorrelation_verdict(rows: list[Row], summary: Row) -> str:
+    if warned := list(rows_by((row for row in rows if row["warns"]), "series")):
+        return (
+            f"The limit is exceeded{'' if is_format_1(summary) else ' at the same lag'} for {names(warned)}."
+        )
+    if alone := list(rows_by(filter(is_above_limit, rows), "series")):
+        return (
+            f"The limit is exceeded for {names(alone)}, but at no lag for both a treatment and the outcome, "
+            "so there is no warning."
+        )
+    return "Every lag is within its limit."
 
 
 def _unit_effects(results: Results, charted: list[str]) -> list[Block]:
@@ -88,7 +119,8 @@ def _unit_effects(results: Results, charted: list[str]) -> list[Block]:
     if table.is_empty():
         return []
     samples = {name: table[f"{name}_effect"].to_numpy() for name in charted}
-    text = f"The {table.height:,} units’ own levels, beyond what the controls explain, averaged over folds."
+    over = "windows and folds" if isinstance(results.summary.get("window"), int) else "folds"
+    text = f"The {table.height:,} units’ own levels, beyond what the controls explain, averaged over {over}."
     if results.summary["unit_effects"] == "sparse":
         counts = [f"{int((values != 0).sum()):,} for {quoted(name)}" for name, values in samples.items()]
         text += f" They are sparse; the number that are not zero is {listing(counts, _MOST_PANELS)}."

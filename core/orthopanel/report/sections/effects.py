@@ -6,6 +6,7 @@ from orthopanel.report.charts.intervals import interval_chart
 from orthopanel.report.charts.ranking import ranking_chart
 from orthopanel.report.formatting import exact_percent
 from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment, evidence_rank
+from orthopanel.report.words.findings import averaging
 from orthopanel.results import Results
 
 MOST_LABELLED = 36
@@ -32,10 +33,15 @@ def effects_section(results: Results, treatments: list[Treatment]) -> Section:
         )
     keys = [*tables.treatment_column(summary), tables.text("By", "by"), tables.text("Group", "group")]
     columns = [*keys, tables.count("Rows", "rows"), *tables.inference_columns(summary, compare=True)]
+    effects = results.effects.to_dicts()
+    legend = "Here p tests whether an effect is zero, and the adjusted p allows for testing every row."
+    if any(row.get("warnings") for row in effects):
+        legend += " The last column has the codes of the warnings and notes that concern a row."
     blocks += [
         Heading("All effects"),
-        "Here p tests whether an effect is zero, and the adjusted p allows for testing every row.",
-        tables.make_table("effects-table", columns, results.effects.to_dicts()),
+        *filter(None, [averaging(summary)]),
+        legend,
+        tables.make_table("effects-table", [*columns, tables.warning_codes()], effects),
     ]
     if differences := [row for row in results.differences.to_dicts() if row["by"] in summary["groups"]]:
         blocks += [

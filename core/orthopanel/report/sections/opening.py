@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from orthopanel.report import formatting, tables
-from orthopanel.report.blocks import Block, Cell, Table
+from orthopanel.report.blocks import Block, Table
 from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment
 from orthopanel.report.words import findings
 
@@ -43,16 +43,16 @@ def _finding(treatment: Treatment, summary: Row, position: int) -> Finding:
 
 def _standout_table(table_id: str, treatment: Treatment, differences: list[Row]) -> Table:
     effects = {(row["by"], row["group"]): row for rows in treatment.groups.values() for row in rows}
-    effect = tables.estimate(treatment.measure.capitalize())
 
-    def own_effect(difference: Row) -> Cell:
-        return effect.cell(effects[difference["by"], difference["group"]])
+    def of_own_effect(column: tables.Column) -> tables.Column:
+        return tables.Column(column.header, lambda row: column.cell(effects[row["by"], row["group"]]))
 
     columns = [
         *([tables.text("By", "by")] if len(treatment.groups) > 1 else []),
         tables.text("Group", "group"),
-        tables.Column(effect.header, own_effect),
+        of_own_effect(tables.estimate(treatment.measure.capitalize())),
         tables.estimate("Difference from overall"),
         tables.numeric("Adjusted p", "p_adjusted", formatting.p_value),
+        of_own_effect(tables.warning_codes()),
     ]
     return tables.make_table(table_id, columns, sorted(differences, key=lambda row: row["estimate"]))

@@ -110,6 +110,24 @@ def robustness(treatment: Treatment) -> str:
     )
 
 
+def averaging(summary: Row) -> str:
+    """What an effect is an average of."""
+    config, sentences = summary["config"], []
+    if summary["units"] > 1:
+        sentences.append(
+            "A fitted effect is an average over the units that share it, in which each counts by how much "
+            "its treatment varies beyond what the first stage predicts."
+        )
+    if summary["groups"] or summary["continuous_modifiers"]:
+        weight = config["inference"].get("average_by") or config["data"]["weight"]
+        weighting = f"weighted by {quoted(weight)}" if weight else "each counted once"
+        sentences.append(
+            f"The fitted effects are averaged over rows, {weighting}, to give the overall effect"
+            + (" and each group’s." if summary["groups"] else ".")
+        )
+    return " ".join(sentences)
+
+
 def sample(summary: Row) -> str:
     rows, units, time = summary["rows_used"], summary["units"], summary["time"]
     text = counted(rows, "row")

@@ -2,8 +2,10 @@
 
 from typing import Any
 
-from orthopanel.report.formatting import names
+from orthopanel.report.formatting import listing, names
+from orthopanel.report.settings import has_own_lags, is_format_1, window_was_chosen
 from orthopanel.report.treatments import Row
+from orthopanel.results import Results
 
 _LINEAR = ("lasso", "glmnet", "ols")
 _SCIKIT = {
@@ -38,6 +40,13 @@ def controls(summary: Row) -> str:
         )
         if columns
     ]
+    if summary.get("group_history"):
+        pool = (
+            "the unit’s group (or in all units, where groups are too small)"
+            if summary["groups"]
+            else "all units"
+        )
+        parts.append(f"the previous period’s mean outcome and treatment in {pool}")
     if slopes := summary["first_stage"]["group_slope_columns"]:
         parts.append(f"{slopes:,} columns that let the controls’ slopes differ by group")
     return (
@@ -45,15 +54,27 @@ def controls(summary: Row) -> str:
     )
 
 
-def folds(summary: Row) -> str:
-    layout = summary["folds"]
+def folds(results: Results) -> str:
+    layout = results.summary["folds"]
     count = layout["count"]
     return {
         "nlo": f"The periods were cut into {count} consecutive blocks, and each block was predicted from the "
-        "others, leaving out its immediate neighbours.",
+        f"others, leaving out {_neighbours(results)}.",
         "random": f"The rows were split at random into {count} folds, each predicted from the others.",
         "unit": f"Whole units were split at random into {count} folds, each predicted from the others.",
     }[layout["scheme"]]
+
+
+def _neighbours(results: Results) -> str:
+    blocks = set(range(results.summary["folds"]["count"]))
+    reach = max(
+        abs(block - fold)
+        for fold, training in results.folds.select("fold", "training_folds").iter_rows()
+        for block in blocks.difference(training)
+    )
+    if reach <= 1:
+        return "its immediate neighbours"
+    return f"as many neighbours as the lags could reach, up to {reach} on each side"
 
 
 def learner(summary: Row) -> str:
@@ -80,11 +101,15 @@ def learner(summary: Row) -> str:
             text += ", then refitted the selected columns by least squares"
             text += " for the outcome, and under a much smaller penalty in the logit" if logit else ""
         sentences = [text + "."]
+        if settings["penalty"] == "plugin" and not is_format_1(summary):
+            sentences.append(
+                "Controls that it left out were put back where an F test found that they mattered together."
+            )
         if not settings["penalize_all"]:
-            own = {summary["outcome"], *summary["treatments"]}
-            lagged = any(lags for column, lags in summary["config"]["data"]["lags"].items() if column in own)
-            extra = " and the lags of outcome or treatment" if lagged else ""
-            sentences.append(f"It left the baseline effect{extra} unpenalised.")
+            free = ["the baseline effect"]
+            free += ["the previous period’s means"] if summary.get("group_history") else []
+            free += ["the lags of outcome or treatment"] if has_own_lags(summary) else []
+            sentences.append(f"It left {listing(free)} unpenalised.")
     if name not in _LINEAR:
         sentences.append(f"What those fits left was then predicted with {tool}.")
     sentences.append(
@@ -93,17 +118,41 @@ def learner(summary: Row) -> str:
     return " ".join(sentences)
 
 
-def unit_and_time_effects(summary: Row, has_unit_effects: bool) -> str:
-    config, is_linear = summary["config"], summary["first_stage"]["linear_part"]
-    logit = config["first_stage"]["treatment_link"] == "logit"
-    if not has_unit_effects:
-        text = "No unit effects were fitted"
-    elif summary["unit_effects"] == "sparse":
+def unit_effects(summary: Row) -> str:
+    kind, is_linear = summary["unit_effects"], summary["first_stage"]["linear_part"]
+    in_logit = is_linear and summary["config"]["first_stage"]["treatment_link"] == "logit"
+    if kind == "none":
+        return "No unit effects were fitted."
+    if kind == "sparse":
         how = "penalised with the controls" if is_linear else "training means, set to zero where small"
-        text = f"Unit effects were sparse ({how})"
-    else:
+        return f"Unit effects were sparse ({how})."
+    if kind == "fixed":
         text = "Each unit had a fixed effect, estimated from the fold’s training rows"
-        text += " (penalised inside the logit)" if logit and is_linear else ""
-    if config["model"]["time_effects"]:
-        return f"{text}, and each period’s effect was taken from its own cross-section."
-    return f"{text}, and there were no period effects." if summary["time"] else f"{text}."
+        return text + (" (penalised inside the logit)." if in_logit else ".")
+    text = _local_effects(summary)
+    if in_logit:
+        text += " Unit effects were penalised inside the logit, and local ones removed from its residual."
+    return text
+
+
+def _local_effects(summary: Row) -> str:
+    subject = "The series" if summary["units"] == 1 else "Each unit"
+    what = "level and linear trend" if summary["local_trends"] else "level"
+    if summary["window"] == "all":
+        span = " for the whole sample period" if summary["time"] else ""
+        return f"{subject} had its own {what}{span}, estimated from all of its rows."
+    source = "chosen from the data" if window_was_chosen(summary) else "set in advance"
+    return (
+        f"Time was cut into equal windows of at least {summary['window']:,} periods, a length {source}. "
+        f"{subject} had its own {what} in each window, estimated from all of its rows there."
+    )
+
+
+def time_effects(summary: Row) -> str:
+    setting = summary["config"]["model"]["time_effects"]
+    if not setting:
+        return "There were no period effects." if summary["time"] else ""
+    if isinstance(setting, list):
+        cell = "level" if len(setting) == 1 else "combination"
+        return f"Each period had an effect for each {cell} of {names(setting)}, taken from those rows."
+    return "Each period’s effect was taken from its own cross-section."

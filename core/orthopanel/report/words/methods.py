@@ -1,22 +1,28 @@
 """The methods paragraph. Each sentence follows from what this run did."""
 
 from orthopanel.report.formatting import counted, exact_percent, listing, names, number, quoted
+from orthopanel.report.settings import is_format_1
 from orthopanel.report.treatments import Row
 from orthopanel.report.words import findings, first_stage
+from orthopanel.results import Results
 
 
-def methods_paragraph(summary: Row, has_unit_effects: bool) -> str:
+def methods_paragraph(results: Results) -> str:
+    summary = results.summary
     sentences = [
         _model(summary),
         first_stage.controls(summary),
-        first_stage.folds(summary),
+        first_stage.folds(results),
         first_stage.learner(summary),
-        first_stage.unit_and_time_effects(summary, has_unit_effects),
+        first_stage.unit_effects(summary),
+        first_stage.time_effects(summary),
         _second_stage(summary),
         _debiasing(summary),
         _repeats(summary),
+        findings.averaging(summary),
         _clustering(summary),
         _corrections(summary),
+        _time_dependence(summary),
         f"Intervals are at the {exact_percent(summary['level'])} level. Simultaneous bands and step-down "
         f"adjusted p-values come from {summary['config']['inference']['draws']:,} draws of a Gaussian "
         "multiplier bootstrap.",
@@ -109,10 +115,27 @@ def _corrections(summary: Row) -> str:
     if not summary["config"]["inference"]["small_sample"]:
         return "They are the plain sandwich, with normal quantiles and no small-sample correction."
     factor = f"{summary['diagnostics']['variance_correction']:.3f}{_in_first_round(summary)}"
+    is_local = summary["unit_effects"] == "local"
+    source = "from the local effects" if is_local else "between folds"
     return (
-        f"Variances were multiplied by up to {factor}, for degrees of freedom and for any dependence between "
-        "folds that the sandwich misses. They were then corrected for each estimate’s effective number of "
-        f"{'clusters' if summary['cluster']['by'] else 'rows'}, and used with Student’s t quantiles."
+        f"Variances were multiplied by up to {factor}, for degrees of freedom and for any dependence "
+        f"{source} that the sandwich misses. They were then corrected for each estimate’s effective "
+        f"number of {'clusters' if summary['cluster']['by'] else 'rows'}, and used with Student’s t "
+        "quantiles."
+    )
+
+
+def _time_dependence(summary: Row) -> str:
+    if is_format_1(summary) or not summary["time"]:
+        return ""
+    factor = summary["diagnostics"]["time_dependence"]
+    if factor is None:
+        return "No further allowance was made for dependence over time."
+    if factor == 1:
+        return "Dependence over time was measured for each estimate, and raised no effect’s variance."
+    return (
+        "Dependence over time was measured for each estimate, and multiplied the effects’ variances by up "
+        f"to a further {factor:.3f}."
     )
 
 
