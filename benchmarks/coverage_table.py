@@ -18,10 +18,14 @@ import numpy as np
 
 import orthopanel
 from orthopanel.simulation.calibration import calibrate
-from orthopanel.simulation.scenarios import HARD_PANELS, SCENARIOS, get_scenario
+from orthopanel.simulation.scenarios import HARD_PANELS, SALES_PANELS, SCENARIOS, get_scenario
 
 HARD = [scenario.name for scenario in HARD_PANELS]
+SALES = [scenario.name for scenario in SALES_PANELS]
 SEED = 1
+# The slowest scenarios get fewer replications.
+FEWER = {"wide": 200, "ultra-wide": 40, "forest": 100, "boosting": 100, "neural-network": 100}
+FIXED_EFFECTS = ["model.unit_effects=fixed", "inference.time_dependence=false"]
 PEERS = {
     "econml": "EconML",
     "econml-dummies": "EconML, unit dummies",
@@ -46,10 +50,15 @@ def paper_settings(first: float, second: float, clime: float) -> list[str]:
 
 def planned_rows() -> list[tuple[str, str, int, list[str]]]:
     """Scenario, estimator, replications and overrides."""
-    rows = [(name, "orthopanel", 100 if name == "ultra-wide" else 500, []) for name in HARD]
-    rows += [(name, "orthopanel", 200, CHEAPER.get(name, [])) for name in SCENARIOS if name not in HARD]
+    rows = [(name, "orthopanel", 500, []) for name in SALES]
+    rows += [(name, "orthopanel", FEWER.get(name, 300), []) for name in HARD]
+    others = [name for name in SCENARIOS if name not in HARD + SALES]
+    rows += [(name, "orthopanel", FEWER.get(name, 200), CHEAPER.get(name, [])) for name in others]
+    rows += [(name, "fixed effects", 100, FIXED_EFFECTS) for name in SALES]
     rows += [
-        (name, "the paper", 5 if name == "ultra-wide" else 50, paper_settings(0.25, 1, 0.03)) for name in HARD
+        (name, "the paper", 5 if name == "ultra-wide" else 50, paper_settings(0.25, 1, 0.03))
+        for name in HARD
+        if name != "many-units"
     ]
     rows.append(("sparse", "the paper, constants 1", 50, paper_settings(1, 1, 1)))
 
@@ -84,16 +93,16 @@ def wide_errors(seed: np.random.SeedSequence) -> dict[str, float]:
     }
 
 
-def run_missing(folder: Path, workers: int) -> None:
+def run_missing(folder: Path, workers: int, only: list[str]) -> None:
     os.environ.update(dict.fromkeys(("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1"))
     with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
         for scenario, estimator, replications, overrides in planned_rows():
             path = folder / f"{scenario} {estimator}.row"
-            if not path.exists():
+            if not path.exists() and (not only or {scenario, estimator} <= {*only}):
                 print(path.stem, file=sys.stderr, flush=True)
                 found = calibrate(scenario, replications, SEED, overrides=overrides, map_function=pool.map)
                 path.write_text(json.dumps({"peer": estimator, **found.to_dict()}))
-        if not (folder / "wide.errors").exists():
+        if not (folder / "wide.errors").exists() and (not only or "wide" in only):
             squares = list(pool.map(wide_errors, np.random.SeedSequence(SEED).spawn(100)))
             errors = {name: float(np.sqrt(np.mean([each[name] for each in squares]))) for name in squares[0]}
             (folder / "wide.errors").write_text(json.dumps(errors))
@@ -125,19 +134,31 @@ def line(row: dict) -> str:
     return f"| {' | '.join(cells)} |"
 
 
+def sales_line(row: dict) -> str:
+    estimator, effects = PEERS.get(row["peer"], row["peer"]), row["effects"]
+    runs = f"{row['replications']}" + (f" ({row['failed_share']:.0%} failed)" if row["failed_share"] else "")
+    cells = [row["scenario"], f"**{estimator}**" if estimator == "orthopanel" else estimator, runs]
+    cells += [percent(effects["coverage"], True), percent(effects["headline_coverage"])]
+    cells += [percent(effects["simultaneous_coverage"]), f"{effects['width_ratio']['value']:.2f}"]
+    return f"| {' | '.join(cells)} | {effects['rmse']['value']:.3f} |"
+
+
 def print_tables(folder: Path) -> None:
     rows = [json.loads(path.read_text()) for path in folder.glob("*.row")]
     rows += [row for path in folder.glob("*.json") for row in json.loads(path.read_text())["results"]]
     estimators = [*dict.fromkeys(estimator for _, estimator, _, _ in planned_rows()), *PEERS]
     rows.sort(key=lambda row: (list(SCENARIOS).index(row["scenario"]), estimators.index(row["peer"])))
+    print("| Scenario | Estimator | Runs | Effects | Overall | Band | Width | RMSE |")
+    print("|---|---|" + "--:|" * 6, *(sales_line(row) for row in rows if row["scenario"] in SALES), sep="\n")
     print(
-        "| Scenario | Estimator | Runs | β | β ≠ 0 | β band | β width | β RMSE | Effects | Overall | Band | "
-        "Width |"
+        "\n| Scenario | Estimator | Runs | β | β ≠ 0 | β band | β width | β RMSE | Effects | Overall | "
+        "Band | Width |"
     )
-    print("|---|---|" + "--:|" * 10, *map(line, rows), sep="\n")
-    print("\n| Estimator | Error |\n|---|--:|")
-    for name, error in json.loads((folder / "wide.errors").read_text()).items():
-        print(f"| {name} | {error:.3f} |")
+    print("|---|---|" + "--:|" * 10, *(line(row) for row in rows if row["scenario"] not in SALES), sep="\n")
+    for path in folder.glob("wide.errors"):
+        print("\n| Estimator | Error |\n|---|--:|")
+        for name, error in json.loads(path.read_text()).items():
+            print(f"| {name} | {error:.3f} |")
     print("\nWarnings, and how often the joint test rejects:")
     for row in (row for row in rows if row["peer"] == "orthopanel"):
         rejections = {name: figure["value"] for name, figure in row["heterogeneity_rejections"].items()}
@@ -150,7 +171,8 @@ if __name__ == "__main__":
     )
     parser.add_argument("--results", type=Path, required=True)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument("--only", nargs="+", default=[], help="run just these scenarios and estimators")
     arguments = parser.parse_args()
     arguments.results.mkdir(parents=True, exist_ok=True)
-    run_missing(arguments.results, arguments.workers)
+    run_missing(arguments.results, arguments.workers, arguments.only)
     print_tables(arguments.results)

@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 
 from orthopanel.errors import DataError
 from orthopanel.simulation.calibration import Calibration, calibrate
-from orthopanel.simulation.scenarios import HARD_PANELS
+from orthopanel.simulation.scenarios import HARD_PANELS, SALES_PANELS
 
 PEERS = {
     "econml": fit_econml,
@@ -32,7 +32,7 @@ PEERS = {
     "dynpanelai": fit_dynpanelai,
     "dynpanelai-no-means": partial(fit_dynpanelai, mundlak=False),
 }
-SCENARIOS = [scenario.name for scenario in HARD_PANELS]
+SCENARIOS = [scenario.name for scenario in (*SALES_PANELS, *HARD_PANELS)]
 
 
 def start_worker() -> None:

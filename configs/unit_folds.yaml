@@ -16,7 +16,6 @@ data:
 model:
   outcome: log_units
   treatment: log_price
-  unit_effects: none   # right only if products share one level; the default, local, suits these folds too
 
 folds:
   scheme: unit

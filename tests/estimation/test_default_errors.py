@@ -154,7 +154,7 @@ def unit_effects_factor(run):
     return shared_unit_effects(run) if run.model["unit_effects"] == "fixed" else local_effects(run)
 
 
-def time_dependence(run, row_weights, residuals):
+def time_dependence(run, row_weights, residuals, retained):
     """`row_weights` is rows × estimates. What unit effects explain of the factor is counted once."""
     if holds_units(run):
         return 1.0
@@ -167,7 +167,9 @@ def time_dependence(run, row_weights, residuals):
     sums = np.array([indicators(period).T @ (row_weights * each[:, None]) for each in shifted])
     ratio = (sums.sum(axis=1) ** 2).sum(axis=0) / (sums**2).sum(axis=(0, 1))
     if isinstance(run.model["window"], int):
-        return np.maximum(ratio / (1 + 2 / 3 * (unit_effects_factor(run) - 1)), 1)
+        actual = ((indicators(period).T @ (row_weights * residuals[:, None])) ** 2).sum(axis=0)
+        floor = np.maximum((sums**2).sum(axis=1).mean(axis=0) * retained**2 / actual, 1)
+        return floor * np.maximum(ratio / (1 + 2 / 3 * (unit_effects_factor(run) - 1)), 1)
     excess, noise = ratio / unit_effects_factor(run) - 1, 2 / len(sums)
     return 1 + np.maximum(excess, 0) * np.maximum(1 - noise / excess**2, 0)
 
@@ -228,7 +230,7 @@ def dense_inference(run):
     retained = np.where(has_an_error(freedom, retained), retained, np.nan)
 
     estimate = weights @ debiased
-    over_time = time_dependence(run, row_weights @ weights.T, outcome - run.v @ beta)
+    over_time = time_dependence(run, row_weights @ weights.T, outcome - run.v @ beta, retained)
     error = np.sqrt(np.diag(weights @ covariance @ weights.T) * shrunken_scores_factor(retained) * over_time)
     columns = {
         "estimate": estimate,

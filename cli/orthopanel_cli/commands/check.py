@@ -20,7 +20,7 @@ def check(
     ] = "table",
     quiet: Quiet = False,
 ) -> None:
-    """Validate a config against its data, without fitting anything.
+    """Validate a config against its data, without estimating any effect.
 
     Shows the panel's shape, dropped rows, dictionary sizes, windows, folds and expected memory.
 

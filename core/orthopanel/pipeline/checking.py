@@ -1,4 +1,4 @@
-"""Validates a config against its data and sizes the problem, without fitting anything."""
+"""Validates a config against its data and sizes the problem, without estimating any effect."""
 
 import tempfile
 from functools import partial

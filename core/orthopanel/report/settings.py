@@ -11,11 +11,3 @@ def is_format_1(summary: Row) -> bool:
 def has_own_lags(summary: Row) -> bool:
     own = {summary["outcome"], *summary["treatments"]}
     return any(lags for column, lags in summary["config"]["data"]["lags"].items() if column in own)
-
-
-def window_was_chosen(summary: Row) -> bool:
-    """The resolved config holds the length in place of `auto`, so only the note tells."""
-    return any(
-        note["code"] == "window" and note["message"].startswith("The outcome drifts")
-        for note in summary["notes"]
-    )

@@ -3,7 +3,7 @@
 from typing import Any
 
 from orthopanel.report.formatting import listing, names
-from orthopanel.report.settings import has_own_lags, is_format_1, window_was_chosen
+from orthopanel.report.settings import has_own_lags, is_format_1
 from orthopanel.report.treatments import Row
 from orthopanel.results import Results
 
@@ -141,7 +141,7 @@ def _local_effects(summary: Row) -> str:
     if summary["window"] == "all":
         span = " for the whole sample period" if summary["time"] else ""
         return f"{subject} had its own {what}{span}, estimated from all of its rows."
-    source = "chosen from the data" if window_was_chosen(summary) else "set in advance"
+    source = "chosen from the data" if summary["window_chosen"] else "set in advance"
     return (
         f"Time was cut into equal windows of at least {summary['window']:,} periods, a length {source}. "
         f"{subject} had its own {what} in each window, estimated from all of its rows there."

@@ -114,7 +114,7 @@ def window_notes(
         costs = " and ".join(
             f"{max(share, 0):.0%} in '{name}'" for name, share in zip(treatments, lost, strict=True)
         )
-        why = "The outcome drifts, so each" if automatic else "Each"
+        why = "The outcome drifts, so each" if automatic and windows.length else "Each"
         what = "its own level and trend" if windows.has_trends else "its own level"
         where = f" in every window of {windows.length} periods" if windows.length else ""
         message = (

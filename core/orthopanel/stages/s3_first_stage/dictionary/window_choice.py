@@ -26,9 +26,11 @@ SHORTEST_WINDOW = 8
 # Drift that adds less than this share to the variance of half windows' means is not worth a halving.
 _NOTICEABLE_DRIFT = 0.3
 # Lags beside unit effects correlate the two equations' trends by less than this on their own.
-_NOTICEABLE_CORRELATION = 0.1
-# Chance is allowed this many standard deviations.
-_CHANCE = 3.0
+_NOTICEABLE_CORRELATION = 0.075
+# Chance is allowed this many standard deviations; fewer once drift is known, when a miss costs most.
+_CHANCE, _CHANCE_GIVEN_DRIFT = 3.0, 2.0
+# Losing this share of the treatment's residual variation widens intervals by a fifth.
+_AFFORDABLE_LOSS = 0.3
 # A larger panel is judged on a sample of whole units, which is ample for both thresholds.
 _PILOT_ROWS = 100_000
 _PILOT_UNITS = 200
@@ -40,7 +42,8 @@ def choose_windows(
     """Start with one window, and halve it for as long as the outcome's level drifts inside it.
 
     A yearly wave has the same mean in both halves of two years, so every finer scale is looked at as well.
-    Trends are added if, inside the final windows, the treatment and the outcome still drift together.
+    Trends are added if, inside the final windows, the treatment and the outcome still drift together. That
+    test misses drift in a few groups, so in the shortest windows trends are also added if they cost little.
     """
     assert panel.timeline is not None
     calendar, design = panel.timeline.numbers, dictionary.design
@@ -60,12 +63,15 @@ def choose_windows(
         if not drifting:
             break
         chosen += drifting[-1] + 1
-    if may_add_trends:
-        lines = spells[chosen].with_trend(calendar[arrays.period])
-        treatments = (fit(each) for each in design.treatments if each.name in panel.roles.treatments)
-        if any(_trend_together(each, residuals, lines) for each in treatments):
-            return replace(candidates[chosen], calendar=calendar)
-    return candidates[chosen]
+    windows, lines = candidates[chosen], spells[chosen].with_trend(calendar[arrays.period])
+    if not may_add_trends:
+        return windows
+    treatments = [fit(each) for each in design.treatments if each.name in panel.roles.treatments]
+    is_needed = any(_trend_together(each, residuals, lines, drifts=chosen > 0) for each in treatments)
+    is_prudent = chosen == last and all(
+        _trends_cost_little(each, residuals, lines, arrays, panel.rows) for each in treatments
+    )
+    return replace(windows, calendar=calendar) if is_needed or is_prudent else windows
 
 
 def _some_units(dictionary: Dictionary, share: float, part: Part) -> Arrays:
@@ -111,11 +117,28 @@ def _drifting_scales(residuals: Floats, spells: list[Spells], arrays: Arrays) ->
     ]
 
 
-def _trend_together(treatment: Floats, outcome: Floats, lines: Spells) -> bool:
+def _trend_together(treatment: Floats, outcome: Floats, lines: Spells, drifts: bool) -> bool:
     """Whether the two residuals' slopes in time are correlated over spells, which biases the effect."""
     of_treatment, of_outcome = lines.means(np.array([treatment, outcome]) * lines.shapes()[-1]) * np.sqrt(
         lines.weights()
     )
     products = of_treatment * of_outcome
     noticeable = _NOTICEABLE_CORRELATION * np.linalg.norm(of_treatment) * np.linalg.norm(of_outcome)
-    return bool(abs(products.sum()) > max(noticeable, _CHANCE * np.linalg.norm(products)))
+    chance = _CHANCE_GIVEN_DRIFT if drifts else _CHANCE
+    return bool(abs(products.sum()) > max(noticeable, chance * np.linalg.norm(products)))
+
+
+def _trends_cost_little(
+    treatment: Floats, outcome: Floats, lines: Spells, arrays: Arrays, all_rows: int
+) -> bool:
+    """Whether the treatment keeps most of its variation, and the bias that lags then leave stays small.
+
+    That bias is about (spells per row)² · σ_U / σ_V. It is set against the overall effect's standard error,
+    clustered by period.
+    """
+    variation, left = (arrays.weighted(each**2).sum() for each in (treatment, lines.within(treatment)))
+    if left <= (1 - _AFFORDABLE_LOSS) * variation:
+        return False
+    bias = (len(lines.starts) / arrays.count) ** 2 * np.sqrt(arrays.weighted(outcome**2).sum() / variation)
+    scores = np.bincount(arrays.period, arrays.weighted(treatment * outcome))
+    return bool(bias < np.linalg.norm(scores) / variation * np.sqrt(arrays.count / all_rows))

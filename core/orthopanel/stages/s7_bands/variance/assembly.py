@@ -24,7 +24,7 @@ from orthopanel.stages.s7_bands.earlier import EarlierStages
 from orthopanel.stages.s7_bands.variance.leverage import measure_adjustment
 from orthopanel.stages.s7_bands.variance.shared_folds import shared_effects_inflation
 from orthopanel.stages.s7_bands.variance.sums import ScorePass, ScoreSums
-from orthopanel.stages.s7_bands.variance.time_dependence import less_its_noise
+from orthopanel.stages.s7_bands.variance.time_dependence import dependence_factors
 from orthopanel.stages.s7_bands.variance.two_way import two_way
 
 # Two clusters' scores sum to zero, which leaves one number to estimate a variance from.
@@ -105,12 +105,14 @@ def round_variance(
     # An estimate that was held at zero in the residuals took nothing out of its scores.
     unfitted = (abs(functionals) @ np.abs(beta) == 0) & (adjustment.freedom >= _SELF_NORMALISING_FREEDOM)
     adjustment.freedom[unfitted], adjustment.retained[unfitted] = min(counts) - 1.0, 1.0
+    windows = earlier.first_stage.dictionary.windows
     for shifted in sums.shifted:
-        factors, windows = shifted.factors(influence) / seen_by_shifts, earlier.first_stage.dictionary.windows
-        # Where the panel drifts, dependence is to be expected, and a small excess is believed too.
-        drifts = windows and windows.length
-        adjustment.dependence[:] = np.maximum(
-            factors if drifts else less_its_noise(factors, len(scoring.shifts)), 1.0
+        adjustment.dependence[:] = dependence_factors(
+            shifted.variances(influence),
+            len(scoring.shifts),
+            seen_by_shifts,
+            adjustment.retained,
+            drifts=bool(windows and windows.length),
         )
     return RoundVariance(
         covariance=full(plain * correction),

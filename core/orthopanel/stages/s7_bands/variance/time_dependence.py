@@ -34,18 +34,31 @@ def choose_shifts(periods: int) -> Ints:
     return shifts.round().astype(np.int64)
 
 
-def less_its_noise(factors: Floats, shifts: int) -> Floats:
-    """1 + e · max(1 − (2 / shifts) / e², 0) for the excess e of each factor over one, as James and Stein do.
+def dependence_factors(
+    variances: tuple[Floats, Floats, Floats], shifts: int, explained: float, retained: Floats, drifts: bool
+) -> Floats:
+    """The factor on each estimate's variance. Unit effects have `explained` some of it already.
 
-    An excess within the factor's own noise counts for nothing, and one far beyond it nearly in full.
+    Without drift, the excess e over one is discounted to e · max(1 − (2 / shifts) / e², 0), as James and
+    Stein do, so that the factor's own noise widens nothing. With drift, dependence is expected and e is
+    believed. Such panels also have spikes, which leave the clustered variance small by luck in many
+    estimates, so it is raised to its mean over the shifts.
     """
-    excess = np.maximum(factors - 1, np.sqrt(2 / shifts))
-    return 1 + excess - 2 / shifts / excess
+    actual, clustered, whole = variances
+    excess = np.maximum(_ratio(whole, clustered * explained) - 1, 0.0)
+    if drifts:
+        return (1 + excess) * np.maximum(_ratio(clustered * retained**2, actual), 1.0)
+    excess = np.maximum(excess, np.sqrt(2 / shifts))
+    return np.maximum(1 + excess - 2 / shifts / excess, 1.0)
+
+
+def _ratio(above: Floats, below: Floats) -> Floats:
+    return np.divide(above, below, out=np.ones(len(below)), where=below > 0)
 
 
 @dataclass(frozen=True)
 class ShiftedScores:
-    # period · columns + column, for each pair that occurs; and those pairs × shifts.
+    # period · columns + column, for each pair that occurs; and those pairs × (no shift, then each shift).
     keys: Ints
     sums: Floats
 
@@ -53,21 +66,22 @@ class ShiftedScores:
         keys, gather = merge_keys(self.keys, other.keys)
         return ShiftedScores(keys, gather @ np.vstack([self.sums, other.sums]))
 
-    def factors(self, influence: Floats) -> Floats:
-        """For each estimate. `influence` is columns × estimates."""
-        size = len(influence)
+    def variances(self, influence: Floats) -> tuple[Floats, Floats, Floats]:
+        """For each estimate: Σ_t c_t(0)², and the means over shifts of Σ_t c_t(s)² and of (Σ_t c_t(s))².
+
+        `influence` is columns × estimates.
+        """
+        size, count = len(influence), self.sums.shape[1] - 1
         period, column = np.divmod(self.keys, size)
-        totals, products = np.zeros((self.sums.shape[1], size)), np.zeros((size, size))
         shape = int(period.max()) + 1, size
-        for shift, sums in enumerate(self.sums.T):
-            by_period = sparse.coo_array((sums, (period, column)), shape=shape).toarray()
-            totals[shift] = by_period.sum(axis=0)
+        tables = (sparse.coo_array((sums, (period, column)), shape=shape).toarray() for sums in self.sums.T)
+        actual = ((next(tables) @ influence) ** 2).sum(axis=0)
+        totals, products = np.zeros((count, size)), np.zeros((size, size))
+        for total, by_period in zip(totals, tables, strict=True):
+            total[:] = by_period.sum(axis=0)
             products += by_period.T @ by_period
-        whole, parts = (
-            ((totals @ influence) ** 2).sum(axis=0),
-            (influence * (products @ influence)).sum(axis=0),
-        )
-        return np.divide(whole, parts, out=np.ones(len(parts)), where=parts > 0)
+        clustered = (influence * (products @ influence)).sum(axis=0) / count
+        return actual, clustered, ((totals @ influence) ** 2).mean(axis=0)
 
 
 def shifted_scores(rows: MomentRows, residuals: Floats, place: Ints, shifts: Ints) -> ShiftedScores:
@@ -85,6 +99,7 @@ def shifted_scores(rows: MomentRows, residuals: Floats, place: Ints, shifts: Int
         out[:], first = cell + first, first + len(own)
         own_period, level = np.divmod(own, rows.layout.factors[factor].size)
         keys.append(own_period * size + start + level)
+    shifts = np.append(0, shifts)
     sums, values = np.zeros((first, len(shifts))), arrays.weighted(rows.rows.values[terms[:, 0]])
     _add_shifted(sums, cells, values, residuals, unit, period, shifts, periods)
     return ShiftedScores(np.concatenate(keys), sums)
