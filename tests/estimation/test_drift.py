@@ -184,6 +184,16 @@ def test_controls_that_matter_only_together(sections):
     assert fitted.height == 1
 
 
+def test_a_square_is_added_to_a_column_that_was_selected_alone():
+    frame = make_panel(units=100, periods=60)
+    curve, far = pl.col("z") ** 2 + pl.col("z"), 100 + pl.col("z")
+    frame = frame.with_columns(p=0.5 * curve + noise(frame, 1), far=far, square=far**2)
+    frame = frame.with_columns(y=curve - pl.col("p") + noise(frame, 2))
+    model = {"controls": ["far", "square"], "heterogeneity": [], "group_history": False}
+    row = effect(fit(frame, data={"lags": {}}, model=model), "all")
+    assert abs(row["estimate"] + 1) < 3 * row["std_error"]
+
+
 def test_too_many_controls_to_test_together_are_noted():
     frame, names = make_panel(units=6, periods=30), [f"c{j}" for j in range(70)]
     frame = frame.with_columns(noise(frame, j).alias(name) for j, name in enumerate(names))

@@ -116,7 +116,8 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
         quiet = np.intersect1d(np.concatenate(draft.quiet_columns), penalised)
         columns[0] = np.union1d(free, quiet), np.setdiff1d(penalised, quiet)
     layout = draft.builder.build()
-    sets = _sets_to_test(layout, settings, first_slope)
+    # P · K is no control: whatever is missed of it, the second stage estimates.
+    sets = [np.setdiff1d(each, treatment_columns) for each in _sets_to_test(layout, settings, first_slope)]
     most = min(MOST_TESTED_TOGETHER, settings.rows // 3)
     if max(len(np.intersect1d(penalised, sets[1])) for _, penalised in columns) > most:
         message = (

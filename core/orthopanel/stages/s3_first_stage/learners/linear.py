@@ -106,26 +106,40 @@ class LinearModel:
         return (lasso, refit) if wider is refit else (wider, wider)
 
     def with_joint_controls(self, lasso: LinearFit, refit: LinearFit) -> LinearFit:
-        """The refit, widened by each set of left-out columns that an F test finds to matter together.
+        """The refit, widened by each set of left-out columns that matter only together.
 
         A Lasso looks at one column at a time, so it misses two nearly equal ones whose difference matters.
+        The test is an F test of the set's fall in Σ w · residual². Unequal variances, and many small slopes,
+        raise the columns' separate falls just as much, so their sum takes the place of noise if it is larger.
         """
         tested = 0
         for columns in self.equation.tested_together:
             selected = np.union1d(refit.fit.selected, np.intersect1d(columns, self.regression.candidates))
-            if len(selected) <= max(tested, len(refit.fit.selected) + 1):
+            if len(selected) <= max(tested, len(refit.fit.selected)):
                 continue
             tested, wider = (
                 len(selected),
                 self.refit(replace(lasso, fit=replace(lasso.fit, selected=selected))),
             )
             added, freedom = round(wider.parameters - refit.parameters), self.sample.rows - wider.parameters
-            gain = (refit.fit.residual_square - wider.fit.residual_square) / self.sample.design_effect
-            if min(added, freedom) > 1 and gain > added * self.noise_variance(wider) * fdtri(
+            if min(added, freedom) < 1:
+                continue
+            noise = added * self.noise_variance(wider) * self.sample.design_effect
+            expected = max(noise, self._separate_falls(refit, selected))
+            if refit.fit.residual_square - wider.fit.residual_square > expected * fdtri(
                 added, freedom, 1 - _JOINT_TEST_SIZE
             ):
                 refit = wider
         return refit
+
+    def _separate_falls(self, refit: LinearFit, columns: Ints) -> float:
+        """Σ_j (Σ w · x_j · residual)² / Σ w · x_j²."""
+        sample = self.sample
+        gram = sample.within if self.unit_effects == "fixed" else sample.gram
+        scores = gram.times(residual_weights(refit.fit.coefficients, self.equation.target))
+        if refit.sparse_effects is not None and sample.unit_sums is not None:
+            scores -= refit.sparse_effects @ sample.unit_sums
+        return float((scores[columns] ** 2 / self.regression.gram.diagonal[columns]).sum())
 
     def coefficients_of(self, result: LinearFit) -> Floats:
         """On the layout's own columns, with the time effects that were removed from them beforehand."""
