@@ -25,21 +25,17 @@ def compare_panel(rows, unit, time, cluster, model, **sections):
     reference = PanelOLS(
         indexed[model["outcome"]],
         indexed[[treatment, *model["controls"]]].assign(constant=1.0),
-        entity_effects=model["unit_effects"] == "fixed",
+        entity_effects=model["unit_effects"] != "none",
         time_effects=model.get("time_effects", False),
     ).fit(cov_type="clustered", cluster_entity=cluster == "unit", cluster_time=cluster == "time")
     assert results.summary["rows_used"] == reference.nobs
     assert_agrees(effect(results, "all"), reference.params[treatment], reference.std_errors[treatment])
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="time folds give 0.146 on these trending series, against 0.110 ± 0.017",
-)
 def test_grunfelds_investment_agrees_with_a_within_regression():
+    """These series trend. Fixed effects from other periods give 0.146, against 0.110 ± 0.017."""
     rows = sm.datasets.grunfeld.load_pandas().data.astype({"year": int})
-    model = {"outcome": "invest", "treatment": "value", "controls": ["capital"], "unit_effects": "fixed"}
+    model = {"outcome": "invest", "treatment": "value", "controls": ["capital"], "unit_effects": "local"}
     compare_panel(rows, "firm", "year", "time", model)
 
 

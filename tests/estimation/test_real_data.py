@@ -98,3 +98,14 @@ def test_the_teaching_sample_gives_the_known_elasticities(tmp_path):
     results = orthopanel.run(ROOT / "configs" / "minimal.yaml", output=tmp_path)
     assert effect(results, "Grocery")["estimate"] == pytest.approx(-2.1, abs=0.15)
     assert effect(results, "Produce")["estimate"] == pytest.approx(-0.5, abs=0.15)
+
+
+@pytest.mark.parametrize("folds", [5, 10, 20])
+def test_democracy_is_within_an_error_of_the_published_effect(folds):
+    config = {
+        "data": {"unit": "wbcode2", "time": "year", "lags": {"y": 4}},
+        "model": {"outcome": "y", "treatment": "dem", "time_effects": True, "window": "all"},
+        "folds": {"count": folds},
+    }
+    row = effect(orthopanel.fit(pl.read_parquet(validation_data("democracy.parquet")), config), "all")
+    assert abs(row["estimate"] - 0.787) < 0.226

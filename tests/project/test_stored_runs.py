@@ -34,7 +34,11 @@ def test_it_opens_whole(folder):
 
     expected = pl.read_csv(folder / "predicted.csv")
     predicted = orthopanel.predict(results, expected.select("top", "group", "w"))
-    pl.testing.assert_frame_equal(predicted, expected, rel_tol=1e-9)
+    # Format 1 was written when intervals ignored a slope's degrees of freedom.
+    corrected = ["ci_low", "ci_high"] if folder.name == "format-1" else []
+    pl.testing.assert_frame_equal(predicted.drop(corrected), expected.drop(corrected), rel_tol=1e-9)
+    widening = (predicted["ci_high"] - predicted["ci_low"]) / (expected["ci_high"] - expected["ci_low"])
+    assert widening.is_between(1 - 1e-9, 1.02).all()
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)

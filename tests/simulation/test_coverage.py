@@ -47,3 +47,8 @@ def test_the_overall_effect_is_unbiased_only_with_the_full_first_stage(scenario,
     sound, spoilt = (calibrate(scenario, 8, overrides=each).effects for each in ([], [broken]))
     assert abs(sound.headline_bias_in_spreads.value) < 1.2
     assert abs(spoilt.headline_bias.value) > 3 * abs(sound.headline_bias.value)
+
+
+def test_intervals_cover_on_a_drifting_panel_only_with_local_effects():
+    assert covers(calibrate("drifting", REPLICATIONS).effects)
+    assert not covers(calibrate("life-cycles", 5, overrides=["model.unit_effects=fixed"]).effects)

@@ -1,0 +1,100 @@
+data:
+  path: panel.parquet
+  unit: [unit]
+  time: week
+  derive:
+    log_w: ln(w)
+  others_mean: {}
+  lags:
+    y: [1]
+    p: [1]
+  unit_means: []
+  where: null
+  categorical: []
+  weight: null
+  read:
+    format: auto
+    encoding: auto
+    separator: auto
+    quote: '"'
+    decimal: auto
+    thousands: auto
+    header_row: auto
+    footer_rows: auto
+    missing: []
+    text: []
+    trim: true
+    sheet: null
+    value_labels: true
+  calendar:
+    step: auto
+    format: auto
+    order: auto
+model:
+  outcome: y
+  treatment: [p]
+  heterogeneity: [log_w]
+  hierarchy: [top, group]
+  reference: {}
+  controls: [x, z]
+  treatment_controls: []
+  outcome_controls: []
+  unit_effects: local
+  window: 8
+  local_trends: true
+  group_history: true
+  time_effects: [top]
+  group_slopes: auto
+folds:
+  scheme: nlo
+  count: 5
+  repeats: 1
+  seed: 0
+first_stage:
+  penalty: plugin
+  refit: true
+  standardize: true
+  penalize_all: false
+  learner: lasso
+  params: {}
+  treatment_link: identity
+  linear_part: auto
+second_stage:
+  penalty: plugin
+  refit: true
+  standardize: true
+  penalize_all: false
+  estimator: lasso
+debias:
+  method: clime
+  penalty: auto
+  symmetrize: false
+  rescale: true
+  standardize: true
+inference:
+  level: 0.95
+  cluster: time
+  small_sample: true
+  time_dependence: true
+  average_by: w
+  draws: 500
+  seed: 0
+  contrasts:
+    gap:
+      effects:
+        top=x: 1.0
+        top=y: -1.0
+      coefficients: {}
+      treatment: null
+  sensitivity:
+    outcome_share: 0.03
+    treatment_share: 0.03
+    correlation: 1.0
+execution:
+  backend: local
+  memory_limit: auto
+  threads: auto
+  scheduler: null
+  partition_rows: 120
+report: false
+output: run
