@@ -18,6 +18,8 @@ MODELS = [
     {"model": {"heterogeneity": ["group", "z"], "controls": ["x", "season"]}, "data": {"weight": "w"}},
     {"model": {"time_effects": True}, "inference": {"cluster": "unit"}},
     {"model": {"heterogeneity": [], "hierarchy": ["group", "season"], "unit_effects": "none"}},
+    {"model": {"window": 8, "local_trends": True, "time_effects": ["market"]}},
+    {"model": {"unit_effects": "fixed"}, "inference": {"average_by": "w"}},
 ]
 seeds = st.integers(0, 10_000)
 models = st.sampled_from(MODELS)
@@ -107,8 +109,9 @@ CONFIGS = st.fixed_dictionaries(
             heterogeneity=[[], ["size"], ["season", "z", "market"]],
             hierarchy=[["market"], ["season", "unit"]],
             controls=[[], ["x:z", "season:group", "size"], ["week", "x:season"]],
-            unit_effects=["sparse", "none"],
-            time_effects=[True],
+            unit_effects=["local", "fixed", "sparse", "none"],
+            time_effects=[True, ["group"]],
+            group_history=[True],
             group_slopes=[True, False],
         ),
         "folds": some(count=[4, 7], repeats=[2], scheme=["random", "unit"]),
@@ -121,7 +124,9 @@ CONFIGS = st.fixed_dictionaries(
         "debias": some(
             method=["ridge", "inverse"], penalty=[{"value": 0}, {"value": 0.3}], standardize=[False]
         ),
-        "inference": some(cluster=["none", "unit", ["market"], ["unit", "week"]], small_sample=[False]),
+        "inference": some(
+            cluster=["none", "unit", ["market"], ["unit", "week"]], small_sample=[False], average_by=["w"]
+        ),
         "execution": some(partition_rows=[15]),
     }
 )
