@@ -1,8 +1,5 @@
 """Validates a config against its data and sizes the problem, without fitting anything."""
 
-import tempfile
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 from orthopanel.config.combinations import check_combinations
@@ -11,14 +8,13 @@ from orthopanel.design.clusters import as_setting, choose_clustering
 from orthopanel.design.modifiers import left_out_labels
 from orthopanel.effects.functionals import contrast_rows
 from orthopanel.pipeline.opening import open_data
+from orthopanel.pipeline.scratch import scratch_workspace
 from orthopanel.pipeline.stages import Stages
 from orthopanel.pipeline.summary import describe_rows, describe_windows
 from orthopanel.progress import Progress
 from orthopanel.runtime.machine import thread_count
 from orthopanel.runtime.threads import Threads
-from orthopanel.runtime.workspace import MemoryParts, Workspace
 from orthopanel.stages.s3_first_stage.dictionary.building import build_dictionary
-from orthopanel.store.parts import FolderParts, SpillFile
 
 
 def check_config(config: Config, progress: Progress | None = None) -> dict[str, Any]:
@@ -27,16 +23,7 @@ def check_config(config: Config, progress: Progress | None = None) -> dict[str, 
     progress = progress or Progress()
     source, plan, budget = open_data(config, progress)
     stages, threads = Stages(config, source, plan), Threads(thread_count(config.execution))
-    with tempfile.TemporaryDirectory(prefix="orthopanel-") as scratch:
-        workspace = Workspace(
-            threads,
-            threads,
-            budget.limit,
-            progress,
-            store=MemoryParts() if budget.in_memory else FolderParts(Path(scratch), keep_in_memory=False),
-            spill=None if budget.in_memory else partial(SpillFile.numbered, Path(scratch)),
-            partition_rows=budget.partition_rows,
-        )
+    with scratch_workspace(budget, threads, progress) as workspace:
         panel, folds = stages.run("panel", workspace), stages.run("folds", workspace)
         dictionary = build_dictionary(
             panel, folds, config.model, config.first_stage, config.effect_form, workspace
