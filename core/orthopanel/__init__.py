@@ -11,7 +11,7 @@ from orthopanel.version import __version__
 
 if TYPE_CHECKING:
     from orthopanel import solvers
-    from orthopanel.api import fit, load, predict, run
+    from orthopanel.api import audit, fit, load, predict, run
     from orthopanel.results import Results
 
 __all__ = [
@@ -21,13 +21,14 @@ __all__ = [
     "OutputError",
     "Results",
     "__version__",
+    "audit",
     "fit",
     "load",
     "predict",
     "run",
     "solvers",
 ]
-_MODULES = {"fit": "api", "load": "api", "predict": "api", "run": "api", "Results": "results"}
+_MODULES = {"audit": "api", "fit": "api", "load": "api", "predict": "api", "run": "api", "Results": "results"}
 
 
 def __getattr__(name: str) -> Any:

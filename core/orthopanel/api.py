@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from orthopanel.config.loading import load_config, parse_config
+from orthopanel.config.loading import apply_overrides, load_config, parse_config
 from orthopanel.errors import ConfigError
 from orthopanel.progress import Progress
 from orthopanel.results import Results
@@ -51,6 +51,32 @@ def run(
     results = run_config(settings, folder, force=force, progress=progress).results
     assert results is not None
     return results
+
+
+def audit(
+    source: Any,
+    config: Mapping[str, Any] | None = None,
+    *,
+    shifts: int | None = None,
+    overrides: Sequence[str] = (),
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Test a model on its own panel, and return what `orthopanel audit --format json` prints.
+
+    `source` is a config file, as for `run`; or a table, with its settings in `config`, as for `fit`.
+    `shifts` is the number of placebo refits, and `workers` the most refits to run at once.
+    """
+    from orthopanel.simulation.audit.running import Effort, audit_file, audit_frame
+
+    effort, progress = Effort(shifts, workers), progress or Progress()
+    if isinstance(source, str | PathLike):
+        if config is not None:
+            raise ConfigError("audit takes a config file alone. Change its settings with overrides.")
+        return audit_file(load_config(Path(source), overrides), effort, progress)
+    if not isinstance(config, Mapping):
+        raise ConfigError("audit takes the path of a config file, or a table and a dict of settings.")
+    return audit_frame(source, parse_config(apply_overrides(config, overrides)), effort, progress)
 
 
 def load(folder: str | PathLike[str]) -> Results:
