@@ -8,7 +8,7 @@ import typer
 
 from orthopanel.errors import ConfigError
 from orthopanel.version import __version__
-from orthopanel_cli.commands import calibrate, check, init, predict, run, schema, show, simulate
+from orthopanel_cli.commands import audit, calibrate, check, init, predict, run, schema, show, simulate
 from orthopanel_cli.messages import Messages
 
 # Plain help, because Rich's takes longer to import than all the rest.
@@ -45,6 +45,7 @@ for _command in (
     run.run,
     show.show,
     predict.predict,
+    audit.audit,
     simulate.simulate,
     calibrate.calibrate,
     schema.schema,

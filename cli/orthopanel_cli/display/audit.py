@@ -1,0 +1,114 @@
+"""What `audit` prints."""
+
+from typing import Any
+
+from orthopanel_cli.display.grid import bold, counted, facts, grid, percent, prose, shortened
+
+Record = dict[str, Any]
+# These keep the output to about a screen. The JSON has every group.
+_MOST_ROWS = 12
+_MOST_NAMED = 5
+_NAME_WIDTH = 36
+
+
+def audit_lines(report: Record) -> list[str]:
+    fit = report["fit"]
+    window = f", window {fit['window']}" if fit["window"] else ""
+    title = (
+        f"Audit of {fit['outcome']} on {', '.join(fit['treatments'])}: {counted(fit['rows_used'], 'row')}, "
+        f"{fit['folds']['count']} folds{window}, {percent(report['level'])} level"
+    )
+    return [
+        *map(bold, prose(title)),
+        "",
+        bold("Placebo: the outcome shifted in time"),
+        *_placebo_lines(report["placebo"]),
+        "",
+        bold("Stability: groups that move by more than one standard error"),
+        *_stability_lines(report["stability"]),
+        "",
+        *_estimate_lines(report["stability"]),
+        "",
+        bold("What this cannot detect"),
+        *(line for text in report["cannot_detect"] for line in prose(text, "- ", "  ")),
+    ]
+
+
+def _placebo_lines(placebo: Record) -> list[str]:
+    shifts = placebo["shifts"]
+    if not shifts:
+        return prose(placebo["message"])
+    pairs = [("Verdict", f"{placebo['verdict'].capitalize()}. {placebo['message']}")]
+    if placebo["tests"]:
+        error = placebo["simulation_error"]
+        precision = "" if error is None else f", simulation error {100 * error:.1f} points"
+        rate = f"{placebo['false_alarm_rate']:.1%} of {counted(placebo['tests'], 'test')}{precision}"
+        band = f"Excludes zero somewhere in {placebo['band_false_alarm_rate']:.0%} of shifts"
+        pairs += [("False alarms", rate), ("Band", band)]
+    alarmed = [row for row in placebo["groups"] if row["false_alarms"]]
+    if alarmed and len(placebo["groups"]) > 1:
+        alarmed.sort(key=lambda row: -row["false_alarm_rate"])
+        named = [f"{row['name']} ({row['false_alarms']} of {row['tests']})" for row in alarmed]
+        pairs.append(("Most alarms", _some(named)))
+    extent = f"{len(shifts)}, from {shifts[0]['shift']} to {shifts[-1]['shift']} periods"
+    pairs.append(("Shifts", f"{extent}, of {_some(placebo['shifted_columns'])}"))
+    if most := max(each["rows_left_out"] or 0 for each in shifts):
+        pairs.append(("Left out", f"Up to {counted(most, 'row')} in a shift, for want of a source period"))
+    if placebo["failed_refits"]:
+        pairs.append(("Failed", f"{placebo['failed_refits']} of {len(shifts)} refits; see the warnings"))
+    return facts(pairs)
+
+
+def _stability_lines(stability: Record) -> list[str]:
+    few, many = stability["between_folds"]["folds"]
+    between = f"{few} against {many} folds" if few and many and few != many else "between folds"
+    pairs = [(each["name"], _moves(each)) for each in stability["variants"]]
+    pairs.append((between, _moves(stability["between_folds"])))
+    return [*facts(pairs), *(line for note in stability["notes"] for line in prose(note))]
+
+
+def _moves(comparison: Record) -> str:
+    if comparison["failure"]:
+        return f"Not compared. {comparison['failure']}"
+    if not comparison["compared"]:
+        return "Not compared. No group has both estimates and a standard error."
+    move_of = {row["name"]: row["move"] for row in comparison["effects"]}
+    text = f"{len(comparison['moved']):,} of {comparison['compared']:,} ({comparison['moved_share']:.0%})"
+    if comparison["moved"]:
+        text += ": " + _some([f"{name} ({move_of[name]:+.1f})" for name in comparison["moved"]])
+    if comparison["not_compared"]:
+        text += f"; {len(comparison['not_compared']):,} could not be compared"
+    return text
+
+
+def _estimate_lines(stability: Record) -> list[str]:
+    """Every fit's estimates side by side; of many groups, those that move most."""
+    main, variants = stability["main"], [each for each in stability["variants"] if not each["failure"]]
+
+    def largest_move(row: int) -> float:
+        return max((abs(each["effects"][row]["move"] or 0.0) for each in variants), default=0.0)
+
+    shown = sorted(sorted(range(len(main)), key=largest_move, reverse=True)[:_MOST_ROWS])
+    header = ["", "Main", "Error", *(each["name"].removesuffix(" regression") for each in variants)]
+    rows = [
+        [
+            shortened(main[row]["name"], _NAME_WIDTH),
+            _number(main[row]["estimate"]),
+            _number(main[row]["std_error"]),
+            *(_number(each["effects"][row]["estimate"]) for each in variants),
+        ]
+        for row in shown
+    ]
+    lines = grid([header, *rows], [True, *[False] * (len(header) - 1)])
+    if len(shown) < len(main):
+        lines += prose(f"These are the {len(shown)} of {len(main):,} that move most. --format json has all.")
+    return lines
+
+
+def _number(value: float | None) -> str:
+    return "-" if value is None else f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
+
+
+def _some(names: list[str]) -> str:
+    rest = f", and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + rest
