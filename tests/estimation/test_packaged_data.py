@@ -4,7 +4,6 @@ Both sides have the same terms and clusters. Only one is cross-fitted, so they a
 """
 
 import numpy as np
-import pytest
 import statsmodels.api as sm
 from linearmodels import PanelOLS
 from linearmodels.datasets import munnell, wage_panel

@@ -23,7 +23,7 @@ from orthopanel.simulation.audit.shifting import Circle, shift_panel
 from orthopanel.simulation.audit.workers import affordable_workers
 from orthopanel.simulation.scenarios import get_scenario
 from orthopanel.stages.s1_panel import load_panel
-from small_panels import make_panel
+from small_panels import make_panel, settings
 
 CONFIG = {
     "data": {"unit": "unit", "time": "week", "lags": {"y": 1, "p": 1}},
@@ -52,7 +52,7 @@ def test_a_sound_model_passes_and_its_estimates_stay():
     report = audit(make_panel(periods=60), shifts=None)
     placebo = report["placebo"]
     assert json.loads(json.dumps(report, allow_nan=False)) == report
-    assert placebo["verdict"] == "pass" and placebo["false_alarm_rate"] <= 0.1 and placebo["tests"] == 80
+    assert placebo["verdict"] == "pass" and placebo["false_alarm_rate"] <= 0.1 and placebo["tests"] == 160
     shifts = [each["shift"] for each in placebo["shifts"]]
     assert (shifts[0], shifts[-1], len(set(shifts))) == (10, 49, 20)
     assert report["stability"]["between_folds"]["folds"] == [5, 20]
@@ -217,3 +217,21 @@ def test_the_simulation_error_is_taken_over_shifts():
 def test_wrong_arguments_are_refused(arguments, options, message):
     with pytest.raises(orthopanel.ConfigError, match=message):
         orthopanel.audit(*arguments, **options)
+
+
+def test_the_true_effect_does_not_widen_the_placebos_intervals(monkeypatch):
+    """With a strong effect, the one shift that undoes the placebo's would multiply the variance."""
+    from orthopanel.stages.s7_bands.variance import assembly
+
+    factors, real = [], assembly.dependence_factors
+
+    def watched(*arguments, **named):
+        factors.append(real(*arguments, **named))
+        return factors[-1]
+
+    monkeypatch.setattr(assembly, "dependence_factors", watched)
+    orthopanel.audit(make_panel(), settings(), shifts=3)
+    assert len(factors) > 3 and max(each.max() for each in factors) < 3
+    monkeypatch.setattr("orthopanel.simulation.audit.shifting.Circle.realigning", lambda *_: ())
+    orthopanel.audit(make_panel(), settings(), shifts=3)
+    assert max(each.max() for each in factors) > 10

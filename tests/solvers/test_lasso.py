@@ -5,9 +5,9 @@ import pytest
 from scipy import sparse
 
 from orthopanel.design.blocks import sum_blocks
-from orthopanel.design.sample import Sample
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.layout import Factor, LayoutBuilder, Variable
+from orthopanel.design.sample import Sample
 from orthopanel.solvers.gram import RowGram, StoredGram
 from orthopanel.solvers.lasso import Regression
 from orthopanel.solvers.least_squares import NormalEquations, independent_columns

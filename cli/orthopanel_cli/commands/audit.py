@@ -15,7 +15,7 @@ def audit(
     context: typer.Context,
     config: ConfigFile,
     shifts: Annotated[
-        int | None, typer.Option(min=2, metavar="N", help="Refits with the outcome shifted. Default: 20.")
+        int | None, typer.Option(min=2, metavar="N", help="Placebo refits. Default: 20 to 100.")
     ] = None,
     overrides: Overrides = None,
     workers: Annotated[

@@ -9,6 +9,10 @@ import numpy as np
 from orthopanel.simulation.audit.refitting import Record, Refit, key_of, labels_of
 from orthopanel.simulation.audit.shifting import Circle
 
+# This many independent tests give a 5% rate a simulation error of about one point. With few shifts, the
+# rate also turns on whether one of them happens to be a whole year.
+_ENOUGH_TESTS = 400
+_FEWEST_BY_DEFAULT, _MOST_BY_DEFAULT = 20, 100
 # With fewer shifts, their spread says too little about the simulation error.
 _FEWEST_TO_JUDGE = 5
 # A sound model's rate exceeds its level by this many errors in about one audit in forty.
@@ -25,10 +29,12 @@ class Shifts:
     shortage: str | None = None
 
 
-def choose_shifts(circle: Circle | None, wanted: int) -> Shifts:
+def choose_shifts(circle: Circle | None, asked: int | None, groups: int) -> Shifts:
+    """By default, enough shifts for 400 tests, but from 20 to 100."""
     if circle is None:
         return Shifts([], "a cross-section has no time to shift the outcome in")
-    periods = circle.shifts(wanted)
+    enough = min(max(math.ceil(_ENOUGH_TESTS / max(groups, 1)), _FEWEST_BY_DEFAULT), _MOST_BY_DEFAULT)
+    periods, wanted = circle.shifts(int(asked or enough)), asked or _FEWEST_BY_DEFAULT
     if not periods:
         return Shifts(
             [],

@@ -35,8 +35,6 @@ from orthopanel.simulation.audit.variants import FOLD_COUNTS, fold_variants, win
 from orthopanel.simulation.audit.within import has_unit_effects, within_regression
 from orthopanel.simulation.audit.workers import affordable_workers, open_workers
 
-# With ten groups, this many shifts give a 5% rate a simulation error of about 1.5 points.
-DEFAULT_SHIFTS = 20
 CANNOT_DETECT = (
     "A confounder that moves the treatment and the outcome in the same period, such as an unrecorded "
     "promotion. Shifting breaks that link too.",
@@ -117,7 +115,7 @@ def _audit(
             main = _fit_main(bench, config, threads, workspace)
         # Contrasts are not audited, and one would stop a refit that has lost a group that it names.
         plain = config.model_copy(update={"inference": config.inference.model_copy(update={"contrasts": {}})})
-        shifts = choose_shifts(bench.circle, int(effort.shifts or DEFAULT_SHIFTS))
+        shifts = choose_shifts(bench.circle, effort.shifts, len(main.refit.groups))
         of_windows, window_notes = window_variants(plain, main.windows, bench.circle)
         variants = [*fold_variants(plain), *of_windows]
         jobs = [*(Job(each.config) for each in variants), *(Job(plain, shift) for shift in shifts.periods)]

@@ -48,6 +48,13 @@ class Circle:
         count = min(most, max(self.length - 2 * margin + 1, 0))
         return [round(each) for each in np.linspace(margin, self.length - margin, count).tolist()]
 
+    def realigning(self, shift: int, period_rows: Ints) -> tuple[int, ...]:
+        """How far on, among the periods that the shift leaves in use, each period's own outcome now is."""
+        used = self.calendar[period_rows > 0]
+        holder = self.first + (used - self.first - shift) % self.span
+        distances = (np.searchsorted(used, holder) - np.arange(len(used))) % len(used)
+        return tuple(np.unique(distances[np.isin(holder, used)]).tolist())
+
     def source_rows(self, frame: pl.DataFrame, shift: int) -> Ints:
         """For each row at time t, its unit's row at first + (t − first + shift) mod span, or −1.
 
@@ -84,11 +91,13 @@ def shift_panel(panel: Panel, circle: Circle, columns: list[str], shift: int, st
     for name in (panel.roles.outcome, *panel.roles.treatments):
         if spreads[name].is_constant:
             raise DataError(f"'{name}' never varies in the rows that the shift leaves.")
+    period_rows = np.sum([census.period_rows for census in censuses], axis=0)
     return replace(
         panel,
         parts=parts,
         unit_ranges=np.array([census.unit_range for census in censuses]),
-        period_rows=np.sum([census.period_rows for census in censuses], axis=0),
+        period_rows=period_rows,
+        realigning_shifts=circle.realigning(shift, period_rows),
         spreads=spreads,
         groupings=merge_levels([census.levels for census in censuses], panel.roles.hierarchy),
         cluster_groupings=merge_levels([census.cluster_levels for census in censuses], []),

@@ -46,6 +46,8 @@ class Panel:
     dropped: dict[str, int]
     notes: list[Notice]
     warnings: list[Notice]
+    # In a placebo: the shifts, counted in the periods in use, that would put the outcome back in its place.
+    realigning_shifts: tuple[int, ...] = ()
 
     @property
     def rows(self) -> int:

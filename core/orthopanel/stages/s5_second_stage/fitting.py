@@ -91,6 +91,11 @@ def fit_second_stage(
             products, moment, sums.live_rows > 0, panel, dictionary, residuals, rows
         )
         active, ols = identification.active, None
+        if len(active) == 0:
+            raise DataError(
+                "No variation in the treatment is left in any group that has an effect. Use fewer "
+                "model.controls, coarser model.time_effects, or a longer model.window."
+            )
         gram, with_outcome = products[np.ix_(active, active)], products[active, moment.outcome_column]
         if len(active) < rows:
             ols = np.zeros(moment.size)

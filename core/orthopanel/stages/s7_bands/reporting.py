@@ -98,7 +98,9 @@ def make_bands(
         check_units=has_units and panel.timeline is not None and folds.unit_effects in ("sparse", "none"),
         check_periods=has_units and not by_period and first.period_count >= _PERIODS_TO_COMPARE,
         period_places=np.maximum(np.cumsum(panel.period_rows > 0) - 1, 0),
-        shifts=choose_shifts(int(np.count_nonzero(panel.period_rows)) if over_time else 0),
+        shifts=choose_shifts(
+            int(np.count_nonzero(panel.period_rows)) if over_time else 0, panel.realigning_shifts
+        ),
     )
     functionals = sparse.vstack([family.weights for family in families.values()], format="csr")
     group_rows = _group_rows(mapping, families["effects"], panel.roles.hierarchy)

@@ -26,12 +26,19 @@ _MOST_SHIFTS = 64
 _FEWEST_SHIFTS = 6
 
 
-def choose_shifts(periods: int) -> Ints:
-    """Evenly spread; none in a panel too short to measure the factor."""
+def choose_shifts(periods: int, realigning: tuple[int, ...]) -> Ints:
+    """Evenly spread; none in a panel too short to measure the factor.
+
+    Near a placebo's `realigning` shifts the true effect would pass for variance, and hide false alarms.
+    """
     smallest = max(_SMALLEST_SHIFT, periods // _PARTS_OF_PANEL)
-    count = min(periods - 2 * smallest + 1, _MOST_SHIFTS)
-    shifts = np.linspace(smallest, periods - smallest, count if count >= _FEWEST_SHIFTS else 0)
-    return shifts.round().astype(np.int64)
+    shifts = np.arange(smallest, periods - smallest + 1)
+    distances = np.abs(np.subtract.outer(shifts, np.array(realigning, dtype=np.int64)))
+    shifts = shifts[distances.min(axis=1, initial=periods) >= _SMALLEST_SHIFT]
+    count = min(len(shifts), _MOST_SHIFTS) if len(shifts) >= _FEWEST_SHIFTS else 0
+    return shifts[
+        np.linspace(smallest, smallest + len(shifts) - 1, count).round().astype(np.int64) - smallest
+    ]
 
 
 def dependence_factors(
