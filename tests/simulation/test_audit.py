@@ -54,7 +54,7 @@ def test_a_sound_model_passes_and_its_estimates_stay():
     assert json.loads(json.dumps(report, allow_nan=False)) == report
     assert placebo["verdict"] == "pass" and placebo["false_alarm_rate"] <= 0.1 and placebo["tests"] == 160
     shifts = [each["shift"] for each in placebo["shifts"]]
-    assert (shifts[0], shifts[-1], len(set(shifts))) == (10, 49, 20)
+    assert (shifts[0], shifts[-1], len(set(shifts))) == (10, 49, 40)
     assert report["stability"]["between_folds"]["folds"] == [5, 20]
     assert report["stability"]["between_folds"]["moved_share"] == 0
 
