@@ -34,8 +34,9 @@ def sales(*difficulties: Difficulty, seasonal: bool = False) -> Callable[[Genera
         process.persistence, process.feedback, process.inertia, process.carryover = 0.0, 0.0, 0.3, (0.9,)
         season = seasonal * np.cos(2 * np.pi * (GRID.period / _WEEKS_IN_YEAR + rng.random(GROUPS)))[:, GROUP]
         levels = correlated_pair(rng, GRID.units)
-        process.treatment_shift = 0.3 * levels[0] + _regular_price(rng)
-        process.treatment_noise = _promotions(rng, 1 + 0.8 * season)
+        regular = 0.3 * levels[0] + _regular_price(rng)
+        cuts, expected = _promotions(rng, 1 + 0.8 * season)
+        process.treatment_shift, process.treatment_noise = regular + expected, cuts - expected
         process.outcome_shift = levels[1] + 0.4 * season
         process.outcome_noise = 0.25 * rng.standard_normal(GRID.shape) + 0.15 * _by_group(rng)
         for add in difficulties:
@@ -54,12 +55,16 @@ def _regular_price(rng: Generator) -> Floats:
     return np.cumsum((rng.random(GRID.shape) < 0.04) * rng.normal(0, 0.05, GRID.shape), axis=0)
 
 
-def _promotions(rng: Generator, intensity: Floats) -> Floats:
-    """Cuts of 10 to 35%, in 5 to 35% of a unit's weeks. Half the time a unit follows its group's calendar."""
+def _promotions(rng: Generator, intensity: Floats) -> tuple[Floats, Floats]:
+    """Cuts of 10 to 35% in 5 to 35% of a unit's weeks, in logs, and their expectation.
+
+    Half the time a unit follows its group's calendar.
+    """
     shared = rng.random((GRID.shape[0], GROUPS))[:, GROUP]
-    chance = np.where(rng.random(GRID.shape) < 0.5, shared, rng.random(GRID.shape))
-    promoted = chance < intensity * rng.uniform(0.05, 0.35, GRID.units)
-    return np.log(1 - promoted * rng.uniform(0.10, 0.35, GRID.shape))
+    draw = np.where(rng.random(GRID.shape) < 0.5, shared, rng.random(GRID.shape))
+    chance = intensity * rng.uniform(0.05, 0.35, GRID.units)
+    cuts = np.log(1 - (draw < chance) * rng.uniform(0.10, 0.35, GRID.shape))
+    return cuts, chance * np.log(np.linspace(0.65, 0.90, 1001)).mean()
 
 
 def random_walk(rng: Generator, process: Process) -> None:
