@@ -12,6 +12,7 @@ from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Config, Inference
 from orthopanel.design.clusters import Dimension, as_setting, choose_clustering
+from orthopanel.design.moment import Moment
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.effect_model import EffectModel
 from orthopanel.effects.functionals import (
@@ -98,9 +99,7 @@ def make_bands(
         check_units=has_units and panel.timeline is not None and folds.unit_effects in ("sparse", "none"),
         check_periods=has_units and not by_period and first.period_count >= _PERIODS_TO_COMPARE,
         period_places=np.maximum(np.cumsum(panel.period_rows > 0) - 1, 0),
-        shifts=choose_shifts(
-            int(np.count_nonzero(panel.period_rows)) if over_time else 0, panel.realigning_shifts
-        ),
+        shifts=_shifts(panel, moment, workspace) if over_time else np.zeros(0, dtype=np.int64),
     )
     functionals = sparse.vstack([family.weights for family in families.values()], format="csr")
     group_rows = _group_rows(mapping, families["effects"], panel.roles.hierarchy)
@@ -152,6 +151,19 @@ def make_bands(
         notes=notes,
         warnings=[*of_rows, *warnings],
     )
+
+
+def _shifts(panel: Panel, moment: Moment, workspace: Workspace) -> Ints:
+    periods = int(np.count_nonzero(panel.period_rows))
+    cells = min(periods * moment.size, panel.rows * len(moment.layout.terms))
+    shifts = choose_shifts(periods, cells, panel.realigning_shifts)
+    # The running total and a partition's sums exist side by side.
+    workspace.require_memory(
+        16.0 * cells * len(shifts),
+        "The allowance for dependence over time",
+        "Use coarser groups, or set inference.time_dependence: false.",
+    )
+    return shifts
 
 
 def _families(
