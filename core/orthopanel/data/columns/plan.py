@@ -1,6 +1,6 @@
 """Matches a config to a source's columns, before any pass over its rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -45,7 +45,9 @@ def plan_panel(config: Config, source: Source) -> PanelPlan:
     for name in config.data.unit:
         if dtypes[name].is_nested() or dtypes[name] == pl.Object:
             raise DataError(f"data.unit: '{name}' holds {dtypes[name]} values, which cannot identify units.")
-    roles = assign_roles(config, controls, dtypes)
+    treatments = set(config.model.treatment)
+    transformed = [s.name for s in recipe.early if s.name in treatments and treatments & set(inputs_of(s))]
+    roles = replace(assign_roles(config, controls, dtypes), transformed=transformed)
     declared = {
         *config.data.categorical,
         *roles.hierarchy,

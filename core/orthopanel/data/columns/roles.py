@@ -1,6 +1,6 @@
 """The part each column plays in the model, and the checks that need only names and types."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import polars as pl
 
@@ -36,6 +36,8 @@ class Roles:
     # Each combination of these columns' levels has its own time effects.
     time_cells: list[str]
     average_by: str | None
+    # The treatments that are computed from another, as a square is.
+    transformed: list[str] = field(default_factory=list)
 
     @property
     def columns(self) -> list[str]:

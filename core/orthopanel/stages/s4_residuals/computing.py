@@ -106,7 +106,8 @@ def compute_residuals(
         levels = checks.Levels(name, position, dictionary.modifiers, groups[position] > 0)
         warnings += checks.little_variation_warnings(levels, total[name], dictionary.relative_noise[position])
         warnings += checks.few_period_warnings(levels, total[name]) if first.split.scheme == "nlo" else []
-        warnings += checks.few_unit_warnings(levels, total[name])
+        # A square always rests on the units with the largest values, so only its base is looked at.
+        warnings += [] if name in panel.roles.transformed else checks.few_unit_warnings(levels, total[name])
     return Residuals(
         rounds=rounds,
         unusable=unusable,
