@@ -114,33 +114,34 @@ def percent(figure: dict | None, with_error: bool = False) -> str:
     return f"{100 * figure['value']:.1f}" + (f" ± {100 * figure['error']:.1f}" if with_error else "")
 
 
-def line(row: dict) -> str:
+def label_cells(row: dict) -> list[str]:
     estimator = PEERS.get(row["peer"], row["peer"])
-    cells = [row["scenario"], f"**{estimator}**" if estimator == "orthopanel" else estimator]
-    cells.append(
-        f"{row['replications']}" + (f" ({row['failed_share']:.0%} failed)" if row["failed_share"] else "")
-    )
-    coefficients, effects = row["coefficients"], row["effects"]
+    runs = f"{row['replications']}" + (f" ({row['failed_share']:.0%} failed)" if row["failed_share"] else "")
+    return [row["scenario"], f"**{estimator}**" if estimator == "orthopanel" else estimator, runs]
+
+
+def effect_cells(effects: dict) -> list[str]:
+    return [
+        percent(effects["coverage"], True),
+        percent(effects["headline_coverage"]),
+        percent(effects["simultaneous_coverage"]),
+        f"{effects['width_ratio']['value']:.2f}",
+    ]
+
+
+def line(row: dict) -> str:
+    cells, coefficients = label_cells(row), row["coefficients"]
     if coefficients is None:
         return f"| {' | '.join(cells)} |{' – |' * 9}"
     cells += [percent(coefficients["coverage"], True), percent(coefficients["nonzero_coverage"])]
     cells += [percent(coefficients["simultaneous_coverage"]), f"{coefficients['width_ratio']['value']:.2f}"]
-    cells += [
-        f"{coefficients['rmse']['value']:.3f}",
-        percent(effects["coverage"], True),
-        percent(effects["headline_coverage"]),
-    ]
-    cells += [percent(effects["simultaneous_coverage"]), f"{effects['width_ratio']['value']:.2f}"]
+    cells += [f"{coefficients['rmse']['value']:.3f}", *effect_cells(row["effects"])]
     return f"| {' | '.join(cells)} |"
 
 
 def sales_line(row: dict) -> str:
-    estimator, effects = PEERS.get(row["peer"], row["peer"]), row["effects"]
-    runs = f"{row['replications']}" + (f" ({row['failed_share']:.0%} failed)" if row["failed_share"] else "")
-    cells = [row["scenario"], f"**{estimator}**" if estimator == "orthopanel" else estimator, runs]
-    cells += [percent(effects["coverage"], True), percent(effects["headline_coverage"])]
-    cells += [percent(effects["simultaneous_coverage"]), f"{effects['width_ratio']['value']:.2f}"]
-    return f"| {' | '.join(cells)} | {effects['rmse']['value']:.3f} |"
+    cells = [*label_cells(row), *effect_cells(row["effects"]), f"{row['effects']['rmse']['value']:.3f}"]
+    return f"| {' | '.join(cells)} |"
 
 
 def print_tables(folder: Path) -> None:

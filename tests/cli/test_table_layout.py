@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from rich.cells import cell_len
 
-from orthopanel.effects.effect_model import WARNING_SEPARATOR
+from orthopanel._base.notices import WARNING_SEPARATOR
 from orthopanel_cli.display.tables import estimates_by_treatment
 
 SUMMARY = {"outcome": "y", "level": 0.9}

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from orthopanel_cli.commands.options import ConfigFile, Overrides, Quiet
+from orthopanel_cli.commands.options import ConfigFile, Overrides, Quiet, Workers
 from orthopanel_cli.messages import Messages
 from orthopanel_cli.streams import print_document, print_lines
 from orthopanel_cli.threads import limit_threads
@@ -18,9 +18,7 @@ def audit(
         int | None, typer.Option(min=2, metavar="N", help="Placebo refits. Default: 20 to 100.")
     ] = None,
     overrides: Overrides = None,
-    workers: Annotated[
-        int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. Default: one for each core.")
-    ] = None,
+    workers: Workers = None,
     output_format: Annotated[
         Literal["table", "json"], typer.Option("--format", help="JSON has every group and every shift.")
     ] = "table",

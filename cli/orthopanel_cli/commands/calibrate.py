@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import typer
 
 from orthopanel.errors import ConfigError, DataError
-from orthopanel_cli.commands.options import ListScenarios, Overrides, Quiet, ScenarioName, Seed
+from orthopanel_cli.commands.options import ListScenarios, Overrides, Quiet, ScenarioName, Seed, Workers
 from orthopanel_cli.messages import Messages
 from orthopanel_cli.streams import print_document, print_lines
 from orthopanel_cli.threads import limit_threads
@@ -21,9 +21,7 @@ def calibrate(
     ] = 200,
     seed: Seed = 0,
     overrides: Overrides = None,
-    workers: Annotated[
-        int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. Default: one for each core.")
-    ] = None,
+    workers: Workers = None,
     output_format: Annotated[
         Literal["table", "json"], typer.Option("--format", help="JSON also scores each row.")
     ] = "table",

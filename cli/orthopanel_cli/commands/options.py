@@ -17,6 +17,9 @@ Overrides = Annotated[
 ]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print no progress or notes. Warnings remain.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, metavar="N", help="Seeds the simulated data.")]
+Workers = Annotated[
+    int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. Default: one for each core.")
+]
 ListScenarios = Annotated[bool, typer.Option("--list", help="List the scenarios.")]
 
 

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from string import ascii_lowercase
 
+from orthopanel._base.notices import WARNING_SEPARATOR
 from orthopanel.report.exports import Row, decimals_for, rounded
 from orthopanel_cli.display.grid import GAP, aligned, bold, column_widths, percent, prose, shortened, width_of
 from orthopanel_cli.streams import printable, terminal_width
 
 _NULL = "-"
-# As `WARNING_SEPARATOR`, whose module would make `show` import NumPy.
-_BETWEEN_CODES = "; "
 # In the order they are given up.
 _OPTIONAL = ("band", "rows", "std_error")
 _WANTED_NAME_WIDTH = 24
@@ -71,7 +70,7 @@ def estimates_table(sections: Sequence[Section], level: float, whole_names: bool
 
 def warning_codes(row: Row) -> list[str]:
     """Only the effects have any, and not in a run of format 1."""
-    return row["warnings"].split(_BETWEEN_CODES) if row.get("warnings") else []
+    return row["warnings"].split(WARNING_SEPARATOR) if row.get("warnings") else []
 
 
 def _marks(row: Row, notes: dict[str, int], letters: dict[str, str]) -> str:

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+# Between the codes in a row's `warnings`.
+WARNING_SEPARATOR = "; "
+
 
 @dataclass(frozen=True)
 class Notice:

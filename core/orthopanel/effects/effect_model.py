@@ -8,8 +8,6 @@ from orthopanel._base.arrays import Flags, Floats
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.effects.adjustment import Adjustment
 
-WARNING_SEPARATOR = "; "
-
 
 @dataclass(frozen=True)
 class EffectModel:

@@ -120,6 +120,12 @@ def main_effect_functionals(mapping: CoefficientMap) -> Functionals:
     return mapping.table({"term": [mapping.modifiers.terms[j] for j in columns]}, [picks], reasons)
 
 
+def modifier_means(sums: sparse.csr_array) -> sparse.csr_array:
+    """Σ w · K / Σ w for each row of sums, or zero without weight. K's first column is the constant."""
+    weight = sums[:, [0]].toarray().ravel()
+    return sparse.diags_array(1 / np.where(weight > 0, weight, np.inf)) @ sums
+
+
 def effect_functionals(
     mapping: CoefficientMap, modifier_sums: list[sparse.csr_array], rows: Ints, live_rows: Ints
 ) -> Functionals:
@@ -128,8 +134,7 @@ def effect_functionals(
     pieces, reasons, remarks = [], [], []
     for k, (sums, live) in enumerate(zip(modifier_sums, live_rows, strict=True)):
         weight = sums[:, [0]].toarray().ravel()
-        means = sparse.diags_array(1 / np.where(weight > 0, weight, np.inf)) @ sums
-        pieces.append(mapping.spread_out(mapping.position[k], means))
+        pieces.append(mapping.spread_out(mapping.position[k], modifier_means(sums)))
         for j, (total, kept) in enumerate(zip(rows.tolist(), live.tolist(), strict=True)):
             why = _NO_VARIATION.get(
                 mapping.unusable[k, j], "the treatment has no variation left in this group"

@@ -7,11 +7,12 @@ import polars as pl
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.notices import WARNING_SEPARATOR
 from orthopanel.data.columns.groupings import encode_all
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.bootstrap import critical_value
-from orthopanel.effects.effect_model import WARNING_SEPARATOR, EffectModel
+from orthopanel.effects.effect_model import EffectModel
 
 _CELLS_AT_ONCE = 5_000_000
 

@@ -12,9 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from orthopanel.config.models import Execution
-from orthopanel.errors import DataError
+from orthopanel.errors import ConfigError, DataError
 
 MapFunction = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
+
+
+def check_workers(execution: Execution, workers: int | None) -> None:
+    if execution.scheduler and workers:
+        raise ConfigError("--workers has no effect with execution.scheduler, whose cluster has its own.")
 
 
 @contextmanager

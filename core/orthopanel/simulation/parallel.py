@@ -7,7 +7,7 @@ from orthopanel.config.loading import apply_overrides, parse_config
 from orthopanel.config.models import Execution
 from orthopanel.errors import ConfigError
 from orthopanel.runtime.machine import thread_count
-from orthopanel.runtime.processes import open_map
+from orthopanel.runtime.processes import check_workers, open_map
 from orthopanel.simulation.calibration import Calibration, calibrate
 from orthopanel.simulation.scenarios import get_scenario
 
@@ -35,6 +35,5 @@ def _execution(overrides: Sequence[str], workers: int | None) -> Execution:
     execution = parse_config({"model": {"outcome": "y", "treatment": "d"}, "execution": given}).execution
     if execution.scheduler and execution.backend != "dask":
         raise ConfigError("execution.scheduler needs --set execution.backend=dask.")
-    if execution.scheduler and workers:
-        raise ConfigError("--workers has no effect with execution.scheduler, whose cluster has its own.")
+    check_workers(execution, workers)
     return execution.model_copy(update={"threads": workers}) if workers else execution

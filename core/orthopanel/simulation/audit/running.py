@@ -24,6 +24,7 @@ from orthopanel.pipeline.stages import Stages
 from orthopanel.pipeline.summary import summarise
 from orthopanel.progress import Progress
 from orthopanel.runtime.machine import thread_count
+from orthopanel.runtime.processes import check_workers
 from orthopanel.runtime.threads import Threads, blas_threads
 from orthopanel.runtime.workspace import Workspace, format_size
 from orthopanel.simulation.audit.moved_columns import moved_columns
@@ -96,8 +97,7 @@ def audit_frame(frame: Any, config: Config, effort: Effort, progress: Progress) 
 
 def _check(config: Config, effort: Effort) -> None:
     check_combinations(config)
-    if config.execution.scheduler and effort.workers:
-        raise ConfigError("--workers has no effect with execution.scheduler, whose cluster has its own.")
+    check_workers(config.execution, effort.workers)
 
 
 def _audit(
@@ -146,8 +146,9 @@ def _fit_main(bench: Bench, config: Config, threads: Threads, workspace: Workspa
         # The first stage keeps cross-products for each fold.
         growth = max(max(FOLD_COUNTS) / summary["folds"]["count"], 1)
         matrices = growth * dictionary.first_stage_bytes + dictionary.second_stage_bytes
-        within = within_regression(stages, workspace)
-        return _MainFit(refit_of(stages), within, summary, dictionary.windows, matrices)
+        main = refit_of(stages)
+        within = within_regression(stages, main.effects, workspace)
+        return _MainFit(main, within, summary, dictionary.windows, matrices)
 
 
 def _run_jobs(

@@ -8,16 +8,16 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel.config import limits
-from orthopanel.design.blocks import BlockSums, sum_blocks
+from orthopanel.design.blocks import BlockSums
 from orthopanel.design.dictionary import Dictionary
-from orthopanel.design.layout import Rows
-from orthopanel.design.local_effects import sum_local_blocks, without_time_effects
-from orthopanel.design.products import group_sums
+from orthopanel.design.local_effects import without_time_effects
+from orthopanel.design.sums import sum_rows
 from orthopanel.design.windows import Spells
+from orthopanel.effects.functionals import modifier_means
 from orthopanel.errors import DataError
 from orthopanel.pipeline.stages import Stages
 from orthopanel.runtime.workspace import Part, Workspace
-from orthopanel.simulation.audit.refitting import Refit, labels_of, refit_of
+from orthopanel.simulation.audit.refitting import Record, Refit, labels_of
 from orthopanel.solvers.least_squares import NormalEquations
 from orthopanel.stages.s1_panel import Panel
 
@@ -32,10 +32,10 @@ def has_unit_effects(panel: Panel) -> bool:
     return 1 < panel.unit_count < panel.rows
 
 
-def within_regression(main: Stages, workspace: Workspace) -> Refit:
+def within_regression(main: Stages, effects: list[Record], workspace: Workspace) -> Refit:
     """Y on P · K, the main fit's controls and their slopes by group, unit effects and any time effects.
 
-    A group's effect is its mean of K′β, over the same rows as in the main fit. It is null where a′d ≠ 0
+    Each of the main fit's `effects` is its mean of K′β, over the same rows. It is null where a′d ≠ 0
     for a direction d that the data leave undetermined.
     """
     dictionary: Dictionary = main["first_stage"].dictionary
@@ -58,7 +58,7 @@ def within_regression(main: Stages, workspace: Workspace) -> Refit:
     return Refit(
         [
             labels_of(row) | {"estimate": estimate if is_known else None}
-            for row, estimate, is_known in zip(refit_of(main).effects, estimates.tolist(), known, strict=True)
+            for row, estimate, is_known in zip(effects, estimates.tolist(), known, strict=True)
         ]
     )
 
@@ -108,13 +108,11 @@ def _cross_products(
 
 def _sum_part(dictionary: Dictionary, by_unit: bool, part: Part) -> BlockSums:
     arrays, layout = dictionary.read(part), dictionary.design.layout
-    rows, one_block = arrays.rows(layout), np.zeros(arrays.count, dtype=np.uint8)
-    if by_unit:
-        sums = sum_local_blocks(layout, rows, Spells.of(arrays), one_block, 1, keep_rows=False)
-    else:
-        sums = sum_blocks(layout, rows, arrays.weight, one_block, 1, None, keep_rows=False)
-    squares = group_sums(layout, Rows(rows.values**2, rows.codes), arrays.weight, one_block, 1)
-    return replace(sums, magnitudes=squares.toarray())
+    spells, one_block = Spells.of(arrays) if by_unit else None, np.zeros(arrays.count, dtype=np.uint8)
+    sums, columns = sum_rows(
+        layout, arrays.rows(layout), arrays.weight, one_block, 1, spells, unit=None, keep_rows=False
+    )
+    return replace(sums, magnitudes=columns.squares)
 
 
 def _effect_weights(dictionary: Dictionary, modifier_sums: list[sparse.csr_array]) -> sparse.csr_array:
@@ -126,8 +124,8 @@ def _effect_weights(dictionary: Dictionary, modifier_sums: list[sparse.csr_array
         treatment, modifier = np.divmod(np.arange(len(design.treatment_columns)), width)
     pieces = []
     for position, sums in enumerate(modifier_sums):
-        own, weight = treatment == position, sums[:, [0]].toarray().ravel()
+        own = treatment == position
         places = (modifier[own], design.treatment_columns[own])
         placing = sparse.csr_array((np.ones(own.sum()), places), shape=(width, design.layout.size))
-        pieces.append(sparse.diags_array(1 / np.where(weight > 0, weight, np.inf)) @ sums @ placing)
+        pieces.append(modifier_means(sums) @ placing)
     return sparse.vstack(pieces, format="csr")

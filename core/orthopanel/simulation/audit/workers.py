@@ -24,7 +24,7 @@ def affordable_workers(budget: Budget, matrix_bytes: float, in_processes: bool) 
 def open_workers(
     config: Config, count: int, in_processes: bool, folder: Path | None
 ) -> Iterator[MapFunction]:
-    if in_processes or config.execution.backend == "dask":
+    if in_processes:
         execution = config.execution.model_copy(update={"threads": count})
         with open_map(execution, count, folder) as map_function:
             yield map_function

@@ -14,12 +14,12 @@ from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.local_effects import spell_means, within_matrix
 from orthopanel.design.reader import Partition
 from orthopanel.design.splits import Split
+from orthopanel.design.sums import ColumnSums, finish_sums, sum_rows
 from orthopanel.design.windows import Spells
 from orthopanel.errors import DataError
 from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
 from orthopanel.stages.s3_first_stage.learners.tuning import FoldFitter, FoldModel
 from orthopanel.stages.s3_first_stage.problem import Problem
-from orthopanel.stages.s3_first_stage.sums import ColumnSums, finish_sums, sum_rows
 
 # Below this many stored unit sums or columns, threads cost more than they save.
 _THREADED_SUMS = 200_000

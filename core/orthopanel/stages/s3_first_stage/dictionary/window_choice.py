@@ -14,12 +14,12 @@ from orthopanel.design.blocks import keeps_rows
 from orthopanel.design.dictionary import Dictionary, Equation, FirstStageDesign
 from orthopanel.design.reader import Arrays, concatenate
 from orthopanel.design.sample import Sample
+from orthopanel.design.sums import finish_sums, sum_rows
 from orthopanel.design.windows import Spells, Windows
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.solvers.gram import residual_weights
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
-from orthopanel.stages.s3_first_stage.sums import finish_sums, sum_rows
 
 # Beside lags, windows of m periods leave a bias of order 1 / m². Below this it shows in ordinary panels.
 SHORTEST_WINDOW = 8
@@ -63,9 +63,10 @@ def choose_windows(
         if not drifting:
             break
         chosen += drifting[-1] + 1
-    windows, lines = candidates[chosen], spells[chosen].with_trend(calendar[arrays.period])
+    windows = candidates[chosen]
     if not may_add_trends:
         return windows
+    lines = spells[chosen].with_trend(calendar[arrays.period])
     treatments = [fit(each) for each in design.treatments if each.name in panel.roles.treatments]
     is_needed = any(_trend_together(each, residuals, lines, drifts=chosen > 0) for each in treatments)
     is_prudent = chosen == last and all(

@@ -5,10 +5,9 @@ from collections.abc import Iterable
 
 import polars as pl
 
-from orthopanel._base.notices import Notice, name_some
+from orthopanel._base.notices import WARNING_SEPARATOR, Notice, name_some
 from orthopanel.config.log_scales import find_logs
 from orthopanel.config.models import Config
-from orthopanel.effects.effect_model import WARNING_SEPARATOR
 
 # With fewer, Student's quantile is a rough guide, since it assumes clusters of normal scores.
 _FEW_CLUSTERS = 8

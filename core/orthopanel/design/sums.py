@@ -1,4 +1,4 @@
-"""The first stage's cross-products, under each kind of unit effect."""
+"""A layout's cross-products, under each kind of unit effect."""
 
 from dataclasses import dataclass, replace
 
