@@ -20,6 +20,8 @@ CHANGES = {
         "data.unit=[brand, unit]",
         "data.derive={later: 2 * week}; data.time=later",
         "data.derive={w: z * z}",
+        "data.aggregate={columns: {z: sum(z)}}",
+        "data.labels={brand: line}",
         "data.others_mean={d: [brand]}",
         "data.lags={y: 2}",
         "data.unit_means=[x]",
@@ -107,7 +109,7 @@ def test_every_setting_has_a_case():
         known |= {f"{name}.{key}" for key in field.annotation.model_fields} if is_section else {name}
     tried = {".".join(change.split("; ")[-1].split("=")[0].split(".")[:2]) for _, change in CASES}
     # Paths and Dask have tests of their own.
-    assert known - tried == {"data.path", "output", "execution.backend", "execution.scheduler"}
+    assert known - tried == {"data.path", "data.join", "output", "execution.backend", "execution.scheduler"}
 
 
 @pytest.mark.parametrize(("step", "change"), CASES)

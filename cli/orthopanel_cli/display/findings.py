@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from orthopanel.report.words.preparation import lines_to_rows, matches
 from orthopanel.results import Results
 from orthopanel_cli.display.grid import counted, facts
 from orthopanel_cli.display.paths import short_path
@@ -39,9 +40,20 @@ def panel_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
             f"{counted(summary['units'], 'unit')}, {counted(summary['periods'], 'period')} "
             f"from {time['first']} to {time['last']}, step {time['step']}"
         )
-    rows = f"{summary['rows_read']:,} read, {summary['rows_used']:,} used, {sum(dropped.values()):,} dropped"
-    reasons = [("", f"{count:,} dropped: {reason}") for reason, count in dropped.items()]
-    return [("Panel", shape), ("Rows", rows), *reasons]
+    rows = f"{summary['rows_read']:,} {'made' if summary['lines'] else 'read'}, "
+    rows += f"{summary['rows_used']:,} used, {sum(dropped.values()):,} dropped"
+    return [("Panel", shape), *_preparation(summary), ("Rows", rows), *_reasons(dropped)]
+
+
+def _preparation(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    pairs = [("Joined", f"{Path(join['path']).name}: {matches(join)}") for join in summary["joins"]]
+    if lines := summary["lines"]:
+        pairs += [("Lines", lines_to_rows(lines)), *_reasons(lines["dropped"])]
+    return pairs
+
+
+def _reasons(dropped: dict[str, int]) -> list[tuple[str, str]]:
+    return [("", f"{count:,} dropped: {reason}") for reason, count in dropped.items()]
 
 
 def unit_effects_fact(summary: dict[str, Any]) -> tuple[str, str]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from orthopanel.report.exports import Row, holds_text, rounded_rows
+from orthopanel.report.exports import Row, holds_text, rounded_rows, with_label
 from orthopanel.results import Results
 from orthopanel_cli.display.estimates import Section, estimates_table, warning_codes
 from orthopanel_cli.display.grid import bold, counted, grid, prose
@@ -89,7 +89,7 @@ def _section(by: str | None, rows: list[Row], abridge: bool) -> Section:
             shown = rows[:_MOST_GROUPS]
             heading = by and f"{by}: the first {len(shown)} of {len(rows):,}"
     name = next(key for key in ("group", "term", "contrast") if key in rows[0])
-    return Section(heading, [(str(row[name]), row) for row in shown])
+    return Section(heading, [(with_label(row, name), row) for row in shown])
 
 
 def _grouped(rows: Sequence[Row], key: str) -> dict[str | None, list[Row]]:

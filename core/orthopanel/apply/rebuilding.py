@@ -7,26 +7,29 @@ import polars as pl
 
 from orthopanel.config.models import Data
 from orthopanel.data.columns.cleaning import refuse_duplicates
-from orthopanel.data.columns.expressions import parse_expression
 from orthopanel.data.columns.history import History, sort_rows, with_late_columns
 from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, survey_keys
 from orthopanel.data.columns.plan import with_early_columns
 from orthopanel.data.columns.recipe import make_recipe
+from orthopanel.data.columns.recipe_types import type_recipe
+from orthopanel.data.expressions import parse_expression
+from orthopanel.data.rows import Rows
 from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, DataError
 
 
-def rebuild_columns(frame: pl.DataFrame, source_name: str, data: Data, wanted: Sequence[str]) -> pl.DataFrame:
-    """A column the rows already have is used as it is; the others are made as the run made them."""
-    needed = _only_what_is_needed(data, wanted, frame.columns)
+def rebuild_columns(source: Rows, frame: pl.DataFrame, data: Data, wanted: Sequence[str]) -> pl.DataFrame:
+    """A column that the source's rows have is used as it is; the others are made as the run made them."""
+    needed, _ = _only_what_is_needed(data, wanted, frame.columns)
     try:
-        recipe = make_recipe(needed, source_name, frame.columns)
+        recipe = make_recipe(needed, source.name, frame.columns)
         for name in wanted:
             recipe.require(name, "The effect depends on a column that is missing")
     except ConfigError as error:
         raise DataError(str(error)) from None
     if not recipe.reads:
         return pl.DataFrame({ROW: pl.int_range(frame.height, eager=True)})
+    recipe = type_recipe(recipe, source, needed)[0]
     rows = with_early_columns(frame, recipe)
     if not (recipe.markets or recipe.late) or rows.is_empty():
         return rows.with_columns(pl.lit(None).alias(name) for name in wanted if name not in rows)
@@ -45,22 +48,27 @@ def rebuild_columns(frame: pl.DataFrame, source_name: str, data: Data, wanted: S
     return rows.with_columns(keyed.get_column(step.name).gather(index) for step in recipe.late)
 
 
-def _only_what_is_needed(data: Data, wanted: Sequence[str], columns: list[str]) -> Data:
+def columns_needed(data: Data, wanted: Sequence[str], columns: list[str]) -> list[str]:
+    """Those that `wanted` is made from, given rows that have `columns`."""
+    return _only_what_is_needed(data, wanted, columns)[1]
+
+
+def _only_what_is_needed(data: Data, wanted: Sequence[str], columns: list[str]) -> tuple[Data, list[str]]:
+    """The settings that make `wanted`, and the columns that they start from."""
     lags = {f"{column}_lag{lag}": (column, lag) for column, periods in data.lags.items() for lag in periods}
     kept: dict[str, set[str]] = {"derive": set(), "others_mean": set(), "unit_means": set()}
     kept_lags: dict[str, list[int]] = {}
     keys: set[str] = set()
-    pending, seen = list(wanted), set()
+    pending, seen, starts = list(wanted), set(), []
     while pending:
         name = pending.pop()
         if name in seen:
             continue
         seen.add(name)
-        inputs = (
-            parse_expression(name, data.derive[name], lambda _: True).inputs if name in data.derive else []
-        )
+        inputs = parse_expression(name, data.derive[name]).inputs if name in data.derive else []
         # A derived column that replaces its own input is made again even though the name is there.
         if match_column(name, columns) is not None and name not in inputs:
+            starts.append(name)
             continue
         if name in data.derive:
             kept["derive"].add(name)
@@ -73,12 +81,14 @@ def _only_what_is_needed(data: Data, wanted: Sequence[str], columns: list[str]) 
         elif name.endswith("_mean") and (base := name.removesuffix("_mean")) in data.unit_means:
             kept["unit_means"].add(base)
             inputs, keys = [base], keys | {"unit"}
+        if name in inputs or not (inputs or name in data.derive):
+            starts.append(name)
         pending += [
             *inputs,
             *(data.unit if "unit" in keys else []),
             *([data.time] if "time" in keys and data.time else []),
         ]
-    return Data(
+    needed = Data(
         unit=data.unit if "unit" in keys else [],
         time=data.time if "time" in keys else None,
         derive={name: text for name, text in data.derive.items() if name in kept["derive"]},
@@ -89,3 +99,4 @@ def _only_what_is_needed(data: Data, wanted: Sequence[str], columns: list[str]) 
         unit_means=sorted(kept["unit_means"]),
         calendar=data.calendar,
     )
+    return needed, starts

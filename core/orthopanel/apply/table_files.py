@@ -11,7 +11,7 @@ from orthopanel._base.notices import Notice
 from orthopanel.config.loading import parse_config
 from orthopanel.config.models import Config
 from orthopanel.config.reading import ReadOptions
-from orthopanel.data.columns.expressions import parse_expression
+from orthopanel.data.expressions import parse_expression
 from orthopanel.data.sources import Source, match_column, open_source, source_files
 from orthopanel.data.sources.formats import open_bytes
 from orthopanel.errors import ConfigError, OrthopanelError
@@ -111,8 +111,9 @@ def _fit(source: Source, names: Sequence[str]) -> tuple[int, int]:
 
 def _columns_named(config: Config) -> list[str]:
     data, model = config.data, config.model
-    expressions = (parse_expression(name, text, lambda _: True) for name, text in data.derive.items())
+    expressions = (parse_expression(name, text) for name, text in data.derive.items())
     inputs = [name for expression in expressions for name in expression.inputs]
+    inputs += [name for join in data.join for name in join.by]
     return [*model.heterogeneity, *model.hierarchy, *model.treatment, model.outcome, *data.unit, *inputs]
 
 

@@ -4,6 +4,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from orthopanel.config import limits
+
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, allow_inf_nan=False)
@@ -37,3 +39,4 @@ Names = Annotated[list[Name], BeforeValidator(as_list, json_schema_input_type=li
 Flag = Annotated[bool, Field(strict=True), BeforeValidator(_as_flag)]
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Number = Annotated[float, BeforeValidator(_not_a_flag)]
+Expression = Annotated[Name, Field(max_length=limits.EXPRESSION_CHARACTERS)]

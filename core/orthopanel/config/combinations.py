@@ -25,8 +25,12 @@ def _problems(config: Config) -> Iterator[str]:
         if len(set(names)) < len(names):
             repeated = next(name for position, name in enumerate(names) if name in names[:position])
             yield f"'{repeated}' appears twice in {keys}. Name each column once."
+    if data.aggregate and not (data.unit or data.time):
+        yield "data.aggregate makes one row for each unit and period. Set data.unit, data.time or both."
     if data.time is None:
         for key, wanted in (
+            ("data.aggregate.period", data.aggregate and data.aggregate.period),
+            ("data.aggregate.fill", data.aggregate and data.aggregate.fill),
             ("folds.scheme: nlo", config.folds.scheme == "nlo"),
             ("model.time_effects", model.time_effects),
             ("model.window", isinstance(model.window, int)),

@@ -22,7 +22,7 @@ _OVERRIDE = re.compile(rf"((?:{_KEY_PART})(?:\.(?:{_KEY_PART}))*)=(.*)", re.DOTA
 
 
 def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
-    """The settings in a file, with `data.path` and `output` made absolute."""
+    """The settings in a file, with their paths made absolute."""
     path = Path(path)
     document = parse_yaml(_read_text(path), str(path))
     if not isinstance(document, dict):
@@ -45,7 +45,8 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
             folder, target = folder.parent, Path(*target.parts[1:])
         return str(folder / target)
 
-    data = config.data.model_copy(update={"path": absolute("data.path", config.data.path)})
+    joins = [each.model_copy(update={"path": absolute("data.join", each.path)}) for each in config.data.join]
+    data = config.data.model_copy(update={"path": absolute("data.path", config.data.path), "join": joins})
     output = {} if config.output is None else {"output": absolute("output", config.output)}
     return config.model_copy(update={"data": data, **output})
 
@@ -89,7 +90,7 @@ def _override_value(text: str, origin: str) -> Any:
 
 
 def _is_overridden(key: str, overridden: Sequence[str]) -> bool:
-    return any(key == other or key.startswith(f"{other}.") for other in overridden)
+    return any(key == other or key.startswith((f"{other}.", f"{other}[")) for other in overridden)
 
 
 def _read_text(path: Path) -> str:

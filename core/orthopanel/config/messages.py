@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from orthopanel.config.base import as_list
 from orthopanel.config.models import Config
 from orthopanel.errors import did_you_mean
 
@@ -59,12 +60,19 @@ class _Wording:
             return [member for option in schema["anyOf"] for member in self._members(option)]
         return [] if schema.get("type") == "null" else [schema]
 
+    def _listed_section(self, members: list[Schema]) -> Schema | None:
+        """The section that a key takes a list of, as `data.join` does."""
+        return next((member["items"] for member in members if "$ref" in member.get("items", {})), None)
+
     def locate(self, location: tuple[int | str, ...], value: Any) -> tuple[Key, Any, Schema | None]:
         """The key, value and schema at a location. It stops at a union, so that its members share a line."""
         key: Key = ()
         schema = self._root
         for part in location:
             members = self._members(schema)
+            if isinstance(part, int) and (section := self._listed_section(members)):
+                key, value, schema = (*key[:-1], f"{key[-1]}[{part + 1}]"), as_list(value)[part], section
+                continue
             if len(members) != 1 or members[0].get("type") != "object" or not isinstance(value, Mapping):
                 break
             child = members[0].get("properties", {}).get(part) or members[0].get("additionalProperties")
@@ -147,7 +155,7 @@ class _Wording:
                 yield from self._keys(child, (*prefix, "<name>"))
 
     def _suggest_key(self, key: Key) -> str:
-        known = list(self._keys(self._root))
+        known, key = list(self._keys(self._root)), (*(part.partition("[")[0] for part in key[:-1]), key[-1])
         siblings = [
             other[-1]
             for other in known

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from orthopanel.config import limits
-from orthopanel.config.base import Flag, Name, Names, Number, Section, Whole, as_list
+from orthopanel.config.base import Expression, Flag, Name, Names, Number, Section, Whole, as_list
+from orthopanel.config.preparing import Aggregate, Join
 from orthopanel.config.reading import CalendarOptions, ReadOptions
 
 SCIKIT_LEARNERS = ("random_forest", "boosting", "neural_network")
@@ -37,7 +38,6 @@ Lags = Annotated[
     BeforeValidator(_expand_lags, json_schema_input_type=int | list[int]),
     AfterValidator(lambda lags: sorted(set(lags))),
 ]
-Expression = Annotated[Name, Field(max_length=limits.EXPRESSION_CHARACTERS)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**32)]
 Share = Annotated[Number, Field(ge=0, lt=1)]
 
@@ -46,6 +46,13 @@ class Data(Section):
     path: Name | None = Field(default=None, description="A file, a folder (hive partitions too) or a glob.")
     unit: Names = Field(default=[], description="The column or columns that identify a unit.")
     time: Name | None = Field(default=None, description="The time column. Omit it for a cross-section.")
+    join: Annotated[list[Join], BeforeValidator(as_list, json_schema_input_type=list[Join] | Join | None)] = (
+        Field(default=[], description="Tables to look rows up in, in order and before all else.")
+    )
+    aggregate: Aggregate | None = Field(
+        default=None, description="Sums lines into one row for each unit and period."
+    )
+    labels: dict[Name, Name] = Field(default={}, description="A column of codes → the column of their names.")
     derive: dict[Name, Expression] = Field(
         default={}, description="New columns, as Polars SQL row expressions."
     )
@@ -61,6 +68,11 @@ class Data(Section):
     weight: Name | None = Field(default=None, description="A column of relative weights.")
     read: ReadOptions = Field(default_factory=ReadOptions)
     calendar: CalendarOptions = Field(default_factory=CalendarOptions)
+
+    @property
+    def paths(self) -> list[str]:
+        """Every input: `path`, and then the joined tables."""
+        return [self.path or "", *(join.path for join in self.join)]
 
 
 class Model(Section):

@@ -71,7 +71,7 @@ class Modifiers:
     @cached_property
     def terms(self) -> list[str]:
         """Each column's name in the tables."""
-        levels = (f"{grouping.name}={label}" for grouping in self.groupings for label in grouping.labels)
+        levels = (term_of(grouping.name, label) for grouping in self.groupings for label in grouping.labels)
         return [BASELINE, *levels, *self.continuous]
 
     @cached_property
@@ -82,6 +82,11 @@ class Modifiers:
         for grouping in sorted(self.groupings, key=lambda each: each.size):
             order.append(self.starts[grouping.name] + _by_size(grouping, np.zeros(grouping.size, bool)))
         return np.concatenate([*order, np.arange(self.first_continuous, self.size)])
+
+
+def term_of(column: str, level: str) -> str:
+    """A level's name among the coefficients."""
+    return f"{column}={level}"
 
 
 def choose_left_out(grouping: Grouping, named: list[str], unusable: Flags) -> Flags:

@@ -29,13 +29,17 @@ class Budget:
         return BASE_BYTES + self.working_bytes + self.in_memory * self.resident_bytes
 
 
+def room_for_rows(limit: int) -> float:
+    return max(limit - BASE_BYTES, 0.1 * limit)
+
+
 def plan_budget(rows: int, plan: PanelPlan, settings: Execution) -> Budget:
     roles, limit = plan.roles, memory_limit(settings)
     columns = {*plan.recipe.origins, *roles.columns}
     labels = {*roles.categorical, *roles.clusters, *plan.data.unit}
     row_bytes = 8.0 * (len(columns) + len(labels) + len(roles.treatments) + 3)
     in_flight = _WORKING_COPIES * row_bytes * thread_count(settings)
-    room = max(limit - BASE_BYTES, 0.1 * limit)
+    room = room_for_rows(limit)
     partition_rows = settings.partition_rows
     if partition_rows == "auto":
         affordable = min(0.35 * room, 200e6 * thread_count(settings)) / in_flight

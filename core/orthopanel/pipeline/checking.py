@@ -1,5 +1,6 @@
 """Validates a config against its data and sizes the problem, without estimating any effect."""
 
+from contextlib import ExitStack
 from typing import Any
 
 from orthopanel.config.combinations import check_combinations
@@ -8,7 +9,7 @@ from orthopanel.design.clusters import as_setting, choose_clustering
 from orthopanel.design.modifiers import left_out_labels
 from orthopanel.effects.functionals import contrast_rows
 from orthopanel.pipeline.opening import open_data
-from orthopanel.pipeline.scratch import scratch_workspace
+from orthopanel.pipeline.scratch import scratch_folder, scratch_workspace
 from orthopanel.pipeline.stages import Stages
 from orthopanel.pipeline.summary import describe_rows, describe_windows
 from orthopanel.progress import Progress
@@ -21,9 +22,11 @@ def check_config(config: Config, progress: Progress | None = None) -> dict[str, 
     """Rows that do not fit in memory pass through a temporary folder. The output folder is not touched."""
     check_combinations(config)
     progress = progress or Progress()
-    source, plan, budget = open_data(config, progress)
-    stages, threads = Stages(config, source, plan), Threads(thread_count(config.execution))
-    with scratch_workspace(budget, threads, progress) as workspace:
+    with ExitStack() as stack:
+        scratch = stack.enter_context(scratch_folder(config.data.aggregate is not None))
+        source, plan, budget = open_data(config, progress, scratch)
+        stages, threads = Stages(config, source, plan), Threads(thread_count(config.execution))
+        workspace = stack.enter_context(scratch_workspace(budget, threads, progress))
         panel, folds = stages.run("panel", workspace), stages.run("folds", workspace)
         dictionary = build_dictionary(
             panel, folds, config.model, config.first_stage, config.effect_form, workspace

@@ -9,10 +9,9 @@ import polars as pl
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.learners import given_estimators, require_learner
 from orthopanel.config.models import Config
-from orthopanel.data.columns.plan import plan_panel
-from orthopanel.data.sources import frame_source
 from orthopanel.errors import ConfigError
 from orthopanel.pipeline.budget import plan_budget
+from orthopanel.pipeline.opening import open_frame
 from orthopanel.pipeline.stages import Stages
 from orthopanel.pipeline.summary import summarise
 from orthopanel.progress import Progress
@@ -39,8 +38,7 @@ def fit_frame(frame: Any, config: Config, learner: Any, progress: Progress) -> R
         raise ConfigError(
             "The learner is given twice: as an estimator, and in first_stage.learner or params."
         )
-    source = frame_source(frame)
-    plan = plan_panel(config, source)
+    source, plan = open_frame(frame, config)
     stages = Stages(config, source, plan, None if learner is None else given_estimators(learner))
     budget = plan_budget(source.rows, plan, config.execution)
     with open_executors(config.execution) as (executor, local):

@@ -1,20 +1,39 @@
 """Opens a config's data, and refuses before any work what cannot fit in memory."""
 
+from functools import partial
+from pathlib import Path
+from typing import Any
+
 from orthopanel.config.learners import require_learner
 from orthopanel.config.models import Config
 from orthopanel.data.columns.plan import PanelPlan, plan_panel
-from orthopanel.data.sources import Source, open_source
+from orthopanel.data.prepare import Room, prepare_source
+from orthopanel.data.rows import Rows
+from orthopanel.data.sources import frame_source, open_source
 from orthopanel.errors import DataError
-from orthopanel.pipeline.budget import BASE_BYTES, Budget, plan_budget
+from orthopanel.pipeline.budget import BASE_BYTES, Budget, plan_budget, room_for_rows
 from orthopanel.progress import Progress
+from orthopanel.runtime.machine import memory_limit
 from orthopanel.runtime.workspace import ALWAYS_ALLOWED, format_size
+from orthopanel.store.parts import SpillFile
 
 
-def open_data(config: Config, progress: Progress) -> tuple[Source, PanelPlan, Budget]:
+def open_frame(frame: Any, config: Config) -> tuple[Rows, PanelPlan]:
+    source = prepare_source(frame_source(frame), config.data)
+    return source, plan_panel(config, source)
+
+
+def open_data(
+    config: Config, progress: Progress, scratch: Path | None, rows: int | None = None
+) -> tuple[Rows, PanelPlan, Budget]:
+    """Lines wait in `scratch` to be aggregated. That is put off if the number of `rows` is known already."""
     require_learner(config.first_stage)
-    source = open_source(config.data.path or "", config.data.read)
+    spill = None if scratch is None else partial(SpillFile.numbered, scratch / "lines")
+    room = Room(room_for_rows(memory_limit(config.execution)), spill)
+    source = prepare_source(open_source(config.data.path or "", config.data.read), config.data, room)
     plan = plan_panel(config, source)
-    budget = plan_budget(source.rows, plan, config.execution)
+    rows = source.rows if rows is None else rows
+    budget = plan_budget(rows, plan, config.execution)
     limit, whole = (
         format_size(budget.limit),
         format_size(BASE_BYTES + budget.resident_bytes + budget.working_bytes),
@@ -23,13 +42,13 @@ def open_data(config: Config, progress: Progress) -> tuple[Source, PanelPlan, Bu
     if not budget.in_memory:
         if learner:
             raise DataError(
-                f"{learner} needs all {source.rows:,} rows in memory, about {whole}, and "
+                f"{learner} needs all {rows:,} rows in memory, about {whole}, and "
                 f"execution.memory_limit is {limit}. Raise the limit, or use learner: lasso with the "
                 "identity link, which streams."
             )
         if not config.data.unit and budget.resident_bytes > max(budget.limit - BASE_BYTES, ALWAYS_ALLOWED):
             raise DataError(
-                f"Rows stream in partitions of whole units, and there is no data.unit. All {source.rows:,} "
+                f"Rows stream in partitions of whole units, and there is no data.unit. All {rows:,} "
                 f"rows need about {whole} of memory, and execution.memory_limit is {limit}. Name an id as "
                 "data.unit."
             )
@@ -37,7 +56,7 @@ def open_data(config: Config, progress: Progress) -> tuple[Source, PanelPlan, Bu
             f"The rows do not fit in {limit}, so they stream from disk, {budget.partition_rows:,} at a time."
         )
     elif learner:
-        progress.announce(f"{learner} holds all {source.rows:,} rows in memory.")
+        progress.announce(f"{learner} holds all {rows:,} rows in memory.")
     if budget.limit < BASE_BYTES:
         progress.announce(
             f"Python and its libraries take about {format_size(BASE_BYTES)}, more than "

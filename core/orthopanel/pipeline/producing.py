@@ -42,9 +42,11 @@ class Producer:
         self._config, self._folder, self._done = config, folder, done
         self._progress, self._inputs = progress, inputs
         self._resources = ExitStack()
+        rows = done["panel"].record["rows"] if "panel" in done else None
         with inputs.unchanged():
-            source, plan, self._budget = open_data(config, progress)
-        self._partition_rows = min(self._budget.partition_rows, source.rows)
+            source, plan, self._budget = open_data(config, progress, folder.scratch, rows)
+        self._rows = rows or source.rows
+        self._partition_rows = min(self._budget.partition_rows, self._rows)
         self._stages = Stages(config, source, plan, restore=self._restore)
 
     def __enter__(self) -> Self:
@@ -69,7 +71,7 @@ class Producer:
         seconds = round(time.perf_counter() - started, 3)
         facts = {"key": key, "after": after, "seconds": seconds, "versions": _versions()}
         if stage == "panel":
-            facts["partition_rows"] = self._partition_rows
+            facts |= {"partition_rows": self._partition_rows, "rows": self._rows}
             self._folder.discard_scratch()
         stored = self._folder.seal(root, facts)
         self._progress.finish(stage, time.perf_counter() - started, False)

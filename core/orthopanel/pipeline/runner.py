@@ -50,9 +50,10 @@ def run_config(
     config = config.model_copy(update={"output": str(path)})
     last = STAGES[-1] if until is None else stage_named(until)
     wanted = [*STAGES, RESULTS] if last == STAGES[-1] else list(STAGES[: STAGES.index(last) + 1])
-    refuse_output_among_data(config.data.path or "", path)
-    # Missing data are refused before a folder is made.
-    source_files(config.data.path or "")
+    for data_path in config.data.paths:
+        refuse_output_among_data(data_path, path)
+        # Missing data are refused before a folder is made.
+        source_files(data_path)
     progress = progress or Progress()
     with locked_folder(path) as folder:
         log = RunLog(path / LOG, progress, json_log)
@@ -75,7 +76,7 @@ def run_config(
 
 
 def _run(config: Config, folder: RunFolder, wanted: list[str], force: bool, log: RunLog) -> Outcome:
-    inputs = Inputs(config.data.path or "")
+    inputs = Inputs(config.data.paths)
     inputs.refuse_artifacts(folder.path, folder.owned)
     keys = stage_keys(config, inputs.fingerprints, folder.path)
     done: dict[str, Stored] = {}

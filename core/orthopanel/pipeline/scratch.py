@@ -13,9 +13,9 @@ from orthopanel.store.parts import FolderParts, SpillFile
 
 
 @contextmanager
-def scratch_folder(budget: Budget, inside: Path | None = None) -> Iterator[Path | None]:
-    """A temporary folder, or None if the rows fit in memory."""
-    if budget.in_memory:
+def scratch_folder(needed: bool, inside: Path | None = None) -> Iterator[Path | None]:
+    """A temporary folder, if one is needed."""
+    if not needed:
         yield None
         return
     with tempfile.TemporaryDirectory(prefix="orthopanel-", dir=inside) as folder:
@@ -27,7 +27,7 @@ def scratch_workspace(
     budget: Budget, threads: Executor, progress: Progress, inside: Path | None = None
 ) -> Iterator[Workspace]:
     """Stages give their partitions the same names, so each that stores rows needs a workspace of its own."""
-    with scratch_folder(budget, inside) as folder:
+    with scratch_folder(not budget.in_memory, inside) as folder:
         yield Workspace(
             threads,
             threads,

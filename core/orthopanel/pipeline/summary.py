@@ -19,6 +19,7 @@ def describe_rows(panel: Panel, folds: FoldPlan) -> dict[str, Any]:
     first, timeline = folds.rounds[0], panel.timeline
     used = np.flatnonzero(panel.period_rows)
     return {
+        **panel.preparation,
         "rows_read": panel.rows_read,
         "rows_used": panel.rows - sum(first.dropped.values()),
         "rows_dropped": panel.dropped | first.dropped,

@@ -39,6 +39,11 @@ def visible(text: str) -> str:
     return _CONTROL.sub(_spelt_out, text)
 
 
+def with_label(row: Row, key: str) -> str:
+    """A group's code, and the name that `data.labels` gives it."""
+    return f"{row[key]} {row['label']}" if row.get("label") else str(row[key])
+
+
 def decimals_for(rows: Iterable[Row]) -> int:
     """Three decimals, or as many as give a typical standard error two to three digits."""
     errors = [row["std_error"] for row in rows if 0 < (row.get("std_error") or 0) < math.inf]

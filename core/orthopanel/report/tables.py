@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from orthopanel.report import formatting
 from orthopanel.report.blocks import Cell, Header, Table
+from orthopanel.report.exports import with_label
 from orthopanel.report.treatments import Row
 
 
@@ -27,6 +28,11 @@ def text(title: str, key: str) -> Column:
     return Column(
         Header(title, "text"), lambda row: Cell("" if row[key] is None else formatting.label(row[key]))
     )
+
+
+def named(title: str, key: str) -> Column:
+    """Text, with the name that `data.labels` gives it."""
+    return Column(Header(title, "text"), lambda row: Cell(formatting.label(with_label(row, key))))
 
 
 def numeric(title: str, key: str, show: Callable[[float], str] = formatting.number) -> Column:

@@ -23,17 +23,18 @@ _TYPICAL_FILES = (
 
 
 class Inputs:
-    def __init__(self, path: str) -> None:
-        self._path, self._files = path, source_files(path)
+    def __init__(self, paths: Sequence[str]) -> None:
+        files = {path: source_files(path) for path in paths}
+        self._files = [file for each in files.values() for file in each]
         try:
-            self._stamps = _stamps(self._files)
+            self._stamps = {path: _stamps(each) for path, each in files.items()}
             # Whole contents are hashed: a size and a time stamp can both survive a change.
             self.fingerprints: list[dict[str, Any]] = [
                 {"path": str(file), "bytes": file.stat().st_size, "xxh3": checksum(file)}
                 for file in self._files
             ]
         except OSError as error:
-            raise DataError(f"Cannot read {error.filename or path}: {error.strerror}.") from None
+            raise DataError(f"Cannot read {error.filename or paths[0]}: {error.strerror}.") from None
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
@@ -53,16 +54,17 @@ class Inputs:
         for file in self._files:
             if realpath(file) in artifacts:
                 raise ConfigError(
-                    f"data.path takes in {file}, which this run would replace. Choose another --output."
+                    f"The data take in {file}, which this run would replace. Choose another --output."
                 )
 
     def _refuse_change(self) -> None:
-        try:
-            same = _stamps(source_files(self._path)) == self._stamps
-        except (OSError, DataError):
-            same = False
-        if not same:
-            raise DataError(f"{self._path} changed while it was being read. Run again.") from None
+        for path, stamps in self._stamps.items():
+            try:
+                same = _stamps(source_files(path)) == stamps
+            except (OSError, DataError):
+                same = False
+            if not same:
+                raise DataError(f"{path} changed while it was being read. Run again.") from None
 
 
 def refuse_output_among_data(data_path: str, output: Path) -> None:

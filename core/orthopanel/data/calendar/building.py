@@ -26,6 +26,17 @@ class Calendar:
 
 
 def build_calendar(values: pl.Series, options: CalendarOptions) -> Calendar:
+    times, present, context = read_times(values, options)
+    found, step = assign_periods(times, context)
+    periods = np.zeros(len(values), dtype=np.int64)
+    periods[present.to_numpy()] = found
+    aligned = pl.Series(periods).set(~present, None).rename(values.name)
+    labels = pl.repeat("", len(values), eager=True).scatter(present.arg_true(), context.labels)
+    return Calendar(aligned, labels.to_list(), step, context.notes, context.warnings)
+
+
+def read_times(values: pl.Series, options: CalendarOptions) -> tuple[Counts | Moments, pl.Series, Context]:
+    """The values that are present, on one scale; which values those are; and what was found."""
     name, values = values.name, values.rename("")
     if values.dtype in (pl.String, pl.Categorical, pl.Enum):
         values = values.cast(pl.String).str.strip_chars()
@@ -46,13 +57,8 @@ def build_calendar(values: pl.Series, options: CalendarOptions) -> Calendar:
         raise context.error(f"it holds values of type {values.dtype}. Use numbers, dates or text.")
     if not present.any():
         raise context.error("every value is missing.")
-    labels = _labels(values)
-    context.labels = labels.filter(present)
-    found, step = assign_periods(_read(values.filter(present), context), context)
-    periods = np.zeros(len(values), dtype=np.int64)
-    periods[present.to_numpy()] = found
-    aligned = pl.Series(periods).set(~present, None).rename(name)
-    return Calendar(aligned, labels.fill_null("").to_list(), step, context.notes, context.warnings)
+    context.labels = _labels(values).filter(present)
+    return _read(values.filter(present), context), present, context
 
 
 def _read(values: pl.Series, context: Context) -> Counts | Moments:

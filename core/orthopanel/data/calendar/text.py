@@ -146,6 +146,9 @@ def _unmarked_codes(text: pl.Series, context: Context) -> Counts | None:
 
 
 def _named_months(text: pl.Series, context: Context) -> Counts | None:
+    # Otherwise wave 9 would be a misspelling among wave 10, wave 11, ….
+    if month_numbers(text.str.extract(_MONTH)).is_null().all():
+        return None
     found = _extract(text, _NAMED, context)
     if found is None:
         found = _extract(text, (rf"{_MONTH}\.?",))

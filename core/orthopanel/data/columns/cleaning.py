@@ -11,7 +11,7 @@ from orthopanel.data.columns.history import History, sort_rows, with_late_column
 from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, Timeline
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.sources.numbers import as_numbers
-from orthopanel.errors import ConfigError, DataError
+from orthopanel.errors import DataError
 
 EXCLUDED = "excluded by data.where"
 BEFORE_START = "lag before the unit's first period"
@@ -41,8 +41,6 @@ def clean_rows(
     sieve = _Sieve(frame.height)
     if recipe.where is not None:
         chosen = recipe.where.evaluate(frame)
-        if chosen.dtype != pl.Boolean:
-            raise ConfigError(f"data.where: '{recipe.where.text}' gives {chosen.dtype}, not true or false.")
         sieve.drop(np.flatnonzero(~chosen.fill_null(True).to_numpy()), EXCLUDED)
         unknown = chosen.is_null().arg_true().to_numpy()
     if history is not None:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from orthopanel.config.models import Config, Data
-from orthopanel.data.columns.recipe import Derive, Lag, Recipe, Step, inputs_of, make_recipe
+from orthopanel.data.columns.recipe import Recipe, inputs_of, make_recipe
+from orthopanel.data.columns.recipe_types import type_recipe
 from orthopanel.data.columns.roles import Roles, assign_roles, require_columns
-from orthopanel.data.sources import Source
-from orthopanel.errors import DataError
-
-_TRIAL_ROWS = 200
+from orthopanel.data.prepare import Aggregated
+from orthopanel.data.rows import Rows
+from orthopanel.errors import ConfigError, DataError
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,18 @@ class PanelPlan:
         return [name for name in dict.fromkeys(wanted) if name in available]
 
 
-def plan_panel(config: Config, source: Source) -> PanelPlan:
+def plan_panel(config: Config, source: Rows) -> PanelPlan:
     recipe = make_recipe(config.data, source.name, source.columns)
     controls = require_columns(config, recipe)
-    if source.rows == 0 or not recipe.reads:
+    in_use = list(recipe.reads.values())
+    _require_names(config.data, recipe)
+    if isinstance(source, Aggregated):
+        source.carry(in_use, names=[name for name in recipe.reads.values() if name not in in_use])
+    # Counting aggregated rows would make them, which a run that reuses its panel need not.
+    if not recipe.reads or (not isinstance(source, Aggregated) and source.rows == 0):
         raise DataError(f"{source.name} has no rows for the model to use.")
     _declare_uses(config, recipe, source)
-    dtypes = _column_types(recipe, source)
+    recipe, dtypes = type_recipe(recipe, source, config.data)
     for name in config.data.unit:
         if dtypes[name].is_nested() or dtypes[name] == pl.Object:
             raise DataError(f"data.unit: '{name}' holds {dtypes[name]} values, which cannot identify units.")
@@ -61,7 +66,7 @@ def plan_panel(config: Config, source: Source) -> PanelPlan:
     return PanelPlan(config.data, recipe, roles, text)
 
 
-def read_rows(source: Source, recipe: Recipe) -> pl.DataFrame:
+def read_rows(source: Rows, recipe: Recipe) -> pl.DataFrame:
     return with_early_columns(source.read(list(dict.fromkeys(recipe.reads.values()))), recipe)
 
 
@@ -73,7 +78,14 @@ def with_early_columns(batch: pl.DataFrame, recipe: Recipe) -> pl.DataFrame:
     return frame
 
 
-def _declare_uses(config: Config, recipe: Recipe, source: Source) -> None:
+def _require_names(data: Data, recipe: Recipe) -> None:
+    for name in (*data.labels, *data.labels.values()):
+        recipe.require(name, "data.labels")
+        if recipe.is_late(name):
+            raise ConfigError(f"data.labels: '{name}' depends on a lag or a mean, so it cannot name groups.")
+
+
+def _declare_uses(config: Config, recipe: Recipe, source: Rows) -> None:
     data, model = config.data, config.model
     cluster = config.inference.cluster if isinstance(config.inference.cluster, list) else []
     labels = [
@@ -91,25 +103,3 @@ def _declare_uses(config: Config, recipe: Recipe, source: Source) -> None:
         labels=[recipe.reads[name] for name in labels if name in recipe.reads],
         numbers=[recipe.reads[name] for name in numbers if name in recipe.reads],
     )
-
-
-def _column_types(recipe: Recipe, source: Source) -> dict[str, pl.DataType]:
-    """Expressions are tried on a few rows, so that a wrong one is refused at once."""
-    columns = list(dict.fromkeys(recipe.reads.values()))
-    if recipe.early or recipe.where or any(isinstance(step, Derive) for step in recipe.late):
-        sample = source.head(_TRIAL_ROWS, columns)
-    else:
-        sample = pl.DataFrame(schema={name: source.schema[name] for name in columns})
-    frame = with_early_columns(sample, recipe)
-    made: list[pl.Series] = []
-    steps: list[Step] = [*recipe.markets, *recipe.late]
-    for step in steps:
-        if isinstance(step, Derive):
-            frame, made = frame.with_columns(made), []
-            frame = frame.with_columns(step.expression.evaluate(frame).alias(step.name))
-        else:
-            same_type = isinstance(step, Lag) and step.column in frame.schema
-            dtype = frame.schema[inputs_of(step)[0]] if same_type else pl.Float64
-            made.append(pl.Series(step.name, dtype=dtype).clear(frame.height))
-    frame = frame.with_columns(made)
-    return dict(frame.schema)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from orthopanel._base.notices import name_some
 from orthopanel.config import limits
 from orthopanel.config.models import Data
-from orthopanel.data.columns.expressions import Expression, parse_expression
+from orthopanel.data.expressions import Expression, parse_expression
 from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, did_you_mean
 
@@ -120,10 +120,6 @@ def _refuse_pattern(name: str, key: str) -> None:
 def make_recipe(data: Data, source_name: str, source_columns: Sequence[str]) -> Recipe:
     recipe = Recipe(source_name, list(source_columns))
     pending = _panel_steps(data, recipe)
-    names = {*pending, *data.derive}
-
-    def is_column(name: str) -> bool:
-        return name in names or recipe.knows(name)
 
     def add(step: Step, key: str, waiting: frozenset[str]) -> None:
         for name in inputs_of(step):
@@ -139,11 +135,11 @@ def make_recipe(data: Data, source_name: str, source_columns: Sequence[str]) -> 
         key = f"data.derive.{name}"
         if name in recipe.origins and any(name in inputs_of(s) for s in (*recipe.markets, *recipe.late)):
             raise ConfigError(f"{key}: '{name}' is replaced after a lag or mean used it. Choose a new name.")
-        add(Derive(name, parse_expression(key, text, is_column)), key, frozenset())
+        add(Derive(name, parse_expression(key, text)), key, frozenset())
     while pending:
         add(*pending.pop(next(iter(pending))), frozenset())
     if data.where is not None:
-        recipe.where = parse_expression("data.where", data.where, is_column)
+        recipe.where = parse_expression("data.where", data.where)
         for name in recipe.where.inputs:
             recipe.require(name, "data.where")
     for key, columns in (("data.unit", data.unit), ("data.time", [data.time] if data.time else [])):

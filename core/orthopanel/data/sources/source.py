@@ -51,6 +51,11 @@ class Source:
             if column in self._text_types and self.schema[column] == pl.Float64:
                 self._keep_spellings_apart(column)
 
+    def codes_of(self, column: str) -> dict[str, int | float] | None:
+        """The number behind each value label, for a column that is read as its labels."""
+        labels = getattr(self._tables[0], "_labels", {}).get(column)
+        return labels and {name: int(code) for code, name in labels.items()}
+
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
         columns = self._checked(columns)
         if not self.rows or not columns:

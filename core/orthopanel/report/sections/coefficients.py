@@ -37,7 +37,7 @@ def coefficients_section(results: Results) -> Section:
     text += f" {', '.join(where)}, and each other term adds to it." if where else " itself."
     for by, levels in summary["left_out"].items():
         text += f" Left out of {quoted(by)}: {names(levels, most=3)}."
-    columns = [tables.text("Term", "term"), *tables.inference_columns(summary, compare=True)]
+    columns = [tables.named("Term", "term"), *tables.inference_columns(summary, compare=True)]
     blocks: list[Block] = [
         text,
         tables.make_table(

@@ -4,6 +4,7 @@ from orthopanel.report import tables
 from orthopanel.report.blocks import Block, Figure, Heading, Section
 from orthopanel.report.charts.intervals import interval_chart
 from orthopanel.report.charts.ranking import ranking_chart
+from orthopanel.report.exports import with_label
 from orthopanel.report.formatting import exact_percent
 from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment, evidence_rank
 from orthopanel.report.words.findings import averaging
@@ -31,7 +32,7 @@ def effects_section(results: Results, treatments: list[Treatment]) -> Section:
         blocks.append(
             f"Only the first {MOST_GROUPINGS} grouping columns are charted. The table has them all."
         )
-    keys = [*tables.treatment_column(summary), tables.text("By", "by"), tables.text("Group", "group")]
+    keys = [*tables.treatment_column(summary), tables.text("By", "by"), tables.named("Group", "group")]
     columns = [*keys, tables.count("Rows", "rows"), *tables.inference_columns(summary, compare=True)]
     effects = results.effects.to_dicts()
     legend = "Here p tests whether an effect is zero, and the adjusted p allows for testing every row."
@@ -102,6 +103,6 @@ def _group_figures(treatment: Treatment, by: str, summary: Row) -> list[Figure]:
         ending = f"by {by}: {_CLEAREST} of {len(known):,} groups"
         caption = f"The {_CLEAREST} groups with the most evidence of a difference from the overall effect."
     rows = sorted(rows, key=lambda row: (row["estimate"] is None, row["estimate"] or 0.0))
-    labelled = [(row["group"], row) for row in rows]
+    labelled = [(with_label(row, "group"), row) for row in rows]
     svg = interval_chart(chart_title(treatment, summary, ending), axis, labelled, level, treatment.overall)
     return [*figures, Figure(chart_name("effects", treatment, summary, by), svg, caption.strip())]

@@ -9,6 +9,7 @@ from orthopanel.report.blocks import Block, Figure, Section
 from orthopanel.report.charts.histograms import histogram_chart
 from orthopanel.report.drawing import palette
 from orthopanel.report.drawing.scales import bulk_range
+from orthopanel.report.exports import with_label
 from orthopanel.report.formatting import counted, label, quoted
 from orthopanel.report.sections.effects import MOST_GROUPINGS, axis_title, chart_name, chart_title
 from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment
@@ -68,7 +69,8 @@ def _stacks(rows: list[Row], top_rows: list[Row], is_top: bool) -> tuple[list[tu
     """The branches with the most rows get a colour each, the same at every depth. The rest share grey."""
     sizes = Counter({row["group"]: row["rows"] for row in top_rows})
     coloured = {name: place for place, (name, _) in enumerate(sizes.most_common(len(palette.CATEGORIES)))}
-    stacks = [(label(name), palette.CATEGORIES[place]) for name, place in coloured.items()]
+    shown = {row["group"]: with_label(row, "group") for row in top_rows}
+    stacks = [(label(shown[name]), palette.CATEGORIES[place]) for name, place in coloured.items()]
     if len(sizes) > len(coloured):
         stacks.append((counted(len(sizes) - len(coloured), "other"), palette.GREY))
     tops = (row["group"] if is_top else _top_of(row["group"], sizes) for row in rows)

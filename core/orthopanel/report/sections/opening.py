@@ -49,7 +49,7 @@ def _standout_table(table_id: str, treatment: Treatment, differences: list[Row])
 
     columns = [
         *([tables.text("By", "by")] if len(treatment.groups) > 1 else []),
-        tables.text("Group", "group"),
+        tables.named("Group", "group"),
         of_own_effect(tables.estimate(treatment.measure.capitalize())),
         tables.estimate("Difference from overall"),
         tables.numeric("Adjusted p", "p_adjusted", formatting.p_value),

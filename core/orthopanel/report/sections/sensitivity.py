@@ -15,7 +15,7 @@ def sensitivity_section(results: Results) -> Section:
     columns = [
         *tables.treatment_column(results.summary),
         tables.text("By", "by"),
-        tables.text("Group", "group"),
+        tables.named("Group", "group"),
         tables.estimate("Estimate"),
         tables.span("Bounds", "bound"),
         tables.numeric("Robustness value", "robustness_value", percent),

@@ -13,12 +13,12 @@ from orthopanel._base.notices import Notice
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.learners import require_learner
 from orthopanel.config.models import Config
-from orthopanel.data.columns.plan import PanelPlan, plan_panel
-from orthopanel.data.sources import Source, frame_source
+from orthopanel.data.columns.plan import PanelPlan
+from orthopanel.data.rows import Rows
 from orthopanel.design.windows import Windows
 from orthopanel.errors import ConfigError
 from orthopanel.pipeline.budget import Budget, plan_budget
-from orthopanel.pipeline.opening import open_data
+from orthopanel.pipeline.opening import open_data, open_frame
 from orthopanel.pipeline.scratch import scratch_folder, scratch_workspace
 from orthopanel.pipeline.stages import Stages
 from orthopanel.pipeline.summary import summarise
@@ -82,15 +82,15 @@ class _MainFit:
 def audit_file(config: Config, effort: Effort, progress: Progress) -> Record:
     """Audits the data that the config names. The output folder is not touched."""
     _check(config, effort)
-    return _audit(config, *open_data(config, progress), effort, progress)
+    with scratch_folder(config.data.aggregate is not None) as scratch:
+        return _audit(config, *open_data(config, progress, scratch), effort, progress)
 
 
 def audit_frame(frame: Any, config: Config, effort: Effort, progress: Progress) -> Record:
     """Audits a table. It is in memory already, and stays there."""
     _check(config, effort)
     require_learner(config.first_stage)
-    source = frame_source(frame)
-    plan = plan_panel(config, source)
+    source, plan = open_frame(frame, config)
     budget = replace(plan_budget(source.rows, plan, config.execution), in_memory=True)
     return _audit(config, source, plan, budget, effort, progress)
 
@@ -101,12 +101,12 @@ def _check(config: Config, effort: Effort) -> None:
 
 
 def _audit(
-    config: Config, source: Source, plan: PanelPlan, budget: Budget, effort: Effort, progress: Progress
+    config: Config, source: Rows, plan: PanelPlan, budget: Budget, effort: Effort, progress: Progress
 ) -> Record:
     with ExitStack() as stack:
         # Refits on threads set and restore this limit at once, which is safe only if it is theirs already.
         stack.enter_context(blas_threads(1))
-        folder = stack.enter_context(scratch_folder(budget))
+        folder = stack.enter_context(scratch_folder(not budget.in_memory))
         threads = stack.enter_context(closing(Threads(thread_count(config.execution))))
         workspace = stack.enter_context(scratch_workspace(budget, threads, progress, folder))
         with _step("main fit", progress):

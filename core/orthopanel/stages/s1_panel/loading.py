@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -16,13 +17,15 @@ from orthopanel.data.columns.groupings import Grouping, with_ancestors
 from orthopanel.data.columns.keys import Timeline, survey_keys
 from orthopanel.data.columns.plan import PanelPlan, read_rows
 from orthopanel.data.columns.roles import Roles
-from orthopanel.data.sources import Source
+from orthopanel.data.prepare import account_of
+from orthopanel.data.rows import Rows
 from orthopanel.data.sources.numbers import stray_text
 from orthopanel.design.reader import Partition, Reader
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, PartStore, Spill, Workspace
 from orthopanel.stages.s1_panel.dealing import Selection, deal_rows
-from orthopanel.stages.s1_panel.streaming import keys_only, stream_rows
+from orthopanel.stages.s1_panel.naming import count_names, name_groups
+from orthopanel.stages.s1_panel.streaming import keys_only, part_of, stream_rows
 from orthopanel.stages.s1_panel.unit_values import unit_value_notes
 
 _UNUSABLE_SHARE = 0.10
@@ -46,6 +49,10 @@ class Panel:
     dropped: dict[str, int]
     notes: list[Notice]
     warnings: list[Notice]
+    # `joins` and `lines`, as in summary.json.
+    preparation: dict[str, Any] = field(default_factory=dict)
+    # From `data.labels`: for a column, each group's name.
+    group_names: dict[str, dict[str, str]] = field(default_factory=dict)
     # In a placebo: the shifts, counted in the periods in use, that would put the outcome back in its place.
     realigning_shifts: tuple[int, ...] = ()
 
@@ -85,16 +92,21 @@ class Panel:
         )
 
 
-def load_panel(source: Source, plan: PanelPlan, workspace: Workspace) -> Panel:
+def load_panel(source: Rows, plan: PanelPlan, workspace: Workspace) -> Panel:
     """Numbers the units and periods, deals the rows, builds the lags, and counts each row it drops."""
+    labels = {codes: names for codes, names in plan.data.labels.items() if codes in plan.roles.groups}
     if workspace.spill is None:
         batches = [read_rows(source, plan.recipe)]
+        name_counts = count_names(batches, labels)
         first_pass, second_pass = iter(batches), _consumed(batches)
     else:
+        of_names = part_of(plan.recipe, [*labels, *labels.values()])
+        name_counts = count_names(stream_rows("name", source, of_names, workspace) if labels else (), labels)
         first_pass = stream_rows("scan", source, keys_only(plan), workspace)
         second_pass = stream_rows("deal", source, plan.recipe, workspace)
     keys = survey_keys(first_pass, plan.data, plan.recipe.markets)
     pieces, dropped = deal_rows(second_pass, keys, plan, workspace)
+    account = account_of(source)
     prepare = partial(_prepare, plan=plan, units=keys.units, timeline=keys.timeline, store=workspace.store)
     parts, censuses = [], []
     for part, census, lost in workspace.map("clean", prepare, list(enumerate(pieces))):
@@ -107,6 +119,8 @@ def load_panel(source: Source, plan: PanelPlan, workspace: Workspace) -> Panel:
         raise DataError(
             f"No rows are left of the {source.rows:,} in {source.name}: {describe_dropped(reasons)}."
         )
+    groupings = merge_levels([census.levels for census in censuses], plan.roles.hierarchy)
+    group_names, name_notes = name_groups(name_counts, groupings)
     panel = Panel(
         parts=parts,
         unit_ranges=np.array([census.unit_range for census in censuses]),
@@ -115,13 +129,22 @@ def load_panel(source: Source, plan: PanelPlan, workspace: Workspace) -> Panel:
         timeline=keys.timeline,
         period_rows=sum((census.period_rows for census in censuses[1:]), censuses[0].period_rows),
         spreads=merge_spreads(censuses),
-        groupings=merge_levels([census.levels for census in censuses], plan.roles.hierarchy),
+        groupings=groupings,
         cluster_groupings=merge_levels([census.cluster_levels for census in censuses], []),
         longest_lag=max((lag.periods for lag in plan.recipe.lags), default=0),
         rows_read=source.rows,
         dropped=reasons,
-        notes=[*source.notes, *_renamed_columns(plan), *keys.notes, *unit_value_notes(source, plan)],
-        warnings=[*keys.warnings, *_loss_warnings(source.rows, reasons)],
+        notes=[
+            *source.notes,
+            *account.notes,
+            *_config_notes(plan),
+            *keys.notes,
+            *name_notes,
+            *unit_value_notes(source, plan),
+        ],
+        warnings=[*account.warnings, *keys.warnings, *_loss_warnings(source.rows, reasons)],
+        preparation=account.record,
+        group_names=group_names,
     )
     _refuse_unusable(panel, plan)
     return panel
@@ -153,10 +176,15 @@ def _prepare(
     return store.put(f"part-{number:05d}", frame), census, dropped
 
 
-def _renamed_columns(plan: PanelPlan) -> Iterable[Notice]:
+def _config_notes(plan: PanelPlan) -> Iterable[Notice]:
     for name, found in plan.recipe.reads.items():
         if name != found:
             yield Notice("column_matched", f"Column '{found}' was used for '{name}'.")
+    for name in plan.data.labels:
+        if name not in plan.roles.groups:
+            yield Notice(
+                "labels_unused", f"data.labels: no effect is given by '{name}', so its names are not shown."
+            )
 
 
 def _loss_warnings(rows_read: int, reasons: dict[str, int]) -> Iterable[Notice]:

@@ -5,8 +5,9 @@ import polars as pl
 
 from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
+from orthopanel.config.models import Data
 from orthopanel.data.columns.plan import PanelPlan
-from orthopanel.data.sources import Source
+from orthopanel.data.rows import Rows
 
 _ROWS_TO_READ = 2_000
 # An identity that holds in this many rows is no accident.
@@ -15,7 +16,7 @@ _FEWEST_ROWS = 30
 _TOLERANCE = 1e-6
 
 
-def unit_value_notes(source: Source, plan: PanelPlan) -> list[Notice]:
+def unit_value_notes(source: Rows, plan: PanelPlan) -> list[Notice]:
     """From the config's expressions, or from the file's first rows."""
     recipe, notes = plan.recipe, []
     of_outcome = recipe.origins[plan.roles.outcome]
@@ -27,7 +28,8 @@ def unit_value_notes(source: Source, plan: PanelPlan) -> list[Notice]:
         divides = any(of_outcome < each <= origins for each in quotients)
         evidence = "it is a ratio that uses the outcome's own column" if divides else None
         if len(origins) == len(of_outcome) == 1:
-            evidence = _in_the_file(source, *origins, *of_outcome)
+            (price,), (units,) = origins, of_outcome
+            evidence = _in_the_aggregate(plan.data, price, units) or _in_the_file(source, price, units)
         if evidence:
             message = (
                 f"'{name}' looks like revenue over units: {evidence}. A slip in the units, or a shift toward "
@@ -37,7 +39,17 @@ def unit_value_notes(source: Source, plan: PanelPlan) -> list[Notice]:
     return notes
 
 
-def _in_the_file(source: Source, price: str, units: str) -> str | None:
+def _in_the_aggregate(data: Data, price: str, units: str) -> str | None:
+    made = {
+        name: "".join(text.lower().split())
+        for name, text in (data.aggregate.columns if data.aggregate else {}).items()
+    }
+    if price in made and units in made and made[price].endswith((f"/{made[units]}", f"/{units.lower()}")):
+        return f"data.aggregate divides it by '{units}'"
+    return None
+
+
+def _in_the_file(source: Rows, price: str, units: str) -> str | None:
     numeric = [name for name, dtype in source.head(0).schema.items() if dtype.is_numeric()]
     if price not in numeric or units not in numeric:
         return None

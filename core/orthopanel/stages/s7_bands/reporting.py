@@ -36,6 +36,7 @@ from orthopanel.stages.s7_bands.checks.diagnosis import diagnose
 from orthopanel.stages.s7_bands.checks.rows import effect_warnings, positive_elasticity_notes, warnings_column
 from orthopanel.stages.s7_bands.earlier import EarlierStages
 from orthopanel.stages.s7_bands.heterogeneity import effect_curves, heterogeneity_tests
+from orthopanel.stages.s7_bands.naming import with_names
 from orthopanel.stages.s7_bands.sensitivity import with_sensitivity
 from orthopanel.stages.s7_bands.variance.assembly import RoundVariance, holds_units, round_variance
 from orthopanel.stages.s7_bands.variance.sums import ScorePass
@@ -137,10 +138,10 @@ def make_bands(
     )
     diagnostics["fewest_effective_clusters"] = tables["effects"]["effective_clusters"].min()
     return Bands(
-        effects=tables["effects"].with_columns(codes),
-        coefficients=tables["coefficients"],
+        effects=with_names(tables["effects"].with_columns(codes), panel.group_names),
+        coefficients=with_names(tables["coefficients"], panel.group_names),
         contrasts=tables["contrasts"],
-        differences=differences,
+        differences=with_names(differences, panel.group_names),
         main_effects=tables["main_effects"],
         curves=effect_curves(mapping, families["effects"], model, pooled, panel.spreads),
         autocorrelation=autocorrelation,

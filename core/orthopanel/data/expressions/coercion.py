@@ -1,0 +1,173 @@
+"""Gives a term the type that an operation needs, or says why it cannot have it."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+
+import polars as pl
+
+from orthopanel.config.reading import CalendarOptions
+from orthopanel.data.calendar.dates import dates_of
+from orthopanel.data.expressions import contents, conversions
+from orthopanel.data.expressions.scope import Scope
+from orthopanel.data.expressions.terms import INT64_BOUND, Kind, Term, Terms, constant
+from orthopanel.data.sources.spellings import FALSE_WORDS, TRUE_WORDS
+from orthopanel.errors import ConfigError, DataError
+
+
+class Coercion:
+    def __init__(self, key: str, text: str, scope: Scope) -> None:
+        self.key, self.text, self.scope, self.terms = key, text, scope, Terms()
+        self._numbers: dict[int | None, contents.Numbers | None] = {}
+        self._dates: dict[int | None, contents.Dates | None] = {}
+
+    def refusal(self, problem: str) -> ConfigError:
+        return ConfigError(f"{self.key}: in '{self.text}', {problem}")
+
+    def values(self, term: Term) -> Iterator[pl.Series]:
+        if term.is_constant:
+            return iter([pl.Series([term.value])])
+        return self.scope.values_of(self.terms.program(term))
+
+    def example(self, term: Term) -> str:
+        """The term, with one of its values if it is no constant."""
+        is_plain = not term.is_constant and term.kind not in (Kind.OTHER, Kind.DURATION)
+        first = next(contents.present(self.values(term)), None) if is_plain else None
+        return term.text if first is None else f"{term.text} (such as {conversions.spelled(first)[0][:60]})"
+
+    def numbers_in(self, term: Term) -> contents.Numbers | None:
+        if term.is_constant or term.place not in self._numbers:
+            self._numbers[term.place] = contents.numbers_in(self.values(term))
+        return self._numbers[term.place]
+
+    def calendar_for(self, term: Term) -> CalendarOptions:
+        """A stated order of day and month holds for every column."""
+        return self.scope.calendar if term.is_time else CalendarOptions(order=self.scope.calendar.order)
+
+    def dates_in(self, term: Term) -> contents.Dates | None:
+        if term.is_constant or term.place not in self._dates:
+            options = self.calendar_for(term)
+            self._dates[term.place] = contents.dates_in(self.values(term), term.text, options, term.is_time)
+        return self._dates[term.place]
+
+    def is_dated(self, term: Term) -> bool:
+        """Whether it is a date, or text that is dates rather than numbers."""
+        if term.kind != Kind.TEXT or term.codes:
+            return term.kind == Kind.MOMENT
+        first = next(contents.present(self.values(term)), None)
+        return first is not None and not contents.numbers_in([first]) and self.dates_in(term) is not None
+
+    def number(self, term: Term) -> Term:
+        if self.is_dated(term):
+            raise self.refusal(
+                f"{term.text} is a date, and is used as a number. Write a date in quotes, as in "
+                f"'2022-01-31', or take a part of it, as in year({term.text})."
+            )
+        if term.kind == Kind.TEXT and term.is_constant and term.value.lower() in (*TRUE_WORDS, *FALSE_WORDS):
+            term = self.truth(term)
+        if term.kind in (Kind.TRUTH, Kind.NULL):
+            return self.terms.compute("CAST({0} AS BIGINT)", [term], term.text, bound=1)
+        if term.kind == Kind.DURATION:
+            return self.terms.convert(term, conversions.as_days)
+        if term.kind == Kind.OTHER:
+            raise self.refusal(f"{term.text} holds {term.dtype} values, and is used as a number.")
+        return self._text_as_number(term) if term.kind == Kind.TEXT else term
+
+    def _text_as_number(self, term: Term) -> Term:
+        if codes := term.codes:
+            dtype = pl.Int64() if all(isinstance(code, int) for code in codes.values()) else pl.Float64()
+            return self.terms.convert(term, partial(conversions.looked_up, codes, dtype))
+        found = self.numbers_in(term)
+        if term.is_constant and found is None:
+            raise self.refusal(
+                f"{term.text} is text, and is used as a number. A column's name takes double quotes."
+            )
+        if found and found.largest_whole is not None:
+            return self.terms.convert(
+                term, conversions.text_as_integers, max(found.largest_whole, INT64_BOUND)
+            )
+        return self.terms.convert(term, partial(conversions.text_as_floats, self.key, term.text))
+
+    def real(self, term: Term) -> Term:
+        term = self.number(term)
+        return term if term.dtype.is_float() else self.terms.compute("CAST({0} AS DOUBLE)", [term], term.text)
+
+    def whole(self, term: Term) -> Term:
+        term = self.number(term)
+        return self.terms.compute("CAST({0} AS BIGINT)", [term], term.text) if term.dtype.is_float() else term
+
+    def truth(self, term: Term) -> Term:
+        if term.kind in (Kind.TRUTH, Kind.NULL):
+            return (
+                term
+                if term.kind == Kind.TRUTH
+                else self.terms.compute("CAST({0} AS BOOLEAN)", [term], term.text)
+            )
+        if term.kind not in (Kind.NUMBER, Kind.TEXT) or not (
+            term.column or term.is_constant or term.kind == Kind.TEXT
+        ):
+            raise self.refusal(
+                f"{term.text} is {term.kind.value}, not true or false. Compare it with something."
+            )
+        term = self.number(term) if term.codes else term
+        return self.terms.convert(term, partial(conversions.as_truths, f"{self.key}: {term.text}"))
+
+    def words(self, term: Term) -> Term:
+        if term.dtype == pl.Datetime and not term.is_constant and self._is_days(term):
+            term = self.terms.compute("CAST({0} AS DATE)", [term], term.text)
+        is_spelled = term.kind in (Kind.NUMBER, Kind.TRUTH, Kind.MOMENT)
+        return self.terms.convert(term, conversions.spelled) if is_spelled else term
+
+    def _is_days(self, term: Term) -> bool:
+        """pandas and Stata store a date as its midnight."""
+        return term.column is not None and not any(map(contents.has_times, self.values(term)))
+
+    def moment(self, term: Term, beside: Term | None = None) -> Term:
+        """A constant may be spelled like the values of the column `beside` it."""
+        if term.kind in (Kind.MOMENT, Kind.NULL):
+            return (
+                term
+                if term.kind == Kind.MOMENT
+                else self.terms.compute("CAST({0} AS DATE)", [term], term.text)
+            )
+        if term.is_constant and term.kind == Kind.TEXT:
+            if (found := self.date_constant(term, beside)) is not None:
+                return found
+        elif (
+            not term.is_constant and term.kind in (Kind.TEXT, Kind.NUMBER) and (dates := self.dates_in(term))
+        ):
+            for note in () if term.is_time else dates.notes:
+                self.scope.note(note)
+            return self.terms.convert(term, dates.read)
+        raise self.refusal(
+            f"{self.example(term)} is used as a date, and is none. Write a date in quotes, as in "
+            "'2022-01-31', and compare a count of periods with a number."
+        )
+
+    def date_constant(self, term: Term, beside: Term | None) -> Term | None:
+        spelling = pl.Series(term.text, [term.value])
+        readings = [self.calendar_for(term)]
+        if (
+            beside is not None
+            and beside.kind == Kind.TEXT
+            and not spelling.str.contains(contents.ISO_DATE)[0]
+        ):
+            if any(term.value in values for values in self.values(beside)) and (
+                dates := self.dates_in(beside)
+            ):
+                return constant(dates.read(spelling), term.text)
+            readings.insert(0, self.calendar_for(beside))
+        for options in readings:
+            with suppress(DataError):
+                if (found := dates_of(spelling, options)[0]) is not None:
+                    return constant(found if contents.has_times(found) else found.dt.date(), term.text)
+        return None
+
+    def on_one_clock(self, terms: list[Term]) -> list[Term]:
+        """A date without a zone is compared with the local clock of one that has a zone."""
+        dtypes = [term.dtype for term in terms if term.kind == Kind.MOMENT]
+        if len(set(dtypes)) <= 1:
+            return terms
+        zoned = all(getattr(dtype, "time_zone", None) for dtype in dtypes)
+        clock = conversions.in_utc if zoned else conversions.on_local_clock
+        return [self.terms.convert(term, clock) if term.kind == Kind.MOMENT else term for term in terms]

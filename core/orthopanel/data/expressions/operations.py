@@ -1,0 +1,197 @@
+"""What each operator and function needs of its operands."""
+
+from collections.abc import Callable
+from functools import cache
+
+import polars as pl
+
+from orthopanel.data.expressions import conversions
+from orthopanel.data.expressions.coercion import Coercion
+from orthopanel.data.expressions.program import POLARS_FAILURES, run_sql
+from orthopanel.data.expressions.syntax import MATCHES, Node
+from orthopanel.data.expressions.terms import INT64_BOUND, Kind, Term, constant
+from orthopanel.data.expressions.unifying import for_choice, for_equality, for_order
+
+Need = Callable[[Coercion, Term], Term]
+_INT128_BOUND = 2**126
+
+
+def _as_it_is(_: Coercion, term: Term) -> Term:
+    return term
+
+
+def _timestamp(to: Coercion, term: Term) -> Term:
+    """Polars has no hour or epoch of a plain date."""
+    term = to.moment(term)
+    return to.terms.convert(term, conversions.on_local_clock) if term.dtype == pl.Date else term
+
+
+_REAL, _NUMBER, _WHOLE, _WORDS = Coercion.real, Coercion.number, Coercion.whole, Coercion.words
+# Functions, and the need of each argument. The last need holds for the rest of them.
+_SIGNATURES: dict[str, tuple[Need, ...]] = {
+    "ln log log2 log10 log1p exp sqrt cbrt pow power erf erfc degrees radians": (_REAL,),
+    "sin cos tan cot asin acos atan atan2 sind cosd tand cotd asind acosd atand atan2d": (_REAL,),
+    "abs sign ceil ceiling floor round trunc truncate": (_NUMBER,),
+    "bit_and bit_or bit_xor bit_not bit_count bitand bitor bitxor bitnot chr make_date": (_WHOLE,),
+    "year quarter month week day hour minute second dayofmonth dayofweek dayofyear extract": (_timestamp,),
+    "date_part date_trunc date_diff datediff": (_as_it_is, _timestamp),
+    "strftime to_char": (_timestamp, _as_it_is),
+    "concat concat_ws position strpos starts_with ends_with replace trim ltrim rtrim string_to_array": (
+        _WORDS,
+    ),
+    "lower upper initcap reverse length char_length character_length octet_length bit_length": (_WORDS,),
+    "left right substr substring repeat": (_WORDS, _WHOLE),
+    "lpad rpad": (_WORDS, _WHOLE, _WORDS),
+    "split_part": (_WORDS, _WORDS, _WHOLE),
+    "regexp_like regexp_matches regexp_extract regexp_substr regexp_replace": (_WORDS, _as_it_is),
+    "strptime try_strptime to_date date": (_WORDS, _as_it_is),
+}
+_NEEDS = {name: needs for names, needs in _SIGNATURES.items() for name in names.split()}
+
+
+def type_node(to: Coercion, node: Node, operands: list[Term]) -> Term:
+    if node.kind == "column":
+        return to.terms.column(node.name, to.scope.columns[node.name])
+    if node.kind == "literal":
+        return _literal(node)
+    if node.kind == "operator":
+        return _operator(to, node, *operands)
+    if node.kind == "call":
+        return _call(to, node, operands)
+    if node.kind in ("cast", "try_cast"):
+        return _cast(to, node, operands[0])
+    if node.kind == "sign":
+        signed = operands[0] if operands[0].kind == Kind.DURATION else to.number(operands[0])
+        return to.terms.compute(node.template, [signed], node.text, keeps_nan=True, bound=signed.bound)
+    if node.kind == "equal":
+        operands = for_equality(to, operands)
+    elif node.kind == "order":
+        operands = for_order(to, operands)
+    elif node.kind == "case":
+        operands = _branches(to, operands)
+    elif node.kind == "not" and operands[0].kind == Kind.NUMBER:
+        return to.terms.compute("{0} = 0", operands, node.text)
+    elif node.kind in ("not", "truth"):
+        operands = [to.truth(operands[0])]
+    return to.terms.compute(node.template, operands, node.text)
+
+
+@cache
+def spans_rows(function: str) -> bool:
+    """Polars is asked about the functions that are not listed here, since it gains new ones."""
+    if function in _NEEDS or function == "columns":
+        return function == "columns"
+    for arguments in ("x", "x, y", "x, 0.5", "x, ','", ""):
+        for dtype in (pl.Float64, pl.String, pl.Datetime):
+            schema = {"x": dtype, "y": dtype}
+            try:
+                meta = pl.sql_expr(f"{function}({arguments})").meta
+                keeps_rows = not meta.root_names() or meta.is_length_preserving(schema=schema)
+                return not (meta.is_row_separable(schema=schema) and keeps_rows)
+            except POLARS_FAILURES:
+                continue
+    return False
+
+
+def _literal(node: Node) -> Term:
+    spelling = node.name
+    if spelling.startswith("interval "):
+        # A number of months has no value of its own.
+        return Term(pl.Duration("us"), node.text, sql=spelling)
+    if spelling[0].isdigit() or spelling[0] == ".":
+        is_whole = spelling.isdigit() and len(spelling) < len(str(_INT128_BOUND))
+        values = pl.Series([int(spelling)], dtype=pl.Int128) if is_whole else pl.Series([float(spelling)])
+    elif spelling[0] == "'":
+        values = pl.Series([spelling[1:-1].replace("''", "'")])
+    else:
+        values = run_sql(spelling)
+    return constant(values, node.text, spelling)
+
+
+def _operator(to: Coercion, node: Node, left: Term, right: Term) -> Term:
+    operands = [left, right]
+    if node.name in ("+", "-", "*", "/", "//", "%"):
+        return _arithmetic(to, node, node.name, left, right)
+    if node.name in ("&", "|", "xor") and left.kind == right.kind == Kind.NUMBER:
+        operands = [to.whole(term) for term in operands]
+    elif node.name in ("and", "or", "&", "|", "xor"):
+        operands = [to.truth(term) for term in operands]
+    elif node.name in ("||", *MATCHES):
+        operands = [to.words(term) for term in operands]
+    return to.terms.compute(node.template, operands, node.text)
+
+
+def _arithmetic(to: Coercion, node: Node, operator: str, left: Term, right: Term) -> Term:
+    """Whole numbers stay exact, in 128 bits if need be. Where even those could overflow, they are floats."""
+    template = f"{{0}} {operator} {{1}}"
+    if operator in "+-" and (to.is_dated(left) or (to.is_dated(right) and operator == "+")):
+        return to.terms.compute(template, _moved_in_time(to, operator, left, right), node.text)
+    durations = [term.kind == Kind.DURATION for term in (left, right)]
+    if all(durations) or (durations[0] and operator in "*/") or (durations[1] and operator == "*"):
+        scaled = [term if term.kind == Kind.DURATION else to.number(term) for term in (left, right)]
+        return to.terms.compute(template, scaled, node.text)
+    left, right = to.number(left), to.number(right)
+    if operator in ("//", "%"):
+        return to.terms.compute(f"{{0}} {operator} NULLIF({{1}}, 0)", [left, right], node.text)
+    bound = left.bound * right.bound if operator == "*" else left.bound + right.bound
+    if operator != "/" and left.dtype.is_integer() and right.dtype.is_integer() and bound < _INT128_BOUND:
+        width = "BIGINT" if bound < INT64_BOUND else "HUGEINT"
+        exact = f"CAST({{0}} AS {width}) {operator} CAST({{1}} AS {width})"
+        return to.terms.compute(exact, [left, right], node.text, bound=bound)
+    if operator == "/" and right.dtype.is_float():
+        right = to.terms.convert(right, conversions.without_negative_zero)
+    return to.terms.compute(template, [to.real(left), to.real(right)], node.text, keeps_nan=True)
+
+
+def _moved_in_time(to: Coercion, operator: str, left: Term, right: Term) -> list[Term]:
+    """A date less a date, or a date and a length of time. A number counts days."""
+    if not to.is_dated(left):
+        left, right = right, left
+    if operator == "-" and to.is_dated(right):
+        return to.on_one_clock([to.moment(left), to.moment(right, left)])
+    if right.kind == Kind.DURATION:
+        return [to.moment(left), right]
+    start, days = to.moment(left), to.number(right)
+    if start.dtype == pl.Date and days.dtype.is_integer():
+        return [start, to.terms.compute("CAST({0} AS BIGINT)", [days], days.text)]
+    return [_timestamp(to, start), to.terms.convert(to.real(days), conversions.days_as_durations)]
+
+
+def _branches(to: Coercion, operands: list[Term]) -> list[Term]:
+    """Each condition is followed by its value. A last value without one is the ELSE."""
+    conditions = range(0, len(operands) - 1, 2)
+    values = iter(for_choice(to, [term for place, term in enumerate(operands) if place not in conditions]))
+    return [to.truth(term) if place in conditions else next(values) for place, term in enumerate(operands)]
+
+
+def _call(to: Coercion, node: Node, operands: list[Term]) -> Term:
+    name, count = node.name, len(operands)
+    if name in ("mod", "div") and count == 2:
+        return _arithmetic(to, node, "%" if name == "mod" else "//", *operands)
+    if name == "nullif" and count == 2:
+        same = to.terms.compute("{0} = {1}", for_equality(to, operands), node.text)
+        return to.terms.compute("CASE WHEN {0} THEN NULL ELSE {1} END", [same, operands[0]], node.text)
+    if name in ("date", "to_date") and count == 1:
+        return to.terms.compute("CAST({0} AS DATE)", [to.moment(operands[0])], node.text)
+    if name in ("coalesce", "ifnull"):
+        operands = for_choice(to, operands)
+    elif name in ("least", "greatest"):
+        operands = for_order(to, operands)
+    elif name == "if":
+        operands = _branches(to, operands)
+    elif needs := _NEEDS.get(name):
+        operands = [needs[min(place, len(needs) - 1)](to, term) for place, term in enumerate(operands)]
+    return to.terms.compute(node.template, operands, node.text)
+
+
+def _cast(to: Coercion, node: Node, term: Term) -> Term:
+    """A cast says what is meant, so only text and its spellings need care. TRY_CAST lets words be missing."""
+    target = run_sql(node.template.format("NULL")).dtype
+    if target == pl.String:
+        term = to.words(term)
+    elif term.kind == Kind.TEXT and (node.kind == "cast" or term.codes):
+        if target.is_numeric():
+            term = to.moment(term) if to.is_dated(term) else to.number(term)
+        elif target in (pl.Date, pl.Datetime):
+            term = to.moment(term)
+    return to.terms.compute(node.template, [term], node.text)

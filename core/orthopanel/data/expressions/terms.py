@@ -1,0 +1,167 @@
+"""The parts of an expression with their types, and the steps that compute them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from orthopanel.data.expressions.conversions import is_text, widened, without_nan
+from orthopanel.data.expressions.program import Program, Step, run_sql
+
+INT64_BOUND = 2**63
+# Sums of wider integers still fit in 128 bits, and their products are taken as floats.
+_BOUNDS: dict[type, int] = {pl.UInt64: 2**64, pl.Int128: 2**124, pl.UInt128: 2**124}
+_SQL_TYPES: dict[type, str] = {
+    pl.Boolean: "BOOLEAN",
+    pl.Int64: "BIGINT",
+    pl.Float64: "DOUBLE",
+    pl.Date: "DATE",
+}
+
+
+class Kind(Enum):
+    NUMBER = "a number"
+    TRUTH = "true or false"
+    TEXT = "text"
+    MOMENT = "a date"
+    DURATION = "a length of time"
+    NULL = "missing"
+    OTHER = "neither a number, a date nor text"
+
+
+@dataclass(frozen=True)
+class Column:
+    dtype: pl.DataType
+    # Of a column that is read as its value labels: the number that each label stands for.
+    codes: dict[str, int | float] | None = None
+    # Whether `data.calendar` describes it.
+    is_time: bool = False
+
+
+@dataclass(frozen=True)
+class Term:
+    dtype: pl.DataType
+    # As it was written, for messages.
+    text: str
+    # The step that computes it. A constant has `sql` and `value` instead.
+    place: int | None = None
+    sql: str = ""
+    value: Any = None
+    # No value of a whole number is larger than this.
+    bound: int = INT64_BOUND
+    # Set where the term is a column as it stands.
+    column: Column | None = None
+    may_be_nan: bool = False
+
+    @property
+    def is_constant(self) -> bool:
+        return self.place is None
+
+    @property
+    def is_time(self) -> bool:
+        return self.column is not None and self.column.is_time
+
+    @property
+    def codes(self) -> dict[str, int | float] | None:
+        return self.column.codes if self.column else None
+
+    @property
+    def kind(self) -> Kind:
+        if self.dtype.is_numeric():
+            return Kind.NUMBER
+        kinds = {pl.Boolean: Kind.TRUTH, pl.Date: Kind.MOMENT, pl.Datetime: Kind.MOMENT}
+        kinds |= {pl.Duration: Kind.DURATION, pl.Null: Kind.NULL}
+        return Kind.TEXT if is_text(self.dtype) else kinds.get(self.dtype.base_type(), Kind.OTHER)
+
+
+def constant(values: pl.Series, text: str, sql: str = "") -> Term:
+    """From its one value. `sql` spells it if no literal does."""
+    values = widened(values)
+    value, bound = values[0], INT64_BOUND
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        name = _SQL_TYPES.get(values.dtype.base_type())
+        return (
+            Term(values.dtype, text, sql=f"CAST(NULL AS {name})")
+            if name
+            else Term(pl.Null(), text, sql="NULL")
+        )
+    if isinstance(value, bool):
+        sql = str(value)
+    elif isinstance(value, int):
+        bound = abs(value)
+        sql = f"({value})" if bound < INT64_BOUND else f"CAST('{value}' AS HUGEINT)"
+    elif isinstance(value, float):
+        # With a bare decimal point it would be a Decimal, which rounds a quotient to six places.
+        sql = f"({value:.17e})" if math.isfinite(value) else f"CAST('{value}' AS DOUBLE)"
+    elif isinstance(value, str):
+        sql = "'" + value.replace("'", "''") + "'"
+    elif values.dtype == pl.Date:
+        sql = f"DATE '{value.isoformat()}'"
+    elif values.dtype == pl.Datetime and value.tzinfo is None:
+        sql = f"TIMESTAMP '{value.isoformat(' ', 'microseconds')}'"
+    elif values.dtype == pl.Duration:
+        sql = f"({values.dt.total_microseconds()[0]} * INTERVAL '1 microsecond')"
+    return Term(values.dtype, text, sql=sql, value=value, bound=bound)
+
+
+class Terms:
+    """Makes terms. Each operation is tried on columns without rows, which gives its type or its fault."""
+
+    def __init__(self) -> None:
+        self._steps: list[Step] = []
+
+    def program(self, term: Term) -> Program:
+        if term.place is None:
+            return Program([Step(partial(_computed, term.sql))])
+        return Program.leading_to(self._steps, term.place)
+
+    def column(self, name: str, column: Column) -> Term:
+        place = self._add(Step(widened, (self._add(Step(name)),)))
+        if column.dtype.is_float():
+            place = self._add(Step(without_nan, (place,)))
+        dtype = widened(pl.Series(dtype=column.dtype)).dtype
+        bound = _BOUNDS.get(column.dtype.base_type(), INT64_BOUND)
+        return Term(dtype, name, place, bound=bound, column=column)
+
+    def convert(
+        self, term: Term, function: Callable[[pl.Series], pl.Series], bound: int | None = None
+    ) -> Term:
+        if term.place is None:
+            return constant(function(_computed(term.sql)), term.text)
+        dtype = function(pl.Series(dtype=term.dtype)).dtype
+        return Term(dtype, term.text, self._add(Step(function, (term.place,))), bound=bound or term.bound)
+
+    def compute(
+        self,
+        template: str,
+        operands: Sequence[Term],
+        text: str,
+        *,
+        keeps_nan: bool = False,
+        bound: int | None = None,
+    ) -> Term:
+        """NaN counts as missing, but arithmetic `keeps_nan`, so that a dropped row shows its cause."""
+        if not keeps_nan:
+            operands = [self.convert(term, without_nan) if term.may_be_nan else term for term in operands]
+        varying = {term.place: term for term in operands if term.place is not None}
+        names = {place: f"a{position}" for position, place in enumerate(varying)}
+        sql = template.format(*(term.sql if term.place is None else names[term.place] for term in operands))
+        if not varying:
+            return constant(_computed(sql), text, f"({sql})")
+        dtype = _computed(sql, *(pl.Series(dtype=term.dtype) for term in varying.values())).dtype
+        if bound is None:
+            bound = max(2**64, *(term.bound for term in operands)) if dtype == pl.Int128 else INT64_BOUND
+        place = self._add(Step(partial(_computed, sql), tuple(varying)))
+        return Term(dtype, text, place, bound=bound, may_be_nan=dtype.is_float())
+
+    def _add(self, step: Step) -> int:
+        self._steps.append(step)
+        return len(self._steps) - 1
+
+
+def _computed(sql: str, *operands: pl.Series) -> pl.Series:
+    return widened(run_sql(sql, *operands))

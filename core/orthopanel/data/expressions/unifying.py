@@ -1,0 +1,114 @@
+"""Brings terms to one type, so that they can be compared, or one of them can be chosen."""
+
+from functools import partial
+
+import polars as pl
+
+from orthopanel.data.calendar import build_calendar
+from orthopanel.data.expressions import contents, conversions
+from orthopanel.data.expressions.coercion import Coercion
+from orthopanel.data.expressions.terms import Kind, Term, constant
+from orthopanel.errors import DataError
+
+
+def for_equality(to: Coercion, terms: list[Term]) -> list[Term]:
+    """Labels may mix codes and words, as 85123 and POST, so a word is unequal to a number and no error."""
+    kinds, texts = _kinds(terms), [term for term in terms if term.kind == Kind.TEXT]
+    columns = [term for term in texts if not term.is_constant]
+    if kinds == {Kind.TEXT} or kinds == {Kind.TEXT, Kind.MOMENT}:
+        return _as_dates(to, terms) if _are_equal_as_dates(to, terms) else [to.words(term) for term in terms]
+    if kinds - {Kind.TRUTH} != {Kind.TEXT, Kind.NUMBER} or not columns or any(map(to.is_dated, columns)):
+        return for_order(to, terms)
+    if any(term.codes for term in columns):
+        codes = {label: code for term in columns for label, code in (term.codes or {}).items()}
+        coded = [constant(pl.Series([codes[t.value]]), t.text) if t.value in codes else t for t in terms]
+        return for_order(to, coded)
+    for term in columns:
+        found = to.numbers_in(term)
+        if found and not found.has_words and len(texts) == 1:
+            return for_order(to, terms)
+        if not found and not contents.has_a_number(to.values(term)):
+            raise to.refusal(
+                f"{to.example(term)} holds no numbers, and is compared with one. Put text in single quotes."
+            )
+    return [
+        to.terms.convert(term, conversions.respelled) if term.kind == Kind.TEXT else to.words(to.number(term))
+        for term in terms
+    ]
+
+
+def for_order(to: Coercion, terms: list[Term]) -> list[Term]:
+    kinds = _kinds(terms)
+    texts = [term for term in terms if term.kind == Kind.TEXT]
+    columns = [term for term in texts if not term.is_constant]
+    if Kind.OTHER in kinds or kinds in ({Kind.TRUTH}, {Kind.DURATION}):
+        return terms
+    if kinds == {Kind.TRUTH, Kind.TEXT} and columns and not any(map(to.numbers_in, columns)):
+        return [to.truth(term) for term in terms]
+    if kinds == {Kind.TEXT}:
+        if columns and all(map(to.numbers_in, texts)):
+            return [to.number(term) for term in terms]
+        if len(columns) == 1 and columns[0].is_time and not to.is_dated(columns[0]):
+            return _as_periods(to, terms, columns[0])
+        return _as_dates(to, terms) if any(map(to.is_dated, columns)) else terms
+    # A constant number beside a date is refused as one: 2022 and 2022-01-01, unquoted, are both numbers.
+    has_constant_number = any(term.is_constant and term.kind == Kind.NUMBER for term in terms)
+    if any(map(to.is_dated, terms)) and not has_constant_number:
+        return _as_dates(to, terms)
+    numbers = [to.number(term) for term in terms]
+    if any(term.column and term.column.dtype == pl.Float32 for term in terms):
+        # Stata's default type holds 2.99 as 2.99000001, and so must the constant that it is compared with.
+        return [_in_single_precision(term) for term in numbers]
+    return numbers
+
+
+def for_choice(to: Coercion, terms: list[Term]) -> list[Term]:
+    """Where words stand beside numbers or dates, the choice is between labels."""
+    kinds, texts = _kinds(terms), [term for term in terms if term.kind == Kind.TEXT]
+    if Kind.OTHER in kinds or len(kinds) <= 1:
+        return to.on_one_clock(terms)
+    if Kind.MOMENT in kinds:
+        has_words = not all(map(to.is_dated, texts))
+    else:
+        found = [to.numbers_in(term) for term in texts if not term.codes]
+        has_words = any(each is None or each.has_words or each.padded for each in found)
+    return [to.words(term) for term in terms] if has_words else for_order(to, terms)
+
+
+def _kinds(terms: list[Term]) -> set[Kind]:
+    return {term.kind for term in terms} - {Kind.NULL}
+
+
+def _in_single_precision(term: Term) -> Term:
+    is_fraction = isinstance(term.value, float)
+    return constant(pl.Series([term.value]).cast(pl.Float32), term.text) if is_fraction else term
+
+
+def _as_dates(to: Coercion, terms: list[Term]) -> list[Term]:
+    beside = next((term for term in terms if not term.is_constant), None)
+    return to.on_one_clock([to.moment(term, beside) for term in terms])
+
+
+def _are_equal_as_dates(to: Coercion, terms: list[Term]) -> bool:
+    """Whether dates are meant, so that 1/3/2022 equals 2022-01-03. Otherwise spellings are compared."""
+    constants = [term for term in terms if term.is_constant and term.kind == Kind.TEXT]
+    others = [term for term in terms if not term.is_constant or term.kind == Kind.MOMENT]
+    if any(not any(map(str.isdigit, term.value)) for term in constants):
+        return False
+    try:
+        return any(map(to.is_dated, others))
+    except DataError:
+        # Part numbers can look like dates. Only a date that is spelled unlike all of them needs them read.
+        known = pl.concat(to.values(others[0]))
+        if any(term.value not in known and to.date_constant(term, None) for term in constants):
+            raise
+        return False
+
+
+def _as_periods(to: Coercion, terms: list[Term], time: Term) -> list[Term]:
+    """Week codes and counters name no day, but the calendar orders them: wave 9 is before wave 10."""
+    constants = pl.Series([term.value for term in terms if term.is_constant], dtype=pl.String).drop_nulls()
+    values = pl.concat([*to.values(time), constants]).unique(maintain_order=True).alias(time.text)
+    periods = build_calendar(values, to.scope.calendar.model_copy(update={"step": "observed"})).periods
+    period_of = partial(conversions.looked_up, dict(zip(values, periods, strict=True)), pl.Int64())
+    return [to.terms.convert(term, period_of) if term.kind == Kind.TEXT else term for term in terms]

@@ -1,0 +1,18 @@
+"""Makes a panel from raw tables: joins them, then sums sale lines into units and periods."""
+
+from orthopanel.config.models import Data
+from orthopanel.data.prepare.account import Account, account_of
+from orthopanel.data.prepare.aggregated import Aggregated
+from orthopanel.data.prepare.joined import Joined, join_key
+from orthopanel.data.prepare.partitions import Room
+from orthopanel.data.rows import Rows
+from orthopanel.data.sources import open_source
+
+__all__ = ["Account", "Aggregated", "Joined", "Room", "account_of", "join_key", "prepare_source"]
+
+
+def prepare_source(source: Rows, data: Data, room: Room | None = None) -> Rows:
+    """The source after `data.join` and `data.aggregate`. Without `room`, lines are summed in memory."""
+    for place, join in enumerate(data.join):
+        source = Joined(source, open_source(join.path, join.read), join, join_key(place), data)
+    return Aggregated(source, data, room or Room()) if data.aggregate else source

@@ -1,0 +1,74 @@
+"""What joining and aggregating did to the rows, for the summary and for the user."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from orthopanel._base.notices import Notice
+from orthopanel.data.prepare.aggregated import Aggregated
+from orthopanel.data.prepare.aggregating import IN_PART_PERIOD
+from orthopanel.data.prepare.grouping import EXCLUDED
+from orthopanel.data.prepare.join_index import describe_key
+from orthopanel.data.prepare.joined import Joined
+from orthopanel.data.rows import Rows
+from orthopanel.errors import DataError
+
+# Past this share, rows that are lost or left without a partner may not be like the rest.
+_WORRYING_SHARE = 0.10
+
+
+@dataclass(frozen=True)
+class Account:
+    # `joins` and `lines`, as in summary.json.
+    record: dict[str, Any] = field(default_factory=lambda: {"joins": [], "lines": None})
+    notes: list[Notice] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
+
+
+def account_of(source: Rows, must_match: bool = True) -> Account:
+    """With `must_match`, a join that matched no row at all is refused."""
+    if isinstance(source, Aggregated):
+        return _with_lines(account_of(source.lines, must_match), source)
+    if isinstance(source, Joined):
+        return _with_join(account_of(source.left, must_match), source, must_match)
+    return Account()
+
+
+def _with_join(account: Account, join: Joined, must_match: bool) -> Account:
+    unmatched, example = join.unmatched()
+    if must_match and unmatched == join.rows:
+        columns = list(join.by.values())
+        theirs = describe_key(join.right.head(1, columns), columns, 0)
+        raise DataError(
+            f"{join.key}: no row of {join.name} has a partner in {join.right.name}. The first has {example}, "
+            f"and the other table starts with {theirs}. Check `by`."
+        )
+    account.record["joins"].append({"path": join.right.name, "rows": join.rows, "unmatched": unmatched})
+    if unmatched:
+        message = (
+            f"{join.key}: {unmatched:,} of {join.rows:,} rows have no partner in {join.right.name}, such as "
+            f"{example}. Its columns are missing in them."
+        )
+        worrying = unmatched > _WORRYING_SHARE * join.rows
+        (account.warnings if worrying else account.notes).append(Notice("unmatched_rows", message))
+    return account
+
+
+def _with_lines(account: Account, source: Aggregated) -> Account:
+    done, read = source.aggregation, source.lines.rows
+    dropped = done.lines_dropped
+    account.record["lines"] = {
+        "read": read,
+        "used": read - sum(dropped.values()),
+        "dropped": dropped,
+        "rows_made": done.rows_with_lines,
+        "rows_filled": done.rows_filled,
+    }
+    account.notes.extend(done.notes)
+    unusable = {
+        reason: count for reason, count in dropped.items() if reason not in (EXCLUDED, IN_PART_PERIOD)
+    }
+    if (share := sum(unusable.values()) / (read - dropped.get(EXCLUDED, 0))) > _WORRYING_SHARE:
+        reasons = "; ".join(f"{count:,} {reason}" for reason, count in unusable.items())
+        message = f"{share:.0%} of the lines were dropped: {reasons}. The sums leave them out."
+        account.warnings.append(Notice("many_rows_dropped", message))
+    return account
