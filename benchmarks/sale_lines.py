@@ -32,8 +32,13 @@ def write(folder: Path, lines: int) -> dict:
     rng = np.random.default_rng(0)
     upc = 4_000_000_000 + 37 * np.arange(PRODUCTS)
     category = np.arange(PRODUCTS) % CATEGORIES
-    pl.DataFrame({"upc": upc, "category": [f"Category {n}" for n in category]}).write_csv(folder / "products.csv")
-    popularity, elasticity = rng.lognormal(0, 0.6, STORES * PRODUCTS), np.repeat(-1 - category / CATEGORIES, STORES)
+    pl.DataFrame({"upc": upc, "category": [f"Category {n}" for n in category]}).write_csv(
+        folder / "products.csv"
+    )
+    popularity, elasticity = (
+        rng.lognormal(0, 0.6, STORES * PRODUCTS),
+        np.repeat(-1 - category / CATEGORIES, STORES),
+    )
     writer = None
     for week in range(WEEKS):
         price = np.round(np.exp(rng.normal(1, 0.15, len(popularity))), 2)
@@ -55,7 +60,10 @@ def write(folder: Path, lines: int) -> dict:
 
 
 def config_of(folder: Path) -> dict:
-    paths = {"path": str(folder / "lines.parquet"), "join": [{"path": str(folder / "products.csv"), "by": "upc"}]}
+    paths = {
+        "path": str(folder / "lines.parquet"),
+        "join": [{"path": str(folder / "products.csv"), "by": "upc"}],
+    }
     return {"data": paths | DATA, "model": MODEL, "execution": {"memory_limit": "2GB"}}
 
 
@@ -88,5 +96,10 @@ if __name__ == "__main__":
         print(json.dumps(write(folder, int(sys.argv[3]))))
     else:
         panel = {"ours": ours, "polars": polars}[task](folder)
-        totals = [panel.height, int(panel["units"].sum()), round(panel["price"].sum()), panel["category"].n_unique()]
+        totals = [
+            panel.height,
+            int(panel["units"].sum()),
+            round(panel["price"].sum()),
+            panel["category"].n_unique(),
+        ]
         print(json.dumps(totals))

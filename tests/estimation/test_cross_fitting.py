@@ -67,6 +67,23 @@ def test_blocks_are_contiguous_nearly_equal_and_leave_out_their_neighbours():
     assert layout["training_folds"][4].to_list() == [0, 1, 2, 6, 7, 8, 9]
 
 
+def test_long_folds_train_on_the_far_half_of_a_neighbour_under_local_effects():
+    def middle(**sections):
+        layout = fit(make_panel(periods=41), folds={"count": 5}, **sections).folds
+        return layout.select("periods", "training_rows", "training_folds", "half_training_folds").row(2)
+
+    assert middle() == (8, 24 * 40, [0, 4], [1, 3])
+    assert middle(model={"unit_effects": "fixed"}) == (8, 16 * 40, [0, 4], [])
+    # A lag of five periods would reach across half a fold.
+    assert middle(data={"lags": {"y": [1, 5], "p": 1}})[2:] == ([0, 4], [])
+
+
+@pytest.mark.parametrize("name", ["cv", "forest"])
+def test_every_kind_of_first_stage_takes_halved_folds(name):
+    sections = FIRST_STAGES[name] | {"folds": {"count": 4}, "second_stage": {"penalty": "cv"}}
+    assert_near_truth(fit(make_panel(), **sections))
+
+
 def test_blocks_are_as_long_as_the_longest_lag():
     results = fit(make_panel(periods=45), data={"lags": {"y": [1, 5], "p": 1}})
     assert results.folds["periods"].to_list() == [5] * 8

@@ -46,7 +46,7 @@ def less_fit(values, regressors, weight, on=slice(None)):
     return values - regressors @ solution, solution
 
 
-def dense_residuals(frame, trends, time_effects, history, weighted, controls):
+def dense_residuals(frame, trends, time_effects, history, weighted, controls, halved=False):
     rows = frame.to_pandas()
     earlier = rows[["unit", "week", "y", "p"]].assign(week=rows.week + 1)
     rows = rows.merge(earlier, on=["unit", "week"], suffixes=("", "_lag"))
@@ -78,8 +78,8 @@ def dense_residuals(frame, trends, time_effects, history, weighted, controls):
     blocks = np.array_split(np.sort(rows.week.unique()), 10)
     fold = rows.week.map({week: k for k, block in enumerate(blocks) for week in block}).to_numpy()
     v, outcome = np.zeros((2, len(rows)))
-    for k in range(10):
-        train, here = np.abs(fold - k) > 1, fold == k
+    for first, last in [(k, k + 1) for k in range(0, 10, 2)] if halved else [(k, k) for k in range(10)]:
+        train, here = (fold < first - 1) | (fold > last + 1), (fold >= first) & (fold <= last)
         v[here] = less_fit(p, x, weight, train)[0][here, 0]
         errors, solution = less_fit(y, np.hstack([d, x]), weight, train)
         outcome[here] = errors[here, 0] + v[here] * (groups @ solution[:4, 0])[here]
@@ -116,6 +116,18 @@ def test_residuals_and_estimates_match(variant):
     np.testing.assert_allclose(results.residuals["y_residual"], outcome, atol=1e-7)
     reference = sm.WLS(outcome, groups * v[:, None], weight).fit()
     np.testing.assert_allclose(results.effects["estimate"][1:], reference.params, atol=1e-7)
+
+
+def test_five_folds_leave_out_a_tenth_of_the_periods_on_each_side():
+    frame, variant = (
+        drifting_panel(),
+        {"trends": True, "time_effects": True, "history": True, "weighted": True},
+    )
+    results = local_fit(frame, **variant, folds={"count": 5})
+    v, outcome, _, _ = dense_residuals(frame, **variant, controls=(), halved=True)
+    np.testing.assert_allclose(results.residuals["p_residual"], v, atol=1e-7)
+    np.testing.assert_allclose(results.residuals["y_residual"], outcome, atol=1e-7)
+    assert results.residuals["fold"].max() == results.held_out_fit["fold"].max() == 4
 
 
 @pytest.mark.parametrize("time_effects", [False, ["market"]], ids=str)

@@ -13,13 +13,14 @@ Scheme = Literal["nlo", "random", "unit"]
 
 @dataclass(frozen=True)
 class Split:
-    """One round of cross-fitting. Fold k holds out block k and trains on the blocks `trains[k]`."""
+    """One round of cross-fitting. Fold k holds out its own block, or its two, and trains on `trains[k]`."""
 
     scheme: Scheme
+    # Folds × blocks.
     trains: Flags
     # The block of each period, each unit or each row, according to the scheme.
     blocks: Ints
-    # Units × blocks: whether such rows get a residual. None when all do.
+    # Units × folds: whether such rows get a residual. None when all do.
     scored: Flags | None
     # The time cells that hold one row, which their effect would fit exactly. None when there are none.
     lone_cells: Flags | None
@@ -29,6 +30,29 @@ class Split:
         """The number of folds."""
         return len(self.trains)
 
+    @property
+    def block_count(self) -> int:
+        """As many as the folds, or twice as many where long folds are halved."""
+        return self.trains.shape[1]
+
+    @property
+    def blocks_in_a_fold(self) -> int:
+        """Fold k holds the blocks from k times this."""
+        return self.block_count // self.count
+
+    @property
+    def trains_whole(self) -> Flags:
+        """Folds × folds: whether all of the second's rows train the first."""
+        return self.by_fold(~self.trains.T).T == 0
+
+    def by_fold(self, by_block: np.ndarray) -> np.ndarray:
+        """Sums an array whose first axis is the blocks."""
+        return by_block.reshape(self.count, -1, *by_block.shape[1:]).sum(axis=1)
+
+    def fold_of(self, arrays: Arrays, first_row: int) -> Ints:
+        """Each row's fold."""
+        return self.block_of(arrays, first_row) // self.blocks_in_a_fold
+
     def block_of(self, arrays: Arrays, first_row: int) -> Ints:
         """Each row's block. `first_row` is the place of the first among all of the panel's rows."""
         if self.scheme == "random":
@@ -37,12 +61,12 @@ class Split:
 
     def held_out(self, arrays: Arrays, first_row: int) -> tuple[Arrays, Ints, Flags | None]:
         """The rows that get a residual, their folds, and which rows those are; None when all do."""
-        block = self.block_of(arrays, first_row)
-        keep = None if self.scored is None else self.scored[arrays.unit, block]
+        fold = self.fold_of(arrays, first_row)
+        keep = None if self.scored is None else self.scored[arrays.unit, fold]
         if self.lone_cells is not None:
             shared = ~self.lone_cells[arrays.codes[TIME_CELL]]
             keep = shared if keep is None else keep & shared
-        return arrays.take(keep), block if keep is None else block[keep], keep
+        return arrays.take(keep), fold if keep is None else fold[keep], keep
 
 
 def block_edges(periods: int, count: int) -> Ints:

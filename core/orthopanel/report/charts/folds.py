@@ -24,13 +24,17 @@ def fold_chart(folds: Sequence[Row], axis: str) -> str:
 
     cells: dict[str, list[Box]] = {colour: [] for colour in _ROLES}
     for row, fold in enumerate(folds):
-        training = set(fold["training_folds"])
+        # A run of format 1 trains on whole folds only.
+        whole, halves = fold["training_folds"], fold.get("half_training_folds", [])
+        upper, lower = row * height + gap, (row + 1) * height - gap
         for block in range(len(folds)):
-            role = palette.MID_BLUE if block in training else palette.GRID
-            x, y = left + block * width, row * height
-            cells[palette.ORANGE if block == row else role].append(
-                (x + gap, y + gap, x + width - gap, y + height - gap)
-            )
+            role = palette.ORANGE if block == row else palette.MID_BLUE if block in whole else palette.GRID
+            start, end = left + block * width + gap, left + (block + 1) * width - gap
+            if block in halves:
+                middle = (start + end) / 2
+                far, (start, end) = ((start, middle), (middle, end))[:: 1 if block < row else -1]
+                cells[palette.MID_BLUE].append((far[0], upper, far[1], lower))
+            cells[role].append((start, upper, end, lower))
     canvas = Canvas("Fold layout")
     canvas.legend(("box", colour, name) for colour, name in _ROLES.items() if cells[colour])
     top = canvas.bottom + 4

@@ -66,6 +66,8 @@ def folds(results: Results) -> str:
 
 
 def _neighbours(results: Results) -> str:
+    if any(fold.get("half_training_folds") for fold in results.folds.to_dicts()):
+        return "the nearer half of each neighbour"
     blocks = set(range(results.summary["folds"]["count"]))
     reach = max(
         abs(block - fold)

@@ -9,6 +9,8 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from orthopanel._base.notices import Notice
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.learners import require_learner
@@ -117,7 +119,11 @@ def _audit(
         plain = config.model_copy(update={"inference": config.inference.model_copy(update={"contrasts": {}})})
         shifts = choose_shifts(bench.circle, effort.shifts, len(main.refit.groups))
         of_windows, window_notes = window_variants(plain, main.windows, bench.circle)
-        variants = [*fold_variants(plain), *of_windows]
+        in_time = main.summary["folds"]["scheme"] == "nlo"
+        variants = [
+            *fold_variants(plain, int(np.count_nonzero(panel.period_rows)) if in_time else None),
+            *of_windows,
+        ]
         jobs = [*(Job(each.config) for each in variants), *(Job(plain, shift) for shift in shifts.periods)]
         with _step("refits", progress):
             refits = _run_jobs(bench, jobs, config, effort, main.matrix_bytes, progress)

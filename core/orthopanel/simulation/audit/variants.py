@@ -19,13 +19,12 @@ class Variant:
     config: Config
 
 
-def fold_variants(config: Config) -> list[Variant]:
-    """Each count is marked as not set by the user, so that the folds stage lowers it if it must."""
+def fold_variants(config: Config, periods: int | None) -> list[Variant]:
+    """Time folds are as many as asked for, up to the `periods`. Stage 2 lowers other counts itself."""
     variants = []
     for count in FOLD_COUNTS:
-        folds = Folds.model_construct(
-            config.folds.model_fields_set - {"count"}, **{**dict(config.folds), "count": count}
-        )
+        stated = config.folds.model_fields_set - {"count"} | ({"count"} if periods else set())
+        folds = Folds.model_construct(stated, **{**dict(config.folds), "count": min(count, periods or count)})
         variants.append(Variant("folds", count, config.model_copy(update={"folds": folds})))
     return variants
 

@@ -22,6 +22,9 @@ from orthopanel.stages.s1_panel import Panel
 UnitEffects = Literal["local", "fixed", "sparse", "none"]
 UNTRAINED = "unit has no training rows in its fold"
 ALONE = "alone in its period (time effects)"
+# With up to this many folds, half of one is nearer than a whole one to the default's gap, a tenth of the
+# periods. A longer gap only starves the fits: a middle fold of five would train on two fifths of the rows.
+_MOST_FOLDS_TO_HALVE = 6
 
 
 @dataclass(frozen=True)
@@ -72,10 +75,14 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
         warnings.append(Notice("random_folds_in_time", message))
     count = _fold_count(panel, config, scheme, warnings)
     rounds, used = [], panel.period_rows > 0
+    pieces = 2 if scheme == "nlo" and unit_effects == "local" and _can_halve(panel, count) else 1
     for repeat in range(settings.repeats):
         if scheme == "nlo":
-            blocks = time_blocks(_calendar(panel), used, panel.longest_lag, count, repeat, settings.repeats)
+            blocks = time_blocks(
+                _calendar(panel), used, panel.longest_lag, pieces * count, repeat, settings.repeats
+            )
             trains = training_blocks(_calendar(panel)[used], blocks[used], panel.longest_lag)
+            trains = np.asarray(trains.reshape(count, pieces, -1).all(axis=1))
         else:
             size = panel.rows if scheme == "random" else panel.unit_count
             blocks = (np.random.default_rng([settings.seed, repeat]).permutation(size) % count).astype(
@@ -142,6 +149,11 @@ def _most_time_blocks(panel: Panel, most: int) -> int:
     return next((k for k in counts if gaps_hold(numbers, block_edges(len(numbers), k), panel.longest_lag)), 0)
 
 
+def _can_halve(panel: Panel, count: int) -> bool:
+    """Whether folds are long enough to leave out only the nearer half of each neighbour."""
+    return count <= _MOST_FOLDS_TO_HALVE and _most_time_blocks(panel, 2 * count) == 2 * count
+
+
 def _calendar(panel: Panel) -> Ints:
     assert panel.timeline is not None
     return panel.timeline.numbers
@@ -158,12 +170,12 @@ def _count_round(
             "Use coarser columns."
         )
     count = partial(_count_part, reader=panel.reader([], []), split=split, fixed=fixed, cells=cells)
-    counts = np.zeros((panel.unit_count, split.count))
+    counts = np.zeros((panel.unit_count, split.block_count))
     cell_rows = np.zeros(cells, dtype=np.int64)
     for first_unit, unit_counts, scored_cells in workspace.map("count", count, panel.partitions):
         counts[first_unit : first_unit + len(unit_counts)] = unit_counts
         cell_rows += scored_cells
-    training_rows = counts @ split.trains.T
+    training_rows, block_rows, counts = counts @ split.trains.T, counts, split.by_fold(counts.T).T
     scored = (training_rows > 0) | (counts == 0) | (not fixed)
     lone = (cell_rows == 1) & time_effects
     dropped = {UNTRAINED: int(counts[~scored].sum()), ALONE: int(lone.sum())}
@@ -180,7 +192,7 @@ def _count_round(
             split, scored=None if scored.all() else scored, lone_cells=lone if lone.any() else None
         ),
         dropped=dropped,
-        unit_block_rows=counts.astype(np.int32),
+        unit_block_rows=block_rows.astype(np.int32),
         unit_count=int(np.count_nonzero(held_out.sum(axis=1))),
         period_count=int((cell_rows * ~lone).reshape(len(panel.period_rows), -1).any(axis=1).sum()),
         time_cell_rows=cell_rows,
@@ -196,10 +208,11 @@ def _count_part(
     """The first unit, rows by unit and block, and rows by time cell among those with a trained unit."""
     arrays = reader.read(partition.part)
     unit, time_cell = arrays.unit, arrays.codes[TIME_CELL]
-    cell = (unit - unit[0]).astype(np.int64) * split.count + split.block_of(arrays, partition.first_row)
-    counts = np.bincount(cell, minlength=int(unit[-1] - unit[0] + 1) * split.count).reshape(-1, split.count)
-    untrained = ((counts @ split.trains.T) == 0) & (counts > 0)
-    if fixed and untrained.any():
+    blocks = split.block_count
+    cell = (unit - unit[0]).astype(np.int64) * blocks + split.block_of(arrays, partition.first_row)
+    counts = np.bincount(cell, minlength=int(unit[-1] - unit[0] + 1) * blocks).reshape(-1, blocks)
+    # Under fixed effects each fold is one block.
+    if fixed and (untrained := ((counts @ split.trains.T) == 0) & (counts > 0)).any():
         time_cell = time_cell[~untrained.ravel()[cell]]
     return int(unit[0]), counts.astype(float), np.bincount(time_cell, minlength=cells)
 
@@ -208,18 +221,23 @@ def _layout(panel: Panel, rounds: list[Round]) -> pl.DataFrame:
     rows = []
     for repeat, each in enumerate(rounds):
         split, block_rows = each.split, each.unit_block_rows.sum(axis=0, dtype=np.int64)
+        fold_rows, whole = split.by_fold(block_rows), split.trains_whole
+        halves = (split.by_fold(split.trains.T).T > 0) & ~whole
         for fold, trains in enumerate(split.trains):
             first = last = periods = None
             if split.scheme == "nlo" and panel.timeline:
-                inside = np.flatnonzero((split.blocks == fold) & (panel.period_rows > 0))
+                inside = np.flatnonzero(
+                    (split.blocks // split.blocks_in_a_fold == fold) & (panel.period_rows > 0)
+                )
                 first, last = panel.timeline.labels[inside[0]], panel.timeline.labels[inside[-1]]
                 periods = len(inside)
-            sizes = int(block_rows[fold]), int(block_rows[trains].sum())
-            rows.append((repeat, fold, first, last, periods, *sizes, np.flatnonzero(trains).tolist()))
+            sizes = int(fold_rows[fold]), int(block_rows[trains].sum())
+            others = (np.flatnonzero(each[fold]).tolist() for each in (whole, halves))
+            rows.append((repeat, fold, first, last, periods, *sizes, *others))
     schema = {
         **dict.fromkeys(("repeat", "fold"), pl.Int64()),
         **dict.fromkeys(("first_period", "last_period"), pl.String()),
         **dict.fromkeys(("periods", "rows", "training_rows"), pl.Int64()),
-        "training_folds": pl.List(pl.Int64),
+        **dict.fromkeys(("training_folds", "half_training_folds"), pl.List(pl.Int64)),
     }
     return pl.DataFrame(rows, schema=schema, orient="row")

@@ -55,11 +55,11 @@ def untrained_control_warnings(
 ) -> list[Notice]:
     """A control that a fold holds out but never sees vary, such as a month in a one-year panel."""
     design, layout = dictionary.design, dictionary.design.layout
-    held_out, trains = sums.columns.squares, split.trains.astype(float)
-    squares, totals = trains @ held_out, trains @ sums.columns.sums
+    held_out, trains = split.by_fold(sums.columns.squares), split.trains.astype(float)
+    squares, totals = trains @ sums.columns.squares, trains @ sums.columns.sums
     unseen = (squares - totals**2 / squares[:, :1] <= NEGLIGIBLE * squares) * held_out
     # Where unit and time effects leave nothing of a column, it needs no slope.
-    everything = Sample(sums.blocks, np.ones(split.count, dtype=bool))
+    everything = Sample(sums.blocks, np.ones(split.block_count, dtype=bool))
     unseen *= everything.gram.diagonal > NEGLIGIBLE * everything.magnitude
     listed = {frozenset(control.columns) for control in panel.roles.controls}
     offered, warnings = np.union1d(design.outcome.penalised, design.treatments[0].penalised), []

@@ -39,7 +39,8 @@ def fit_estimators(
     workspace.require_memory(
         size, "The learner's table of features", "Use fewer controls, or learner: lasso."
     )
-    block, rows = split.block_of(arrays, 0), whole.rows(problem.dictionary.design.layout)
+    block, own_fold = split.block_of(arrays, 0), split.fold_of(arrays, 0)
+    rows = whole.rows(problem.dictionary.design.layout)
 
     spells = problem.dictionary.windows.spells(arrays) if problem.dictionary.windows else None
 
@@ -65,7 +66,8 @@ def fit_estimators(
                     treatments, outcome, means, _linear_residuals(problem, linear, whole, rows, fold)
                 )
         return {
-            name: replace(each, predictions=each.predictions[block == fold]) for name, each in learnt.items()
+            name: replace(each, predictions=each.predictions[own_fold == fold])
+            for name, each in learnt.items()
         }
 
     # Caught here, once: catching warnings is not safe inside threads.
@@ -81,7 +83,7 @@ def fit_estimators(
 
     predictions = {name: np.zeros(arrays.count) for name in tasks}
     for name, fold in fits:
-        predictions[name][block == fold] = fitted[fold][name].predictions
+        predictions[name][own_fold == fold] = fitted[fold][name].predictions
     table = pl.DataFrame([pl.Series(name, values) for name, values in predictions.items()])
     parts = [
         workspace.store.put(

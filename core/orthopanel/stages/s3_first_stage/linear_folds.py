@@ -50,7 +50,7 @@ def cross_products(problem: Problem, split: Split, local: bool) -> CrossProducts
     units = 0 if problem.folds.unit_effects == "none" else panel.unit_count
     purpose = f"A first stage with {layout.size:,} columns and {units:,} unit effects"
     workspace.require_memory(dictionary.first_stage_bytes + 40.0 * dense * layout.size, purpose, remedy)
-    keep_rows = keeps_rows(layout, panel.rows, split.count)
+    keep_rows = keeps_rows(layout, panel.rows, split.block_count)
     accumulate = partial(_sum_part, dictionary, split, local, units > 0, keep_rows)
     columns: list[ColumnSums] = []
     unit_means = []
@@ -73,7 +73,7 @@ def _sum_part(
     rows, block = arrays.rows(layout), split.block_of(arrays, partition.first_row)
     unit = arrays.unit - partition.units.start if by_unit else None
     spells = dictionary.windows.spells(arrays) if local and dictionary.windows else None
-    sums, columns = sum_rows(layout, rows, arrays.weight, block, split.count, spells, unit, keep_rows)
+    sums, columns = sum_rows(layout, rows, arrays.weight, block, split.block_count, spells, unit, keep_rows)
     return CrossProducts(sums, columns, spell_means(layout, rows, Spells.of(arrays))[0] if local else None)
 
 

@@ -51,7 +51,7 @@ class Predictor:
         design, partition = self.dictionary.design, job.partition
         arrays, windows = self.dictionary.read(partition.part), self.dictionary.windows
         fold, spells = (
-            self.split.block_of(arrays, partition.first_row),
+            self.split.fold_of(arrays, partition.first_row),
             windows.spells(arrays) if windows else None,
         )
         residuals = {equation.name: arrays.numbers[equation.name].copy() for equation in design.equations}

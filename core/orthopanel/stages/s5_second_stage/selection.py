@@ -83,7 +83,10 @@ def _cross_validate(
     sums = merge_blocks(workspace.map("cross-validation", by_block, partitions), 0)
 
     def validation_loss(fold: int) -> Callable[[float], float]:
-        training, held_out = Sample(sums, split.trains[fold]), Sample(sums, np.arange(split.count) == fold)
+        training, held_out = (
+            Sample(sums, split.trains_whole[fold]),
+            Sample(sums, np.arange(split.count) == fold),
+        )
         inner = Selector(training.gram, training.weight, selector.columns, settings.standardize)
         last: LassoFit | None = None
 
@@ -100,7 +103,7 @@ def _cross_validate(
     losses = [
         validation_loss(fold)
         for fold in range(split.count)
-        if filled[fold] and filled[split.trains[fold]].any()
+        if filled[fold] and filled[split.trains_whole[fold]].any()
     ]
     return cross_validated_penalty(
         selector.largest_penalty(), len(selector.columns.penalised) > rows / 2, losses

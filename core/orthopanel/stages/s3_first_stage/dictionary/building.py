@@ -130,7 +130,7 @@ def _assemble(
     noise = np.hstack([np.ones(usable.shape), *(each.relative_noise for each in variation)])
     design = design_first_stage(settings)
     layout, units = design.layout, 0 if folds.unit_effects == "none" else panel.unit_count
-    blocks, is_local = folds.rounds[0].split.count, folds.unit_effects == "local"
+    blocks, is_local = folds.rounds[0].split.block_count, folds.unit_effects == "local"
     size = estimate_bytes(layout, panel.rows, blocks, 0 if is_local else units)
     if is_local and windows:
         # Local effects tie each time effect to the others of its window, in every block that it overlaps.

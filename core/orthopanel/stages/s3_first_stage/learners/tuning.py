@@ -103,11 +103,12 @@ class FoldFitter:
         """Each training block in turn is validated on, with its own neighbours left out as well."""
         filled = self.sums.totals[:, 0] > 0
         training = self.trains[self.fold] & filled
-        splits = [(int(block), training & self.trains[block]) for block in np.flatnonzero(training)]
+        of_block = self.trains.repeat(len(filled) // len(self.trains), axis=0)
+        splits = [(int(block), training & of_block[block]) for block in np.flatnonzero(training)]
         splits = [(block, inner) for block, inner in splits if inner.any()]
         if not splits:
             raise DataError(
-                f"first_stage.penalty: cv has no blocks left to validate on inside {len(filled)} folds. "
+                f"first_stage.penalty: cv has no blocks left to validate on inside {len(self.trains)} folds. "
                 "Raise folds.count, or use penalty: plugin."
             )
         return splits
