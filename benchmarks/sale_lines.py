@@ -1,6 +1,6 @@
 """Sale lines joined and summed to weeks, by orthopanel and by the bare Polars query.
 
-python benchmarks/sale_lines.py write|ours|polars FOLDER [LINES]
+python benchmarks/sale_lines.py write|ours|polars-streaming|polars-in-memory FOLDER [LINES]
 """
 
 import json
@@ -79,14 +79,14 @@ def ours(folder: Path) -> pl.DataFrame:
         return source.read(["store", "upc", "sold_at", "units", "price", "category"])
 
 
-def polars(folder: Path) -> pl.DataFrame:
+def polars(folder: Path, engine: str) -> pl.DataFrame:
     return (
         pl.scan_parquet(folder / "lines.parquet")
         .join(pl.scan_csv(folder / "products.csv"), on="upc", how="left")
         .filter(pl.col("quantity") > 0)
         .group_by("store", "upc", pl.col("sold_at").dt.truncate("1w"))
         .agg(pl.col("category").first(), units=pl.col("quantity").sum(), price=pl.col("unit_price").median())
-        .collect()
+        .collect(engine=engine)
     )
 
 
@@ -95,7 +95,7 @@ if __name__ == "__main__":
     if task == "write":
         print(json.dumps(write(folder, int(sys.argv[3]))))
     else:
-        panel = {"ours": ours, "polars": polars}[task](folder)
+        panel = ours(folder) if task == "ours" else polars(folder, task.removeprefix("polars-"))
         totals = [
             panel.height,
             int(panel["units"].sum()),

@@ -226,9 +226,35 @@ class Bench:
         work = "Ten times the rows, `memory_limit: 2GB`"
         yield Row(work, text, "The paper's size", shown(ours), f"{ratio:.1f}× its time", "≤ 12×, ≤ 2 GB", met)
 
+    def sale_lines(self) -> Iterator[Row]:
+        settings = json.loads(measure(script("sale_lines.py", "write", self.folder, 50_000_000)).output)
+        tasks = ("ours", "polars-streaming", "polars-in-memory")
+        ours, *engines = side_by_side([script("sale_lines.py", task, self.folder) for task in tasks], 3)
+        polars = min(engines, key=lambda cost: cost.seconds)
+        if any(cost.output != ours.output for cost in engines):
+            raise RuntimeError(f"The panels differ: {ours.output} and {polars.output}")
+        ratio = ours.seconds / polars.seconds
+        work, beside = (
+            "50 million sale lines joined and summed to weeks",
+            "The bare Polars query, on its quicker engine",
+        )
+        met = ratio <= 2 and ours.peak_mb <= 2000
+        yield Row(work, shown(ours), beside, shown(polars), f"{ratio:.1f}× its time", "≤ 2×, ≤ 2 GB", met)
+        whole = measure(self.run("lines", settings))
+        text = f"{shown(whole)}, effect {self.overall('lines'):.3f}"
+        yield Row(
+            "The whole run on those lines, `memory_limit: 2GB`",
+            text,
+            "",
+            "",
+            "",
+            "≤ 2 GB",
+            whole.peak_mb <= 2000,
+        )
+
 
 def main() -> int:
-    parts = ("orange_juice", "clime", "scale", "start_up")
+    parts = ("orange_juice", "clime", "scale", "sale_lines", "start_up")
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
