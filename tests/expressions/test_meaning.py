@@ -75,6 +75,9 @@ MEANT = {
     "ln(k) > 0": [F, T, None],
     "coalesce(sqrt(k) + 1, 0) = 0": [F, F, T],
     "ln(NULL) + nullif(1, NULL)": [None] * 3,
+    "nullif(dose, 'NaN'::double)": [0, None, 2],
+    "CAST(sales AS hugeint) * 10000000000": [9 * 10**19, 4 * 10**19, 10**10],
+    "E'\\t' || name": ["\tb", "\ta", "\tit's"],
     "greatest(dose, 1)": [1, 1, 2],
     # Text that holds numbers.
     "state IN (6, 10)": [T, T, F],
@@ -130,6 +133,7 @@ MEANT = {
     "month < 'Feb 2022'": [T, T, F],
     "digits >= '2022-01-01'": [F, T, T],
     "year(digits)": [2021, 2022, 2022],
+    "hour(CAST(stamp AS time))": [0, 0, 0],
     "hour(clock)": [8, 23, 0],
     "us < '1/10/2022'": [T, T, F],
     "us = iso AND iso = day AND day = stamp": [T] * 3,

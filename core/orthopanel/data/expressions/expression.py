@@ -57,7 +57,7 @@ class Expression:
                 )
             if result.kind == Kind.NULL:
                 result = to.real(result)
-            elif result.dtype == pl.Int128 and not any(_is_wide(to, term) for term in columns.values()):
+            elif result.dtype == pl.Int128 and not any(map(partial(_is_wide, to), self.nodes, terms)):
                 result = to.terms.convert(result, partial(narrowed, f"{self.key}: '{self.text}'"))
         return replace(self, program=to.terms.program(result), result=Column(result.dtype, result.codes))
 
@@ -92,7 +92,9 @@ def column_expression(key: str, name: str) -> Expression:
     return Expression(key, name, [Node("column", name, (), "", name)])
 
 
-def _is_wide(to: Coercion, term: Term) -> bool:
-    """Whether a column holds integers past 64 bits, so that a result may too."""
+def _is_wide(to: Coercion, node: Node, term: Term) -> bool:
+    """Whether a column or a cast gives integers past 64 bits, so that a result may hold them too."""
+    if node.kind not in ("column", "cast", "try_cast"):
+        return False
     found = to.numbers_in(term) if term.kind == Kind.TEXT else None
     return term.dtype == pl.Int128 or bool(found and (found.largest_whole or 0) >= term.bound)

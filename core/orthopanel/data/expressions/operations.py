@@ -22,7 +22,7 @@ def _as_it_is(_: Coercion, term: Term) -> Term:
 
 def _timestamp(to: Coercion, term: Term) -> Term:
     """Polars has no hour or epoch of a plain date."""
-    term = to.moment(term)
+    term = term if term.dtype == pl.Time else to.moment(term)
     return to.terms.convert(term, conversions.on_local_clock) if term.dtype == pl.Date else term
 
 
@@ -95,7 +95,7 @@ def spans_rows(function: str) -> bool:
 
 def _literal(node: Node) -> Term:
     spelling = node.name
-    if spelling.startswith("interval "):
+    if spelling.startswith("interval"):
         # A number of months has no value of its own.
         return Term(pl.Duration("us"), node.text, sql=spelling)
     if spelling[0].isdigit() or spelling[0] == ".":
@@ -190,8 +190,8 @@ def _cast(to: Coercion, node: Node, term: Term) -> Term:
     if target == pl.String:
         term = to.words(term)
     elif term.kind == Kind.TEXT and (node.kind == "cast" or term.codes):
-        if target.is_numeric():
+        if target.is_numeric() and not term.is_constant:
             term = to.moment(term) if to.is_dated(term) else to.number(term)
         elif target in (pl.Date, pl.Datetime):
-            term = to.moment(term)
+            term = term if term.dtype == pl.Time else to.moment(term)
     return to.terms.compute(node.template, [term], node.text)

@@ -144,7 +144,7 @@ class _Parser:
         if token.kind == "quoted":
             return self._add("column", token.text[1:-1].replace('""', '"'), [], "", start)
         if self.next.kind == "text":  # DATE '2020-01-01', INTERVAL '1' DAY
-            spelling = f"{word} {self._take().text}"
+            spelling = word + self._text[token.end : self.next.start] + self._take().text
             unit = self._accept(*_INTERVAL_UNITS) if word == "interval" else ""
             return self._add("literal", f"{spelling} {unit}".strip(), [], "", start)
         if self._accept("("):
