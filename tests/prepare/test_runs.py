@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 import orthopanel
+from orthopanel.apply.table_files import check_destination
 from orthopanel.config.loading import load_config
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.pipeline.checking import check_config
@@ -135,3 +136,18 @@ def test_predict_applies_the_same_joins(finished):
     assert own["estimate"][0] == pytest.approx(effect(finished, "tea")["estimate"])
     with pytest.raises(DataError, match=r"data\.join\[1\] would need 'upc'"):
         orthopanel.predict(finished, pl.DataFrame({"store": [1]}))
+
+
+def test_the_resolved_config_gives_the_same_numbers(finished, tmp_path):
+    again = orthopanel.run(finished.folder / "config.yaml", output=tmp_path, overrides=["report=false"])
+    assert_same_results(again, finished)
+
+
+def test_predict_does_not_write_over_a_joined_table(finished):
+    with pytest.raises(ConfigError, match="a table that the run joins"):
+        check_destination(
+            finished.folder.parent / "products.csv",
+            str(finished.folder.parent / "sales.parquet"),
+            finished,
+            finished.folder,
+        )

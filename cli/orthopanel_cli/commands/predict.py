@@ -41,7 +41,7 @@ def predict(
     messages.quiet = quiet
     read_options = reading_overrides(overrides, ("read",)).get("read", {})
     results = load_results(folder)
-    check_destination(output, data, folder)
+    check_destination(output, data, results, folder)
     source = open_like_run(results, data, read_options)
     prediction = predict_source(results, source)
     write_table(prediction.frame, output)

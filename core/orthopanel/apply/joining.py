@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from orthopanel.config.models import Data
-from orthopanel.data.prepare import Joined, join_key
+from orthopanel.data.prepare import Joined, Room, join_key
 from orthopanel.data.rows import Rows
 from orthopanel.data.sources import match_column, open_source
 from orthopanel.errors import DataError
@@ -23,7 +23,7 @@ def with_joins(source: Rows, data: Data, needed: Collection[str]) -> Rows:
             skipped.append(f"{join_key(place)} would need '{keys[0]}' to look in {join.path}")
         else:
             source = Joined(
-                source, open_source(join.path, join.read), join, join_key(place), data, keep_own=True
+                source, open_source(join.path, join.read), join, join_key(place), data, Room(), keep_own=True
             )
     if skipped and (missing := absent(needed)):
         raise DataError(

@@ -62,12 +62,14 @@ def open_like_run(results: Results, path: str, given: dict[str, Any]) -> Source:
     return source
 
 
-def check_destination(output: Path, data: str, run_folder: Path) -> None:
+def check_destination(output: Path, data: str, results: Results, run_folder: Path) -> None:
     if output.suffix.lower() not in (*_PARQUET_SUFFIXES, ".csv"):
         raise ConfigError(f"--output {output}: the name must end in .parquet or .csv.")
     target = output.resolve()
     if output.exists() and any(output.samefile(file) for file in source_files(data)):
         raise ConfigError(f"--output {output} is the input. Choose another name.")
+    if target in {Path(join["path"]).resolve() for join in results.config["data"].get("join", [])}:
+        raise ConfigError(f"--output {output} is a table that the run joins. Choose another name.")
     if Path(data).resolve() in target.parents:
         raise ConfigError(f"--output {output} lies inside {data}, and would be read as data. Choose another.")
     manifest = read_manifest(run_folder / MANIFEST)

@@ -70,6 +70,10 @@ class Data(Section):
     calendar: CalendarOptions = Field(default_factory=CalendarOptions)
 
     @property
+    def is_prepared(self) -> bool:
+        return bool(self.join or self.aggregate)
+
+    @property
     def paths(self) -> list[str]:
         """Every input: `path`, and then the joined tables."""
         return [self.path or "", *(join.path for join in self.join)]

@@ -23,7 +23,7 @@ def check_config(config: Config, progress: Progress | None = None) -> dict[str, 
     check_combinations(config)
     progress = progress or Progress()
     with ExitStack() as stack:
-        scratch = stack.enter_context(scratch_folder(config.data.aggregate is not None))
+        scratch = stack.enter_context(scratch_folder(config.data.is_prepared))
         source, plan, budget = open_data(config, progress, scratch)
         stages, threads = Stages(config, source, plan), Threads(thread_count(config.execution))
         workspace = stack.enter_context(scratch_workspace(budget, threads, progress))

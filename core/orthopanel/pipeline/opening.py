@@ -7,7 +7,7 @@ from typing import Any
 from orthopanel.config.learners import require_learner
 from orthopanel.config.models import Config
 from orthopanel.data.columns.plan import PanelPlan, plan_panel
-from orthopanel.data.prepare import Room, prepare_source
+from orthopanel.data.prepare import Aggregated, Room, prepare_source
 from orthopanel.data.rows import Rows
 from orthopanel.data.sources import frame_source, open_source
 from orthopanel.errors import DataError
@@ -16,6 +16,9 @@ from orthopanel.progress import Progress
 from orthopanel.runtime.machine import memory_limit
 from orthopanel.runtime.workspace import ALWAYS_ALLOWED, format_size
 from orthopanel.store.parts import SpillFile
+
+# More lines than this take seconds, before the first stage shows any progress.
+_SLOW_LINES = 5_000_000
 
 
 def open_frame(frame: Any, config: Config) -> tuple[Rows, PanelPlan]:
@@ -26,12 +29,14 @@ def open_frame(frame: Any, config: Config) -> tuple[Rows, PanelPlan]:
 def open_data(
     config: Config, progress: Progress, scratch: Path | None, rows: int | None = None
 ) -> tuple[Rows, PanelPlan, Budget]:
-    """Lines wait in `scratch` to be aggregated. That is put off if the number of `rows` is known already."""
+    """Rows wait in `scratch` to be joined or summed. Summing is put off if the `rows` it makes are known."""
     require_learner(config.first_stage)
     spill = None if scratch is None else partial(SpillFile.numbered, scratch / "lines")
     room = Room(room_for_rows(memory_limit(config.execution)), spill)
     source = prepare_source(open_source(config.data.path or "", config.data.read), config.data, room)
     plan = plan_panel(config, source)
+    if rows is None and isinstance(source, Aggregated) and source.lines.rows > _SLOW_LINES:
+        progress.announce(f"Summing {source.lines.rows:,} lines.")
     rows = source.rows if rows is None else rows
     budget = plan_budget(rows, plan, config.execution)
     limit, whole = (

@@ -12,7 +12,8 @@ __all__ = ["Account", "Aggregated", "Joined", "Room", "account_of", "join_key", 
 
 
 def prepare_source(source: Rows, data: Data, room: Room | None = None) -> Rows:
-    """The source after `data.join` and `data.aggregate`. Without `room`, lines are summed in memory."""
+    """The source after `data.join` and `data.aggregate`. Without `room`, all is done in memory."""
+    room = room or Room()
     for place, join in enumerate(data.join):
-        source = Joined(source, open_source(join.path, join.read), join, join_key(place), data)
-    return Aggregated(source, data, room or Room()) if data.aggregate else source
+        source = Joined(source, open_source(join.path, join.read), join, join_key(place), data, room)
+    return Aggregated(source, data, room) if data.aggregate else source

@@ -46,7 +46,7 @@ def aggregate_lines(
             days = days if of_batch is None else pl.concat([days, of_batch.unique()]).unique()
             yield kept
 
-    dealt = room.deal(kept_lines(), list(grouping.keys), count)
+    dealt = list(room.deal(kept_lines(), list(grouping.keys), count).values())
     partial = part_periods(days, settings) if len(days) else {}
     oddities: Counter[tuple[str, str]] = Counter()
     periods: list[pl.Series] = []
@@ -68,7 +68,7 @@ def aggregate_lines(
 
     # Filling needs all of a unit's rows together.
     if settings.fill:
-        parts = room.deal(grouped_rows(), list(grouping.unit), count)
+        parts = list(room.deal(grouped_rows(), list(grouping.unit), count).values())
     else:
         parts = [_shelved(rows, room, count > 1) for rows in grouped_rows()]
     reasons = dict((+dropped).most_common())

@@ -1,6 +1,6 @@
 """Finds each row's partner in a joined table."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -13,18 +13,19 @@ from orthopanel.data.rows import Rows
 from orthopanel.data.sources import match_column
 from orthopanel.errors import DataError
 
-_PLACE = "place"
+# Named so that no user's column collides with them.
+_KEY, _ROW, _PLACE = "__key", "__row", "__place"
 
 
 @dataclass(frozen=True)
-class JoinIndex:
-    our_keys: list[Program]
-    # The other table's keys, and each one's row.
-    table: pl.DataFrame
+class JoinKeys:
+    """Gives the rows of either table keys of one type."""
+
+    ours: list[Program]
+    theirs: list[Program]
 
     @classmethod
-    def of(cls, left: Rows, right: Rows, by: Mapping[str, str], key: str, data: Data) -> "JoinIndex":
-        """Refuses a key that the other table repeats, since its rows would be counted twice."""
+    def of(cls, left: Rows, right: Rows, by: Mapping[str, str], key: str, data: Data) -> "JoinKeys":
         ours = Scope(left, {name: name for name in by}, data.calendar)
         theirs = Scope(
             right, {name: name for name in by.values()}, CalendarOptions(order=data.calendar.order)
@@ -32,29 +33,50 @@ class JoinIndex:
         if data.time and (time := match_column(data.time, by)):
             ours.mark_time(time)
         pairs = [matching_keys(key, (ours, name), (theirs, by[name])) for name in by]
-        rows = right.read(list(dict.fromkeys(by.values())))
-        keys = _keys([pair[1] for pair in pairs], rows)
-        table = keys.with_row_index(_PLACE).drop_nulls()
-        if table.drop(_PLACE).n_unique() < table.height:
-            repeats = table.filter(table.drop(_PLACE).is_duplicated())
-            first = repeats.join(repeats.head(1), on=keys.columns, how="semi", maintain_order="left")[_PLACE]
+        return cls([pair[0] for pair in pairs], [pair[1] for pair in pairs])
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{_KEY}{place}" for place in range(len(self.ours))]
+
+    def with_ours(self, frame: pl.DataFrame) -> pl.DataFrame:
+        return frame.hstack(
+            [each.run(frame).alias(name) for each, name in zip(self.ours, self.names, strict=True)]
+        )
+
+    def with_theirs(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        """Rows are numbered too. Those without a key are left out, since they match nothing."""
+        done = 0
+        for frame in frames:
+            keys = [each.run(frame).alias(name) for each, name in zip(self.theirs, self.names, strict=True)]
+            yield frame.hstack(keys).with_row_index(_ROW, done + 1).drop_nulls(self.names)
+            done += frame.height
+
+
+@dataclass(frozen=True)
+class JoinIndex:
+    """Some or all of the other table's rows, with their keys."""
+
+    rows: pl.DataFrame
+    keys: list[str]
+
+    def refuse_repeats(self, key: str, source: str, columns: Sequence[str]) -> None:
+        """A row with two partners would be counted twice."""
+        if self.rows.select(self.keys).n_unique() < self.rows.height:
+            repeats = self.rows.filter(self.rows.select(self.keys).is_duplicated())
+            first = repeats.join(repeats.head(1), on=self.keys, how="semi", maintain_order="left")
             raise DataError(
-                f"{key}: {right.name} repeats a key: {describe_key(rows, by.values(), first[0])} is in rows "
-                f"{first[0] + 1:,} and {first[1] + 1:,} of its data, and {repeats.height:,} rows share a key "
-                "with another. Add the column that tells them apart to `by`, or remove the repeats."
+                f"{key}: {source} repeats a key: {describe_key(first, columns, 0)} is in rows "
+                f"{first[_ROW][0]:,} and {first[_ROW][1]:,} of its data. Add the column that tells them "
+                "apart to `by`, or remove the repeats."
             )
-        return cls([pair[0] for pair in pairs], table)
 
     def find(self, frame: pl.DataFrame) -> pl.Series:
-        """Each row's place in the other table, or null. A missing key matches nothing."""
-        keys = _keys(self.our_keys, frame)
-        return keys.join(self.table, on=keys.columns, how="left", maintain_order="left")[_PLACE]
+        """Each row's place among `rows`, or null."""
+        places = self.rows.select(self.keys).with_row_index(_PLACE)
+        return frame.select(self.keys).join(places, on=self.keys, how="left", maintain_order="left")[_PLACE]
 
 
 def describe_key(frame: pl.DataFrame, columns: Iterable[str], row: int) -> str:
     values = {name: as_text(frame.get_column(name).slice(row, 1))[0] for name in columns}
     return ", ".join(f"{name}={MISSING_LABEL if value is None else value}" for name, value in values.items())
-
-
-def _keys(programs: list[Program], frame: pl.DataFrame) -> pl.DataFrame:
-    return pl.DataFrame({f"key{place}": program.run(frame) for place, program in enumerate(programs)})

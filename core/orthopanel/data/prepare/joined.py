@@ -1,5 +1,6 @@
 """A source whose rows each gain the columns of at most one row of another table."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
@@ -8,12 +9,16 @@ import polars as pl
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Data
 from orthopanel.config.preparing import Join
-from orthopanel.data.prepare.join_index import JoinIndex, describe_key
+from orthopanel.data.prepare.join_index import JoinIndex, JoinKeys, describe_key
 from orthopanel.data.prepare.names import column_in
+from orthopanel.data.prepare.partitions import Room
 from orthopanel.data.rows import Rows
 from orthopanel.data.sources import match_column
 from orthopanel.data.sources.table import SCAN_ROWS
 from orthopanel.errors import ConfigError
+
+# For each row of the other table: its keys and values, their hash table, and a batch of as many of our rows.
+_BYTES_IN_A_JOIN = 400
 
 
 def join_key(place: int) -> str:
@@ -21,15 +26,15 @@ def join_key(place: int) -> str:
 
 
 class Joined:
-    """No row is added, lost or moved. The other table is held in memory: its keys, and the columns in use."""
+    """No row is added or lost. Rows keep their order, unless the other table is too large for memory."""
 
     def __init__(
-        self, left: Rows, right: Rows, join: Join, key: str, data: Data, keep_own: bool = False
+        self, left: Rows, right: Rows, join: Join, key: str, data: Data, room: Room, keep_own: bool = False
     ) -> None:
         """With `keep_own`, a column that both tables have is the source's. Otherwise it cannot be read."""
         self.left, self.right, self.key = left, right, key
         self.name, self.notes = left.name, left.notes
-        self._data = data
+        self._data, self._room = data, room
         self.by = {
             column_in(left, ours, f"{key}.by", data.derive): column_in(right, theirs, f"{key}.by")
             for ours, theirs in join.by.items()
@@ -45,7 +50,6 @@ class Joined:
             elif twin not in self.by and not keep_own:
                 self._clashes[twin] = theirs
         self.columns = [*left.columns, *self._added]
-        self._values: dict[str, pl.Series] = {}
         self._unmatched: int | None = None
         self._example = ""
         left.declare(labels=self.by)
@@ -66,9 +70,8 @@ class Joined:
             labels=[self._added[name] for name in labels if name in self._added],
             numbers=[self._added[name] for name in numbers if name in self._added],
         )
-        # A key or a column may now have another type.
-        self._values.clear()
-        vars(self).pop("_index", None)
+        # A key may now have another type.
+        vars(self).pop("_keys", None)
 
     def codes_of(self, column: str) -> dict[str, int | float] | None:
         return (
@@ -76,14 +79,18 @@ class Joined:
         )
 
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
-        (frame,) = self._all([self.left.read(self._from_left(columns))], columns)
+        if not self._needs_join(columns):
+            return self.left.read(self._from_left(columns))
+        if self._parts > 1:
+            return pl.concat(self.batches(columns, SCAN_ROWS), rechunk=False)
+        (frame,) = self._joined([self.left.read(self._from_left(columns))], columns)
         return frame
 
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
-        # Each batch hashes the other table's keys anew, which is cheap only beside as many rows.
-        size = max(rows, self.right.rows) if self._needs_join(columns) else rows
-        for frame in self._all(self.left.batches(self._from_left(columns), size), columns):
-            yield from frame.iter_slices(rows)
+        if not self._needs_join(columns):
+            return self.left.batches(self._from_left(columns), rows)
+        frames = self._joined(self.left.batches(self._from_left(columns), self._batch_rows(rows)), columns)
+        return (batch for frame in frames for batch in frame.iter_slices(rows))
 
     def head(self, rows: int, columns: Sequence[str] | None = None) -> pl.DataFrame:
         if columns is None:
@@ -91,20 +98,35 @@ class Joined:
             columns = [name for name in self.left.head(0).columns if name not in self._clashes]
             columns += [name for name in self._added if self._added[name] in theirs]
         frame = self.left.head(rows, self._from_left(columns))
-        return self._with_columns(
-            frame, self._index.find(frame) if self._needs_join(columns) else None, columns
-        )
+        if not self._needs_join(columns):
+            return frame
+        frame, names = self._keys.with_ours(frame), self._keys.names
+        theirs_read = self._their_rows(columns, whole=bool(rows))
+        index = self._index(pl.concat(each.join(frame, on=names, how="semi") for each in theirs_read))
+        return self._with_columns(frame, index, index.find(frame), columns)
 
     def unmatched(self) -> tuple[int, str]:
         """How many rows found no partner, and the key of one."""
         if self._unmatched is None:
-            for _ in self._matched(self.left.batches(list(self.by), max(SCAN_ROWS, self.right.rows))):
+            for _ in self._joined(self.left.batches(list(self.by), self._batch_rows(SCAN_ROWS)), []):
                 pass
         return self._unmatched or 0, self._example
 
     @cached_property
-    def _index(self) -> JoinIndex:
-        return JoinIndex.of(self.left, self.right, self.by, self.key, self._data)
+    def _keys(self) -> JoinKeys:
+        return JoinKeys.of(self.left, self.right, self.by, self.key, self._data)
+
+    @cached_property
+    def _parts(self) -> int:
+        """More than one where both tables are dealt by key. A cross-section's rows must keep their places."""
+        most = self._room.memory / _BYTES_IN_A_JOIN
+        if self.right.rows <= most or self._room.spill is None or self._data.time is None:
+            return 1
+        return math.ceil((self.left.rows + self.right.rows) / most)
+
+    def _batch_rows(self, rows: int) -> int:
+        """Each batch hashes the other table's keys anew, which is cheap only beside as many rows."""
+        return rows if self._parts > 1 else max(rows, self.right.rows)
 
     def _needs_join(self, columns: Sequence[str]) -> bool:
         return any(name in self._added for name in columns)
@@ -119,38 +141,67 @@ class Joined:
         own = [name for name in columns if name not in self._added]
         return list(dict.fromkeys([*own, *self.by] if self._needs_join(columns) else own))
 
-    def _all(self, frames: Iterable[pl.DataFrame], columns: Sequence[str]) -> Iterator[pl.DataFrame]:
-        pairs = self._matched(frames) if self._needs_join(columns) else ((frame, None) for frame in frames)
-        return (self._with_columns(frame, partners, columns) for frame, partners in pairs)
-
-    def _matched(self, frames: Iterable[pl.DataFrame]) -> Iterator[tuple[pl.DataFrame, pl.Series]]:
-        """Every row of the source with its partner's place. Those without one are counted on the way."""
-        unmatched, self._example = 0, ""
-        for frame in frames:
-            partners = self._index.find(frame)
-            unmatched += partners.null_count()
-            if unmatched and not self._example:
-                self._example = describe_key(frame, self.by, partners.is_null().arg_max() or 0)
-            yield frame, partners
-        self._unmatched = unmatched
-
-    def _with_columns(
-        self, frame: pl.DataFrame, partners: pl.Series | None, columns: Sequence[str]
-    ) -> pl.DataFrame:
-        def column(name: str) -> pl.Series:
-            if partners is None or name not in self._added:
-                return frame.get_column(name)
-            if name not in self._values:
-                self._values[name] = self.right.read([self._added[name]]).to_series().rechunk()
-                self._note_reading()
-            return self._values[name].gather(partners)
-
-        return pl.DataFrame({name: column(name) for name in columns})
-
-    def _note_reading(self) -> None:
+    def _their_rows(self, columns: Sequence[str], whole: bool = True) -> Iterator[pl.DataFrame]:
+        theirs = list(
+            dict.fromkeys(
+                [*self.by.values(), *(self._added[name] for name in columns if name in self._added)]
+            )
+        )
+        if whole and self._parts > 1:
+            yield from self._keys.with_theirs(self.right.batches(theirs, SCAN_ROWS))
+        else:
+            yield from self._keys.with_theirs(
+                [self.right.read(theirs) if whole else self.right.head(0, theirs)]
+            )
         for note in self.right.notes:
             if (own := Notice(note.code, f"{self.key}: {note.message}")) not in self.notes:
                 self.notes.append(own)
+
+    def _index(self, rows: pl.DataFrame) -> JoinIndex:
+        index = JoinIndex(rows.rechunk(), self._keys.names)
+        index.refuse_repeats(self.key, self.right.name, list(self.by.values()))
+        return index
+
+    def _pairs(
+        self, frames: Iterable[pl.DataFrame], columns: Sequence[str]
+    ) -> Iterator[tuple[pl.DataFrame, JoinIndex]]:
+        """Our rows, a piece at a time, each with all of the other table's rows that it could match."""
+        ours, theirs = map(self._keys.with_ours, frames), self._their_rows(columns)
+        if self._parts == 1:
+            index = self._index(pl.concat(theirs))
+            yield from ((frame, index) for frame in ours)
+            return
+        our_parts, their_parts = (
+            self._room.deal(each, self._keys.names, self._parts) for each in (ours, theirs)
+        )
+        (no_rows,) = self._their_rows(columns, whole=False)
+        for number in range(self._parts):
+            index = self._index(their_parts[number].load() if number in their_parts else no_rows)
+            if number in our_parts:
+                yield our_parts[number].load(), index
+
+    def _joined(self, frames: Iterable[pl.DataFrame], columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """`frames` are all of the source's rows. Those without a partner are counted on the way."""
+        unmatched, example = 0, ""
+        for frame, index in self._pairs(frames, columns):
+            partners = index.find(frame)
+            unmatched += partners.null_count()
+            if unmatched and not example:
+                example = describe_key(frame, self.by, partners.is_null().arg_max() or 0)
+            yield self._with_columns(frame, index, partners, columns)
+        self._unmatched, self._example = unmatched, example
+
+    def _with_columns(
+        self, frame: pl.DataFrame, index: JoinIndex, partners: pl.Series, columns: Sequence[str]
+    ) -> pl.DataFrame:
+        return pl.DataFrame(
+            {
+                name: index.rows.get_column(self._added[name]).gather(partners)
+                if name in self._added
+                else frame.get_column(name)
+                for name in columns
+            }
+        )
 
 
 def _same_name(name: str, columns: list[str]) -> str | None:

@@ -40,17 +40,17 @@ class Room:
     def shelf(self, on_disk: bool) -> Spill:
         return self.spill(next(self._numbers)) if on_disk and self.spill else _Held()
 
-    def deal(self, frames: Iterable[pl.DataFrame], keys: Sequence[str], parts: int) -> list[Spill]:
-        """Rows with equal keys share a part, and keep their order. No part is empty."""
+    def deal(self, frames: Iterable[pl.DataFrame], keys: Sequence[str], parts: int) -> dict[int, Spill]:
+        """Rows with equal keys share a part, and keep their order. Empty parts are absent."""
         shelves: dict[int, Spill] = {}
         for frame in frames:
             pieces = {(0,): frame}
             if parts > 1 and keys:
-                part = (frame.select(keys).hash_rows() % parts).cast(pl.UInt32).alias("part")
-                pieces = frame.with_columns(part).partition_by("part", as_dict=True, include_key=False)
+                part = (frame.select(keys).hash_rows() % parts).cast(pl.UInt32).alias("__part")
+                pieces = frame.with_columns(part).partition_by("__part", as_dict=True, include_key=False)
             for (number,), piece in pieces.items():
                 if piece.height:
                     if number not in shelves:
                         shelves[number] = self.shelf(on_disk=parts > 1)
                     shelves[number].append(piece)
-        return [shelves[number] for number in sorted(shelves)]
+        return dict(sorted(shelves.items()))

@@ -84,7 +84,7 @@ class _MainFit:
 def audit_file(config: Config, effort: Effort, progress: Progress) -> Record:
     """Audits the data that the config names. The output folder is not touched."""
     _check(config, effort)
-    with scratch_folder(config.data.aggregate is not None) as scratch:
+    with scratch_folder(config.data.is_prepared) as scratch:
         return _audit(config, *open_data(config, progress, scratch), effort, progress)
 
 
