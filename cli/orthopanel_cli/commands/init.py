@@ -15,7 +15,10 @@ from orthopanel_cli.streams import print_lines, printable
 
 def init(
     context: typer.Context,
-    data: Annotated[str | None, typer.Argument(metavar="DATA", help="A file, a folder or a glob.")] = None,
+    data: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="DATA...", help="A file, a folder or a glob. Several are joined."),
+    ] = None,
     unit: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="Identifies a unit. Repeat it for several.")
     ] = None,
@@ -30,6 +33,12 @@ def init(
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="A key of data.read or data.calendar."),
     ] = None,
+    reshape: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Copy a wide sheet to FILE, a row for each period.", readable=False
+        ),
+    ] = None,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Ask nothing, even on a terminal.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
     example: Annotated[bool, typer.Option("--example", help="Copy the teaching sample instead.")] = False,
@@ -40,6 +49,7 @@ def init(
     Examples:
       orthopanel init --example
       orthopanel init sales.csv
+      orthopanel init sales.csv products.csv stores.csv
       orthopanel init sales.csv --unit store --unit product --time week
       orthopanel init survey.dta --outcome wealth --treatment eligible
     """
@@ -48,11 +58,18 @@ def init(
     flags = {"unit": unit, "time": time, "outcome": outcome, "treatment": treatment}
     given = {role: [v] if isinstance(v, str) else v for role, v in flags.items() if v is not None}
     if example:
-        if data is not None or given or overrides or cross_section:
+        if data or given or overrides or cross_section or reshape:
             raise ConfigError("--example brings its own data and model. It takes only --output and --force.")
         _copy_example(output, force)
-    elif data is None:
+    elif not data:
         raise ConfigError("Name a data file, or start from the teaching sample: orthopanel init --example")
+    elif reshape:
+        if len(data) > 1 or given or cross_section:
+            raise ConfigError(
+                "--reshape copies one sheet, and proposes nothing. It takes only --set and --force."
+            )
+        _reshape(data[0], reshape, reading_overrides(overrides, ("read",)), force)
+        return
     elif cross_section and time is not None:
         raise ConfigError("--cross-section means that there is no --time. Give one of them.")
     else:
@@ -75,8 +92,22 @@ def _copy_example(output: Path, force: bool) -> None:
     )
 
 
+def _reshape(data: str, output: Path, reading: dict[str, Any], force: bool) -> None:
+    from orthopanel._base.notices import name_some
+    from orthopanel.starter.drafting import write_long
+    from orthopanel_cli.display.paths import typed_path
+
+    rows, columns = write_long(data, output, reading, force)
+    lines = [
+        f"Wrote {output}: {rows:,} rows of {name_some(columns, 12)}.",
+        "Next, with any other table that holds prices or products:",
+        f"  orthopanel init {typed_path(output)}",
+    ]
+    print_lines([printable(line) for line in lines])
+
+
 def _propose(
-    data: str,
+    data: list[str],
     output: Path,
     given: dict[str, list[str]],
     reading: dict[str, Any],
@@ -91,7 +122,7 @@ def _propose(
     from orthopanel_cli.display.proposed import ask_for_columns, proposal_lines
 
     draft = draft_config(data, output, given, reading, force, ask_for_columns if may_ask else None)
-    print_lines([*proposal_lines(draft.proposal), ""])
+    print_lines([*proposal_lines(draft.tables, draft.proposal), ""])
     with working_on("check", messages) as progress:
         report = write_checked(draft, output, progress)
     print_lines([*facts(panel_facts(report)), ""])

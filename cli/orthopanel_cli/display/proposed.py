@@ -10,20 +10,47 @@ from orthopanel.errors import ConfigError, did_you_mean
 from orthopanel.report.exports import visible
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.questions import Finding
+from orthopanel.starter.tables import Tables
 from orthopanel_cli.display.grid import facts
 
 _NONE = "none"
 _OPTIONAL_ROLES = ("unit", "time")
 
 
-def proposal_lines(proposal: Proposal) -> list[str]:
-    order = ("unit", "time", "outcome", "treatment", "lags", "heterogeneity", "controls")
-    return facts(
-        [
-            (role, f"{', '.join(proposal.columns(role)) or _NONE}: {proposal.roles[role].reason}")
-            for role in order
-        ]
+def proposal_lines(tables: Tables, proposal: Proposal) -> list[str]:
+    pairs = (
+        [("table", f"{tables.main.path}: the others are looked up from its rows")] if tables.lookups else []
     )
+    for lookup in tables.lookups:
+        keys = (ours if ours == theirs else f"{ours} = {theirs}" for ours, theirs in lookup.by.items())
+        pairs.append(("join", f"{lookup.file.path} by {', '.join(keys)}: {lookup.reason}"))
+    pairs += _roles(proposal, "unit", "time", "outcome", "treatment")
+    if summing := proposal.summing:
+        reasons = "; ".join(filter(None, (summing.evidence, summing.grain.reason)))
+        pairs.append(("aggregate", f"by {summing.grain.period or proposal.columns('time')[0]}: {reasons}"))
+        pairs += (
+            [("", f"where {summing.settings['where']}: {summing.left_out}")] if summing.conditions else []
+        )
+        for name, (expression, why) in summing.columns.items():
+            pairs.append(("", f"{name} = {expression}" + (f": {why}" if why else "")))
+    pairs += _roles(proposal, "lags")
+    if proposal.one_window:
+        pairs.append(("window", f"all: {proposal.one_window}"))
+    if switch := proposal.time_effects:
+        pairs.append(("time effects", f"{'yes' if switch.is_on else _NONE}: {switch.reason}"))
+    pairs += _roles(proposal, "hierarchy", "heterogeneity", "controls", "cost")
+    pairs += [("labels", f"{names}: it names each {codes}") for codes, names in proposal.labels.items()]
+    if proposal.is_sampled:
+        pairs.append(("sample", "the figures above are from a sample, and those below from every row"))
+    return facts(pairs)
+
+
+def _roles(proposal: Proposal, *roles: str) -> list[tuple[str, str]]:
+    return [
+        (role, f"{', '.join(proposal.columns(role)) or _NONE}: {proposal.roles[role].reason}")
+        for role in roles
+        if role in proposal.roles
+    ]
 
 
 def ask_for_columns(role: str, finding: Finding, columns: list[str]) -> list[str]:

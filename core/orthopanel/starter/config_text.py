@@ -8,19 +8,37 @@ from orthopanel.config.loading import dump_yaml
 from orthopanel.report.exports import visible
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.quoting import yaml_list, yaml_names, yaml_text
+from orthopanel.starter.summing import Summing
+from orthopanel.starter.tables import Lookup, Tables
 
 _COMMENT_COLUMN = 36
 _MOST_CANDIDATES = 40
+_MEANINGS = {
+    "heterogeneity": "Columns that the effect may depend on. Text gives one effect for each group.",
+    "hierarchy": "A tree of groups, from the top down. Each group at each level gets an effect.",
+    "controls": "Whatever moves both the treatment and the outcome, and is a result of neither.",
+}
 
 
-def config_text(proposal: Proposal, data_path: str, config_name: str, reading: dict[str, Any]) -> str:
-    """`reading` holds any `read` and `calendar` sections of `data`."""
+def config_text(
+    proposal: Proposal, tables: Tables, paths: dict[str, str], config_name: str, calendar: dict[str, Any]
+) -> str:
+    """`paths` holds each file's path as seen from the config."""
     lines = [
         "# Proposed by orthopanel init. Review it, then:",
         visible(f"#   orthopanel check {shlex.quote(config_name)}"),
         visible(f"#   orthopanel run {shlex.quote(config_name)}"),
         "",
-        *_data(proposal, data_path, reading),
+        "data:",
+        _line(f"  path: {yaml_text(paths[tables.main.path])}", "relative to this file"),
+        *_joins(tables.lookups, paths),
+        *_panel(proposal),
+        *_section("  ", "read", tables.main.read),
+        *_section(
+            "  ",
+            "calendar",
+            ({"format": proposal.calendar_format} if proposal.calendar_format else {}) | calendar,
+        ),
         "",
         *_model(proposal),
         "",
@@ -29,23 +47,69 @@ def config_text(proposal: Proposal, data_path: str, config_name: str, reading: d
     return "\n".join(lines) + "\n"
 
 
-def _data(proposal: Proposal, data_path: str, reading: dict[str, Any]) -> list[str]:
-    lines = ["data:", _line(f"  path: {yaml_text(data_path)}", "relative to this file")]
+def _joins(lookups: list[Lookup], paths: dict[str, str]) -> list[str]:
+    lines = [_line("  join:", "each row looks up one row of each table")] if lookups else []
+    for lookup in lookups:
+        lines.append(f"    - path: {yaml_text(paths[lookup.file.path])}")
+        is_alike = all(ours == theirs for ours, theirs in lookup.by.items())
+        by = yaml_names(list(lookup.by)) if is_alike else _mapping(lookup.by)
+        lines.append(_line(f"      by: {by}", lookup.reason))
+        if "columns" in lookup.settings:
+            lines.append(
+                _line(f"      columns: {_mapping(lookup.columns)}", "a name that is taken gets a prefix")
+            )
+        lines += _section("      ", "read", lookup.file.read)
+    return lines
+
+
+def _panel(proposal: Proposal) -> list[str]:
+    lines = []
     for role in ("unit", "time"):
         names = proposal.columns(role)
         lines.append(
             _line(f"  {role}: {yaml_names(names)}" if names else f"  # {role}:", _why(proposal, role))
         )
+    if proposal.summing:
+        lines += _aggregate(proposal.summing)
     if proposal.derive:
-        lines.append(_line("  derive:", "Polars SQL, one row at a time"))
+        lines.append(_line("  derive:", "SQL, one row at a time"))
         lines += [f"    {yaml_text(name)}: {yaml_text(text)}" for name, text in proposal.derive.items()]
     if lagged := proposal.columns("lags"):
         lines.append(_line("  lags:", "they become controls; 2 means lags 1 and 2"))
         lines += [f"    {yaml_text(name)}: 1" for name in lagged]
-    if proposal.calendar_format:
-        reading = {**reading, "calendar": {"format": proposal.calendar_format, **reading.get("calendar", {})}}
-    if reading:
-        lines += [f"  {line}" for line in dump_yaml(reading).splitlines()]
+    elif proposal.columns("time"):
+        lines.append(
+            _line(
+                f"  # lags: {_mapping(dict.fromkeys(proposal.modelled.values(), 1))}", _why(proposal, "lags")
+            )
+        )
+    if proposal.labels:
+        lines.append(
+            _line(f"  labels: {_mapping(proposal.labels)}", "shown where effects are given by the code")
+        )
+    if proposal.categorical:
+        lines.append(_line(f"  categorical: {yaml_list(proposal.categorical)}", "its numbers name groups"))
+    return lines
+
+
+def _aggregate(summing: Summing) -> list[str]:
+    settings, lines = summing.settings, [_line("  aggregate:", summing.evidence)]
+    if "week_starts" in settings:
+        lines.append(_line("    period: week", "or day, month, quarter, year"))
+        lines.append(_line(f"    week_starts: {settings['week_starts']}", summing.grain.reason))
+    elif "period" in settings:
+        lines.append(_line(f"    period: {settings['period']}", summing.grain.reason))
+    if "where" in settings:
+        lines.append(_line(f"    where: {yaml_text(settings['where'])}", summing.left_out))
+    lines.append("    columns:")
+    lines += [
+        _line(f"      {yaml_text(name)}: {yaml_text(text)}", why)
+        for name, (text, why) in summing.columns.items()
+    ]
+    if "fill" in settings:
+        lines.append(
+            _line(f"    fill: {_mapping(settings['fill'])}", "so that periods without a sale are counted")
+        )
     return lines
 
 
@@ -53,22 +117,32 @@ def _model(proposal: Proposal) -> list[str]:
     lines = ["model:"]
     for role, name in proposal.modelled.items():
         lines.append(_line(f"  {role}: {yaml_text(name)}", _why(proposal, role)))
-    if all(name in proposal.derive for name in proposal.modelled.values()):
+    if proposal.is_elasticity:
         lines.append("  # Log on log, so each effect is an elasticity.")
     if proposal.has_one_period:
         lines.append(_line("  unit_effects: none", "in one period, they would fit every row exactly"))
-    for role, meaning in (
-        ("heterogeneity", "Columns that the effect may depend on. Text gives one effect for each group."),
-        ("controls", "Whatever moves both the treatment and the outcome, and is a result of neither."),
-    ):
-        finding = proposal.roles[role]
-        lines += ["", f"  # {meaning}", f"  {role}: {yaml_list(proposal.columns(role))}"]
-        if candidates := finding.candidates[:_MOST_CANDIDATES]:
-            more = len(finding.candidates) - len(candidates)
-            text = f"Other candidates: {yaml_list(candidates)}" + (f" and {more:,} more" if more else "")
-            lines += textwrap.wrap(
-                visible(text), 100, initial_indent="  # ", subsequent_indent="  #   ", break_long_words=False
+    if proposal.one_window:
+        lines.append(_line("  window: all", proposal.one_window))
+    if switch := proposal.time_effects:
+        lines += [
+            "",
+            "  # An effect for each period removes seasons, holidays and trends that all units share.",
+        ]
+        lines.append(_line(f"  time_effects: {str(switch.is_on).lower()}", switch.reason))
+    for role in (role for role in _MEANINGS if role in proposal.roles):
+        lines += ["", f"  # {_MEANINGS[role]}", f"  {role}: {yaml_list(proposal.columns(role))}"]
+        candidates = proposal.roles[role].candidates
+        if shown := candidates[:_MOST_CANDIDATES]:
+            more = len(candidates) - len(shown)
+            lines += _comment(
+                f"Other candidates: {yaml_list(shown)}" + (f" and {more:,} more" if more else "")
             )
+        if role != "controls" and proposal.deeper:
+            lines += _comment(
+                f"For finer but noisier groups, use instead: hierarchy: {yaml_list(proposal.deeper)}"
+            )
+    if "cost" in proposal.roles:
+        lines += _comment(f"{yaml_names(proposal.columns('cost'))} is {_why(proposal, 'cost')}.")
     return lines
 
 
@@ -76,5 +150,23 @@ def _why(proposal: Proposal, role: str) -> str:
     return proposal.roles[role].reason
 
 
+def _section(indent: str, key: str, settings: dict[str, Any]) -> list[str]:
+    return [indent + line for line in dump_yaml({key: settings}).splitlines()] if settings else []
+
+
+def _mapping(pairs: dict[str, Any]) -> str:
+    items = (
+        f"{yaml_text(key)}: {yaml_text(each) if isinstance(each, str) else each}"
+        for key, each in pairs.items()
+    )
+    return "{" + ", ".join(items) + "}"
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(
+        visible(text), 100, initial_indent="  # ", subsequent_indent="  #   ", break_long_words=False
+    )
+
+
 def _line(setting: str, comment: str) -> str:
-    return f"{setting.ljust(_COMMENT_COLUMN - 2)}  # {visible(comment)}"
+    return f"{setting.ljust(_COMMENT_COLUMN - 2)}  # {visible(comment)}" if comment else setting

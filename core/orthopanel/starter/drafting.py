@@ -1,67 +1,128 @@
-"""Proposes a config for a file, checks it against every row, and only then writes it."""
+"""Proposes a config for some files, checks it against every row, and only then writes it."""
 
 import os
+import shlex
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from orthopanel.apply.table_files import write_table
 from orthopanel.config.loading import parse_config
+from orthopanel.config.models import Data
 from orthopanel.config.yaml_parsing import parse_yaml
-from orthopanel.data.sources import open_source, source_files
-from orthopanel.errors import ConfigError, OrthopanelError, OutputError
+from orthopanel.data.sources import source_files
+from orthopanel.errors import ConfigError, DataError, OrthopanelError, OutputError
 from orthopanel.pipeline.checking import check_config
 from orthopanel.progress import Progress
 from orthopanel.starter.config_text import config_text
-from orthopanel.starter.proposal import Proposal, propose
+from orthopanel.starter.modelling import propose_model
+from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.questions import Ask
+from orthopanel.starter.roles import Roles
+from orthopanel.starter.tables import File, Tables, arrange_tables, open_files
+from orthopanel.starter.wide import find_wide, to_long
 from orthopanel.store.writing import write_text, writing
 
 
 @dataclass(frozen=True)
 class Draft:
+    tables: Tables
     proposal: Proposal
     text: str
-    data: str
 
 
 def draft_config(
-    data: str,
+    paths: Sequence[str],
     output: Path,
     given: dict[str, list[str]],
     reading: dict[str, Any],
     force: bool,
     ask: Ask | None,
 ) -> Draft:
-    """`reading` holds any `read` and `calendar` sections of `data`."""
-    if Path(data).resolve() in (Path.cwd(), *Path.cwd().parents):
-        raise ConfigError(
-            f"The folder {data} would also hold the results, which would then be read as data. "
-            "Name the files with a glob in quotes, such as '*.csv'."
-        )
-    with writing(output):
-        if output.exists() and any(output.samefile(file) for file in source_files(data)):
-            raise ConfigError(f"--output {output} is the data. It names the config to write.")
-        if output.is_dir():
-            raise OutputError(f"--output {output} is a folder. It names the config file to write.")
-        if output.exists() and not force:
-            raise OutputError(f"{output} exists. Add --force to replace it, or choose another --output.")
-    options = parse_config({"data": reading, "model": {"outcome": "y", "treatment": "d"}}).data
-    proposal = propose(open_source(data, options.read), given, options.calendar, ask)
-    return Draft(proposal, config_text(proposal, _seen_from(output, data), output.name, reading), data)
+    """`given` holds the roles that flags settled, and `reading` any `data.read` and `data.calendar`."""
+    _check_destination(paths, output, force, "--output", "config")
+    options = _options(reading)
+    files = open_files(paths, options)
+    if "time" not in given and not {"outcome", "treatment"} <= given.keys():
+        _refuse_wide_sheets(files)
+    tables = arrange_tables(files, next(iter(given.get("outcome", [])), None), options)
+    with _without_a_config(DataError):
+        roles = Roles(tables.joined(options), tables.traits, given, options.calendar, ask)
+        roles.settle()
+        proposal = propose_model(roles)
+    seen = {file.path: _seen_from(output, file.path) for file in files}
+    return Draft(
+        tables, proposal, config_text(proposal, tables, seen, output.name, reading.get("calendar", {}))
+    )
 
 
 def write_checked(draft: Draft, output: Path, progress: Progress) -> dict[str, Any]:
     """Returns what `check` would report."""
     settings = parse_yaml(draft.text, str(output))
-    settings["data"]["path"] = draft.data
-    try:
+    settings["data"]["path"] = draft.tables.main.path
+    for join, lookup in zip(settings["data"].get("join", []), draft.tables.lookups, strict=True):
+        join["path"] = lookup.file.path
+    with _without_a_config(OrthopanelError):
         report = check_config(parse_config(settings), progress)
-    except OrthopanelError as error:
+    write_text(output, draft.text)
+    return report
+
+
+def write_long(path: str, output: Path, reading: dict[str, Any], force: bool) -> tuple[int, list[str]]:
+    """Copies a wide sheet with one row for each period. Returns the copy's rows and columns."""
+    if output.suffix.lower() not in (".parquet", ".csv"):
+        raise ConfigError(f"--reshape {output}: the name must end in .parquet or .csv.")
+    _check_destination([path], output, force, "--reshape", "copy")
+    wide = find_wide(*open_files([path], _options(reading)))
+    if wide is None:
+        raise ConfigError(
+            f"--reshape: {path} does not have its periods across the columns. Leave out the flag."
+        )
+    long = to_long(wide)
+    write_table(long, output)
+    return long.height, long.columns
+
+
+def _options(reading: dict[str, Any]) -> Data:
+    return parse_config({"data": reading, "model": {"outcome": "y", "treatment": "d"}}).data
+
+
+def _check_destination(paths: Sequence[str], output: Path, force: bool, flag: str, thing: str) -> None:
+    for path in paths:
+        if Path(path).resolve() in (Path.cwd(), *Path.cwd().parents):
+            raise ConfigError(
+                f"The folder {path} would also hold the results, which would then be read as data. "
+                "Name the files with a glob in quotes, such as '*.csv'."
+            )
+    with writing(output):
+        if output.exists() and any(output.samefile(file) for path in paths for file in source_files(path)):
+            raise ConfigError(f"{flag} {output} is the data. It names the {thing} to write.")
+        if output.is_dir():
+            raise OutputError(f"{flag} {output} is a folder. It names the {thing} file to write.")
+        if output.exists() and not force:
+            raise OutputError(f"{output} exists. Add --force to replace it, or choose another {flag}.")
+
+
+def _refuse_wide_sheets(files: Sequence[File]) -> None:
+    for wide in filter(None, map(find_wide, files)):
+        path, read = wide.file.path, wide.file.read
+        stem = "_".join(
+            [Path(path).stem.replace("*", ""), *([read["sheet"]] if "sheet" in read else []), "long"]
+        )
+        flags = [part for key, value in read.items() for part in ("--set", f"data.read.{key}={value}")]
+        raise wide.refusal(shlex.join(["orthopanel", "init", path, *flags, "--reshape", f"{stem}.parquet"]))
+
+
+@contextmanager
+def _without_a_config(kind: type[OrthopanelError]) -> Iterator[None]:
+    try:
+        yield
+    except kind as error:
         raise type(error)(
             f"{error}\nNo config was written. Name the roles with flags, or use --set for a key named above."
         ) from None
-    write_text(output, draft.text)
-    return report
 
 
 def _seen_from(config: Path, data: str) -> str:

@@ -13,8 +13,10 @@ from orthopanel.starter.times import Time, share_of_calendar_filled
 _MOST_CANDIDATES = 10
 _MOST_UNIT_COLUMNS = 4
 # Any two measurements can identify rows by chance, but then they do not recur period after period.
-_LEAST_FILLED_GRID = 0.6
+LEAST_FILLED_GRID = 0.6
 _LEAST_ROWS_PER_UNIT = 1.5
+# A repeat among this many rows rules out most candidates at little cost.
+_TRIAL_ROWS = 20_000
 
 
 def find_time(
@@ -30,7 +32,7 @@ def find_time(
             return Finding([time.column.name], time.reason, names)
     finest = times[0].column
     is_series = len(finest.levels) == len(finest.values) and not unit
-    if is_series and share_of_calendar_filled(finest.levels, calendar) < 0.5:
+    if is_series and share_of_calendar_filled(finest.levels, times[0].options(calendar)) < 0.5:
         return Finding(None, f"{finest.name} is too unevenly spaced to count periods", names)
     return Finding([finest.name], times[0].reason, names)
 
@@ -44,7 +46,7 @@ def find_unit(time: Column, others: Sequence[Column]) -> Finding:
         verb = "they identify" if len(unit) > 1 else "it identifies"
         return Finding([column.name for column in unit], f"with {time.name}, {verb} each row", candidates)
     reason = f"no columns that recur over {time.name} identify the rows"
-    if labels := [c for c in _candidates(others) if _is_label(c) and rows >= 2 * len(c.levels)]:
+    if labels := [c for c in _candidates(others) if c.is_label and rows >= 2 * len(c.levels)]:
         repeats = rows - distinct_rows([*labels, time])
         if 0 < repeats < rows / 10:
             listed = ", ".join(column.name for column in labels)
@@ -54,11 +56,11 @@ def find_unit(time: Column, others: Sequence[Column]) -> Finding:
 
 def _without_time(others: Sequence[Column], unit: Sequence[Column]) -> Finding:
     """A counter that fills a grid with the units may be time under a name that says nothing."""
-    counters = [column for column in others if column.is_whole and column.varies and not _is_label(column)]
-    labels = [column for column in others if _is_label(column)]
+    counters = [column for column in others if column.is_whole and column.varies and not column.is_label]
+    labels = [column for column in others if column.is_label]
     for counter in counters[:_MOST_CANDIDATES]:
         found = list(unit) or _unit_for(counter, labels)
-        if found and _is_panel(found, counter) and _filled(found, counter) >= _LEAST_FILLED_GRID:
+        if found and _is_panel(found, counter) and filled_share(found, counter) >= LEAST_FILLED_GRID:
             listed = ", ".join(column.name for column in found)
             reason = f"no name suggests time, but {counter.name} numbers the rows of each {listed}"
             return Finding(None, reason, [counter.name])
@@ -71,14 +73,17 @@ def _unit_for(time: Column, others: Sequence[Column]) -> list[Column]:
     if periods == rows:
         return []
     candidates = _candidates(others)
-    for pool in ([column for column in candidates if _is_label(column)], candidates):
+    first = time.values.arg_sort(nulls_last=True).head(_TRIAL_ROWS)
+    trial = {column: Column(column.name, column.values.gather(first)) for column in (*candidates, time)}
+    for pool in ([column for column in candidates if column.is_label], candidates):
         for size in range(1, _MOST_UNIT_COLUMNS + 1):
             fitting = [
                 unit
                 for unit in map(list, combinations(pool, size))
                 if prod(len(column.levels) + 1 for column in unit) * (periods + 1) >= rows
+                and _has_no_repeats([trial[column] for column in (*unit, time)])
                 and _is_panel(unit, time)
-                and (all(map(_is_label, unit)) or _filled(unit, time) >= _LEAST_FILLED_GRID)
+                and (all(column.is_label for column in unit) or filled_share(unit, time) >= LEAST_FILLED_GRID)
             ]
             if fitting:
                 return min(fitting, key=distinct_rows)
@@ -93,12 +98,15 @@ def _candidates(columns: Sequence[Column]) -> list[Column]:
         and (column.is_text or column.is_whole)
         and len(column.values) >= _LEAST_ROWS_PER_UNIT * len(column.levels)
     ]
-    usable.sort(key=lambda column: (not column.is_called(named.IDENTIFIER), not column.is_text))
+    usable.sort(
+        key=lambda c: (not c.is_called(named.IDENTIFIER), c.is_called(named.DESCRIPTION), not c.is_text)
+    )
     return usable[:_MOST_CANDIDATES]
 
 
-def _is_label(column: Column) -> bool:
-    return column.is_text or (column.is_whole and column.is_called(named.IDENTIFIER))
+def _has_no_repeats(columns: list[Column]) -> bool:
+    keys = with_keys(columns)
+    return distinct_rows(keys) == len(keys[0].values)
 
 
 def _is_panel(unit: list[Column], time: Column) -> bool:
@@ -111,5 +119,6 @@ def _is_panel(unit: list[Column], time: Column) -> bool:
     )
 
 
-def _filled(unit: list[Column], time: Column) -> float:
-    return len(time.values) / (distinct_rows(unit) * len(time.levels))
+def filled_share(unit: list[Column], time: Column) -> float:
+    """Of all pairs of a unit and a period, the share that has a row."""
+    return distinct_rows([*unit, time]) / (distinct_rows(unit) * len(time.levels))

@@ -1,57 +1,109 @@
-"""Proposes the outcome and the treatment, and whether to take their logarithms."""
+"""Proposes the outcome and the treatment."""
 
 from collections.abc import Sequence
 
-import polars as pl
-
 from orthopanel._base.notices import name_some
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column
+from orthopanel.starter.columns import Column, names_of, share
 from orthopanel.starter.questions import Finding
+from orthopanel.starter.yes_or_no import is_yes_or_no
 
-# A logarithm drops the rows at zero and below, which is a fair price only when they are rare.
-_MOST_LOST_TO_LOGS = 0.02
+# Counts of sales have a long upper tail. Codes, calendars and scores have none.
+_LEAST_SKEW_OF_COUNTS = 0.5
+# Returns are few beside sales.
+_MOST_NEGATIVE_COUNTS = 0.1
 _Clue = tuple[frozenset[str], str]
 
 
-def find_outcome(columns: Sequence[Column]) -> Finding:
+def find_outcome(columns: Sequence[Column], beside_a_price: bool, unit: Sequence[Column]) -> Finding:
+    """`unit` is empty unless the user named it."""
     clues = [(named.OUTCOME, "an outcome"), (named.QUANTITY, "a quantity"), (named.SALES, "sales")]
-    return _by_name([column for column in columns if not column.is_called(named.PRICE)], clues)
+    pool = [column for column in columns if not column.is_called(named.PRICE | named.COST)]
+    finding = _by_name(pool, clues)
+    # Beside the price of a house, a count is more likely its rooms.
+    is_retail = any(
+        column.is_label and column.is_called(named.PRODUCT | named.OUTLET) for column in (*unit, *columns)
+    )
+    if beside_a_price and is_retail and not any(map(names_an_outcome, pool)):
+        counts = [column for column in _numbers(pool) if _looks_like_counts(column)]
+        if len(counts) == 1:
+            reason = "a guess, since no name suggests a quantity and it alone holds counts"
+            return Finding(names_of(counts), reason, finding.candidates)
+    return finding
 
 
 def find_treatment(columns: Sequence[Column], has_y: bool) -> Finding:
     clues = [(named.TREATMENT, "a treatment"), (named.PRICE, "a price")]
-    return _by_name(columns, [*clues, (named.TREATMENT_LETTERS, "a treatment")] if has_y else clues)
+    pool = [column for column in columns if not column.is_called(named.PRICE) or is_price(column)]
+    return _by_name(pool, [*clues, (named.TREATMENT_LETTERS, "a treatment")] if has_y else clues)
 
 
-def wants_log(column: Column) -> tuple[bool, str]:
-    """Whether to take the logarithm, and a clause saying why; empty where the question does not arise."""
-    is_amount = column.is_called(named.QUANTITY | named.SALES | named.PRICE)
-    if not is_amount or column.is_called(named.LOGARITHM) or len(column.levels) <= 2 or not column.is_number:
-        return False, ""
-    values = column.values.cast(pl.Float64).drop_nulls().drop_nans()
-    lost = (values <= 0).sum() / max(1, len(values))
-    if lost > _MOST_LOST_TO_LOGS:
-        return False, f"not in logs, since {lost:.0%} of its values are zero or less"
-    if lost:
-        return True, f"in logs, which drops the {100 * lost:.2g}% of rows at zero or less"
-    return True, "in logs, since it is positive"
+def find_revenue(columns: Sequence[Column]) -> Column | None:
+    """The one column that says what was paid in all."""
+    money = named.SALES | named.TOTAL
+    totals = [
+        column
+        for column in _numbers(columns)
+        if column.is_only_called(money, named.PLAIN | named.PRICE | named.RECEIPT | {"line", "net", "gross"})
+        # Whole numbers under a name such as `sales` may be counts.
+        and (not column.is_whole or column.is_called(named.REVENUE | named.PRICE))
+    ]
+    return totals[0] if len(totals) == 1 else None
+
+
+def names_an_outcome(column: Column) -> bool:
+    """Text may be a quantity that was misread, but `sold_at` and `sales_rep` are none."""
+    words = named.OUTCOME | named.QUANTITY | named.SALES
+    return column.is_called(words) if column.is_number else column.is_only_called(words, named.PLAIN)
+
+
+def is_price(column: Column) -> bool:
+    """A total price is revenue, and a cost price is a cost."""
+    return column.is_called(named.PRICE) and not column.is_called(named.COST | {"total", "extended"})
 
 
 def _by_name(columns: Sequence[Column], clues: Sequence[_Clue]) -> Finding:
-    numbers = [column for column in columns if column.is_number and column.varies]
-    own = [column for column in numbers if not column.is_called(named.SECONDHAND | {"id", "code"})]
+    numbers = _numbers(columns)
+    own = [column for column in numbers if not column.is_called(named.SECONDHAND)]
     for vocabulary, meaning in clues:
         fitting = [column for column in own if column.is_called(vocabulary)]
-        # `price` beats `list_price`, and `log_price` too.
-        best = [column for column in fitting if len(column.words) == 1] or fitting
-        names = [column.name for column in best]
+        # `price` beats `unit_price`, which beats `list_price` and `log_price`.
+        best = (
+            [column for column in fitting if len(column.words) == 1]
+            or [column for column in fitting if column.is_only_called(vocabulary, named.PLAIN)]
+            or fitting
+        )
         if len(best) == 1:
-            return Finding(names, f"its name suggests {meaning}", [column.name for column in fitting])
+            return Finding(names_of(best), f"its name suggests {meaning}", names_of(fitting))
         if best:
+            names = names_of(best)
             return Finding(None, f"the names of {name_some(names)} all suggest {meaning}", names)
     reason = "no numeric column's name suggests one"
     for column in columns:
-        if column not in numbers and any(column.is_called(vocabulary) for vocabulary, _ in clues):
+        is_unfit = not column.varies or not column.is_number
+        if is_unfit and any(column.is_called(vocabulary) for vocabulary, _ in clues):
             reason = f"{column.name} {'never varies' if column.is_number else 'does not hold numbers'}"
-    return Finding(None, reason, [column.name for column in numbers])
+    return Finding(None, reason, names_of(numbers))
+
+
+def _numbers(columns: Sequence[Column]) -> list[Column]:
+    """Those that could measure something."""
+    return [
+        column
+        for column in columns
+        if (column.is_number or is_yes_or_no(column))
+        and column.varies
+        and not column.numbers_the_rows
+        and not column.is_called(frozenset({"id", "code"}))
+    ]
+
+
+def _looks_like_counts(column: Column) -> bool:
+    return (
+        column.is_whole
+        and not column.is_label
+        and not column.is_called(named.TIME | named.ATTRIBUTE | named.SECONDHAND | named.PROMOTION)
+        and len(column.levels) > 2
+        and share(column.numbers < 0) <= _MOST_NEGATIVE_COUNTS
+        and (column.numbers.clip(0).skew() or 0) > _LEAST_SKEW_OF_COUNTS
+    )

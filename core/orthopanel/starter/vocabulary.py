@@ -13,37 +13,78 @@ TIME = _set(
     "yearmonth yearweek yyyymm yyyyww yyyymmdd ym datum woche monat jahr fecha semana mes semaine mois annee"
 )
 # Dates of birth, days of the week and the like describe a row without placing it in time.
-NOT_TIME = _set("birth born dob of since first last founded opened signup start entry cohort per lead")
-IDENTIFIER = _set(
-    "id key code no nr unit store shop outlet product item sku upc ean article brand firm company plant "
-    "customer client user household hh person individual state county country region city market "
-    "district channel site location entity fips gvkey permno school hospital filiale artikel"
+NOT_TIME = _set("birth born dob of since first last founded opened signup start entry cohort per lead launch")
+# Dates that follow a sale.
+AFTERWARDS = _set("ship shipped shipping delivery delivered due paid payment updated modified loaded expiry")
+
+CODE = _set("id key code cd no nr num number nbr ref nummer")
+DESCRIPTION = _set("name description desc descr descrip title label bezeichnung nombre nom libelle")
+PRODUCT = _set(
+    "product prod item sku upc ean gtin asin plu barcode article stock material part "
+    "artikel produkt producto articulo produit"
 )
+OUTLET = _set("store shop outlet branch site location station restaurant filiale tienda magasin")
+PLACE = OUTLET | _set("state county country region city market district zone channel chain")
+BUYER = _set("customer cust client user household hh shopper member card kunde cliente")
+RECEIPT = _set("invoice order transaction txn trans receipt basket ticket bill bon beleg rechnung factura")
+IDENTIFIER = (CODE | PRODUCT | PLACE | BUYER) - {"stock", "part", "number", "num", "card", "member"} | _set(
+    "unit brand firm company plant person individual entity fips gvkey permno school hospital"
+)
+ROW_NUMBER = _set("row rows rowname rownames rownum rowid index idx unnamed obs")
+
 OUTCOME = _set("outcome y response")
-QUANTITY = _set("units quantity qty q move volume demand sold menge absatz cantidad quantite")
-SALES = _set("sales revenue turnover umsatz ventas")
+QUANTITY = _set(
+    "units quantity quantities qty quan q move volume demand sold pieces pcs "
+    "menge anzahl absatz cantidad unidades quantite"
+)
+REVENUE = _set("revenue turnover spend dollars umsatz")
+SALES = REVENUE | _set("sales ventas")
+# What a line or a period came to in money, where a quantity stands beside it.
+TOTAL = _set("total subtotal amount amt value betrag importe montant")
 TREATMENT = _set("treatment treated treat")
-PRICE = _set("price preis precio prix fare tariff")
+PRICE = _set("price prices preis precio prix fare tariff")
+COST = _set("cost costs cogs wholesale kosten coste cout")
 # These are conventional only beside a column called y.
 TREATMENT_LETTERS = _set("d p")
 # A price or quantity that belongs to something else, or to another time.
 SECONDHAND = _set("competitor comp rival other others lag lagged prev previous last next forecast predicted")
+# Words that leave a quantity or a price what it is.
+PLAIN = _set("unit per each item avg average mean sell selling sale sales shelf paid usd eur gbp")
 LOGARITHM = _set("log ln")
 PROMOTION = _set("deal feat feature featured display promo promotion coupon advertised holiday")
-GROUP = _set("department dept category segment group brand type product family class tier region")
-# Words that are also found run together with others, as in avgprice.
-_STEMS = ("price", "volume", "quantity", "sales", "units", "revenue", "move")
+RETURN = _set(
+    "return returned returns refund refunded cancel canceled cancelled cancellation void voided "
+    "storno retoure"
+)
+
+CATEGORY = _set(
+    "department dept division category cat subcategory subcat segment subsegment class subclass family "
+    "subfamily group subgroup commodity aisle sector industry kategorie warengruppe categoria categorie"
+)
+KIND = _set("type tier brand subbrand manufacturer marke marca")
+# These describe a thing without sorting it among others that sell alike.
+ATTRIBUTE = _set("size pack package weight length width height colour color uom oz ml kg count status sqft")
+
+# Words that are also found run together with others, as in avgprice and lprice.
+_STEMS = "price|volume|quantity|quan|sales|units|revenue|move|cost"
 _PREFIXES = "avg|average|mean|total|tot|unit|net|log|ln"
+_CODED = IDENTIFIER | TIME | PRODUCT | RECEIPT | CATEGORY
 
 
 def words(name: str) -> list[str]:
     """`Avg. Price`, `avgPrice` and `avgprice` all give avg, price."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower()
-    spaced = re.sub(rf"(?<![a-z])({_PREFIXES})({'|'.join(_STEMS)})", r"\1 \2", spaced)
-    spaced = re.sub(r"(?<![a-z])([a-z]+)id(?![a-z])", _split_identifier, spaced)
+    spaced = re.sub(rf"(?<![a-z])l({_STEMS})(?![a-z])", r"log \1", spaced)
+    spaced = re.sub(rf"(?<![a-z])({_PREFIXES})({_STEMS})", r"\1 \2", spaced)
+    spaced = re.sub(r"(?<![a-z])([a-z]{2,}?)(id|code|nummer|no|nr|name|date)(?![a-z])", _split_ending, spaced)
+    spaced = re.sub(r"(?<![a-z])([a-z]+)(\d)(?![a-z\d])", _split_level, spaced)
     return re.findall(r"[^\W_]+", spaced)
 
 
-def _split_identifier(match: re.Match[str]) -> str:
-    return f"{match[1]} id" if match[1] in IDENTIFIER | TIME else match[0]
+def _split_ending(match: re.Match[str]) -> str:
+    return f"{match[1]} {match[2]}" if match[1] in _CODED else match[0]
+
+
+def _split_level(match: re.Match[str]) -> str:
+    return f"{match[1]} {match[2]}" if match[1] in CATEGORY else match[0]

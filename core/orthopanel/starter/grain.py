@@ -1,0 +1,176 @@
+"""Chooses the unit and the period into which sales are summed."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from orthopanel.config.preparing import WEEKDAYS, Aggregate
+from orthopanel.data.prepare.periods import period_starts
+from orthopanel.starter.columns import Column, key_of, share
+from orthopanel.starter.scales import MOST_LOST_TO_LOGS
+
+# With fewer weeks, or months, the folds and lags leave little to learn from.
+_LEAST_WEEKS, _LEAST_MONTHS = 12, 24
+# Shares of periods in which a unit sells: nearly all, and the fewest that are worth a finer grain.
+_FULL, _HALF = 0.95, 0.5
+# Fewer changes of price can fall on one weekday by chance.
+_LEAST_CHANGES = 20
+# In standard errors, and as a ratio. A quiet day's prices are noisier, which is no change of price.
+_LEAST_EVIDENCE, _LEAST_EXCESS = 5, 1.25
+# Prices that differ by less than this are the same but for rounding.
+_SAME_PRICE = 0.005
+
+
+@dataclass(frozen=True)
+class Grain:
+    unit: list[Column]
+    # None where the time column's values are periods already.
+    period: str | None
+    week_starts: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class LinePrices:
+    """How the prices of one unit's lines differ within a period."""
+
+    # The share of lines at the median price.
+    at_median: float
+    # The correlation of log price with log quantity.
+    with_quantity: float
+
+
+class Sales:
+    """The rows with a sale, and when they were."""
+
+    def __init__(self, time: Column, moments: pl.Series | None, quantity: Column, treatment: Column) -> None:
+        self._rows = pl.DataFrame(
+            {
+                "day": time.values if moments is None else moments.dt.date(),
+                "quantity": quantity.numbers,
+                "price": treatment.numbers,
+            }
+        )
+        days = self._rows["day"].drop_nulls().unique().sort()
+        # Dates that are mostly a week or more apart name periods, and not the days of sales.
+        self.is_daily = moments is not None and share(days.diff().dt.total_days() < 6) > 0.5
+        self._weeks = (days[-1] - days[0]).days / 7 if self.is_daily else 0
+
+    def idle_days(self, unit: list[Column]) -> str | None:
+        """Why a panel of days is better summed to weeks, if it is."""
+        if self._weeks < _LEAST_WEEKS:
+            return None
+        quantity = self._rows.drop_nulls("price")["quantity"]
+        if (quantity == 0).any():
+            idle = share(quantity <= 0)
+        else:
+            # Where single units are common, a day without a row is a day without a sale, not a gap.
+            idle = 1 - self._selling(unit, "day") if share(quantity == 1) > MOST_LOST_TO_LOGS else 0
+        return f"the rows are days, and {idle:.0%} of them have no sale" if idle > MOST_LOST_TO_LOGS else None
+
+    def grain(self, unit: list[Column], outlet: Column | None) -> Grain:
+        """The finest at which units sell in most periods, since one without a sale has no price or log."""
+        shelf = [outlet, *unit] if outlet else unit
+        if not self.is_daily:
+            return Grain(self._unit(unit, shelf, None), None, WEEKDAYS[0], "")
+        weekday = self._day_of_price_changes(shelf)
+        if self._weeks < _LEAST_WEEKS:
+            period, why = "day", "there are too few weeks"
+        elif weekday is None and self._has_daily_prices(shelf):
+            period, why = "day", "prices change from day to day, and most days have sales"
+        elif self._weeks > _LEAST_MONTHS * 52 / 12 and self._selling(unit, "week") < _HALF:
+            period, why = "month", "most weeks have no sale"
+        elif weekday:
+            why = f"prices change on {weekday.capitalize()}s, so weeks start then"
+            return Grain(self._unit(unit, shelf, "week"), "week", weekday, why)
+        else:
+            period, why = "week", "weeks start on Monday, since prices favour no day for a change"
+        return Grain(self._unit(unit, shelf, period), period, WEEKDAYS[0], why)
+
+    def line_prices(self, grain: Grain) -> LinePrices:
+        rows = self._sold(grain.unit, grain.period, grain.week_starts).filter(pl.col("price") > 0)
+        logs = pl.col("quantity", "price").log()
+        rows = rows.with_columns(logs - logs.median().over("unit", "period"))
+        at_median = share(rows["price"].abs() < _SAME_PRICE)
+        # Where nearly all pay the same, a correlation would rest on a few lines or on rounding.
+        correlation = rows.select(pl.corr("quantity", "price").fill_nan(0)).item() if at_median < _FULL else 0
+        return LinePrices(at_median, correlation or 0)
+
+    def _unit(self, unit: list[Column], shelf: list[Column], period: str | None) -> list[Column]:
+        """Outlets stay apart if that costs few periods, or if each has prices of its own."""
+        if shelf is unit:
+            return unit
+        selling = self._selling(shelf, period)
+        if selling >= _FULL or selling < _HALF:
+            return shelf if selling >= _FULL else unit
+        prices = self._sold(shelf, period, product=unit).group_by("product", "unit", "period").median()
+        typical = pl.col("price").median().over("product", "period")
+        differs = prices.select((pl.col("price") / typical - 1).abs() > _SAME_PRICE).to_series()
+        return shelf if share(differs) > 0.25 else unit
+
+    def _sold(
+        self, unit: list[Column], period: str | None, week_starts: str = WEEKDAYS[0], **keys: list[Column]
+    ) -> pl.DataFrame:
+        start = self._rows["day"]
+        if period:
+            settings = {"period": period, "week_starts": week_starts, "columns": {"lines": "count(*)"}}
+            start = period_starts(start, Aggregate.model_validate(settings))
+        hashes = {
+            name: key_of(columns, self._rows.height) for name, columns in {"unit": unit, **keys}.items()
+        }
+        rows = self._rows.with_columns(period=start, **hashes).drop_nulls()
+        return rows.filter(pl.col("quantity") > 0).drop("day")
+
+    def _selling(self, unit: list[Column], period: str | None) -> float:
+        """For the unit of the average sale, the share of periods with a sale from its first to its last."""
+        place = pl.col("period").rank("dense")
+        units = (
+            self._sold(unit, period)
+            .with_columns(place)
+            .group_by("unit")
+            .agg(
+                lines=pl.len(), seen=pl.col("period").n_unique(), span=pl.max("period") - pl.min("period") + 1
+            )
+        )
+        return float((units["lines"] * (units["seen"] / units["span"])).sum()) / max(
+            1, int(units["lines"].sum())
+        )
+
+    def _steps(self, unit: list[Column]) -> pl.DataFrame:
+        """Each move from one day's price to the next that is known, at most a weekend later."""
+        rows = self._rows.with_columns(unit=key_of(unit, self._rows.height)).filter(pl.col("price") > 0)
+        days = rows.drop_nulls("day").group_by("unit", "day").agg(pl.median("price")).sort("unit", "day")
+        return days.select(
+            weekday=pl.col("day").dt.weekday().cast(pl.Int64) - 1,
+            gap=pl.col("day").diff().dt.total_days(),
+            size=pl.col("price").log().diff().abs(),
+            same=pl.col("unit") == pl.col("unit").shift(),
+        ).filter("same", pl.col("gap") <= 3)
+
+    def _day_of_price_changes(self, unit: list[Column]) -> str | None:
+        """The start of the week across which prices move clearly more than they do inside it."""
+        steps = self._steps(unit)
+        if (steps["size"] > _SAME_PRICE).sum() < _LEAST_CHANGES:
+            return None
+        size, crosses = (
+            pl.col("size"),
+            [(pl.col("weekday") - start) % 7 < pl.col("gap") for start in range(7)],
+        )
+        excess = steps.select(
+            pl.corr(size, each.cast(pl.Float64)).fill_nan(0).alias(day)
+            for day, each in zip(WEEKDAYS, crosses, strict=True)
+        ).row(0)
+        best = excess.index(max(excess))
+        across, inside = (
+            steps.filter(side).select(size.mean()).item() for side in (crosses[best], ~crosses[best])
+        )
+        is_clear = excess[best] * steps.height**0.5 > _LEAST_EVIDENCE and across > _LEAST_EXCESS * inside
+        return WEEKDAYS[best] if is_clear else None
+
+    def _has_daily_prices(self, unit: list[Column]) -> bool:
+        moves = share(self._steps(unit)["size"] > _SAME_PRICE) > _HALF
+        if not moves or self._selling(unit, "day") < 1 - MOST_LOST_TO_LOGS:
+            return False
+        # Where buyers pay different prices on one day, the day's median moves by chance.
+        days = self._sold(unit, "day").group_by("unit", "period").agg(pl.col("price").log().std())
+        return share(days["price"] > _SAME_PRICE) < _HALF

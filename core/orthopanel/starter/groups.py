@@ -1,0 +1,138 @@
+"""Proposes the groups that get an effect of their own, and the names to show for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import polars as pl
+
+from orthopanel.starter import vocabulary as named
+from orthopanel.starter.columns import Column, key_of, names_of, share, values_for_each
+
+# What a first table can show: groups side by side, and the leaves of a tree.
+_MOST_GROUPS, _MOST_LEAVES = 50, 100
+_MOST_GROUPS_MENTIONED = 1000
+_LEAST_ROWS_PER_GROUP = 50
+# Values for each key, where 1 is exact. A few units change category, a name such as "Other" recurs under
+# several parents, and descriptions are retyped.
+_NEARLY_FIXED, _NEARLY_NESTED, _NEARLY_NAMED = 1.05, 1.25, 1.5
+_MEASUREMENT = r"(?i)^\s*[\d.,/x ]+\s*(fl )?(oz|lbs?|ct|pk|pack|[mc]?l|lt|[km]?g|[cm]m|gal?|in)\.?\s*$"
+
+
+@dataclass(frozen=True)
+class Groups:
+    # One column, or the levels of a tree from the top down.
+    levels: list[Column]
+    reason: str
+    candidates: list[str] = field(default_factory=list)
+    # The whole tree, where only its top is proposed.
+    deeper: list[str] = field(default_factory=list)
+
+
+def find_groups(columns: Sequence[Column], unit: list[Column], labels: dict[str, str]) -> Groups:
+    """Only labels that stay fixed within a unit, so that the treatment cannot have moved them."""
+    usable = [
+        column
+        for column in (*unit, *columns)
+        if (column.is_text or column.name in labels or _is_code_of_groups(column, unit))
+        and column.name not in labels.values()
+        and 1 < len(column.levels) <= min(_MOST_GROUPS_MENTIONED, len(column.values) / 10)
+        and (not unit or is_fixed_within(column, unit))
+    ]
+    # Names read better than the numbers that stand for them.
+    usable = [c for c in usable if c.is_text or not any(o.is_text and _are_twins(c, o) for o in usable)]
+    usable.sort(key=lambda column: (not column.is_text, -len(column.levels)))
+    usable.sort(key=lambda column: (0, _rank(column, unit)) if _is_few(column, _MOST_GROUPS) else (1, 0))
+    if not usable or not _is_few(usable[0], _MOST_GROUPS):
+        return Groups([], "no column of labels splits the rows into a few large groups", names_of(usable))
+    tree = _tree(usable, unit)
+    levels = [column for column in tree if _is_few(column, _MOST_LEAVES)]
+    if len(levels) > 1:
+        counts = ", ".join(str(len(column.levels)) for column in levels[:-1])
+        reason = f"each lies within the one before, with {counts} and {len(levels[-1].levels)} groups"
+    else:
+        reason = f"it sorts the rows into {len(levels[0].levels)} groups"
+    others = [column.name for column in usable if column not in levels]
+    return Groups(levels, reason, others, names_of(tree) if tree != levels else [])
+
+
+def find_labels(codes: Sequence[Column], columns: Sequence[Column]) -> dict[str, str]:
+    """For each column of codes, a description that goes with it."""
+    labels: dict[str, str] = {}
+    for code in codes:
+        for column in columns:
+            if (
+                column.is_text
+                and column.name not in labels.values()
+                and not code.is_called(named.DESCRIPTION)
+                and (column.is_called(named.DESCRIPTION) or (code.is_number and not _is_grouping(column)))
+                and not column.is_called(named.CODE | named.ATTRIBUTE)
+                and values_for_each([code], column) <= _NEARLY_NAMED
+                and values_for_each([column], code) <= _NEARLY_NESTED
+            ):
+                labels.setdefault(code.name, column.name)
+    return labels
+
+
+def is_fixed_within(column: Column, unit: list[Column]) -> bool:
+    """Nearly always. A column that is mostly missing is fixed only for lack of values."""
+    is_present = share(column.values.is_null()) < 0.5
+    return bool(unit) and is_present and values_for_each(unit, column) <= _NEARLY_FIXED
+
+
+def _is_code_of_groups(column: Column, unit: list[Column]) -> bool:
+    return column.is_label and (_is_grouping(column) or (column in unit and column.is_called(named.PRODUCT)))
+
+
+def _are_twins(one: Column, other: Column) -> bool:
+    return len(one.levels) == len(other.levels) and values_for_each([one], other) == 1
+
+
+def _is_few(column: Column, most: int) -> bool:
+    return len(column.levels) <= min(most, len(column.values) / _LEAST_ROWS_PER_GROUP)
+
+
+def _is_grouping(column: Column) -> bool:
+    return column.is_called(named.CATEGORY | named.KIND)
+
+
+def _is_attribute(column: Column) -> bool:
+    measures = column.is_text and share(column.levels.cast(pl.String).str.contains(_MEASUREMENT)) > 0.5
+    return measures or column.is_called(named.ATTRIBUTE)
+
+
+def _rank(column: Column, unit: list[Column]) -> int:
+    """Categories of what is sold come first, then its brands and the products, then places, then sizes."""
+    if _is_attribute(column):
+        return 6
+    if column.is_called(named.PLACE | named.BUYER):
+        return 5 if [column] == unit else 3
+    if _is_grouping(column):
+        return 0 if column.is_called(named.CATEGORY) else 1
+    return 2 if column.is_called(named.PRODUCT) else 4
+
+
+def _tree(ranked: list[Column], unit: list[Column]) -> list[Column]:
+    """The best column, with the others that it lies within or that lie within it."""
+    tree, rows = ranked[:1], len(ranked[0].values)
+    if _is_attribute(tree[0]):
+        return tree
+    # Among few units, any two columns are likely to nest by chance, so only those of a kind are tried.
+    kin = [
+        c for c in ranked[1:] if c not in unit and (_is_grouping(c) or _rank(c, unit) == _rank(tree[0], unit))
+    ]
+    # A product is a group only where several outlets sell it, and then only for want of a finer category.
+    leaves = [column for column in ranked[1:] if column in unit and len(unit) > 1]
+    units = key_of(unit, rows).n_unique() if unit else rows
+    for column in (*kin, *leaves):
+        grown = sorted([*tree, column], key=lambda each: len(each.levels))
+        if column in leaves and len(tree) > 1:
+            break
+        if len(column.levels) < units and all(_nests(*pair) for pair in pairwise(grown)):
+            tree = grown
+    return tree
+
+
+def _nests(parent: Column, child: Column) -> bool:
+    is_finer = len(child.levels) > len(parent.levels)
+    return is_finer and values_for_each([child], parent) <= _NEARLY_NESTED

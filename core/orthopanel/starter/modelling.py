@@ -1,0 +1,171 @@
+"""From the settled roles to the rest of the model: scales, groups, controls and dynamics."""
+
+from orthopanel._base.notices import Notice
+from orthopanel.config.models import Data
+from orthopanel.data.prepare import prepare_source
+from orthopanel.data.sources import frame_source
+from orthopanel.starter import vocabulary as named
+from orthopanel.starter.columns import Column, key_of, names_of, share
+from orthopanel.starter.controls import find_controls, find_cost
+from orthopanel.starter.dynamics import Dynamics
+from orthopanel.starter.groups import find_groups, find_labels
+from orthopanel.starter.proposal import Proposal
+from orthopanel.starter.questions import Finding
+from orthopanel.starter.quoting import unused_name
+from orthopanel.starter.roles import Roles
+from orthopanel.starter.scales import wants_log
+from orthopanel.starter.times import periods_of, time_candidates
+
+# Fewer rows than this lost to a logarithm hardly move an elasticity.
+_FEW_ZEROS = 0.02
+
+
+def propose_model(roles: Roles) -> Proposal:
+    return _Modeller(roles).propose()
+
+
+class _Modeller:
+    def __init__(self, roles: Roles) -> None:
+        self._proposal = proposal = roles.proposal
+        self._calendar, self._taken = roles.sample.calendar, list(roles.sample.source.columns)
+        self._traits = roles.traits
+        columns, measured, self._free = roles.sample.columns, roles.measured, roles.free()
+        proposal.labels = find_labels([columns[name] for name in proposal.columns("unit")], self._free)
+        if summing := proposal.summing:
+            columns = self._summed(roles)
+            measured = {"outcome": summing.outcome, "treatment": summing.treatment}
+            self._free = [columns[column.name] for column in self._free if column.name in columns]
+            self._taken += summing.columns
+            proposal.warnings += summing.warnings
+        self._measures = {role: columns[name] for role, name in measured.items()}
+        self._unit = [columns[name] for name in proposal.columns("unit")]
+        self._time = [columns[name] for name in proposal.columns("time")]
+        self._is_demand = self._measures["treatment"].is_called(named.PRICE)
+
+    def propose(self) -> Proposal:
+        proposal = self._proposal
+        proposal.derive |= {time.name: time.expression for time in self._time if time.expression}
+        proposal.has_one_period = bool(self._unit and self._time) and not self._time[0].varies
+        logged = {role: self._choose_scale(role) for role in self._measures}
+        groups = self._choose_modifiers()
+        self._choose_dynamics(logged, groups)
+        self._warn_of_scales(logged)
+        self._warn_of_no_controls()
+        return proposal
+
+    def _summed(self, roles: Roles) -> dict[str, Column]:
+        """The sample's rows, as `data.aggregate` will make them."""
+        proposal, summing = self._proposal, self._proposal.summing
+        assert summing is not None
+        unit, (time,) = proposal.columns("unit"), proposal.columns("time")
+        # A run finds a code's commonest description by itself.
+        summing.carried = [name for name in summing.carried if name not in proposal.labels.values()]
+        for name in proposal.labels.values():
+            summing.columns.pop(name, None)
+        settings = {"unit": unit, "time": time, "aggregate": summing.settings, "calendar": self._calendar}
+        panel = prepare_source(frame_source(roles.sample.frame), Data.model_validate(settings))
+        frame = panel.read([*unit, time, *summing.columns, *summing.carried])
+        if summing.grain.period:
+            # The time column now holds dates, however the lines spelled them.
+            self._calendar = type(self._calendar)()
+        return {values.name: Column(values.name, values.alias("value")) for values in frame}
+
+    def _choose_scale(self, role: str) -> bool:
+        proposal, column = self._proposal, self._measures[role]
+        is_outcome = role == "outcome"
+        in_logs, why = wants_log(
+            column, is_outcome and self._is_demand, is_outcome and bool(proposal.summing)
+        )
+        name = column.name
+        if in_logs:
+            name = unused_name("_".join(["log", *column.words]), [*self._taken, *proposal.derive])
+        if in_logs or column.expression:
+            proposal.derive[name] = f"ln({column.sql})" if in_logs else column.sql
+        proposal.modelled[role] = name
+        if why:
+            proposal.add_reason(role, why)
+        return in_logs
+
+    def _choose_modifiers(self) -> list[Column]:
+        """Returns the columns of groups."""
+        proposal = self._proposal
+        dates = {time.column.name for time in time_candidates(self._free, []) if time.column.is_text}
+        free = [column for column in self._free if column.name not in dates]
+        groups = find_groups(free, self._unit, proposal.labels)
+        role = "hierarchy" if len(groups.levels) > 1 else "heterogeneity"
+        proposal.roles[role] = Finding(names_of(groups.levels), groups.reason, groups.candidates)
+        proposal.deeper = groups.deeper
+        if role == "heterogeneity":
+            proposal.categorical = [column.name for column in groups.levels if column.is_number]
+        if proposal.summing and proposal.is_sampled:
+            for column in groups.levels:
+                if column.name in proposal.summing.carried and column.name not in self._traits:
+                    proposal.summing.take_last(column, "it may differ between lines outside the sample")
+        absorbing = self._unit if self._time and not proposal.has_one_period else []
+        others = [column for column in free if column not in groups.levels]
+        proposal.roles["controls"] = controls = find_controls(others, absorbing, self._is_demand)
+        if self._is_demand and (cost := find_cost([c for c in others if c.name in controls.candidates])):
+            reason = (
+                "not a control, since the price changes that follow cost are the best evidence; "
+                "add it if trade deals come with promotions that the data lack"
+            )
+            proposal.roles["cost"] = Finding([cost.name], reason)
+        return groups.levels
+
+    def _choose_dynamics(self, logged: dict[str, bool], groups: list[Column]) -> None:
+        proposal, modelled = self._proposal, list(self._proposal.modelled.values())
+        if not self._time or proposal.has_one_period:
+            proposal.roles["lags"] = Finding(
+                [], "there is only one period" if self._time else "there is no time"
+            )
+            return
+        periods = periods_of(self._time[0], self._calendar)
+        scaled = (c.numbers.log() if logged[role] else c.numbers for role, c in self._measures.items())
+        dynamics = Dynamics(key_of(self._unit, len(periods)), key_of(groups, len(periods)), periods, *scaled)
+        proposal.roles["lags"] = dynamics.lags(modelled, self._is_demand)
+        if clashes := [f"{name}_lag1" for name in modelled if f"{name}_lag1" in self._taken]:
+            proposal.roles["lags"] = Finding([], f"the file has its own {clashes[0]}")
+        if self._unit:
+            proposal.time_effects = dynamics.time_effects()
+        if dynamics.is_slow:
+            proposal.one_window = (
+                f"the treatment changes in only {100 * dynamics.changes:.2g}% of the periods, "
+                "and short windows would absorb it"
+            )
+            message = (
+                "The treatment seldom changes, so each effect rests on few changes, and a unit's own trend "
+                "can pass for one. Expect wide intervals. Without groups, the overall effect is more precise."
+            )
+            proposal.warnings.append(Notice("slow_treatment", message))
+
+    def _warn_of_scales(self, logged: dict[str, bool]) -> None:
+        proposal, outcome = self._proposal, self._measures["outcome"]
+        proposal.is_elasticity = all(logged.values())
+        lost = share(outcome.numbers <= 0)
+        if logged["treatment"] and not logged["outcome"] and not outcome.is_called(named.LOGARITHM):
+            message = (
+                f"Unless '{outcome.name}' is a logarithm already, the effect is in its own units and is not "
+                f"an elasticity. For one, derive ln({outcome.sql}) and make that model.outcome."
+            )
+            proposal.warnings.append(Notice("not_an_elasticity", message))
+        elif logged["outcome"] and lost > _FEW_ZEROS:
+            message = (
+                "Periods without a sale have no logarithm, so the effect describes those with one. That "
+                "tends to understate it for things that seldom sell. Longer periods lose fewer."
+            )
+            proposal.warnings.append(Notice("zeros_dropped", message))
+        if proposal.is_elasticity and self._is_demand and outcome.is_called(named.REVENUE):
+            message = f"'{outcome.name}' seems to be money. The elasticity of the quantity is lower by 1."
+            proposal.warnings.append(Notice("revenue_outcome", message))
+
+    def _warn_of_no_controls(self) -> None:
+        proposal = self._proposal
+        has_unit_effects = self._unit and self._time and not proposal.has_one_period
+        if not (has_unit_effects or proposal.columns("controls") or proposal.columns("lags")):
+            cause = (
+                "One period allows no unit effects, and there are "
+                if proposal.has_one_period
+                else "There are "
+            )
+            message = f"{cause}no controls, so the effect is a raw association. Fill in model.controls."
+            proposal.warnings.append(Notice("no_controls", message))

@@ -1,0 +1,159 @@
+"""Proposes `data.aggregate`: which lines count, and how their columns are combined."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import polars as pl
+
+from orthopanel._base.notices import Notice
+from orthopanel.starter import vocabulary as named
+from orthopanel.starter.columns import Column, distinct_rows
+from orthopanel.starter.controls import is_promotion
+from orthopanel.starter.grain import Grain, LinePrices
+from orthopanel.starter.groups import is_fixed_within
+from orthopanel.starter.quoting import unused_name
+from orthopanel.starter.yes_or_no import coding_of, is_yes_or_no, sql_text
+
+# The expression of a quantity where each line is one item.
+ONE_EACH = "1"
+# A column of statuses has a handful of values. One of descriptions may mention a refund too.
+_MOST_STATUSES = 10
+# Of quantity and price among one unit's lines in one period. Past it, the discounts are systematic.
+_DISCOUNT_CORRELATION = -0.2
+
+
+@dataclass
+class Summing:
+    evidence: str
+    grain: Grain
+    # The names of the summed quantity and of the treatment.
+    outcome: str
+    treatment: str
+    fills: bool
+    # Each condition on the lines, and what it leaves out.
+    conditions: dict[str, str] = field(default_factory=dict)
+    # Each new column's expression, and why it is made so.
+    columns: dict[str, tuple[str, str]] = field(default_factory=dict)
+    # The lines' columns that are the same throughout a unit.
+    carried: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
+
+    def take_last(self, column: Column, why: str) -> None:
+        self.carried.remove(column.name)
+        self.columns[column.name] = f"last({column.sql})", why
+
+    @property
+    def left_out(self) -> str:
+        return "it leaves out " + ", ".join(self.conditions.values())
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        starts = self.grain.week_starts if self.grain.period == "week" else None
+        settings = {
+            "period": self.grain.period,
+            "week_starts": starts,
+            "where": " AND ".join(self.conditions),
+            "columns": {name: expression for name, (expression, _) in self.columns.items()},
+            "fill": {self.outcome: 0} if self.fills else None,
+        }
+        return {key: value for key, value in settings.items() if value}
+
+
+def propose_summing(
+    evidence: str,
+    grain: Grain,
+    measures: tuple[Column, Column],
+    others: Sequence[Column],
+    prices: LinePrices | None,
+) -> Summing:
+    """`measures` are the quantity and the treatment. Without `prices`, the rows are days of a panel."""
+    quantity, treatment = measures
+    are_lines = prices is not None
+    taken = [column.name for column in (*grain.unit, *others)]
+    is_price = treatment.is_called(named.PRICE)
+    outcome = unused_name("revenue" if quantity.is_called(named.REVENUE) else "units", taken)
+    # Days at zero show that a day without a row is a gap in the data.
+    lists_zeros = not are_lines and (quantity.numbers == 0).any()
+    summing = Summing(
+        evidence, grain, outcome, unused_name("price", taken) if is_price else treatment.name, not lists_zeros
+    )
+    if quantity.expression == ONE_EACH:
+        summing.columns[outcome] = "count(*)", "each line is one item"
+    else:
+        summing.columns[outcome] = f"sum({quantity.sql})", ""
+        if not lists_zeros or (quantity.numbers < 0).any():
+            summing.conditions[f"{quantity.sql} {'>=' if lists_zeros else '>'} 0"] = "returns"
+    if is_price and prices:
+        _choose_price(summing, treatment, prices)
+    else:
+        summing.columns[summing.treatment] = f"mean({treatment.sql})", ""
+    if is_price and not treatment.is_called(named.LOGARITHM) and (are_lines or _has_unpriced(*measures)):
+        summing.conditions[f"{treatment.sql} > 0"] = "rows without a positive price"
+    for column in others:
+        if are_lines and (condition := _not_cancelled(column)):
+            summing.conditions[condition] = f"lines whose {column.name} undoes them"
+        else:
+            _combine(summing, column)
+    return summing
+
+
+def _choose_price(summing: Summing, price: Column, prices: LinePrices) -> None:
+    """Neither summary is revenue over units, in which one large order moves both sides."""
+    has_discounts = prices.with_quantity < _DISCOUNT_CORRELATION
+    if prices.at_median >= 0.5 or has_discounts:
+        summing.columns[summing.treatment] = f"median({price.sql})", "the usual price, not revenue over units"
+    else:
+        why = "the lines' average, since a period has no one usual price"
+        summing.columns[summing.treatment] = f"exp(mean(ln({price.sql})))", why
+    if has_discounts:
+        message = (
+            f"Within a unit and period, larger orders pay less (correlation {prices.with_quantity:.2f}). If "
+            "that is a discount for quantity, the price falls because more was bought, and the elasticity "
+            "is overstated. Prefer a list price, or keep one kind of buyer with data.aggregate.where."
+        )
+        summing.warnings.append(Notice("quantity_discounts", message))
+
+
+def _has_unpriced(quantity: Column, price: Column) -> bool:
+    """Days on which the thing was not on offer. A sale whose price is merely missing must stay in the sum."""
+    absent = price.numbers.is_null()
+    return (price.numbers <= 0).any() or (absent.any() and not (absent & (quantity.numbers > 0)).any())
+
+
+def _not_cancelled(column: Column) -> str | None:
+    if column.is_only_called(named.RETURN, frozenset({"is", "was", "flag"})) and _is_flag(column):
+        return f"coalesce({_as_number(column)}, 0) = 0"
+    if not column.is_text or len(column.levels) > _MOST_STATUSES:
+        return None
+    statuses = sorted(column.levels.cast(pl.String))
+    undone = [text for text in statuses if named.RETURN & set(named.words(text)[:1])]
+    if not 0 < len(undone) < len(statuses):
+        return None
+    return f"coalesce({column.sql}, '') NOT IN ({', '.join(map(sql_text, undone))})"
+
+
+def _combine(summing: Summing, column: Column) -> None:
+    """A unit's traits are kept, and promotions, flags and costs averaged. The rest describe single lines."""
+    unit = summing.grain.unit
+    is_setting = is_promotion(column) or (column.is_called(named.COST) and not column.is_called(named.TOTAL))
+    if not column.varies or column.is_called(named.TIME):
+        return
+    if is_fixed_within(column, unit):
+        summing.carried.append(column.name)
+        if distinct_rows([*unit, column]) > distinct_rows(unit):
+            summing.take_last(column, "it is missing or differs in some lines")
+    elif _is_flag(column):
+        summing.columns[column.name] = f"mean({_as_number(column)})", "the share of lines"
+    elif is_setting and column.is_number:
+        summing.columns[column.name] = f"mean({column.sql})", ""
+
+
+def _is_flag(column: Column) -> bool:
+    return is_yes_or_no(column) or (column.is_number and column.numbers.drop_nulls().is_in([0.0, 1.0]).all())
+
+
+def _as_number(column: Column) -> str:
+    if coding := coding_of(column):
+        return coding.sql(column)
+    return f"CAST({column.sql} AS INTEGER)" if column.values.dtype == pl.Boolean else column.sql

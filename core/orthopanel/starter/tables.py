@@ -1,0 +1,181 @@
+"""Opens the files, finds the main table among them, and proposes how to join the others."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from orthopanel._base.notices import name_some
+from orthopanel.config.models import Data
+from orthopanel.config.preparing import Join
+from orthopanel.config.reading import ReadOptions
+from orthopanel.data.prepare import prepare_source
+from orthopanel.data.rows import Rows
+from orthopanel.data.sources import Source, match_column, open_source
+from orthopanel.errors import ConfigError, DataError, OrthopanelError
+from orthopanel.starter import vocabulary as named
+from orthopanel.starter.columns import Column, Sample, side_by_side
+from orthopanel.starter.join_keys import Pair, could_be_key, identifying, matching_pairs
+from orthopanel.starter.quoting import unused_name
+from orthopanel.starter.times import time_candidates
+
+# Enough rows to tell what kind of column each is.
+_FIRST_ROWS = 5_000
+
+
+@dataclass(frozen=True)
+class File:
+    path: str
+    source: Source
+    # The read options that it needs.
+    read: dict[str, Any]
+    first_rows: list[Column]
+
+
+@dataclass(frozen=True)
+class Lookup:
+    file: File
+    by: dict[str, str]
+    # Each column's name once joined, and its name in the file.
+    columns: dict[str, str]
+    is_timed: bool
+    reason: str
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        is_renamed = any(ours != theirs for ours, theirs in self.columns.items())
+        settings = {"by": self.by, "columns": self.columns if is_renamed else {}, "read": self.file.read}
+        return {"path": self.file.path} | {key: value for key, value in settings.items() if value}
+
+
+@dataclass(frozen=True)
+class Tables:
+    main: File
+    lookups: list[Lookup] = field(default_factory=list)
+
+    @property
+    def traits(self) -> set[str]:
+        """The joined columns that cannot vary over time."""
+        return {name for lookup in self.lookups if not lookup.is_timed for name in lookup.columns}
+
+    def joined(self, options: Data) -> Rows:
+        joins = [Join.model_validate(lookup.settings) for lookup in self.lookups]
+        return prepare_source(self.main.source, options.model_copy(update={"join": joins}))
+
+
+def open_files(paths: Sequence[str], options: Data) -> list[File]:
+    """Read options are for the first file, and for any other that cannot be opened without them."""
+    read = options.read.model_dump(mode="json", exclude_unset=True)
+    files = [_file(paths[0], read)]
+    for path in paths[1:]:
+        try:
+            files.append(_file(path, {}))
+        except DataError as failure:
+            try:
+                files.append(_file(path, read))
+            except OrthopanelError:
+                raise failure from None
+    return files
+
+
+def arrange_tables(files: list[File], outcome: str | None, options: Data) -> Tables:
+    """The main table is the one with the outcome or, among equals, the longest."""
+    if len(files) == 1:
+        return Tables(files[0])
+    _refuse_parts_of_one_table(files)
+    likeliest = max(files, key=lambda file: (_has_outcome(file, outcome), file.source.rows))
+    longest = max(files, key=lambda file: file.source.rows)
+    try:
+        return _joined_to(likeliest, files, options)
+    except DataError as failure:
+        # A table of stores may list their sales, while the quantity has a name that says nothing.
+        if outcome is None and longest.source.rows > likeliest.source.rows:
+            with suppress(DataError):
+                return _joined_to(longest, files, options)
+        raise failure from None
+
+
+def _file(path: str, read: dict[str, Any]) -> File:
+    source = open_source(path, ReadOptions(**read))
+    head = source.head(_FIRST_ROWS)
+    columns = [Column(each.name, each.alias("value")) for each in head if not each.dtype.is_nested()]
+    return File(path, source, read, columns)
+
+
+def _refuse_parts_of_one_table(files: list[File]) -> None:
+    for place, file in enumerate(files):
+        for other in files[:place]:
+            if set(file.source.columns) == set(other.source.columns):
+                raise ConfigError(
+                    f"{other.path} and {file.path} have the same columns, so they are parts of one table. "
+                    "Name the parts together, as a folder or as a glob in quotes such as 'sales_*.csv'."
+                )
+
+
+def _has_outcome(file: File, outcome: str | None) -> bool:
+    if outcome is not None:
+        return match_column(outcome, file.source.columns) is not None
+    words = named.OUTCOME | named.QUANTITY | named.SALES
+    beside = named.PLAIN | named.TOTAL | named.LOGARITHM
+    return any(column.is_number and column.is_only_called(words, beside) for column in file.first_rows)
+
+
+def _is_time(column: Column) -> bool:
+    return column.is_called(named.TIME | {"d"}) or bool(time_candidates([column], []))
+
+
+def _joined_to(main: File, files: list[File], options: Data) -> Tables:
+    """A table may be looked up by a column that another brings, so the order is found too."""
+    tables, waiting = Tables(main), [file for file in files if file is not main]
+    while waiting:
+        source = tables.joined(options)
+        ours = list(Sample(source, options.calendar).columns.values())
+        failures = {}
+        for file in waiting:
+            try:
+                taken = [*source.columns, *(name for each in tables.lookups for name in each.columns)]
+                tables.lookups.append(_lookup(main, ours, taken, file, options))
+            except DataError as failure:
+                failures[file.path] = failure
+        if len(failures) == len(waiting):
+            raise failures[waiting[0].path]
+        waiting = [file for file in waiting if file.path in failures]
+    return tables
+
+
+def _lookup(main: File, ours: list[Column], taken: list[str], file: File, options: Data) -> Lookup:
+    discrete = [column.name for column in file.first_rows if could_be_key(column)]
+    theirs = [Column(each.name, each.alias("value")) for each in file.source.read(discrete)]
+    pairs = matching_pairs(ours, theirs, file.path, options.calendar)
+    key = identifying(pairs)
+    if key is None:
+        raise DataError(
+            f"Cannot tell how to join {file.path} to {main.path}: {_obstacle(pairs)} "
+            "Or leave the file out, and add it under data.join afterwards."
+        )
+    by = {pair.ours.name: pair.theirs.name for pair in key}
+    columns = {}
+    for name in file.source.columns:
+        is_taken = unused_name(name, taken) != name
+        if name not in by.values():
+            prefixed = "_".join([*named.words(Path(file.path).stem), name])
+            columns[unused_name(prefixed, [*taken, *file.source.columns]) if is_taken else name] = name
+    is_guess = any(pair.is_guess for pair in key)
+    reason = "a guess from the values, which match" if is_guess else "the names and values match"
+    return Lookup(file, by, columns, any(_is_time(pair.ours) for pair in key), reason)
+
+
+def _obstacle(pairs: list[Pair]) -> str:
+    if not pairs:
+        return "no column of it holds the same values as one there. Give them a key in common."
+    keys = side_by_side([pair.theirs for pair in pairs]).drop_nulls()
+    repeated = keys.filter(keys.is_duplicated())
+    names = [pair.theirs.name for pair in pairs]
+    if repeated.is_empty():
+        return f"no few of {name_some(names)} pick out one of its rows. Give them a key in common."
+    example = ", ".join(f"{name}={value}" for name, value in zip(names, repeated.row(0), strict=True))
+    return (
+        f"they have {name_some(names)} in common, but {repeated.height:,} of its rows repeat a key, such as "
+        f"{example}. Remove the repeats, or give both tables the column that tells them apart."
+    )
