@@ -140,5 +140,6 @@ def _task(problem: Problem, target: str, role: Literal["treatment", "outcome"], 
             n: panel.groupings[n].size for columns in controls for n in columns if n in panel.groupings
         },
         estimator=given[role] if given else named_estimator(settings, classify, problem.config.folds.seed),
+        seed=problem.config.folds.seed,
         standardize=not given and settings.learner == "neural_network",
     )

@@ -8,6 +8,7 @@ from orthopanel._base.arrays import Flags, Floats
 from orthopanel.config.learners import Estimator
 from orthopanel.design.reader import Arrays
 from orthopanel.errors import ConfigError, DataError
+from orthopanel.stages.s3_first_stage.learners.nesting import seeded_copy, weight_argument
 
 # Above this many levels, a categorical column enters as its levels' mean target instead of as dummies.
 MOST_DUMMIES = 64
@@ -22,6 +23,7 @@ class Task:
     numeric: list[list[str]]
     categorical: dict[str, int]
     estimator: Estimator
+    seed: int
     standardize: bool
 
     @property
@@ -50,7 +52,7 @@ class Learnt:
 
 def learn(task: Task, arrays: Arrays, numbers: list[Floats], response: Floats, training: Flags) -> Learnt:
     """Ê[response | features] for every row, from a fresh copy fitted on the training rows."""
-    from sklearn.base import clone
+    from sklearn import config_context
 
     weight, known = arrays.weighted(np.ones(arrays.count))[training], response[training]
     features = [*numbers, *_categorical_features(task, arrays, response, training)]
@@ -62,13 +64,12 @@ def learn(task: Task, arrays: Arrays, numbers: list[Floats], response: Floats, t
         matrix = (matrix - matrix[training].mean(axis=0)) / np.where(spread > 0, spread, 1.0)
         if not task.classifies:
             centre, scale = known.mean(), known.std()
-    estimator, name = clone(task.estimator, safe=False), type(task.estimator).__name__
+    estimator, name = seeded_copy(task.estimator, task.seed), type(task.estimator).__name__
+    weights = {} if arrays.weight is None else {weight_argument(estimator): weight}
     try:
-        estimator.fit(
-            matrix[training],
-            (known - centre) / scale,
-            **({} if arrays.weight is None else {"sample_weight": weight}),
-        )
+        # Routing is a setting of the caller's thread alone, and refuses weights that name their step.
+        with config_context(enable_metadata_routing=False):
+            estimator.fit(matrix[training], (known - centre) / scale, **weights)
         if task.classifies and hasattr(estimator, "predict_proba"):
             predictions = estimator.predict_proba(matrix)[:, 1]
         else:
