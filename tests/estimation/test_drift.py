@@ -131,20 +131,24 @@ def test_settings_that_cannot_work(model, cause):
 
 
 @pytest.mark.parametrize("unit_effects", ["local", "fixed", "none"])
-def test_shocks_by_market_and_week_are_warned_of_and_the_advice_works(unit_effects):
+def test_shocks_by_market_and_week_are_fitted_or_warned_of_with_advice_that_works(unit_effects):
     frame = make_panel(units=60, periods=30)
     shock = pl.Series(np.random.default_rng(3).normal(size=(15, 31))[frame["market"], frame["week"]])
     frame = frame.with_columns(p=shock + noise(frame, 1))
     frame = frame.with_columns(y=2 * shock - pl.col("p") + noise(frame, 2))
     data, model = {"lags": {}, "categorical": ["market", "week"]}, {"unit_effects": unit_effects}
-    spoilt = fit(frame, data=data, model=model | {"controls": ["market:week"]})
-    assert "remove 'market:week' from the controls and set model.time_effects: [market]" in message(
-        spoilt, "unseen_level"
-    )
+    listed = fit(frame, data=data, model=model | {"controls": ["market:week"]})
     advised = fit(frame, data=data, model=model | {"controls": [], "time_effects": ["market"]})
     row = effect(advised, "all")
     assert "unseen_level" not in warning_codes(advised)
-    assert abs(row["estimate"] + 1) < 3 * row["std_error"] < abs(effect(spoilt, "all")["estimate"] + 1)
+    assert abs(row["estimate"] + 1) < 3 * row["std_error"]
+    is_near = abs(effect(listed, "all")["estimate"] + 1) < 3 * row["std_error"]
+    # Fixed effects are learnt from other periods, and so are the controls beside them.
+    if unit_effects == "fixed":
+        advice = "remove 'market:week' from the controls and set model.time_effects: [market]"
+        assert advice in message(listed, "unseen_level") and not is_near
+    else:
+        assert is_near and "unseen_level" not in warning_codes(listed)
 
 
 @pytest.mark.parametrize("control", ["holiday", "x:month"])

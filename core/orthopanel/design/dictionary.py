@@ -6,7 +6,7 @@ import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.notices import Notice
-from orthopanel.design.layout import Layout
+from orthopanel.design.layout import Layout, Term
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.reader import Arrays, Reader
 from orthopanel.design.targets import Target, target_values
@@ -52,6 +52,15 @@ class FirstStageDesign:
     period_columns: Ints
     slope_columns: int
     notes: list[Notice]
+    warnings: list[Notice] = field(default_factory=list)
+    # The dummies of controls with many levels, where they are removed beforehand like the time effects'.
+    removed_controls: list[Term] = field(default_factory=list)
+
+    @property
+    def removed_columns(self) -> Ints:
+        """The dummies whose effects are removed over all rows, under local effects together with those."""
+        levels = (np.arange(term.start, term.stop) for term in self.removed_controls)
+        return np.concatenate([self.period_columns, *levels])
 
     @property
     def equations(self) -> list[Equation]:

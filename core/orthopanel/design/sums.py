@@ -40,9 +40,9 @@ def sum_rows(
 
 
 def finish_sums(sums: BlockSums, columns: ColumnSums, design: FirstStageDesign, local: bool) -> BlockSums:
-    """Once all rows are summed, local effects' columns can lose their time effects too."""
-    if not local:
+    """Once all rows are summed, the columns can lose the time and level effects that are not cross-fitted."""
+    if not local and not design.removed_controls:
         return sums
     sums = replace(sums, magnitudes=columns.squares)
-    dummies = design.period_columns[np.any(columns.squares[:, design.period_columns], axis=0)]
+    dummies = design.removed_columns[np.any(columns.squares[:, design.removed_columns], axis=0)]
     return without_time_effects(sums, dummies) if len(dummies) else sums

@@ -62,7 +62,8 @@ def untrained_control_warnings(
     everything = Sample(sums.blocks, np.ones(split.block_count, dtype=bool))
     unseen *= everything.gram.diagonal > NEGLIGIBLE * everything.magnitude
     listed = {frozenset(control.columns) for control in panel.roles.controls}
-    offered, warnings = np.union1d(design.outcome.penalised, design.treatments[0].penalised), []
+    offered = np.concatenate([each for e in design.equations for each in (e.free, e.penalised)])
+    warnings = []
     for term in layout.terms:
         numbers, labels = layout.variables[term.variable].columns, layout.factors[term.factor].names
         columns = np.arange(term.start, term.stop)

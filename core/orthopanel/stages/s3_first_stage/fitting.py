@@ -1,7 +1,7 @@
 """Runs the configured learners in every round, and gathers their tables and warnings."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
@@ -35,6 +35,8 @@ class FirstStageFit:
     unit_effects: pl.DataFrame
     notes: list[Notice]
     warnings: list[Notice]
+    # For each of the design's removed controls, the levels that hold rows.
+    removed_levels: list[int] = field(default_factory=list)
 
 
 def fit_first_stage(
@@ -65,7 +67,8 @@ def fit_first_stage(
     if is_linear and logit and folds.unit_effects in ("local", "fixed"):
         message = f"Unit effects inside the logit link are penalised; the outcome's are {folds.unit_effects}."
         notes.append(Notice("sparse_effects_in_link", message))
-    warnings: list[Notice] = []
+    warnings = list(design.warnings) if is_linear else []
+    removed_levels: list[int] = []
     rounds, fits, levels = [], [], {}
     for repeat, split in enumerate(each.split for each in folds.rounds):
         fitted, records = FittedRound(), {each.name: [FitRecord()] * split.count for each in design.equations}
@@ -78,6 +81,8 @@ def fit_first_stage(
                 warnings += checks.dense_effect_warnings(models, folds)
                 warnings += checks.untrained_control_warnings(sums, split, dictionary, panel)
                 levels = tables.local_levels(sums.unit_means, fitted.coefficients, design, folds)
+                held = sums.columns.squares.sum(axis=0) > 0
+                removed_levels = [int(held[term.start : term.stop].sum()) for term in design.removed_controls]
         if uses_estimators:
             fitted, stalled = fit_estimators(problem, repeat, fitted)
             for name, fold in stalled:
@@ -96,6 +101,7 @@ def fit_first_stage(
         unit_effects=tables.unit_effect_table(levels | rounds[0].unit_effects, panel),
         notes=notes,
         warnings=[*warnings, *checks.convergence_warnings(fit_table, uses_estimators)],
+        removed_levels=removed_levels,
     )
 
 

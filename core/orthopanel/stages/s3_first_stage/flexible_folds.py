@@ -127,6 +127,11 @@ def _task(problem: Problem, target: str, role: Literal["treatment", "outcome"], 
         c for c in panel.roles.controls if not (problem.dictionary.expanded and panel.roles.is_modifier(c))
     ]
     controls = [c.columns for c in offered if (c.in_treatment if role == "treatment" else c.in_outcome)]
+    if not alone:
+        # Their levels have no mean left, so the training rows' mean would give the held-out rows' away.
+        design = problem.dictionary.design
+        removed = [set(design.layout.factors[term.factor].names) for term in design.removed_controls]
+        controls = [columns for columns in controls if set(columns) not in removed]
     # The learner finds interactions with categories itself.
     numeric = [[name for name in columns if name in panel.spreads] for columns in controls]
     numeric += [[history.name] for history in problem.dictionary.histories]

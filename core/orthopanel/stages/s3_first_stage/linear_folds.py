@@ -42,6 +42,7 @@ def cross_products(problem: Problem, split: Split, local: bool) -> CrossProducts
         "Use fewer controls, a lower folds.count, model.group_slopes: false, or coarser model.time_effects."
     )
     dense = outcome.width if problem.config.first_stage.learner == "ols" else len(outcome.free)
+    dense += sum(term.stop - term.start for term in dictionary.design.removed_controls)
     if dense > limits.DENSE_COLUMNS:
         raise DataError(
             f"The first stage has {dense:,} unpenalised columns, above the limit of "

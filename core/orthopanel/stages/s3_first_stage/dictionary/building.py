@@ -23,6 +23,7 @@ from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage.dictionary.columns import DesignSettings, design_first_stage
 from orthopanel.stages.s3_first_stage.dictionary.duplicates import without_duplicates
 from orthopanel.stages.s3_first_stage.dictionary.lag_bias import lag_bias
+from orthopanel.stages.s3_first_stage.dictionary.many_levels import many_level_controls
 from orthopanel.stages.s3_first_stage.dictionary.survey import (
     history_groupings,
     survey_windows,
@@ -105,11 +106,19 @@ def _assemble(
         budget = limits.AUTO_SLOPE_COLUMNS
         if first.learner == "ols":
             budget = min(budget, max(panel.rows // 10, 1))
+    in_full, warnings = many_level_controls(
+        [] if first.penalize_all or first.learner == "ols" else controls,
+        roles,
+        panel.groupings,
+        panel.rows,
+        within_units=folds.unit_effects in ("local", "fixed"),
+    )
     settings = DesignSettings(
         outcome=roles.outcome,
         targets=targets,
         modifiers=None if form.expanded else modifiers,
         controls=[*controls, *(Control([each.name], True, True, is_own_lag=True) for each in histories)],
+        in_full=in_full,
         spreads=panel.spreads | {each.name: _spread(each.means) for each in histories},
         groupings=panel.groupings,
         unit_effects=folds.unit_effects,
@@ -124,6 +133,7 @@ def _assemble(
         },
         centre=first.standardize,
         penalize_all=first.penalize_all,
+        logit=first.treatment_link == "logit",
     )
     usable = np.zeros((len(roles.treatments), 1), dtype=np.int64)
     flags = np.hstack([usable, *unusable, usable.repeat(len(roles.continuous), axis=1)])
@@ -146,7 +156,7 @@ def _assemble(
     return Dictionary(
         modifiers=modifiers,
         targets=targets,
-        design=replace(design, notes=[*notes, *design.notes]),
+        design=replace(design, notes=[*notes, *design.notes], warnings=warnings),
         reader=panel.reader(numeric, [*labels, *(each.grouping for each in histories if each.grouping)]),
         windows=windows if is_local else None,
         histories=histories,

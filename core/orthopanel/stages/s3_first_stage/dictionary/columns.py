@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class DesignSettings:
     # None when the targets are the technical treatments themselves.
     modifiers: Modifiers | None
     controls: list[Control]
+    # Those of the controls that get an effect for every level.
+    in_full: list[Control]
     spreads: Mapping[str, Spread]
     groupings: Mapping[str, Grouping]
     unit_effects: str
@@ -43,6 +46,7 @@ class DesignSettings:
     quiet_levels: Mapping[str, Flags]
     centre: bool
     penalize_all: bool
+    logit: bool
 
 
 @dataclass
@@ -53,6 +57,7 @@ class _Draft:
     offered: tuple[dict[Term, tuple[bool, Flags | None]], ...] = field(default_factory=lambda: ({}, {}))
     partners: dict[Term, Term] = field(default_factory=dict)
     slope_columns: int = 0
+    removed_controls: list[Term] = field(default_factory=list)
     # Slope columns that the treatment equation does not penalise.
     quiet_columns: list[Ints] = field(default_factory=list)
 
@@ -109,7 +114,9 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
 
     partner = np.full(draft.builder.size, -1)
     for term, indicator in draft.partners.items():
-        partner[term.start : term.stop] = np.arange(indicator.start, indicator.stop)
+        # Removing a level's effect centres its slopes already.
+        if indicator not in draft.removed_controls:
+            partner[term.start : term.stop] = np.arange(indicator.start, indicator.stop)
     columns = [(draft.columns(equation, True), draft.columns(equation, False)) for equation in (0, 1)]
     if draft.quiet_columns and not settings.penalize_all:
         free, penalised = columns[0]
@@ -148,6 +155,7 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
         period_columns=periods,
         slope_columns=draft.slope_columns,
         notes=notes,
+        removed_controls=draft.removed_controls,
     )
 
 
@@ -191,10 +199,15 @@ def _offer_controls(draft: _Draft) -> list[Notice]:
             constant.append(":".join(control.columns))
         elif _is_absorbed(control.columns, settings):
             absorbed.append(control)
+        elif control in settings.in_full:
+            _offer_every_level(draft, control)
         else:
             free = control.is_own_lag and not settings.penalize_all
             _offer_product(draft, control.columns, (control.in_treatment, control.in_outcome), free)
     notes = []
+    if names := [":".join(control.columns) for control in settings.in_full]:
+        message = f"Too many levels to select from, so every level gets an effect: {name_some(names)}."
+        notes.append(Notice("every_level_fitted", message))
     if constant:
         notes.append(Notice("constant_control", f"Constant, so not used as controls: {name_some(constant)}."))
     modifiers = {
@@ -206,6 +219,21 @@ def _offer_controls(draft: _Draft) -> list[Notice]:
             Notice("absorbed_control", f"The unit effects absorb these controls: {name_some(listed)}.")
         )
     return notes
+
+
+def _offer_every_level(draft: _Draft, control: Control) -> None:
+    """Where no unit or time effect is cross-fitted, the levels' are not either: none needs training rows."""
+    settings, enters = draft.settings, (control.in_treatment, control.in_outcome)
+    offer = partial(draft.offer, Variable(), _factor(control.columns, settings))
+    has_no_effects = settings.unit_effects == "none" and settings.time_cells is None
+    if settings.logit:
+        # Unpenalised, a level that is always treated would have an infinite effect in the link.
+        offer((control.in_treatment, False))
+        offer((False, control.in_outcome), free=True)
+    elif all(enters) and (settings.unit_effects == "local" or has_no_effects):
+        draft.removed_controls.append(offer((False, False)))
+    else:
+        offer(enters, free=True)
 
 
 def _offer_product(
@@ -251,6 +279,9 @@ def _offer_slopes(draft: _Draft) -> list[Notice]:
         for c in plain
         if c.columns[0] in settings.groupings and c.columns[0] not in settings.modifiers.starts
     ]
+    if settings.slope_budget is not None:
+        # Levels that are too thin to select from are thinner still within a group.
+        labels = [c for c in labels if c not in settings.in_full]
     groups = sorted((g for g in settings.modifiers.groupings if g.size > 1), key=lambda each: each.size)
     batches = [("numeric controls", numeric, group) for group in groups]
     batches += [(control.columns[0], [control], group) for group in groups for control in labels]

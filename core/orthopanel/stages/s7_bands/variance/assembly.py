@@ -97,6 +97,7 @@ def round_variance(
         # A period's cluster holds its time effects whole, and so sees what they take.
         if config.model.time_effects and not any(each.kind == "time" for each in dimensions):
             parameters += int(np.count_nonzero(folds.time_cell_rows > 1))
+        parameters += _level_effects(earlier, dimensions)
         correction = fit.rows / max(fit.rows - parameters, 1)
         correction *= 1.0 if holds_units(dimensions, earlier.panel) else for_effects
 
@@ -143,6 +144,16 @@ def _fit_for_scores(earlier: EarlierStages, repeat: int, small_sample: bool) -> 
     if few or least_squares:
         return debiased, len(continuous)
     return fit.lasso, int(np.count_nonzero(fit.lasso[continuous]))
+
+
+def _level_effects(earlier: EarlierStages, dimensions: list[Dimension]) -> int:
+    """The effects of controls that were fitted on all rows, but for those that a cluster holds whole."""
+    design, clustered = earlier.first_stage.dictionary.design, {each.name for each in dimensions}
+    return sum(
+        levels
+        for term, levels in zip(design.removed_controls, earlier.first_stage.removed_levels, strict=False)
+        if clustered.isdisjoint(design.layout.factors[term.factor].names)
+    )
 
 
 def _count(dimension: Dimension, clusters: int, rows: int) -> int:
