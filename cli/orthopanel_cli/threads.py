@@ -26,7 +26,12 @@ def limit_threads(count: int) -> None:
 
 
 def follow_settings(execution: "Execution") -> None:
-    from orthopanel.runtime.machine import thread_count
+    from orthopanel.runtime.machine import thread_count, visible_cores
 
+    count = thread_count(execution)
     if execution.threads != "auto":
-        limit_threads(thread_count(execution))
+        limit_threads(count)
+    elif count < visible_cores():
+        # The libraries would start a thread for each core of the machine, whatever the job's quota.
+        for name in _VARIABLES:
+            os.environ.setdefault(name, str(count))

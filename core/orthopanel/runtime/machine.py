@@ -1,17 +1,26 @@
 """The cores and memory a run may use."""
 
+import math
 import os
-from contextlib import suppress
-from pathlib import Path
 
 from orthopanel.config.models import Execution, parse_size
+from orthopanel.runtime import cgroups
 
 _MEMORY_SHARE = 0.7
 
 
+def visible_cores() -> int:
+    """The cores that the process may run on, which is all that most libraries look at."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def usable_cores() -> int:
+    """A quota of a core and a half takes two threads to use."""
+    return math.ceil(min(visible_cores(), cgroups.cpu_quota()))
+
+
 def thread_count(settings: Execution) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return cores if settings.threads == "auto" else min(settings.threads, cores)
+    return usable_cores() if settings.threads == "auto" else min(settings.threads, usable_cores())
 
 
 def memory_limit(settings: Execution) -> int:
@@ -19,9 +28,4 @@ def memory_limit(settings: Execution) -> int:
         return parse_size(settings.memory_limit)
     import psutil
 
-    total = psutil.virtual_memory().total
-    # A container's limit is not in the machine's total.
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path("/sys/fs/cgroup", name).read_text()))
-    return int(_MEMORY_SHARE * total)
+    return int(_MEMORY_SHARE * min(psutil.virtual_memory().total, cgroups.memory_ceiling()))

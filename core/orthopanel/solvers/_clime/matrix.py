@@ -1,6 +1,5 @@
 """The public CLIME function: checks its input and shares the columns among threads."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral, Real
 
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from orthopanel._base.arrays import Floats
 from orthopanel.errors import ConfigError, DataError
+from orthopanel.runtime.machine import usable_cores
 
 _COLUMNS_PER_TASK = 32
 # Relative to the correlation scale; loose enough for a matrix summed in single precision.
@@ -91,7 +91,7 @@ def _checked_penalty(penalty: object) -> float:
 
 def _checked_threads(threads: object) -> int:
     if threads is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return usable_cores()
     if not isinstance(threads, Integral) or int(threads) < 1:
         raise ConfigError(f"threads must be a whole number, 1 or more; got {threads!r}.")
     return int(threads)

@@ -1,0 +1,60 @@
+"""The limits that Linux control groups put on this process: a container's, a service's or a batch job's."""
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+_PROCESS = Path("/proc/self")
+
+
+def memory_ceiling() -> float:
+    """The bytes past which the process is killed or held back; infinite without a limit."""
+    limits = []
+    for group in _groups("memory"):
+        limits += [_read(group / name) for name in ("memory.max", "memory.high", "memory.limit_in_bytes")]
+        # Version 1 also tells of the groups above a container, which are not mounted inside it.
+        limits += re.findall(r"^hierarchical_memory_limit (\d+)", _read(group / "memory.stat"), re.MULTILINE)
+    return min((int(limit) for limit in limits if limit.isdecimal()), default=math.inf)
+
+
+def cpu_quota() -> float:
+    """How many cores' worth of time the process may use; infinite without a quota."""
+    quotas = []
+    for group in _groups("cpu"):
+        quota, _, period = _read(group / "cpu.max").partition(" ")
+        quotas += [(quota, period), (_read(group / "cpu.cfs_quota_us"), _read(group / "cpu.cfs_period_us"))]
+    shares = (
+        int(quota) / int(period) for quota, period in quotas if quota.isdecimal() and period.isdecimal()
+    )
+    return min(shares, default=math.inf)
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of the process's own group and of each above it, whose limits bind it too."""
+    own = {}
+    for line in _read(_PROCESS / "cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    for line in _read(_PROCESS / "mountinfo").splitlines():
+        mount, _, described = line.partition(" - ")
+        kind, options = described.partition(" ")[0], described.rpartition(" ")[2]
+        if kind not in own or (kind == "cgroup" and controller not in options.split(",")):
+            continue
+        root, folder = map(_unescaped, mount.split(" ")[3:5])
+        # A container may see only its own group, mounted under another name than the host's.
+        below = own[kind].relative_to(root).parts if own[kind].is_relative_to(root) else ()
+        yield from (Path(folder, *below[:depth]) for depth in range(len(below) + 1))
+
+
+def _unescaped(field: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), field)
+
+
+def _read(path: Path) -> str:
+    """Empty where there is no such file, as on other systems, or in the other version of cgroups."""
+    try:
+        return path.read_text(encoding="utf-8", errors="surrogateescape").strip()
+    except OSError:
+        return ""
