@@ -1,5 +1,6 @@
 """Runs the command in a process of its own, and does it harm at a chosen moment."""
 
+import errno
 import multiprocessing
 import os
 import resource
@@ -88,6 +89,15 @@ def kill_at_change(step):
                 os.kill(os.getpid(), signal.SIGKILL)
 
     sys.addaudithook(watch)
+
+
+def without_flock(code):
+    return mock.patch("fcntl.flock", side_effect=OSError(code, os.strerror(code)))
+
+
+def kill_without_flock(fragment):
+    without_flock(errno.ENOSYS).start()
+    signal_at_rename(signal.SIGKILL, fragment)
 
 
 def limit_file_size(size):

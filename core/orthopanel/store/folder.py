@@ -9,13 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from orthopanel._base.checksums import checksum, is_whole
 from orthopanel._base.notices import name_some
 from orthopanel.errors import OutputError
 from orthopanel.store import publishing
 from orthopanel.store.cache_keys import RESULTS
+from orthopanel.store.locking import take_lock
 from orthopanel.store.manifest import (
     FORMAT_VERSION,
     JOURNAL,
@@ -133,17 +132,10 @@ class RunFolder:
 
 @contextmanager
 def locked_folder(path: Path) -> Iterator[RunFolder]:
-    """The lock is the operating system's, so it goes when its process does, however that ends."""
     _refuse_foreign(path)
     with writing(path):
         (path / WORK).mkdir(parents=True, exist_ok=True)
-        lock = FileLock(path / WORK / "lock")
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise OutputError(
-                f"{path} is in use by another run. Wait for it, or choose another --output."
-            ) from None
+        lock = take_lock(path)
     try:
         publishing.recover(path)
         folder = RunFolder(path)
