@@ -1,5 +1,6 @@
 """Runs on a real scheduler and two worker processes, all on loopback."""
 
+import asyncio
 import json
 import signal
 import socket
@@ -13,7 +14,7 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from distributed import Client
+from distributed import Client, Scheduler, __version__
 
 from batch.jobs import Job, Recorder, assert_same, steps_from
 from batch.panels import DEMANDING, LOCAL, ORDERS, STREAMED, assert_is_local, make_drifting_panel, make_panel
@@ -194,6 +195,23 @@ def test_an_unreachable_scheduler(job, monkeypatch):
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
         with pytest.raises(ConfigError, match=f"cannot reach a Dask scheduler at {address}.$"):
             job.run("execution.backend=dask", f"execution.scheduler={address}")
+
+
+def test_an_older_scheduler_is_named_with_both_versions(job):
+    """Like those of early 2025, this one does not know an argument of the client's greeting."""
+
+    async def run_against_it():
+        async with Scheduler(host="127.0.0.1", port=0, dashboard_address="127.0.0.1:0") as scheduler:
+            scheduler.handlers["identity"] = lambda: {}
+            scheduler.handlers["versions"] = lambda: {"packages": {"distributed": "2024.8.0"}}
+            await asyncio.to_thread(
+                job.run, "execution.backend=dask", f"execution.scheduler={scheduler.address}"
+            )
+
+    with pytest.raises(
+        ConfigError, match=f"runs Dask 2024.8.0, and cannot work with the Dask {__version__} "
+    ):
+        asyncio.run(run_against_it())
 
 
 def test_a_missing_extra(job, monkeypatch):

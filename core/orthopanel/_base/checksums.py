@@ -8,6 +8,8 @@ from pathlib import Path
 import xxhash
 
 _CHUNK = 1 << 20
+# The modules, and the report's templates.
+CODE_SUFFIXES = (".py", ".html", ".css", ".js")
 
 
 def checksum(path: Path) -> str:
@@ -32,10 +34,15 @@ def is_whole(path: Path, digest: str) -> bool:
 @cache
 def code_fingerprint() -> str:
     """Stages made by other code are not reused, whatever its version number says."""
+    return fingerprint_of(Path(sys.modules["orthopanel"].__path__[0]))
+
+
+def fingerprint_of(package: Path) -> str:
+    """The same for a wheel, which adds the teaching sample, and for a clone with either line ending."""
     digest = xxhash.xxh3_128()
-    for folder, subfolders, names in os.walk(sys.modules["orthopanel"].__path__[0]):
+    for folder, subfolders, names in os.walk(package):
         subfolders[:] = sorted(name for name in subfolders if name != "__pycache__")
-        # The report's templates count too; an editor's hidden files and backups do not.
-        for name in sorted(name for name in names if name[0] not in ".#" and name[-1] != "~"):
-            digest.update(Path(folder, name).read_bytes())
+        # An editor's hidden files and backups do not count.
+        for name in sorted(name for name in names if name[0] not in ".#" and name.endswith(CODE_SUFFIXES)):
+            digest.update(Path(folder, name).read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()

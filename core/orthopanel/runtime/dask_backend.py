@@ -1,11 +1,13 @@
 """Runs partition functions on dask.distributed, which schedules them and repeats a lost worker's tasks."""
 
+import asyncio
 import logging
 import pickle
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -78,22 +80,47 @@ def open_dask(settings: Execution, shared: Path | None = None) -> Iterator[DaskE
         address = local() if local else settings.scheduler
         try:
             client = stack.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
-        except (OSError, ValueError, TypeError, RuntimeError) as error:
-            cause = "" if isinstance(error, OSError) else f" {_first_line(error)}"
-            raise ConfigError(
-                f"execution.scheduler: cannot reach a Dask scheduler at {address}.{cause}"
-            ) from None
+        except Exception as error:
+            raise ConfigError(f"execution.scheduler: {_why_not_connected(str(address), error)}") from None
         with _cluster_faults():
             _await_worker(client)
             workers = max(1, sum(client.nthreads().values()))
         yield DaskExecutor(client, workers, shared)
 
 
+def _why_not_connected(address: str, error: Exception) -> str:
+    from distributed import __version__ as ours
+
+    unreachable = f"cannot reach a Dask scheduler at {address}."
+    if isinstance(error, OSError):
+        return unreachable
+    theirs = _scheduler_version(address)
+    if theirs in (None, ours):
+        return f"{unreachable} {_first_line(error)}"
+    return (
+        f"the scheduler at {address} runs Dask {theirs}, and cannot work with the Dask {ours} "
+        f"installed here. Install one version everywhere, for example here: pip install distributed=={theirs}"
+    )
+
+
+def _scheduler_version(address: str) -> str | None:
+    """Asked without a client, whose greeting is what changes between versions."""
+    from distributed import Security, rpc
+
+    async def ask() -> str:
+        async with rpc(address, connection_args=Security().get_connection_args("client")) as scheduler:
+            answer = await asyncio.wait_for(scheduler.versions(), _CONNECT_SECONDS)
+        return answer["packages"]["distributed"]
+
+    # On a thread of its own, since a notebook's has an event loop already.
+    with ThreadPoolExecutor(1) as pool, suppress(Exception):
+        return pool.submit(asyncio.run, ask()).result()
+    return None
+
+
 @contextmanager
 def _cluster_faults() -> Iterator[None]:
     """A task's own error comes back as its result, so whatever Dask raises is about the cluster."""
-    from concurrent.futures import CancelledError
-
     from distributed import KilledWorker
 
     try:
