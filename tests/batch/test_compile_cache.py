@@ -10,6 +10,8 @@ from pathlib import Path
 import numba
 import pytest
 
+from orthopanel._base import numba_internals
+
 INNER = """
 from orthopanel._base.compiled import kernel
 
@@ -90,3 +92,25 @@ def test_the_last_resort_is_a_folder_that_only_this_user_can_write(
 
     assert [call(), call()] == [(4, False), (4, cached)]
     assert any(folder.iterdir()) == cached
+
+
+@pytest.mark.parametrize(
+    ("renamed", "is_imported"),
+    [
+        ("numba.core.caching.UserWideCacheLocator", False),
+        ("numba.core.caching.CompileResultCacheImpl", False),
+        ("numba.core.caching.Cache._load_overload", True),
+        ("numba.core.caching.Cache._save_overload", True),
+    ],
+)
+def test_a_numba_with_other_private_names_costs_only_the_cache(source, monkeypatch, renamed, is_imported):
+    importlib.import_module("orthopanel._base.compile_cache")
+    if not is_imported:
+        monkeypatch.delitem(sys.modules, "orthopanel._base.compile_cache")
+    monkeypatch.delattr(renamed)
+    numba_internals._warn_once.cache_clear()
+    with pytest.warns(
+        RuntimeWarning, match=f"cannot cache compiled code with Numba {numba.__version__}"
+    ) as seen:
+        assert call() == (4, False)
+    assert len(seen) == 1

@@ -17,7 +17,10 @@ import numba
 import numpy as np
 from numba.core import caching, serialize
 from numba.core.runtime import rtsys
+from numba.extending import is_jitted
 from xxhash import xxh3_64_hexdigest, xxh3_128_digest
+
+from orthopanel._base.numba_internals import replace_attribute, surviving_changes
 
 _CHECKSUM_BYTES = 16
 
@@ -116,7 +119,7 @@ class KernelCache(caching.FunctionCache):
         self._options = options
         # Read now, so that an edit before the first call is not taken for the code that was imported.
         _file_digest(function)
-        self._cache_file = _Entries(function, Path(self.cache_path))
+        replace_attribute(self, "_cache_file", _Entries(function, Path(self.cache_path)))
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return super()._index_key(signature, codegen), self._options
@@ -124,12 +127,14 @@ class KernelCache(caching.FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba would first import all it can compile, which takes longer than loading every kernel.
         # Finished code needs only the runtime.
-        rtsys.initialize(context)
-        return self._load_overload(signature, context)
+        with surviving_changes():
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        return None
 
     def save_overload(self, signature: Any, code: Any) -> None:
         # The code is in memory; the next run will only have to compile it again.
-        with suppress(OSError):
+        with surviving_changes(), suppress(OSError):
             super().save_overload(signature, code)
 
 
@@ -142,7 +147,7 @@ def _ingredients(function: Any, seen: set[Any]) -> list[str]:
     for module in [v for v in values if isinstance(v, ModuleType) and v.__name__.startswith(package)]:
         values += [vars(module).get(name) for name in names]
     for value in values:
-        if isinstance(value, numba.core.dispatcher.Dispatcher):
+        if is_jitted(value):
             found += [] if value.py_func in seen else _ingredients(value.py_func, seen)
         elif isinstance(value, np.ndarray):
             found.append(repr((value.dtype, value.tolist())))

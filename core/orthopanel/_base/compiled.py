@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from orthopanel._base.compile_cache import KernelCache
+from orthopanel._base.numba_internals import replace_attribute, surviving_changes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,6 +19,9 @@ def kernel(function: Function) -> Function:
     """Compile `function` at its first call. It releases the GIL, so threads run it side by side."""
     compiled = numba.njit(fastmath=_FAST_SUMS, **_OPTIONS)(function)
     # With no safe folder to write to, every run compiles for itself.
-    with suppress(RuntimeError, OSError):
-        compiled._cache = KernelCache(function, repr((sorted(_FAST_SUMS), _OPTIONS)))
+    with surviving_changes(), suppress(RuntimeError, OSError):
+        from orthopanel._base.compile_cache import KernelCache
+
+        if not numba.config.DISABLE_JIT:
+            replace_attribute(compiled, "_cache", KernelCache(function, repr((sorted(_FAST_SUMS), _OPTIONS))))
     return cast(Function, compiled)
