@@ -1,6 +1,7 @@
 """Standard output and error that survive a closed pipe, a full disk and a narrow encoding."""
 
 import codecs
+import errno
 import io
 import os
 import select
@@ -18,12 +19,19 @@ _STANDARD_OUTPUT = 1
 class _Descriptor(io.RawIOBase):
     def __init__(self, number: int) -> None:
         self._number = number
+        # A Windows console gets a class of its own here, which writes Unicode whatever the code page.
+        self._file = open(number, "wb", buffering=0, closefd=False)  # noqa: SIM115
 
     def fileno(self) -> int:
         return self._number
 
     def isatty(self) -> bool:
-        return os.isatty(self._number)
+        # Windows calls NUL a terminal too, but only a console has a size.
+        try:
+            os.get_terminal_size(self._number)
+        except (OSError, ValueError):
+            return False
+        return True
 
     def writable(self) -> bool:
         return True
@@ -32,15 +40,20 @@ class _Descriptor(io.RawIOBase):
         rest = memoryview(content)
         while rest:
             try:
-                rest = rest[os.write(self._number, rest) :]
-            except BlockingIOError:
-                select.select([], [self._number], [])
+                written = self._file.write(rest)
             except OSError as error:
                 # A reader such as `head` has all it wants, and a failing standard error cannot be reported.
-                if isinstance(error, BrokenPipeError) or self._number != _STANDARD_OUTPUT:
+                if _reader_left(error) or self._number != _STANDARD_OUTPUT:
                     break
                 raise OutputError(f"Cannot write to standard output: {error.strerror}.") from None
+            if written is None:
+                select.select([], [self._number], [])
+            rest = rest[written or 0 :]
         return len(content)
+
+
+def _reader_left(error: OSError) -> bool:
+    return isinstance(error, BrokenPipeError) or (sys.platform == "win32" and error.errno == errno.EINVAL)
 
 
 def guard_streams() -> None:
@@ -79,7 +92,14 @@ def terminal_width(stream: TextIO) -> int | None:
 
 
 def can_draw(stream: TextIO) -> bool:
-    return stream.isatty() and os.environ.get("TERM", "") not in ("dumb", "unknown")
+    if not stream.isatty() or os.environ.get("TERM", "") in ("dumb", "unknown"):
+        return False
+    if sys.platform != "win32":
+        return True
+    from rich.console import Console
+
+    # The older console would print escape codes as text.
+    return not Console().legacy_windows
 
 
 def styled(text: str, code: str, stream: TextIO) -> str:

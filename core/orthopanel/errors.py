@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from orthopanel.shell import shell_word
+
 
 class OrthopanelError(Exception):
     """A failure with a known cause. Any other exception is a bug."""
@@ -28,7 +30,8 @@ class OutputError(OrthopanelError):
 
 
 def missing_extra(extra: str, purpose: str) -> ConfigError:
-    return ConfigError(f"{purpose} needs the '{extra}' extra. Install it: pip install 'orthopanel[{extra}]'")
+    package = shell_word(f"orthopanel[{extra}]")
+    return ConfigError(f"{purpose} needs the '{extra}' extra. Install it: pip install {package}")
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:

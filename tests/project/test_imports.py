@@ -1,6 +1,7 @@
 """Imports run one way, stages keep their insides to themselves, and the statistics write nothing."""
 
 import ast
+from functools import cache
 from graphlib import TopologicalSorter
 from importlib import import_module
 
@@ -10,6 +11,7 @@ from small_panels import ROOT
 
 # From the bottom up. A module may import from its own package and from earlier lines.
 LAYERS = [
+    {"shell"},
     {"errors", "version", "results", "progress"},
     {"_base"},
     {"config"},
@@ -47,9 +49,18 @@ def module_of(path):
 MODULES = {module_of(path): path for path in SOURCES}
 
 
+@cache
+def nodes(path):
+    return [
+        node
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Import | ast.ImportFrom | ast.Call)
+    ]
+
+
 def imports(path):
     """Each (module, name) of ours that a file imports, inside functions too."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in nodes(path):
         found = [(alias.name, "") for alias in node.names] if isinstance(node, ast.Import) else []
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, "relative imports hide the direction"
@@ -103,7 +114,7 @@ def test_side_effects_stay_in_their_layer(calls, allowed):
     offenders = {
         str(path.relative_to(ROOT))
         for path in SOURCES
-        for node in ast.walk(ast.parse(path.read_text()))
+        for node in nodes(path)
         if isinstance(node, ast.Call) and getattr(node.func, "id", getattr(node.func, "attr", "")) in calls
         if package_of(path) not in allowed
     }

@@ -27,7 +27,7 @@ def check(
     \b
     Examples:
       orthopanel check sales.yaml
-      orthopanel check sales.yaml --set 'model.heterogeneity=[brand, store]'
+      orthopanel check sales.yaml --set "model.heterogeneity=[brand, store]"
     """
     from orthopanel.config.loading import load_config
     from orthopanel_cli.display.progress import working_on

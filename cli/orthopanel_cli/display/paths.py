@@ -1,7 +1,8 @@
 """Paths as a user would type them."""
 
-import shlex
 from pathlib import Path
+
+from orthopanel.shell import shell_word
 
 
 def short_path(path: Path) -> Path:
@@ -10,4 +11,4 @@ def short_path(path: Path) -> Path:
 
 
 def typed_path(path: Path) -> str:
-    return shlex.quote(str(short_path(path)))
+    return shell_word(str(short_path(path)))

@@ -1,6 +1,5 @@
 """Chooses the rows of a run's tables that fit on a screen, and says how to see the others."""
 
-import shlex
 import sys
 from collections import Counter
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from typing import Any
 
 from orthopanel.report.exports import Row, holds_text, rounded_rows, with_label
 from orthopanel.results import Results
+from orthopanel.shell import shell_word
 from orthopanel_cli.display.estimates import Section, estimates_table, warning_codes
 from orthopanel_cli.display.grid import bold, counted, grid, prose
 from orthopanel_cli.display.paths import typed_path
@@ -103,5 +103,5 @@ def _how_to_see(hidden: int, folder: Path, table: str, by: str | None = None) ->
     if not hidden:
         return []
     command = f"  orthopanel show {typed_path(folder)}" + ("" if table == "effects" else f" --table {table}")
-    commands = [f"{command} --all", *([f"{command} --by {shlex.quote(by)}"] if by else [])]
+    commands = [f"{command} --all", *([f"{command} --by {shell_word(by)}"] if by else [])]
     return ["", f"{counted(hidden, 'row')} not shown. To see more:", *map(printable, commands)]

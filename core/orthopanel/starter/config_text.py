@@ -1,11 +1,11 @@
 """A proposal as a commented YAML config."""
 
-import shlex
 import textwrap
 from typing import Any
 
 from orthopanel.config.loading import dump_yaml
 from orthopanel.report.exports import visible
+from orthopanel.shell import shell_word
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.quoting import yaml_list, yaml_names, yaml_text
 from orthopanel.starter.summing import Summing
@@ -26,8 +26,8 @@ def config_text(
     """`paths` holds each file's path as seen from the config."""
     lines = [
         "# Proposed by orthopanel init. Review it, then:",
-        visible(f"#   orthopanel check {shlex.quote(config_name)}"),
-        visible(f"#   orthopanel run {shlex.quote(config_name)}"),
+        visible(f"#   orthopanel check {shell_word(config_name)}"),
+        visible(f"#   orthopanel run {shell_word(config_name)}"),
         "",
         "data:",
         _line(f"  path: {yaml_text(paths[tables.main.path])}", "relative to this file"),

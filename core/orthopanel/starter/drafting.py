@@ -1,7 +1,6 @@
 """Proposes a config for some files, checks it against every row, and only then writes it."""
 
 import os
-import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from orthopanel.data.sources import source_files
 from orthopanel.errors import ConfigError, DataError, OrthopanelError, OutputError
 from orthopanel.pipeline.checking import check_config
 from orthopanel.progress import Progress
+from orthopanel.shell import shell_word
 from orthopanel.starter.config_text import config_text
 from orthopanel.starter.modelling import propose_model
 from orthopanel.starter.proposal import Proposal
@@ -112,7 +112,8 @@ def _refuse_wide_sheets(files: Sequence[File]) -> None:
             [Path(path).stem.replace("*", ""), *([read["sheet"]] if "sheet" in read else []), "long"]
         )
         flags = [part for key, value in read.items() for part in ("--set", f"data.read.{key}={value}")]
-        raise wide.refusal(shlex.join(["orthopanel", "init", path, *flags, "--reshape", f"{stem}.parquet"]))
+        words = ["orthopanel", "init", path, *flags, "--reshape", f"{stem}.parquet"]
+        raise wide.refusal(" ".join(map(shell_word, words)))
 
 
 @contextmanager
