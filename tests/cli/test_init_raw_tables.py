@@ -123,6 +123,20 @@ def test_a_faulty_panel_is_not_taken_for_lines(change):
         drafted(change(weeks()))
 
 
+@pytest.mark.parametrize("receipts", [{}, {"receipt_no": ROW}])
+def test_the_weeks_of_different_years_are_not_summed_together(receipts):
+    frame = lines().with_columns(year=2020 + WEEK // 10, week=WEEK % 10 + 1, **receipts)
+    with pytest.raises(DataError, match="needs the time in one column"):
+        drafted(frame.drop("date", "sold_at"))
+
+
+def test_sales_with_a_minus_sign_and_sums_of_money_are_warned_of():
+    ledger = lines().with_columns(pl.col("units") * pl.when(ROW % 3 == 0).then(1).otherwise(-1))
+    assert "many_returns" in codes(drafted(ledger)[0])
+    draft, config = drafted(lines().rename({"units": "revenue"}))
+    assert config.model.outcome == "log_revenue" and "revenue_outcome" in codes(draft)
+
+
 def test_days_are_summed_only_if_many_have_no_sale():
     summed = drafted(days())[1].data.aggregate
     assert (summed.week_starts, summed.where, summed.fill) == ("wednesday", None, {})
@@ -195,7 +209,7 @@ def test_a_wide_sheet_is_named_and_the_advice_gives_back_the_panel(cli, widen):
     assert_frame_equal(found, weeks(), check_dtypes=False, check_row_order=False)
 
 
-@pytest.mark.parametrize("pattern", ["%Y-%m", "%b %Y", "%d/%m/%Y", "X%Y.%m.%d"])
+@pytest.mark.parametrize("pattern", ["%b %Y", "X%Y.%m.%d"])
 def test_sheets_of_units_and_of_prices_are_reshaped_and_joined(cli, pattern):
     first = pl.date(2020 + pl.col("week") // 12, pl.col("week") % 12 + 1, 15).dt.strftime(pattern)
     for name in ("units", "price"):

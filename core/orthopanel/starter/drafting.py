@@ -21,6 +21,8 @@ from orthopanel.starter.modelling import propose_model
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.questions import Ask
 from orthopanel.starter.roles import Roles
+from orthopanel.starter.settling_keys import settle_keys
+from orthopanel.starter.settling_measures import settle_measures
 from orthopanel.starter.tables import File, Tables, arrange_tables, open_files
 from orthopanel.starter.wide import find_wide, to_long
 from orthopanel.store.writing import write_text, writing
@@ -50,7 +52,9 @@ def draft_config(
     tables = arrange_tables(files, next(iter(given.get("outcome", [])), None), options)
     with _without_a_config(DataError):
         roles = Roles(tables.joined(options), tables.traits, given, options.calendar, ask)
-        roles.settle()
+        settle_measures(roles)
+        settle_keys(roles)
+        roles.refuse_open_roles()
         proposal = propose_model(roles)
     seen = {file.path: _seen_from(output, file.path) for file in files}
     return Draft(

@@ -14,6 +14,8 @@ from orthopanel.starter.times import moments_of, share_of_calendar_filled
 _MOST_TIMES_OF_A_RECEIPT = 1.1
 # Fewer repeats than this share of a full panel's rows are mistakes.
 _LEAST_REPEATS = 0.1
+# A week or two of a year's 53 lie partly in the next.
+_MOST_WEEKS, _MOST_STRADDLING = 53, 1.05
 # A column that stands for the product accounts for most of the differences in price.
 _LEAST_PRICE_EXPLAINED = 0.5
 
@@ -49,6 +51,17 @@ def repeats_of_lines(time: Column, sold: list[Column], quantity: Column) -> str 
         return None
     keys = ", ".join(column.name for column in sold)
     return f"{repeats:,} rows repeat another's {keys} and {time.name}"
+
+
+def starts_again(time: Column, times: Sequence[Column]) -> Column | None:
+    """The column within which this one counts, as weeks do in a year. A sum over it would merge periods."""
+    if not time.is_whole or (time.numbers > _MOST_WEEKS).any():
+        return None
+    longer = frozenset(
+        {"year", "yr", "month", "week"} if time.is_called(frozenset({"day"})) else {"year", "yr"}
+    )
+    outer = (other for other in times if other is not time and other.is_called(longer))
+    return next((other for other in outer if values_for_each([time], other) > _MOST_STRADDLING), None)
 
 
 def find_product(columns: Sequence[Column], price: Column | None) -> Column | None:

@@ -46,7 +46,7 @@ def find_revenue(columns: Sequence[Column]) -> Column | None:
         for column in _numbers(columns)
         if column.is_only_called(money, named.PLAIN | named.PRICE | named.RECEIPT | {"line", "net", "gross"})
         # Whole numbers under a name such as `sales` may be counts.
-        and (not column.is_whole or column.is_called(named.REVENUE | named.PRICE))
+        and (not column.is_whole or is_money(column))
     ]
     return totals[0] if len(totals) == 1 else None
 
@@ -55,6 +55,10 @@ def names_an_outcome(column: Column) -> bool:
     """Text may be a quantity that was misread, but `sold_at` and `sales_rep` are none."""
     words = named.OUTCOME | named.QUANTITY | named.SALES
     return column.is_called(words) if column.is_number else column.is_only_called(words, named.PLAIN)
+
+
+def is_money(column: Column) -> bool:
+    return column.is_called(named.REVENUE | named.PRICE)
 
 
 def is_price(column: Column) -> bool:

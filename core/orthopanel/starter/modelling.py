@@ -9,6 +9,7 @@ from orthopanel.starter.columns import Column, key_of, names_of, share
 from orthopanel.starter.controls import find_controls, find_cost
 from orthopanel.starter.dynamics import Dynamics
 from orthopanel.starter.groups import find_groups, find_labels
+from orthopanel.starter.measures import is_money
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.questions import Finding
 from orthopanel.starter.quoting import unused_name
@@ -150,11 +151,11 @@ class _Modeller:
             proposal.warnings.append(Notice("not_an_elasticity", message))
         elif logged["outcome"] and lost > _FEW_ZEROS:
             message = (
-                "Periods without a sale have no logarithm, so the effect describes those with one. That "
+                "Rows without a sale have no logarithm, so the effect describes those with one. That "
                 "tends to understate it for things that seldom sell. Longer periods lose fewer."
             )
             proposal.warnings.append(Notice("zeros_dropped", message))
-        if proposal.is_elasticity and self._is_demand and outcome.is_called(named.REVENUE):
+        if proposal.is_elasticity and self._is_demand and is_money(outcome):
             message = f"'{outcome.name}' seems to be money. The elasticity of the quantity is lower by 1."
             proposal.warnings.append(Notice("revenue_outcome", message))
 

@@ -8,10 +8,11 @@ import polars as pl
 
 from orthopanel._base.notices import Notice
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, distinct_rows
+from orthopanel.starter.columns import Column, distinct_rows, share
 from orthopanel.starter.controls import is_promotion
 from orthopanel.starter.grain import Grain, LinePrices
 from orthopanel.starter.groups import is_fixed_within
+from orthopanel.starter.measures import is_money
 from orthopanel.starter.quoting import unused_name
 from orthopanel.starter.yes_or_no import coding_of, is_yes_or_no, sql_text
 
@@ -19,6 +20,8 @@ from orthopanel.starter.yes_or_no import coding_of, is_yes_or_no, sql_text
 ONE_EACH = "1"
 # A column of statuses has a handful of values. One of descriptions may mention a refund too.
 _MOST_STATUSES = 10
+# Few trades get back more of their sales than this.
+_MOST_RETURNS = 0.25
 # Of quantity and price among one unit's lines in one period. Past it, the discounts are systematic.
 _DISCOUNT_CORRELATION = -0.2
 
@@ -40,7 +43,7 @@ class Summing:
     warnings: list[Notice] = field(default_factory=list)
 
     def take_last(self, column: Column, why: str) -> None:
-        self.carried.remove(column.name)
+        self.carried = [name for name in self.carried if name != column.name]
         self.columns[column.name] = f"last({column.sql})", why
 
     @property
@@ -72,7 +75,8 @@ def propose_summing(
     are_lines = prices is not None
     taken = [column.name for column in (*grain.unit, *others)]
     is_price = treatment.is_called(named.PRICE)
-    outcome = unused_name("revenue" if quantity.is_called(named.REVENUE) else "units", taken)
+    is_count = quantity.is_called(named.QUANTITY) or (quantity.is_whole and not is_money(quantity))
+    outcome = unused_name("units", taken) if is_count else quantity.name
     # Days at zero show that a day without a row is a gap in the data.
     lists_zeros = not are_lines and (quantity.numbers == 0).any()
     summing = Summing(
@@ -84,6 +88,12 @@ def propose_summing(
         summing.columns[outcome] = f"sum({quantity.sql})", ""
         if not lists_zeros or (quantity.numbers < 0).any():
             summing.conditions[f"{quantity.sql} {'>=' if lists_zeros else '>'} 0"] = "returns"
+    if (negative := share(quantity.numbers < 0)) > _MOST_RETURNS:
+        message = (
+            f"'{quantity.name}' is negative in {negative:.0%} of the rows, which are left out as returns. If "
+            "sales are the negative ones, change its sign in data.aggregate."
+        )
+        summing.warnings.append(Notice("many_returns", message))
     if is_price and prices:
         _choose_price(summing, treatment, prices)
     else:
@@ -139,14 +149,15 @@ def _combine(summing: Summing, column: Column) -> None:
     is_setting = is_promotion(column) or (column.is_called(named.COST) and not column.is_called(named.TOTAL))
     if not column.varies or column.is_called(named.TIME):
         return
-    if is_fixed_within(column, unit):
+    is_trait = is_fixed_within(column, unit)
+    if is_trait and distinct_rows([*unit, column]) == distinct_rows(unit):
         summing.carried.append(column.name)
-        if distinct_rows([*unit, column]) > distinct_rows(unit):
-            summing.take_last(column, "it is missing or differs in some lines")
     elif _is_flag(column):
         summing.columns[column.name] = f"mean({_as_number(column)})", "the share of lines"
     elif is_setting and column.is_number:
         summing.columns[column.name] = f"mean({column.sql})", ""
+    elif is_trait:
+        summing.take_last(column, "it is missing or differs in some lines")
 
 
 def _is_flag(column: Column) -> bool:
