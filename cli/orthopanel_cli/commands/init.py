@@ -17,7 +17,7 @@ def init(
     context: typer.Context,
     data: Annotated[
         list[str] | None,
-        typer.Argument(metavar="DATA...", help="A file, a folder or a glob. Several are joined."),
+        typer.Argument(metavar="DATA", help="A file, a folder or a glob. Several are joined."),
     ] = None,
     unit: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="Identifies a unit. Repeat it for several.")
