@@ -1,15 +1,23 @@
 # Each target installs what it needs into .venv, at the versions in constraints.txt.
 PYTHON ?= python3
 VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
+# pip, or uv, which CI uses because it is several times faster.
+INSTALLER ?= pip
 BIN := $(VENV)/bin
+INSTALL_pip := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
+INSTALL_uv := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint $(CONSTRAINTS)
 
-.PHONY: run test lint bench coverage clean
+.PHONY: run test test-lowest lint bench coverage clean
 
 run: $(VENV)/.has-base
 	$(BIN)/orthopanel run configs/minimal.yaml
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --dist worksteal $(PYTEST_FLAGS)
+
+test-lowest:
+	$(MAKE) run test VENV=$(VENV)-lowest CONSTRAINTS=constraints-lowest.txt
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -23,13 +31,16 @@ coverage: $(VENV)/.has-test
 	$(BIN)/python benchmarks/coverage_table.py --results runs/coverage
 
 clean:
-	rm -rf $(VENV)
+	rm -rf $(VENV) $(VENV)-lowest
 
-$(VENV)/.has-base: pyproject.toml constraints.txt
+$(VENV)/.has-base: pyproject.toml $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+ifeq ($(INSTALLER),uv)
+	$(INSTALL_pip) uv
+endif
+	$(INSTALL_$(INSTALLER)) --editable .
 	touch $@
 
 $(VENV)/.has-%: $(VENV)/.has-base
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	$(INSTALL_$(INSTALLER)) --editable '.[$*]'
 	touch $@
