@@ -120,6 +120,8 @@ def test_int96(tmp_path, year, store_schema):
     pq.write_table(
         table, tmp_path / "a.parquet", use_deprecated_int96_timestamps=True, store_schema=store_schema
     )
+    if pq.read_table(tmp_path / "a.parquet", coerce_int96_timestamp_unit="us") != table:
+        pytest.skip("this PyArrow writes INT96 before 1970 wrongly, though it reads it correctly")
     assert whole(opened(tmp_path / "a.parquet"))["x"].to_list() == [datetime(year, 12, 31, 3)]
 
 
