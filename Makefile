@@ -17,7 +17,7 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --dist worksteal $(PYTEST_FLAGS)
 
 test-lowest:
-	$(MAKE) run test VENV=$(VENV)-lowest CONSTRAINTS=constraints-lowest.txt
+	$(MAKE) test VENV=$(VENV)-lowest CONSTRAINTS=constraints-lowest.txt
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

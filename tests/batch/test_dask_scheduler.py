@@ -198,11 +198,11 @@ def test_an_unreachable_scheduler(job, monkeypatch):
 
 
 def test_an_older_scheduler_is_named_with_both_versions(job):
-    """Like those of early 2025, this one does not know an argument of the client's greeting."""
+    """As between early 2025 and later, the two disagree on the arguments of the client's greeting."""
 
     async def run_against_it():
         async with Scheduler(host="127.0.0.1", port=0, dashboard_address="127.0.0.1:0") as scheduler:
-            scheduler.handlers["identity"] = lambda: {}
+            scheduler.handlers["identity"] = lambda other_argument: {}
             scheduler.handlers["versions"] = lambda: {"packages": {"distributed": "2024.8.0"}}
             await asyncio.to_thread(
                 job.run, "execution.backend=dask", f"execution.scheduler={scheduler.address}"

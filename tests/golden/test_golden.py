@@ -5,6 +5,7 @@ After a change that is meant to move them: pytest tests/golden --rewrite-golden,
 
 import json
 import platform
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ TOLERANCE = 1e-10
 TABLES = ("effects", "coefficients", "contrasts", "differences", "main_effects", "curves", "autocorrelation")
 # Keeps the files small where there are many curves.
 MOST_ROWS = 150
-# A tree's split and a network's path turn on the last bit, which differs between processors.
+# A tree's split and a network's path turn on the last bit, which differs between processors and releases.
 CHAOTIC = ("random_forest", "boosting", "neural_network")
 
 
@@ -70,6 +71,10 @@ def processor():
     return " ".join([platform.machine(), *sorted(map(str, kernels))])
 
 
+def has_pinned_learners():
+    return f"scikit-learn=={version('scikit-learn')}" in (ROOT / "constraints.txt").read_text().split()
+
+
 def record(results):
     found = {
         f"{table}.{column.name}": column.to_list()
@@ -96,7 +101,9 @@ def compare(name, found, request):
         path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
         pytest.skip(f"{path.name} was rewritten")
     expected = json.loads(path.read_text())
-    if expected.pop("processor", processor()) != processor():
+    if expected.pop("processor", processor()) != processor() or (
+        name in CHAOTIC and not has_pinned_learners()
+    ):
         error = min(expected["effects.std_error"])
         assert found["effects.estimate"] == pytest.approx(expected["effects.estimate"], abs=error / 2)
         return
