@@ -13,10 +13,8 @@ from orthopanel.design.blocks import BlockSums, sum_blocks
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.products import cells_of, group_sums
 from orthopanel.design.windows import Spells
+from orthopanel.solvers.gram import DENSE_SHARE
 from orthopanel.solvers.least_squares import NEGLIGIBLE
-
-# Past this share of entries, dense products beat sparse ones.
-_DENSE_SHARE = 0.08
 
 
 def spell_means(layout: Layout, rows: Rows, spells: Spells) -> list[sparse.csr_array]:
@@ -68,7 +66,7 @@ def _of_effects(
         effects = sum(overlap @ each for overlap, each in zip(overlaps, means, strict=True))
         halves.append(group_sums(layout, rows, weight * shape, piece, len(keys)) - 0.5 * effects)
     all_halves, all_means = sparse.vstack(halves, format="csr"), sparse.vstack(means, format="csr")
-    is_dense, products = all_means.nnz > _DENSE_SHARE * np.prod(all_means.shape), []
+    is_dense, products = all_means.nnz > DENSE_SHARE * np.prod(all_means.shape), []
     for chosen in (np.flatnonzero(np.tile(keys % blocks == each, len(shapes))) for each in range(blocks)):
         left, right = all_halves[chosen], all_means[chosen]
         half = left.toarray().T @ right.toarray() if is_dense else left.T @ right

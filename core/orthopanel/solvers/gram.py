@@ -10,6 +10,8 @@ from orthopanel._base.compiled import kernel
 
 # Up to this many columns, one call for the whole matrix is cheaper than several for its rows.
 _SMALL = 300
+# Past this share of entries, dense products beat sparse ones.
+DENSE_SHARE = 0.08
 
 
 class Gram(ABC):
@@ -102,13 +104,13 @@ class ResidualisedGram(Gram):
 
     def __init__(self, matrix: Floats | sparse.csr_array, combinations: sparse.csr_array) -> None:
         used = np.flatnonzero(np.diff(combinations.indptr))
-        self._matrix, weights = sparse.csr_array(matrix), combinations[used]
+        self._matrix, weights = _quicker(sparse.csr_array(matrix)), _quicker(combinations[used])
         across = self._matrix[used]
         super().__init__(matrix.diagonal() + (weights * (across[:, used] @ weights - 2 * across)).sum(axis=0))
-        self._change = sparse.csr_array(sparse.eye_array(self.size) - combinations.T)
+        self._change = _quicker(sparse.csr_array(sparse.eye_array(self.size) - combinations.T))
 
     def _compute(self, index: Ints) -> Floats:
-        return (self._change @ (self._change[index] @ self._matrix).toarray().T).T
+        return (self._change @ _dense(self._change[index] @ self._matrix).T).T
 
 
 class PartialledGram(Gram):
@@ -127,6 +129,11 @@ def residual_weights(coefficients: Floats, target: int) -> Floats:
     weights = -coefficients
     weights[target] = 1.0
     return weights
+
+
+def _quicker(matrix: sparse.csr_array) -> Floats | sparse.csr_array:
+    """In the form that multiplies faster."""
+    return matrix.toarray() if matrix.nnz > DENSE_SHARE * np.prod(matrix.shape) else matrix
 
 
 def _dense(matrix: Floats | sparse.csr_array) -> Floats:
