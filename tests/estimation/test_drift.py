@@ -170,8 +170,9 @@ def test_a_control_that_time_effects_absorb_needs_no_training():
         {"model": {"unit_effects": "sparse"}},
         {"first_stage": {"refit": False}},
         {"first_stage": {"treatment_link": "logit"}},
+        {"first_stage": {"penalty": "cv"}, "folds": {"count": 7}},
     ],
-    ids=["default", "sparse", "no refit", "logit"],
+    ids=["default", "sparse", "no refit", "logit", "cv"],
 )
 def test_controls_that_matter_only_together(sections):
     frame = make_panel(units=100, periods=60)

@@ -75,9 +75,13 @@ class FoldFitter:
         elif settings.penalty == "plugin":
             lasso, refit = model.plugin()
             result = refit if settings.refits else lasso
+        elif (penalty := self.stated_penalty(model)) is None:
+            lasso = model.lasso(self._cross_validate(model))
+            refit = model.refit(lasso)
+            wider = model.with_joint_controls(lasso, refit)
+            result = wider if settings.refits or wider is not refit else lasso
         else:
-            penalty = self.stated_penalty(model)
-            result = model.lasso(self._cross_validate(model) if penalty is None else penalty)
+            result = model.lasso(penalty)
             result = model.refit(result) if settings.refits else result
         fit = result.fit
         # glmnet checks its own convergence, and reports no gap.
