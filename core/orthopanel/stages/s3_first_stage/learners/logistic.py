@@ -179,7 +179,7 @@ def fit_logistic(
         losses = [validation_loss(*split) for split in fitter.inner_splits()]
         penalty = cross_validated_penalty(max(base.largest_penalty(), 1e-6), True, losses)
     model.fit(penalty, settings.refits, unit_penalty)
-    if settings.penalty == "plugin":
+    if settings.penalty in ("plugin", "cv"):
         model.add_joint_controls()
     selected = int(np.count_nonzero(model.beta[base.regression.candidates]))
     effects = model.effects if model.has_units else None
