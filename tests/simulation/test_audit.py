@@ -116,6 +116,10 @@ def test_the_treatment_stays_when_it_shares_a_source_with_the_outcome(derive):
             "p:C(group) + (x + y_lag1 + p_lag1):C(group) + C(week)",
         ),
         (["second_stage.estimator=group_lasso"], "p:C(group) + x + y_lag1 + p_lag1"),
+        (
+            ["data.categorical=[week]", "model.controls=[x, week:season]", "model.group_slopes=false"],
+            "p:C(group) + x + y_lag1 + p_lag1 + C(week):C(season)",
+        ),
     ],
 )
 def test_the_within_regression_is_least_squares_with_dummies(overrides, formula):

@@ -99,8 +99,8 @@ def _cross_products(
     assert sums.products is not None and sums.magnitudes is not None
     rows, columns = sums.products[regressors], np.append(regressors, design.outcome.target)
     products = rows[:, columns]
-    if len(design.period_columns):
-        effects = without_time_effects(sums, design.period_columns).time_effects
+    if len(design.removed_columns):
+        effects = without_time_effects(sums, design.removed_columns).time_effects
         assert effects is not None
         products = products - rows @ effects[:, columns]
     return products.toarray(), sums.magnitudes[0]
