@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 from orthopanel.simulation.calibration import calibrate
+from orthopanel.stages.s3_first_stage import fit_first_stage
 
 REPLICATIONS = 30
+FIRST_STAGE = "orthopanel.pipeline.stages.fit_first_stage"
 
 
 def covers(scores):
@@ -28,6 +30,13 @@ def test_intervals_cover_under_shared_shocks_only_with_clustering():
 
 
 def test_small_effects_are_unbiased_only_with_debiasing(monkeypatch):
+    first_stages = []
+
+    def fit_and_keep(*arguments):
+        first_stages.append(fit_first_stage(*arguments))
+        return first_stages[-1]
+
+    monkeypatch.setattr(FIRST_STAGE, fit_and_keep)
     found = calibrate("dense", REPLICATIONS)
     assert covers(found.coefficients) and covers(found.effects)
     # Its simulation error is about 0.02.
@@ -36,6 +45,8 @@ def test_small_effects_are_unbiased_only_with_debiasing(monkeypatch):
 
     # A moment that is always met leaves the Lasso's estimate where it is.
     monkeypatch.setattr("orthopanel.design.moment.MomentMeans.score", lambda _, beta: 0 * beta)
+    # The draws are the same, and so are their first stages, which take most of the time.
+    monkeypatch.setattr(FIRST_STAGE, lambda *_: first_stages.pop(0))
     broken = calibrate("dense", REPLICATIONS).coefficients
     assert shrinkage(broken) > 0.06 and not covers(broken)
 
