@@ -111,3 +111,22 @@ def test_conflicts(tmp_path, second, expected):
     )
     with pytest.raises(DataError, match=expected):
         open_source(path, ReadOptions()).read(["x"])
+
+
+@pytest.mark.parametrize(
+    "log", ["_delta_log/0.json", ".hoodie/hoodie.properties", "metadata/v1.metadata.json"]
+)
+@pytest.mark.parametrize("path", ["t", "t/*/*.parquet", "t/year=1", "t/year=1/*", "**/*.parquet"])
+def test_no_path_into_a_table_with_a_log_reads_replaced_files(tmp_path, log, path):
+    folder(tmp_path, {f"t/{log}": "", "t/year=1/a.parquet": ""})
+    with pytest.raises(DataError, match="replaced rows"):
+        source_files(str(tmp_path / path))
+
+
+def test_folders_that_start_with_an_underscore_are_set_aside(tmp_path):
+    folder(tmp_path, {"_k=1/a.csv": "x\n1\n", "_staging/deep/a.csv": "x\n2\n"})
+    for path in (tmp_path, tmp_path / "**/*.csv"):
+        source = open_source(str(path), ReadOptions())
+        assert source.read(["x"])["x"].to_list() == [1] and "_staging/" in source.notes[0].message
+    for path in ("_staging", "_stag*/*/*.csv"):
+        assert whole(str(tmp_path / path)) == {"x": [2]}

@@ -254,3 +254,47 @@ def test_pandas_indexes_and_object_columns():
 def test_anything_else_is_no_frame():
     with pytest.raises(ConfigError, match="not dict"):
         frame_source({"x": [1]})
+
+
+FREQUENCIES = ["Y", "Y-JUN", "Q", "Q-MAR", "M", "2M", "W", "W-MON", "W-WED", "W-SAT", "B", "D", "h", "15min"]
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("start", ["1969-11-05", "2005-01-01"])
+def test_stored_periods_are_the_times_they_start(tmp_path, start):
+    periods = {freq: pd.period_range(start, periods=70, freq=freq).insert(3, pd.NaT) for freq in FREQUENCIES}
+    frame = pd.DataFrame(periods)
+    frame.to_parquet(tmp_path / "a.parquet")
+    frame.to_feather(tmp_path / "a.feather")
+    expected = pl.DataFrame({freq: pl.Series(each.start_time) for freq, each in periods.items()})
+    table = pa.Table.from_pandas(frame)
+    for source in (opened(tmp_path / "a.parquet"), opened(tmp_path / "a.feather"), frame_source(table)):
+        assert_frame_equal(source.read(FREQUENCIES), expected.cast(pl.Datetime("us")))
+        assert_frame_equal(pl.concat(source.batches(FREQUENCIES, 50)), source.read(FREQUENCIES))
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+@pytest.mark.parametrize("dictionary", [True, False])
+def test_a_failed_checksum_is_refused_however_the_file_is_read(tmp_path, version, dictionary):
+    path, table = tmp_path / "a.parquet", pa.table({"x": [1.5, 2.25, 3.0]})
+    settings = {"compression": "none", "use_dictionary": dictionary, "data_page_version": version}
+    pq.write_table(table, path, write_page_checksum=True, **settings)
+    assert whole(opened(path))["x"].to_list() == [1.5, 2.25, 3]
+    path.write_bytes(path.read_bytes().replace(np.float64(2.25).tobytes(), np.float64(9).tobytes()))
+    source = opened(path)
+    for read in (lambda: source.read(["x"]), lambda: source.head(1), lambda: list(source.batches(["x"], 2))):
+        with pytest.raises(DataError, match="checksum"):
+            read()
+
+
+def test_an_arrow_stream_needs_no_end_marker(tmp_path):
+    path = tmp_path / "a.arrows"
+    FRAME.write_ipc_stream(path)
+    content = path.read_bytes()
+    path.write_bytes(content[:-8])
+    source = opened(path)
+    assert_frame_equal(whole(source), FRAME)
+    assert "more than 3 rows" in source.notes[0].message
+    path.write_bytes(content[:-16])
+    with pytest.raises(DataError, match="truncated"):
+        opened(path)

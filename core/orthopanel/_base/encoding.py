@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+from dataclasses import dataclass
 from typing import IO
 
 _MARKS = (
@@ -23,6 +24,28 @@ _NOT_WESTERN = re.compile(
 )
 
 
+# The accented letters of each language, by code page, with the commoner page first.
+_ALPHABETS = {
+    "cp1252": "äöüß àâæçéèêëîïôœùûüÿ áéíóúüñ àèéìíîòóù áâãàçéêíóôõúü åäöéæøü áéíóúýþæöð àçéèíïòóúü šžäöõü",
+    "cp1250": "áčďéěíňóřšťúůýž áäčďéíĺľňóôŕšťúýž ąćęłńóśźż áéíóöőúüű čćđšž ăâîşţ",
+    "cp1254": "çğıİöşüâîû",
+    "cp1257": "ąčęėįšųūž āčēģīķļņšūž",
+    "iso8859_2": "áčďéěíňóřšťúůýž áäčďéíĺľňóôŕšťúýž ąćęłńóśźż čćđšž",
+}
+# Signs that may stand beside any language's letters.
+_PUNCTUATION = "\xa0€°®™©§«»„“”‘’–—…·•"
+# Fewer accented letters than this fit some foreign alphabet by chance.
+_TELLING_LETTERS = 3
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A word as the chosen code page reads it and, if others make sense too, as each of those does."""
+
+    word: str
+    rivals: dict[str, str]
+
+
 class MixedEncodingError(UnicodeError):
     """Some lines are UTF-8 and others are not, so one label would be read in two ways."""
 
@@ -31,8 +54,8 @@ def decode_text(content: bytes) -> str:
     return content.decode(detect_encoding(io.BytesIO(content))[0])
 
 
-def detect_encoding(file: IO[bytes]) -> tuple[str, str | None]:
-    """The encoding and, where it is a guess, a word as that guess reads it."""
+def detect_encoding(file: IO[bytes]) -> tuple[str, Guess | None]:
+    """The encoding and, where it is a guess, how to check it."""
     block = file.read(_BLOCK_BYTES)
     for mark, encoding in _MARKS:
         if block.startswith(mark):
@@ -59,22 +82,44 @@ def _is_utf8(content: bytes) -> bool:
     return True
 
 
-def _code_page(lines: list[bytes]) -> tuple[str, str]:
+def _code_page(lines: list[bytes]) -> tuple[str, Guess]:
     accented = [line for line in dict.fromkeys(lines) if not line.isascii()]
     legacy = [line for line in accented if not _is_utf8(line)]
     # Digits and separators say nothing about a language, and would drown what does.
     fields = (field for line in legacy[:_SAMPLE_LINES] for field in re.split(rb'[,;\t"]', line))
     sample = b" ".join(field for field in fields if not field.isascii())
-    encoding = _likeliest(sample)
-    if encoding in _SINGLE_BYTE and len(legacy) < len(accented):
+    fitting = _fitting_pages(sample)
+    encoding = _likeliest(sample, fitting)
+    if encoding not in _MULTI_BYTE and len(legacy) < len(accented):
         shown = legacy[0].decode(errors="replace")[:60]
         raise MixedEncodingError(f"it mixes UTF-8 with another encoding, as in {shown!r}")
-    words = sample.decode(encoding).split(" ")
-    return encoding, next((word for word in words if not word.isascii()), words[0])[:40]
+    words = [word for word in sample.split(b" ") if not word.isascii()]
+    others = [page for page in dict.fromkeys([*fitting, "cp1252"]) if fitting and page != encoding]
+
+    def rivals(word: bytes) -> dict[str, str]:
+        readings = {word.decode(page, "replace")[:40]: page for page in reversed([encoding, *others])}
+        return {page: text for text, page in reversed(readings.items()) if page != encoding}
+
+    word = max(words, key=lambda word: len(rivals(word)))
+    return encoding, Guess(word.decode(encoding)[:40], rivals(word))
 
 
-def _likeliest(sample: bytes) -> str:
+def _fitting_pages(sample: bytes) -> list[str]:
+    """Those in which every accented letter belongs to one language."""
+    fitting = []
+    for page, alphabets in _ALPHABETS.items():
+        text = sample.decode(page, errors="replace")
+        accented = {each for each in text if not each.isascii() and each not in _PUNCTUATION}
+        is_latin = sum(map(text.count, accented)) <= max(3, 0.6 * sum(map(str.isalpha, text)))
+        if is_latin and any(accented <= set(letters + letters.upper()) for letters in alphabets.split()):
+            fitting.append(page)
+    return fitting
+
+
+def _likeliest(sample: bytes, fitting: list[str]) -> str:
     western = sample.decode("cp1252", errors="replace")
+    if fitting and len({byte for byte in sample if byte > 127}) >= _TELLING_LETTERS:
+        return fitting[0]
     accents = sum(character.isalpha() and not character.isascii() for character in western)
     letters = sum(character.isalpha() for character in western)
     # Statistics on a few accents pick exotic code pages, so the commonest one gets the benefit of the doubt.

@@ -7,10 +7,10 @@ from pydantic import Field, field_validator, model_validator
 
 from orthopanel.config.base import Flag, Name, Names, Section, Whole
 
-Format = Literal["parquet", "csv", "arrow", "stata", "excel"]
+Format = Literal["parquet", "csv", "arrow", "stata", "excel", "sas", "spss", "r"]
 TIME_FORMATS = (
     *("auto", "number", "year_half", "year_quarter", "year_month", "year_week", "year_week_52"),
-    *("excel_date", "stata_date", "unix_seconds"),
+    *("year_period", "excel_date", "stata_date", "unix_seconds"),
 )
 STEP_UNITS = ("second", "minute", "hour", "day", "business day", "week", "month", "quarter", "year")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
@@ -35,14 +35,14 @@ class ReadOptions(Section):
     format: Literal["auto"] | Format = Field(
         default="auto", description="`auto`: by content, then by extension."
     )
-    encoding: str = Field(default="auto", description="CSV: a name such as `utf-8`, `utf-16` or `cp1250`.")
+    encoding: str = Field(
+        default="auto", description="CSV, SAS, SPSS, R: a name such as `utf-8`, `utf-16` or `cp1250`."
+    )
     separator: str = Field(default="auto", description="CSV: one character, `tab` or `space`.")
     quote: str = Field(default='"', description="CSV: the quote character, or `none`.")
-    decimal: Literal["auto", ".", ","] = Field(
-        default="auto", description="CSV, Excel text: the decimal mark."
-    )
+    decimal: Literal["auto", ".", ","] = Field(default="auto", description="The decimal mark in text.")
     thousands: Literal["auto", "none", ",", ".", " ", "'"] = Field(
-        default="auto", description="CSV, Excel text: the mark between groups of digits."
+        default="auto", description="The mark between groups of digits in text."
     )
     header_row: Literal["auto"] | Annotated[Whole, Field(ge=0, le=10_000)] = Field(
         default="auto", description="CSV, Excel: the line that names the columns, from 1. `0`: there is none."
@@ -52,12 +52,20 @@ class ReadOptions(Section):
         description="CSV, Excel: rows to skip at the end. `auto`: none, but a row of totals is refused.",
     )
     missing: Names = Field(
-        default=[], description="CSV, Excel: more spellings of a missing value, in any column."
+        default=[], description="More values, or value labels, that mean missing, in any column."
     )
-    text: Names = Field(default=[], description="CSV, Excel, partition folders: columns to keep as text.")
-    trim: Flag = Field(default=True, description="CSV, Excel: remove the spaces around text values.")
+    text: Names = Field(default=[], description="Columns of text to keep as text.")
+    trim: Flag = Field(
+        default=True, description="Ignore the spaces around text, and differences that cannot be seen."
+    )
     sheet: Name | None = Field(default=None, description="Excel: a sheet's name, or its position from 1.")
-    value_labels: Flag = Field(default=True, description="Stata: replace codes by their value labels.")
+    date_cells: Literal["auto", "swapped", "as_stored"] = Field(
+        default="auto", description="Excel: whether a spreadsheet swapped day and month in the date cells."
+    )
+    object: Name | None = Field(default=None, description="R: the data frame to read, if there are several.")
+    value_labels: Flag = Field(
+        default=True, description="Stata, SPSS, R: replace codes by their value labels."
+    )
 
     @field_validator("encoding")
     @classmethod

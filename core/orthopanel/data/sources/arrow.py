@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
+from orthopanel.data.sources.periods import PERIOD_TYPE
 from orthopanel.data.sources.table import Table
 
 
@@ -34,13 +35,24 @@ def to_frame(batch: Any, columns: Sequence[str]) -> pl.DataFrame:
     return pl.DataFrame({name: to_series(name, batch.column(name)) for name in columns})
 
 
+def _dtype_of(field: Any) -> pl.DataType:
+    # Arrow gives a Period its own type only where pandas has been loaded, and otherwise a tag.
+    is_period = getattr(field.type, "extension_name", None) == PERIOD_TYPE
+    if is_period or (field.metadata or {}).get(b"ARROW:extension:name") == PERIOD_TYPE.encode():
+        about = (
+            field.type.__arrow_ext_serialize__() if is_period else field.metadata[b"ARROW:extension:metadata"]
+        )
+        return pl.Extension(PERIOD_TYPE, pl.Int64(), about.decode())
+    return to_series(field.name, pa.nulls(0, field.type)).dtype
+
+
 def describe_columns(table: Table, schema: Any) -> None:
     table.refuse_repeats(schema.names)
     for field in schema:
         try:
             if pa.types.is_union(field.type) or pa.types.is_run_end_encoded(field.type):
                 raise TypeError
-            table.dtypes[field.name] = to_series(field.name, pa.nulls(0, field.type)).dtype
+            table.dtypes[field.name] = _dtype_of(field)
         except (TypeError, pa.ArrowException, pl.exceptions.PolarsError, pl.exceptions.PanicException):
             table.dtypes[field.name] = pl.Object()
             table.faults[field.name] = f"its type, {field.type}, cannot be read. Store it as numbers or text"

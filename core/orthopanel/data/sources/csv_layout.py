@@ -13,12 +13,15 @@ from typing import IO
 from orthopanel._base.encoding import detect_encoding
 from orthopanel._base.notices import Notice
 from orthopanel.config.reading import ReadOptions
-from orthopanel.data.sources.formats import open_bytes
+from orthopanel.data.sources.formats import FORMAT_NAMES, open_bytes
 from orthopanel.data.sources.header import EDGE_ROWS, column_names, find_header, title_note
+from orthopanel.data.sources.spellings import looks_like_number
 from orthopanel.errors import DataError
 
 _SEPARATORS = ("\t", ";", "|", ",")
 _LONGEST_LINE = 1 << 24
+# Fewer numbers than this can all differ by chance, and so do not show that they name the rows.
+_LEAST_ROW_NAMES = 10
 
 
 @dataclass(frozen=True)
@@ -90,14 +93,16 @@ def _encoding(file: Path, options: ReadOptions, notes: list[Notice]) -> str:
         return options.encoding
     try:
         with open_bytes(file) as content:
-            encoding, example = detect_encoding(content)
+            encoding, guess = detect_encoding(content)
     except UnicodeError as error:
         raise DataError(
             f"Cannot read {file}: {error}. Save it as UTF-8, or set data.read.encoding."
         ) from None
-    if example:
+    if guess:
+        rivals = "".join(f" In {page} it would be {word!r}." for page, word in guess.rivals.items())
         message = (
-            f"not UTF-8; read as {encoding}, giving {example!r}. If that is wrong, set data.read.encoding."
+            f"not UTF-8; read as {encoding}, giving {guess.word!r}.{rivals} If the guess is wrong, set "
+            "data.read.encoding."
         )
         notes.append(Notice("encoding_guessed", message))
     elif not encoding.startswith("utf-8"):
@@ -111,8 +116,8 @@ def _first_lines(file: Path, encoding: str, count: int) -> list[str]:
         while count > 0 and (line := text.readline(_LONGEST_LINE)):
             if "\0" in line or len(line) == _LONGEST_LINE:
                 raise DataError(
-                    f"{file}, line {len(lines) + 1}: it holds binary data. The file is not delimited text, "
-                    "nor Parquet, Arrow, Stata or Excel data."
+                    f"{file}, line {len(lines) + 1}: it holds binary data. The file is not delimited text. "
+                    f"Give {FORMAT_NAMES} data."
                 )
             lines.append(line.lstrip("\ufeff"))
             count -= bool(line.strip())
@@ -141,12 +146,18 @@ def _separator(lines: list[str], quote: str | None) -> str:
         widths = Counter(len(row) for row in _records(lines, separator, quote)[0] if len(row) > 1)
         return max(widths.values(), default=0)
 
+    # R's write.table: names in quotes, with spaces between them.
+    if quote == '"' and re.fullmatch(r'"[^"]*"(?: "[^"]*")+\s*', next(filter(str.strip, lines))):
+        return " "
     # A tie goes to the earlier: commas occur inside values far more often than tabs do.
     scores = {separator: agreement(separator) for separator in _SEPARATORS if separator != quote}
     best = max(scores, key=lambda separator: scores[separator])
     if scores[best]:
         return best
-    return " " if agreement(" ") == sum(bool(line.strip()) for line in lines) else ","
+    widths = [len(row) for row in _records(lines, " ", quote)[0] if "".join(row).strip()]
+    # Above row names, the header is one field short.
+    is_even = len(set(widths[1:])) <= 1 and widths[-1] - widths[0] in (0, 1)
+    return " " if is_even and widths[0] > 1 else ","
 
 
 def _names(header: list[str], body: list[list[str]], notes: list[Notice]) -> list[str]:
@@ -160,7 +171,20 @@ def _names(header: list[str], body: list[list[str]], notes: list[Notice]) -> lis
         if not any(cell.strip() for cells in surplus for cell in cells):
             notes.append(Notice("trailing_separator", "separators at the ends of lines are ignored."))
             return column_names(header, width)
+        if width == len(header) + 1 and _are_row_names([row[0].strip() for row in body]):
+            message = (
+                f"the header is one field short, so the first field, such as {body[0][0][:40]!r}, is taken "
+                "for R's row names and called column_1. If another name is missing, add it to the header."
+            )
+            notes.append(Notice("row_names", message))
+            return column_names(["", *header], width)
     return column_names(header, len(header))
+
+
+def _are_row_names(cells: list[str]) -> bool:
+    counts_rows = cells == [str(number) for number in range(1, len(cells) + 1)]
+    is_telling = len(cells) >= _LEAST_ROW_NAMES or not any(map(looks_like_number, cells))
+    return len(set(cells)) == len(cells) > 1 and (counts_rows or is_telling)
 
 
 @contextmanager

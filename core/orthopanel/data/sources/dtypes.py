@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from orthopanel.data.sources.periods import is_period
+
 BINARY_PREFIX = "\\x"
 
 
@@ -12,7 +14,13 @@ def unnamed(series: pl.Series) -> pl.Series:
     return series.rename("")
 
 
+def is_text(dtype: pl.DataType) -> bool:
+    return dtype in (pl.String, pl.Categorical, pl.Enum)
+
+
 def normal_dtype(dtype: pl.DataType) -> pl.DataType:
+    if is_period(dtype):
+        return pl.Datetime("us")
     if isinstance(dtype, pl.Decimal):
         return pl.Int64() if dtype.scale == 0 else pl.Float64()
     if dtype == pl.Float16:
@@ -37,7 +45,7 @@ def common_dtype(dtypes: Sequence[pl.DataType]) -> pl.DataType | None:
         return pl.Int128() if {pl.UInt64(), pl.Int128(), pl.UInt128()} & set(kinds) else pl.Int64()
     if all(dtype.is_numeric() for dtype in kinds):
         return pl.Float64()
-    if all(dtype in (pl.String, pl.Categorical, pl.Enum) for dtype in kinds):
+    if all(map(is_text, kinds)):
         return pl.String()
     if all(dtype in (pl.Date, pl.Datetime) for dtype in kinds):
         zones = {getattr(dtype, "time_zone", None) for dtype in kinds}

@@ -6,6 +6,10 @@ import polars as pl
 
 from orthopanel.config.reading import ReadOptions
 from orthopanel.data.sources.spellings import FALSE_WORDS, TRUE_WORDS, NumberStyle, is_missing
+from orthopanel.data.sources.symbols import Symbols
+
+# A month or a week, then its year, as in 01.2020.
+_PERIOD_DOT_YEAR = r"^0{0,2}(?:[1-9]|[1-4][0-9]|5[0-3])\.(?:19|20)[0-9]{2}$"
 
 
 @dataclass
@@ -24,6 +28,10 @@ class Evidence:
     # In a comma-separated file, an unquoted point is a decimal point.
     expects_point: bool = False
     missing_words: dict[str, int] = field(default_factory=dict)
+    symbols: Symbols = field(default_factory=Symbols)
+    # Whether every value could be a period such as 01.2020, and one whose leading zero shows that it is.
+    like_periods: bool = True
+    padded_period: str | None = None
 
     def merge(self, other: "Evidence") -> None:
         self.readings = {
@@ -39,6 +47,9 @@ class Evidence:
         self.long_integer |= other.long_integer
         self.padded |= other.padded
         self.expects_point |= other.expects_point
+        self.symbols.merge(other.symbols)
+        self.like_periods &= other.like_periods
+        self.padded_period = self.padded_period or other.padded_period
         for word, count in other.missing_words.items():
             self.missing_words[word] = self.missing_words.get(word, 0) + count
 
@@ -63,10 +74,18 @@ class Evidence:
         if self.boolean:
             words = TRUE_WORDS + FALSE_WORDS
             self.boolean = text[0].lower() in words and text.str.to_lowercase().is_in(words).all()
-        if self.readings:
-            self.leading_zero = self.leading_zero or _first(text, r"^[-+]?0[0-9]+$")
-            if integers.has_nulls():
-                self._observe_numbers(text, options)
+        if not self.readings:
+            return
+        self.like_periods = self.like_periods and _all_match(text, _PERIOD_DOT_YEAR)
+        if self.like_periods:
+            self.padded_period = self.padded_period or _first(text, "^0")
+        digits = self.symbols.observe(text) if self.decorated and _has_symbols(text) else None
+        if digits is None:
+            self.symbols.observe_bare(text)
+            digits = text
+        self.leading_zero = self.leading_zero or _first(digits, r"^[-+]?0[0-9]+$")
+        if integers.has_nulls():
+            self._observe_numbers(digits, options)
 
     def _without(self, text: pl.Series, missing: pl.Series) -> pl.Series:
         for word, count in text.filter(missing).rename("word").value_counts(sort=True).iter_rows():
@@ -93,6 +112,15 @@ def is_declared_missing(text: pl.Series, options: ReadOptions) -> pl.Series:
     """Matches `data.read.missing`, where -999 also stands for -999.0."""
     bare = text.str.replace(r"^(-?[0-9]+)[.,](?:0|00|0{4,})$", "${1}")
     return (text.is_in(options.missing) | bare.is_in(options.missing)).fill_null(False)
+
+
+def _has_symbols(text: pl.Series) -> bool:
+    return text.str.contains(r"[^-+−0-9.,'’\s]|[-−]$").any()
+
+
+def _all_match(text: pl.Series, pattern: str) -> bool:
+    """The first value settles it for most columns."""
+    return text.head(1).str.contains(pattern).all() and text.str.contains(pattern).all()
 
 
 def _first(text: pl.Series, pattern: str) -> str | None:

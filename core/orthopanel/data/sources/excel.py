@@ -9,9 +9,11 @@ import polars as pl
 
 from orthopanel._base.notices import name_some
 from orthopanel.config.reading import ReadOptions
+from orthopanel.data.sources.date_cells import checked_dates
 from orthopanel.data.sources.evidence import Evidence
-from orthopanel.data.sources.frames import MemoryTable
+from orthopanel.data.sources.frames import SeriesTable
 from orthopanel.data.sources.header import EDGE_ROWS, column_names, find_header, refuse_totals, title_note
+from orthopanel.data.sources.merged_cells import Range, merged_ranges
 from orthopanel.data.sources.names import match_column
 from orthopanel.data.sources.spellings import MISSING_WORDS
 from orthopanel.errors import ConfigError, DataError, did_you_mean, missing_extra
@@ -19,25 +21,21 @@ from orthopanel.errors import ConfigError, DataError, did_you_mean, missing_extr
 Cells = list[list[Any]]
 
 
-class ExcelTable(MemoryTable):
+class ExcelTable(SeriesTable):
     def __init__(self, file: Path, options: ReadOptions) -> None:
         super().__init__(str(file))
         cells = self._sheet(file, options.sheet)
         header, body = self._split(cells, options)
         names = column_names(header, len(cells[0]))
         self.rows = len(body)
-        self._columns: dict[str, pl.Series] = {}
         kept = []
         for position, name in enumerate(names):
             values = [row[position] for row in body]
             if (header and header[position].strip()) or not _is_empty(values):
                 kept.append(name)
-                self._columns[name] = self._series(name, values, options)
-                self.dtypes[name] = self._columns[name].dtype
+                values = checked_dates(self, name, values, options.date_cells)
+                self.add(name, self._series(name, values, options))
         self.refuse_repeats(kept)
-
-    def column(self, name: str) -> pl.Series:
-        return self._columns[name]
 
     def _sheet(self, file: Path, wanted: str | None) -> Cells:
         try:
@@ -69,14 +67,12 @@ class ExcelTable(MemoryTable):
             self.note("sheet", f"read the sheet '{tables[0]}', and not {others}.")
         sheet = loaded[tables[0]]
         cells: Cells = sheet.to_python(skip_empty_area=False)
-        self._fill_merged(cells, sheet.merged_cell_ranges or [])
+        self._fill_merged(cells, sheet.merged_cell_ranges or merged_ranges(file, tables[0]))
         return cells
 
-    def _fill_merged(self, cells: Cells, ranges: Sequence[Any]) -> None:
+    def _fill_merged(self, cells: Cells, ranges: Sequence[Range]) -> None:
         """A cell merged down a column is shown beside each of its rows, but stored in the first only."""
-        tall = [
-            (top, bottom, left) for (top, left), (bottom, right) in ranges if left == right and bottom > top
-        ]
+        tall = [(top, bottom, left) for (top, left), (bottom, _) in ranges if bottom > top]
         for top, bottom, column in tall:
             for row in cells[top + 1 : bottom + 1]:
                 if column < len(row) and not _is_empty(row):
@@ -109,7 +105,11 @@ class ExcelTable(MemoryTable):
     def _series(self, name: str, values: list[Any], options: ReadOptions) -> pl.Series:
         stored = {type(value) for value in values} - {str}
         words = {value.strip().lower() for value in values if isinstance(value, str)}
-        if stored and stored <= {date, datetime} and words <= set(MISSING_WORDS):
+        if (
+            stored
+            and stored <= {date, datetime}
+            and words <= {*MISSING_WORDS, *map(str.lower, options.missing)}
+        ):
             moments = [None if isinstance(value, str) else value for value in values]
             if stored == {date}:
                 return pl.Series(name, moments, dtype=pl.Date)

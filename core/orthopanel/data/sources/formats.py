@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,17 +19,20 @@ _SIGNATURES = {
     b"\xff\xff\xff\xff": "arrow",
     b"<stata_dta>": "stata",
     b"\xd0\xcf\x11\xe0": "excel",
+    b"$FL2": "spss",
+    b"$FL3": "spss",
+    b"\0" * 12 + b"\xc2\xea\x81\x60": "sas",
+    b"HEADER RECORD*******LIB": "sas",
 }
+# A workspace's tag, if any, then the serialization's kind and version: binary, native or ASCII.
+_R_START = re.compile(rb"(?:RD[XBA][23]\r?\n)?(?:X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n)")
+FORMAT_NAMES = "Parquet, CSV, Arrow, Excel, Stata, SAS, SPSS or R"
 _UNSUPPORTED = {
     b"PARE": "an encrypted Parquet file",
     b"%PDF": "a PDF document",
     b"SQLite format": "an SQLite database",
     b"\x89HDF": "an HDF5 file",
-    b"$FL2": "an SPSS file",
-    b"$FL3": "an SPSS file",
-    b"RDX": "an R data file",
-    b"X\n\0\0": "an R data file",
-    b"\0" * 12 + b"\xc2\xea\x81\x60": "a SAS file",
+    b"**COMPRESSED**": "a SAS CPORT file, which only SAS can read",
     b"\x80\x04\x95": "a pickle",
     b"\x80\x05\x95": "a pickle",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
@@ -41,7 +45,14 @@ _UNSUPPORTED = {
     b'[{"': "JSON",
 }
 _BINARY_SUFFIXES = {".parquet": "Parquet", ".pq": "Parquet", ".feather": "Arrow", ".arrow": "Arrow"}
-_BINARY_SUFFIXES |= {".ipc": "Arrow", ".dta": "Stata", ".xlsx": "Excel"}
+_BINARY_SUFFIXES |= {".ipc": "Arrow", ".dta": "Stata", ".xlsx": "Excel", ".sas7bdat": "SAS", ".xpt": "SAS"}
+_BINARY_SUFFIXES |= {
+    ".sav": "SPSS",
+    ".zsav": "SPSS",
+    ".rds": "saved R",
+    ".rda": "saved R",
+    ".rdata": "saved R",
+}
 
 
 def detect_format(file: Path, stated: str) -> str:
@@ -53,15 +64,18 @@ def detect_format(file: Path, stated: str) -> str:
         return stated
     if kind := _binary_format(start):
         return kind
-    if start.startswith(b"PK\x03\x04") and _is_workbook(file):
+    is_archive = start.startswith(b"PK\x03\x04")
+    if is_archive and _is_workbook(file):
         return "excel"
     with open_bytes(file) as content:
         start = content.read(512)
-    if kind := _binary_format(start):
+    if _R_START.match(start) and not is_archive:
+        return "r"
+    if kind := _binary_format(start) or (_R_START.match(start) and "R"):
         raise DataError(f"{file} is a compressed {kind} file. Unpack it first: only CSV is read compressed.")
     for signature, description in _UNSUPPORTED.items():
         if start.startswith(signature):
-            raise DataError(f"{file} is {description}. Give Parquet, CSV, Arrow, Stata or Excel data.")
+            raise DataError(f"{file} is {description}. Give {FORMAT_NAMES} data.")
     claimed = _BINARY_SUFFIXES.get(file.suffix.lower())
     if claimed and not _is_delimited_text(start):
         raise DataError(f"{file} does not start as a {claimed} file does. It is corrupt, or misnamed.")
@@ -71,6 +85,8 @@ def detect_format(file: Path, stated: str) -> str:
 def _binary_format(start: bytes) -> str | None:
     if len(start) > 4 and 102 <= start[0] <= 115 and start[1] in (1, 2) and start[2] == 1:
         return "stata"  # before Stata 13: version, byte order, file type
+    if b"SPSSPORT" in start[450:].replace(b"\r", b"").replace(b"\n", b""):
+        return "spss"  # portable: the tag follows 456 characters of headers
     return next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None)
 
 

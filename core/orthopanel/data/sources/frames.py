@@ -35,6 +35,20 @@ class MemoryTable(Table):
         return self.read(columns).iter_slices(rows)
 
 
+class SeriesTable(MemoryTable):
+    """A file that is loaded whole, a column at a time."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._columns: dict[str, pl.Series] = {}
+
+    def add(self, name: str, values: pl.Series) -> None:
+        self._columns[name], self.dtypes[name] = values, values.dtype
+
+    def column(self, name: str) -> pl.Series:
+        return self._columns[name]
+
+
 class PolarsTable(MemoryTable):
     def __init__(self, frame: pl.DataFrame, name: str) -> None:
         super().__init__(name)

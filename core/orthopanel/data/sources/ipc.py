@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from orthopanel.data.sources.arrow import describe_columns, to_frame
 from orthopanel.data.sources.table import Table
-from orthopanel.errors import DataError
 
 
 def open_ipc(file: Path) -> Table:
@@ -25,9 +24,15 @@ def open_ipc(file: Path) -> Table:
 
         return ArrowTable(feather.read_table(str(file)), str(file))
     is_stream = start != b"ARROW1"
+    table = IpcTable(file, is_stream)
     if is_stream and end != b"\xff\xff\xff\xff\0\0\0\0":
-        raise DataError(f"{file} is truncated: the Arrow stream has no end marker.")
-    return IpcTable(file, is_stream)
+        # The marker is optional. A cut inside a batch is refused above, but one between two cannot be seen.
+        table.note(
+            "no_end_marker",
+            f"the Arrow stream has no end marker. If it should hold more than {table.rows:,} rows, it was "
+            "cut short: write it again.",
+        )
+    return table
 
 
 class IpcTable(Table):

@@ -2,17 +2,16 @@
 
 import polars as pl
 
-from orthopanel.data.sources.dtypes import decimal_as_float, unnamed
+from orthopanel.config.reading import ReadOptions
+from orthopanel.data.sources.dtypes import decimal_as_float, is_text, unnamed
+from orthopanel.data.sources.evidence import Evidence
 from orthopanel.data.sources.spellings import is_missing
+from orthopanel.data.sources.text_types import decide_type, mixed_symbols
 from orthopanel.errors import DataError
 
 # Numbers that a person would recognise, although they do not cast: 1,5 and $3 and 12% and (40).
 _DRESSED_NUMBER = r"^[-+−(]?\s*[\p{Sc}]?\s*[-+−]?[.,]?[0-9][0-9.,'’\s]*[%\p{Sc}]?\)?-?$"
 _DATE_OR_CODE = r"^[0-9]+\.[0-9]{1,2}\.[0-9]|^[0-9]+\s[0-9]{1,2}(?:\s|$)"
-
-
-def _is_text(series: pl.Series) -> bool:
-    return series.dtype in (pl.String, pl.Categorical, pl.Enum)
 
 
 def as_numbers(series: pl.Series, where: str) -> pl.Series:
@@ -27,7 +26,7 @@ def _as_floats(series: pl.Series, start: str) -> pl.Series:
         return decimal_as_float(series)
     if series.dtype.is_numeric() or series.dtype in (pl.Boolean, pl.Null):
         return series.cast(pl.Float64)
-    if not _is_text(series):
+    if not is_text(series.dtype):
         example = "".join(f", such as {str(value)[:60]}" for value in series.drop_nulls().head(1).to_list())
         raise DataError(f"{start}, but holds values of type {series.dtype}{example}.")
     text = series.cast(pl.String).str.strip_chars()
@@ -35,19 +34,33 @@ def _as_floats(series: pl.Series, start: str) -> pl.Series:
     uncast = text.filter(numbers.is_null())
     words = uncast.filter(~is_missing(uncast))
     if len(words):
+        if (amounts := _with_symbols(text, start)) is not None:
+            return amounts
         # One word is enough to keep a column of decimal commas as text, and that word is the one to show.
         undressed = words.filter(~words.str.contains(_DRESSED_NUMBER))
         if len(undressed):
-            advice = "Correct it or, in a CSV or workbook, list it in data.read.missing"
+            advice = "Correct it, or list it in data.read.missing"
         else:
-            advice = "Write all its numbers in one way, without symbols, or check data.read.decimal"
+            advice = "Write all its numbers in one way, or check data.read.decimal"
         raise DataError(f"{start}, but holds {(undressed if len(undressed) else words)[0][:60]!r}. {advice}.")
     return numbers.fill_nan(None)
 
 
+def _with_symbols(text: pl.Series, start: str) -> pl.Series | None:
+    """Amounts such as $3.18 or 12%, if all are written in one way that has one reading."""
+    evidence, options = Evidence(), ReadOptions()
+    evidence.observe(text, options)
+    if not evidence.readings or not evidence.symbols.examples:
+        return None
+    if evidence.symbols.conflict:
+        raise DataError(f"{start}, but {mixed_symbols(evidence.symbols)}. Write them all in one way.")
+    decided = decide_type("", evidence, set(), options)
+    return decided.convert(text, options).cast(pl.Float64) if decided.symbols else None
+
+
 def stray_text(series: pl.Series) -> str | None:
     """An offending value, if a text column is mostly numbers but cannot be read as numbers."""
-    if not _is_text(series):
+    if not is_text(series.dtype):
         return None
     counts = series.rename("value").value_counts()
     text = counts["value"].cast(pl.String).str.strip_chars()

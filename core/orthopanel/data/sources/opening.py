@@ -9,18 +9,22 @@ from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.reading import ReadOptions
 from orthopanel.data.sources.files import find_files, partition_values
 from orthopanel.data.sources.formats import detect_format
+from orthopanel.data.sources.names import match_column
 from orthopanel.data.sources.partitions import PartitionedTable
 from orthopanel.data.sources.source import Source
 from orthopanel.data.sources.table import Table, reading
 from orthopanel.errors import ConfigError, DataError
 
-_CELL_OPTIONS = {"decimal", "thousands", "header_row", "footer_rows", "missing", "trim"}
+_ALWAYS = {"format", "text", "missing", "trim", "decimal", "thousands"}
 _OPTIONS_OF = {
     "parquet": set(),
     "arrow": set(),
     "stata": {"value_labels"},
-    "excel": _CELL_OPTIONS | {"sheet"},
-    "csv": _CELL_OPTIONS | {"encoding", "separator", "quote"},
+    "spss": {"value_labels", "encoding"},
+    "sas": {"encoding"},
+    "r": {"value_labels", "encoding", "object"},
+    "excel": {"header_row", "footer_rows", "sheet", "date_cells"},
+    "csv": {"header_row", "footer_rows", "encoding", "separator", "quote"},
 }
 _MOST_NOTES_OF_A_KIND = 3
 
@@ -44,7 +48,7 @@ def open_source(path: str, options: ReadOptions) -> Source:
         tables.append(PartitionedTable(table, values, options) if values else table)
     notes = _gather_notes(tables)
     if passed_over:
-        names = name_some([file.name for file in passed_over])
+        names = name_some([each.name + "/" * each.is_dir() for each in passed_over])
         notes.append(Notice("files_skipped", f"Skipped as not data: {names}."))
     source = Source(str(path), tables, options, notes)
     if not source.rows:
@@ -52,13 +56,22 @@ def open_source(path: str, options: ReadOptions) -> Source:
     return source
 
 
-def frame_source(frame: Any) -> Source:
-    """A Polars frame, eager or lazy, a pandas frame or an Arrow table."""
+def frame_source(frame: Any, options: ReadOptions | None = None) -> Source:
+    """A Polars frame, eager or lazy, a pandas frame or an Arrow table.
+
+    With `options` it is read as a file would be. Without, it has been read already, and its text is final.
+    """
     from orthopanel.data.sources.frames import frame_table
 
     with reading("the data frame"):
         table = frame_table(frame, "the data frame")
-    return Source(table.name, [table], ReadOptions(), table.notes)
+    if options is None:
+        options = ReadOptions(trim=False).model_copy(update={"text": list(table.dtypes)})
+    else:
+        # A config that was written for a file may name columns that the frame does without.
+        text = [name for name in options.text if match_column(name, table.dtypes)]
+        options = options.model_copy(update={"text": text})
+    return Source(table.name, [table], options, table.notes)
 
 
 def _open_table(file: Path, kind: str, options: ReadOptions) -> Table:
@@ -73,7 +86,15 @@ def _open_table(file: Path, kind: str, options: ReadOptions) -> Table:
     if kind == "stata":
         from orthopanel.data.sources.stata import StataTable
 
-        return StataTable(file, options)
+        return StataTable(file)
+    if kind in ("sas", "spss"):
+        from orthopanel.data.sources.sas_spss import SasSpssTable
+
+        return SasSpssTable(file, kind, options)
+    if kind == "r":
+        from orthopanel.data.sources.r_data import RTable
+
+        return RTable(file, options)
     if kind == "excel":
         from orthopanel.data.sources.excel import ExcelTable
 
@@ -85,7 +106,7 @@ def _open_table(file: Path, kind: str, options: ReadOptions) -> Table:
 
 def _refuse_idle_options(path: str, kind: str, options: ReadOptions) -> None:
     for name, field in ReadOptions.model_fields.items():
-        if name not in _OPTIONS_OF[kind] | {"format", "text"} and getattr(options, name) != field.default:
+        if name not in _OPTIONS_OF[kind] | _ALWAYS and getattr(options, name) != field.default:
             raise ConfigError(f"data.read.{name} has no effect on {path}, whose format is {kind}. Remove it.")
 
 

@@ -1,5 +1,6 @@
-"""Parquet. Polars reads it whole; PyArrow streams it, and decodes what Polars cannot."""
+"""Parquet. Polars reads it whole; PyArrow streams it, and verifies checksums, and decodes the rest."""
 
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,13 @@ from orthopanel.data.sources.table import SCAN_ROWS, Table
 _POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 _BUFFER_BYTES = 1 << 20
 _SMALL_FILE_BYTES = 1 << 27
+# A page's header in Thrift: its type, two sizes and, as a fourth integer, a checksum.
+# A comma before it would make it the header inside a header, which also starts with four integers.
+_CHECKED_PAGE = re.compile(
+    rb"\x15(?<!,\x15)[\x00\x04\x06](?:\x15[\x80-\xff]{0,4}[\x00-\x7f]){3}[\x1c\x3c\x4c]"
+)
+# Some writers leave dictionaries unchecked, and by default none is as long as this.
+_FIRST_PAGES_BYTES = 1 << 21
 
 
 class ParquetTable(Table):
@@ -23,6 +31,8 @@ class ParquetTable(Table):
             self.dtypes = dict(self._scan.collect_schema())
             self.rows = self._scan.select(pl.len()).collect().item()
             self._widen_int96()
+            if _has_checksums(file):
+                self._arrow_only = set(self.dtypes)
             if any(isinstance(dtype, pl.Decimal) and dtype.precision > 38 for dtype in self.dtypes.values()):
                 raise pl.exceptions.ComputeError("decimals wider than Polars can hold")
         except _POLARS_FAILURES:
@@ -89,6 +99,12 @@ class ParquetTable(Table):
             for group in range(parquet.num_row_groups):
                 for batch in parquet.iter_batches(min(rows, 4 * SCAN_ROWS), [group], list(columns)):
                     yield to_frame(batch, columns)
+
+
+def _has_checksums(file: Path) -> bool:
+    """The footer does not say. A false match only hands the file to PyArrow."""
+    with file.open("rb") as raw:
+        return _CHECKED_PAGE.search(raw.read(_FIRST_PAGES_BYTES)) is not None
 
 
 def _by_name(dtypes: dict[str, pl.DataType], columns: Sequence[str]) -> pl.Expr:

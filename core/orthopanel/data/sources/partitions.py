@@ -16,15 +16,12 @@ class PartitionedTable(Table):
         # Some writers store the column in the file too, and there it has its true type.
         self._values = {name: value for name, value in values.items() if name not in inner.dtypes}
         self.rows, self.notes, self.faults = inner.rows, inner.notes, inner.faults
+        self.column_notes, self.value_labels = inner.column_notes, inner.value_labels
         self.dtypes = inner.dtypes | dict.fromkeys(self._values, pl.String())
         self.evidence = dict(inner.evidence)
         for name, value in self._values.items():
             self.evidence[name] = Evidence(expects_point=True)
             self.evidence[name].observe(pl.Series([value], dtype=pl.String), options)
-
-    def use_codes(self, columns: Sequence[str]) -> None:
-        self._inner.use_codes(columns)
-        self.dtypes |= self._inner.dtypes
 
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
         stored = [column for column in columns if column not in self._values]

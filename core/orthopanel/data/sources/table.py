@@ -1,16 +1,20 @@
 """One file or frame, before its types are normalised and it is joined to others."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import polars as pl
 
 from orthopanel._base.notices import Notice
+from orthopanel.data.sources.dtypes import unnamed
 from orthopanel.data.sources.evidence import Evidence
 from orthopanel.errors import DataError, OrthopanelError
 
 SCAN_ROWS = 500_000
+# The notes that doubt a column's values, which a run gives as warnings.
+WARNING_CODES = frozenset({"missing_code", "mixed_dates"})
 
 
 class Table(ABC):
@@ -24,6 +28,9 @@ class Table(ABC):
         # Why a column cannot be read. That matters only once it is asked for.
         self.faults: dict[str, str] = {}
         self.notes: list[Notice] = []
+        # Likewise, these are told only once their column is read.
+        self.column_notes: dict[str, list[Notice]] = {}
+        self.value_labels: dict[str, dict[float, str]] = {}
 
     @abstractmethod
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
@@ -40,11 +47,23 @@ class Table(ABC):
                 break
         return pl.concat(frames).head(rows)
 
-    def use_codes(self, columns: Sequence[str]) -> None:  # noqa: B027
-        """Give these columns as numbers, in a format that has both numbers and labels for them."""
+    def scan(self, column: str) -> Iterator[pl.Series]:
+        """All of one column, in bounded memory."""
+        with reading(self.name):
+            frames = [self.read([column])] if self.rows <= SCAN_ROWS else self.batches([column], SCAN_ROWS)
+            yield from (unnamed(frame[column]) for frame in frames)
+
+    def label_values(self, column: str, labels: Mapping[Any, str]) -> None:
+        """Text needs no labels, and neither do the letters that stand for kinds of missing value."""
+        numbered = {float(code): label for code, label in labels.items() if not isinstance(code, str)}
+        if numbered and self.dtypes[column].is_numeric():
+            self.value_labels[column] = numbered
 
     def note(self, code: str, message: str) -> None:
         self.notes.append(Notice(code, message))
+
+    def note_on(self, column: str, code: str, message: str) -> None:
+        self.column_notes.setdefault(column, []).append(Notice(code, message))
 
     def refuse_repeats(self, names: Sequence[str]) -> None:
         seen: set[str] = set()

@@ -1,7 +1,7 @@
 """Deciding the type of each text column from its evidence, and converting to it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
@@ -9,6 +9,7 @@ from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.reading import ReadOptions
 from orthopanel.data.sources.evidence import Evidence, is_declared_missing
 from orthopanel.data.sources.spellings import FALSE_WORDS, TRUE_WORDS, NumberStyle
+from orthopanel.data.sources.symbols import Symbols, without_symbols
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,8 @@ class TextType:
     style: NumberStyle | None = None
     fault: str | None = None
     notes: list[Notice] = field(default_factory=list)
+    # Set where the numbers are written with a currency, a percent sign or an accountant's minus.
+    symbols: Symbols | None = None
 
     def convert(self, raw: pl.Series, options: ReadOptions) -> pl.Series:
         text = raw.str.strip_chars()
@@ -32,7 +35,12 @@ class TextType:
             words = dict.fromkeys(TRUE_WORDS, True) | dict.fromkeys(FALSE_WORDS, False)
             return text.str.to_lowercase().replace_strict(words, default=None, return_dtype=pl.Boolean)
         # The evidence has shown that whatever does not cast spells a missing value.
-        numbers = (self.style.plain(text) if self.style else text).cast(self.dtype, strict=False)
+        text = without_symbols(text) if self.symbols else text
+        text = self.style.plain(text) if self.style else text
+        if self.symbols and self.symbols.is_percent:
+            # Unlike a division, this gives the float nearest to the share.
+            text = text + "e-2"
+        numbers = text.cast(self.dtype, strict=False)
         return numbers.fill_nan(None) if self.dtype.is_float() else numbers
 
 
@@ -41,7 +49,7 @@ def proven_marks(columns: Mapping[str, Evidence]) -> set[str]:
     return {
         mark
         for evidence in columns.values()
-        if len(evidence.readings) == 1 and evidence.marked
+        if len(evidence.readings) == 1 and evidence.marked and not evidence.like_periods
         for mark in evidence.readings
     }
 
@@ -69,6 +77,10 @@ def decide_type(name: str, evidence: Evidence, proven: set[str], options: ReadOp
         return as_text(name, evidence, options)
     if evidence.leading_zero:
         return as_text(name, evidence, options, f"{evidence.leading_zero!r} has a leading zero")
+    if evidence.like_periods and evidence.padded_period:
+        return as_text(name, evidence, options, f"{evidence.padded_period!r} is a period and its year")
+    if evidence.symbols.examples and evidence.symbols.conflict:
+        return as_text(name, evidence, options, mixed_symbols(evidence.symbols))
     if len(marks) == 2 and evidence.marked:
         hints = proven | ({"."} if evidence.expects_point and not evidence.decorated else set())
         if len(hints) != 1:
@@ -81,12 +93,24 @@ def decide_type(name: str, evidence: Evidence, proven: set[str], options: ReadOp
     if not evidence.decorated and mark == ".":
         return TextType(dtype, notes=notes)
     style = NumberStyle.of(mark, options.thousands)
+    if examples := evidence.symbols.examples:
+        dtype = pl.Float64() if evidence.symbols.is_percent else dtype
+        decided = TextType(dtype, style, symbols=evidence.symbols)
+        numbers = decided.convert(pl.Series(examples), options)
+        shown = " and ".join(
+            f"{text!r} is read as {number}" for text, number in zip(examples, numbers, strict=True)
+        )
+        return replace(decided, notes=[*notes, Notice("number_format", f"In '{name}', {shown}.")])
     if evidence.marked:
         number = style.plain(pl.Series([evidence.marked]))[0]
         notes.append(Notice("number_format", f"In '{name}', {evidence.marked!r} is read as {number}."))
     else:
         notes.append(Notice("number_format", f"In '{name}', marks between groups of digits are ignored."))
     return TextType(dtype, style, notes=notes)
+
+
+def mixed_symbols(symbols: Symbols) -> str:
+    return "its numbers are written in different ways, as " + " and ".join(map(repr, symbols.conflict))
 
 
 def _ambiguity(example: str) -> str:
