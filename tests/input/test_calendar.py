@@ -6,8 +6,9 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from orthopanel.config.reading import CalendarOptions
+from orthopanel.config.reading import CalendarOptions, ReadOptions
 from orthopanel.data.calendar import build_calendar
+from orthopanel.data.sources import open_source
 from orthopanel.errors import ConfigError, DataError
 
 
@@ -222,3 +223,63 @@ def test_refusals(values, options, expected):
 def test_a_step_in_the_wrong_unit(values, step):
     with pytest.raises(ConfigError, match=r"data\.calendar\.step"):
         calendar(values, step=step)
+
+
+@pytest.mark.parametrize("options", [{}, {"format": "%m.%Y"}, {"format": "year_month"}])
+@pytest.mark.parametrize("convert", [str, float, lambda text: text.lstrip("0")])
+def test_month_dot_year(convert, options):
+    found = calendar([convert(text) for text in spelled("MS", "%m.%Y")], **options)
+    assert (found.step, found.periods.to_list()) == ("1 month", list(range(40)))
+
+
+def test_month_dot_year_in_a_file_is_no_decimal(tmp_path):
+    (tmp_path / "a.csv").write_text("t;n;x\n12.2019;1.200;0,5\n01.2020;7;1\n")
+    source = open_source(str(tmp_path / "a.csv"), ReadOptions())
+    assert source.read(["t", "n"]).rows() == [("12.2019", 1200), ("01.2020", 7)]
+    assert calendar([12.2019, 1.202]).labels == ["12.2019", "01.2020"]
+
+
+def test_month_dot_short_year_names_the_pattern():
+    months = [float(text) for text in spelled("MS", "%m.%y")]
+    with pytest.raises(DataError, match=r"'%m\.%y'"):
+        calendar(months)
+    assert calendar(months, format="%m.%y").periods.to_list() == list(range(40))
+
+
+@pytest.mark.parametrize("pattern", ["%Y-%W", "%Y-%U", "%Y-W%W", "%Y%W", "%Y.%U", "%W/%Y"])
+@pytest.mark.parametrize(("freq", "count"), [("D", 2_900), ("W-SAT", 420), ("W-TUE", 420)])
+def test_weeks_from_zero(pattern, freq, count):
+    weeks = list(dict.fromkeys(spelled(freq, pattern, count, start="2016-06-01")))
+    del weeks[9]
+    for options in ({}, {"format": pattern}, {"format": "year_week"}):
+        found = calendar(weeks, **options)
+        assert found.periods.to_list() == [*range(9), *range(10, len(weeks) + 1)], options
+        assert found.step == "1 week" and not found.warnings
+        assert any("two parts" in note.message for note in found.notes) == (freq == "D")
+
+
+FISCAL = {
+    "thirteen periods": [28] * 25 + [35] + [28] * 13,
+    "4-4-5": [28, 28, 35] * 7 + [28, 35, 35] + [28, 28, 35] * 4,
+    "quarters": [91] * 7 + [98] + [91] * 8,
+    "thirds of a month": [10, 10, 11, 10, 10, 8, 10, 10, 11, 10, 10, 10],
+}
+
+
+@pytest.mark.parametrize("name", FISCAL)
+@pytest.mark.parametrize("hole", [None, 4])
+def test_fiscal_periods_of_nearly_equal_length(name, hole):
+    ends = [date(2017, 12, 30) + timedelta(int(days)) for days in np.cumsum([0, *FISCAL[name]])]
+    periods = [period for period in range(len(ends)) if period != hole]
+    found = calendar([ends[period] for period in periods])
+    assert (found.periods.to_list(), found.warnings) == (periods, [])
+
+
+@pytest.mark.parametrize("pattern", ["{}-P{:02}", "FY{} P{}", "{}{:02}", "{1:03}.{0}"])
+def test_thirteen_numbered_periods(pattern):
+    values = [pattern.format(year, period) for year in (2019, 2020) for period in range(1, 14)]
+    if "P" not in pattern:
+        with pytest.raises(DataError, match="year_period"):
+            calendar(values)
+    found = calendar(values, format="auto" if "P" in pattern else "year_period")
+    assert found.periods.to_list() == list(range(26))

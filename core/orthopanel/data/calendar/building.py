@@ -49,7 +49,7 @@ def read_times(values: pl.Series, options: CalendarOptions) -> tuple[Counts | Mo
         present = values.is_not_nan().fill_null(False)
     else:
         present = values.is_not_null()
-    context = Context(name, options, pl.Series(dtype=pl.String))
+    context = Context(name, options, pl.Series(dtype=pl.String), is_float=values.dtype.is_float())
     if not (
         values.dtype.is_numeric()
         or values.dtype in (pl.String, pl.Boolean, pl.Date, pl.Datetime, pl.Duration, pl.Null)

@@ -1,10 +1,11 @@
-"""A year and a number within it: a half, a quarter, a month or a week."""
+"""A year and a number within it: a half, a quarter, a month, a week or a fiscal period."""
 
 from datetime import date
 
 import numpy as np
 
 from orthopanel.data.calendar.scales import Context, Counts, Integers
+from orthopanel.data.calendar.split_weeks import read_split_weeks
 
 # A value of data.calendar.format → its unit, and the most of them in a year.
 CODES = {
@@ -13,6 +14,7 @@ CODES = {
     "year_month": ("month", 12),
     "year_week": ("week", 53),
     "year_week_52": ("week", 52),
+    "year_period": ("period", 53),
 }
 FIRST_YEAR, LAST_YEAR = 1700, 2200
 
@@ -25,12 +27,15 @@ def guess_code(years: Integers, parts: Integers, context: Context) -> str | None
     """What the numbers after the year count, where nothing in the spelling says."""
     if context.options.format in CODES:
         return context.options.format
-    if parts.min() < 1 or parts.max() > 53:
+    if parts.max() > 53:
         return None
+    if parts.min() < 1:
+        # Only weeks have a number 00, and they take more values than months or fiscal periods do.
+        return "year_week" if len(set(parts.tolist())) > 14 else None
     if parts.max() == 13 and np.ptp(years) > 0 and context.step is None:
         raise context.error(
             f"{context.first(parts == 13)} has no such month. Correct it or, for 13 periods a year, set "
-            "data.calendar.format to year_week and data.calendar.step to observed."
+            "data.calendar.format to year_period."
         )
     if parts.max() > 12 or (context.step and context.step[1] == "week"):
         return "year_week"
@@ -47,13 +52,21 @@ def guess_code(years: Integers, parts: Integers, context: Context) -> str | None
 
 def read_code(years: Integers, parts: Integers, code: str, context: Context, is_iso: bool = False) -> Counts:
     unit, most = CODES[code]
-    if (wrong := (parts < 1) | (parts > most) | (years < 1) | (years > 9999)).any():
+    least = 0 if code == "year_week" else 1
+    if (wrong := (parts < least) | (parts > most) | (years < 1) | (years > 9999)).any():
+        could_be_weeks = code == "year_month" and parts.max() <= 53
         raise context.error(
-            f"{context.first(wrong)} is not a year and a {unit} from 1 to {most}. "
-            "Correct it, or set data.calendar.format."
+            f"{context.first(wrong)} is not a year and a {unit} from {least} to {most}. "
+            f"Correct it, or set data.calendar.format{' to year_week' if could_be_weeks else ''}."
         )
+    if code == "year_period":
+        # Unless told, a year whose last periods never occur still has twelve.
+        most = max(int(parts.max()), 1 if context.options.format == code else 12)
+        context.note("calendar_code", f"each year is taken to have {most} periods.")
     if code != "year_week":
         return Counts(years * most + parts - 1, unit)
+    if parts.min() == 0:
+        return read_split_weeks(years, parts, context)
     span = range(int(years.min()), int(years.max()) + 1)
     iso_long = {year for year in span if date(year, 12, 28).isocalendar().week == 53}
     seen_long = set(years[parts == 53].tolist())

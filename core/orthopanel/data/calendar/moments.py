@@ -18,6 +18,8 @@ from orthopanel.data.calendar.scales import (
 from orthopanel.errors import ConfigError
 
 _HOUR = MICROSECONDS_IN["hour"]
+# A gap under this many times the shortest cannot hide a period: four weeks and five are both one step.
+_NEARLY_EQUAL = 1.5
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 
@@ -99,7 +101,10 @@ def _date_scale(days: Integers, context: Context) -> Counts:
         return Counts(_stata_weeks(days), "week")
     if 13 <= typical <= 17 and (halves := _half_months(days)):
         return halves
-    if common_step(dates) % 7 and (weekly := _shifting_weeks(days, context)):
+    may_be_weeks = common_step(dates) % 7 != 0
+    if not (may_be_weeks and typical % 7 == 0) and (periods := _nearly_equal_periods(days, context)):
+        return periods
+    if may_be_weeks and (weekly := _shifting_weeks(days, context)):
         return weekly
     return (typical < 3 and _business_days(days, context)) or Counts(days, "day")
 
@@ -122,10 +127,34 @@ def _long_scale(days: Integers, context: Context) -> Counts | None:
     ]
     for counts in candidates:
         is_long_enough = np.median(np.diff(dates)) >= 24 * MONTHS_IN[counts.unit or "month"]
-        if is_long_enough and len(distinct(counts.ticks)) == len(dates) and is_regular(counts.ticks):
+        if not (is_long_enough and len(distinct(counts.ticks)) == len(dates) and is_regular(counts.ticks)):
+            continue
+        # A fiscal quarter that ends just after the calendar's must not leave a hole before it.
+        if np.ptp(gaps_between(counts.ticks)[_are_single_steps(np.diff(dates))]) == 0:
             context.note("calendar_months", f"each date stands for its {counts.unit}; the day is ignored.")
             return counts
     return None
+
+
+def _are_single_steps(gaps: Integers) -> np.ndarray:
+    return gaps < _NEARLY_EQUAL * gaps.min()
+
+
+def _nearly_equal_periods(days: Integers, context: Context) -> Counts | None:
+    """Thirteen periods of four weeks with a fifth now and then, thirds of a month, and the like."""
+    dates = distinct(days)
+    gaps = np.diff(dates)
+    single = gaps[_are_single_steps(gaps)]
+    # Shorter gaps are weeks whose day shifts, and a few gaps are alike by chance.
+    if gaps.min() < 8 or len(single) < max(4, 0.75 * len(gaps)) or np.ptp(single) == 0:
+        return None
+    steps = np.where(_are_single_steps(gaps), 1, np.rint(gaps / single.mean())).astype(np.int64)
+    context.note(
+        "calendar_fiscal",
+        f"the dates are {single.min()} to {single.max()} days apart, and each is taken for one period. "
+        "If that is wrong, set data.calendar.step.",
+    )
+    return Counts(np.concatenate([[0], np.cumsum(steps)])[np.searchsorted(dates, days)], "period")
 
 
 def _half_months(days: Integers) -> Counts | None:

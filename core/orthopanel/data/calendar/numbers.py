@@ -45,6 +45,7 @@ def _read_integers(numbers: Integers, context: Context) -> Counts | Moments:
     stated = context.options.format
     if stated in CODES:
         base = 10 if numbers.max() < 100_000 and stated in ("year_half", "year_quarter") else 100
+        base = 1000 if numbers.min() >= 1_000_000 and numbers.max() < 10_000_000 else base  # SAP's 2020012
         return read_code(numbers // base, numbers % base, stated, context)
     if stated == "number":
         return Counts(numbers)
@@ -122,6 +123,8 @@ def _year_code(numbers: Integers, base: int, context: Context) -> Counts | None:
 
 def _read_fractions(numbers: Floats, context: Context) -> Counts:
     whole = np.floor(numbers).astype(np.int64)
+    if context.options.format != "number" and (code := _part_dot_year(numbers, whole, context)):
+        return code
     is_years = are_years(whole) and context.options.format != "number"
     if (is_years or context.options.format in CODES) and (code := _decimal_code(numbers, whole, context)):
         return code
@@ -153,11 +156,43 @@ def _read_fractions(numbers: Floats, context: Context) -> Counts:
     )
 
 
+def _part_dot_year(numbers: Floats, parts: Integers, context: Context) -> Counts | None:
+    """12.2019 then 01.2020, which as a number is 1.202."""
+    scaled = (numbers - parts) * 10_000
+    years = np.rint(scaled).astype(np.int64)
+    if np.abs(scaled - years).max() > 1e-3 or parts.min() < 0 or parts.max() > 53:
+        return None
+    short_years = distinct(years // 100)
+    is_short = not (years % 100).any() and 1 < len(short_years) == np.ptp(short_years) + 1 < 50
+    if is_short and set(parts.tolist()) == set(range(1, 13)) and context.options.format == "auto":
+        raise context.error(
+            f"{context.labels[0]!r} could be a month and a two-digit year. If so, set "
+            "data.calendar.format to '%m.%y'; if not, to number."
+        )
+    # 1.2, 2.2, 3.2 are not months of 2000.
+    if not are_years(years) or not (years % 100).any() or not parts.any():
+        return None
+    code = guess_code(years, parts, context) or "year_month"
+    if context.is_float:
+        context.labels = pl.Series([f"{part:02}.{year}" for part, year in zip(parts, years, strict=True)])
+    context.note(
+        "calendar_code",
+        f"{context.labels[0]} is read as {CODES[code][0]} {parts[0]} of {years[0]}. "
+        "If it is a plain number, set data.calendar.format to number.",
+    )
+    return read_code(years, parts, code, context)
+
+
 def _decimal_code(numbers: Floats, years: Integers, context: Context) -> Counts | None:
     """2020.4 then 2021.1, or 2020.12 then 2021.01."""
     hundredths = np.rint((numbers - years) * 100).astype(np.int64)
     stated = context.options.format if context.options.format in CODES else None
-    if np.abs((numbers - years) * 100 - hundredths).max() > 1e-6 or hundredths.min() < 1:
+    has_week_zero = stated == "year_week" or (
+        hundredths.max() in (52, 53) and np.ptp(years) > 0 and len(distinct(hundredths)) > 26
+    )
+    if np.abs((numbers - years) * 100 - hundredths).max() > 1e-6 or (
+        hundredths.min() < 1 and not has_week_zero
+    ):
         if stated:
             raise context.error(f"{context.first(numbers != years)} does not fit data.calendar.format.")
         return None

@@ -29,6 +29,8 @@ class Context:
     labels: pl.Series
     notes: list[Notice] = field(default_factory=list)
     warnings: list[Notice] = field(default_factory=list)
+    # Floats have lost the zeros that their spelling ended in.
+    is_float: bool = False
 
     @property
     def step(self) -> tuple[float, str | None] | None:
@@ -50,7 +52,7 @@ class Context:
 
     def fresh(self) -> "Context":
         """A copy on which to try a reading without keeping what it says."""
-        return Context(self.name, self.options, self.labels)
+        return Context(self.name, self.options, self.labels, is_float=self.is_float)
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,18 @@ from orthopanel.data.calendar.codes import CODES, full_years, guess_code, read_c
 from orthopanel.data.calendar.date_text import month_numbers, read_dates
 from orthopanel.data.calendar.numbers import read_numbers
 from orthopanel.data.calendar.scales import Context, Counts, Integers, Moments
+from orthopanel.data.calendar.split_weeks import read_split_weeks
 from orthopanel.errors import ConfigError
 
 _MARKERS = {"h": "year_half", "s": "year_half", "m": "year_month"}
 _MARKERS |= dict.fromkeys(("q", "qtr", "quarter", "t"), "year_quarter")
 _MARKERS |= dict.fromkeys(("w", "wk", "kw", "cw", "week"), "year_week")
+_MARKERS |= dict.fromkeys(("p", "fp", "per", "period"), "year_period")
 _GAP = r"[-_/:.,'\s]*"
 _MARK = f"(?<marker>{'|'.join(_MARKERS)})"
-_YEAR, _PART, _MONTH = r"(?<year>[0-9]{4}|[0-9]{2})", r"(?<part>[0-9]{1,2})", r"(?<month>\p{L}{3,})"
+_YEAR, _PART, _MONTH = r"(?<year>[0-9]{4}|[0-9]{2})", r"(?<part>0?[0-9]{1,2})", r"(?<month>\p{L}{3,})"
 _MARKED = (
-    f"(?:fy)?{_YEAR}{_GAP}{_MARK}{_GAP}{_PART}",
+    f"(?:fy ?)?{_YEAR}{_GAP}{_MARK}{_GAP}{_PART}",
     f"{_MARK}{_GAP}{_PART}[-_/:.,'\\s]+(?:fy)?{_YEAR}",
     f"(?<part>[1-4])(?<marker>[qht]){_GAP}{_YEAR}",
 )
@@ -26,11 +28,16 @@ _UNMARKED = (rf"(?<year>[0-9]{{4}})[-_/:.\s]{_PART}", rf"{_PART}[-_/.\s](?<year>
 _NAMED = (f"{_MONTH}{_GAP}{_YEAR}", f"{_YEAR}{_GAP}{_MONTH}")
 
 
-def read_pattern(context: Context) -> Moments:
+def read_pattern(context: Context) -> Counts | Moments:
     """With the strftime pattern in data.calendar.format."""
     text, pattern = context.labels, context.options.format
     if pattern.count("%") * 2 == len(pattern) and text.str.contains("^[0-9]+$").all():
         text = text.str.zfill(len(pattern) + 2 * pattern.count("%Y"))  # a number has lost its leading zero
+    elif re.fullmatch(r"%\w\.%\w", pattern) and context.is_float:
+        whole, fraction = text.str.extract(r"^(\d+)"), text.str.extract(r"\.(\d+)$").fill_null("")
+        text = whole + "." + fraction.str.pad_end(4 if pattern.endswith("Y") else 2, "0")  # or its last ones
+    if (weeks := _split_weeks(text, pattern, context)) is not None:
+        return weeks
     if not any(code in pattern for code in ("%d", "%e", "%j", "%F", "%D", "%s", "%u", "%w", "%a", "%+")):
         is_weekly = any(code in pattern for code in ("%V", "%W", "%U"))
         has_month = any(code in pattern for code in ("%m", "%b", "%B"))
@@ -49,6 +56,18 @@ def read_pattern(context: Context) -> Moments:
             f"{context.options.format!r}."
         )
     return Moments.of(moments)
+
+
+def _split_weeks(text: pl.Series, pattern: str, context: Context) -> Counts | None:
+    """Week 00, or a week 53 of a day or two, need not hold the weekday that would give it a date."""
+    if not re.fullmatch("%[UW]%[Yy]", "".join(sorted(re.findall("%.", pattern)))):
+        return None
+    fields = {"%Y": "(?<year>[0-9]{4})", "%y": "(?<year>[0-9]{2})"} | dict.fromkeys(("%W", "%U"), _PART)
+    pieces = (fields.get(piece) or pl.escape_regex(piece) for piece in re.split("(%.)", pattern))
+    found = _extract(text, ("".join(pieces),), context)
+    if found is None or not np.isin(weeks := _numbers(found["part"]), (0, 53)).any():
+        return None
+    return read_split_weeks(full_years(_numbers(found["year"]), context), weeks, context)
 
 
 def read_text(values: pl.Series, context: Context) -> Counts | Moments:
