@@ -25,7 +25,7 @@ class Prediction:
 
 
 def predict_frame(results: Results, frame: Any) -> pl.DataFrame:
-    return predict_source(results, frame_source(frame)).frame
+    return predict_source(results, frame_source(frame, parse_config(results.config).data.read)).frame
 
 
 def predict_source(results: Results, source: Rows) -> Prediction:

@@ -22,7 +22,7 @@ _SLOW_LINES = 5_000_000
 
 
 def open_frame(frame: Any, config: Config) -> tuple[Rows, PanelPlan]:
-    source = prepare_source(frame_source(frame), config.data)
+    source = prepare_source(frame_source(frame, config.data.read), config.data)
     return source, plan_panel(config, source)
 
 

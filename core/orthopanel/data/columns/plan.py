@@ -103,3 +103,7 @@ def _declare_uses(config: Config, recipe: Recipe, source: Rows) -> None:
         labels=[recipe.reads[name] for name in labels if name in recipe.reads],
         numbers=[recipe.reads[name] for name in numbers if name in recipe.reads],
     )
+    # Years of which only 2020 has a value label are still years.
+    time = recipe.reads.get(data.time or "")
+    if time and any(text == str(code) for text, code in (source.codes_of(time) or {}).items()):
+        source.declare(numbers=[time])

@@ -20,6 +20,7 @@ from orthopanel.data.columns.roles import Roles
 from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import Rows
 from orthopanel.data.sources.numbers import stray_text
+from orthopanel.data.sources.table import WARNING_CODES
 from orthopanel.design.reader import Partition, Reader
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, PartStore, Spill, Workspace
@@ -135,14 +136,19 @@ def load_panel(source: Rows, plan: PanelPlan, workspace: Workspace) -> Panel:
         rows_read=source.rows,
         dropped=reasons,
         notes=[
-            *source.notes,
+            *(note for note in source.notes if note.code not in WARNING_CODES),
             *account.notes,
             *_config_notes(plan),
             *keys.notes,
             *name_notes,
             *unit_value_notes(source, plan),
         ],
-        warnings=[*account.warnings, *keys.warnings, *_loss_warnings(source.rows, reasons)],
+        warnings=[
+            *(note for note in source.notes if note.code in WARNING_CODES),
+            *account.warnings,
+            *keys.warnings,
+            *_loss_warnings(source.rows, reasons),
+        ],
         preparation=account.record,
         group_names=group_names,
     )
