@@ -42,7 +42,7 @@ class RTable(SeriesTable):
                 self.add(str(name), self._series(str(name), stored))
             except DataError as error:
                 self.dtypes[str(name)], self.faults[str(name)] = pl.Object(), str(error)
-        self.refuse_repeats([str(name) for name in frame.attributes["names"]])
+        self.refuse_repeats([str(name) for name in frame.attributes.get("names", [])])
 
     def _chosen(self, content: Any, wanted: str | None) -> _Classed:
         """An .RData file is a set of named objects, and an .rds file is one object, which may be a list."""

@@ -22,6 +22,8 @@ def numbers_in_text(column: str, tables: Sequence[Table], options: ReadOptions) 
         first.observe(unnamed(tables[0].head([column], _FIRST_ROWS)[column]), options)
     if not _may_be_numbers(first):
         return None
+    if first.has_values and not is_quantity(first) and all(_are_integers(column, each) for each in tables):
+        return first
     spellings = pl.Series(dtype=pl.String)
     for table in tables:
         for values in table.scan(column):
@@ -37,6 +39,12 @@ def numbers_in_text(column: str, tables: Sequence[Table], options: ReadOptions) 
 def is_quantity(evidence: Evidence) -> bool:
     """Bare whole numbers are as likely to be ids."""
     return bool(evidence.marked or evidence.symbols.examples)
+
+
+def _are_integers(column: str, table: Table) -> bool:
+    """The usual case, ids, takes a far quicker pass than the evidence does."""
+    parts = table.scan(column)
+    return all(part.cast(pl.Int64, strict=False).null_count() == part.null_count() for part in parts)
 
 
 def _may_be_numbers(evidence: Evidence) -> bool:
