@@ -6,20 +6,13 @@ import polars as pl
 
 # Zero-width space, word joiner, byte-order mark, soft hyphen, and marks of direction.
 _INVISIBLE = "[\u200b\u2060\ufeff\u00ad\u200e\u200f]"
-# Keeps the text that is searched at once to a few megabytes.
-_JOINED_ROWS = 200_000
 
 
 def may_have_lookalikes(values: pl.Series) -> bool:
     text = values if values.dtype == pl.String else values.unique().cast(pl.String)
-    return any(_has_odd_label(text.slice(at, _JOINED_ROWS)) for at in range(0, len(text), _JOINED_ROWS))
-
-
-def _has_odd_label(text: pl.Series) -> bool:
-    # One search of all labels, end to end, is several times quicker than one for each.
-    joined = "\n" + text.str.join("\n")[0] + "\n"
-    if joined.isascii() and not any(padding in joined for padding in ("\t", "\r", "\n\n", "\n ", " \n")):
-        return False
+    size = text.str.len_bytes().sum()
+    if size == text.str.len_chars().sum():
+        return size != text.str.strip_chars().str.len_bytes().sum()
     distinct = text.unique()
     return (_as_seen(distinct) != distinct).any()
 
