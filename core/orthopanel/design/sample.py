@@ -7,8 +7,18 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.design.blocks import BlockSums, Matrix, add_blocks
-from orthopanel.solvers.gram import Gram, ResidualisedGram, RowGram, StoredGram, WithinGram
+from orthopanel.solvers.gram import (
+    Gram,
+    ResidualisedGram,
+    RowGram,
+    SparseGram,
+    StoredGram,
+    WithinGram,
+    stored_gram,
+)
 from orthopanel.solvers.least_squares import NEGLIGIBLE
+
+_MOST_COLUMNS_OF_A_UNIT = 64
 
 
 class Sample:
@@ -46,7 +56,7 @@ class Sample:
             self.unit_sums = None if self.unit_sums is None else self.unit_sums @ shift
         self.gram: Gram
         if effects is None:
-            self.gram = make(matrix)
+            self.gram = RowGram(matrix) if from_rows else stored_gram(matrix)
         else:
             self.gram = RowGram(matrix - matrix @ effects) if from_rows else ResidualisedGram(matrix, effects)
         # Each column's size before anything was removed from it. A level that these blocks lack shows in
@@ -68,6 +78,14 @@ class Sample:
     @cached_property
     def within(self) -> Gram:
         """Σ w (x − x̄_unit)(x − x̄_unit)′."""
+        assert self.unit_sums is not None
+        # Units that span many columns, as with time effects, would fill the matrix in.
+        if (
+            isinstance(self.gram, SparseGram)
+            and np.diff(self.unit_sums.indptr).max() <= _MOST_COLUMNS_OF_A_UNIT
+        ):
+            means = sparse.diags_array(self.unit_shares) @ self.unit_sums
+            return stored_gram(sparse.csr_array(self.gram.matrix - self.unit_sums.T @ means))
         return WithinGram(self.gram, self.unit_sums, self.unit_shares)
 
     def uncentred(self, coefficients: Floats) -> Floats:

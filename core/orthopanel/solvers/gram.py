@@ -7,11 +7,15 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.compiled import kernel
+from orthopanel.solvers.sparse_factor import factor_entries
 
 # Up to this many columns, one call for the whole matrix is cheaper than several for its rows.
 _SMALL = 300
 # Past this share of entries, dense products beat sparse ones.
 DENSE_SHARE = 0.08
+# With fewer columns, or a factor that has more than this share of all entries, dense solvers are quicker.
+_LEAST_SPARSE = 600
+_SPARSE_SHARE = 0.03
 
 
 class Gram(ABC):
@@ -68,6 +72,27 @@ class StoredGram(Gram):
 
     def _compute(self, index: Ints) -> Floats:
         return _dense(self._matrix[index])
+
+
+class SparseGram(StoredGram):
+    """One whose factors stay sparse too, so that no solver needs its rows written out."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        super().__init__(matrix)
+        self.matrix = matrix
+
+    def times(self, vector: Floats) -> Floats:
+        index = np.flatnonzero(vector)
+        return vector[index] @ self.matrix[index] if 4 * len(index) < self.size else self.matrix @ vector
+
+
+def stored_gram(matrix: Floats | sparse.csr_array) -> StoredGram:
+    """A `SparseGram` if the matrix is large, and its factor would be nearly empty."""
+    size = matrix.shape[0]
+    if isinstance(matrix, np.ndarray) or size < _LEAST_SPARSE:
+        return StoredGram(matrix)
+    most = int(_SPARSE_SHARE * size**2)
+    return SparseGram(matrix) if factor_entries(matrix, most) <= most else StoredGram(matrix)
 
 
 class RowGram(Gram):

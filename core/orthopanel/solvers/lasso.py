@@ -20,9 +20,9 @@ from orthopanel.solvers.least_squares import NEGLIGIBLE, NormalEquations
 # The duality gap, as a share of ½ y′y, below which a fit counts as converged.
 GAP_TOLERANCE = 1e-7
 # The largest correlation with the residual that may be left above a column's penalty.
-_OPTIMALITY = 1e-13
+OPTIMALITY = 1e-13
 _SWEEPS = 25
-_ROUNDS = 200
+ROUNDS = 200
 _LARGE = 150
 _LARGE_SWEEPS = 10
 _TIE = 1e-7
@@ -56,7 +56,7 @@ class Regression:
         self._free_system = NormalEquations(self._free_rows[:, free], magnitude[free])
         factor = self._free_system.whiten(self._free_rows)
         explained = self._free_system.whiten(moment[free])
-        self.gram = PartialledGram(gram, factor)
+        self.gram: Gram = PartialledGram(gram, factor)
         self.moment = moment - explained @ factor
         self.target_square = max(target_square - float(explained @ explained), 0.0)
         self.free_rank = self._free_system.rank
@@ -70,12 +70,12 @@ class Regression:
         beta = np.zeros(self.gram.size) if start is None else np.where(np.isfinite(bound), start, 0.0)
         spread = np.ones(self.gram.size)
         spread[self.candidates] = np.sqrt(self.gram.diagonal[self.candidates])
-        tolerance = _OPTIMALITY * max(
+        tolerance = OPTIMALITY * max(
             np.sqrt(self.target_square), np.abs(self.moment / spread)[self.candidates].max(initial=0)
         )
         working = np.flatnonzero(beta)
         exact = len(working) == 0
-        for attempt in range(_ROUNDS):
+        for attempt in range(ROUNDS):
             gradient = self.moment - self.gram.times(beta)
             excess = (np.abs(gradient) - bound) / spread
             excess[working] = 0.0
@@ -101,15 +101,7 @@ class Regression:
             beta[working] = standardised / scale
         else:
             gradient = self.moment - self.gram.times(beta)
-        residual_square = max(self.target_square - float(beta @ (self.moment + gradient)), 0.0)
-        inside = self.candidates
-        gap = duality_gap(
-            beta[inside], gradient[inside], bound[inside], residual_square, 100 * tolerance * spread[inside]
-        )
-        at_bound = (beta[inside] != 0) | (np.abs(gradient[inside]) > (1 - _TIE) * bound[inside])
-        return LassoFit(
-            self.with_free(beta), inside[at_bound], residual_square, relative(gap, self.target_square)
-        )
+        return self._judged(self.with_free(beta), gradient, bound, tolerance * spread)
 
     def least_squares(self, selected: Ints) -> tuple[LassoFit, int]:
         """The fit on the free columns and these, and the number of independent columns in it."""
@@ -123,6 +115,15 @@ class Regression:
         """Fills in β_free = G_ff⁻¹ (c_f − G_f · β)."""
         beta[self._free] = self._free_system.solve(self._whole_moment[self._free] - self._free_rows @ beta)
         return beta
+
+    def _judged(self, beta: Floats, gradient: Floats, bound: Floats, noise: Floats) -> LassoFit:
+        """The fit at `beta`, with its duality gap. `noise` is the rounding in each gradient."""
+        inside = self.candidates
+        own, gradient, bound = beta[inside], gradient[inside], bound[inside]
+        residual_square = max(self.target_square - float(own @ (self.moment[inside] + gradient)), 0.0)
+        gap = duality_gap(own, gradient, bound, residual_square, 100 * noise[inside])
+        at_bound = (own != 0) | (np.abs(gradient) > (1 - _TIE) * bound)
+        return LassoFit(beta, inside[at_bound], residual_square, relative(gap, self.target_square))
 
 
 def duality_gap(
@@ -143,7 +144,7 @@ def relative(gap: float, target_square: float) -> float:
 
 def _minimise(gram: Floats, gradient: Floats, penalties: Floats, beta: Floats, tolerance: float) -> None:
     """Solve the working set's problem in place. `gram` has a unit diagonal."""
-    for _ in range(_ROUNDS):
+    for _ in range(ROUNDS):
         if _sweep(
             gram, gradient, penalties, beta, _SWEEPS if len(beta) < _LARGE else _LARGE_SWEEPS, tolerance
         ):

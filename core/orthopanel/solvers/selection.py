@@ -10,9 +10,10 @@ import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel.solvers.gram import Gram
-from orthopanel.solvers.lasso import LassoFit, Regression
+from orthopanel.solvers.lasso import LassoFit
 from orthopanel.solvers.least_squares import NormalEquations
 from orthopanel.solvers.penalties import plugin_error_rate, plugin_penalty
+from orthopanel.solvers.sparse_lasso import regression_on
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Selector:
     def __init__(self, gram: Gram, weight: float, columns: Columns, standardize: bool) -> None:
         self.gram, self.weight, self.columns = gram, weight, columns
         moment = gram.rows(np.array([columns.target]))[0]
-        self.regression = Regression(
+        self.regression = regression_on(
             gram, moment, float(moment[columns.target]), columns.free, columns.penalised, gram.diagonal
         )
         spread = np.sqrt(np.maximum(self.regression.gram.diagonal, 0.0) / weight)

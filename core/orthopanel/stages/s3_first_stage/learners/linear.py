@@ -19,6 +19,7 @@ from orthopanel.solvers.gram import Gram, WithinGram, residual_weights
 from orthopanel.solvers.lasso import LassoFit, Regression
 from orthopanel.solvers.least_squares import NEGLIGIBLE
 from orthopanel.solvers.penalties import lenient_plugin_penalty, plugin_penalty
+from orthopanel.solvers.sparse_lasso import regression_on
 from orthopanel.solvers.unit_lasso import UnitProblem, unit_lasso
 
 _PLUGIN_ROUNDS = 15
@@ -220,7 +221,7 @@ class LinearModel:
         if moment[equation.target] <= NEGLIGIBLE * magnitude[equation.target]:
             # Nothing is left of the target but rounding, which must not be fitted.
             moment[:] = 0.0
-        return Regression(
+        return regression_on(
             gram, moment, float(moment[equation.target]), equation.free, equation.penalised, magnitude
         )
 

@@ -1,0 +1,163 @@
+"""G = LDL′ for a sparse Gram matrix whose columns may be redundant.
+
+Columns of different groups never share a row. If each group's columns are eliminated before those of its
+parent, and the shared ones last, L has no entry that G lacks, and the work grows with the groups alone.
+SciPy's sparse factors neither skip redundant columns nor solve for sparse right-hand sides.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.compiled import kernel
+from orthopanel.solvers.least_squares import NEGLIGIBLE
+
+
+def fine_to_coarse(matrix: sparse.csr_array, columns: Ints) -> Ints:
+    """The columns in order of their entries, fewest first."""
+    return columns[np.argsort(np.diff(matrix.indptr)[columns], kind="stable")]
+
+
+def factor_entries(matrix: sparse.csr_array, most: int) -> int:
+    """The entries of L for all columns. Counting stops once there are more than `most`."""
+    order = fine_to_coarse(matrix, np.arange(matrix.shape[0]))
+    return int(_structure(_arrays(matrix), order, _places(order, len(order)), most)[1].sum())
+
+
+class SparseFactor:
+    """Of G[columns, columns] + diag(ridge). A column that adds nothing to those before it is skipped.
+
+    `magnitude`, `ridge` and the vectors of `solve` have an entry for every column of G.
+    """
+
+    def __init__(
+        self, matrix: sparse.csr_array, columns: Ints, magnitude: Floats, ridge: Floats | None = None
+    ) -> None:
+        self._matrix, self._order = _arrays(matrix), fine_to_coarse(matrix, columns)
+        self._place = _places(self._order, len(magnitude))
+        self._parent, counts = _structure(self._matrix, self._order, self._place, 2**62)
+        pointers = np.concatenate([[0], np.cumsum(counts)])
+        # Where each column of L starts and ends, its rows and values, and 1 / D or 0.
+        self._lower = (
+            pointers,
+            pointers[:-1].copy(),
+            np.empty(pointers[-1], np.int32),
+            np.empty(pointers[-1]),
+        )
+        self._inverse_pivots = np.zeros(len(columns))
+        shift = np.zeros(len(magnitude)) if ridge is None else ridge
+        self._eliminate(self._order, shift, NEGLIGIBLE * magnitude, True)
+        self.rank = int(np.count_nonzero(self._inverse_pivots))
+
+    @property
+    def kept(self) -> Ints:
+        """The columns that were not skipped."""
+        return np.sort(self._order[self._inverse_pivots != 0])
+
+    def solve(self, moment: Floats) -> Floats:
+        """A solution that is zero in the skipped columns, and in those that were not factored."""
+        values, solution = moment[self._order], np.zeros(len(moment))
+        _substitute(self._lower, self._inverse_pivots, values)
+        solution[self._order] = values
+        return solution
+
+    def left_of(self, others: Ints) -> Floats:
+        """G_jj − G_jf G_ff⁻¹ G_fj: each other column's sum of squares, once these are partialled out."""
+        unused = np.zeros(len(self._place))
+        return self._eliminate(others, unused, unused, False)
+
+    def _eliminate(self, rows: Ints, shift: Floats, least: Floats, extend: bool) -> Floats:
+        factor = self._lower, self._inverse_pivots, self._parent
+        return _eliminate(self._matrix, rows.astype(np.int64), self._place, *factor, shift, least, extend)
+
+
+def _arrays(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
+
+
+def _places(order: Ints, size: int) -> Ints:
+    """Each column's place in `order`, or a place after all of them."""
+    place = np.full(size, len(order), dtype=np.int32)
+    place[order] = np.arange(len(order))
+    return place
+
+
+@kernel
+def _structure(matrix: tuple[Ints, Ints, Floats], order: Ints, place: Ints, most: int) -> tuple[Ints, Ints]:
+    """The elimination tree, in which a root's parent is past the end, and the entries in each column of L."""
+    pointers, columns, _ = matrix
+    size, total = len(order), 0
+    parent, counts, seen = np.full(size, size), np.zeros(size, np.int64), np.full(size, -1)
+    for k in range(size):
+        for entry in range(pointers[order[k]], pointers[order[k] + 1]):
+            i = np.int64(place[columns[entry]])
+            while i < k and seen[i] != k:
+                parent[i] = min(parent[i], k)
+                counts[i] += 1
+                total += 1
+                seen[i] = k
+                i = parent[i]
+        if total > most:
+            break
+    return parent, counts
+
+
+@kernel
+def _eliminate(
+    matrix: tuple[Ints, Ints, Floats],
+    rows: Ints,
+    place: Ints,
+    lower: tuple[Ints, Ints, Ints, Floats],
+    inverse_pivots: Floats,
+    parent: Ints,
+    shift: Floats,
+    least: Floats,
+    extend: bool,
+) -> Floats:
+    """Each row's pivot, from a sparse solve with L. With `extend`, each row then becomes L's next."""
+    pointers, columns, values = matrix
+    starts, ends, below, weights = lower
+    size, pivots = len(parent), np.zeros(len(rows))
+    work, seen, stack = np.zeros(size), np.full(size, -1), np.empty(size, np.int64)
+    for k in range(len(rows)):
+        row, limit, top = rows[k], k if extend else size, size
+        pivot = shift[row]
+        for entry in range(pointers[row], pointers[row + 1]):
+            i = np.int64(place[columns[entry]])
+            if columns[entry] == row:
+                pivot += values[entry]
+            elif i < limit:
+                work[i] = values[entry]
+                # The path up the tree goes on the stack so that each column comes before its parent.
+                length = 0
+                while i < limit and seen[i] != k:
+                    stack[length], seen[i] = i, k
+                    length, i = length + 1, parent[i]
+                while length:
+                    top, length = top - 1, length - 1
+                    stack[top] = stack[length]
+        for at in range(top, size):
+            i = stack[at]
+            value, work[i] = work[i], 0.0
+            for entry in range(starts[i], ends[i]):
+                work[below[entry]] -= weights[entry] * value
+            pivot -= value * value * inverse_pivots[i]
+            if extend:
+                below[ends[i]], weights[ends[i]] = k, value * inverse_pivots[i]
+                ends[i] += 1
+        pivots[k] = pivot
+        if extend and pivot > least[row]:
+            inverse_pivots[k] = 1.0 / pivot
+    return pivots
+
+
+@kernel
+def _substitute(lower: tuple[Ints, Ints, Ints, Floats], inverse_pivots: Floats, values: Floats) -> None:
+    starts, ends, below, weights = lower
+    for i in range(len(values)):
+        for entry in range(starts[i], ends[i]):
+            values[below[entry]] -= weights[entry] * values[i]
+    for i in range(len(values) - 1, -1, -1):
+        values[i] *= inverse_pivots[i]
+        for entry in range(starts[i], ends[i]):
+            values[i] -= weights[entry] * values[below[entry]]
