@@ -1,9 +1,10 @@
 """Writes a synthetic panel shaped like the paper's: 1,163 products × 8 stores × 2 channels × 208 weeks.
 
-    python benchmarks/scanner_panel.py FILE SCALE by-week|by-unit
+    python benchmarks/scanner_panel.py FILE SCALE by-week|by-unit|items
 
 SCALE multiplies the stores. `by-week` writes rows as sales are logged, with an integer and two text columns
-as the unit's key. `by-unit` sorts them and leaves one integer key. The config is printed as JSON.
+as the unit's key. `by-unit` sorts them and leaves one integer key. `items` is `by-week` with 2,000 items and
+each unit's own `series` in the categories, whose effects spread by 0.4. The config is printed as JSON.
 """
 
 import json
@@ -14,13 +15,13 @@ import numpy as np
 import polars as pl
 import pyarrow.parquet as pq
 
-PRODUCTS, STORES, WEEKS, GROUPS = 1163, 8, 208, 40
+PRODUCTS, STORES, WEEKS, GROUPS, ITEMS = 1163, 8, 208, 40, 2000
 UNIT = ["product", "store", "channel"]
 # Their mean over products is −1.700.
 ELASTICITIES = np.where(np.arange(GROUPS) % 5 == 0, -2.5, -1.5)
 
 
-def write_panel(path: Path, scale: int = 1) -> None:
+def write_panel(path: Path, scale: int = 1, with_items: bool = False) -> None:
     rng = np.random.default_rng(0)
     product, store, channel = np.indices((PRODUCTS, STORES * scale, 2)).reshape(3, -1)
     group, units = product % GROUPS, len(product)
@@ -32,6 +33,13 @@ def write_panel(path: Path, scale: int = 1) -> None:
             "category": pl.Series([f"category {n:02d}" for n in range(GROUPS)]).gather(group),
         }
     )
+    elasticity = ELASTICITIES[group]
+    if with_items:
+        place = product // GROUPS * (units // PRODUCTS) + np.arange(units) % (units // PRODUCTS)
+        item = group + GROUPS * (place * (ITEMS // GROUPS) // np.bincount(group)[group])
+        spreads = np.random.default_rng(1).normal(0, 0.4 / np.sqrt(2), ITEMS + units)
+        elasticity = elasticity + spreads[item] + spreads[ITEMS:]
+        keys = keys.with_columns(item=item.astype(np.int32), series=np.arange(units, dtype=np.int32))
     level = 0.2 * rng.normal(size=PRODUCTS)[product] + 0.3 * (rng.random(units) < 0.02)
     lift = rng.uniform(0.2, 0.8, GROUPS)[group]
     price, sales = np.zeros((2, units))
@@ -39,7 +47,7 @@ def write_panel(path: Path, scale: int = 1) -> None:
     for week in range(-10, WEEKS):
         promotion, season = rng.random(units) < 0.15, 0.1 * np.sin(week * 2 * np.pi / 52)
         price = level + 0.5 * price + 0.02 * sales - 0.2 * promotion + season + 0.1 * rng.normal(size=units)
-        sales = ELASTICITIES[group] * price + 0.3 * sales + 3 * level + lift * promotion + season
+        sales = elasticity * price + 0.3 * sales + 3 * level + lift * promotion + season
         sales += 0.5 * rng.normal(size=units)
         if week >= 0:
             columns = {
@@ -80,7 +88,7 @@ def config(path: Path, unit: list[str]) -> dict:
 
 if __name__ == "__main__":
     file, by_unit = Path(sys.argv[1]), sys.argv[3] == "by-unit"
-    write_panel(file, int(sys.argv[2]))
+    write_panel(file, int(sys.argv[2]), sys.argv[3] == "items")
     if by_unit:
         sort_by_unit(file)
     print(json.dumps(config(file, ["unit"] if by_unit else UNIT)))

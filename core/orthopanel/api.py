@@ -86,8 +86,11 @@ def load(folder: str | PathLike[str]) -> Results:
     return load_results(Path(folder))
 
 
-def predict(results: Results | str | PathLike[str], frame: Any) -> "pl.DataFrame":
-    """Each row of a table with its effect and interval, one block of rows for each treatment."""
+def predict(results: Results | str | PathLike[str], frame: Any, *, shrunk: bool = False) -> "pl.DataFrame":
+    """Each row of a table with its effect and interval, one block of rows for each treatment.
+
+    `shrunk` adds the shrunk estimate of the row's group, and its interval.
+    """
     from orthopanel.apply.prediction import predict_frame
 
-    return predict_frame(results if isinstance(results, Results) else load(results), frame)
+    return predict_frame(results if isinstance(results, Results) else load(results), frame, shrunk)

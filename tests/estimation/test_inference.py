@@ -1,19 +1,20 @@
 import numpy as np
 import polars as pl
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 from orthopanel import ConfigError, DataError
 from orthopanel.effects.bootstrap import infer_family, line_band
+from orthopanel.effects.covariance import DenseCovariance
 from orthopanel.solvers import clime
 from orthopanel.stages.s7_bands.variance.two_way import two_way
 from small_panels import assert_near_truth, effect, fit, make_panel, warning_codes
 
 
 def family(statistic, covariance, freedom=np.inf, draws=100_000):
-    return infer_family(
-        np.array(statistic, float), covariance, np.full(len(statistic), freedom), 0.95, draws, 0
-    )
+    count = len(statistic)
+    rows, covariance = sparse.eye_array(count, format="csr"), DenseCovariance(covariance)
+    return infer_family(np.array(statistic, float), rows, covariance, np.full(count, freedom), 0.95, draws, 0)
 
 
 def test_critical_values_are_the_known_ones():

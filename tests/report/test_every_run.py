@@ -24,7 +24,11 @@ def test_charts_are_valid_svg_under_safe_names(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_table_holds_every_effect_to_within_its_error(kind):
-    for shown, row in zip(table(files(kind), "effects-table"), run(kind).effects.to_dicts(), strict=True):
+    listed, effects = table(files(kind), "effects-table"), run(kind).effects.to_dicts()
+    if len(effects) > 1000:
+        ranked = sorted(effects[1:], key=lambda row: row["estimate"])
+        effects = [effects[0], *ranked[:25], *ranked[-25:]]
+    for shown, row in zip(listed, effects, strict=True):
         if row["estimate"] is None:
             assert shown.get("Estimate", "–") == "–"
             assert shown["Note"] == row["note"]

@@ -22,6 +22,9 @@ def predict(
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="How to read DATA, as in data.read.sheet=2."),
     ] = None,
+    shrunk: Annotated[
+        bool, typer.Option("--shrunk", help="Add each group's shrunk estimate and its interval.")
+    ] = False,
     quiet: Quiet = False,
 ) -> None:
     """Give each new row its effect and interval, from a finished run.
@@ -43,7 +46,7 @@ def predict(
     results = load_results(folder)
     check_destination(output, data, results, folder)
     source = open_like_run(results, data, read_options)
-    prediction = predict_source(results, source)
+    prediction = predict_source(results, source, shrunk)
     write_table(prediction.frame, output)
     messages.notices(map(asdict, source.notes), map(asdict, prediction.warnings))
     print_lines([printable(f"Wrote {counted(prediction.frame.height, 'row')} to {output}")])

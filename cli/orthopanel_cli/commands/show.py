@@ -21,7 +21,7 @@ _EXPORTS = {
 # A page has no room for these. CSV and JSON carry them.
 _DETAILS = {"p_value", "effective_clusters", "bound_low", "bound_high", "robustness_value"}
 # On a page, only if some row has one.
-_REMARKS = ("note", "warnings")
+_REMARKS = ("note", "warnings", "shrunk", "shrunk_low", "shrunk_high")
 
 
 def _table_names(incomplete: str) -> list[str]:

@@ -13,7 +13,7 @@ from orthopanel_cli.streams import printable, terminal_width
 
 _NULL = "-"
 # In the order they are given up.
-_OPTIONAL = ("band", "rows", "std_error")
+_OPTIONAL = ("band", "rows", "std_error", "shrunk")
 _WANTED_NAME_WIDTH = 24
 _LEAST_NAME_WIDTH = 12
 _LEAST_WIDTH_BESIDE_MARKS = 8
@@ -103,6 +103,11 @@ def _columns(rows: Sequence[Row], level: float) -> dict[str, list[str]]:
         "interval": [f"{percent(level)} interval", *spans("ci")],
         "band": [f"{percent(level)} band", *spans("band")],
         "p_adjusted": ["Adj. p", *cells("p_adjusted")],
+        **(
+            {"shrunk": ["Shrunk", *cells("shrunk")]}
+            if any(row.get("shrunk") is not None for row in rows)
+            else {}
+        ),
     }
 
 

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from orthopanel.report.exports import Row, holds_text, rounded_rows, with_label
+from orthopanel.report.excerpts import MOST_LISTED, PERCENTILES, extremes, percentiles
+from orthopanel.report.exports import Row, decimals_for, holds_text, rounded, rounded_rows, with_label
 from orthopanel.results import Results
 from orthopanel.shell import shell_word
 from orthopanel_cli.display.estimates import Section, estimates_table, warning_codes
@@ -81,7 +82,14 @@ def _section(by: str | None, rows: list[Row], abridge: bool) -> Section:
         return Section(None, [("overall", rows[0])])
     heading, shown = by, rows
     if abridge and len(rows) > _MOST_GROUPS:
-        if "rows" in rows[0]:
+        if "rows" in rows[0] and len(rows) > MOST_LISTED:
+            shown = extremes(rows, _GROUPS_OF_MANY // 2)
+            low, _, high = (rounded("estimate", value, decimals_for(rows)) for value in percentiles(rows))
+            heading = (
+                f"{by}: the {len(shown) // 2} lowest and highest of {len(rows):,} groups; "
+                f"{PERCENTILES[-1] - PERCENTILES[0]}% lie from {low} to {high}"
+            )
+        elif "rows" in rows[0]:
             largest = sorted(range(len(rows)), key=lambda position: -rows[position]["rows"])
             shown = [rows[position] for position in sorted(largest[:_GROUPS_OF_MANY])]
             heading = f"{by}: the {len(shown)} largest of {len(rows):,} groups"

@@ -1,7 +1,9 @@
 """Names for the array types used throughout, and records of arrays that add up."""
 
+from collections.abc import Iterable
+from functools import reduce
 from operator import add
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +11,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
+Part = TypeVar("Part")
 
 
 class Additive:
@@ -17,3 +20,26 @@ class Additive:
     def __add__(self, other: Self) -> Self:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return type(self)(*(list(map(add, a, b)) if isinstance(a, list) else a + b for a, b in pairs))
+
+
+class Total(Generic[Part]):
+    """Adds equal numbers of parts to each other, so that a sparse total is not copied for every part."""
+
+    def __init__(self) -> None:
+        self._sums: list[tuple[int, Any]] = []
+
+    def add(self, part: Part) -> None:
+        count, total = 1, part
+        while self._sums and self._sums[-1][0] == count:
+            count, total = 2 * count, self._sums.pop()[1] + total
+        self._sums.append((count, total))
+
+    def value(self) -> Part:
+        return reduce(add, (total for _, total in self._sums))
+
+
+def add_up(parts: Iterable[Part]) -> Part:
+    total = Total[Part]()
+    for part in parts:
+        total.add(part)
+    return total.value()

@@ -1,5 +1,6 @@
 """Gives new rows their effects from a finished run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +13,11 @@ from orthopanel.config.loading import parse_config
 from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import Rows
 from orthopanel.data.sources import frame_source, match_column
+from orthopanel.design.leaves import is_one_tree
 from orthopanel.effects.effect_model import EffectModel
 from orthopanel.effects.row_effects import row_effects
+from orthopanel.effects.shrinkage import COLUMNS, FEWEST_GROUPS
+from orthopanel.errors import ConfigError
 from orthopanel.results import Results
 
 
@@ -24,13 +28,14 @@ class Prediction:
     warnings: list[Notice]
 
 
-def predict_frame(results: Results, frame: Any) -> pl.DataFrame:
-    return predict_source(results, frame_source(frame, parse_config(results.config).data.read)).frame
+def predict_frame(results: Results, frame: Any, shrunk: bool = False) -> pl.DataFrame:
+    return predict_source(results, frame_source(frame, parse_config(results.config).data.read), shrunk).frame
 
 
-def predict_source(results: Results, source: Rows) -> Prediction:
+def predict_source(results: Results, source: Rows, shrunk: bool = False) -> Prediction:
     model: EffectModel = results.item("effect_model")
     data = parse_config(results.config).data
+    of_levels = _shrunk_levels(results, model) if shrunk else [None] * len(model.treatments)
     wanted, own = [*model.modifiers.starts, *model.modifiers.continuous], source.columns
     needed = columns_needed(data, wanted, own)
     source = with_joins(source, data, needed)
@@ -40,7 +45,7 @@ def predict_source(results: Results, source: Rows) -> Prediction:
     rows = source.read(list(dict.fromkeys([*own, *filter(None, joined)])))
     columns = rebuild_columns(source, rows, data, wanted)
     blocks = [
-        row_effects(model, position, columns).insert_column(
+        row_effects(model, position, columns, of_levels[position]).insert_column(
             0, pl.repeat(name, rows.height, eager=True).alias("treatment")
         )
         for position, name in enumerate(model.treatments)
@@ -56,3 +61,19 @@ def predict_source(results: Results, source: Rows) -> Prediction:
     for flag, count in frame["flag"].drop_nulls().value_counts().sort("flag").iter_rows():
         warnings.append(Notice("rows_flagged", f"{count:,} of {frame.height:,} rows are flagged: {flag}."))
     return Prediction(frame, warnings)
+
+
+def _shrunk_levels(results: Results, model: EffectModel) -> Sequence[pl.DataFrame | None]:
+    """For each treatment, the shrunk estimates of the overall effect and of each level."""
+    if not is_one_tree(model.modifiers.groupings, model.modifiers.continuous):
+        raise ConfigError(
+            "Shrunk estimates are for a run whose effect depends on one grouping, or on one hierarchy."
+        )
+    effects = results.effects
+    if COLUMNS[0] not in effects.columns:
+        raise ConfigError("This run is from an earlier release, and has no shrunk estimates. Run it again.")
+    if effects[COLUMNS[0]].is_null().all():
+        raise ConfigError(
+            f"This run has no shrunk estimates: they need over {FEWEST_GROUPS} groups with an error."
+        )
+    return [effects.filter(treatment=name).select(COLUMNS) for name in model.treatments]

@@ -201,6 +201,14 @@ class Debias(Section):
     )
     standardize: Flag = Field(default=True, description="Work on the correlation scale.")
 
+    @property
+    def may_be_exact(self) -> bool:
+        """Whether the exact inverse serves, where it is cheap. A stated penalty is always obeyed."""
+        is_default = (
+            self.method == "clime" and self.penalty == "auto" and self.rescale and not self.symmetrize
+        )
+        return is_default or self.method == "inverse"
+
 
 class Contrast(Section):
     effects: dict[Name, Number] = Field(default={}, description="`overall` or `<by>=<group>` → its weight.")
@@ -280,6 +288,8 @@ class EffectForm(NamedTuple):
     expanded: bool
     # Continuous modifiers are measured from their means.
     centred: bool
+    # Whether many groups could be estimated leaf by leaf. It decides only how much memory is asked for.
+    allows_leaves: bool = True
 
 
 class Config(Section):
@@ -298,4 +308,9 @@ class Config(Section):
 
     @property
     def effect_form(self) -> EffectForm:
-        return EffectForm(self.second_stage.estimator == "group_lasso", self.second_stage.standardize)
+        estimator, cluster = self.second_stage.estimator, self.inference.cluster
+        is_exact = estimator == "ols" or (estimator == "lasso" and self.debias.may_be_exact)
+        is_two_way = isinstance(cluster, list) and len(cluster) > 1
+        return EffectForm(
+            estimator == "group_lasso", self.second_stage.standardize, is_exact and not is_two_way
+        )

@@ -8,8 +8,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel.design.layout import Layout, Rows
+from orthopanel._base.arrays import Flags, Floats, Ints, Total
+from orthopanel.design.layout import Factor, Layout, Rows
 from orthopanel.design.products import block_products, group_sums
 from orthopanel.design.reader import TIME_CELL
 
@@ -62,18 +62,23 @@ def keeps_rows(layout: Layout, rows: int, blocks: int) -> bool:
     return dense > 50 and rows * len(layout.terms) < blocks * dense**2
 
 
-def estimate_bytes(layout: Layout, rows: int, blocks: int, units: int) -> float:
+def estimate_bytes(layout: Layout, rows: int, blocks: int, units: int, tree: list[str]) -> float:
     """About the memory that building the block sums takes. `units` is zero without unit effects."""
     # Each unit's sums exist twice while partitions are merged. A unit has a sum for every period's column.
     by_period = any(TIME_CELL in factor.names for factor in layout.factors)
     unit_sums = 24.0 * (min(units * blocks, rows) * len(layout.terms) + (rows if units and by_period else 0))
     if keeps_rows(layout, rows, blocks):
         return unit_sums + 32.0 * rows * len(layout.terms)
-    shapes = [(layout.factors[factor].size, len(v)) for factor, (v, _) in layout.terms_by_factor().items()]
+    shapes = [(layout.factors[factor], len(v)) for factor, (v, _) in layout.terms_by_factor().items()]
+
+    def cells(one: Factor, other: Factor) -> int:
+        is_nested = one == other or {*one.names, *other.names} <= set(tree)
+        return max(one.size, other.size) if is_nested else one.size * other.size
+
     entries = sum(
-        min(blocks * size * (1 if i == j else other_size), rows) * count * other_count
-        for i, (size, count) in enumerate(shapes)
-        for j, (other_size, other_count) in enumerate(shapes)
+        min(blocks * cells(one, other), rows) * count * other_count
+        for one, count in shapes
+        for other, other_count in shapes
     )
     return unit_sums + 48.0 * entries + 24.0 * blocks * layout.size
 
@@ -106,14 +111,14 @@ def sum_blocks(
 
 def merge_blocks(parts: Iterable[tuple[int, BlockSums]], units: int) -> BlockSums:
     """Add up partitions, each given with the number of its first unit."""
-    totals, products, unit_sums = [], None, []
+    totals, unit_sums, products = [], [], Total[sparse.csr_array]()
     rows: list[Matrix] = []
     row_blocks: list[Ints] = []
     next_unit = 0
     for first_unit, part in parts:
         totals.append(part.totals)
         if part.products is not None:
-            products = part.products if products is None else products + part.products
+            products.add(part.products)
         if part.rows is not None and part.row_blocks is not None:
             rows.append(part.rows)
             row_blocks.append(part.row_blocks)
@@ -122,7 +127,7 @@ def merge_blocks(parts: Iterable[tuple[int, BlockSums]], units: int) -> BlockSum
             next_unit = first_unit + part.unit_sums.shape[0] // part.blocks
     return BlockSums(
         totals=np.sum(totals, axis=0),
-        products=products,
+        products=None if rows else products.value(),
         rows=_stack(rows) if rows else None,
         row_blocks=np.concatenate(row_blocks) if rows else None,
         unit_sums=_stack([*unit_sums, _no_rows(part, units - next_unit)]) if unit_sums else None,

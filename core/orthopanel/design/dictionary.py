@@ -103,6 +103,8 @@ class Dictionary:
     relative_noise: Floats
     # Whether the targets are all the columns of D, as under the group Lasso.
     expanded: bool
+    # Whether there are many groups, and nothing that would make their Gram matrix dense.
+    stays_sparse: bool
     # About the memory that the first and the second stage's matrices take.
     first_stage_bytes: float
     second_stage_bytes: float

@@ -12,10 +12,11 @@ import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.data.columns.keys import ROW
+from orthopanel.design.blocks import Matrix
 from orthopanel.design.dictionary import residual_column
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.modifiers import Modifiers
-from orthopanel.design.products import dense_products
+from orthopanel.design.products import block_products, dense_products
 from orthopanel.design.reader import Arrays, Partition, Reader
 from orthopanel.design.splits import Split
 from orthopanel.runtime.workspace import Part
@@ -63,9 +64,17 @@ class MomentRows:
         """U = Ỹ − V′β."""
         return self.layout.predict(self.rows, np.append(-beta, 1.0))
 
-    def score_products(self, residuals: Floats) -> Floats:
+    def products(self, weight: Floats | None, keep_sparse: bool) -> Matrix:
+        """Σ weight · (V, Ỹ)(V, Ỹ)′."""
+        if keep_sparse:
+            return block_products(
+                self.layout, self.rows, weight, np.zeros(self.arrays.count, dtype=np.uint8), 1
+            )
+        return dense_products(self.layout, self.rows, weight)
+
+    def score_products(self, residuals: Floats, keep_sparse: bool = False) -> Matrix:
         """Σ ψψ′ over the rows, from their U."""
-        return dense_products(self.layout, self.rows, self.arrays.weighted(residuals) ** 2)
+        return self.products(self.arrays.weighted(residuals) ** 2, keep_sparse)
 
 
 @dataclass(frozen=True)
@@ -85,6 +94,8 @@ class Moment:
     unusable: Flags
     reader: Reader
     in_source_order: bool
+    # Whether K is a large tree, whose products are kept sparse.
+    by_leaves: bool = False
 
     @property
     def size(self) -> int:

@@ -17,8 +17,8 @@ class EffectModel:
     modifiers: Modifiers
     hierarchy: list[str]
     beta: Floats
-    # Before the correction for few clusters, which depends on the row.
-    covariances: Floats
+    # Before the correction for few clusters, which depends on the row. Many groups have `level_variances`.
+    covariances: Floats | None
     # The `Adjustment` of the overall effect, of each level's effect, and of each modifier's slope.
     freedom: Floats
     retained: Floats
@@ -30,6 +30,8 @@ class EffectModel:
     # Neither is in a run folder of format 1. The warnings are for the overall effect and each level's.
     dependence: Floats | None = None
     warnings: list[list[str | None]] | None = None
+    # Where every row's effect is that of one level, or the overall one.
+    level_variances: Floats | None = None
 
     def adjustment(self, treatment: int) -> Adjustment:
         """For each column of K."""

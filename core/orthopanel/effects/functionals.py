@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.arrays import Flags, Ints
 from orthopanel.config.models import Contrast
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.roles import Roles
@@ -46,9 +46,11 @@ class CoefficientMap:
     position: Ints
     main_effect_position: Ints
     active: Flags
-    undetermined_directions: Floats
+    undetermined_directions: sparse.csr_array
     # Treatments × columns of K: why a level has no effect, or 0.
     unusable: Ints
+    # For many groups, β ends with each treatment's overall effect, so that a difference from it is sparse.
+    ends_with_overall: bool = False
 
     def spread_out(self, position: Ints, weights: sparse.csr_array) -> sparse.csr_array:
         """Weights on the columns of K, as weights on the entries of β in `position`."""
@@ -67,21 +69,24 @@ class CoefficientMap:
     ) -> Functionals:
         """Stacks the a's. A row is unknown if it has a reason, or a′d ≠ 0 for an undetermined d."""
         weights = sparse.vstack(pieces, format="csr") if pieces else sparse.csr_array((0, len(self.active)))
-        if len(self.undetermined_directions):
-            blind = np.abs(weights @ self.undetermined_directions.T) > 1e-6 * (
-                abs(weights) @ np.abs(self.undetermined_directions.T)
-            )
+        if (directions := self.undetermined_directions).shape[0]:
+            blind = _meets(weights, directions)
             tangled = (
                 "not identified: it cannot be told apart from another treatment or from the left-out level"
             )
             reasons = [
-                reason or (tangled if flag else None)
-                for reason, flag in zip(reasons, blind.any(axis=1), strict=True)
+                reason or (tangled if flag else None) for reason, flag in zip(reasons, blind, strict=True)
             ]
         notes = [reason or remark for reason, remark in zip(reasons, remarks or reasons, strict=True)]
         return Functionals(
             labels, weights, np.array([reason is None for reason in reasons], dtype=bool), notes
         )
+
+
+def _meets(weights: sparse.csr_array, directions: sparse.csr_array) -> Flags:
+    """Which rows have a′d ≠ 0 for some d."""
+    excess = abs(weights @ directions.T) - 1e-6 * (abs(weights) @ abs(directions.T))
+    return (excess > 0).sum(axis=1) > 0
 
 
 def coefficient_functionals(mapping: CoefficientMap) -> Functionals:
@@ -163,8 +168,12 @@ def difference_functionals(mapping: CoefficientMap, effects: Functionals, live_r
     rows = live_rows.ravel()
     chosen = np.flatnonzero(effects.known & effects.known[overall] & (rows < rows[overall]))
     labels = {key: [effects.labels[key][row] for row in chosen] for key in ("treatment", "by", "group")}
+    of_overall = effects.weights[::width]
+    if mapping.ends_with_overall:
+        count, size = of_overall.shape
+        of_overall = sparse.eye_array(count, size, k=size - count, format="csr")
     return mapping.table(
-        labels, [effects.weights[chosen] - effects.weights[overall[chosen]]], [None] * len(chosen)
+        labels, [effects.weights[chosen] - of_overall[chosen // width]], [None] * len(chosen)
     )
 
 

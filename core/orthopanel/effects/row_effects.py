@@ -6,15 +6,14 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.arrays import Flags, Ints
 from orthopanel._base.notices import WARNING_SEPARATOR
 from orthopanel.data.columns.groupings import encode_all
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.bootstrap import critical_value
+from orthopanel.effects.covariance import quadratic_forms
 from orthopanel.effects.effect_model import EffectModel
-
-_CELLS_AT_ONCE = 5_000_000
 
 
 class _Flags:
@@ -23,6 +22,8 @@ class _Flags:
     def __init__(self, rows: int) -> None:
         self.text = np.full(rows, "", dtype=object)
         self.null = np.zeros(rows, dtype=bool)
+        # In no level that the run has seen.
+        self.unseen = np.zeros(rows, dtype=bool)
 
     def add(self, rows: Flags, text: str, null: bool) -> None:
         self.text[rows] += f"; {text}"
@@ -37,8 +38,13 @@ class _Flags:
             )
 
 
-def row_effects(model: EffectModel, treatment: int, frame: pl.DataFrame) -> pl.DataFrame:
-    """`frame` holds the columns of K. Rows alike in them are computed once."""
+def row_effects(
+    model: EffectModel, treatment: int, frame: pl.DataFrame, of_levels: pl.DataFrame | None = None
+) -> pl.DataFrame:
+    """`frame` holds the columns of K. Rows alike in them are computed once.
+
+    Where each row is in one level, it can be given that level's row of `of_levels` too.
+    """
     modifiers = model.modifiers
     codes = encode_all(frame, {grouping.name: grouping for grouping in modifiers.groupings}, modifiers.starts)
     numbers = [as_numbers(frame.get_column(name), "predict").to_numpy() for name in modifiers.continuous]
@@ -70,7 +76,12 @@ def row_effects(model: EffectModel, treatment: int, frame: pl.DataFrame) -> pl.D
     thin = ~adjustment.suffices & ~flags.null
     flags.add(thin, "too few clusters for an error", null=False)
     estimate = np.where(flags.null, np.nan, weights @ model.beta[treatment])
-    variance = np.where(flags.null | thin, np.nan, _quadratic_forms(weights, model.covariances[treatment]))
+    if model.covariances is None:
+        assert model.level_variances is not None
+        variance = model.level_variances[treatment, levels[0]]
+    else:
+        variance = quadratic_forms(weights, model.covariances[treatment])
+    variance = np.where(flags.null | thin, np.nan, variance)
     freedom, correction = adjustment.applied(model.small_sample)
     error = np.sqrt(np.maximum(variance * correction, 0.0))
     distinct_freedom, place = np.unique(freedom, return_inverse=True)
@@ -85,6 +96,9 @@ def row_effects(model: EffectModel, treatment: int, frame: pl.DataFrame) -> pl.D
     effects = pl.DataFrame(
         [*(pl.Series(name, values, nan_to_null=True) for name, values in columns.items()), flag]
     )
+    if of_levels is not None:
+        own = pl.Series(levels[0]).set(pl.Series(flags.unseen), None)
+        effects = effects.drop("flag").hstack([*of_levels.select(pl.all().gather(own)), flag])
     return effects if copies is None else effects[copies]
 
 
@@ -112,6 +126,7 @@ def _group_weights(
             flags.add(codes[name] < 0, f"unseen {name}", null=True)
             levels.append(start + np.maximum(codes[name], 0))
             weights = weights + picks(levels[-1])
+    flags.unseen = flags.null.copy()
     flags.add(
         ~known[levels].all(axis=0) & ~flags.null, "the effect is not identified for this group", null=True
     )
@@ -138,9 +153,3 @@ def _tree_means(model: EffectModel, treatment: int) -> sparse.csr_array:
     return sparse.csr_array(
         sparse.diags_array(1 / np.where(totals > 0, totals, np.inf)) @ weighted.T @ membership
     )
-
-
-def _quadratic_forms(weights: sparse.csr_array, matrix: Floats) -> Floats:
-    step = max(1, _CELLS_AT_ONCE // len(matrix))
-    chunks = (weights[start : start + step] for start in range(0, weights.shape[0], step))
-    return np.concatenate([np.zeros(0), *((chunk * (chunk @ matrix)).sum(axis=1) for chunk in chunks)])

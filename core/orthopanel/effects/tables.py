@@ -10,6 +10,7 @@ from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.config.models import Inference
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.bootstrap import Family, critical_value, infer_family, line_band
+from orthopanel.effects.covariance import Covariance
 from orthopanel.effects.functionals import Functionals
 
 CURVE_POINTS = 21
@@ -23,7 +24,7 @@ class Pooled:
     lasso: Floats
     ols: Floats | None
     estimate: Floats
-    covariance: Floats
+    covariance: Covariance
     settings: Inference
 
     def family(
@@ -32,19 +33,26 @@ class Pooled:
         """Which rows have an error, those errors, and their joint inference."""
         settings = self.settings
         freedom, correction = adjustment.applied(settings.small_sample)
-        covariance = weights @ (weights @ self.covariance).T
-        variance = covariance.diagonal() * correction
-        noise = 1e-14 * (abs(weights) @ np.sqrt(np.abs(self.covariance.diagonal()))) ** 2
+        variance = self.covariance.variances(weights) * correction
+        noise = 1e-14 * self.covariance.largest_errors(weights) ** 2
         usable = known & adjustment.suffices & (variance > noise)
         error = np.sqrt(variance[usable])
         if not usable.any():
             return usable, error, None
         statistic = (weights @ self.estimate)[usable] / error
-        local = covariance if usable.all() else covariance[np.ix_(usable, usable)]
+        rows = weights[np.flatnonzero(usable)]
         return (
             usable,
             error,
-            infer_family(statistic, local, freedom[usable], settings.level, settings.draws, settings.seed),
+            infer_family(
+                statistic,
+                rows,
+                self.covariance,
+                freedom[usable],
+                settings.level,
+                settings.draws,
+                settings.seed,
+            ),
         )
 
 
@@ -108,9 +116,10 @@ def curve_table(
     `overall` is the functional at the mean of K, `slopes` the modifiers' entries of β, and `offsets` holds
     modifiers × points: each of `values` less the modifier's mean.
     """
-    covariance = pooled.covariance
-    shared = covariance @ overall
-    base, cross, own = float(overall @ shared), shared[slopes, None], covariance.diagonal()[slopes, None]
+    covariance, at_mean = pooled.covariance, sparse.csr_array(overall[None, :])
+    picks = sparse.eye_array(len(overall), format="csr")[slopes]
+    base, own = float(covariance.variances(at_mean)[0]), covariance.variances(picks)[:, None]
+    cross = covariance.with_anchors(picks, at_mean, np.zeros(len(slopes), dtype=np.int64))[:, None]
     variance = np.maximum(base + 2 * cross * offsets + own * offsets**2, 1e-300)
     ends = base + cross[:, 0] * (offsets[:, 0] + offsets[:, -1]) + own[:, 0] * offsets[:, 0] * offsets[:, -1]
     angle = np.arccos(np.clip(ends / np.sqrt(variance[:, 0]) / np.sqrt(variance[:, -1]), -1, 1))

@@ -23,7 +23,7 @@ def report_files(results: Results) -> dict[str, str]:
         modifiers_section(results, treatments),
         contrasts_section(results),
         estimators_section(treatments, summary),
-        sensitivity_section(results),
+        sensitivity_section(results, treatments),
         coefficients_section(results),
         checks_section(results),
         rows_section(summary),

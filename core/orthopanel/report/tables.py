@@ -70,7 +70,9 @@ def treatment_column(summary: Row) -> list[Column]:
     return [text("Treatment", "treatment")] if len(summary["treatments"]) > 1 else []
 
 
-def inference_columns(summary: Row, title: str = "Estimate", compare: bool = False) -> list[Column]:
+def inference_columns(
+    summary: Row, title: str = "Estimate", compare: bool = False, shrunk: bool = False
+) -> list[Column]:
     """`compare` adds the estimators that were not the final one."""
     level = formatting.exact_percent(summary["level"])
     others = [estimate("Lasso", "lasso")]
@@ -83,6 +85,16 @@ def inference_columns(summary: Row, title: str = "Estimate", compare: bool = Fal
         span(f"{level} band", "band"),
         numeric("p", "p_value", formatting.p_value),
         numeric("Adj. p", "p_adjusted", formatting.p_value),
+        *(_shrunk_columns() if shrunk else []),
         *(others if compare else []),
         Column(Header("Note", "note"), lambda row: Cell(row["note"] or "")),
     ]
+
+
+def _shrunk_columns() -> list[Column]:
+    """A run of format 1 has none."""
+
+    def where_known(column: Column) -> Column:
+        return Column(column.header, lambda row: Cell("") if row.get("shrunk") is None else column.cell(row))
+
+    return [where_known(estimate("Shrunk", "shrunk")), where_known(span("Its interval", "shrunk"))]

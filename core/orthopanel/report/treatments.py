@@ -1,16 +1,20 @@
 """The result tables, regrouped by treatment."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from orthopanel.config.log_scales import Logs, find_logs
+from orthopanel.report.excerpts import MOST_LISTED, extremes
 from orthopanel.results import Results
 
 Row = dict[str, Any]
 # Beyond this many, treatments appear in the tables and the overall chart only.
 MOST_DESCRIBED = 6
+# At each end, of a column with too many groups to list.
+EXTREMES = 25
+_PATH_SEPARATOR = " / "
 
 
 @dataclass(frozen=True)
@@ -19,12 +23,21 @@ class Treatment:
     overall: Row
     # Grouping column → its levels' effects. Each also holds its row of `differences`, or None.
     groups: dict[str, list[Row]]
-    # Strongest first.
+    # Both strongest first.
+    differences: list[Row]
     slopes: list[Row]
     # The groups and slopes that the adjusted p-values single out, strongest first.
     standouts: list[Row]
     test: Row | None
     logs: Logs | None
+
+    @property
+    def listed(self) -> list[Row]:
+        """The effects that tables show: all of a column's, or of very many the lowest and the highest."""
+        shown = (
+            rows if len(rows) <= MOST_LISTED else extremes(rows, EXTREMES) for rows in self.groups.values()
+        )
+        return [self.overall, *(row for rows in shown for row in rows)]
 
     @property
     def measure(self) -> str:
@@ -51,6 +64,7 @@ def split_by_treatment(results: Results) -> list[Treatment]:
                 name=name,
                 overall=overall,
                 groups=dict(rows_by(levels, "by")),
+                differences=[row for row in ranked if row["by"] not in continuous],
                 slopes=[row for row in ranked if row["by"] in continuous],
                 standouts=[row for row in ranked if row["stands_out"]],
                 test=tests.get(name),
@@ -80,3 +94,12 @@ def rows_by(rows: Iterable[Row], key: str) -> defaultdict[str, list[Row]]:
     for row in rows:
         grouped[row[key]].append(row)
     return grouped
+
+
+def branch_of(path: str, branches: Container[str]) -> str:
+    """The branch that a group's path starts with. A name itself may contain the separator."""
+    while path:
+        path = path.rpartition(_PATH_SEPARATOR)[0]
+        if path in branches:
+            break
+    return path

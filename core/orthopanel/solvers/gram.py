@@ -82,8 +82,7 @@ class SparseGram(StoredGram):
         self.matrix = matrix
 
     def times(self, vector: Floats) -> Floats:
-        index = np.flatnonzero(vector)
-        return vector[index] @ self.matrix[index] if 4 * len(index) < self.size else self.matrix @ vector
+        return self.matrix @ vector
 
 
 def stored_gram(matrix: Floats | sparse.csr_array) -> StoredGram:

@@ -7,9 +7,10 @@ group Lasso   (1 / 2n) Σ w (ỹ − v′β)² + λ Σ_groups ‖(loading_j β_j
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel.solvers.gram import Gram
+from orthopanel.solvers.gram import Gram, StoredGram
 from orthopanel.solvers.lasso import LassoFit
 from orthopanel.solvers.least_squares import NormalEquations
 from orthopanel.solvers.penalties import plugin_error_rate, plugin_penalty
@@ -81,14 +82,15 @@ class Selector:
             np.sqrt(chdtri(sizes.max(), tail)) / -ndtri(tail / 2)
         )
 
-    def robust_loadings(self, score_products: Floats) -> Floats:
+    def robust_loadings(self, score_products: Floats | sparse.csr_array) -> Floats:
         """Each score's root mean square, from Σ (w·u)² v v′, with the free columns partialled out."""
         free = self.columns.free
         rows = self.gram.rows(free)
         system = NormalEquations(rows[:, free], self.gram.diagonal[free])
         inverse = np.array([system.solve(unit) for unit in np.eye(len(free))]).reshape(len(free), len(free))
         slopes = inverse @ rows
-        adjustment = score_products[np.ix_(free, free)] @ slopes - 2 * score_products[free]
+        of_free = StoredGram(score_products).rows(free)
+        adjustment = of_free[:, free] @ slopes - 2 * of_free
         return np.sqrt(
             np.maximum(score_products.diagonal() + (slopes * adjustment).sum(axis=0), 0.0) / self.weight
         )

@@ -13,7 +13,7 @@ from orthopanel.solvers.lasso import OPTIMALITY, ROUNDS, LassoFit, Regression
 from orthopanel.solvers.least_squares import NEGLIGIBLE
 from orthopanel.solvers.sparse_factor import SparseFactor
 
-_SWEEPS = 30
+_SWEEPS = 8
 # Columns that changed sign are dropped, and the rest solved again, this many times.
 _SIGN_ROUNDS = 4
 _SLIDES = 20
@@ -55,6 +55,8 @@ class SparseRegression(Regression):
         magnitude: Floats,
     ) -> None:
         self._whole, self._whole_moment, self._whole_square = gram, moment, target_square
+        # Local effects leave nothing of the constant.
+        free = free[gram.diagonal[free] > NEGLIGIBLE * magnitude[free]]
         self._free, self._magnitude = free, magnitude
         self._free_factor = SparseFactor(gram.matrix, free, magnitude)
         self._independent, self.free_rank = self._free_factor.kept, self._free_factor.rank
@@ -112,9 +114,7 @@ class SparseRegression(Regression):
 
     def _shortest(self, columns: Ints, moment: Floats, sizes: Floats) -> Floats:
         """Ridge steps from zero converge to the solution with the least Σ size · β²."""
-        diagonal = self._whole.diagonal
-        columns = columns[diagonal[columns] > NEGLIGIBLE * self._magnitude[columns]]
-        factor = SparseFactor(self._whole.matrix, columns, 1e-4 * diagonal, _RIDGE * sizes)
+        factor = SparseFactor(self._whole.matrix, columns, 1e-4 * self._whole.diagonal, _RIDGE * sizes)
         beta = factor.solve(moment)
         for _ in range(_REFINEMENTS):
             beta += factor.solve(moment - self._whole.times(beta))

@@ -40,7 +40,8 @@ def stage_keys(config: Config, inputs: list[dict[str, Any]], folder: Path) -> di
     first_stage = {
         **settings["first_stage"],
         **{key: model[key] for key in fitting},
-        **config.effect_form._asdict(),
+        "expanded": config.effect_form.expanded,
+        "centred": config.effect_form.centred,
     }
     depends_on = {
         "panel": [

@@ -8,6 +8,7 @@ from orthopanel.report.drawing import palette
 from orthopanel.report.drawing.axes import Panel, panel_grid
 from orthopanel.report.drawing.canvas import Canvas, Key
 from orthopanel.report.drawing.scales import bulk_range, padded_range
+from orthopanel.report.excerpts import MOST_LISTED
 from orthopanel.report.formatting import exact_percent
 from orthopanel.report.treatments import Row, stands_out
 
@@ -15,6 +16,8 @@ from orthopanel.report.treatments import Row, stands_out
 def ranking_chart(title: str, axis: str, rows: Sequence[Row], level: float, overall: float | None) -> str:
     """Every row must have an estimate."""
     ranked = list(enumerate(sorted(rows, key=lambda row: row["estimate"]), start=1))
+    width = max(len(rows) / MOST_LISTED, 1.0)
+    ranked = [ranked[int((place + 0.5) * width)] for place in range(min(len(rows), MOST_LISTED))]
     inferred = [(rank, row) for rank, row in ranked if row["band_low"] is not None]
     reach = median(row["band_high"] - row["estimate"] for _, row in inferred) if inferred else 0.0
     low, high = bulk_range([row["estimate"] for row in rows])
@@ -27,11 +30,11 @@ def ranking_chart(title: str, axis: str, rows: Sequence[Row], level: float, over
         ("box", palette.PALE_BLUE, f"{exact_percent(level)} simultaneous band"),
         ("dashes", palette.INK, "Overall"),
     ]
-    if any(stands_out(row) for row in rows):
+    if any(stands_out(row) for _, row in ranked):
         keys.append(("dot", palette.ORANGE, STANDS_OUT))
     canvas.legend(keys)
     [(x, y)] = panel_grid(canvas, [Panel(axis, (0, len(rows) + 1), limits, whole_x=True)], height=260)
-    half = 0.5 if len(rows) > 150 else 0.4
+    half = 0.5 * width if len(rows) > 150 else 0.4
     for kind, colour in (("band", palette.PALE_BLUE), ("ci", palette.MID_BLUE)):
         canvas.boxes(
             (

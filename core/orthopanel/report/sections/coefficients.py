@@ -2,8 +2,11 @@
 
 from orthopanel.report import tables
 from orthopanel.report.blocks import Block, Heading, Section
+from orthopanel.report.excerpts import MOST_LISTED
 from orthopanel.report.formatting import names, quoted
 from orthopanel.results import Results
+
+_MOST_OF_MANY = 100
 
 
 def contrasts_section(results: Results) -> Section:
@@ -37,13 +40,17 @@ def coefficients_section(results: Results) -> Section:
     text += f" {', '.join(where)}, and each other term adds to it." if where else " itself."
     for by, levels in summary["left_out"].items():
         text += f" Left out of {quoted(by)}: {names(levels, most=3)}."
+    coefficients = results.coefficients
+    if max(summary["groups"].values(), default=0) > MOST_LISTED:
+        coefficients = coefficients.sort("p_value", nulls_last=True, maintain_order=True).head(_MOST_OF_MANY)
+        text += f" These are the {_MOST_OF_MANY} clearest; coefficients.parquet has them all."
     columns = [tables.named("Term", "term"), *tables.inference_columns(summary, compare=True)]
     blocks: list[Block] = [
         text,
         tables.make_table(
             "coefficients-table",
             [*tables.treatment_column(summary), *columns],
-            results.coefficients.to_dicts(),
+            coefficients.to_dicts(),
         ),
     ]
     if not results.main_effects.is_empty():

@@ -4,15 +4,18 @@ from orthopanel.report import tables
 from orthopanel.report.blocks import Block, Figure, Heading, Section
 from orthopanel.report.charts.intervals import interval_chart
 from orthopanel.report.charts.ranking import ranking_chart
+from orthopanel.report.excerpts import MOST_LISTED
 from orthopanel.report.exports import with_label
-from orthopanel.report.formatting import exact_percent
-from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment, evidence_rank
+from orthopanel.report.formatting import exact_percent, names
+from orthopanel.report.sections.tree import tree_blocks
+from orthopanel.report.treatments import EXTREMES, MOST_DESCRIBED, Row, Treatment, evidence_rank
 from orthopanel.report.words.findings import averaging
 from orthopanel.results import Results
 
 MOST_LABELLED = 36
 MOST_GROUPINGS = 8
 _CLEAREST = 20
+_MOST_DIFFERENCES = 100
 
 
 def effects_section(results: Results, treatments: list[Treatment]) -> Section:
@@ -28,32 +31,49 @@ def effects_section(results: Results, treatments: list[Treatment]) -> Section:
     for treatment in treatments[:MOST_DESCRIBED]:
         for by in list(treatment.groups)[:MOST_GROUPINGS]:
             blocks += _group_figures(treatment, by, summary)
+    blocks += tree_blocks(treatments[0], summary)
     if len(summary["groups"]) > MOST_GROUPINGS:
         blocks.append(
             f"Only the first {MOST_GROUPINGS} grouping columns are charted. The table has them all."
         )
     keys = [*tables.treatment_column(summary), tables.text("By", "by"), tables.named("Group", "group")]
-    columns = [*keys, tables.count("Rows", "rows"), *tables.inference_columns(summary, compare=True)]
-    effects = results.effects.to_dicts()
+    columns = [
+        *keys,
+        tables.count("Rows", "rows"),
+        *tables.inference_columns(summary, compare=True, shrunk=True),
+    ]
+    effects = [row for treatment in treatments for row in treatment.listed]
     legend = "Here p tests whether an effect is zero, and the adjusted p allows for testing every row."
     if any(row.get("warnings") for row in effects):
         legend += " The last column has the codes of the warnings and notes that concern a row."
+    if any(row.get("shrunk") is not None for row in effects):
+        legend += (
+            " A shrunk estimate is drawn toward the group’s siblings, as far as its own data are noisy. Its "
+            "interval covers on average over the groups, not for each."
+        )
+    if many := [by for by, size in summary["groups"].items() if size > MOST_LISTED]:
+        legend += (
+            f" Of {names(many)}, only the {EXTREMES} lowest and highest are listed; effects.csv has them all."
+        )
     blocks += [
-        Heading("All effects"),
+        Heading("The effects" if many else "All effects"),
         *filter(None, [averaging(summary)]),
         legend,
         tables.make_table("effects-table", [*columns, tables.warning_codes()], effects),
     ]
-    if differences := [row for row in results.differences.to_dicts() if row["by"] in summary["groups"]]:
+    if differences := sorted(
+        (row for each in treatments for row in each.differences[: _MOST_DIFFERENCES if many else None]),
+        key=evidence_rank,
+    ):
         blocks += [
             Heading("Differences from the overall effect"),
             f"A group stands out when its adjusted p is below {1 - summary['level']:.6g}. Its band above can "
             "still cross the overall effect, or miss it when it does not stand out: the difference has its "
-            "own error.",
+            "own error." + (f" These are the {_MOST_DIFFERENCES} clearest." if many else ""),
             tables.make_table(
                 "differences-table",
                 [*keys, *tables.inference_columns(summary, "Difference")],
-                sorted(differences, key=evidence_rank),
+                differences,
             ),
         ]
     return Section("effects", "Effects", blocks)
@@ -97,6 +117,8 @@ def _group_figures(treatment: Treatment, by: str, summary: Row) -> list[Figure]:
     if len(rows) > MOST_LABELLED:
         title = chart_title(treatment, summary, f"by {by}: {len(known):,} groups")
         svg = ranking_chart(title, axis, known, level, treatment.overall["estimate"])
+        if len(known) > MOST_LISTED:
+            caption += f"It draws {MOST_LISTED} of them, evenly spaced in rank. "
         caption += "Values beyond the axis are drawn at its edge."
         figures.append(Figure(chart_name("ranking", treatment, summary, by), svg, caption))
         rows = sorted(known, key=lambda row: evidence_rank(row["difference"]))[:_CLEAREST]

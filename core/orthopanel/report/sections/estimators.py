@@ -12,10 +12,9 @@ from orthopanel.report.drawing.scales import bulk_range
 from orthopanel.report.exports import with_label
 from orthopanel.report.formatting import counted, label, quoted
 from orthopanel.report.sections.effects import MOST_GROUPINGS, axis_title, chart_name, chart_title
-from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment
+from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment, branch_of
 
 _FEWEST_GROUPS = 3
-_PATH_SEPARATOR = " / "
 
 
 def estimators_section(treatments: list[Treatment], summary: Row) -> Section:
@@ -51,6 +50,8 @@ def _figure(treatment: Treatment, by: str, summary: Row) -> Figure:
         caption.append("There is no OLS estimate: it needs more rows than coefficients.")
     else:
         keys["OLS"] = "ols"
+    if all(row.get("shrunk") is not None for row in rows):
+        keys["Shrunk"] = "shrunk"
     samples = {name: np.array([row[key] for row in rows]) for name, key in keys.items()}
     ends = [end for values in samples.values() for end in bulk_range(values.tolist())]
     low, high = min(ends), max(ends)
@@ -73,14 +74,5 @@ def _stacks(rows: list[Row], top_rows: list[Row], is_top: bool) -> tuple[list[tu
     stacks = [(label(shown[name]), palette.CATEGORIES[place]) for name, place in coloured.items()]
     if len(sizes) > len(coloured):
         stacks.append((counted(len(sizes) - len(coloured), "other"), palette.GREY))
-    tops = (row["group"] if is_top else _top_of(row["group"], sizes) for row in rows)
+    tops = (row["group"] if is_top else branch_of(row["group"], sizes) for row in rows)
     return stacks, np.array([coloured.get(top, len(stacks) - 1) for top in tops])
-
-
-def _top_of(path: str, tops: Counter[str]) -> str:
-    """A top level's own name may contain the separator."""
-    while path:
-        path = path.rpartition(_PATH_SEPARATOR)[0]
-        if path in tops:
-            break
-    return path

@@ -3,10 +3,11 @@
 from orthopanel.report import tables
 from orthopanel.report.blocks import Block, Section
 from orthopanel.report.formatting import exact_percent, percent
+from orthopanel.report.treatments import Treatment
 from orthopanel.results import Results
 
 
-def sensitivity_section(results: Results) -> Section:
+def sensitivity_section(results: Results, treatments: list[Treatment]) -> Section:
     settings = results.config["inference"]["sensitivity"]
     correlation = settings["correlation"]
     alignment = (
@@ -20,7 +21,7 @@ def sensitivity_section(results: Results) -> Section:
         tables.span("Bounds", "bound"),
         tables.numeric("Robustness value", "robustness_value", percent),
     ]
-    rows = [row for row in results.effects.to_dicts() if row["bound_low"] is not None]
+    rows = [row for each in treatments for row in each.listed if row["bound_low"] is not None]
     blocks: list[Block] = [
         "The bounds show how far each estimate could move if a factor missing from the model explained "
         f"{exact_percent(settings['outcome_share'])} of the outcome’s unexplained variance and "

@@ -43,14 +43,15 @@ def cross_products(problem: Problem, split: Split, local: bool) -> CrossProducts
     )
     dense = outcome.width if problem.config.first_stage.learner == "ols" else len(outcome.free)
     dense += sum(term.stop - term.start for term in dictionary.design.removed_controls)
-    if dense > limits.DENSE_COLUMNS:
+    if dense > limits.DENSE_COLUMNS and not dictionary.stays_sparse:
         raise DataError(
             f"The first stage has {dense:,} unpenalised columns, above the limit of "
             f"{limits.DENSE_COLUMNS:,}. {remedy}"
         )
     units = 0 if problem.folds.unit_effects == "none" else panel.unit_count
     purpose = f"A first stage with {layout.size:,} columns and {units:,} unit effects"
-    workspace.require_memory(dictionary.first_stage_bytes + 40.0 * dense * layout.size, purpose, remedy)
+    written_out = 0.0 if dictionary.stays_sparse else 40.0 * dense * layout.size
+    workspace.require_memory(dictionary.first_stage_bytes + written_out, purpose, remedy)
     keep_rows = keeps_rows(layout, panel.rows, split.block_count)
     accumulate = partial(_sum_part, dictionary, split, local, units > 0, keep_rows)
     columns: list[ColumnSums] = []

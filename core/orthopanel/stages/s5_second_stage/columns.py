@@ -7,6 +7,7 @@ from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.models import SecondStage
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.layout import Factor, LayoutBuilder, Variable
+from orthopanel.design.leaves import are_many_leaves
 from orthopanel.design.moment import Moment, residual_key
 from orthopanel.design.targets import MAIN_EFFECT
 from orthopanel.errors import DataError
@@ -45,6 +46,7 @@ def build_moment(panel: Panel, dictionary: Dictionary, residuals: Residuals) -> 
             [*modifiers.continuous, *filter(None, [panel.roles.average_by])], modifiers.starts
         ),
         in_source_order=panel.timeline is None,
+        by_leaves=not dictionary.expanded and are_many_leaves(modifiers.groupings, modifiers.continuous),
     )
 
 
@@ -58,6 +60,16 @@ def column_roles(moment: Moment, active: Ints, settings: SecondStage) -> Columns
     return Columns(moment.outcome_column, active[is_free], active[~is_free], groups)
 
 
+def require_live_rows(treatments: list[str], live: Flags) -> None:
+    """`live` is treatments × levels: whether any row has an effect."""
+    for name, has_rows in zip(treatments, live[:, 0], strict=True):
+        if not has_rows:
+            raise DataError(
+                f"In every group, '{name}' never varies or is fitted exactly by the controls. "
+                "Use coarser groups in model.heterogeneity, or fewer model.controls."
+            )
+
+
 def usable_columns(
     products: Floats,
     moment: Moment,
@@ -67,14 +79,8 @@ def usable_columns(
     residuals: Residuals,
     rows: int,
 ) -> Identification:
-    """Those with variation of their own. `live` is treatments × levels: whether any row has an effect."""
+    """Those with variation of their own."""
     modifiers, position = moment.modifiers, moment.all_positions
-    for name, has_rows in zip(panel.roles.treatments, live[:, 0], strict=True):
-        if not has_rows:
-            raise DataError(
-                f"In every group, '{name}' never varies or is fitted exactly by the controls. "
-                "Use coarser groups in model.heterogeneity, or fewer model.controls."
-            )
     usable = position >= 0
     usable[: len(live), : modifiers.first_continuous] &= live
     usable[:, modifiers.first_continuous :] &= [

@@ -1,37 +1,42 @@
 """Sums the moment over the partitions, and solves it with and without a penalty."""
 
 from dataclasses import dataclass
-from functools import partial, reduce
-from operator import add
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from orthopanel._base.arrays import Additive, Flags, Floats, Ints
+from orthopanel._base.arrays import Additive, Flags, Floats, Ints, add_up
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import SecondStage
+from orthopanel.design.blocks import Matrix
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.moment import Moment, MomentMeans, ResidualPartition
-from orthopanel.design.products import dense_products, group_sums
+from orthopanel.design.products import group_sums
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Workspace
-from orthopanel.solvers.gram import StoredGram
+from orthopanel.solvers.gram import stored_gram
 from orthopanel.solvers.least_squares import NormalEquations
 from orthopanel.solvers.selection import Selector
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s4_residuals import Residuals
 from orthopanel.stages.s5_second_stage import columns
+from orthopanel.stages.s5_second_stage.by_leaves import fit_leaves
 from orthopanel.stages.s5_second_stage.identification import Identification
 from orthopanel.stages.s5_second_stage.selection import penalised_fit
 
 
 @dataclass(frozen=True)
 class SecondStageRound:
-    """Estimates have an entry for every column of V; `means` only for the active ones."""
+    """Estimates have an entry for every column of V; Q̂ and mean ψ(0) only for the active ones."""
 
     identification: Identification
-    means: MomentMeans
+    # Q̂ is dense, or for many leaves sparse. Those also have each leaf's (Σ w · V̂V̂′)⁻¹.
+    dense_jacobian: Floats | None
+    sparse_jacobian: sparse.csr_array | None
+    leaf_inverses: Floats | None
+    score_at_zero: Floats
     rows: int
     weight: float
     # The treatments' least (Σ w·v²)² / Σ (w·v²)²: the number of equal rows that would make Q̂ as precise.
@@ -41,6 +46,13 @@ class SecondStageRound:
     selected: int
     penalty: float
     gap: float
+
+    @property
+    def means(self) -> MomentMeans:
+        """With Q̂ written out."""
+        jacobian = self.dense_jacobian if self.sparse_jacobian is None else self.sparse_jacobian.toarray()
+        assert jacobian is not None
+        return MomentMeans(jacobian, self.score_at_zero)
 
 
 @dataclass(frozen=True)
@@ -59,7 +71,7 @@ class SecondStageFit:
 @dataclass(frozen=True)
 class _Sums(Additive):
     # Of (V, Ỹ).
-    products: Floats
+    products: Matrix
     weight: float
     # Σ (w·v²)² for each treatment.
     fourth_powers: Floats
@@ -81,23 +93,32 @@ def fit_second_stage(
     for repeat in range(len(folds.rounds)):
         partitions = residuals.partitions(panel, folds, repeat)
         sum_part = partial(_sum_part, moment, panel.roles.treatments, panel.roles.average_by)
-        sums = reduce(add, workspace.map("cross-products", sum_part, partitions))
+        sums = add_up(workspace.map("cross-products", sum_part, partitions))
         products, weight, rows = sums.products, sums.weight, int(sums.group_rows[0])
         if panel.roles.average_by and not sums.modifier_sums[0][0, 0] > 0:
             raise DataError(
                 f"inference.average_by: '{panel.roles.average_by}' is zero in every row with an effect."
             )
-        identification = columns.usable_columns(
-            products, moment, sums.live_rows > 0, panel, dictionary, residuals, rows
-        )
+        live, leaves = sums.live_rows > 0, None
+        columns.require_live_rows(panel.roles.treatments, live)
+        if isinstance(products, np.ndarray):
+            identification = columns.usable_columns(
+                products, moment, live, panel, dictionary, residuals, rows
+            )
+        else:
+            identification = (leaves := fit_leaves(products, moment)).identification
         active, ols = identification.active, None
         if len(active) == 0:
             raise DataError(
                 "No variation in the treatment is left in any group that has an effect. Use fewer "
                 "model.controls, coarser model.time_effects, or a longer model.window."
             )
-        gram, with_outcome = products[np.ix_(active, active)], products[active, moment.outcome_column]
-        if len(active) < rows:
+        whole = stored_gram(products)
+        gram = products[active][:, active] if leaves else products[np.ix_(active, active)]
+        with_outcome = whole.rows(np.array([moment.outcome_column]))[0, active]
+        if len(active) < rows and leaves:
+            ols = leaves.ols
+        elif len(active) < rows:
             ols = np.zeros(moment.size)
             ols[active] = NormalEquations(gram, gram.diagonal()).solve(with_outcome)
         elif settings.estimator == "ols":
@@ -106,7 +127,7 @@ def fit_second_stage(
                 f"({len(active):,}). Use lasso."
             )
         roles = columns.column_roles(moment, active, settings)
-        selector = Selector(StoredGram(products), weight, roles, settings.standardize)
+        selector = Selector(whole, weight, roles, settings.standardize)
         fit, penalty = penalised_fit(selector, moment, partitions, rows, settings, workspace)
         if not fit.converged:
             message = (
@@ -121,7 +142,10 @@ def fit_second_stage(
         rounds.append(
             SecondStageRound(
                 identification=identification,
-                means=MomentMeans(gram, with_outcome / weight),
+                dense_jacobian=None if leaves else gram,
+                sparse_jacobian=gram if leaves else None,
+                leaf_inverses=leaves.inverses if leaves else None,
+                score_at_zero=with_outcome / weight,
                 rows=rows,
                 weight=weight,
                 effective_rows=float(np.min(squares[varies] ** 2 / sums.fourth_powers[varies], initial=rows)),
@@ -157,7 +181,7 @@ def _sum_part(
     by_treatment = [(all_sums, all_rows) if live is None else over(live) for live in rows.live]
     squares = [arrays.weighted(rows.first_stage_residual(name) ** 2) for name in treatments]
     return _Sums(
-        products=dense_products(rows.layout, rows.rows, arrays.weight),
+        products=rows.products(arrays.weight, moment.by_leaves),
         weight=float(arrays.count if arrays.weight is None else arrays.weight.sum()),
         fourth_powers=np.array([each @ each for each in squares]),
         modifier_sums=[sums for sums, _ in by_treatment],

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.solvers.least_squares import independent_columns
 
-_TOLERANCE = 1e-9
+TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,7 @@ class Identification:
     active: Ints
     redundant: Ints
     # One in each row. Only those that are more than a choice of coding.
-    undetermined_directions: Floats
+    undetermined_directions: sparse.csr_array
 
 
 def identify(
@@ -27,7 +28,7 @@ def identify(
     repeats another treatment's, or that is `suspect`, marks something the data cannot tell.
     """
     if len(order) < rows:
-        keep = independent_columns(gram, order, _TOLERANCE)
+        keep = independent_columns(gram, order, TOLERANCE)
     else:
         keep = _structurally_independent(gram, order, is_group[order])
     active, redundant = np.sort(order[keep]), np.sort(order[~keep])
@@ -44,18 +45,18 @@ def identify(
         directions = np.zeros((len(harmful), len(owner)))
         directions[:, active] = weights[:, harmful].T / scale[active]
         directions[np.arange(len(harmful)), redundant[harmful]] = -1 / scale[redundant[harmful]]
-    return Identification(active, redundant, directions)
+    return Identification(active, redundant, sparse.csr_array(directions))
 
 
 def _structurally_independent(gram: Floats, order: Ints, is_group: Flags) -> Flags:
     """With more columns than rows, rank says nothing. Drop what repeats the groups or one other column."""
     keep = np.ones(len(order), dtype=bool)
-    keep[is_group] = independent_columns(gram, order[is_group], _TOLERANCE)
+    keep[is_group] = independent_columns(gram, order[is_group], TOLERANCE)
     groups, others = order[is_group & keep], order[~is_group]
     across = gram[np.ix_(groups, others)]
     left = gram[np.ix_(others, others)] - across.T @ np.linalg.solve(gram[np.ix_(groups, groups)], across)
-    varies = left.diagonal() > _TOLERANCE * gram.diagonal()[others]
+    varies = left.diagonal() > TOLERANCE * gram.diagonal()[others]
     scale = np.sqrt(np.where(varies, left.diagonal(), np.inf))
-    repeats = np.triu(np.abs(left) > (1 - _TOLERANCE) * np.outer(scale, scale), 1).any(axis=0)
+    repeats = np.triu(np.abs(left) > (1 - TOLERANCE) * np.outer(scale, scale), 1).any(axis=0)
     keep[~is_group] = varies & ~repeats
     return keep

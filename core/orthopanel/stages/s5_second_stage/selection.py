@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from orthopanel._base.arrays import Floats
+from orthopanel._base.arrays import Floats, add_up
 from orthopanel.config.models import PaperPenalty, SecondStage, ValuePenalty
-from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks, sum_blocks
+from orthopanel.design.blocks import BlockSums, Matrix, keeps_rows, merge_blocks, sum_blocks
 from orthopanel.design.moment import Moment, ResidualPartition
 from orthopanel.design.sample import Sample
 from orthopanel.runtime.workspace import Workspace
@@ -44,7 +44,7 @@ def penalised_fit(
         penalty = selector.plugin_level()
         start, noise = _pilot(selector, penalty, rows)
         square = partial(_score_products, moment, start.coefficients[: moment.size])
-        loadings = selector.robust_loadings(sum(workspace.map("loadings", square, partitions), np.zeros(())))
+        loadings = selector.robust_loadings(add_up(workspace.map("loadings", square, partitions)))
         loadings = np.maximum(loadings, _LEAST_LOADING * noise * selector.loadings)
     fit = selector.fit(penalty, loadings, start)
     return (selector.refit(fit)[0] if settings.refits else fit), penalty
@@ -64,9 +64,9 @@ def _pilot(selector: Selector, level: float, rows: int) -> tuple[LassoFit, float
     return refit, float(np.sqrt(max(variance, floor)))
 
 
-def _score_products(moment: Moment, beta: Floats, partition: ResidualPartition) -> Floats:
+def _score_products(moment: Moment, beta: Floats, partition: ResidualPartition) -> Matrix:
     rows = moment.read(partition)
-    return rows.score_products(rows.residuals(beta))
+    return rows.score_products(rows.residuals(beta), moment.by_leaves)
 
 
 def _cross_validate(

@@ -9,6 +9,7 @@ import numpy as np
 from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Debias, PaperPenalty, ValuePenalty
+from orthopanel.design.room import require_dense_room
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.solvers._clime.columns import clime_inverse, solve_clime_columns
@@ -23,8 +24,8 @@ _SHARED_COLUMNS = 100
 
 @dataclass(frozen=True)
 class DebiasedRound:
-    # Row j debiases active coefficient j.
-    matrix: Floats
+    # Row j debiases active coefficient j. None where Ω̂ is the inverse of each leaf's own block.
+    matrix: Floats | None
     estimate: Floats
     penalty: float | None
     # The largest entry of |Ω̂Q̂ − I| on the correlation scale: the share of the Lasso's error that can remain.
@@ -40,11 +41,20 @@ class Debiased:
 
 def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace) -> Debiased:
     """β̂ + Ω̂ · mean ψ(β̂) in each round. Least squares has no bias to remove; its sandwich needs Q̂⁻¹."""
+    if second_stage.moment.by_leaves and (second_stage.least_squares or settings.may_be_exact):
+        solutions = [fit.ols for fit in second_stage.rounds if fit.ols is not None]
+        if len(solutions) == len(second_stage.rounds):
+            # Where Q̂ is diagonal, CLIME's rescaled rows are its inverse, and the step ends at least squares.
+            return Debiased([DebiasedRound(None, each, None, 0.0) for each in solutions], "inverse", [])
     method = "inverse" if second_stage.least_squares else settings.method
     rounds: list[DebiasedRound] = []
     warnings: list[Notice] = []
     for fit in second_stage.rounds:
-        jacobian, active = fit.means.jacobian, fit.identification.active
+        active = fit.identification.active
+        if fit.dense_jacobian is None:
+            require_dense_room(len(active), "Leave `debias` at its defaults.", workspace)
+        means = fit.means
+        jacobian = means.jacobian
         if method == "inverse":
             matrix, penalty = plain_inverse(jacobian) if fit.ols is not None else None, None
         else:
@@ -57,7 +67,7 @@ def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace)
             )
         imbalance = _balance(matrix, jacobian, penalty, settings.rescale)
         estimate = fit.lasso.copy()
-        estimate[active] += matrix @ fit.means.score(estimate[active])
+        estimate[active] += matrix @ means.score(estimate[active])
         final = fit.ols if second_stage.least_squares and fit.ols is not None else estimate
         rounds.append(DebiasedRound(matrix, final, penalty, imbalance))
     return Debiased(rounds, method, list(dict.fromkeys(warnings)))

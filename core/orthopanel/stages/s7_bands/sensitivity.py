@@ -8,7 +8,6 @@ explains, and α is the weight the estimate gives a row's outcome. Means run ove
 
 import numpy as np
 import polars as pl
-from scipy import sparse
 
 from orthopanel._base.arrays import Floats
 from orthopanel.config.models import Sensitivity
@@ -17,7 +16,7 @@ from orthopanel.stages.s7_bands.earlier import EarlierStages
 
 def with_sensitivity(
     table: pl.DataFrame,
-    weights: sparse.csr_array,
+    representers: Floats,
     squares: Floats,
     earlier: EarlierStages,
     settings: Sensitivity,
@@ -27,9 +26,8 @@ def with_sensitivity(
     The robustness value is the share, equal in both equations, at which a bound reaches zero.
     """
     fit, estimate = earlier.second_stage.rounds[0], table["estimate"].to_numpy()
-    influence = weights[:, fit.identification.active] @ earlier.debiased.rounds[0].matrix
-    # Over a group's own rows, E[u²] · E[α²] is this times the group's Σ w·u² / n.
-    representer = np.maximum(np.einsum("ij,ij->i", influence @ fit.means.jacobian, influence), 0.0)
+    # Over a group's own rows, E[u²] · E[α²] is a′Ω̂Q̂Ω̂′a times the group's Σ w·u² / n.
+    representer = np.maximum(representers, 0.0)
     scale = np.sqrt(representer * np.tile(squares, len(earlier.panel.roles.treatments)) / fit.weight)
     strength = np.sqrt(settings.outcome_share * settings.treatment_share / (1 - settings.treatment_share))
     bias = settings.correlation * strength * scale

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from orthopanel._base.arrays import Floats
-from orthopanel.config import limits
 from orthopanel.config.models import EffectForm, FirstStage, Model
 from orthopanel.data.columns.census import Spread
 from orthopanel.data.columns.roles import Control
@@ -17,13 +16,18 @@ from orthopanel.design.reader import Reader
 from orthopanel.design.targets import base_targets, expanded_targets
 from orthopanel.design.windows import Windows
 from orthopanel.errors import DataError
-from orthopanel.runtime.workspace import Part, Workspace, format_size
+from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage.dictionary.columns import DesignSettings, design_first_stage
 from orthopanel.stages.s3_first_stage.dictionary.duplicates import without_duplicates
 from orthopanel.stages.s3_first_stage.dictionary.lag_bias import lag_bias
 from orthopanel.stages.s3_first_stage.dictionary.many_levels import many_level_controls
+from orthopanel.stages.s3_first_stage.dictionary.sizing import (
+    obstacles_to_leaves,
+    require_room,
+    slope_budgets,
+)
 from orthopanel.stages.s3_first_stage.dictionary.survey import (
     history_groupings,
     survey_windows,
@@ -32,8 +36,6 @@ from orthopanel.stages.s3_first_stage.dictionary.survey import (
 from orthopanel.stages.s3_first_stage.dictionary.variation import MOST_CONTROLS, Variation, VariationProbe
 from orthopanel.stages.s3_first_stage.dictionary.window_choice import SHORTEST_WINDOW, choose_windows
 
-# The second stage holds about this many d × d matrices at once.
-_SQUARE_MATRICES = 8
 # A level whose treatment has less than this share of the usual noise variance counts as quiet.
 _QUIET = 0.25
 # A sparse entry, in the running total and in the partitions being added to it.
@@ -83,8 +85,16 @@ def _assemble(
     histories: list[GroupHistory],
 ) -> Dictionary:
     roles = panel.roles
-    second_stage_bytes = _require_room(panel, form.expanded, workspace)
     controls, notes = without_duplicates(roles, panel.spreads, panel.groupings)
+    in_full, warnings = many_level_controls(
+        [] if first.penalize_all or first.learner == "ols" else controls,
+        roles,
+        panel.groupings,
+        panel.rows,
+        within_units=folds.unit_effects in ("local", "fixed"),
+    )
+    obstacles = obstacles_to_leaves(panel, folds.unit_effects, model, first, in_full)
+    second_stage_bytes = require_room(panel, form, obstacles, workspace)
     variation = _probe_variation(panel, windows, controls, workspace)
     unusable = [CONSTANT * each.constant + FITTED * each.fitted_exactly for each in variation]
     groupings = [panel.groupings[name] for name in roles.groups]
@@ -101,18 +111,8 @@ def _assemble(
     if form.expanded:
         targets = expanded_targets(targets, modifiers)
         controls = [control for control in controls if not roles.is_modifier(control)]
-    budget: int | None = None if model.group_slopes else 0
-    if model.group_slopes == "auto":
-        budget = limits.AUTO_SLOPE_COLUMNS
-        if first.learner == "ols":
-            budget = min(budget, max(panel.rows // 10, 1))
-    in_full, warnings = many_level_controls(
-        [] if first.penalize_all or first.learner == "ols" else controls,
-        roles,
-        panel.groupings,
-        panel.rows,
-        within_units=folds.unit_effects in ("local", "fixed"),
-    )
+    stays_sparse = not form.expanded and not obstacles
+    budget, numeric_budget = slope_budgets(panel.rows, model, first, stays_sparse)
     settings = DesignSettings(
         outcome=roles.outcome,
         targets=targets,
@@ -127,6 +127,7 @@ def _assemble(
         else None,
         rows=panel.rows,
         slope_budget=budget,
+        numeric_slope_budget=numeric_budget,
         quiet_levels={
             g.name: each.relative_noise.min(axis=0) < _QUIET
             for g, each in zip(groupings, variation, strict=True)
@@ -141,7 +142,7 @@ def _assemble(
     design = design_first_stage(settings)
     layout, units = design.layout, 0 if folds.unit_effects == "none" else panel.unit_count
     blocks, is_local = folds.rounds[0].split.block_count, folds.unit_effects == "local"
-    size = estimate_bytes(layout, panel.rows, blocks, 0 if is_local else units)
+    size = estimate_bytes(layout, panel.rows, blocks, 0 if is_local else units, roles.hierarchy)
     if is_local and windows:
         # Local effects tie each time effect to the others of its window, in every block that it overlaps.
         length = min(2 * (windows.length or len(panel.period_rows)), len(panel.period_rows))
@@ -163,6 +164,7 @@ def _assemble(
         unusable=flags,
         relative_noise=noise,
         expanded=form.expanded,
+        stays_sparse=stays_sparse,
         first_stage_bytes=size,
         second_stage_bytes=second_stage_bytes,
     )
@@ -170,25 +172,6 @@ def _assemble(
 
 def _spread(means: Floats) -> Spread:
     return Spread(0.0, float(means.std()), float(means.min()), float(means.max()), True, [])
-
-
-def _require_room(panel: Panel, expanded: bool, workspace: Workspace) -> float:
-    """The memory that the second stage's matrices will take, if there is that much."""
-    roles = panel.roles
-    width = 1 + sum(panel.groupings[name].size for name in roles.groups) + len(roles.continuous)
-    width *= len(roles.treatments) + expanded
-    size = 8.0 * _SQUARE_MATRICES * width**2
-    remedy = "Use fewer or coarser columns in model.heterogeneity."
-    if panel.roles.groups:
-        largest = max((panel.groupings[name] for name in panel.roles.groups), key=lambda each: each.size)
-        remedy = f"'{largest.name}' has {largest.size:,} levels; is it an id? {remedy}"
-    workspace.require_memory(size, f"An effect with {width:,} coefficients", remedy)
-    if width > limits.COEFFICIENTS:
-        raise DataError(
-            f"The effect has {width:,} coefficients, above the limit of {limits.COEFFICIENTS:,}, and would "
-            f"need about {format_size(size)} of memory. {remedy}"
-        )
-    return size
 
 
 def _probe_variation(

@@ -42,6 +42,8 @@ class DesignSettings:
     rows: int
     # The most slope columns to add: 0 for none, None for all.
     slope_budget: int | None
+    # The same for slopes on numbers, which come first.
+    numeric_slope_budget: int | None
     # For each grouping, the levels whose treatment has far less noise than the others'.
     quiet_levels: Mapping[str, Flags]
     centre: bool
@@ -285,11 +287,13 @@ def _offer_slopes(draft: _Draft) -> list[Notice]:
     groups = sorted((g for g in settings.modifiers.groupings if g.size > 1), key=lambda each: each.size)
     batches = [("numeric controls", numeric, group) for group in groups]
     batches += [(control.columns[0], [control], group) for group in groups for control in labels]
-    added, skipped, total = [], [], 0
+    added, skipped, total, exceeded = [], [], 0, 0
     for what, controls, group in batches:
         useful = [c for c in controls if not _is_absorbed([*c.columns, group.name], settings)]
         size = group.size * sum(_factor(c.columns, settings).size for c in useful)
-        if settings.slope_budget is not None and total + size > settings.slope_budget:
+        budget = settings.numeric_slope_budget if controls is numeric else settings.slope_budget
+        if budget is not None and total + size > budget:
+            exceeded = max(exceeded, budget)
             skipped.append(f"{what} × {group.name}")
         elif useful:
             total += size
@@ -302,7 +306,7 @@ def _offer_slopes(draft: _Draft) -> list[Notice]:
     message = f"Group slopes offered to the first stage ({total:,} columns): {name_some(added, 8) or 'none'}."
     if skipped:
         message += (
-            f" Left out, to stay within {settings.slope_budget:,} columns: {name_some(skipped, 8)}. "
+            f" Left out, to stay within {exceeded:,} columns: {name_some(skipped, 8)}. "
             "model.group_slopes: true adds them."
         )
     return [Notice("group_slopes", message)] if added or skipped else []

@@ -23,7 +23,7 @@ def diagnose(
     panel, folds, dictionary = earlier.panel, earlier.folds, earlier.first_stage.dictionary
     variance, first = variances[0], folds.rounds[0]
     names = [*panel.roles.treatments, panel.roles.outcome]
-    autocorrelation = checks.autocorrelation_table(variance.sums.series, names, first.effect_noise)
+    autocorrelation = checks.autocorrelation_table(variance.sandwich.sums.series, names, first.effect_noise)
     # Fitted lags bring the first autocorrelation back to zero, whatever local effects did to it.
     is_static = not any(control.is_own_lag for control in panel.roles.controls)
     hidden = dictionary.effect_noise if is_static and dictionary.windows else 0.0
@@ -39,15 +39,18 @@ def diagnose(
     overall = table.filter(table["by"] == OVERALL)["std_error"]
     warnings += checks.short_panel_warnings(dictionary.lag_bias, overall.to_list(), dictionary.windows)
     if check_units:
-        ratios, limit = checks.unit_structure(variance.sums.series)
+        ratios, limit = checks.unit_structure(variance.sandwich.sums.series)
         diagnostics["unit_structure"] = dict(zip(names, ratios.tolist(), strict=True))
         warnings += checks.unit_structure_warnings(ratios, limit, names, folds.unit_effects)
-    if variance.compared is not None and effects.known.any():
+    if variance.sandwich.by_period is not None and effects.known.any():
         weights = effects.weights[np.flatnonzero(effects.known)]
-        chosen, by_period = ((weights * (weights @ each)).sum(axis=1) for each in variance.compared)
+        chosen, by_period = (
+            variance.sandwich.covariance.variances(weights),
+            variance.sandwich.by_period.variances(weights),
+        )
         diagnostics["cross_unit_dependence"] = ratio = checks.dependence_ratio(by_period, chosen)
         warnings += checks.dependence_warnings(ratio, first.period_count)
-    if any(each.repaired for each in variances):
+    if any(each.sandwich.repaired for each in variances):
         message = (
             "The two-way covariance was not positive semidefinite, or nearly not, and was repaired upwards. "
             "One column in inference.cluster may be enough."

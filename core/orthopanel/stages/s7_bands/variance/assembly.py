@@ -6,26 +6,21 @@ Each reported a′β then gets an `Adjustment` of its own, since each rests on i
 and has its own dependence over time.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
-from operator import add
 
 import numpy as np
 from scipy import sparse
 
-from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.arrays import Floats
 from orthopanel.config.models import Config
 from orthopanel.design.clusters import Dimension
-from orthopanel.effects.adjustment import Adjustment
 from orthopanel.errors import DataError
-from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s7_bands.earlier import EarlierStages
-from orthopanel.stages.s7_bands.variance.leverage import measure_adjustment
 from orthopanel.stages.s7_bands.variance.shared_folds import shared_effects_inflation
-from orthopanel.stages.s7_bands.variance.sums import ScorePass, ScoreSums
+from orthopanel.stages.s7_bands.variance.sums import Sandwich, ScorePass
 from orthopanel.stages.s7_bands.variance.time_dependence import dependence_factors
-from orthopanel.stages.s7_bands.variance.two_way import two_way
 
 # Two clusters' scores sum to zero, which leaves one number to estimate a variance from.
 _FEWEST_CLUSTERS = 3
@@ -41,16 +36,11 @@ _WINDOW_OVERLAP = 2 / 3
 
 @dataclass(frozen=True)
 class RoundVariance:
-    covariance: Floats
-    adjustment: Adjustment
+    sandwich: Sandwich
     cluster_counts: list[int]
-    repaired: bool
-    # The factor for unit effects, and the product of all the factors that were applied.
+    # The factor for unit effects, and the product of all the factors on the sandwich's covariance.
     fold_correction: float
     correction: float
-    # The covariance without corrections as asked, and as clustered by period; only when checking periods.
-    compared: tuple[Floats, Floats] | None
-    sums: ScoreSums
 
 
 def round_variance(
@@ -58,38 +48,15 @@ def round_variance(
     repeat: int,
     scoring: ScorePass,
     functionals: sparse.csr_array,
-    group_rows: list[Ints],
+    sandwich_at: Callable[[int, Floats], Sandwich],
     config: Config,
-    workspace: Workspace,
 ) -> RoundVariance:
-    """Σ̂, and the adjustment of each row of `functionals`.
-
-    `group_rows` lists, for each set of disjoint groups, the rows that are their effects.
-    """
-    fit, inverse = earlier.second_stage.rounds[repeat], earlier.debiased.rounds[repeat].matrix
-    folds, small_sample = earlier.folds.rounds[repeat], config.inference.small_sample
-    active, size, dimensions = fit.identification.active, scoring.moment.size, scoring.dimensions
+    """Σ̂, and the adjustment of each row of `functionals`. `sandwich_at` takes the round and a β."""
+    fit, folds = earlier.second_stage.rounds[repeat], earlier.folds.rounds[repeat]
+    small_sample, dimensions = config.inference.small_sample, scoring.dimensions
     beta, parameters = _fit_for_scores(earlier, repeat, small_sample)
-    row_weights = functionals[:, active] @ inverse
-    influence = np.zeros((size, functionals.shape[0]))
-    # Only the shares of leverage matter, and fourth powers of raw weights could leave the range of floats.
-    largest = np.abs(row_weights * np.sqrt(fit.means.jacobian.diagonal())).max(axis=1)
-    influence[active] = row_weights.T / np.maximum(largest, 1e-300)
-    partitions = earlier.residuals.partitions(earlier.panel, earlier.folds, repeat)
-    sums = reduce(add, workspace.map("scores", partial(scoring.sum_part, beta, influence), partitions))
-    counts = [_count(d, len(each.keys), fit.rows) for d, each in zip(dimensions, sums.scores, strict=False)]
-
-    def full(matrix: Floats) -> Floats:
-        out = np.zeros((size, size))
-        out[np.ix_(active, active)] = matrix
-        return out
-
-    sandwiches = [scores.sandwich(inverse / fit.weight, active) for scores in sums.scores]
-    by_period = [scores.sandwich(inverse / fit.weight, active) for scores in sums.period_scores]
-    plain, repaired = sandwiches[0], False
-    if len(dimensions) == 2:
-        coarse = int(counts[1] < counts[0])
-        plain, repaired = two_way(sandwiches[coarse], sandwiches[1 - coarse], sandwiches[2], small_sample)
+    sandwich = sandwich_at(repeat, beta)
+    counts = [_count(d, keys, fit.rows) for d, keys in zip(dimensions, sandwich.cluster_keys, strict=True)]
 
     for_effects, seen_by_shifts = _for_unit_effects(earlier, repeat)
     correction = 1.0
@@ -101,30 +68,27 @@ def round_variance(
         correction = fit.rows / max(fit.rows - parameters, 1)
         correction *= 1.0 if holds_units(dimensions, earlier.panel) else for_effects
 
-    clusters = np.min([leverage.effective_clusters() for leverage in sums.leverage], axis=0)
-    adjustment = measure_adjustment(clusters, functionals[:, active], row_weights, group_rows)
+    adjustment = sandwich.adjustment
     # An estimate that was held at zero in the residuals took nothing out of its scores.
-    unfitted = (abs(functionals) @ np.abs(beta) == 0) & (adjustment.freedom >= _SELF_NORMALISING_FREEDOM)
+    unfitted = (abs(functionals) @ _sizes(beta, functionals.shape[1]) == 0) & (
+        adjustment.freedom >= _SELF_NORMALISING_FREEDOM
+    )
     adjustment.freedom[unfitted], adjustment.retained[unfitted] = min(counts) - 1.0, 1.0
     windows = earlier.first_stage.dictionary.windows
-    for shifted in sums.shifted:
+    if sandwich.shifted is not None:
         adjustment.dependence[:] = dependence_factors(
-            shifted.variances(influence),
+            sandwich.shifted,
             len(scoring.shifts),
             seen_by_shifts,
             adjustment.retained,
             drifts=bool(windows and windows.length),
         )
-    return RoundVariance(
-        covariance=full(plain * correction),
-        adjustment=adjustment,
-        cluster_counts=counts,
-        repaired=repaired,
-        fold_correction=for_effects,
-        correction=correction,
-        compared=(full(plain), full(by_period[0])) if by_period else None,
-        sums=sums,
-    )
+    return RoundVariance(sandwich, counts, for_effects, correction)
+
+
+def _sizes(beta: Floats, width: int) -> Floats:
+    """|β|. Any overall effects that follow it count as fitted."""
+    return np.append(np.abs(beta), np.ones(width - len(beta)))
 
 
 def _fit_for_scores(earlier: EarlierStages, repeat: int, small_sample: bool) -> tuple[Floats, int]:

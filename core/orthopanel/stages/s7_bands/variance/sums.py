@@ -1,12 +1,14 @@
 """The one pass over the residuals that the variance and its checks need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from orthopanel._base.arrays import Additive, Floats, Ints
 from orthopanel.design.clusters import Dimension
-from orthopanel.design.moment import Moment, ResidualPartition
+from orthopanel.design.moment import Moment, MomentRows, ResidualPartition
+from orthopanel.effects.adjustment import Adjustment
+from orthopanel.effects.covariance import Covariance
 from orthopanel.stages.s7_bands.checks.residuals import SeriesSums, sum_series
 from orthopanel.stages.s7_bands.variance.leverage import Leverage, cluster_leverage
 from orthopanel.stages.s7_bands.variance.scores import Scores, cluster_scores
@@ -48,12 +50,8 @@ class ScorePass:
         if len(codes) == 2:
             is_row = {dimension.kind for dimension in dimensions} == {"unit", "time"}
             clusters.append(None if is_row else codes[0].astype(np.int64) * 2**31 + codes[1])
-        squares = arrays.weighted(residuals) * residuals
-        by_level = [
-            np.bincount(arrays.codes[g.name], squares, g.size) for g in self.moment.modifiers.groupings
-        ]
-        treatments = [rows.first_stage_residual(name) for name in self.treatments]
-        return ScoreSums(
+        return replace(
+            self.sum_checks(rows, residuals),
             scores=[cluster_scores(rows, residuals, cluster) for cluster in clusters],
             period_scores=[cluster_scores(rows, residuals, arrays.period)] if self.check_periods else [],
             shifted=[shifted_scores(rows, residuals, self.period_places, self.shifts)]
@@ -63,6 +61,33 @@ class ScorePass:
                 cluster_leverage(rows, influence, each, dimension.within_partitions)
                 for dimension, each in zip(dimensions, codes, strict=True)
             ],
-            series=sum_series(arrays, [*treatments, residuals], self.calendar, self.check_units),
-            residual_squares=np.concatenate([[squares.sum()], *by_level]),
         )
+
+    def sum_checks(self, rows: MomentRows, residuals: Floats) -> ScoreSums:
+        """Only what the checks and the sensitivity bounds need."""
+        arrays = rows.arrays
+        squares = arrays.weighted(residuals) * residuals
+        by_level = [
+            np.bincount(arrays.codes[g.name], squares, g.size) for g in self.moment.modifiers.groupings
+        ]
+        treatments = [rows.first_stage_residual(name) for name in self.treatments]
+        series = sum_series(arrays, [*treatments, residuals], self.calendar, self.check_units)
+        return ScoreSums([], [], [], [], series, np.concatenate([[squares.sum()], *by_level]))
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """One round's covariance before any correction, and what the corrections need for each estimate."""
+
+    covariance: Covariance
+    # Clustered by period, where the clustering is to be checked against that.
+    by_period: Covariance | None
+    # How many clusters of each kind were seen.
+    cluster_keys: list[int]
+    repaired: bool
+    adjustment: Adjustment
+    # As `ShiftedScores.variances` gives them, where dependence over time is measured.
+    shifted: tuple[Floats, Floats, Floats] | None
+    # a′Ω̂Q̂Ω̂′a.
+    representers: Floats
+    sums: ScoreSums

@@ -112,12 +112,12 @@ def shifted_scores(rows: MomentRows, residuals: Floats, place: Ints, shifts: Int
         keys.append(own_period * size + start + level)
     shifts = np.append(0, shifts)
     sums, values = np.zeros((first, len(shifts))), arrays.weighted(rows.rows.values[terms[:, 0]])
-    _add_shifted(sums, cells, values, residuals, unit, period, shifts, periods)
+    add_shifted(sums, cells, values, residuals, unit, period, shifts, periods)
     return ShiftedScores(np.concatenate(keys), sums)
 
 
 @kernel
-def _add_shifted(
+def add_shifted(
     out: Floats,
     cells: Ints,
     values: Floats,
@@ -127,6 +127,7 @@ def _add_shifted(
     shifts: Ints,
     periods: int,
 ) -> None:
+    """out[cell, s] += value · the residual of the row's unit, `shifts[s]` periods on."""
     # One unit's residuals by period, twice over so that a shift needs no remainder.
     series, later = np.zeros(2 * periods), np.empty(len(shifts))
     first = 0

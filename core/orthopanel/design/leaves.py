@@ -1,0 +1,96 @@
+"""One grouping or one tree, seen from its finest groups.
+
+Each leaf then has an effect γ of its own, and no row belongs to two leaves. So Q̂ is diagonal in γ, and β is
+a sparse function of it. Nothing of size groups × groups is needed.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Flags, Ints
+from orthopanel.data.columns.groupings import Grouping
+from orthopanel.design.modifiers import Modifiers
+
+# With fewer columns of K, dense matrices cost nothing, and they allow every estimator and clustering.
+MANY_LEVELS = 300
+
+
+def is_one_tree(groupings: list[Grouping], continuous: list[str]) -> bool:
+    """Whether K is one grouping, or the levels of one hierarchy."""
+    return not continuous and [each.parent for each in groupings] == [
+        None,
+        *(each.name for each in groupings[:-1]),
+    ]
+
+
+def are_many_leaves(groupings: list[Grouping], continuous: list[str]) -> bool:
+    return is_one_tree(groupings, continuous) and sum(each.size for each in groupings) >= MANY_LEVELS
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """A node is a column of K: the root, or a level of a grouping."""
+
+    modifiers: Modifiers
+
+    @property
+    def grouping(self) -> Grouping:
+        return self.modifiers.groupings[-1]
+
+    @property
+    def nodes(self) -> Ints:
+        """The leaves' own."""
+        return self.modifiers.starts[self.grouping.name] + np.arange(self.grouping.size)
+
+    @cached_property
+    def parents(self) -> Ints:
+        """Each node's. The root is its own."""
+        starts = [0, *self.modifiers.starts.values()]
+        own = (start + each.parents for start, each in zip(starts, self.modifiers.groupings, strict=False))
+        return np.concatenate([[0], *own]).astype(np.int64)
+
+    @cached_property
+    def membership(self) -> sparse.csr_array:
+        """Leaves × nodes: each leaf's row of K, so that γ = membership · β."""
+        path = [self.nodes]
+        for _ in self.modifiers.groupings:
+            path.append(self.parents[path[-1]])
+        places = np.tile(np.arange(self.grouping.size), len(path)), np.concatenate(path)
+        return sparse.csr_array(
+            (np.ones(len(places[0])), places), shape=(self.grouping.size, self.modifiers.size)
+        )
+
+    @cached_property
+    def coding(self) -> sparse.csr_array:
+        """Nodes × leaves: β = coding · γ.
+
+        Going down through left-out levels leads from each node to one leaf. A coefficient is the effect of
+        its node's leaf less that of its parent's.
+        """
+        size, left_out = self.modifiers.size, np.flatnonzero(~self.modifiers.coded)
+        below = np.arange(size)
+        below[self.parents[left_out]] = left_out
+        leaf = np.arange(size)
+        for _ in self.modifiers.groupings:
+            leaf = below[leaf]
+        own = sparse.csr_array(
+            (np.ones(size), leaf - self.nodes[0], np.arange(size + 1)), (size, len(self.nodes))
+        )
+        return sparse.csr_array(own - sparse.diags_array((np.arange(size) > 0) * 1.0) @ own[self.parents])
+
+    def independent_nodes(self, alive: Flags) -> tuple[Flags, Flags]:
+        """From the leaves that have an effect: the nodes with a coefficient, and those that repeat others.
+
+        Where a left-out level has no effect, the largest of its siblings stands in for it.
+        """
+        has_effect = self.membership.T @ alive.astype(float) > 0
+        coded, order = self.modifiers.coded, self.modifiers.priority[1:]
+        orphaned = np.zeros(len(coded), dtype=bool)
+        orphaned[self.parents[~coded & ~has_effect]] = True
+        candidates = order[has_effect[order] & orphaned[self.parents[order]]][::-1]
+        repeats = np.zeros(len(coded), dtype=bool)
+        repeats[candidates[np.unique(self.parents[candidates], return_index=True)[1]]] = True
+        return coded & has_effect & ~repeats, repeats

@@ -1,0 +1,108 @@
+"""The covariance of many groups' effects, held as its square root: Cov(γ̂) = Σ root · root′."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.compiled import kernel
+from orthopanel.effects.leaf_weights import LeafCoding, Table, row_products
+
+# Enough to keep a matrix product busy. A million cells then take 1 GB.
+_DRAWS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class LeafCovariance:
+    """A `Covariance`. Each root is cells × clusters: a cluster's share of each effect's error."""
+
+    coding: LeafCoding
+    roots: list[Table]
+
+    def variances(self, weights: sparse.csr_array) -> Floats:
+        on_leaves = self.coding.on_leaves(weights)
+        return np.sum([on_leaves.squares(root) for root in self.roots], axis=0)
+
+    def largest_errors(self, weights: sparse.csr_array) -> Floats:
+        on_leaves = self.coding.on_leaves(weights)
+        errors = np.sqrt(np.sum([row_products(root, root) for root in self.roots], axis=0))
+        return replace(on_leaves, own=abs(on_leaves.own), overall=np.abs(on_leaves.overall)).times(errors)
+
+    def with_anchors(self, weights: sparse.csr_array, anchors: sparse.csr_array, anchor_of: Ints) -> Floats:
+        """Neither may be a difference from the overall effect."""
+        rows, anchor_weights = self.coding.on_leaves(weights), self.coding.on_leaves(anchors).own
+        total = np.zeros(len(anchor_of))
+        for root in self.roots:
+            of_anchors = anchor_weights @ root
+            for place, piece in rows.pieces(root):
+                if isinstance(piece, np.ndarray):
+                    total[place] += row_products(piece, of_anchors[anchor_of[place]])
+                else:
+                    # An anchor may span every cluster, so only those of each row are looked up.
+                    entries = piece.tocoo()
+                    of_anchors.sort_indices()
+                    shared = entries.data * of_anchors[anchor_of[place][entries.row], entries.col]
+                    total[place] += np.bincount(entries.row, shared, piece.shape[0])
+        return total
+
+    def simulate(
+        self, weights: sparse.csr_array, observed: Floats, draws: int, seed: int
+    ) -> tuple[Floats, Floats]:
+        """One multiplier for each cluster. Single precision is ample for counting, and twice as fast."""
+        on_leaves, errors = self.coding.on_leaves(weights), np.sqrt(self.variances(weights))
+        # In units of the cells' own errors, no scale of the data can leave single precision's range.
+        scale = np.sqrt(np.sum([row_products(root, root) for root in self.roots], axis=0))
+        standardise = sparse.diags_array(1 / np.where(scale > 0, scale, 1.0))
+        roots = [(standardise @ root).astype(np.float32) for root in self.roots]
+        own = sparse.csr_array(sparse.diags_array(1 / errors) @ on_leaves.own @ sparse.diags_array(scale))
+        shares = on_leaves.shares @ sparse.diags_array(scale)
+        size = np.maximum(shares.max(axis=1).toarray(), 1e-300)
+        shares = (sparse.diags_array(1 / size) @ shares).astype(np.float32)
+        overall = (on_leaves.overall * size / errors[:, None]).astype(np.float32)
+        arrays = own.indptr.astype(np.int64), own.indices.astype(np.int64), own.data.astype(np.float32)
+        maxima, exceeded = np.empty(draws), np.zeros(len(observed))
+        for start in range(0, draws, _DRAWS_AT_ONCE):
+            rng, count = np.random.default_rng([seed, start]), min(_DRAWS_AT_ONCE, draws - start)
+            cells, *others = (
+                root @ rng.standard_normal((root.shape[1], count), np.float32) for root in roots
+            )
+            for other in others:
+                cells += other
+            maxima[start : start + count] = _step_down(
+                arrays, overall, cells, shares @ cells, observed.astype(np.float32), exceeded
+            )
+        return maxima, exceeded
+
+
+@kernel
+def _step_down(
+    own: tuple[Ints, Ints, Floats],
+    overall: Floats,
+    cells: Floats,
+    of_overall: Floats,
+    observed: Floats,
+    exceeded: Floats,
+) -> np.ndarray:
+    """From the last row up, keeps each draw's largest |Z|, and counts the draws that reach the row's own."""
+    pointers, columns, weights = own
+    count = cells.shape[1]
+    largest, value = np.zeros(count, np.float32), np.zeros(count, np.float32)
+    for row in range(len(observed) - 1, -1, -1):
+        value[:] = 0.0
+        for entry in range(pointers[row], pointers[row + 1]):
+            weight, drawn = weights[entry], cells[columns[entry]]
+            for draw in range(count):
+                value[draw] += weight * drawn[draw]
+        for treatment in range(len(of_overall)):
+            weight, drawn = overall[row, treatment], of_overall[treatment]
+            if weight != 0:
+                for draw in range(count):
+                    value[draw] += weight * drawn[draw]
+        reached, limit = 0, observed[row]
+        for draw in range(count):
+            size = abs(value[draw])
+            largest[draw] = size if size > largest[draw] else largest[draw]
+            reached += largest[draw] >= limit
+        exceeded[row] += reached
+    return largest

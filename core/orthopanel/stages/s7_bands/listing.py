@@ -1,0 +1,91 @@
+"""Lists every a′β that is reported."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Ints
+from orthopanel.config.models import Config
+from orthopanel.design.leaves import Leaves
+from orthopanel.effects.functionals import (
+    CoefficientMap,
+    Functionals,
+    coefficient_functionals,
+    contrast_functionals,
+    difference_functionals,
+    effect_functionals,
+    main_effect_functionals,
+)
+from orthopanel.effects.leaf_weights import LeafCoding
+from orthopanel.stages.s5_second_stage import SecondStageFit
+from orthopanel.stages.s7_bands.earlier import EarlierStages
+
+
+def map_coefficients(earlier: EarlierStages) -> CoefficientMap:
+    """A coefficient counts only if every round identifies it."""
+    moment = earlier.second_stage.moment
+    identified = [each.identification for each in earlier.second_stage.rounds]
+    return CoefficientMap(
+        treatments=earlier.panel.roles.treatments,
+        modifiers=moment.modifiers,
+        position=moment.position,
+        main_effect_position=moment.main_effect_position,
+        active=np.all([np.isin(np.arange(moment.size), each.active) for each in identified], axis=0),
+        undetermined_directions=sparse.vstack(
+            [each.undetermined_directions for each in identified], format="csr"
+        ),
+        unusable=earlier.residuals.unusable,
+    )
+
+
+def code_leaves(mapping: CoefficientMap, second_stage: SecondStageFit) -> tuple[CoefficientMap, LeafCoding]:
+    """The map with each treatment's overall effect after β, and the way from there to the leaves."""
+    leaves, count = Leaves(mapping.modifiers), len(mapping.treatments)
+    weights = [sums[[0]][:, leaves.nodes] for sums in second_stage.modifier_sums]
+    coding = LeafCoding(
+        coding=sparse.block_diag([leaves.coding] * count, format="csr"),
+        membership=sparse.block_diag([leaves.membership] * count, format="csr"),
+        shares=sparse.block_diag([each / each.sum() for each in weights], format="csr"),
+    )
+    directions = mapping.undetermined_directions
+    of_overall = directions @ (coding.shares @ coding.membership).T
+    # Rounding in an overall effect that does not depend on a direction must not make it seem to.
+    of_overall = of_overall * (
+        abs(of_overall) > 1e-9 * (abs(directions) @ (coding.shares @ coding.membership).T)
+    )
+    extended = replace(
+        mapping,
+        active=np.append(mapping.active, np.ones(count, dtype=bool)),
+        undetermined_directions=sparse.hstack([directions, of_overall], format="csr"),
+        ends_with_overall=True,
+    )
+    return extended, coding
+
+
+def list_families(
+    mapping: CoefficientMap, second_stage: SecondStageFit, config: Config
+) -> dict[str, Functionals]:
+    effects = effect_functionals(
+        mapping, second_stage.modifier_sums, second_stage.group_rows, second_stage.live_rows
+    )
+    coefficients = coefficient_functionals(mapping)
+    return {
+        "effects": effects,
+        "coefficients": coefficients,
+        "contrasts": contrast_functionals(mapping, config.inference.contrasts, effects, coefficients),
+        "differences": difference_functionals(mapping, effects, second_stage.live_rows),
+        "main_effects": main_effect_functionals(mapping),
+    }
+
+
+def disjoint_groups(mapping: CoefficientMap, effects: Functionals, hierarchy: list[str]) -> list[Ints]:
+    """The identified effects of each treatment and grouping; of a tree, only its leaves."""
+    modifiers = mapping.modifiers
+    sets = [
+        k * modifiers.first_continuous + modifiers.starts[grouping.name] + np.arange(grouping.size)
+        for k in range(len(mapping.treatments))
+        for grouping in modifiers.groupings
+        if grouping.name not in hierarchy[:-1]
+    ]
+    return [rows[effects.known[rows]] for rows in sets]
