@@ -99,7 +99,8 @@ if __name__ == "__main__":
         totals = [
             panel.height,
             int(panel["units"].sum()),
-            round(panel["price"].sum()),
+            # A median of cents is whole half cents, whose sum does not depend on the rows' order.
+            (200 * panel["price"]).round().cast(pl.Int64).sum(),
             panel["category"].n_unique(),
         ]
         print(json.dumps(totals))

@@ -36,6 +36,28 @@ def shown(cost: Cost) -> str:
     return f"{cost.seconds:.3g} s, {cost.peak_mb:,.0f} MB"
 
 
+def against(work: str, cost: Cost, beside: str, theirs: Cost, times: float, gigabytes: float) -> Row:
+    ratio = cost.seconds / theirs.seconds
+    met = ratio <= times and cost.peak_mb <= 1000 * gigabytes
+    return Row(
+        work,
+        shown(cost),
+        beside,
+        shown(theirs),
+        f"{ratio:.1f}× its time",
+        f"≤ {times}×, ≤ {gigabytes} GB",
+        met,
+    )
+
+
+def by_series(settings: dict) -> dict:
+    """An effect for every unit of the scanner panel."""
+    return {
+        "data": settings["data"] | {"categorical": ["series"]},
+        "model": settings["model"] | {"heterogeneity": ["series"]},
+    }
+
+
 class Bench:
     """This process stays small, since a child's peak memory starts from its parent's."""
 
@@ -226,6 +248,30 @@ class Bench:
         work = "Ten times the rows, `memory_limit: 2GB`"
         yield Row(work, text, "The paper's size", shown(ours), f"{ratio:.1f}× its time", "≤ 12×, ≤ 2 GB", met)
 
+    def items(self) -> Iterator[Row]:
+        path, settings = self.scanner(1, "items")
+        tree = settings | {
+            "model": settings["model"] | {"heterogeneity": [], "hierarchy": ["category", "item"]}
+        }
+        commands = [self.run("few", settings), self.run("tree", tree), self.run("each", by_series(settings))]
+        measure(commands[1])
+        few, items, each, peer = side_by_side([*commands, script("within_by_group.py", path)], 3)
+        faster = peer.seconds / few.seconds
+        yield Row(
+            "3.9 million rows, 40 groups",
+            f"{shown(few)}, effect {self.overall('few'):.3f}",
+            "pyfixest, a within regression by group",
+            f"{shown(peer)}, effect {json.loads(peer.output)['estimate']:.3f}",
+            f"{faster:.1f}× faster",
+            "4×",
+            faster >= 4,
+        )
+        yield against("The same, 2,000 items in a tree", items, "40 groups", few, 2, 2.5)
+        yield against("The same, 18,608 groups", each, "40 groups", few, 3, 2.5)
+        large = by_series(self.scanner(10, "items")[1]) | {"execution": {"memory_limit": "4GB"}}
+        work = "39 million rows, 186,080 groups, `memory_limit: 4GB`"
+        yield against(work, measure(self.run("all", large)), "18,608 groups", each, 12, 4)
+
     def sale_lines(self) -> Iterator[Row]:
         settings = json.loads(measure(script("sale_lines.py", "write", self.folder, 50_000_000)).output)
         tasks = ("ours", "polars-streaming", "polars-in-memory")
@@ -233,13 +279,8 @@ class Bench:
         polars = min(engines, key=lambda cost: cost.seconds)
         if any(cost.output != ours.output for cost in engines):
             raise RuntimeError(f"The panels differ: {ours.output} and {polars.output}")
-        ratio = ours.seconds / polars.seconds
-        work, beside = (
-            "50 million sale lines joined and summed to weeks",
-            "The bare Polars query, on its quicker engine",
-        )
-        met = ratio <= 2 and ours.peak_mb <= 2000
-        yield Row(work, shown(ours), beside, shown(polars), f"{ratio:.1f}× its time", "≤ 2×, ≤ 2 GB", met)
+        work = "50 million sale lines joined and summed to weeks"
+        yield against(work, ours, "The bare Polars query, on its quicker engine", polars, 2, 2)
         whole = measure(self.run("lines", settings))
         text = f"{shown(whole)}, effect {self.overall('lines'):.3f}"
         yield Row(
@@ -254,7 +295,7 @@ class Bench:
 
 
 def main() -> int:
-    parts = ("orange_juice", "clime", "scale", "sale_lines", "start_up")
+    parts = ("orange_juice", "clime", "scale", "items", "sale_lines", "start_up")
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
