@@ -25,7 +25,7 @@ LAYERS = [
     {"store"},
     {"pipeline"},
     {"apply", "audit"},
-    {"api"},
+    {"api", "sources"},
     {"simulation", "starter", "__init__"},
     {"orthopanel_cli"},
 ]
