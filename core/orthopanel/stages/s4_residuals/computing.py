@@ -1,8 +1,8 @@
 """Writes every round's residuals, and finds what has vanished from them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
-from operator import add
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -76,9 +76,9 @@ def compute_residuals(
             f"repeat-{repeat}/" if repeat else "",
         )
         write = partial(_write_part, predictor, times, treatments, workspace.store, prefix)
-        parts, part_sums = zip(*workspace.map("residuals", write, jobs), strict=True)
-        rounds.append(list(parts))
-        sums.append({name: reduce(add, (each[name] for each in part_sums)) for name in names})
+        parts, summed = _add_up(workspace.map("residuals", write, jobs))
+        rounds.append(parts)
+        sums.append(summed)
 
     total = sums[0]
     vanished = {
@@ -117,6 +117,18 @@ def compute_residuals(
         overlap=overlap,
         warnings=[*warnings, *checks.overlap_warnings(overlap)],
     )
+
+
+def _add_up(
+    written: Iterable[tuple[Part, dict[str, ResidualSums]]],
+) -> tuple[list[Part], dict[str, ResidualSums]]:
+    """A partition's sums have a place for every group, so each is added as it comes and let go."""
+    parts = []
+    total: dict[str, ResidualSums] = {}
+    for part, sums in written:
+        parts.append(part)
+        total = {name: total[name] + each for name, each in sums.items()} if total else sums
+    return parts, total
 
 
 def _sum_by_time_cell(predictor: Predictor, cells: int, job: Job) -> Floats:

@@ -34,7 +34,8 @@ class LeadingUnits:
 
     def __add__(self, other: "LeadingUnits") -> "LeadingUnits":
         square, weight = np.hstack([self.square, other.square]), np.hstack([self.weight, other.weight])
-        return self.among(np.indices(square.shape)[0].ravel(), square.ravel(), weight.ravel(), len(square))
+        largest = np.argsort(-square, axis=1, kind="stable")[:, :LEADING_UNITS]
+        return LeadingUnits(*(np.take_along_axis(each, largest, axis=1) for each in (square, weight)))
 
 
 @dataclass(frozen=True)
