@@ -45,7 +45,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     print("| Items | Shared shocks | Pointwise | Band | Shrunk | Squared error | Width | Averages |")
     print("|--:|---|--:|--:|--:|--:|--:|--:|")
-    for items, shared in ((600, False), (600, True), (2000, False), (2000, True)):
+    for items, shared in ((600, False), (600, True), (2000, True)):
         runs = pl.concat(score([arguments.seed, run], items, shared) for run in range(arguments.replications))
         cells = [
             f"{each.mean():.2f}"

@@ -34,7 +34,7 @@ def _finding(treatment: Treatment, summary: Row, position: int) -> Finding:
     blocks: list[Block] = [findings.precision(treatment, summary), findings.heterogeneity(treatment, summary)]
     groups = [row for row in treatment.standouts if row["by"] in treatment.groups]
     if len(groups) > _MOST_STANDOUTS:
-        blocks.append(f"These are the {_MOST_STANDOUTS} clearest; the table of differences has them all.")
+        blocks.append(f"These are the {_MOST_STANDOUTS} clearest; the table of differences has more.")
     if groups:
         blocks.append(_standout_table(f"standouts-{position}", treatment, groups[:_MOST_STANDOUTS]))
     blocks.append(findings.robustness(treatment))
