@@ -42,7 +42,7 @@ def make_sources(folder, seed):
     files = {
         kind: open_source(str(folder / f"a.{kind}"), ReadOptions()) for kind in ("csv", "parquet", "dta")
     }
-    return files | {"pandas": frame_source(frame.astype({"name": "category"}))}
+    return files | {"pandas": frame_source(frame.astype({"name": "category"}), ReadOptions())}
 
 
 GRAMMAR = {
