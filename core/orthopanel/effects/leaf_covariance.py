@@ -1,6 +1,7 @@
 """The covariance of many groups' effects, held as its square root: Cov(γ̂) = Σ root · root′."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -20,14 +21,19 @@ class LeafCovariance:
     coding: LeafCoding
     roots: list[Table]
 
+    @cached_property
+    def _cell_errors(self) -> Floats:
+        return np.sqrt(np.sum([row_products(root, root) for root in self.roots], axis=0))
+
     def variances(self, weights: sparse.csr_array) -> Floats:
         on_leaves = self.coding.on_leaves(weights)
         return np.sum([on_leaves.squares(root) for root in self.roots], axis=0)
 
     def largest_errors(self, weights: sparse.csr_array) -> Floats:
         on_leaves = self.coding.on_leaves(weights)
-        errors = np.sqrt(np.sum([row_products(root, root) for root in self.roots], axis=0))
-        return replace(on_leaves, own=abs(on_leaves.own), overall=np.abs(on_leaves.overall)).times(errors)
+        return replace(on_leaves, own=abs(on_leaves.own), overall=np.abs(on_leaves.overall)).times(
+            self._cell_errors
+        )
 
     def with_anchors(self, weights: sparse.csr_array, anchors: sparse.csr_array, anchor_of: Ints) -> Floats:
         """Neither may be a difference from the overall effect."""
@@ -52,7 +58,7 @@ class LeafCovariance:
         """One multiplier for each cluster. Single precision is ample for counting, and twice as fast."""
         on_leaves, errors = self.coding.on_leaves(weights), np.sqrt(self.variances(weights))
         # In units of the cells' own errors, no scale of the data can leave single precision's range.
-        scale = np.sqrt(np.sum([row_products(root, root) for root in self.roots], axis=0))
+        scale = self._cell_errors
         standardise = sparse.diags_array(1 / np.where(scale > 0, scale, 1.0))
         roots = [(standardise @ root).astype(np.float32) for root in self.roots]
         own = sparse.csr_array(sparse.diags_array(1 / errors) @ on_leaves.own @ sparse.diags_array(scale))

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats
+from orthopanel.solvers.gram import as_dense
 
 # Cells × clusters.
 Table: TypeAlias = Floats | sparse.csr_array
@@ -39,8 +40,7 @@ class LeafWeights:
 
     def squares(self, table: Table) -> Floats:
         """Each estimate's Σ over clusters of (Σ weight · table)²."""
-        of_overall = self.shares @ table
-        of_overall = of_overall if isinstance(of_overall, np.ndarray) else of_overall.toarray()
+        of_overall = as_dense(self.shares @ table)
         own = np.concatenate([np.zeros(0), *(row_products(each, each) for _, each in self.pieces(table))])
         across = 2 * self.own @ (table @ of_overall.T) + self.overall @ (of_overall @ of_overall.T)
         return np.maximum(own + (self.overall * across).sum(axis=1), 0.0)

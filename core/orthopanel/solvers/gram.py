@@ -71,7 +71,7 @@ class StoredGram(Gram):
         self._matrix = matrix
 
     def _compute(self, index: Ints) -> Floats:
-        return _dense(self._matrix[index])
+        return as_dense(self._matrix[index])
 
 
 class SparseGram(StoredGram):
@@ -102,7 +102,7 @@ class RowGram(Gram):
         self._rows = rows
 
     def _compute(self, index: Ints) -> Floats:
-        return _dense(self._rows[:, index].T @ self._rows)
+        return as_dense(self._rows[:, index].T @ self._rows)
 
 
 class WithinGram(Gram):
@@ -134,7 +134,7 @@ class ResidualisedGram(Gram):
         self._change = _quicker(sparse.csr_array(sparse.eye_array(self.size) - combinations.T))
 
     def _compute(self, index: Ints) -> Floats:
-        return (self._change @ _dense(self._change[index] @ self._matrix).T).T
+        return (self._change @ as_dense(self._change[index] @ self._matrix).T).T
 
 
 class PartialledGram(Gram):
@@ -160,7 +160,7 @@ def _quicker(matrix: sparse.csr_array) -> Floats | sparse.csr_array:
     return matrix.toarray() if matrix.nnz > DENSE_SHARE * np.prod(matrix.shape) else matrix
 
 
-def _dense(matrix: Floats | sparse.csr_array) -> Floats:
+def as_dense(matrix: Floats | sparse.csr_array) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 

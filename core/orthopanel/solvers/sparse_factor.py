@@ -21,7 +21,7 @@ def fine_to_coarse(matrix: sparse.csr_array, columns: Ints) -> Ints:
 def factor_entries(matrix: sparse.csr_array, most: int) -> int:
     """The entries of L for all columns. Counting stops once there are more than `most`."""
     order = fine_to_coarse(matrix, np.arange(matrix.shape[0]))
-    return int(_structure(_arrays(matrix), order, _places(order, len(order)), most)[1].sum())
+    return int(_structure(kernel_arrays(matrix), order, _places(order, len(order)), most)[1].sum())
 
 
 class SparseFactor:
@@ -33,7 +33,7 @@ class SparseFactor:
     def __init__(
         self, matrix: sparse.csr_array, columns: Ints, magnitude: Floats, ridge: Floats | None = None
     ) -> None:
-        self._matrix, self._order = _arrays(matrix), fine_to_coarse(matrix, columns)
+        self._matrix, self._order = kernel_arrays(matrix), fine_to_coarse(matrix, columns)
         self._place = _places(self._order, len(magnitude))
         self._parent, counts = _structure(self._matrix, self._order, self._place, 2**62)
         pointers = np.concatenate([[0], np.cumsum(counts)])
@@ -71,7 +71,8 @@ class SparseFactor:
         return _eliminate(self._matrix, rows.astype(np.int64), self._place, *factor, shift, least, extend)
 
 
-def _arrays(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
+def kernel_arrays(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
+    """Always in the same types, so that each kernel compiles once."""
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
 
 

@@ -11,7 +11,7 @@ from orthopanel._base.compiled import kernel
 from orthopanel.solvers.gram import Gram, SparseGram
 from orthopanel.solvers.lasso import OPTIMALITY, ROUNDS, LassoFit, Regression
 from orthopanel.solvers.least_squares import NEGLIGIBLE
-from orthopanel.solvers.sparse_factor import SparseFactor
+from orthopanel.solvers.sparse_factor import SparseFactor, kernel_arrays
 
 _SWEEPS = 8
 # Columns that changed sign are dropped, and the rest solved again, this many times.
@@ -130,9 +130,8 @@ def _minimise(
     tolerance: float,
 ) -> bool:
     """In place: descent finds the signs, and a Newton step the minimum. True if it got there."""
-    arrays = gram.indptr.astype(np.int64), gram.indices.astype(np.int32, copy=False), gram.data
     diagonal = gram.diagonal()
-    _sweep(arrays, diagonal, gradient, penalties, beta, _SWEEPS)
+    _sweep(kernel_arrays(gram), diagonal, gradient, penalties, beta, _SWEEPS)
 
     def factor_at(values: Floats) -> SparseFactor:
         return SparseFactor(gram, np.flatnonzero((values != 0) | (penalties == 0)), magnitude)
@@ -185,13 +184,14 @@ def _slide(gram: sparse.csr_array, factor: SparseFactor, penalties: Floats, beta
     moved = np.flatnonzero(sizes > _FLAT**2 * sizes.max())
     if len(moved) == 0:
         return False
-    count, piece = connected_components(gram[moved][:, moved], directed=False)
+    among = gram[moved][:, moved]
+    count, piece = connected_components(among, directed=False)
     shrinks = (direction * pull)[moved] < 0
     reach, distance = np.where(shrinks, -beta[moved] / direction[moved], np.inf), np.full(count, np.inf)
     np.minimum.at(distance, piece, reach)
     # Rounding can leave a piece that is no null direction. It stays where it is.
     own = np.bincount(piece, sizes[moved] ** 2)
-    change = np.bincount(piece, direction[moved] * (gram[moved][:, moved] @ direction[moved]))
+    change = np.bincount(piece, direction[moved] * (among @ direction[moved]))
     distance[np.isinf(distance) | (change > NEGLIGIBLE * own)] = 0.0
     beta[moved] = np.where(reach == distance[piece], 0.0, beta[moved] + distance[piece] * direction[moved])
     return bool(distance.any())

@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from orthopanel._base.notices import Notice
+from orthopanel.data.expressions.terms import sql_text
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import Column, distinct_rows, share
 from orthopanel.starter.controls import is_promotion
@@ -14,7 +15,7 @@ from orthopanel.starter.grain import Grain, LinePrices
 from orthopanel.starter.groups import is_fixed_within
 from orthopanel.starter.measures import is_money
 from orthopanel.starter.quoting import unused_name
-from orthopanel.starter.yes_or_no import coding_of, is_yes_or_no, sql_text
+from orthopanel.starter.yes_or_no import coding_of, is_yes_or_no
 
 # The expression of a quantity where each line is one item.
 ONE_EACH = "1"

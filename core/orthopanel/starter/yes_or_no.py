@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from orthopanel.data.expressions.terms import sql_text
 from orthopanel.data.sources.spellings import FALSE_WORDS, MISSING_WORDS, TRUE_WORDS
 from orthopanel.starter.columns import Column
 
@@ -47,7 +48,3 @@ def coding_of(column: Column) -> Coding | None:
 def is_yes_or_no(column: Column) -> bool:
     coding = coding_of(column)
     return coding is not None and coding.is_evident
-
-
-def sql_text(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"

@@ -4,17 +4,13 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from orthopanel.data.sources.dtypes import decimal_as_float
+from orthopanel.data.sources.dtypes import decimal_as_float, is_text
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.data.sources.spellings import FALSE_WORDS, TRUE_WORDS, is_missing
 from orthopanel.errors import DataError
 
 MICROSECONDS_IN_A_DAY = 86_400_000_000
 _TRUTHS = dict.fromkeys((*TRUE_WORDS, "1"), True) | dict.fromkeys((*FALSE_WORDS, "0"), False)
-
-
-def is_text(dtype: pl.DataType) -> bool:
-    return dtype in (pl.String, pl.Categorical, pl.Enum)
 
 
 def widened(values: pl.Series) -> pl.Series:

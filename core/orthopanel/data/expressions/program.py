@@ -1,9 +1,12 @@
 """A typed expression, as steps that each turn some columns into one."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import polars as pl
+
+from orthopanel.data.expressions.syntax import Node
 
 POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
@@ -22,21 +25,6 @@ class Program:
 
     steps: list[Step]
 
-    @classmethod
-    def leading_to(cls, steps: Sequence[Step], last: int) -> "Program":
-        """Only the steps that `last` needs."""
-        needed = {last}
-        for place in range(last, -1, -1):
-            if place in needed:
-                needed.update(steps[place].operands)
-        places = {old: new for new, old in enumerate(sorted(needed))}
-        return cls(
-            [
-                Step(steps[old].operation, tuple(map(places.__getitem__, steps[old].operands)))
-                for old in places
-            ]
-        )
-
     @property
     def inputs(self) -> list[str]:
         return [step.operation for step in self.steps if isinstance(step.operation, str)]
@@ -54,6 +42,21 @@ class Program:
                     del values[operand]
         result = values[len(self.steps) - 1]
         return result if self.inputs else result.new_from_index(0, frame.height)
+
+
+Part = TypeVar("Part", Step, Node)
+
+
+def leading_to(parts: Sequence[Part], last: int) -> list[Part]:
+    """Only those that `last` needs, with their operands numbered anew. Each comes after its operands."""
+    needed = {last}
+    for place in range(last, -1, -1):
+        if place in needed:
+            needed.update(parts[place].operands)
+    places = {old: new for new, old in enumerate(sorted(needed))}
+    return [
+        replace(parts[old], operands=tuple(places[each] for each in parts[old].operands)) for old in places
+    ]
 
 
 def run_sql(sql: str, *operands: pl.Series) -> pl.Series:

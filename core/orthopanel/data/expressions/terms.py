@@ -9,8 +9,9 @@ from typing import Any
 
 import polars as pl
 
-from orthopanel.data.expressions.conversions import is_text, widened, without_nan
-from orthopanel.data.expressions.program import Program, Step, run_sql
+from orthopanel.data.expressions.conversions import widened, without_nan
+from orthopanel.data.expressions.program import Program, Step, leading_to, run_sql
+from orthopanel.data.sources.dtypes import is_text
 
 INT64_BOUND = 2**63
 # Sums of wider integers still fit in 128 bits, and their products are taken as floats.
@@ -78,6 +79,10 @@ class Term:
         return Kind.TEXT if is_text(self.dtype) else kinds.get(self.dtype.base_type(), Kind.OTHER)
 
 
+def sql_text(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
 def constant(values: pl.Series, text: str, sql: str = "") -> Term:
     """From its one value. `sql` spells it if no literal does."""
     values = widened(values)
@@ -98,7 +103,7 @@ def constant(values: pl.Series, text: str, sql: str = "") -> Term:
         # With a bare decimal point it would be a Decimal, which rounds a quotient to six places.
         sql = f"({value:.17e})" if math.isfinite(value) else f"CAST('{value}' AS DOUBLE)"
     elif isinstance(value, str):
-        sql = "'" + value.replace("'", "''") + "'"
+        sql = sql_text(value)
     elif values.dtype == pl.Date:
         sql = f"DATE '{value.isoformat()}'"
     elif values.dtype == pl.Datetime and value.tzinfo is None:
@@ -117,7 +122,7 @@ class Terms:
     def program(self, term: Term) -> Program:
         if term.place is None:
             return Program([Step(partial(_computed, term.sql))])
-        return Program.leading_to(self._steps, term.place)
+        return Program(leading_to(self._steps, term.place))
 
     def column(self, name: str, column: Column) -> Term:
         place = self._add(Step(widened, (self._add(Step(name)),)))

@@ -1,11 +1,12 @@
 """The columns of `data.aggregate`: expressions of lines, inside sums and the like, inside expressions."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import polars as pl
 
 from orthopanel.data.expressions import Expression, Kind
+from orthopanel.data.expressions.program import leading_to
 from orthopanel.data.expressions.syntax import Node, parse
 from orthopanel.errors import ConfigError
 
@@ -75,21 +76,7 @@ def parse_measure(name: str, text: str) -> Measure:
         counts_lines = node.template.endswith("*)") and function == "count"
         if function not in _FUNCTIONS or (len(node.operands) != 1 and not counts_lines):
             raise ConfigError(f"{key}: {node.text} needs one value for each line, as in sum(quantity).")
-        inner = parse(key, "true") if counts_lines else _subtree(nodes, node.operands[0])
+        inner = parse(key, "true") if counts_lines else leading_to(nodes, node.operands[0])
         summaries.append(Summary(node.text, function, Expression.of(key, inner[-1].text, inner, _ADVICE)))
         outer[place] = Node("column", node.text, (), "", node.text)
-    return Measure(name, summaries, Expression.of(key, text, _subtree(outer, len(outer) - 1), _ADVICE))
-
-
-def _subtree(nodes: list[Node], last: int) -> list[Node]:
-    places = {old: new for new, old in enumerate(sorted(set(_reached(nodes, last))))}
-    return [
-        replace(nodes[old], operands=tuple(places[each] for each in nodes[old].operands)) for old in places
-    ]
-
-
-def _reached(nodes: list[Node], last: int) -> Iterator[int]:
-    pending = [last]
-    while pending:
-        yield (place := pending.pop())
-        pending += nodes[place].operands
+    return Measure(name, summaries, Expression.of(key, text, leading_to(outer, len(outer) - 1), _ADVICE))

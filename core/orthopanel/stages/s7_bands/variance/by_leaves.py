@@ -12,6 +12,7 @@ from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.leaf_covariance import LeafCovariance
 from orthopanel.effects.leaf_weights import LeafCoding, LeafWeights, Table
 from orthopanel.runtime.workspace import Workspace
+from orthopanel.solvers.gram import as_dense
 from orthopanel.stages.s7_bands.earlier import EarlierStages
 from orthopanel.stages.s7_bands.variance.leaf_scores import LeafPass, TableBuilder
 from orthopanel.stages.s7_bands.variance.sums import Sandwich, ScorePass
@@ -54,11 +55,12 @@ def leaf_sandwich(
     assert checks is not None
     weights, table = coding.on_leaves(functionals), leverage.table()
     if passing.is_nested:
-        root = _block_roots(_dense(scores.table()), leaves)
-        total, table = _dense(table)[:, 0], sparse.diags_array(np.sqrt(_dense(table)[:, 1]), format="csr")
+        root = _block_roots(as_dense(scores.table()), leaves)
+        total, table = as_dense(table)[:, 0], sparse.diags_array(np.sqrt(as_dense(table)[:, 1]), format="csr")
     else:
         root, total = scores.table(), table.sum(axis=1)
-    adjustment = _adjustment(weights.squared(), total, table, fit.leaf_inverses)
+    squares = weights.squared()
+    adjustment = _adjustment(squares, total, table, fit.leaf_inverses)
     del leverage, table
     return Sandwich(
         covariance=LeafCovariance(coding, [root]),
@@ -67,13 +69,9 @@ def leaf_sandwich(
         repaired=False,
         adjustment=adjustment,
         shifted=_shifted(passing, weights, partitions, fit.rows, workspace) if len(scoring.shifts) else None,
-        representers=weights.squared().times(np.einsum("lkk->kl", fit.leaf_inverses).ravel()) * fit.weight,
+        representers=squares.times(np.einsum("lkk->kl", fit.leaf_inverses).ravel()) * fit.weight,
         sums=checks,
     )
-
-
-def _dense(table: Table) -> Floats:
-    return table if isinstance(table, np.ndarray) else table.toarray()
 
 
 def _block_roots(products: Floats, leaves: int) -> sparse.csr_array:
