@@ -8,7 +8,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 def collect_garbage_rarely() -> None:
     """Importing the numerical libraries makes a million objects, and full collections would scan them all."""
-    gc.set_threshold(100_000, 20, 100)
+    gc.set_threshold(500_000, 20, 100)
 
 
 def keep_freed_memory() -> None:

@@ -21,7 +21,10 @@ from batch.panels import DEMANDING, LOCAL, ORDERS, STREAMED, assert_is_local, ma
 from batch.victims import PATIENCE, wait_for
 from orthopanel import ConfigError, DataError, OutputError
 from orthopanel.config.models import Execution, parse_size
+from orthopanel.data.sources import Source, parquet
+from orthopanel.data.sources.parquet import ParquetTable
 from orthopanel.runtime import dask_backend as backend
+from orthopanel.store.parts import SpillFile
 from orthopanel.store.writing import write_text
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -92,6 +95,57 @@ def test_dask_agrees_on_a_drifting_panel(tmp_path, servers, model):
     assert_is_local(expected)
     other = Job(tmp_path / "other", ORDERS["shuffled"](make_drifting_panel()))
     assert_same(other.run(*model, *STREAMED, *servers.overrides), expected, 1e-9)
+
+
+def in_row_groups(folder, frame):
+    job = Job(folder, frame)
+    frame.write_parquet(job.data, row_group_size=97)
+    return job
+
+
+def test_workers_read_their_own_rows(job, tmp_path, servers, monkeypatch):
+    expected = job.run(*DEMANDING)
+    other = in_row_groups(tmp_path / "other", ORDERS["shuffled"](make_panel()))
+    # The workers are other processes, and keep the real ones.
+    for name in ("read", "batches", "section_batches"):
+        monkeypatch.setattr(ParquetTable, name, lambda *_: pytest.fail("the driver read rows"))
+    monkeypatch.setattr(SpillFile, "load", lambda *_: pytest.fail("the driver read rows"))
+    monkeypatch.setattr(Source, "_survey", lambda *_: None)
+
+    assert_same(other.run(*DEMANDING, *servers.overrides), expected, 1e-9)
+    assert other.recorder.notes == []
+
+
+def test_the_driver_reads_what_a_worker_does_not_see(job, tmp_path, servers, monkeypatch):
+    other = in_row_groups(tmp_path / "other", make_panel())
+    monkeypatch.setattr(parquet, "_stamp", lambda _: (1, 1))
+
+    assert_same(other.run(*servers.overrides), job.run(), 1e-9)
+    assert other.recorder.notes == ["A worker does not see the input files, so the driver reads them."]
+
+
+def test_the_driver_reads_other_formats_and_says_so(job, servers):
+    expected = job.fresh()
+    make_panel().write_ipc(job.folder / "panel.arrow")
+
+    results = job.run("data.path=" + str(job.folder / "panel.arrow"), *servers.overrides)
+
+    assert_same(results, expected, 1e-9)
+    assert "The driver reads the input" in job.recorder.notes[0]
+
+
+def test_what_a_worker_notes_while_reading_is_reported(tmp_path, servers):
+    odd = pl.when(pl.int_range(pl.len()) == pl.len() - 1).then(pl.lit("north ")).otherwise(pl.lit("north"))
+    job = in_row_groups(tmp_path, make_panel().with_columns(region=odd))
+
+    results = job.run("data.unit=[unit, region]", *servers.overrides)
+
+    assert "labels_merged" in [note["code"] for note in results.summary["notes"]]
+
+
+def test_shares_on_threads_give_the_same_results(job, tmp_path):
+    other = in_row_groups(tmp_path / "other", ORDERS["shuffled"](make_panel()))
+    assert_same(other.run(*DEMANDING, *STREAMED, "execution.threads=2"), job.run(*DEMANDING), 1e-9)
 
 
 def test_clime_columns_run_on_the_workers(tmp_path, servers):

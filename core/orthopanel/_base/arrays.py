@@ -43,3 +43,22 @@ def add_up(parts: Iterable[Part]) -> Part:
     for part in parts:
         total.add(part)
     return total.value()
+
+
+def in_both(first: Ints, second: Ints) -> Ints:
+    """Of two sets of column numbers, sorted. NumPy's own set functions hash, which is far slower."""
+    return np.flatnonzero(np.logical_and(*_marked(first, second)))
+
+
+def in_either(first: Ints, second: Ints) -> Ints:
+    return np.flatnonzero(np.logical_or(*_marked(first, second)))
+
+
+def in_first_only(first: Ints, second: Ints) -> Ints:
+    return np.flatnonzero(np.greater(*_marked(first, second)))
+
+
+def _marked(first: Ints, second: Ints) -> Flags:
+    marks = np.zeros((2, int(max(first.max(initial=0), second.max(initial=0))) + 1), dtype=bool)
+    marks[0, first] = marks[1, second] = True
+    return marks

@@ -8,7 +8,7 @@ import polars as pl
 from orthopanel.config.models import Data
 from orthopanel.data.columns.cleaning import refuse_duplicates
 from orthopanel.data.columns.history import History, sort_rows, with_late_columns
-from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, survey_keys
+from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, KeyTally, number_keys
 from orthopanel.data.columns.plan import with_early_columns
 from orthopanel.data.columns.recipe import make_recipe
 from orthopanel.data.columns.recipe_types import type_recipe
@@ -33,7 +33,7 @@ def rebuild_columns(source: Rows, frame: pl.DataFrame, data: Data, wanted: Seque
     rows = with_early_columns(frame, recipe)
     if not (recipe.markets or recipe.late) or rows.is_empty():
         return rows.with_columns(pl.lit(None).alias(name) for name in wanted if name not in rows)
-    keys = survey_keys([rows], needed, recipe.markets)
+    keys = number_keys(KeyTally.of(rows, needed, recipe.markets), needed, recipe.markets)
     rows = keys.number(rows).with_row_index(ROW)
     rows = rows.with_columns(market.others_mean(rows, rows[PERIOD]) for market in keys.markets)
     timeline = keys.timeline

@@ -78,8 +78,7 @@ class Producer:
         return stored
 
     def _write_stage(self, stage: str, folder: Path) -> None:
-        store = FolderParts(folder, self._budget.in_memory and self._config.execution.backend == "local")
-        workspace = replace(self._workspace, store=store)
+        workspace = replace(self._workspace, store=FolderParts(folder, self._workspace.spill is None))
         # No later stage reads the source.
         with self._inputs.unchanged() if stage == "panel" else nullcontext():
             output = self._stages.run(stage, workspace)
@@ -91,7 +90,11 @@ class Producer:
         executors = open_executors(self._config.execution, shared=self._folder.path / WORK)
         executor, local = self._resources.enter_context(executors)
         budget = self._budget
-        spill = None if budget.in_memory else partial(SpillFile.numbered, self._folder.scratch)
+        spill = (
+            None
+            if budget.in_memory and executor is local
+            else partial(SpillFile.numbered, self._folder.scratch)
+        )
         return Workspace(
             executor, local, budget.limit, self._progress, spill=spill, partition_rows=budget.partition_rows
         )

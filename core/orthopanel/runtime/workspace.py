@@ -44,11 +44,14 @@ class MemoryParts:
 
 
 class Spill(Protocol):
-    """Collects pieces of one partition on disk while the source streams by."""
+    """Collects frames on disk while the source streams by."""
 
     def append(self, frame: pl.DataFrame) -> None: ...
 
     def load(self) -> pl.DataFrame: ...
+
+    def only(self, places: Sequence[int]) -> "Spill":
+        """The frames that were appended in these places."""
 
 
 class Executor(Protocol):
@@ -67,14 +70,14 @@ class Workspace:
     memory_limit: int
     progress: Progress = field(default_factory=Progress)
     store: PartStore = field(default_factory=MemoryParts)
-    # Set when the rows do not fit in memory; makes the spill of a numbered partition.
+    # Set when this process is not to hold the rows; makes a numbered spill.
     spill: Callable[[int], Spill] | None = None
     partition_rows: int = 250_000
 
     @property
-    def batch_rows(self) -> int:
-        """A batch is only read and dealt, so it may be larger than the partitions in flight."""
-        return 3 * self.partition_rows * min(self.local.workers, 4)
+    def is_remote(self) -> bool:
+        """Whether partitions are worked on in other processes."""
+        return self.executor is not self.local
 
     def map(
         self,

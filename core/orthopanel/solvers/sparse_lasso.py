@@ -6,7 +6,7 @@ Partialling out the free columns would fill the matrix in, so they are coordinat
 import numpy as np
 from scipy import sparse
 
-from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.arrays import Floats, Ints, in_either, in_first_only
 from orthopanel._base.compiled import kernel
 from orthopanel.solvers.gram import Gram, SparseGram
 from orthopanel.solvers.lasso import OPTIMALITY, ROUNDS, LassoFit, Regression
@@ -95,7 +95,7 @@ class SparseRegression(Regression):
 
     def least_squares(self, selected: Ints) -> tuple[LassoFit, int]:
         """Where columns are redundant, the shortest solution on the standardised scale."""
-        columns = np.union1d(self._independent, selected)
+        columns = in_either(self._independent, selected)
         factor = SparseFactor(self._whole.matrix, columns, self._magnitude)
         if factor.rank == len(columns):
             beta = factor.solve(self._whole_moment)
@@ -170,7 +170,7 @@ def _slide(gram: sparse.csr_array, factor: SparseFactor, penalties: Floats, beta
 
     Descent crawls along such directions. Sets of columns that share no row each go their own distance.
     """
-    skipped = np.setdiff1d(np.flatnonzero(beta), factor.kept)
+    skipped = in_first_only(np.flatnonzero(beta), factor.kept)
     if len(skipped) == 0:
         return False
     from scipy.sparse.csgraph import connected_components

@@ -1,5 +1,7 @@
 """Partitions on disk: a stage's finished rows, and the pieces of a panel that is being dealt."""
 
+import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from io import BytesIO
 from pathlib import Path
@@ -30,14 +32,16 @@ class FolderParts:
 
 @dataclass
 class SpillFile:
-    """Arrow IPC pieces, end to end in one file, so that the number of files stays that of the partitions."""
+    """Arrow IPC pieces, end to end in one file, so that there are few files."""
 
     path: Path
-    sizes: list[int] = field(default_factory=list)
+    # Each piece's offset and size.
+    pieces: list[tuple[int, int]] = field(default_factory=list)
 
     @classmethod
     def numbered(cls, folder: Path, number: int) -> "SpillFile":
-        return cls(folder / f"partition-{number:05d}.spill")
+        # A task that Dask repeats must not write to the file of its first attempt.
+        return cls(folder / f"{number:05d}-{uuid.uuid4().hex[:8]}.spill")
 
     def append(self, frame: pl.DataFrame) -> None:
         buffer = BytesIO()
@@ -45,8 +49,15 @@ class SpillFile:
         with writing(self.path):
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("ab") as file:
-                self.sizes.append(file.write(buffer.getbuffer()))
+                self.pieces.append((file.tell(), file.write(buffer.getbuffer())))
+
+    def only(self, places: Sequence[int]) -> "SpillFile":
+        return SpillFile(self.path, [self.pieces[place] for place in places])
 
     def load(self) -> pl.DataFrame:
+        frames = []
         with self.path.open("rb") as file:
-            return pl.concat([pl.read_ipc_stream(file.read(size)) for size in self.sizes], rechunk=True)
+            for offset, size in self.pieces:
+                file.seek(offset)
+                frames.append(pl.read_ipc_stream(file.read(size)))
+        return pl.concat(frames, rechunk=True)

@@ -1,6 +1,5 @@
 """Numbers every unit and period. This takes one pass over the rows, and a second applies it."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,23 +57,38 @@ class Keys:
         return batch.with_columns(unit.alias(UNIT), period.alias(PERIOD))
 
 
-def survey_keys(batches: Iterable[pl.DataFrame], data: Data, markets: list[OthersMean]) -> Keys:
-    unit_counts: pl.DataFrame | None = None
-    times: pl.Series | None = None
-    totals: list[list[pl.DataFrame]] = [[] for _ in markets]
-    rows = 0
-    for batch in batches:
-        rows += batch.height
-        if data.unit:
-            counts = count_rows(pl.DataFrame([batch.get_column(name) for name in data.unit]))
-            if unit_counts is not None:
-                counts = pl.concat([unit_counts, counts]).group_by(pl.exclude(COUNT)).sum()
-            unit_counts = counts
-        if data.time:
-            seen = batch.get_column(data.time).unique()
-            times = seen if times is None else pl.concat([times, seen]).unique()
-        for step, pieces in zip(markets, totals, strict=True):
-            pieces.append(market_totals(batch, step, data))
+@dataclass(frozen=True)
+class KeyTally:
+    """What some of the rows show of the units, periods and markets."""
+
+    rows: int
+    unit_counts: pl.DataFrame | None
+    times: pl.Series | None
+    # For each market step, every batch's totals.
+    market_totals: list[list[pl.DataFrame]]
+
+    @classmethod
+    def of(cls, batch: pl.DataFrame, data: Data, markets: list[OthersMean]) -> "KeyTally":
+        return cls(
+            batch.height,
+            count_rows(pl.DataFrame([batch.get_column(name) for name in data.unit])) if data.unit else None,
+            batch.get_column(data.time).unique() if data.time else None,
+            [[market_totals(batch, step, data)] for step in markets],
+        )
+
+    def __add__(self, other: "KeyTally") -> "KeyTally":
+        counts, times = self.unit_counts, self.times
+        if counts is not None and other.unit_counts is not None:
+            counts = pl.concat([counts, other.unit_counts]).group_by(pl.exclude(COUNT)).sum()
+        if times is not None and other.times is not None:
+            times = pl.concat([times, other.times]).unique()
+        totals = [ours + theirs for ours, theirs in zip(self.market_totals, other.market_totals, strict=True)]
+        return KeyTally(self.rows + other.rows, counts, times, totals)
+
+
+def number_keys(tally: KeyTally, data: Data, markets: list[OthersMean]) -> Keys:
+    """`tally` is that of all rows."""
+    rows, unit_counts, times, totals = tally.rows, tally.unit_counts, tally.times, tally.market_totals
     units, unit_rows, by_unit = None, np.array([rows]), None
     if unit_counts is not None:
         unit_counts = unit_counts.fill_nan(None).drop_nulls().sort(pl.exclude(COUNT))

@@ -67,7 +67,7 @@ def plan_panel(config: Config, source: Rows) -> PanelPlan:
 
 
 def read_rows(source: Rows, recipe: Recipe) -> pl.DataFrame:
-    return with_early_columns(source.read(list(dict.fromkeys(recipe.reads.values()))), recipe)
+    return with_early_columns(source.read(recipe.source_reads), recipe)
 
 
 def with_early_columns(batch: pl.DataFrame, recipe: Recipe) -> pl.DataFrame:

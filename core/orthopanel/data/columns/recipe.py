@@ -64,6 +64,10 @@ class Recipe:
     ancestors: dict[str, frozenset[str]] = field(default_factory=dict)
 
     @property
+    def source_reads(self) -> list[str]:
+        return list(dict.fromkeys(self.reads.values()))
+
+    @property
     def lags(self) -> list[Lag]:
         return [step for step in self.late if isinstance(step, Lag)]
 

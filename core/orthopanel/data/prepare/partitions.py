@@ -24,6 +24,9 @@ class _Held:
     def load(self) -> pl.DataFrame:
         return pl.concat(self.frames)
 
+    def only(self, places: Sequence[int]) -> "_Held":
+        return _Held([self.frames[place] for place in places])
+
 
 @dataclass(frozen=True)
 class Room:

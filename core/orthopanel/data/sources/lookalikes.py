@@ -9,12 +9,9 @@ _INVISIBLE = "[\u200b\u2060\ufeff\u00ad\u200e\u200f]"
 
 
 def may_have_lookalikes(values: pl.Series) -> bool:
-    text = values if values.dtype == pl.String else values.unique().cast(pl.String)
-    size = text.str.len_bytes().sum()
-    if size == text.str.len_chars().sum():
-        return size != text.str.strip_chars().str.len_bytes().sum()
-    distinct = text.unique()
-    return (_as_seen(distinct) != distinct).any()
+    distinct = values.to_frame("label").lazy().unique().collect(engine="streaming")["label"].cast(pl.String)
+    is_ascii = distinct.str.len_bytes().sum() == distinct.str.len_chars().sum()
+    return ((distinct.str.strip_chars() if is_ascii else _as_seen(distinct)) != distinct).any()
 
 
 def lookalikes(batches: Iterable[pl.Series]) -> dict[str, str]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from orthopanel.data.sources.table import SCAN_ROWS, Table
+from orthopanel.data.sources.table import SCAN_ROWS, Section, Table, UnseenInput
 
 _POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 _BUFFER_BYTES = 1 << 20
@@ -24,7 +24,7 @@ _FIRST_PAGES_BYTES = 1 << 21
 class ParquetTable(Table):
     def __init__(self, file: Path) -> None:
         super().__init__(str(file))
-        self._file = file
+        self._file, self._stamp = file.absolute(), _stamp(file)
         self._scan = pl.scan_parquet(file.absolute(), glob=False, hive_partitioning=False)
         self._arrow_only: set[str] = set()
         try:
@@ -91,14 +91,36 @@ class ParquetTable(Table):
         return None
 
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        return self._batches(None, columns, rows)
+
+    def sections(self) -> list[Section]:
+        with self._open("us") as parquet:
+            groups = range(parquet.num_row_groups)
+            return [Section(group, parquet.metadata.row_group(group).num_rows) for group in groups]
+
+    def section_batches(self, section: Section, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        if _stamp(self._file) != self._stamp:
+            raise UnseenInput(f"{self.name} changed while it was being read. Run again.")
+        return self._batches([section.number], columns, rows)
+
+    def _batches(self, groups: list[int] | None, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         # PyArrow decodes page by page, so memory stays bounded even if the file is one row group.
         from orthopanel.data.sources.arrow import to_frame
 
         units = {getattr(self.dtypes[column], "time_unit", None) for column in columns}
         with self._open("ns" if "ns" in units else "us") as parquet:
-            for group in range(parquet.num_row_groups):
+            for group in groups or range(parquet.num_row_groups):
                 for batch in parquet.iter_batches(min(rows, 4 * SCAN_ROWS), [group], list(columns)):
                     yield to_frame(batch, columns)
+
+
+def _stamp(file: Path) -> tuple[int, int] | None:
+    """Another machine may have no such file, or an older copy at the same path."""
+    try:
+        status = file.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
 
 
 def _has_checksums(file: Path) -> bool:

@@ -14,6 +14,7 @@ from orthopanel.data.sources.labelled import LabelledColumn
 from orthopanel.data.sources.lookalikes import lookalikes, may_have_lookalikes
 from orthopanel.data.sources.names import match_column
 from orthopanel.data.sources.periods import is_period, period_starts
+from orthopanel.data.sources.shares import Share, check_height, cut_into_shares, regroup, stored_batches
 from orthopanel.data.sources.stored_text import is_quantity, numbers_in_text
 from orthopanel.data.sources.table import Table, reading
 from orthopanel.data.sources.text_types import TextType, as_text, decide_type, mixed_symbols, proven_marks
@@ -71,14 +72,20 @@ class Source:
         for table in self._tables:
             with reading(table.name):
                 frames.append(self._convert(table, table.read(columns), columns))
-            _check_height(table, frames[-1].height)
+            check_height(table.name, table.rows, frames[-1].height)
         return frames[0] if len(frames) == 1 else pl.concat(frames, rechunk=False)
 
-    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+    def shares(self, count: int) -> list[Share]:
+        """Up to `count` stretches that cover all rows, and can be read in other processes; or none."""
+        return cut_into_shares(self._tables, count)
+
+    def batches(
+        self, columns: Sequence[str], rows: int, share: Share | None = None
+    ) -> Iterator[pl.DataFrame]:
         """The same as `read`, in frames of `rows` rows; the last may be shorter."""
         if rows < 1:
             raise ValueError("a batch needs at least one row")
-        return _regroup(self._pieces(self._checked(columns), rows), rows)
+        return regroup(self._pieces(self._checked(columns), rows, share), rows)
 
     def head(self, rows: int, columns: Sequence[str] | None = None) -> pl.DataFrame:
         """The first rows; by default, of every column that can be read."""
@@ -92,14 +99,12 @@ class Source:
                 rows -= frames[-1].height
         return pl.concat(frames)
 
-    def _pieces(self, columns: list[str], rows: int) -> Iterator[pl.DataFrame]:
-        for table in self._tables if self.rows and columns else ():
-            height = 0
+    def _pieces(self, columns: list[str], rows: int, share: Share | None) -> Iterator[pl.DataFrame]:
+        for table, frame in stored_batches(
+            self._tables if self.rows and columns else (), share, columns, rows
+        ):
             with reading(table.name):
-                for frame in table.batches(columns, rows):
-                    height += frame.height
-                    yield self._convert(table, frame, columns)
-            _check_height(table, height)
+                yield self._convert(table, frame, columns)
 
     def _known(self, name: str, key: str) -> str:
         column = match_column(name, self.columns)
@@ -351,25 +356,3 @@ def _pooled_evidence(tables: Sequence[Table]) -> dict[str, Evidence]:
         for column, evidence in table.evidence.items():
             pooled.setdefault(column, Evidence()).merge(evidence)
     return pooled
-
-
-def _check_height(table: Table, height: int) -> None:
-    if height != table.rows:
-        raise DataError(
-            f"{table.name} gave {height:,} rows instead of {table.rows:,}. "
-            "It is corrupt, or changed while it was read."
-        )
-
-
-def _regroup(pieces: Iterator[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
-    held: list[pl.DataFrame] = []
-    room = rows
-    for piece in pieces:
-        while piece.height >= room:
-            yield pl.concat([*held, piece.head(room)], rechunk=bool(held))
-            piece, held, room = piece.slice(room), [], rows
-        if piece.height:
-            held.append(piece)
-            room -= piece.height
-    if held:
-        yield pl.concat(held, rechunk=len(held) > 1)

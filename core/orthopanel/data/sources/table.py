@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -15,6 +15,15 @@ from orthopanel.errors import DataError, OrthopanelError
 SCAN_ROWS = 500_000
 # The notes that doubt a column's values, which a run gives as warnings.
 WARNING_CODES = frozenset({"missing_code", "mixed_dates"})
+
+
+class UnseenInput(DataError):
+    """This process does not see the file that was opened."""
+
+
+class Section(NamedTuple):
+    number: int
+    rows: int
 
 
 class Table(ABC):
@@ -35,6 +44,14 @@ class Table(ABC):
     @abstractmethod
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         """The rows in order, in frames of roughly `rows` rows or fewer."""
+
+    def sections(self) -> list[Section] | None:
+        """The stretches of rows that can each be read on their own, in any process. None if it has none."""
+        return None
+
+    def section_batches(self, section: Section, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        """As `batches`, for one of `sections`."""
+        raise NotImplementedError
 
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
         return pl.concat(self.batches(columns, SCAN_ROWS), rechunk=False)

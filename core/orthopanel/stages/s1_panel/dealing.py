@@ -1,7 +1,7 @@
 """Deals the rows into partitions of whole units, in memory or through spill files."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ import polars as pl
 from orthopanel._base.arrays import Ints
 from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, Keys
 from orthopanel.data.columns.plan import PanelPlan
-from orthopanel.runtime.workspace import Spill, Workspace
+from orthopanel.runtime.workspace import Spill
 
 
 @dataclass(frozen=True)
@@ -29,27 +29,60 @@ class Selection:
         return Selection, (self.load(),)
 
 
-def deal_rows(
-    batches: Iterable[pl.DataFrame], keys: Keys, plan: PanelPlan, workspace: Workspace
-) -> tuple[list[Selection] | list[Spill], Counter[str]]:
-    """The partitions, and a count of the rows that belong to no unit or period."""
-    partition_of_unit = _assign_units(keys.unit_rows, workspace.partition_rows)
-    count = int(partition_of_unit.max(initial=0)) + 1
+@dataclass(frozen=True)
+class Spilled:
+    """A partition's rows in the spills of those who dealt them, in the source's order."""
+
+    spills: list[Spill]
+
+    def load(self) -> pl.DataFrame:
+        return pl.concat([spill.load() for spill in self.spills], rechunk=True)
+
+
+@dataclass(frozen=True)
+class Dealer:
+    keys: Keys
+    plan: PanelPlan
+    partition_rows: int
+
+    def in_memory(self, batch: pl.DataFrame) -> tuple[list[Selection], Counter[str]]:
+        """The partitions, and a count of the rows that belong to no unit or period."""
+        dropped: Counter[str] = Counter()
+        return [piece for _, piece in self._pieces([batch], 0, dropped)], dropped
+
+    def to_disk(
+        self, make_spill: Callable[[int], Spill], batches: Iterable[pl.DataFrame], first_row: int
+    ) -> tuple[dict[int, Spill], Counter[str]]:
+        """The same for some of the source's rows, with each partition under its number."""
+        spill, dropped = make_spill(first_row), Counter[str]()
+        places: dict[int, list[int]] = {}
+        for place, (number, piece) in enumerate(self._pieces(batches, first_row, dropped)):
+            spill.append(piece.load())
+            places.setdefault(number, []).append(place)
+        return {number: spill.only(each) for number, each in places.items()}, dropped
+
+    def _pieces(
+        self, batches: Iterable[pl.DataFrame], first_row: int, dropped: Counter[str]
+    ) -> Iterator[tuple[int, Selection]]:
+        partition_of_unit = _assign_units(self.keys.unit_rows, self.partition_rows)
+        count = int(partition_of_unit.max(initial=0)) + 1
+        for batch in batches:
+            yield from _split(
+                _numbered(batch, first_row, self.keys, self.plan, dropped), partition_of_unit, count
+            )
+            first_row += batch.height
+
+
+def gather_spills(
+    dealt: Iterable[tuple[dict[int, Spill], Counter[str]]],
+) -> tuple[list[Spilled], Counter[str]]:
+    partitions: dict[int, Spilled] = {}
     dropped: Counter[str] = Counter()
-    pieces: list[Selection] = []
-    spills: dict[int, Spill] = {}
-    rows_seen = 0
-    for batch in batches:
-        frame = _numbered(batch, rows_seen, keys, plan, dropped)
-        rows_seen += batch.height
-        for number, piece in _split(frame, partition_of_unit, count):
-            if workspace.spill is None:
-                pieces.append(piece)
-            else:
-                if number not in spills:
-                    spills[number] = workspace.spill(number)
-                spills[number].append(piece.load())
-    return (pieces if workspace.spill is None else [spills[n] for n in sorted(spills)]), dropped
+    for spills, lost in dealt:
+        dropped += lost
+        for number, spill in spills.items():
+            partitions.setdefault(number, Spilled([])).spills.append(spill)
+    return [partitions[number] for number in sorted(partitions)], dropped
 
 
 def _assign_units(unit_rows: Ints, partition_rows: int) -> Ints:

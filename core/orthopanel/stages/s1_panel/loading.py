@@ -1,7 +1,7 @@
 """From a source to clean partitions of whole units."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,8 +14,8 @@ from orthopanel._base.notices import Notice
 from orthopanel.data.columns.census import Census, Spread, merge_levels, merge_spreads, take_census
 from orthopanel.data.columns.cleaning import BEFORE_START, EXCLUDED, clean_rows
 from orthopanel.data.columns.groupings import Grouping, with_ancestors
-from orthopanel.data.columns.keys import Timeline, survey_keys
-from orthopanel.data.columns.plan import PanelPlan, read_rows
+from orthopanel.data.columns.keys import Timeline
+from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.columns.roles import Roles
 from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import Rows
@@ -23,10 +23,10 @@ from orthopanel.data.sources.numbers import stray_text
 from orthopanel.data.sources.table import WARNING_CODES
 from orthopanel.design.reader import Partition, Reader
 from orthopanel.errors import DataError
-from orthopanel.runtime.workspace import Part, PartStore, Spill, Workspace
-from orthopanel.stages.s1_panel.dealing import Selection, deal_rows
-from orthopanel.stages.s1_panel.naming import count_names, name_groups
-from orthopanel.stages.s1_panel.streaming import keys_only, part_of, stream_rows
+from orthopanel.runtime.workspace import Part, PartStore, Workspace
+from orthopanel.stages.s1_panel.dealing import Selection, Spilled
+from orthopanel.stages.s1_panel.naming import name_groups
+from orthopanel.stages.s1_panel.reading import read_and_deal
 from orthopanel.stages.s1_panel.unit_values import unit_value_notes
 
 _UNUSABLE_SHARE = 0.10
@@ -95,22 +95,12 @@ class Panel:
 
 def load_panel(source: Rows, plan: PanelPlan, workspace: Workspace) -> Panel:
     """Numbers the units and periods, deals the rows, builds the lags, and counts each row it drops."""
-    labels = {codes: names for codes, names in plan.data.labels.items() if codes in plan.roles.groups}
-    if workspace.spill is None:
-        batches = [read_rows(source, plan.recipe)]
-        name_counts = count_names(batches, labels)
-        first_pass, second_pass = iter(batches), _consumed(batches)
-    else:
-        of_names = part_of(plan.recipe, [*labels, *labels.values()])
-        name_counts = count_names(stream_rows("name", source, of_names, workspace) if labels else (), labels)
-        first_pass = stream_rows("scan", source, keys_only(plan), workspace)
-        second_pass = stream_rows("deal", source, plan.recipe, workspace)
-    keys = survey_keys(first_pass, plan.data, plan.recipe.markets)
-    pieces, dropped = deal_rows(second_pass, keys, plan, workspace)
+    dealt = read_and_deal(source, plan, workspace)
+    keys, dropped = dealt.keys, dealt.dropped.copy()
     account = account_of(source)
     prepare = partial(_prepare, plan=plan, units=keys.units, timeline=keys.timeline, store=workspace.store)
     parts, censuses = [], []
-    for part, census, lost in workspace.map("clean", prepare, list(enumerate(pieces))):
+    for part, census, lost in workspace.map("clean", prepare, list(enumerate(dealt.partitions))):
         dropped += lost
         if part is not None and census is not None:
             parts.append(part)
@@ -121,7 +111,7 @@ def load_panel(source: Rows, plan: PanelPlan, workspace: Workspace) -> Panel:
             f"No rows are left of the {source.rows:,} in {source.name}: {describe_dropped(reasons)}."
         )
     groupings = merge_levels([census.levels for census in censuses], plan.roles.hierarchy)
-    group_names, name_notes = name_groups(name_counts, groupings)
+    group_names, name_notes = name_groups(dealt.name_counts, groupings)
     panel = Panel(
         parts=parts,
         unit_ranges=np.array([census.unit_range for census in censuses]),
@@ -161,14 +151,8 @@ def describe_dropped(reasons: dict[str, int], most: int = 6) -> str:
     return "; ".join(f"{count:,} {reason}" for reason, count in list(reasons.items())[:most])
 
 
-def _consumed(batches: list[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Hands the batches over, so that their memory is freed once they are dealt."""
-    while batches:
-        yield batches.pop(0)
-
-
 def _prepare(
-    numbered: tuple[int, Selection | Spill],
+    numbered: tuple[int, Selection | Spilled],
     plan: PanelPlan,
     units: pl.DataFrame | None,
     timeline: Timeline | None,

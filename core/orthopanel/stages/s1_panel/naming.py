@@ -1,6 +1,6 @@
 """Finds the names that `data.labels` shows beside groups' codes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import polars as pl
 
@@ -9,17 +9,20 @@ from orthopanel.data.columns.groupings import Grouping, as_text
 from orthopanel.data.columns.lookup import COUNT, count_rows
 
 
-def count_names(batches: Iterable[pl.DataFrame], labels: Mapping[str, str]) -> dict[str, pl.DataFrame]:
+def count_names(batch: pl.DataFrame, labels: Mapping[str, str]) -> dict[str, pl.DataFrame]:
     """For each column of codes, the rows that have each pair of a code and a name."""
-    counts: dict[str, pl.DataFrame] = {}
-    for batch in batches:
-        for codes, names in labels.items():
-            pairs = count_rows(
-                pl.DataFrame({"code": batch.get_column(codes), "name": batch.get_column(names)})
-            )
-            both = pl.concat([counts[codes], pairs]) if codes in counts else pairs
-            counts[codes] = both.group_by("code", "name").sum()
-    return counts
+    return {
+        codes: count_rows(pl.DataFrame({"code": batch.get_column(codes), "name": batch.get_column(names)}))
+        for codes, names in labels.items()
+    }
+
+
+def add_name_counts(
+    ours: dict[str, pl.DataFrame], theirs: dict[str, pl.DataFrame]
+) -> dict[str, pl.DataFrame]:
+    return {
+        codes: pl.concat([each, theirs[codes]]).group_by("code", "name").sum() for codes, each in ours.items()
+    }
 
 
 def name_groups(

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from orthopanel._base.arrays import Flags, Ints
+from orthopanel._base.arrays import Flags, Ints, in_both, in_either, in_first_only
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config import limits
 from orthopanel.data.columns.census import Spread
@@ -122,13 +122,13 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
     columns = [(draft.columns(equation, True), draft.columns(equation, False)) for equation in (0, 1)]
     if draft.quiet_columns and not settings.penalize_all:
         free, penalised = columns[0]
-        quiet = np.intersect1d(np.concatenate(draft.quiet_columns), penalised)
-        columns[0] = np.union1d(free, quiet), np.setdiff1d(penalised, quiet)
+        quiet = in_both(np.concatenate(draft.quiet_columns), penalised)
+        columns[0] = in_either(free, quiet), in_first_only(penalised, quiet)
     layout = draft.builder.build()
     # P · K is no control: whatever is missed of it, the second stage estimates.
-    sets = [np.setdiff1d(each, treatment_columns) for each in _sets_to_test(layout, settings, first_slope)]
+    sets = [in_first_only(each, treatment_columns) for each in _sets_to_test(layout, settings, first_slope)]
     most = min(MOST_TESTED_TOGETHER, settings.rows // 3)
-    if max(len(np.intersect1d(penalised, sets[1])) for _, penalised in columns) > most:
+    if max(len(in_both(penalised, sets[1])) for _, penalised in columns) > most:
         message = (
             f"There are more than {most:,} numeric controls and modifiers, too many to test together. Two "
             "that matter only through their difference, such as a column far from zero and its square, may "
@@ -139,7 +139,7 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
         (
             free,
             penalised,
-            [each for each in (np.intersect1d(penalised, s) for s in sets) if len(each) <= most],
+            [each for each in (in_both(penalised, s) for s in sets) if len(each) <= most],
         )
         for free, penalised in columns
     )

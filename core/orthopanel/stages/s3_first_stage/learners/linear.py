@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import fdtri
 
-from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.arrays import Floats, Ints, in_both, in_either
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.sample import Sample
 from orthopanel.solvers.gram import Gram, WithinGram, residual_weights
@@ -115,7 +115,7 @@ class LinearModel:
         """
         tested = 0
         for columns in self.equation.tested_together:
-            selected = np.union1d(refit.fit.selected, np.intersect1d(columns, self.regression.candidates))
+            selected = in_either(refit.fit.selected, in_both(columns, self.regression.candidates))
             if len(selected) <= max(tested, len(refit.fit.selected)):
                 continue
             tested, wider = (

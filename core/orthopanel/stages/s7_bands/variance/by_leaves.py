@@ -62,13 +62,17 @@ def leaf_sandwich(
     squares = weights.squared()
     adjustment = _adjustment(squares, total, table, fit.leaf_inverses)
     del leverage, table
+    shifted = None
+    if len(scoring.shifts):
+        by_time = root if dimension.kind == "time" else None
+        shifted = _shifted(passing, weights, by_time, partitions, fit.rows, workspace)
     return Sandwich(
         covariance=LeafCovariance(coding, [root]),
         by_period=LeafCovariance(coding, [by_period.table()]) if scoring.check_periods else None,
         cluster_keys=[len(np.unique(np.concatenate(seen)))],
         repaired=False,
         adjustment=adjustment,
-        shifted=_shifted(passing, weights, partitions, fit.rows, workspace) if len(scoring.shifts) else None,
+        shifted=shifted,
         representers=squares.times(np.einsum("lkk->kl", fit.leaf_inverses).ravel()) * fit.weight,
         sums=checks,
     )
@@ -120,11 +124,12 @@ def _ratio(above: Floats, below: Floats, otherwise: float) -> Floats:
 def _shifted(
     passing: LeafPass,
     weights: LeafWeights,
+    unshifted: Table | None,
     partitions: list[ResidualPartition],
     rows: int,
     workspace: Workspace,
 ) -> tuple[Floats, Floats, Floats]:
-    """As `ShiftedScores.variances`."""
+    """As `ShiftedScores.variances`. Scores that are clustered by period spare the pass without a shift."""
     leaves, treatments = passing.inverses.shape[:2]
     periods, shifts = int(passing.scoring.period_places.max()) + 1, passing.scoring.shifts
     room = min(_SHARE_FOR_SHIFTS * workspace.memory_limit, _MOST_FOR_SHIFTS)
@@ -143,7 +148,7 @@ def _shifted(
         whole += weights.squares(table @ np.tile(np.eye(len(some)), (periods, 1)))
         del table
     return (
-        weights.squares(table_of(np.zeros(1, dtype=np.int64))),
+        weights.squares(table_of(np.zeros(1, dtype=np.int64)) if unshifted is None else unshifted),
         clustered / len(shifts),
         whole / len(shifts),
     )
