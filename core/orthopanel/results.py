@@ -15,6 +15,7 @@ TABLES = {
     "differences": "7_bands/differences.parquet",
     "main_effects": "7_bands/main_effects.parquet",
     "curves": "7_bands/curves.parquet",
+    "responses": "7_bands/responses.parquet",
     "autocorrelation": "7_bands/autocorrelation.parquet",
     "folds": "2_folds/layout.parquet",
     "first_stage_fits": "3_first_stage/fits.parquet",
@@ -23,6 +24,30 @@ TABLES = {
     "unit_effects": "3_first_stage/unit_effects.parquet",
     "held_out_fit": "4_residuals/checks/held_out_fit.parquet",
 }
+_TEXT = ("treatment", "by", "group", "kind", "note")
+RESPONSE_COLUMNS = (
+    *(
+        "treatment",
+        "by",
+        "group",
+        "horizon",
+        "kind",
+        "rows",
+        "estimate",
+        "std_error",
+        "p_value",
+        "p_adjusted",
+    ),
+    *("ci_low", "ci_high", "band_low", "band_high", "effective_clusters", "note"),
+)
+
+
+def no_responses() -> "pl.DataFrame":
+    """The table of a run without horizons."""
+    import polars as pl
+
+    kinds = dict.fromkeys(_TEXT, pl.String()) | dict.fromkeys(("horizon", "rows"), pl.Int64())
+    return pl.DataFrame(schema={name: kinds.get(name, pl.Float64()) for name in RESPONSE_COLUMNS})
 
 
 class _Table:
@@ -45,6 +70,7 @@ class Results:
     differences = _Table("Each group's effect less the overall one, and each continuous modifier's slope.")
     main_effects = _Table("The group Lasso's coefficients on the modifiers themselves.")
     curves = _Table("The effect along each continuous modifier, with a uniform band.")
+    responses = _Table("With `model.horizons`, each group's response at every horizon.")
     residuals = _Table("One row for each row used: its keys, fold and residuals.")
     autocorrelation = _Table("The residuals' autocorrelation within units.")
     folds = _Table("Each fold's periods and rows.")

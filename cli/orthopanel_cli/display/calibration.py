@@ -11,6 +11,8 @@ _FIGURES = {
     "nonzero_coverage": ("  of non-zero values", True),
     "headline_coverage": ("  of the overall or baseline", True),
     "simultaneous_coverage": ("Simultaneous coverage", True),
+    "robust_coverage": ("Coverage of the robust sets", True),
+    "unbounded_share": ("  unbounded", True),
     "bias": ("Mean absolute bias", False),
     "bias_in_spreads": ("  in spreads", False),
     "headline_bias": ("  overall or baseline, signed", False),
@@ -33,12 +35,15 @@ def calibration_lines(calibration: Calibration) -> list[str]:
         f"seed {calibration.seed}, {percent(calibration.level)} level"
     )
     lines = [bold(title), *(line for override in calibration.overrides for line in prose(f"with {override}"))]
-    scores = (calibration.effects, calibration.coefficients)
+    scores = {"Effects": calibration.effects, "Coefficients": calibration.coefficients}
+    scores |= {"Lasting": calibration.responses} if calibration.responses else {}
+    has_sets = calibration.effects is not None and calibration.effects.robust_coverage.value is not None
     rows = [
-        [label, *(_figure(getattr(score, name), is_share) if score else "-" for score in scores)]
+        [label, *(_figure(getattr(score, name), is_share) if score else "-" for score in scores.values())]
         for name, (label, is_share) in _FIGURES.items()
+        if has_sets or name not in ("robust_coverage", "unbounded_share")
     ]
-    lines += ["", *grid([["", "Effects", "Coefficients"], *rows], [True, False, False])]
+    lines += ["", *grid([["", *scores], *rows], [True] + [False] * len(scores))]
     lines += ["Simulation errors are in parentheses.", ""]
     tests = [
         f"{_figure(figure, True)} of tests at {percent(TEST_SIZE)} reject equal effects of {treatment}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from orthopanel.config.log_scales import is_logarithm
 from orthopanel.config.models import SCIKIT_LEARNERS, Config
 from orthopanel.errors import ConfigError
 
@@ -16,6 +17,11 @@ def _problems(config: Config) -> Iterator[str]:
     lists = {
         "data.unit and data.time": [*data.unit, *([data.time] if data.time else [])],
         "model.outcome and model.treatment": [model.outcome, *model.treatment],
+        "model.instruments, model.outcome and model.treatment": [
+            *model.instruments,
+            model.outcome,
+            *model.treatment,
+        ],
         "model.heterogeneity and model.hierarchy": [*model.heterogeneity, *model.hierarchy],
         "model.time_effects and data.time": [*model.time_effect_columns, *([data.time] if data.time else [])],
         "data.unit_means": data.unit_means,
@@ -36,6 +42,7 @@ def _problems(config: Config) -> Iterator[str]:
             ("model.window", isinstance(model.window, int)),
             ("model.local_trends", model.local_trends is True),
             ("model.group_history", model.group_history is True),
+            ("model.horizons", model.horizons),
             ("inference.cluster: time", cluster == "time"),
         ):
             if wanted:
@@ -85,6 +92,57 @@ def _problems(config: Config) -> Iterator[str]:
         yield "debias.symmetrize applies to debias.method: clime only."
     if config.execution.scheduler and config.execution.backend != "dask":
         yield "execution.scheduler needs execution.backend: dask."
+    yield from _unsupported(config)
+    if model.outcome_link == "log" and is_logarithm(data.derive.get(model.outcome, "")):
+        yield (
+            f"model.outcome_link: log takes the logarithm itself, and '{model.outcome}' is one already. "
+            "Name the count or amount as model.outcome."
+        )
     for name, contrast in config.inference.contrasts.items():
         if contrast.treatment not in (None, *model.treatment):
             yield f"inference.contrasts.{name}.treatment: '{contrast.treatment}' is not in model.treatment."
+
+
+def _unsupported(config: Config) -> Iterator[str]:
+    """What instruments, horizons and the log link cannot be combined with."""
+    model, first, second = config.model, config.first_stage, config.second_stage
+    cluster = config.inference.cluster
+    of_all = {
+        "first_stage.treatment_link: logit": first.treatment_link == "logit",
+        "second_stage.estimator: group_lasso": second.estimator == "group_lasso",
+    }
+    # Both fit their own linear equations, with unit effects that need no training rows.
+    of_refits = {
+        f"first_stage.learner: {first.learner}": first.learner not in ("lasso", "ols"),
+        f"model.unit_effects: {model.unit_effects} (use local, with model.window: all if need be)": (
+            model.unit_effects in ("fixed", "sparse")
+        ),
+    }
+    # Both work on each group's sums by cluster, for one treatment.
+    of_ratios = {
+        "several treatments": len(model.treatment) > 1,
+        "model.outcome_link: log": model.outcome_link == "log",
+        "two columns in inference.cluster": isinstance(cluster, list) and len(cluster) > 1,
+    }
+    of_instruments = {
+        "a penalty under second_stage, since its moment is solved exactly": second.penalty != "plugin"
+        or second.penalize_all,
+        "settings under debias, since its moment is solved exactly": not config.debias.may_be_exact,
+    }
+    of_horizons = {
+        "more than one grouping or hierarchy": len(model.heterogeneity) + bool(model.hierarchy) > 1,
+        "folds.scheme: random": config.folds.scheme == "random",
+        "inference.cluster: none, since a unit's horizons overlap": cluster == "none",
+        "model.time_effects under model.unit_effects: none": model.unit_effects == "none"
+        and bool(model.time_effects),
+    }
+    for feature, is_on, obstacles in (
+        ("model.instruments", model.instruments, of_all | of_ratios | of_instruments),
+        ("model.horizons", model.horizons, of_all | of_refits | of_ratios | of_horizons),
+        ("model.outcome_link: log", model.outcome_link == "log", of_all | of_refits),
+    ):
+        yield from (
+            f"{feature} does not work with {name}."
+            for name, is_there in obstacles.items()
+            if is_on and is_there
+        )

@@ -5,6 +5,8 @@ CONFIG_DEPTH = 20
 CONFIG_NODES = 200_000
 EXPRESSION_CHARACTERS = 20_000
 LAG = 1_000
+# The moments of all horizons form a matrix for each group, whose size grows with the square of this.
+HORIZONS = 104
 LAG_COLUMNS = 2_000
 DRAWS = 1_000_000
 FOLDS = 200

@@ -20,16 +20,24 @@ class Logs:
     treatment: str
 
 
+def is_logarithm(expression: str) -> bool:
+    return _LOGARITHM.fullmatch(expression) is not None
+
+
 def find_logs(config: Mapping[str, Any], treatment: str) -> Logs | None:
-    derive = config["data"]["derive"]
-    of_outcome, of_treatment = (
-        _LOGARITHM.fullmatch(derive.get(name, "")) for name in (config["model"]["outcome"], treatment)
-    )
-    if not of_outcome or not of_treatment or of_outcome[1].lower() != of_treatment[1].lower():
+    derive, outcome = config["data"]["derive"], config["model"]["outcome"]
+    of_outcome, of_treatment = (_logarithm(derive.get(name, "")) for name in (outcome, treatment))
+    if config["model"].get("outcome_link") == "log":
+        of_outcome = "ln", outcome
+    if not of_outcome or not of_treatment or of_outcome[0] != of_treatment[0]:
         return None
-    if moves_with_others(config, treatment):
-        return None
-    return Logs(*(re.sub('["`]', "", match[2]) for match in (of_outcome, of_treatment)))
+    return None if moves_with_others(config, treatment) else Logs(of_outcome[1], of_treatment[1])
+
+
+def _logarithm(expression: str) -> tuple[str, str] | None:
+    """The function, and what it is taken of."""
+    match = _LOGARITHM.fullmatch(expression)
+    return (match[1].lower(), re.sub('["`]', "", match[2])) if match else None
 
 
 def moves_with_others(config: Mapping[str, Any], treatment: str) -> bool:

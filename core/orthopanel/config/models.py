@@ -111,6 +111,15 @@ class Model(Section):
     group_slopes: Literal["auto"] | Flag = Field(
         default="auto", description="Offer controls × categorical heterogeneity to the first stage."
     )
+    instruments: Names = Field(
+        default=[], description="Columns that move the treatment, and the outcome only through it."
+    )
+    horizons: Whole = Field(
+        default=0, ge=0, le=limits.HORIZONS, description="Also give the response this many periods ahead."
+    )
+    outcome_link: Literal["identity", "log"] = Field(
+        default="identity", description="`log`: the outcome is a count or an amount, zeros included."
+    )
 
     @property
     def time_effect_columns(self) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.notices import Notice
 from orthopanel.design.layout import Layout, Term
+from orthopanel.design.log_link import ExponentialMean
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.reader import Arrays, Reader
 from orthopanel.design.targets import Target, target_values
@@ -14,7 +15,7 @@ from orthopanel.design.windows import Windows
 from orthopanel.runtime.workspace import Part
 
 # Why a group has no effect. Zero means that it has one.
-CONSTANT, FITTED = 1, 2
+CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS = 1, 2, 3, 4
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class FirstStageDesign:
     layout: Layout
     # For a slope column, its level's indicator; −1 for other columns.
     partner: Ints
+    # The targets' equations, and then the instruments'.
     treatments: list[Equation]
     outcome: Equation
     # The column of each entry of the technical treatment D.
@@ -97,7 +99,7 @@ class Dictionary:
     # None unless unit effects are local.
     windows: Windows | None
     histories: list[GroupHistory]
-    # Treatments × columns of K: 0, CONSTANT or FITTED.
+    # Treatments × columns of K: 0, or why the level has no effect.
     unusable: Ints
     # Treatments × (all rows, then each level): its treatment's own noise variance, over the usual.
     relative_noise: Floats
@@ -114,12 +116,21 @@ class Dictionary:
     lag_bias: list[float] = field(default_factory=list)
     # About the windows. Unlike the design's own notes, they hold under any learner.
     notes: list[Notice] = field(default_factory=list)
+    # Each has an equation like a treatment's, but enters no other.
+    instruments: list[Target] = field(default_factory=list)
+    # Under the log link, once it is fitted.
+    exponential_mean: ExponentialMean | None = None
 
     def read(self, part: Part) -> Arrays:
         """A partition's columns, with the histories and the targets that are not in the data."""
         arrays = self.reader.read(part)
         made = target_values(self.targets, self.modifiers, arrays.numbers, arrays.codes)
-        return arrays.with_numbers(made | {each.name: each.values(arrays) for each in self.histories})
+        arrays = arrays.with_numbers(made | {each.name: each.values(arrays) for each in self.histories})
+        if self.exponential_mean is None:
+            return arrays
+        return self.exponential_mean.linearised(
+            arrays, self.design.layout, self.design.outcome.name, self.windows
+        )
 
 
 def residual_column(equation: str) -> str:

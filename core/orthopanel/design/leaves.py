@@ -13,6 +13,7 @@ from scipy import sparse
 from orthopanel._base.arrays import Flags, Ints
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.design.modifiers import Modifiers
+from orthopanel.design.reader import Arrays
 
 # With fewer columns of K, dense matrices cost nothing, and they allow every estimator and clustering.
 MANY_LEVELS = 300
@@ -28,6 +29,20 @@ def is_one_tree(groupings: list[Grouping], continuous: list[str]) -> bool:
 
 def are_many_leaves(groupings: list[Grouping], continuous: list[str]) -> bool:
     return is_one_tree(groupings, continuous) and sum(each.size for each in groupings) >= MANY_LEVELS
+
+
+def finest_nodes(modifiers: Modifiers) -> Ints:
+    """Where K is one tree: the columns of K that are its leaves. Without groups, the root is the one leaf."""
+    return Leaves(modifiers).nodes if modifiers.groupings else np.zeros(1, dtype=np.int64)
+
+
+def finest_codes(modifiers: Modifiers, arrays: Arrays) -> Ints:
+    """Each row's place among `finest_nodes`."""
+    return (
+        arrays.codes[modifiers.groupings[-1].name]
+        if modifiers.groupings
+        else np.zeros(arrays.count, np.int32)
+    )
 
 
 @dataclass(frozen=True)

@@ -1,25 +1,31 @@
 """The moment that the last three stages solve, debias and take the variance of.
 
-    score      ψ(β) = w · V · (Ỹ − V′β),     V = V̂ · K
-    Jacobian   Q̂ = −∂ mean ψ / ∂β′ = mean of w · V V′
+    score      ψ(β) = w · Z · (Ỹ − V′β),     V = V̂ · K
+    Jacobian   Q̂ = −∂ mean ψ / ∂β′ = mean of w · Z V′
+
+Z is V itself, or with instruments Z̃ · K. Under the log link, V̂ and Ỹ are stored times √μ̂.
 
 `MomentRows` gives the score row by row, and `MomentMeans` its mean and its Jacobian.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.data.columns.keys import ROW
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.dictionary import residual_column
 from orthopanel.design.layout import Layout, Rows
+from orthopanel.design.leads import LeadResiduals
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.products import block_products, dense_products
 from orthopanel.design.reader import Arrays, Partition, Reader
 from orthopanel.design.splits import Split
 from orthopanel.runtime.workspace import Part
+
+_INSTRUMENT = "\0\0instrument"
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,10 @@ class ResidualPartition:
     panel: Partition
     residuals: Part
     split: Split
+    # Folds × instruments: Z̃ is their residuals' weighted sum.
+    instrument_weights: Floats
+    # Of the later outcomes and treatments, if there are horizons.
+    leads: Part | None
 
 
 @dataclass(frozen=True)
@@ -46,7 +56,9 @@ class MomentMeans:
 @dataclass(frozen=True)
 class MomentRows:
     layout: Layout
+    # Of (Z, Ỹ), and of (V, Ỹ).
     rows: Rows
+    regressors: Rows
     arrays: Arrays
     fold: Ints
     # For each treatment, the rows in groups where it has an effect; None when that is all rows.
@@ -56,21 +68,21 @@ class MomentRows:
         """V̂ for a treatment's name, and Ỹ for the outcome's."""
         return self.arrays.numbers[residual_key(equation)]
 
+    def instrument(self, treatment: str) -> Floats:
+        """Z̃, or without instruments V̂."""
+        return self.arrays.numbers.get(_INSTRUMENT, self.first_stage_residual(treatment))
+
     def regressor_terms(self) -> Ints:
         """The layout's table of terms, less the outcome's."""
         return self.layout.term_table()[:-1]
 
     def residuals(self, beta: Floats) -> Floats:
         """U = Ỹ − V′β."""
-        return self.layout.predict(self.rows, np.append(-beta, 1.0))
+        return self.layout.predict(self.regressors, np.append(-beta, 1.0))
 
     def products(self, weight: Floats | None, keep_sparse: bool) -> Matrix:
-        """Σ weight · (V, Ỹ)(V, Ỹ)′."""
-        if keep_sparse:
-            return block_products(
-                self.layout, self.rows, weight, np.zeros(self.arrays.count, dtype=np.uint8), 1
-            )
-        return dense_products(self.layout, self.rows, weight)
+        """Σ weight · (Z, Ỹ)(Z, Ỹ)′."""
+        return all_products(self.layout, self.rows, weight, keep_sparse)
 
     def score_products(self, residuals: Floats, keep_sparse: bool = False) -> Matrix:
         """Σ ψψ′ over the rows, from their U."""
@@ -96,6 +108,7 @@ class Moment:
     in_source_order: bool
     # Whether K is a large tree, whose products are kept sparse.
     by_leaves: bool = False
+    instruments: list[str] = field(default_factory=list)
 
     @property
     def size(self) -> int:
@@ -116,22 +129,56 @@ class Moment:
         """V̂ is set to zero in the groups where its treatment has no effect."""
         part = partition.panel.part
         arrays, fold, keep = partition.split.held_out(self.reader.read(part), partition.panel.first_row)
-        frame = partition.residuals.load([residual_column(name) for name in self.equations])
+        frame = partition.residuals.load(
+            [residual_column(name) for name in (*self.equations, *self.instruments)]
+        )
         if self.in_source_order:
             source_row = part.load([ROW]).to_series().to_numpy()
             frame = frame[np.argsort(np.argsort(source_row if keep is None else source_row[keep]))]
         live, residuals = [self._live_rows(arrays, dead) for dead in self.unusable], {}
-        for (name, treatment), column in zip(self.equations.items(), frame.iter_columns(), strict=True):
+        for (name, treatment), column in zip(self.equations.items(), frame.iter_columns(), strict=False):
             alive = None if treatment is None else live[treatment]
             residuals[residual_key(name)] = column.to_numpy() if alive is None else column.to_numpy() * alive
         arrays = arrays.with_numbers(residuals)
-        return MomentRows(self.layout, arrays.rows(self.layout), arrays, fold, live)
+        rows = regressors = arrays.rows(self.layout)
+        if self.instruments:
+            values = combined_instrument(frame, self.instruments, partition.instrument_weights, fold)
+            arrays = arrays.with_numbers({_INSTRUMENT: values if live[0] is None else values * live[0]})
+            in_its_place = {residual_key(next(iter(self.equations))): arrays.numbers[_INSTRUMENT]}
+            rows = arrays.with_numbers(in_its_place).rows(self.layout)
+        return MomentRows(self.layout, rows, regressors, arrays, fold, live)
+
+    def read_leads(self, partition: ResidualPartition) -> tuple[Arrays, LeadResiduals]:
+        """The rows, and their residuals at every horizon from zero."""
+        assert partition.leads is not None
+        rows, (treatment, outcome) = self.read(partition), self.equations
+        now = (
+            rows.instrument(treatment),
+            rows.first_stage_residual(outcome),
+            rows.first_stage_residual(treatment),
+        )
+        return rows.arrays, LeadResiduals.from_zero(partition.leads, *now)
 
     def _live_rows(self, arrays: Arrays, dead: Flags) -> Flags | None:
         if not dead.any():
             return None
         starts = self.modifiers.starts
         return ~np.any([dead[start + arrays.codes[name]] for name, start in starts.items()], axis=0)
+
+
+def combined_instrument(
+    residuals: pl.DataFrame, instruments: list[str], weights: Floats, fold: Ints
+) -> Floats:
+    """Z̃ = Σ_j weights[fold, j] · the residual of instrument j."""
+    columns = (residuals.get_column(residual_column(name)).to_numpy() for name in instruments)
+    return np.sum([weight[fold] * column for weight, column in zip(weights.T, columns, strict=True)], axis=0)
+
+
+def all_products(layout: Layout, rows: Rows, weight: Floats | None, keep_sparse: bool) -> Matrix:
+    """Σ weight · x x′."""
+    if keep_sparse:
+        return block_products(layout, rows, weight, np.zeros(rows.values.shape[1], dtype=np.uint8), 1)
+    return dense_products(layout, rows, weight)
 
 
 def residual_key(equation: str) -> str:

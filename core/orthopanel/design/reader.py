@@ -12,6 +12,8 @@ from orthopanel.runtime.workspace import Part
 
 # The codes of the rows that share a time effect.
 TIME_CELL = "\0time cell"
+# c as a share of the mean. It is 1 for a count that averages 4, and has no unit.
+_OFFSET = 0.25
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ class Reader:
     time_cells: list[str] = field(default_factory=list)
     # Coded apart from `groupings`, where the same column may be a level of a tree.
     clusters: dict[str, Grouping] = field(default_factory=dict)
+    # Counts, with their means. They are read as ln((y + c) / (mean + c)), in which drift and seasons add up.
+    logged: dict[str, float] = field(default_factory=dict)
 
     def read(self, part: Part) -> Arrays:
         """Numbers as floats, and labels as their codes."""
@@ -89,9 +93,14 @@ class Reader:
             unit=frame[UNIT].to_numpy(),
             period=period,
             weight=frame.get_column(self.weight).to_numpy() / self.mean_weight if self.weight else None,
-            numbers={name: frame.get_column(name).to_numpy() for name in self.numeric},
+            numbers={name: self._scaled(name, frame.get_column(name).to_numpy()) for name in self.numeric},
             codes={TIME_CELL: time_cell, **clusters, **codes},
         )
+
+    def _scaled(self, name: str, values: Floats) -> Floats:
+        if name not in self.logged:
+            return values
+        return np.log((values / self.logged[name] + _OFFSET) / (1 + _OFFSET))
 
 
 def cluster_key(name: str) -> str:

@@ -42,6 +42,7 @@ class Sample:
         from_rows = sums.products is None
         matrix = sums.rows_of(chosen) if from_rows else sums.products_of(chosen)
         make = RowGram if from_rows else StoredGram
+        self._before_time_effects = make(matrix) if sums.time_effects is not None else None
         diagonal = make(matrix).diagonal
         squares = diagonal if sums.magnitudes is None else sums.magnitudes[chosen].sum(axis=0)
         if partner is not None and (partner >= 0).any():
@@ -87,6 +88,13 @@ class Sample:
             means = sparse.diags_array(self.unit_shares) @ self.unit_sums
             return stored_gram(sparse.csr_array(self.gram.matrix - self.unit_sums.T @ means))
         return WithinGram(self.gram, self.unit_sums, self.unit_shares)
+
+    def time_effects_explain(self, column: int) -> float:
+        """The sum of squares that removing the time effects took out of a column."""
+        if self.time_effects is None or self._before_time_effects is None:
+            return 0.0
+        unit = np.eye(1, self.gram.size, column).ravel()
+        return float((self.time_effects @ unit) @ self._before_time_effects.times(unit))
 
     def uncentred(self, coefficients: Floats) -> Floats:
         """Coefficients on the layout's own columns."""

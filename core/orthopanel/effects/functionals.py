@@ -11,7 +11,7 @@ from orthopanel._base.arrays import Flags, Ints
 from orthopanel.config.models import Contrast
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.roles import Roles
-from orthopanel.design.dictionary import CONSTANT, FITTED
+from orthopanel.design.dictionary import CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.errors import ConfigError, did_you_mean
 
@@ -20,6 +20,8 @@ ALL_ROWS = "all"
 _NO_VARIATION = {
     CONSTANT: "the treatment never varies in this group",
     FITTED: "the controls fit the treatment exactly in this group",
+    NO_INSTRUMENT: "no instrument varies beyond the controls in this group",
+    ONLY_ZEROS: "the treatment varies only between zeros that the model predicts perfectly",
 }
 
 

@@ -37,7 +37,7 @@ def plan_budget(rows: int, plan: PanelPlan, settings: Execution) -> Budget:
     roles, limit = plan.roles, memory_limit(settings)
     columns = {*plan.recipe.origins, *roles.columns}
     labels = {*roles.categorical, *roles.clusters, *plan.data.unit}
-    row_bytes = 8.0 * (len(columns) + len(labels) + len(roles.treatments) + 3)
+    row_bytes = 8.0 * (len(columns) + len(labels) + len(roles.treatments) + 3 + plan.horizons)
     in_flight = _WORKING_COPIES * row_bytes * thread_count(settings)
     room = room_for_rows(limit)
     partition_rows = settings.partition_rows

@@ -35,6 +35,7 @@ class Calibration:
     heterogeneity_rejections: dict[str, Figure]  # Treatment → share rejected at 5%.
     seconds_per_fit: float | None  # The median, since a process's first fit also loads the solvers.
     notes: list[str]
+    responses: TableScore | None = None  # The lasting ones, in a scenario with horizons.
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -86,11 +87,12 @@ def calibrate(
         heterogeneity_rejections=_rejections(fitted),
         seconds_per_fit=float(np.median([each.seconds for each in fitted])) if fitted else None,
         notes=_notes(fitted, replications),
+        responses=_score(fitted, "responses", config.inference.level),
     )
 
 
 def _score(fitted: Sequence[Replication], table: str, level: float) -> TableScore | None:
-    if not fitted or any(table in each.mismatches for each in fitted):
+    if not fitted or any(table not in each.matched for each in fitted):
         return None
     return score_table([each.matched[table] for each in fitted], level)
 

@@ -42,13 +42,13 @@ def observe(process: Process, derived: tuple[str, ...] = ()) -> Simulated:
     )
 
 
-def _cells(values: np.ndarray, chosen: Flags) -> np.ndarray:
+def cells_of(values: np.ndarray, chosen: Flags) -> np.ndarray:
     """The chosen cells, ordered by unit and then period."""
     return np.broadcast_to(values, chosen.shape).T[chosen.T]
 
 
 def _table(columns: Mapping[str, np.ndarray], chosen: Flags) -> pl.DataFrame:
-    return pl.DataFrame({name: _cells(values, chosen) for name, values in columns.items()})
+    return pl.DataFrame({name: cells_of(values, chosen) for name, values in columns.items()})
 
 
 def _effect_rows(process: Process, effects: Floats, used: Flags) -> Iterator[tuple[str, str, str, float]]:

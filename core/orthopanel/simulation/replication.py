@@ -59,12 +59,15 @@ def replicate(
     seconds = time.perf_counter() - start
 
     matched, mismatches = {}, {}
-    for name, estimates, truth in (
-        ("effects", results.effects, simulated.true_effects),
-        ("coefficients", results.coefficients, simulated.true_coefficients),
+    for name, truth in (
+        ("effects", simulated.true_effects),
+        ("coefficients", simulated.true_coefficients),
+        ("responses", simulated.true_responses),
     ):
+        if truth is None:
+            continue
         try:
-            matched[name] = match_truth(estimates, truth)
+            matched[name] = match_truth(getattr(results, name), truth)
         except TermMismatch as mismatch:
             mismatches[name] = str(mismatch)
     summary, expected_rows = results.summary, simulated.true_residuals.height

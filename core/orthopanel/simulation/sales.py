@@ -23,30 +23,30 @@ Difficulty = Callable[[Generator, Process], None]
 
 
 def sales(*difficulties: Difficulty, seasonal: bool = False) -> Callable[[Generator], Simulated]:
+    return lambda rng: observe(sales_process(rng, *difficulties, seasonal=seasonal))
+
+
+def sales_process(rng: Generator, *difficulties: Difficulty, seasonal: bool = False) -> Process:
     """Log price `p` and log units `y`. Sales have a lag of their own, and dip after a promotion.
 
     With `seasonal`, each group's demand has a yearly wave, and promotions are likeliest at its peak.
     """
-
-    def draw(rng: Generator) -> Simulated:
-        process = plain_process(rng, GRID, equal_groups(GRID, GROUPS), {**ELASTICITIES}, confounders=1)
-        del process.columns["z1"], process.config["model"]["controls"]
-        process.persistence, process.feedback, process.inertia, process.carryover = 0.0, 0.0, 0.3, (0.9,)
-        season = seasonal * np.cos(2 * np.pi * (GRID.period / _WEEKS_IN_YEAR + rng.random(GROUPS)))[:, GROUP]
-        levels = correlated_pair(rng, GRID.units)
-        regular = 0.3 * levels[0] + _regular_price(rng)
-        cuts, expected = _promotions(rng, 1 + 0.8 * season)
-        process.treatment_shift, process.treatment_noise = regular + expected, cuts - expected
-        process.outcome_shift = levels[1] + 0.4 * season
-        process.outcome_noise = 0.25 * rng.standard_normal(GRID.shape) + 0.15 * _by_group(rng)
-        for add in difficulties:
-            add(rng, process)
-        return observe(process)
-
-    return draw
+    process = plain_process(rng, GRID, equal_groups(GRID, GROUPS), {**ELASTICITIES}, confounders=1)
+    del process.columns["z1"], process.config["model"]["controls"]
+    process.persistence, process.feedback, process.inertia, process.carryover = 0.0, 0.0, 0.3, (0.9,)
+    season = seasonal * np.cos(2 * np.pi * (GRID.period / _WEEKS_IN_YEAR + rng.random(GROUPS)))[:, GROUP]
+    levels = correlated_pair(rng, GRID.units)
+    regular = 0.3 * levels[0] + _regular_price(rng)
+    cuts, expected = _promotions(rng, 1 + 0.8 * season)
+    process.treatment_shift, process.treatment_noise = regular + expected, cuts - expected
+    process.outcome_shift = levels[1] + 0.4 * season
+    process.outcome_noise = 0.25 * rng.standard_normal(GRID.shape) + 0.15 * by_group(rng)
+    for add in difficulties:
+        add(rng, process)
+    return process
 
 
-def _by_group(rng: Generator) -> Floats:
+def by_group(rng: Generator) -> Floats:
     return rng.standard_normal((GRID.shape[0], GROUPS))[:, GROUP]
 
 
@@ -73,8 +73,8 @@ def random_walk(rng: Generator, process: Process) -> None:
 
 def lasting_shocks(rng: Generator, process: Process) -> None:
     """A group's demand and its costs each follow a persistent series, independent of the other."""
-    process.outcome_shift += 0.15 * chain(_by_group(rng), 0.9, axis=0)
-    process.treatment_shift += 0.03 * chain(_by_group(rng), 0.9, axis=0)
+    process.outcome_shift += 0.15 * chain(by_group(rng), 0.9, axis=0)
+    process.treatment_shift += 0.03 * chain(by_group(rng), 0.9, axis=0)
 
 
 def life_cycles(rng: Generator, process: Process) -> None:
@@ -93,3 +93,6 @@ def short_lives(rng: Generator, process: Process, share: float = 1.0) -> None:
 def some_short_lives_and_gaps(rng: Generator, process: Process) -> None:
     short_lives(rng, process, share=0.5)
     process.observed &= random_gaps(rng, GRID, share=0.03)
+
+
+EVERY_DRIFT = (random_walk, lasting_shocks, life_cycles, some_short_lives_and_gaps)

@@ -1,10 +1,18 @@
 """Every scenario, by name."""
 
 from orthopanel.errors import ConfigError, did_you_mean
-from orthopanel.simulation import estimators, hard_panels, layouts, sales, treatments
+from orthopanel.simulation import beyond_sales, estimators, hard_panels, layouts, sales, treatments
 from orthopanel.simulation.simulated import Scenario, Simulated
 
-__all__ = ["HARD_PANELS", "SALES_PANELS", "SCENARIOS", "Scenario", "Simulated", "get_scenario"]
+__all__ = [
+    "BEYOND_SALES",
+    "HARD_PANELS",
+    "SALES_PANELS",
+    "SCENARIOS",
+    "Scenario",
+    "Simulated",
+    "get_scenario",
+]
 
 # These run on the default settings. Each of the others switches on the setting it is named for.
 HARD_PANELS = (
@@ -36,13 +44,28 @@ SALES_PANELS = (
     Scenario(
         "drifting",
         "Seasons, walks, shocks, life cycles, new products and gaps.",
-        sales.sales(
-            sales.random_walk,
-            sales.lasting_shocks,
-            sales.life_cycles,
-            sales.some_short_lives_and_gaps,
-            seasonal=True,
-        ),
+        sales.sales(*sales.EVERY_DRIFT, seasonal=True),
+    ),
+)
+BEYOND_SALES = (
+    Scenario(
+        "stockpiling",
+        "Promotions borrow sales from later weeks; six horizons.",
+        beyond_sales.stockpiling(drifts=False),
+    ),
+    Scenario(
+        "stockpiling-drifting", "The same, on the drifting panel.", beyond_sales.stockpiling(drifts=True)
+    ),
+    Scenario("zero-sales", "Overdispersed counts, 40% of them zero; the log link.", beyond_sales.zero_sales),
+    Scenario(
+        "hidden-demand",
+        "Price answers a hidden shock; two strong instruments.",
+        beyond_sales.hidden_demand(cost=0.6, tax=0.3),
+    ),
+    Scenario(
+        "weak-instrument",
+        "The same shock; one instrument, with F near 3.",
+        beyond_sales.hidden_demand(cost=0.1),
     ),
 )
 _VARIANTS = (
@@ -63,7 +86,7 @@ _VARIANTS = (
     Scenario("application", "The paper's demand model, on a two-level tree.", estimators.application),
 )
 SCENARIOS: dict[str, Scenario] = {
-    scenario.name: scenario for scenario in (*HARD_PANELS, *SALES_PANELS, *_VARIANTS)
+    scenario.name: scenario for scenario in (*HARD_PANELS, *SALES_PANELS, *BEYOND_SALES, *_VARIANTS)
 }
 
 

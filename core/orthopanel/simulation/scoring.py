@@ -11,7 +11,8 @@ from orthopanel._base.arrays import Flags, Floats
 from orthopanel._base.notices import name_some
 from orthopanel.simulation.simulated import BASELINE, OVERALL
 
-SCORED_COLUMNS = ("estimate", "ci_low", "ci_high", "band_low", "band_high", "lasso", "ols")
+_ROBUST = ("robust_low", "robust_high", "robust_gap_low", "robust_gap_high")
+SCORED_COLUMNS = ("estimate", "ci_low", "ci_high", "band_low", "band_high", "lasso", "ols", *_ROBUST)
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ class TableScore:
     coverage: Figure
     nonzero_coverage: Figure
     headline_coverage: Figure
-    simultaneous_coverage: Figure
+    simultaneous_coverage: Figure  # Of the whole table; of responses, of one path over the horizons.
+    robust_coverage: Figure  # Of the sets that allow for weak instruments.
+    unbounded_share: Figure
     bias: Figure  # The mean over rows of |bias|.
     bias_in_spreads: Figure  # Chance alone makes it about 0.8 / √replications.
     headline_bias: Figure  # Signed.
@@ -64,7 +67,7 @@ class TermMismatch(Exception):
 def match_truth(estimates: pl.DataFrame, truth: pl.DataFrame) -> pl.DataFrame:
     """The truth's rows, in order, with the scored columns beside them. Other rows are ignored."""
     keys = [name for name in truth.columns if name != "truth"]
-    estimates = estimates.with_columns(pl.col(keys).cast(pl.String))
+    estimates = estimates.with_columns(pl.col(name).cast(truth.schema[name]) for name in keys)
     absent = truth.join(estimates, on=keys, how="anti", maintain_order="left")
     if not absent.is_empty():
         raise TermMismatch(f"the fit has no row for {name_some(_labels(absent))}")
@@ -91,6 +94,9 @@ def score_table(matched: Sequence[pl.DataFrame], level: float = 0.95) -> TableSc
     outside_band = banded & ((truth < column["band_low"]) | (truth > column["band_high"]))
     first = matched[0]
     headline = (first["term"] == BASELINE if "term" in first.columns else first["by"] == OVERALL).to_numpy()
+    paths = (len(matched), -1, first["horizon"].n_unique() if "horizon" in first.columns else first.height)
+    low, high, gap_low, gap_high = (column[name] for name in _ROBUST)
+    in_set = (low <= truth) & (truth <= high) & ~((gap_low < truth) & (truth < gap_high))
     z = NormalDist().inv_cdf((1 + level) / 2)
 
     def mean_over_rows(per_row: Callable[[_Moments], Floats], rows: Flags | bool = True) -> Figure:
@@ -109,7 +115,11 @@ def score_table(matched: Sequence[pl.DataFrame], level: float = 0.95) -> TableSc
         coverage=mean_figure(covered, known),
         nonzero_coverage=mean_figure(covered, known & (np.abs(truth) > 1e-12)),
         headline_coverage=mean_figure(covered, known & headline),
-        simultaneous_coverage=mean_figure(~outside_band.any(axis=1), banded.any(axis=1)),
+        simultaneous_coverage=mean_figure(
+            ~outside_band.reshape(paths).any(axis=2), banded.reshape(paths).any(axis=2)
+        ),
+        robust_coverage=mean_figure(in_set, ~np.isnan(low)),
+        unbounded_share=mean_figure(np.isinf(low), ~np.isnan(low)),
         bias=mean_over_rows(lambda row: np.abs(row.bias)),
         bias_in_spreads=mean_over_rows(lambda row: np.abs(row.bias) / row.spread),
         headline_bias=mean_over_rows(lambda row: row.bias, headline),
@@ -181,4 +191,6 @@ def _finite(value: float | Floats) -> float | None:
 
 def _labels(table: pl.DataFrame) -> list[str]:
     name = pl.col("term") if "term" in table.columns else pl.format("{}={}", "by", "group")
+    if "horizon" in table.columns:
+        name = pl.format("{}, {} at {}", name, "kind", "horizon")
     return table.select(pl.format("{}: {}", "treatment", name)).to_series().to_list()

@@ -21,6 +21,8 @@ class Simulated:
     true_coefficients: `treatment`, `term`, `truth`. The baseline is the effect at K = 0.
     true_residuals: for the same rows in the frame's order, the unit and time columns and each
         `<column>_residual`: the outcome or treatment less its mean given the controls and the past.
+        A count has none.
+    true_responses: with horizons, the keys of `true_effects`, `horizon`, `kind` and `truth`.
     """
 
     frame: pl.DataFrame
@@ -28,6 +30,7 @@ class Simulated:
     true_effects: pl.DataFrame
     true_coefficients: pl.DataFrame
     true_residuals: pl.DataFrame
+    true_responses: pl.DataFrame | None = None
 
 
 @dataclass(frozen=True)

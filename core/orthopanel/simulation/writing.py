@@ -33,6 +33,8 @@ def write_simulation(name: str, seed: int, folder: Path) -> tuple[Simulated, lis
         "true_residuals.parquet": _parquet(simulated.true_residuals),
         CONFIG: (heading + dump_yaml({**settings, "output": "run"})).encode(),
     }
+    if simulated.true_responses is not None:
+        contents["true_responses.parquet"] = _parquet(simulated.true_responses)
     digests = [checksum_of(content) for content in contents.values()]
     with writing(folder):
         present = {name: checksum(folder / name) for name in contents if (folder / name).exists()}

@@ -36,6 +36,7 @@ def stage_keys(config: Config, inputs: list[dict[str, Any]], folder: Path) -> di
         "group_history",
         "group_slopes",
         "reference",
+        "horizons",
     )
     first_stage = {
         **settings["first_stage"],
@@ -58,6 +59,7 @@ def stage_keys(config: Config, inputs: list[dict[str, Any]], folder: Path) -> di
             "count" in config.folds.model_fields_set,
             model["unit_effects"],
             model["time_effects"],
+            model["horizons"],
         ],
         "first_stage": first_stage,
         "residuals": None,

@@ -8,7 +8,7 @@ from typing import Any
 
 from orthopanel._base.checksums import checksum_of
 from orthopanel.errors import ConfigError, DataError
-from orthopanel.results import TABLES, Results
+from orthopanel.results import TABLES, Results, no_responses
 from orthopanel.store.cache_keys import FOLDERS, RESULTS
 from orthopanel.store.manifest import JOURNAL, MANIFEST, Manifest, pending_folder, read_intact
 
@@ -83,6 +83,9 @@ class _Files:
         if name == "residuals":
             rows = pl.concat([pl.read_parquet(BytesIO(self.read(part))) for part in self.residuals])
             return rows if json.loads(self.read(SUMMARY))["time"] else rows.sort("row")
+        if name == "responses" and TABLES[name] not in self._places:
+            # Format 1 knew no horizons.
+            return no_responses()
         return pl.read_parquet(BytesIO(self.read(TABLES[name])))
 
 

@@ -15,6 +15,7 @@ from orthopanel.errors import DataError
 
 EXCLUDED = "excluded by data.where"
 BEFORE_START = "lag before the unit's first period"
+INFINITE = "infinite value"
 _LARGEST_VALUE = 1e60
 
 
@@ -97,7 +98,7 @@ def _drop_unusable(column: pl.Series, sieve: _Sieve, if_null: str, lagged: bool 
         sieve.drop(rows, f"lag of a missing or infinite value ({column.name})")
         return
     sieve.drop(rows[column.gather(rows).is_null().to_numpy()], f"{if_null} ({column.name})")
-    sieve.drop(rows[np.isinf(values[rows])], f"infinite value ({column.name})")
+    sieve.drop(rows[np.isinf(values[rows])], f"{INFINITE} ({column.name})")
     sieve.drop(rows, f"not a number ({column.name})")
 
 

@@ -20,6 +20,7 @@ class PanelPlan:
     roles: Roles
     # Text columns the config did not declare as labels; stray text among numbers is refused in them.
     undeclared_text: list[str]
+    horizons: int
 
     @property
     def carried(self) -> list[str]:
@@ -63,7 +64,7 @@ def plan_panel(config: Config, source: Rows) -> PanelPlan:
     text = [
         n for n in roles.categorical if dtypes[n] == pl.String and n in recipe.reads and n not in declared
     ]
-    return PanelPlan(config.data, recipe, roles, text)
+    return PanelPlan(config.data, recipe, roles, text, config.model.horizons)
 
 
 def read_rows(source: Rows, recipe: Recipe) -> pl.DataFrame:
@@ -97,7 +98,7 @@ def _declare_uses(config: Config, recipe: Recipe, source: Rows) -> None:
         *cluster,
     ]
     labels += [name for step in recipe.markets for name in step.market]
-    numbers = [model.outcome, *model.treatment, data.weight, config.inference.average_by]
+    numbers = [model.outcome, *model.treatment, *model.instruments, data.weight, config.inference.average_by]
     numbers += [*data.unit_means, *data.others_mean]
     source.declare(
         labels=[recipe.reads[name] for name in labels if name in recipe.reads],

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from orthopanel.config.models import Config
-from orthopanel.data.columns.recipe import Recipe
+from orthopanel.data.columns.recipe import Derive, Recipe
+from orthopanel.data.expressions import parse_expression
 from orthopanel.errors import ConfigError, DataError
 
 
@@ -38,6 +39,8 @@ class Roles:
     average_by: str | None
     # The treatments that are computed from another, as a square is.
     transformed: list[str] = field(default_factory=list)
+    instruments: list[str] = field(default_factory=list)
+    has_log_link: bool = False
 
     @property
     def columns(self) -> list[str]:
@@ -66,6 +69,7 @@ def require_columns(config: Config, recipe: Recipe) -> list[Control]:
     named = {
         "model.outcome": [model.outcome],
         "model.treatment": model.treatment,
+        "model.instruments": model.instruments,
         "model.heterogeneity": model.heterogeneity,
         "model.hierarchy": model.hierarchy,
         "model.time_effects": model.time_effect_columns,
@@ -84,13 +88,14 @@ def require_columns(config: Config, recipe: Recipe) -> list[Control]:
 
 def assign_roles(config: Config, controls: list[Control], dtypes: dict[str, pl.DataType]) -> Roles:
     model, data = config.model, config.data
-    targets = [model.outcome, *model.treatment]
+    targets = [model.outcome, *model.treatment, *model.instruments]
     labels = {*data.categorical, *model.hierarchy}
     labels |= {f"{column}_lag{lag}" for column, lags in data.lags.items() if column in labels for lag in lags}
     for name in targets:
         if name in labels:
             raise ConfigError(
-                f"data.categorical lists '{name}', but the outcome and the treatments must be numbers."
+                f"data.categorical lists '{name}', but the outcome, treatments and instruments must be "
+                "numbers."
             )
     lagged_targets = {f"{name}_lag{lag}" for name in targets for lag in data.lags.get(name, [])}
     numeric = list(targets)
@@ -123,7 +128,14 @@ def assign_roles(config: Config, controls: list[Control], dtypes: dict[str, pl.D
         categorical,
         model.time_effect_columns,
         config.inference.average_by,
+        instruments=model.instruments,
+        has_log_link=model.outcome_link == "log",
     )
+    if model.horizons and roles.continuous:
+        raise ConfigError(
+            f"model.horizons does not work with the continuous modifier '{roles.continuous[0]}'. List it "
+            "under data.categorical if it is a label."
+        )
     if roles.average_by in (*categorical, *clusters):
         raise ConfigError(f"inference.average_by: '{roles.average_by}' is a label. Name a column of weights.")
     for name in model.reference:
@@ -150,10 +162,19 @@ def _controls(config: Config, recipe: Recipe) -> list[Control]:
             equations[columns] = (before[0] or in_treatment, before[1] or in_outcome)
     # Naming a lag or mean under one equation keeps it out of the other.
     for name in [*(lag.name for lag in recipe.lags), *(mean.name for mean in recipe.unit_means)]:
-        equations.setdefault((name,), (True, True))
+        if name not in model.instruments:
+            equations.setdefault((name,), (True, True))
     for name in (*model.hierarchy, *model.heterogeneity):
         equations[(name,)] = (True, True)
-    own_lags = {(lag.name,) for lag in recipe.lags if lag.column in (model.outcome, *model.treatment)}
+    own_lags: set[tuple[str, ...]] = {
+        (lag.name,)
+        for lag in recipe.lags
+        if lag.column in (model.outcome, *model.treatment, *model.instruments)
+    }
+    for lag in recipe.lags if model.outcome_link == "log" else ():
+        if lag.column == model.outcome and lag.name not in (*model.hierarchy, *model.heterogeneity):
+            in_link = dict.fromkeys(_inside_the_link(lag.name, recipe), equations.pop((lag.name,)))
+            equations, own_lags = equations | in_link, own_lags | set(in_link)
     outcome = recipe.ancestors[model.outcome]
     return [
         Control(
@@ -161,6 +182,18 @@ def _controls(config: Config, recipe: Recipe) -> list[Control]:
         )
         for columns, enters in equations.items()
     ]
+
+
+def _inside_the_link(lag: str, recipe: Recipe) -> list[tuple[str, ...]]:
+    """A lagged count inside the exponential would explode. Its logarithm and a flag for zero go there."""
+    column, key = '"' + lag.replace('"', '""') + '"', "model.outcome_link"
+    texts = {
+        f"ln({lag})": f"CASE WHEN {column} = 0 THEN 0 ELSE ln({column}) END",
+        f"({lag} = 0)": f"{column} = 0",
+    }
+    for name, text in texts.items():
+        recipe.add(Derive(name, parse_expression(key, text)), key)
+    return [(name,) for name in texts]
 
 
 def _split_interaction(text: str, recipe: Recipe, key: str) -> tuple[str, ...]:
@@ -197,6 +230,17 @@ def _refuse_endogenous(config: Config, recipe: Recipe, controls: list[Control]) 
                 raise ConfigError(
                     f"data.unit_means: '{step.column}' is the {role}, or is made from it. Unit means are "
                     "valid only for strictly exogenous columns; model.unit_effects handles the others."
+                )
+    for name in model.instruments:
+        if any(control.columns == [name] for control in controls):
+            raise ConfigError(
+                f"'{name}' is an instrument, so it cannot also be a control or a source of heterogeneity."
+            )
+        for role, target in targets:
+            if recipe.origins[target] - key_origins and recipe.origins[target] <= recipe.origins[name]:
+                raise ConfigError(
+                    f"model.instruments: '{name}' is computed from the same values as the {role} "
+                    f"'{target}', so it shares their hidden causes."
                 )
     for name in model.treatment:
         if recipe.origins[name] and recipe.origins[name] == recipe.origins[model.outcome]:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,9 @@ import polars as pl
 
 from orthopanel._base.arrays import Ints
 from orthopanel._base.notices import Notice
+from orthopanel.config.log_scales import is_logarithm
 from orthopanel.data.columns.census import Census, Spread, merge_levels, merge_spreads, take_census
-from orthopanel.data.columns.cleaning import BEFORE_START, EXCLUDED, clean_rows
+from orthopanel.data.columns.cleaning import BEFORE_START, EXCLUDED, INFINITE, clean_rows
 from orthopanel.data.columns.groupings import Grouping, with_ancestors
 from orthopanel.data.columns.keys import Timeline
 from orthopanel.data.columns.plan import PanelPlan
@@ -90,6 +91,17 @@ class Panel:
             weight,
             self.spreads[weight].mean if weight else 1.0,
             self.roles.time_cells,
+            logged={self.roles.outcome: self.spreads[self.roles.outcome].mean}
+            if self.roles.has_log_link
+            else {},
+        )
+
+    @property
+    def spreads_as_read(self) -> dict[str, Spread]:
+        """Under the log link the outcome is read on a log scale, on which it is centred already."""
+        outcome = self.roles.outcome
+        return self.spreads | (
+            {outcome: replace(self.spreads[outcome], mean=0.0)} if self.roles.has_log_link else {}
         )
 
 
@@ -137,7 +149,7 @@ def load_panel(source: Rows, plan: PanelPlan, workspace: Workspace) -> Panel:
             *(note for note in source.notes if note.code in WARNING_CODES),
             *account.warnings,
             *keys.warnings,
-            *_loss_warnings(source.rows, reasons),
+            *_loss_warnings(source.rows, reasons, plan),
         ],
         preparation=account.record,
         group_names=group_names,
@@ -148,7 +160,10 @@ def load_panel(source: Rows, plan: PanelPlan, workspace: Workspace) -> Panel:
 
 def describe_dropped(reasons: dict[str, int], most: int = 6) -> str:
     """The commonest reasons, with their counts."""
-    return "; ".join(f"{count:,} {reason}" for reason, count in list(reasons.items())[:most])
+    named, rest = list(reasons.items())[:most], sum(list(reasons.values())[most:])
+    return "; ".join(
+        f"{count:,} {reason}" for reason, count in [*named, ("for other reasons", rest)] if count
+    )
 
 
 def _prepare(
@@ -177,25 +192,39 @@ def _config_notes(plan: PanelPlan) -> Iterable[Notice]:
             )
 
 
-def _loss_warnings(rows_read: int, reasons: dict[str, int]) -> Iterable[Notice]:
-    chosen = rows_read - reasons.get(EXCLUDED, 0)
+def _loss_warnings(rows_read: int, reasons: dict[str, int], plan: PanelPlan) -> Iterable[Notice]:
+    chosen, outcome = rows_read - reasons.get(EXCLUDED, 0), plan.roles.outcome
     lost = {reason: count for reason, count in reasons.items() if reason != EXCLUDED}
     unusable = sum(count for reason, count in lost.items() if not reason.startswith(BEFORE_START))
     if unusable > _UNUSABLE_SHARE * chosen or sum(lost.values()) > _LOST_SHARE * chosen:
+        remedy = "The effects describe only the rest. Check data.derive, data.lags and data.calendar.step."
+        if f"{INFINITE} ({outcome})" in lost and is_logarithm(plan.data.derive.get(outcome, "")):
+            remedy = (
+                "Zero has no logarithm, and dropping zeros pulls an elasticity toward zero. To keep them, "
+                "name the count itself as model.outcome and set model.outcome_link: log."
+            )
+        dropped = sum(reasons.values())
         yield Notice(
             "many_rows_dropped",
-            f"{sum(lost.values()) / chosen:.0%} of the rows were dropped: {describe_dropped(lost, 3)}. The "
-            "effects describe only the rest. Check data.derive, data.lags and data.calendar.step.",
+            f"{dropped / rows_read:.0%} of the rows were dropped ({dropped:,} of {rows_read:,}): "
+            f"{describe_dropped(reasons, 3)}. {remedy}",
         )
 
 
 def _refuse_unusable(panel: Panel, plan: PanelPlan) -> None:
     roles = panel.roles
-    for role, name in (*(("treatment", name) for name in roles.treatments), ("outcome", roles.outcome)):
+    if roles.has_log_link and panel.spreads[roles.outcome].low < 0:
+        raise DataError(
+            f"model.outcome_link: log needs an outcome of zero or more, but '{roles.outcome}' holds "
+            f"{panel.spreads[roles.outcome].low:g}. If those are returns, remove them with data.where, or "
+            "make them zero in data.derive."
+        )
+    named = {"treatment": roles.treatments, "outcome": [roles.outcome], "instruments": roles.instruments}
+    for key, name in ((key, name) for key, names in named.items() for name in names):
         if panel.spreads[name].is_constant:
             raise DataError(
-                f"The {role} '{name}' never varies: it is {panel.spreads[name].low:g} in all "
-                f"{panel.rows:,} usable rows. Check model.{role} and data.where."
+                f"The {key.rstrip('s')} '{name}' never varies: it is {panel.spreads[name].low:g} in all "
+                f"{panel.rows:,} usable rows. Check model.{key} and data.where."
             )
     for name in plan.undeclared_text:
         levels = pl.Series(name, panel.groupings[name].values, dtype=pl.String)

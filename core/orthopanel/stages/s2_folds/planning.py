@@ -55,6 +55,8 @@ class FoldPlan:
 def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
     """For each round, every row's block, and trains[k, l] = |k − l| > 1 (in time) or k ≠ l."""
     settings = config.folds
+    # A row holds its lags and its later outcomes, so the gap between folds must cover both.
+    panel = replace(panel, longest_lag=panel.longest_lag + config.model.horizons)
     scheme: Scheme = ("nlo" if panel.timeline else "random") if settings.scheme == "auto" else settings.scheme
     notes: list[Notice] = []
     warnings: list[Notice] = []
@@ -123,7 +125,8 @@ def _fold_count(panel: Panel, config: Config, scheme: Scheme, warnings: list[Not
             count = min(asked, int(np.count_nonzero(panel.period_rows)))
         shortage = f"{np.count_nonzero(panel.period_rows)} usable periods"
         if panel.longest_lag > 1 and count < np.count_nonzero(panel.period_rows):
-            shortage += f", and blocks must be as long as the longest lag, {panel.longest_lag}"
+            reach = "the longest lag plus model.horizons" if config.model.horizons else "the longest lag"
+            shortage += f", and blocks must be as long as {reach}, {panel.longest_lag}"
     else:
         available = panel.rows // 2 if scheme == "random" else panel.unit_count
         count = min(asked, available) if available >= 2 else 0

@@ -1,7 +1,7 @@
 """Runs the configured learners in every round, and gathers their tables and warnings."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -19,8 +19,10 @@ from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage import checks, tables
 from orthopanel.stages.s3_first_stage.dictionary.building import build_dictionary
 from orthopanel.stages.s3_first_stage.flexible_folds import fit_estimators
+from orthopanel.stages.s3_first_stage.lead_folds import fit_leads
 from orthopanel.stages.s3_first_stage.learners.tuning import FitRecord, FoldModel
 from orthopanel.stages.s3_first_stage.linear_folds import cross_products, fit_folds
+from orthopanel.stages.s3_first_stage.poisson import with_exponential_mean
 from orthopanel.stages.s3_first_stage.problem import FittedRound, Problem
 
 
@@ -50,6 +52,8 @@ def fit_first_stage(
     settings = config.first_stage
     logit = settings.treatment_link == "logit"
     dictionary = build_dictionary(panel, folds, config.model, settings, config.effect_form, workspace)
+    if panel.roles.has_log_link:
+        dictionary = with_exponential_mean(panel, dictionary, settings.learner != "ols", workspace)
     design, whole = dictionary.design, None
     if reason := "A scikit-learn learner" if estimators else settings.needs_all_rows:
         size, remedy = (
@@ -87,7 +91,7 @@ def fit_first_stage(
             fitted, stalled = fit_estimators(problem, repeat, fitted)
             for name, fold in stalled:
                 records[name][fold] = records[name][fold]._replace(converged=False)
-        rounds.append(fitted)
+        rounds.append(replace(fitted, leads=fit_leads(problem, split)) if config.model.horizons else fitted)
         fits.append(records)
     fit_table = tables.fit_table(fits)
     coefficients = [each.coefficients for each in rounds if each.coefficients]

@@ -32,7 +32,9 @@ def fit_estimators(
     # The estimators see every control, also those that a linear fit's unit effects would absorb.
     everything = panel.reader(panel.roles.numeric, panel.roles.categorical)
     arrays = concatenate([everything.read(part) for part in panel.parts]).with_numbers(whole.numbers)
-    treatments = [_task(problem, target.name, "treatment", alone) for target in problem.dictionary.targets]
+    treatments = [
+        _task(problem, each.name, "treatment", alone) for each in problem.dictionary.design.treatments
+    ]
     outcome = _task(problem, panel.roles.outcome, "outcome", alone)
     tasks = {task.target: task for task in (*treatments, outcome)}
     size = 24.0 * panel.rows * max(task.width for task in tasks.values()) * workspace.local.workers

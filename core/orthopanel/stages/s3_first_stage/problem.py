@@ -35,3 +35,5 @@ class FittedRound:
     unit_effects: dict[str, Floats] = field(default_factory=dict)
     # For each partition, a scikit-learn learner's held-out predictions, added to those of the coefficients.
     predictions: list[Part] = field(default_factory=list)
+    # For each horizon from one: (the later treatment's, the later outcome's) × folds × columns.
+    leads: list[Floats] = field(default_factory=list)

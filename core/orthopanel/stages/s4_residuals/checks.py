@@ -116,8 +116,8 @@ def few_period_warnings(levels: Levels, sums: ResidualSums) -> list[Notice]:
     )
 
 
-def few_unit_warnings(levels: Levels, sums: ResidualSums) -> list[Notice]:
-    """Within a group, a unit's share of the estimate is its share of Σ w · V̂²."""
+def few_unit_warnings(levels: Levels, sums: ResidualSums, weighed: str) -> list[Notice]:
+    """Within a group, a unit's share of the estimate is its share of Σ w · V̂². w counts `weighed`."""
     carried = sums.leading.square.cumsum(axis=1) / np.maximum(sums.level_square.sum(axis=1), 1e-300)[:, None]
     rows = sums.leading.weight.cumsum(axis=1) / np.maximum(sums.level_weight.sum(axis=1), 1e-300)[:, None]
     carried *= (carried > np.maximum(_CARRIED_SHARE, _CARRIED_MULTIPLE * rows)) & ~levels.dead[:, None]
@@ -127,7 +127,7 @@ def few_unit_warnings(levels: Levels, sums: ResidualSums) -> list[Notice]:
         carried.any(axis=1),
         lambda names: (
             f"Units count by how much '{levels.treatment}' varies in them, and a few carry the effect for "
-            f"{names}: in the worst case, {count + 1} with {rows[level, count]:.0%} of the rows carry "
+            f"{names}: in the worst case, {count + 1} with {rows[level, count]:.0%} of {weighed} carry "
             f"{carried[level, count]:.0%} of the estimate. It describes them more than their group. Use "
             "finer groups to tell them apart."
         ),

@@ -1,7 +1,7 @@
 """Writes every round's residuals, and finds what has vanished from them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.keys import ROW
 from orthopanel.design.dictionary import FITTED, residual_column
+from orthopanel.design.log_link import RELATIVE_MEAN
 from orthopanel.design.moment import ResidualPartition
 from orthopanel.design.reader import TIME_CELL
 from orthopanel.errors import DataError
@@ -19,6 +20,8 @@ from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage import FirstStageFit
 from orthopanel.stages.s4_residuals import checks
+from orthopanel.stages.s4_residuals.instruments import instrument_weights, products_by_fold
+from orthopanel.stages.s4_residuals.leads import write_leads
 from orthopanel.stages.s4_residuals.predicting import Job, Predictor
 from orthopanel.stages.s4_residuals.sums import ResidualSums, sum_residuals
 
@@ -38,12 +41,18 @@ class Residuals:
     held_out_r2: dict[str, float]
     overlap: list[dict[str, float | str]]
     warnings: list[Notice]
+    # For each round, folds × instruments.
+    instrument_weights: list[Floats]
+    # With horizons: for each round, a part for each of `partitions`.
+    leads: list[list[Part]] = field(default_factory=list)
 
     def partitions(self, panel: Panel, folds: FoldPlan, repeat: int) -> list[ResidualPartition]:
         """One round's residuals beside the panel's rows, less the partitions that have none."""
-        pairs = zip(panel.partitions, self.rounds[repeat], strict=True)
+        pairs = [pair for pair in zip(panel.partitions, self.rounds[repeat], strict=True) if pair[1].rows]
+        split, weights = folds.rounds[repeat].split, self.instrument_weights[repeat]
         return [
-            ResidualPartition(rows, part, folds.rounds[repeat].split) for rows, part in pairs if part.rows
+            ResidualPartition(*pair, split, weights, self.leads[repeat][place] if self.leads else None)
+            for place, pair in enumerate(pairs)
         ]
 
 
@@ -52,7 +61,7 @@ def compute_residuals(
 ) -> Residuals:
     """V̂ and Ỹ. With time effects, each time cell's mean of V̂ and of Y − Ê[Y | P, X] is removed as well."""
     dictionary, treatments = first_stage.dictionary, panel.roles.treatments
-    rounds, sums = [], []
+    rounds, sums, weights = [], [], []
     for repeat, (each, fitted) in enumerate(zip(folds.rounds, first_stage.rounds, strict=True)):
         jobs = [
             Job(
@@ -71,14 +80,12 @@ def compute_residuals(
             weight, *totals = np.sum(list(workspace.map("time effects", by_period, jobs)), axis=0)
             means = np.array(totals) / np.where(weight > 0, weight, 1.0)
             predictor = replace(predictor, time_effects=dict(zip(names, means, strict=True)))
-        times, prefix = (
-            panel.timeline.values if panel.timeline else None,
-            f"repeat-{repeat}/" if repeat else "",
-        )
-        write = partial(_write_part, predictor, times, treatments, workspace.store, prefix)
-        parts, summed = _add_up(workspace.map("residuals", write, jobs))
+        times = panel.timeline.values if panel.timeline else None
+        write = partial(_write_part, predictor, times, treatments, workspace.store, _prefix(repeat))
+        parts, summed, products = _add_up(workspace.map("residuals", write, jobs))
         rounds.append(parts)
         sums.append(summed)
+        weights.append(instrument_weights(products, each.split))
 
     total = sums[0]
     vanished = {
@@ -86,13 +93,13 @@ def compute_residuals(
     }
     unusable = dictionary.unusable.copy()
     groups = unusable[:, : dictionary.modifiers.first_continuous]
+    for name in filter(vanished.get, (*treatments, *panel.roles.instruments)):
+        raise DataError(
+            f"Nothing is left of the {'treatment' if name in treatments else 'instrument'} '{name}' once the "
+            "controls and the unit and time effects are removed. Remove whichever determines it: "
+            "model.controls, model.unit_effects or model.time_effects."
+        )
     for name, reasons in zip(treatments, groups, strict=True):
-        if vanished[name]:
-            raise DataError(
-                f"Nothing is left of the treatment '{name}' once the controls and the unit and time effects "
-                "are removed. Remove whichever determines it: model.controls, model.unit_effects or "
-                "model.time_effects."
-            )
         own = total[name]
         least = _VANISHED * own.variation() / own.weight.sum() * own.level_weight.sum(axis=1)
         reasons[(reasons == 0) & (own.level_square.sum(axis=1) <= least)] = FITTED
@@ -102,13 +109,16 @@ def compute_residuals(
     warnings = checks.poor_fit_warnings(
         r_squared, total[panel.roles.outcome].weight.sum(), dictionary.effect_noise
     )
+    weighed = f"'{panel.roles.outcome}'" if panel.roles.has_log_link else "the rows"
     for position, name in enumerate(treatments):
         levels = checks.Levels(name, position, dictionary.modifiers, groups[position] > 0)
         warnings += checks.little_variation_warnings(levels, total[name], dictionary.relative_noise[position])
         warnings += checks.few_period_warnings(levels, total[name]) if first.split.scheme == "nlo" else []
         # A square always rests on the units with the largest values, so only its base is looked at.
-        warnings += [] if name in panel.roles.transformed else checks.few_unit_warnings(levels, total[name])
-    return Residuals(
+        warnings += (
+            [] if name in panel.roles.transformed else checks.few_unit_warnings(levels, total[name], weighed)
+        )
+    residuals = Residuals(
         rounds=rounds,
         unusable=unusable,
         vanished=np.array([vanished[target.name] for target in dictionary.targets]),
@@ -116,19 +126,38 @@ def compute_residuals(
         held_out_r2=r_squared,
         overlap=overlap,
         warnings=[*warnings, *checks.overlap_warnings(overlap)],
+        instrument_weights=weights,
     )
+    leads = []
+    for repeat, fitted in enumerate(first_stage.rounds):
+        if fitted.leads and panel.timeline:
+            later = partial(
+                write_leads,
+                dictionary,
+                fitted.leads,
+                panel.timeline.numbers,
+                workspace.store,
+                _prefix(repeat),
+            )
+            leads.append(list(workspace.map("horizons", later, residuals.partitions(panel, folds, repeat))))
+    return replace(residuals, leads=leads)
+
+
+def _prefix(repeat: int) -> str:
+    return f"repeat-{repeat}/" if repeat else ""
 
 
 def _add_up(
-    written: Iterable[tuple[Part, dict[str, ResidualSums]]],
-) -> tuple[list[Part], dict[str, ResidualSums]]:
+    written: Iterable[tuple[Part, dict[str, ResidualSums], Floats]],
+) -> tuple[list[Part], dict[str, ResidualSums], Floats]:
     """A partition's sums have a place for every group, so each is added as it comes and let go."""
-    parts = []
+    parts, products = [], []
     total: dict[str, ResidualSums] = {}
-    for part, sums in written:
+    for part, sums, of_instruments in written:
         parts.append(part)
+        products.append(of_instruments)
         total = {name: total[name] + each for name, each in sums.items()} if total else sums
-    return parts, total
+    return parts, total, np.sum(products, axis=0)
 
 
 def _sum_by_time_cell(predictor: Predictor, cells: int, job: Job) -> Floats:
@@ -147,11 +176,16 @@ def _write_part(
     store: PartStore,
     prefix: str,
     job: Job,
-) -> tuple[Part, dict[str, ResidualSums]]:
+) -> tuple[Part, dict[str, ResidualSums], Floats]:
     rows, partition, dictionary = predictor.residuals(job), job.partition, predictor.dictionary
     keys = [] if job.units is None else job.units[rows.arrays.unit - partition.units.start].get_columns()
     ours = [pl.Series("fold", rows.fold, pl.Int32)]
-    ours += [pl.Series(residual_column(name), values) for name, values in rows.residuals.items()]
+    # With √μ̂ in the residuals, the later stages' least squares is the log link's Newton step.
+    root = np.sqrt(rows.arrays.numbers[RELATIVE_MEAN]) if dictionary.exponential_mean else None
+    ours += [
+        pl.Series(residual_column(name), values if root is None else root * values)
+        for name, values in rows.residuals.items()
+    ]
     if times is None:
         source_row = partition.part.load([ROW]).to_series().alias("row")
         ours.insert(0, source_row if rows.keep is None else source_row.filter(pl.Series(rows.keep)))
@@ -167,4 +201,5 @@ def _write_part(
         )
         for each in dictionary.design.equations
     }
-    return part, sums
+    names = [treatments[0], *(each.name for each in dictionary.instruments)]
+    return part, sums, products_by_fold(rows, names, predictor.split.count)

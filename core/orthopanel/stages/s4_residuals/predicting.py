@@ -8,6 +8,7 @@ import polars as pl
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.design.dictionary import Dictionary, Equation, FirstStageDesign
 from orthopanel.design.local_effects import spell_means
+from orthopanel.design.log_link import RELATIVE_MEAN
 from orthopanel.design.reader import TIME_CELL, Arrays, Partition
 from orthopanel.design.splits import Split
 from orthopanel.design.windows import Spells
@@ -60,7 +61,7 @@ class Predictor:
         for column in job.predictions.load().iter_columns() if job.predictions else ():
             residuals[column.name] -= column.to_numpy()
         linear = (
-            _LinearPart(design, self.coefficients, job, arrays, fold, spells) if self.coefficients else None
+            LinearPart(design, self.coefficients, job, arrays, fold, spells) if self.coefficients else None
         )
         probabilities = {}
         for equation in design.treatments:
@@ -76,6 +77,8 @@ class Predictor:
                     {e.name: arrays.numbers[e.name] - residuals[e.name] for e in design.treatments}
                 )
             residuals[design.outcome.name] -= linear.predict(design.outcome, False)
+        if self.dictionary.exponential_mean:
+            residuals = {name: each * (arrays.numbers[RELATIVE_MEAN] > 0) for name, each in residuals.items()}
         arrays, fold, keep = self.split.held_out(arrays, partition.first_row)
 
         def kept_of(columns: dict[str, Floats]) -> dict[str, Floats]:
@@ -84,7 +87,7 @@ class Predictor:
         return HeldOutRows(arrays, fold, keep, kept_of(residuals), kept_of(probabilities))
 
 
-class _LinearPart:
+class LinearPart:
     """The linear equations' predictions for one partition, each row by its own fold's coefficients."""
 
     def __init__(

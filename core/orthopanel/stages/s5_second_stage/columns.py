@@ -47,6 +47,7 @@ def build_moment(panel: Panel, dictionary: Dictionary, residuals: Residuals) -> 
         ),
         in_source_order=panel.timeline is None,
         by_leaves=not dictionary.expanded and are_many_leaves(modifiers.groupings, modifiers.continuous),
+        instruments=panel.roles.instruments,
     )
 
 

@@ -41,6 +41,17 @@ class Debiased:
 
 def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace) -> Debiased:
     """β̂ + Ω̂ · mean ψ(β̂) in each round. Least squares has no bias to remove; its sandwich needs Q̂⁻¹."""
+    if second_stage.moment.instruments:
+        # The second stage has solved the moment, and inverted its Jacobian to do so.
+        return Debiased(
+            [
+                DebiasedRound(fit.instrumented.inverse, fit.lasso, None, 0.0)
+                for fit in second_stage.rounds
+                if fit.instrumented
+            ],
+            "inverse",
+            [],
+        )
     if second_stage.moment.by_leaves and (second_stage.least_squares or settings.may_be_exact):
         solutions = [fit.ols for fit in second_stage.rounds if fit.ols is not None]
         if len(solutions) == len(second_stage.rounds):

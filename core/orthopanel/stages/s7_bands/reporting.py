@@ -17,6 +17,7 @@ from orthopanel.design.room import require_dense_room
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.effect_model import EffectModel
 from orthopanel.effects.tables import result_table
+from orthopanel.results import no_responses
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
@@ -32,6 +33,8 @@ from orthopanel.stages.s7_bands.listing import code_leaves, disjoint_groups, lis
 from orthopanel.stages.s7_bands.modelling import effect_model
 from orthopanel.stages.s7_bands.naming import with_names
 from orthopanel.stages.s7_bands.pooling import pool_rounds
+from orthopanel.stages.s7_bands.responses.paths import leaf_shares, round_paths
+from orthopanel.stages.s7_bands.responses.table import response_table
 from orthopanel.stages.s7_bands.sensitivity import with_sensitivity
 from orthopanel.stages.s7_bands.shrinking import with_shrunk
 from orthopanel.stages.s7_bands.variance.assembly import RoundVariance, holds_units, round_variance
@@ -39,6 +42,7 @@ from orthopanel.stages.s7_bands.variance.by_leaves import leaf_sandwich
 from orthopanel.stages.s7_bands.variance.dense import dense_sandwich
 from orthopanel.stages.s7_bands.variance.sums import Sandwich, ScorePass
 from orthopanel.stages.s7_bands.variance.time_dependence import choose_shifts
+from orthopanel.stages.s7_bands.weak_instruments import with_instrument_checks
 
 # With fewer periods, errors clustered by them are too noisy to judge another clustering by.
 _PERIODS_TO_COMPARE = 5
@@ -52,6 +56,7 @@ class Bands:
     differences: pl.DataFrame
     main_effects: pl.DataFrame
     curves: pl.DataFrame
+    responses: pl.DataFrame
     autocorrelation: pl.DataFrame
     effect_model: EffectModel
     heterogeneity_test: list[dict[str, Any]]
@@ -131,10 +136,31 @@ def make_bands(
     )
     differences, tests = heterogeneity_tests(mapping, families, adjustments, pooled)
     of_rows, notes = effect_warnings(tables["effects"]), positive_elasticity_notes(tables["effects"], config)
-    codes = warnings_column([*residuals.warnings, *of_rows, *notes], tables["effects"].height)
-    effects = with_shrunk(
-        tables["effects"].with_columns(codes), mapping, families["effects"], adjustments["effects"], pooled
-    )
+    effects = tables["effects"].with_columns(warnings=None)
+    effects = with_shrunk(effects, mapping, families["effects"], adjustments["effects"], pooled)
+    if moment.instruments:
+        effects, more_notes, weak = with_instrument_checks(
+            effects,
+            families["effects"],
+            earlier,
+            scoring,
+            adjustments["effects"],
+            variances[0].correction,
+            settings,
+            workspace,
+        )
+        notes, of_rows = [*notes, *more_notes], [*of_rows, *weak]
+    codes = warnings_column([*residuals.warnings, *of_rows, *notes], effects.height)
+    responses = no_responses()
+    if residuals.leads:
+        shares = leaf_shares(earlier)
+        paths = [
+            round_paths(earlier, repeat, scoring, shares, each, workspace)
+            for repeat, each in enumerate(variances)
+        ]
+        responses = response_table(
+            earlier, paths, shares, families["effects"], adjustments["effects"], settings
+        )
     model = effect_model(mapping, families, adjustments, pooled, second_stage, panel, codes)
     autocorrelation, diagnostics, warnings = diagnose(
         variances, scoring.check_units, families["effects"], tables["effects"], earlier
@@ -144,7 +170,8 @@ def make_bands(
     )
     diagnostics["fewest_effective_clusters"] = tables["effects"]["effective_clusters"].min()
     return Bands(
-        effects=with_names(effects, panel.group_names),
+        responses=with_names(responses, panel.group_names),
+        effects=with_names(effects.with_columns(codes), panel.group_names),
         coefficients=with_names(tables["coefficients"], panel.group_names),
         contrasts=tables["contrasts"],
         differences=with_names(differences, panel.group_names),

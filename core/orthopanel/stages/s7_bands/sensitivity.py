@@ -29,6 +29,9 @@ def with_sensitivity(
     # Over a group's own rows, E[u²] · E[α²] is a′Ω̂Q̂Ω̂′a times the group's Σ w·u² / n.
     representer = np.maximum(representers, 0.0)
     scale = np.sqrt(representer * np.tile(squares, len(earlier.panel.roles.treatments)) / fit.weight)
+    if earlier.panel.roles.instruments or earlier.panel.roles.has_log_link:
+        # The bounds are derived for the partially linear model alone.
+        scale = np.full(len(scale), np.nan)
     strength = np.sqrt(settings.outcome_share * settings.treatment_share / (1 - settings.treatment_share))
     bias = settings.correlation * strength * scale
     ratio = np.abs(estimate) / np.maximum(settings.correlation * scale, 1e-150)

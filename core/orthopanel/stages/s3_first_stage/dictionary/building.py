@@ -10,19 +10,18 @@ from orthopanel.config.models import EffectForm, FirstStage, Model
 from orthopanel.data.columns.census import Spread
 from orthopanel.data.columns.roles import Control
 from orthopanel.design.blocks import estimate_bytes
-from orthopanel.design.dictionary import CONSTANT, FITTED, Dictionary, GroupHistory
+from orthopanel.design.dictionary import Dictionary, GroupHistory
 from orthopanel.design.modifiers import Modifiers, choose_left_out
-from orthopanel.design.reader import Reader
 from orthopanel.design.targets import base_targets, expanded_targets
 from orthopanel.design.windows import Windows
-from orthopanel.errors import DataError
-from orthopanel.runtime.workspace import Part, Workspace
+from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage.dictionary.columns import DesignSettings, design_first_stage
 from orthopanel.stages.s3_first_stage.dictionary.duplicates import without_duplicates
 from orthopanel.stages.s3_first_stage.dictionary.lag_bias import lag_bias
 from orthopanel.stages.s3_first_stage.dictionary.many_levels import many_level_controls
+from orthopanel.stages.s3_first_stage.dictionary.probing import probe_groups
 from orthopanel.stages.s3_first_stage.dictionary.sizing import (
     obstacles_to_leaves,
     require_room,
@@ -33,7 +32,6 @@ from orthopanel.stages.s3_first_stage.dictionary.survey import (
     survey_windows,
     window_notes,
 )
-from orthopanel.stages.s3_first_stage.dictionary.variation import MOST_CONTROLS, Variation, VariationProbe
 from orthopanel.stages.s3_first_stage.dictionary.window_choice import SHORTEST_WINDOW, choose_windows
 
 # A level whose treatment has less than this share of the usual noise variance counts as quiet.
@@ -95,8 +93,8 @@ def _assemble(
     )
     obstacles = obstacles_to_leaves(panel, folds.unit_effects, model, first, in_full)
     second_stage_bytes = require_room(panel, form, obstacles, workspace)
-    variation = _probe_variation(panel, windows, controls, workspace)
-    unusable = [CONSTANT * each.constant + FITTED * each.fitted_exactly for each in variation]
+    variation = probe_groups(panel, windows, controls, workspace)
+    unusable = [each.reasons for each in variation]
     groupings = [panel.groupings[name] for name in roles.groups]
     modifiers = Modifiers(
         groupings=groupings,
@@ -108,6 +106,7 @@ def _assemble(
         centres=np.array([panel.spreads[name].mean if form.centred else 0.0 for name in roles.continuous]),
     )
     targets = base_targets(roles.treatments, panel.spreads)
+    instruments = base_targets(roles.instruments, panel.spreads)
     if form.expanded:
         targets = expanded_targets(targets, modifiers)
         controls = [control for control in controls if not roles.is_modifier(control)]
@@ -116,10 +115,11 @@ def _assemble(
     settings = DesignSettings(
         outcome=roles.outcome,
         targets=targets,
+        instruments=instruments,
         modifiers=None if form.expanded else modifiers,
         controls=[*controls, *(Control([each.name], True, True, is_own_lag=True) for each in histories)],
         in_full=in_full,
-        spreads=panel.spreads | {each.name: _spread(each.means) for each in histories},
+        spreads=panel.spreads_as_read | {each.name: _spread(each.means) for each in histories},
         groupings=panel.groupings,
         unit_effects=folds.unit_effects,
         time_cells=np.any([each.time_cell_rows for each in folds.rounds], axis=0)
@@ -167,57 +167,9 @@ def _assemble(
         stays_sparse=stays_sparse,
         first_stage_bytes=size,
         second_stage_bytes=second_stage_bytes,
+        instruments=instruments,
     )
 
 
 def _spread(means: Floats) -> Spread:
     return Spread(0.0, float(means.std()), float(means.min()), float(means.max()), True, [])
-
-
-def _probe_variation(
-    panel: Panel, windows: Windows | None, offered: list[Control], workspace: Workspace
-) -> list[Variation]:
-    """One for each grouping. A treatment with no variation anywhere is an error."""
-    roles = panel.roles
-    within_units = windows is not None
-    plain = [c for c in offered if len(c.columns) == 1 and c.in_treatment and c.columns[0] in panel.spreads]
-    plain = [c for c in plain if not panel.spreads[c.columns[0]].is_constant]
-    varying = [c for c in plain if panel.spreads[c.columns[0]].varies_in_unit or not within_units]
-    # Listed controls come before lags and modifiers, and are the likeliest to decide the treatment.
-    chosen = sorted(varying[:MOST_CONTROLS], key=lambda control: control.from_outcome)
-    controls = [control.columns[0] for control in chosen]
-    names = [*controls, *roles.treatments]
-    probe = VariationProbe(
-        treatments=roles.treatments,
-        controls=controls,
-        outcome_controls=sum(control.from_outcome for control in chosen),
-        centres={name: panel.spreads[name].mean for name in names},
-        groupings=[panel.groupings[name] for name in roles.groups],
-        windows=windows,
-    )
-    measure = partial(_probe_part, probe=probe, reader=panel.reader(names, roles.groups))
-    totals: list[Floats] = []
-    for tables in workspace.map("variation", measure, panel.parts):
-        totals = [total + table for total, table in zip(totals, tables, strict=True)] if totals else tables
-    variances = np.array([panel.spreads[name].deviation ** 2 for name in roles.treatments])
-    overall, *by_level = (probe.judge(total, variances) for total in totals)
-    for position, name in enumerate(roles.treatments):
-        if overall.constant[position, 0] and windows and windows.length:
-            raise DataError(
-                f"The treatment '{name}' never varies within a unit's window of {windows.length} periods, so "
-                "local effects leave nothing of it. Set model.window: all."
-            )
-        if overall.constant[position, 0]:
-            raise DataError(
-                f"The treatment '{name}' never varies within a unit, so unit effects leave nothing of it. "
-                "If comparing units is valid here, set model.unit_effects: none."
-            )
-        if overall.fitted_exactly[position, 0]:
-            raise DataError(
-                f"The controls fit the treatment '{name}' exactly. Remove the ones that determine it."
-            )
-    return by_level
-
-
-def _probe_part(part: Part, probe: VariationProbe, reader: Reader) -> list[Floats]:
-    return probe.products(reader.read(part))

@@ -29,6 +29,7 @@ MOST_TESTED_TOGETHER = 1_000
 class DesignSettings:
     outcome: str
     targets: list[Target]
+    instruments: list[Target]
     # None when the targets are the technical treatments themselves.
     modifiers: Modifiers | None
     controls: list[Control]
@@ -108,7 +109,8 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
         term = draft.offer(Variable(), factor, (enters, enters), free=True, levels=settings.time_cells)
         periods = term.start + np.flatnonzero(settings.time_cells)
     outcome = draft.builder.term(draft.number(settings.outcome), Factor())
-    targets = [draft.builder.term(Variable((t.name,), (t.centre,)), Factor()) for t in settings.targets]
+    residualised = [*settings.targets, *settings.instruments]
+    targets = [draft.builder.term(Variable((t.name,), (t.centre,)), Factor()) for t in residualised]
     treatment_columns = _offer_treatments(draft)
     notes = _offer_controls(draft)
     first_slope = draft.builder.size
@@ -148,7 +150,7 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
         partner=partner,
         treatments=[
             Equation(target.name, term.start, target.centre, *for_treatments)
-            for target, term in zip(settings.targets, targets, strict=True)
+            for target, term in zip(residualised, targets, strict=True)
         ],
         outcome=Equation(
             settings.outcome, outcome.start, settings.spreads[settings.outcome].mean, *for_outcome

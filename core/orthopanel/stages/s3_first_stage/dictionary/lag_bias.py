@@ -25,6 +25,7 @@ def lag_bias(products: Floats, roles: Roles, effects_per_row: float, levels_per_
     count = len(names)
     if not lags:
         return [0.0] * len(roles.treatments)
+    products = products[: count + len(lags), : count + len(lags)]
     now, across, past = products[:count, :count], products[count:, :count], products[count:, count:]
     of_lag = np.array([[lag.rpartition("_lag")[0] == name for name in names] for lag in lags], float)
     inverse = _inverse(past)

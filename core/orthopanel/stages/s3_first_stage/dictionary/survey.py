@@ -25,7 +25,7 @@ class WindowSurvey(Additive):
     # For each treatment, Σ w · P² within units, and within spells.
     unit_variation: Floats
     spell_variation: Floats
-    # Σ w · x x′ within spells, of the outcome, the treatments and their lags.
+    # Σ w · x x′ within spells, of the outcome, the treatments, their lags, and any instruments.
     products: Floats
     # For each history's grouping: (Σ w, then Σ w · x for each column) × (levels · periods).
     tables: list[Floats]
@@ -54,12 +54,14 @@ def survey_windows(
     seasons and shocks that a group shares with little noise. `windows` is None without unit effects.
     """
     roles, periods = panel.roles, len(panel.period_rows)
-    columns = [roles.outcome, *roles.treatments]
+    columns = [roles.outcome, *roles.treatments, *roles.instruments]
     # A lag that the model has also reaches the rows that were dropped for lacking their own.
     own_lags = [control.columns[0] for control in roles.controls if control.is_own_lag]
     sources = [f"{name}_lag1" if f"{name}_lag1" in own_lags else name for name in columns]
-    reader = panel.reader([*columns, *own_lags], filter(None, groupings))
-    centres = {name: panel.spreads[name].mean for name in reader.numeric}
+    reader = panel.reader(
+        [roles.outcome, *roles.treatments, *own_lags, *roles.instruments], filter(None, groupings)
+    )
+    centres = {name: panel.spreads_as_read[name].mean for name in reader.numeric}
     measure = partial(_survey_part, reader, windows, centres, roles.treatments, sources, groupings, periods)
     survey, histories = reduce(add, workspace.map("histories", measure, panel.parts)), []
     for grouping, (weight, *sums) in zip(groupings, survey.tables, strict=True):

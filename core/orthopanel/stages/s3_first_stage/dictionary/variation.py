@@ -16,6 +16,8 @@ from orthopanel.design.windows import Windows
 from orthopanel.solvers.least_squares import NEGLIGIBLE
 
 MOST_CONTROLS = 24
+# Not zero, so that a spell of rows that are not counted still has a mean.
+_UNCOUNTED = 1e-30
 
 
 @dataclass(frozen=True)
@@ -30,16 +32,19 @@ class VariationProbe:
     # None without unit effects.
     windows: Windows | None
 
-    def products(self, arrays: Arrays) -> list[Floats]:
+    def products(self, arrays: Arrays, counted: Flags | None) -> list[Floats]:
         """For all rows, then each grouping: levels × (1, √(unit effects per row), controls, treatments)²."""
         names = [*self.controls, *self.treatments]
-        spells = self.windows.spells(replace(arrays, weight=None)) if self.windows else None
+        weight = None if counted is None else np.where(counted, 1.0, _UNCOUNTED)
+        spells = self.windows.spells(replace(arrays, weight=weight)) if self.windows else None
         values = np.ones((2 + len(names), arrays.count))
         values[1] = spells.each_row(np.sqrt(spells.parameters() / spells.lengths)) if spells else 0.0
         for out, name in zip(values[2:], names, strict=True):
             np.subtract(arrays.numbers[name], self.centres[name], out=out)
             if spells:
                 out[:] = spells.within(out)
+        if counted is not None:
+            values *= counted
         every = np.arange(len(values))
         tables = []
         groupings: list[Grouping | None] = [*self.groupings] or [None]

@@ -24,13 +24,20 @@ def effect_warnings(effects: pl.DataFrame) -> list[Notice]:
         f"Fewer than {_FEW_CLUSTERS} effective clusters carry the effect for {{}}, so those intervals are "
         "wide or missing, and less reliable. Use coarser groups, or a finer inference.cluster."
     )
+    return row_warnings(
+        effects,
+        {
+            "unidentified_effects": (unknown, effects["estimate"].is_null()),
+            "few_clusters": (thin, effects["effective_clusters"] < _FEW_CLUSTERS),
+        },
+    )
+
+
+def row_warnings(effects: pl.DataFrame, tests: dict[str, tuple[str, pl.Series]]) -> list[Notice]:
+    """`tests` has, for each code, a message with a place for the rows' names, and the rows it concerns."""
+    found = ((code, message, _rows(chosen)) for code, (message, chosen) in tests.items())
     return [
-        Notice(code, message.format(_names(effects, rows)), rows)
-        for code, message, rows in (
-            ("unidentified_effects", unknown, _rows(effects["estimate"].is_null())),
-            ("few_clusters", thin, _rows(effects["effective_clusters"] < _FEW_CLUSTERS)),
-        )
-        if rows
+        Notice(code, message.format(_names(effects, rows)), rows) for code, message, rows in found if rows
     ]
 
 

@@ -41,6 +41,8 @@ class RoundVariance:
     # The factor for unit effects, and the product of all the factors on the sandwich's covariance.
     fold_correction: float
     correction: float
+    # The part of the factor for unit effects that shifted scores see too.
+    seen_by_shifts: float
 
 
 def round_variance(
@@ -83,7 +85,7 @@ def round_variance(
             adjustment.retained,
             drifts=bool(windows and windows.length),
         )
-    return RoundVariance(sandwich, counts, for_effects, correction)
+    return RoundVariance(sandwich, counts, for_effects, correction, seen_by_shifts)
 
 
 def _sizes(beta: Floats, width: int) -> Floats:

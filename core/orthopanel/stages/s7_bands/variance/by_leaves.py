@@ -6,20 +6,16 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from orthopanel._base.arrays import Floats, Ints
-from orthopanel.design.moment import ResidualPartition
+from orthopanel._base.arrays import Floats
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.leaf_covariance import LeafCovariance
 from orthopanel.effects.leaf_weights import LeafCoding, LeafWeights, Table
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.solvers.gram import as_dense
 from orthopanel.stages.s7_bands.earlier import EarlierStages
-from orthopanel.stages.s7_bands.variance.leaf_scores import LeafPass, TableBuilder
+from orthopanel.stages.s7_bands.variance.leaf_scores import LeafPass, TableBuilder, cluster_count
+from orthopanel.stages.s7_bands.variance.leaf_shifts import ShiftPass
 from orthopanel.stages.s7_bands.variance.sums import Sandwich, ScorePass
-
-# Shifted scores take this share of the memory limit at once, up to a most. Further shifts take another pass.
-_SHARE_FOR_SHIFTS = 0.3
-_MOST_FOR_SHIFTS = 1.3e9
 
 
 def leaf_sandwich(
@@ -40,8 +36,7 @@ def leaf_sandwich(
     if passing.is_nested:
         scores, leverage = builder(1, treatments), builder(1, 2)
     else:
-        sizes = {"time": len(panel.period_rows), "unit": panel.unit_count}
-        clusters = sizes.get(dimension.kind) or panel.cluster_groupings[dimension.name].size
+        clusters = cluster_count(dimension, panel)
         scores, leverage = builder(clusters, 1), builder(clusters, 1)
     by_period, seen, checks = builder(len(panel.period_rows), 1), [], None
     partitions = earlier.residuals.partitions(panel, earlier.folds, repeat)
@@ -60,12 +55,15 @@ def leaf_sandwich(
     else:
         root, total = scores.table(), table.sum(axis=1)
     squares = weights.squared()
-    adjustment = _adjustment(squares, total, table, fit.leaf_inverses)
+    adjustment = _adjustment(
+        squares, total, table, fit.instrumented.noise if fit.instrumented else fit.leaf_inverses
+    )
     del leverage, table
     shifted = None
     if len(scoring.shifts):
         by_time = root if dimension.kind == "time" else None
-        shifted = _shifted(passing, weights, by_time, partitions, fit.rows, workspace)
+        shifting = ShiftPass(passing.shift_part, treatments, leaves, scoring.period_count, fit.rows)
+        shifted = shifting.variances(weights, by_time, scoring.shifts, partitions, workspace)
     return Sandwich(
         covariance=LeafCovariance(coding, [root]),
         by_period=LeafCovariance(coding, [by_period.table()]) if scoring.check_periods else None,
@@ -119,36 +117,3 @@ def _adjustment(squares: LeafWeights, total: Floats, leverage: Table, inverses: 
 
 def _ratio(above: Floats, below: Floats, otherwise: float) -> Floats:
     return np.divide(above, below, out=np.full(above.shape, otherwise), where=below > 0)
-
-
-def _shifted(
-    passing: LeafPass,
-    weights: LeafWeights,
-    unshifted: Table | None,
-    partitions: list[ResidualPartition],
-    rows: int,
-    workspace: Workspace,
-) -> tuple[Floats, Floats, Floats]:
-    """As `ShiftedScores.variances`. Scores that are clustered by period spare the pass without a shift."""
-    leaves, treatments = passing.inverses.shape[:2]
-    periods, shifts = int(passing.scoring.period_places.max()) + 1, passing.scoring.shifts
-    room = min(_SHARE_FOR_SHIFTS * workspace.memory_limit, _MOST_FOR_SHIFTS)
-    at_once = max(int(room / (8 * treatments * min(leaves * periods, 6 * rows))), 1)
-
-    def table_of(some: Ints) -> Table:
-        builder = TableBuilder(treatments, leaves, periods, len(some), rows)
-        for entries in workspace.map("shifts", partial(passing.shift_part, some), partitions):
-            builder.add(entries)
-        return builder.table()
-
-    clustered, whole = np.zeros((2, weights.own.shape[0]))
-    for some in np.array_split(shifts, -(-len(shifts) // at_once)):
-        table = table_of(some)
-        clustered += weights.squares(table)
-        whole += weights.squares(table @ np.tile(np.eye(len(some)), (periods, 1)))
-        del table
-    return (
-        weights.squares(table_of(np.zeros(1, dtype=np.int64)) if unshifted is None else unshifted),
-        clustered / len(shifts),
-        whole / len(shifts),
-    )

@@ -34,7 +34,7 @@ def dense_sandwich(
     row_weights = functionals[:, active] @ inverse
     influence = np.zeros((size, functionals.shape[0]))
     # Only the shares of leverage matter, and fourth powers of raw weights could leave the range of floats.
-    largest = np.abs(row_weights * np.sqrt(jacobian.diagonal())).max(axis=1)
+    largest = np.abs(row_weights * np.sqrt(np.abs(jacobian.diagonal()))).max(axis=1)
     influence[active] = row_weights.T / np.maximum(largest, 1e-300)
     partitions = earlier.residuals.partitions(earlier.panel, earlier.folds, repeat)
     sums = reduce(add, workspace.map("scores", partial(scoring.sum_part, beta, influence), partitions))
@@ -52,12 +52,13 @@ def dense_sandwich(
         coarse = int(keys[1] < keys[0])
         plain, repaired = two_way(sandwiches[coarse], sandwiches[1 - coarse], sandwiches[2], small_sample)
     clusters = np.min([leverage.effective_clusters() for leverage in sums.leverage], axis=0)
+    alike = functionals[:, active] @ fit.instrumented.noise if fit.instrumented else row_weights
     return Sandwich(
         covariance=full(plain),
         by_period=full(by_period[0]) if by_period else None,
         cluster_keys=keys,
         repaired=repaired,
-        adjustment=measure_adjustment(clusters, functionals[:, active], row_weights, group_rows),
+        adjustment=measure_adjustment(clusters, functionals[:, active], alike, group_rows),
         shifted=sums.shifted[0].variances(influence) if sums.shifted else None,
         representers=np.einsum("ij,ij->i", row_weights @ jacobian, row_weights),
         sums=sums,

@@ -1,6 +1,6 @@
 """Sums over clusters of each leaf's scores, and of their leverage.
 
-z = w · (Σ w · V̂V̂′)⁻¹ V̂ over the row's leaf     the weight that γ̂ gives a row's error
+z = w · (Σ w · ZV′)⁻¹ Z over the row's leaf     the weight that γ̂ gives a row's error
 """
 
 from collections.abc import Iterable
@@ -10,10 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel.design.clusters import Dimension
 from orthopanel.design.leaves import Leaves
 from orthopanel.design.moment import MomentRows, ResidualPartition
 from orthopanel.design.products import cells_of
 from orthopanel.effects.leaf_weights import Table
+from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s7_bands.variance.sums import ScorePass, ScoreSums
 from orthopanel.stages.s7_bands.variance.time_dependence import add_shifted
 
@@ -100,18 +102,18 @@ class LeafPass:
         rows, leaf, weights, residuals = self._read(partition)
         arrays, scores = rows.arrays, weights * residuals
         pair, of_pair, cluster = self._pairs(leaf, self.scoring.dimensions[0].codes(arrays))
-        by_cluster, leverage = _sums(pair, [scores]), _sums(pair, [weights**2])
+        by_cluster, leverage = sums_by_pair(pair, [scores]), sums_by_pair(pair, [weights**2])
         by_period = None
         if self.scoring.check_periods:
             pair, *keys = self._pairs(leaf, arrays.period)
-            by_period = Entries(keys[0], keys[1], _sums(pair, [scores]))
+            by_period = Entries(keys[0], keys[1], sums_by_pair(pair, [scores]))
         checks = self.scoring.sum_checks(rows, residuals)
         if not self.is_nested:
             entries = (Entries(of_pair, cluster, each) for each in (by_cluster, leverage))
             return LeafSums(next(entries), next(entries), np.unique(cluster), by_period, checks)
         pair, own, alone = self._pairs(of_pair, np.zeros_like(of_pair))
-        products = _sums(pair, [by_cluster[..., 0] * each for each in by_cluster[..., 0]])
-        powers = _sums(pair, [leverage[..., 0], leverage[..., 0] ** 2])
+        products = sums_by_pair(pair, [by_cluster[..., 0] * each for each in by_cluster[..., 0]])
+        powers = sums_by_pair(pair, [leverage[..., 0], leverage[..., 0] ** 2])
         return LeafSums(
             Entries(own, alone, products), Entries(own, alone, powers), cluster, by_period, checks
         )
@@ -132,7 +134,7 @@ class LeafPass:
             rows.arrays.unit.astype(np.int64),
             period,
             shifts,
-            int(places.max()) + 1,
+            self.scoring.period_count,
         )
         return Entries(of_pair, own_period, sums.reshape(len(weights), -1, len(shifts)))
 
@@ -140,7 +142,7 @@ class LeafPass:
         """The rows, and each one's leaf, z for each treatment, and U."""
         rows = self.scoring.moment.read(partition)
         leaf = rows.arrays.codes[self.leaves.grouping.name]
-        values = [rows.arrays.weighted(rows.first_stage_residual(name)) for name in self.scoring.treatments]
+        values = [rows.arrays.weighted(rows.instrument(name)) for name in self.scoring.treatments]
         weights = np.zeros((len(values), len(leaf)))
         for out, inverse in zip(weights, self.inverses.transpose(1, 2, 0), strict=True):
             for entry, value in zip(inverse, values, strict=True):
@@ -148,12 +150,22 @@ class LeafPass:
         return rows, leaf, weights, rows.residuals(self.beta)
 
     def _pairs(self, leaf: Ints, cluster: Ints) -> tuple[Ints, Ints, Ints]:
-        """Each row's pair, and each pair's leaf and cluster."""
-        count = int(cluster.max()) + 1
-        pair, keys = cells_of(leaf, self.leaves.grouping.size, cluster, count)
-        return pair, *np.divmod(keys, count)
+        return leaf_pairs(leaf, self.leaves.grouping.size, cluster)
 
 
-def _sums(pair: Ints, values: Iterable[Floats]) -> Floats:
+def leaf_pairs(leaf: Ints, leaves: int, cluster: Ints) -> tuple[Ints, Ints, Ints]:
+    """Each row's pair, and each pair's leaf and cluster."""
+    count = int(cluster.max()) + 1
+    pair, keys = cells_of(leaf, leaves, cluster, count)
+    return pair, *np.divmod(keys, count)
+
+
+def cluster_count(dimension: Dimension, panel: Panel) -> int:
+    """How many codes the clusters have. Rows have none."""
+    sizes = {"time": len(panel.period_rows), "unit": panel.unit_count}
+    return sizes.get(dimension.kind) or panel.cluster_groupings[dimension.name].size
+
+
+def sums_by_pair(pair: Ints, values: Iterable[Floats]) -> Floats:
     """Treatments × pairs × values, from values that are each treatments × rows."""
     return np.stack([[np.bincount(pair, row) for row in each] for each in values], axis=-1)

@@ -41,6 +41,11 @@ class ScorePass:
     period_places: Ints
     shifts: Ints
 
+    @property
+    def period_count(self) -> int:
+        """The periods in use."""
+        return int(self.period_places.max()) + 1
+
     def sum_part(self, beta: Floats, influence: Floats, partition: ResidualPartition) -> ScoreSums:
         """The scores at `beta`. `influence` is columns of V × estimates: each estimate's a′Ω̂."""
         rows, dimensions = self.moment.read(partition), self.dimensions

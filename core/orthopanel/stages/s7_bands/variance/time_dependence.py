@@ -29,7 +29,7 @@ _MOST_SUMS = 25_000_000
 _SHIFTS_AT_ANY_COST = 16
 
 
-def choose_shifts(periods: int, cells: int, realigning: tuple[int, ...]) -> Ints:
+def choose_shifts(periods: int, cells: int, realigning: tuple[int, ...], most: int = _MOST_SHIFTS) -> Ints:
     """Evenly spread; none in a panel too short to measure the factor. Each holds a sum for `cells` cells.
 
     Near a placebo's `realigning` shifts the true effect would pass for variance, and hide false alarms.
@@ -38,7 +38,7 @@ def choose_shifts(periods: int, cells: int, realigning: tuple[int, ...]) -> Ints
     shifts = np.arange(smallest, periods - smallest + 1)
     distances = np.abs(np.subtract.outer(shifts, np.array(realigning, dtype=np.int64)))
     shifts = shifts[distances.min(axis=1, initial=periods) >= _SMALLEST_SHIFT]
-    affordable = np.clip(_MOST_SUMS // cells, _SHIFTS_AT_ANY_COST, _MOST_SHIFTS)
+    affordable = np.clip(_MOST_SUMS // cells, _SHIFTS_AT_ANY_COST, min(most, _MOST_SHIFTS))
     count = min(len(shifts), int(affordable)) if len(shifts) >= _FEWEST_SHIFTS else 0
     return shifts[
         np.linspace(smallest, smallest + len(shifts) - 1, count).round().astype(np.int64) - smallest

@@ -1,0 +1,106 @@
+"""A row's outcome and treatment some periods later, as further targets of the outcome's equation.
+
+A row counts at horizon h if its unit has all of the next h periods. So each horizon's rows are among those of
+the one before.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel.design.dictionary import Dictionary
+from orthopanel.design.layout import Layout, Term, Variable
+from orthopanel.design.reader import Arrays
+from orthopanel.runtime.workspace import Part
+
+_SERIES = ("instrument", "outcome", "treatment")
+
+
+def periods_ahead(arrays: Arrays, calendar: Ints) -> Ints:
+    """For each row, the number of periods that follow it in its unit without a gap."""
+    continues = (arrays.unit[1:] == arrays.unit[:-1]) & (np.diff(calendar[arrays.period]) == 1)
+    ends = np.flatnonzero(np.append(~continues, True))
+    return np.repeat(ends, np.diff(ends, prepend=-1)) - np.arange(arrays.count)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeadDictionary(Dictionary):
+    """Its design has two equations on (P · K, X): the later treatment's, and the later outcome's."""
+
+    horizon: int
+    calendar: Ints
+
+    @classmethod
+    def of(cls, dictionary: Dictionary, horizon: int, calendar: Ints) -> "LeadDictionary":
+        design, (treatment,) = dictionary.design, dictionary.targets
+        layout, name = design.layout, f"\0later {treatment.name}"
+        term = Term(len(layout.variables), 0, layout.size, layout.size + 1)
+        design = replace(
+            design,
+            layout=Layout(
+                [*layout.variables, Variable((name,), (treatment.centre,))],
+                layout.factors,
+                [*layout.terms, term],
+            ),
+            partner=np.append(design.partner, -1),
+            treatments=[replace(design.outcome, name=name, target=term.start, centre=treatment.centre)],
+        )
+        return replace(cls(**vars(dictionary), horizon=horizon, calendar=calendar), design=design)
+
+    def read(self, part: Part) -> Arrays:
+        arrays = super().read(part)
+        return self.later(arrays, np.flatnonzero(periods_ahead(arrays, self.calendar) >= self.horizon))
+
+    def later(self, arrays: Arrays, rows: Ints) -> Arrays:
+        """These rows, with the later values of both targets."""
+        outcome = self.design.outcome.name
+        sources = {outcome: outcome, self.design.treatments[0].name: self.targets[0].name}
+        later = rows + self.horizon
+        return arrays.take(rows).with_numbers(
+            {name: arrays.numbers[each][later] for name, each in sources.items()}
+        )
+
+
+@dataclass(frozen=True)
+class LeadResiduals:
+    """Horizons × rows, with zeros where a row does not reach the horizon."""
+
+    # V̂, or the instrument's residual, less its local effects among the horizon's own rows.
+    instrument: Floats
+    outcome: Floats
+    treatment: Floats
+    periods_ahead: Ints
+
+    def frame(self) -> pl.DataFrame:
+        """Single precision halves the largest files of a run, and is far finer than any standard error."""
+        columns = {
+            f"{name}_{horizon}": values.astype(np.float32)
+            for name in _SERIES
+            for horizon, values in enumerate(getattr(self, name), 1)
+        }
+        return pl.DataFrame({"periods_ahead": self.periods_ahead.astype(np.uint32), **columns})
+
+    @classmethod
+    def from_zero(cls, part: Part, instrument: Floats, outcome: Floats, treatment: Floats) -> "LeadResiduals":
+        """The stored horizons, after these residuals of the period itself."""
+        frame = part.load()
+        horizons = range(1, frame.width // len(_SERIES) + 1)
+        series = (
+            np.array([now, *(frame[f"{name}_{horizon}"].to_numpy() for horizon in horizons)], dtype=float)
+            for name, now in zip(_SERIES, (instrument, outcome, treatment), strict=True)
+        )
+        return cls(next(series), next(series), next(series), frame["periods_ahead"].to_numpy())
+
+
+@dataclass(frozen=True)
+class LeafResponses:
+    """Leaves × horizons. The estimates are zero where they are not known."""
+
+    projection: Floats
+    one_off: Floats
+    known: Flags
+    rows: Ints
+    # Leaves × horizons × horizons: θ̂ − θ = inverse · the sums of the scores.
+    inverse: Floats

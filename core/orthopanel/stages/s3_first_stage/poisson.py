@@ -1,0 +1,178 @@
+"""Fits the exponential mean on all rows, by Newton's method on the Poisson likelihood.
+
+    max Σ w (Y · ln μ − μ),     ln μ = x′θ + the spell's level
+
+It needs only the mean to be right, so it suits amounts and overdispersed counts. The folds then take one
+Newton step from it on their own training rows, which undoes its use of the held-out rows to first order.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from orthopanel._base.arrays import Additive, Floats, Ints, add_up, in_either, in_first_only
+from orthopanel._base.notices import Notice
+from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks
+from orthopanel.design.dictionary import Dictionary, Equation
+from orthopanel.design.log_link import ExponentialMean, FittedMeans, level_spells
+from orthopanel.design.reader import Arrays
+from orthopanel.design.sample import Sample
+from orthopanel.design.sums import ColumnSums, finish_sums, sum_rows
+from orthopanel.errors import DataError
+from orthopanel.runtime.workspace import Part, Workspace
+from orthopanel.stages.s1_panel import Panel
+from orthopanel.stages.s3_first_stage.dictionary.probing import without_separated_groups
+from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
+
+# A separated zero takes about 20 passes to fade, and anything else under 10.
+_MOST_PASSES = 60
+# The last step's squared length, in standard errors. What it leaves is of the order of its square.
+_SETTLED = 1e-6
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class _Fit(Additive):
+    likelihood: float
+    # Σ wμr² and Σ (wμr)², for the working residual r.
+    pearson: float
+    score_squares: float
+    rows_in_zero_spells: int
+    separated_rows: int
+
+    @classmethod
+    def of(cls, arrays: Arrays, means: FittedMeans) -> "_Fit":
+        errors, separated = arrays.weighted(means.outcome - means.mean), int(means.separated.sum())
+        return cls(
+            float(arrays.weighted(means.outcome * means.log_mean - means.mean).sum()),
+            float(errors @ means.working_residuals),
+            float(errors @ errors),
+            int(np.count_nonzero(means.mean == 0)) - separated,
+            separated,
+        )
+
+    @property
+    def design_effect(self) -> float:
+        return self.score_squares / self.pearson if self.pearson > 0 else 1.0
+
+
+def with_exponential_mean(
+    panel: Panel, dictionary: Dictionary, selects: bool, workspace: Workspace
+) -> Dictionary:
+    """The dictionary that reads the working problem. Unless it `selects`, all columns are fitted."""
+    dictionary = replace(dictionary, reader=replace(dictionary.reader, logged={}))
+    mean = _maximise(panel, dictionary, selects, workspace)
+    fit = add_up(workspace.map("zeros", partial(_judge_part, dictionary, mean), panel.parts))
+    mean = replace(
+        mean, design_effect=fit.design_effect, last_step=mean.last_step if fit.separated_rows else None
+    )
+    dictionary = replace(dictionary, exponential_mean=mean, notes=[*dictionary.notes, *_notes(fit, panel)])
+    if fit.rows_in_zero_spells or fit.separated_rows:
+        return replace(
+            dictionary, unusable=without_separated_groups(panel, dictionary, panel.roles.controls, workspace)
+        )
+    return dictionary
+
+
+def with_design_effect(sums: BlockSums, design_effect: float) -> BlockSums:
+    """Kish's factor is for errors of equal variance. Working weights follow the variance, so it is measured."""
+    totals = sums.totals.copy()
+    totals[:, 2] = design_effect * totals[:, 1]
+    return replace(sums, totals=totals)
+
+
+def _maximise(panel: Panel, dictionary: Dictionary, selects: bool, workspace: Workspace) -> ExponentialMean:
+    """A step that lowers the likelihood is halved. A column that the Lasso has chosen stays, so this ends."""
+    equation, size = dictionary.design.outcome, dictionary.design.layout.size
+    scale, keep_rows = panel.spreads[equation.name].mean, keeps_rows(dictionary.design.layout, panel.rows, 1)
+    best, step, likelihood = np.zeros(size), np.zeros(size), -np.inf
+    for _ in range(_MOST_PASSES):
+        sum_part = partial(_sum_part, dictionary, ExponentialMean(scale, best + step), keep_rows)
+        totals: list[tuple[ColumnSums, _Fit]] = []
+        blocks = merge_blocks(
+            ((0, _keep(totals, *each)) for each in workspace.map("exponential mean", sum_part, panel.parts)),
+            0,
+        )
+        ((columns, fit),) = totals
+        if not fit.likelihood >= likelihood - _ROUNDING * abs(likelihood):
+            step = step / 2
+            continue
+        best, likelihood = best + step, fit.likelihood
+        sums = finish_sums(blocks, columns, dictionary.design, local=dictionary.windows is not None)
+        sample = Sample(
+            with_design_effect(sums, fit.design_effect), np.ones(1, dtype=bool), dictionary.design.partner
+        )
+        step, selected, gain = _newton_step(sample, equation, selects)
+        equation = replace(
+            equation,
+            free=in_either(equation.free, selected),
+            penalised=in_first_only(equation.penalised, selected),
+        )
+        if gain <= _SETTLED * fit.pearson / panel.rows + _ROUNDING**2 * panel.rows:
+            return ExponentialMean(scale, best + step, step)
+    raise DataError(
+        f"The exponential mean of '{equation.name}' did not settle in {_MOST_PASSES} passes. Look for a "
+        "control with extreme values, which should enter as a logarithm, or use fewer model.controls."
+    )
+
+
+def _keep(
+    totals: list[tuple[ColumnSums, _Fit]], sums: BlockSums, columns: ColumnSums, fit: _Fit
+) -> BlockSums:
+    """Adds a partition's other sums to the one pair in `totals`, and hands its products on."""
+    totals[:] = [(totals[0][0] + columns, totals[0][1] + fit) if totals else (columns, fit)]
+    return sums
+
+
+def _newton_step(sample: Sample, equation: Equation, selects: bool) -> tuple[Floats, Ints, float]:
+    """The regression of the working residual; the columns that it adds; and what it explains."""
+    model = LinearModel(sample, equation, "none", standardize=True)
+    result = model.plugin()[1] if selects else model.least_squares()
+    step = model.coefficients_of(result)
+    gain = float(result.fit.coefficients @ sample.gram.rows(np.array([equation.target]))[0])
+    return step, result.fit.selected, gain + sample.time_effects_explain(equation.target)
+
+
+def _sum_part(
+    dictionary: Dictionary, mean: ExponentialMean, keep_rows: bool, part: Part
+) -> tuple[BlockSums, ColumnSums, _Fit]:
+    arrays, layout, outcome = dictionary.read(part), dictionary.design.layout, dictionary.design.outcome
+    rows, spells = arrays.rows(layout), level_spells(dictionary.windows, arrays)
+    means = mean.fitted(layout, rows, arrays.numbers[outcome.name], spells)
+    working = means.weighted(arrays, outcome.name, means.working_residuals)
+    variable = next(term.variable for term in layout.terms if term.start == outcome.target)
+    rows.values[variable] = working.numbers[outcome.name]
+    spells = spells and replace(spells, weight=working.weight)
+    one_block = np.zeros(arrays.count, dtype=np.uint8)
+    return *sum_rows(layout, rows, working.weight, one_block, 1, spells, None, keep_rows), _Fit.of(
+        arrays, means
+    )
+
+
+def _judge_part(dictionary: Dictionary, mean: ExponentialMean, part: Part) -> _Fit:
+    arrays, design = dictionary.read(part), dictionary.design
+    spells = level_spells(dictionary.windows, arrays)
+    return _Fit.of(
+        arrays,
+        mean.fitted(design.layout, arrays.rows(design.layout), arrays.numbers[design.outcome.name], spells),
+    )
+
+
+def _notes(fit: _Fit, panel: Panel) -> list[Notice]:
+    outcome, ending = panel.roles.outcome, "They count in the averages but add nothing to the fit."
+    texts = {
+        "only_zeros": (
+            fit.rows_in_zero_spells,
+            f"are in a window in which their unit's '{outcome}' is always zero",
+        ),
+        "separated_zeros": (
+            fit.separated_rows,
+            "are zeros that a control, a period or the treatment predicts perfectly",
+        ),
+    }
+    notes = [Notice(code, f"{rows:,} rows {text}. {ending}") for code, (rows, text) in texts.items() if rows]
+    if any(control.is_own_lag and control.from_outcome for control in panel.roles.controls):
+        message = f"Inside the log link, each lag of '{outcome}' enters as its logarithm and a flag for zero."
+        notes.append(Notice("lags_in_link", message))
+    return notes

@@ -1,0 +1,135 @@
+"""One round's estimates and covariance for every path: a group's responses of one kind, over the horizons."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel.design.leads import LeafResponses
+from orthopanel.design.leaves import finest_nodes
+from orthopanel.effects.leaf_weights import LeafWeights, Table, row_products
+from orthopanel.runtime.workspace import Workspace
+from orthopanel.stages.s7_bands.earlier import EarlierStages
+from orthopanel.stages.s7_bands.responses.scores import ResponsePass
+from orthopanel.stages.s7_bands.variance.assembly import RoundVariance
+from orthopanel.stages.s7_bands.variance.leaf_scores import TableBuilder, cluster_count
+from orthopanel.stages.s7_bands.variance.leaf_shifts import ShiftPass
+from orthopanel.stages.s7_bands.variance.sums import ScorePass
+from orthopanel.stages.s7_bands.variance.time_dependence import choose_shifts, dependence_factors
+
+KINDS = ("projection", "one_off", "lasting")
+_CELLS_AT_ONCE = 2_000_000
+# Every series of scores is shifted, so a large panel takes fewer shifts: about this many products in all.
+_SHIFTED_PRODUCTS = 1.5e9
+_FEWEST_SHIFTS = 20
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Effects × kinds × horizons, where the effects are the rows of their table."""
+
+    estimate: Floats
+    # With one more axis of horizons. It lacks the corrections that each estimate has of its own.
+    covariance: Floats
+    dependence: Floats
+    # Leaves × clusters: each cluster's share of the error in the last lasting response.
+    lasting_root: Table
+
+
+def leaf_shares(earlier: EarlierStages) -> list[sparse.csr_array]:
+    """For each horizon, effects × leaves: the weights of the leaves that every round knows there."""
+    second_stage = earlier.second_stage
+    known = np.all([fit.responses.known for fit in second_stage.rounds if fit.responses], axis=0)
+    weights = second_stage.modifier_sums[0][:, finest_nodes(second_stage.moment.modifiers)]
+    return [_rows_summing_to_one(weights @ sparse.diags_array(each * 1.0)) for each in known.T]
+
+
+def round_paths(
+    earlier: EarlierStages,
+    repeat: int,
+    scoring: ScorePass,
+    shares: list[sparse.csr_array],
+    variance: RoundVariance,
+    workspace: Workspace,
+) -> Paths:
+    panel, fit = earlier.panel, earlier.second_stage.rounds[repeat].responses
+    assert fit is not None
+    passing, (leaves, count) = ResponsePass(scoring, fit), fit.known.shape
+    clusters, shape = cluster_count(passing.dimension, panel), (shares[0].shape[0], len(KINDS), count)
+    workspace.require_memory(
+        2 * 16.0 * count * min(leaves * max(clusters, scoring.period_count), 3 * panel.rows),
+        f"The responses of {leaves:,} groups at {count} horizons",
+        "Use coarser groups, or fewer model.horizons.",
+    )
+    partitions = earlier.residuals.partitions(panel, earlier.folds, repeat)
+    builder = TableBuilder(2 * count, leaves, clusters, 1, panel.rows)
+    for entries in workspace.map("responses", passing.sum_part, partitions):
+        builder.add(entries)
+    table, weights, dependence = builder.table(), _influence(fit, shares), np.ones(shape)
+    if len(shifts := _shifts(scoring, leaves, count, panel.rows)):
+        on_leaves = LeafWeights(
+            weights, np.zeros((weights.shape[0], 0)), sparse.csr_array((0, weights.shape[1]))
+        )
+        shifting = ShiftPass(passing.shift_part, 2 * count, leaves, scoring.period_count, panel.rows)
+        by_time = table if passing.dimension.kind == "time" else None
+        windows = earlier.first_stage.dictionary.windows
+        dependence = dependence_factors(
+            shifting.variances(on_leaves, by_time, shifts, partitions, workspace),
+            len(shifts),
+            variance.seen_by_shifts,
+            variance.sandwich.adjustment.retained[: shape[0]].repeat(len(KINDS) * count),
+            drifts=bool(windows and windows.length),
+        ).reshape(shape)
+    values = np.array([fit.projection, fit.one_off, fit.one_off.cumsum(axis=1)])
+    estimate = np.stack([each @ values[:, :, horizon].T for horizon, each in enumerate(shares)], axis=-1)
+    covariance = variance.correction * _covariances(weights, table, count).reshape(*shape, count)
+    last = (finest_nodes(scoring.moment.modifiers) + 1) * len(KINDS) * count - 1
+    return Paths(estimate, covariance, dependence, weights[last] @ table)
+
+
+def _influence(fit: LeafResponses, shares: list[sparse.csr_array]) -> sparse.csr_array:
+    """(effects · kinds · horizons) × (series of scores · leaves): each estimate's error, from the scores."""
+    count, effects = len(shares), shares[0].shape[0]
+    none = np.zeros_like(fit.inverse)
+    by_kind = [
+        np.dstack([none, fit.inverse * np.eye(count)]),
+        np.dstack([fit.inverse, none]),
+        np.dstack([fit.inverse.cumsum(axis=1), none]),
+    ]
+    blocks = [
+        each @ sparse.hstack([sparse.diags_array(column) for column in of_kind[:, horizon].T], format="csr")
+        for of_kind in by_kind
+        for horizon, each in enumerate(shares)
+    ]
+    return sparse.vstack(blocks, format="csr")[
+        np.arange(len(blocks) * effects).reshape(-1, effects).T.ravel()
+    ]
+
+
+def _covariances(weights: sparse.csr_array, table: Table, count: int) -> Floats:
+    """Paths × horizons × horizons."""
+    out = np.zeros((weights.shape[0] // count, count, count))
+    step = max(_CELLS_AT_ONCE // (count * table.shape[1]), 1) if isinstance(table, np.ndarray) else len(out)
+    for start in range(0, len(out), step):
+        errors = weights[start * count : (start + step) * count] @ table
+        by_horizon = [errors[horizon::count] for horizon in range(count)]
+        for one, other in zip(*np.triu_indices(count), strict=True):
+            products = row_products(by_horizon[one], by_horizon[other])
+            out[start : start + step, one, other] = out[start : start + step, other, one] = products
+    return out
+
+
+def _shifts(scoring: ScorePass, leaves: int, count: int, rows: int) -> Ints:
+    """Within the horizons of zero, either way round, a shift would meet the response itself."""
+    if len(scoring.shifts) == 0:
+        return scoring.shifts
+    periods = scoring.period_count
+    near = (*range(count), *range(periods - count + 1, periods))
+    most = max(int(_SHIFTED_PRODUCTS / (2 * count * rows)), _FEWEST_SHIFTS)
+    return choose_shifts(periods, 2 * count * leaves * periods, near, most)
+
+
+def _rows_summing_to_one(weights: sparse.csr_array) -> sparse.csr_array:
+    totals = weights.sum(axis=1)
+    return sparse.csr_array(sparse.diags_array(1 / np.where(totals > 0, totals, np.inf)) @ weights)
