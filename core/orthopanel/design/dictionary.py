@@ -11,11 +11,13 @@ from orthopanel.design.log_link import ExponentialMean
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.reader import Arrays, Reader
 from orthopanel.design.targets import Target, target_values
-from orthopanel.design.windows import Windows
+from orthopanel.design.windows import Spells, Windows
 from orthopanel.runtime.workspace import Part
 
 # Why a group has no effect. Zero means that it has one.
 CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS = 1, 2, 3, 4
+# About as long as a dip after a promotion lasts. More would take variation that the responses need.
+_EARLIER_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,30 @@ class GroupHistory:
 
 
 @dataclass(frozen=True)
+class EarlierTreatment:
+    """A control: the mean of the treatment's longest lag over a unit's few rows before this one.
+
+    Local effects tie V̂ to the treatments before the lags. If those still move the outcome, its lag stands in
+    for them and brings its own noise along. That bias is slight at one horizon, but responses add it up.
+    """
+
+    lag: str
+
+    @property
+    def name(self) -> str:
+        """Its name among the first stage's terms."""
+        return f"(mean before) {self.lag}"
+
+    def values(self, arrays: Arrays) -> Floats:
+        """A unit's first row stands in for those before it, so no row is lost."""
+        units, rows = Spells.of(arrays), np.arange(arrays.count)
+        first, values = units.each_row(units.starts), arrays.numbers[self.lag]
+        return np.mean(
+            [values[np.maximum(rows - back, first)] for back in range(1, _EARLIER_ROWS + 1)], axis=0
+        )
+
+
+@dataclass(frozen=True)
 class Dictionary:
     modifiers: Modifiers
     targets: list[Target]
@@ -118,6 +144,7 @@ class Dictionary:
     notes: list[Notice] = field(default_factory=list)
     # Each has an equation like a treatment's, but enters no other.
     instruments: list[Target] = field(default_factory=list)
+    earlier: list[EarlierTreatment] = field(default_factory=list)
     # Under the log link, once it is fitted.
     exponential_mean: ExponentialMean | None = None
 
@@ -125,7 +152,8 @@ class Dictionary:
         """A partition's columns, with the histories and the targets that are not in the data."""
         arrays = self.reader.read(part)
         made = target_values(self.targets, self.modifiers, arrays.numbers, arrays.codes)
-        arrays = arrays.with_numbers(made | {each.name: each.values(arrays) for each in self.histories})
+        made_controls: list[GroupHistory | EarlierTreatment] = [*self.histories, *self.earlier]
+        arrays = arrays.with_numbers(made | {each.name: each.values(arrays) for each in made_controls})
         if self.exponential_mean is None:
             return arrays
         return self.exponential_mean.linearised(

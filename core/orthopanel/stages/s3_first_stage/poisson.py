@@ -76,7 +76,7 @@ def with_exponential_mean(
 
 
 def with_design_effect(sums: BlockSums, design_effect: float) -> BlockSums:
-    """Kish's factor is for errors of equal variance. Working weights follow the variance, so it is measured."""
+    """Kish's factor is for errors of equal variance. These weights follow the variance, so it is measured."""
     totals = sums.totals.copy()
     totals[:, 2] = design_effect * totals[:, 1]
     return replace(sums, totals=totals)

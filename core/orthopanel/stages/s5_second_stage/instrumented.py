@@ -36,7 +36,7 @@ def solve_instrumented(
 ) -> tuple[Floats, Floats | None, Instrumented]:
     """β̂, and for many leaves each one's 1 / Σ w · Z̃V̂.
 
-    `products` are those of (Z, Ỹ), `across` is Σ w · ZV′, and `ordinary` the products of (V, Ỹ). `weight` is Σ w.
+    `products` are those of (Z, Ỹ), and `ordinary` those of (V, Ỹ). `across` is Σ w · ZV′, and `weight` Σ w.
     """
     levels = np.array(
         [each.diagonal()[: moment.modifiers.first_continuous] for each in (products, across, ordinary)]

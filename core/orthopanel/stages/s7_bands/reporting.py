@@ -155,7 +155,7 @@ def make_bands(
     if residuals.leads:
         shares = leaf_shares(earlier)
         paths = [
-            round_paths(earlier, repeat, scoring, shares, each, workspace)
+            round_paths(earlier, repeat, scoring, shares, each, over_time, workspace)
             for repeat, each in enumerate(variances)
         ]
         responses = response_table(

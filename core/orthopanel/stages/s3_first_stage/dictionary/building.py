@@ -10,7 +10,7 @@ from orthopanel.config.models import EffectForm, FirstStage, Model
 from orthopanel.data.columns.census import Spread
 from orthopanel.data.columns.roles import Control
 from orthopanel.design.blocks import estimate_bytes
-from orthopanel.design.dictionary import Dictionary, GroupHistory
+from orthopanel.design.dictionary import Dictionary, EarlierTreatment, GroupHistory
 from orthopanel.design.modifiers import Modifiers, choose_left_out
 from orthopanel.design.targets import base_targets, expanded_targets
 from orthopanel.design.windows import Windows
@@ -110,6 +110,10 @@ def _assemble(
     if form.expanded:
         targets = expanded_targets(targets, modifiers)
         controls = [control for control in controls if not roles.is_modifier(control)]
+    earlier = _earlier_treatment(panel) if model.horizons and windows and windows.length else []
+    made = {each.name: _spread(each.means) for each in histories} | {
+        each.name: panel.spreads[each.lag] for each in earlier
+    }
     stays_sparse = not form.expanded and not obstacles
     budget, numeric_budget = slope_budgets(panel.rows, model, first, stays_sparse)
     settings = DesignSettings(
@@ -117,9 +121,9 @@ def _assemble(
         targets=targets,
         instruments=instruments,
         modifiers=None if form.expanded else modifiers,
-        controls=[*controls, *(Control([each.name], True, True, is_own_lag=True) for each in histories)],
+        controls=[*controls, *(Control([name], True, True, is_own_lag=True) for name in made)],
         in_full=in_full,
-        spreads=panel.spreads_as_read | {each.name: _spread(each.means) for each in histories},
+        spreads=panel.spreads_as_read | made,
         groupings=panel.groupings,
         unit_effects=folds.unit_effects,
         time_cells=np.any([each.time_cell_rows for each in folds.rounds], axis=0)
@@ -152,7 +156,11 @@ def _assemble(
             * length
             * (1 + blocks * length / len(panel.period_rows))
         )
-    numeric = [name for name in (*layout.numeric_columns, *modifiers.continuous) if name in panel.spreads]
+    numeric = [
+        name
+        for name in (*layout.numeric_columns, *modifiers.continuous, *(each.lag for each in earlier))
+        if name in panel.spreads
+    ]
     labels = [name for name in (*layout.grouping_names, *modifiers.starts) if name in panel.groupings]
     return Dictionary(
         modifiers=modifiers,
@@ -168,7 +176,14 @@ def _assemble(
         first_stage_bytes=size,
         second_stage_bytes=second_stage_bytes,
         instruments=instruments,
+        earlier=earlier,
     )
+
+
+def _earlier_treatment(panel: Panel) -> list[EarlierTreatment]:
+    prefix = f"{panel.roles.treatments[0]}_lag"
+    lags = [c.columns[0] for c in panel.roles.controls if c.is_own_lag and c.columns[0].startswith(prefix)]
+    return [EarlierTreatment(max(lags, key=lambda name: (len(name), name)))] if lags else []
 
 
 def _spread(means: Floats) -> Spread:

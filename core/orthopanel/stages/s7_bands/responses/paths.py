@@ -1,6 +1,6 @@
 """One round's estimates and covariance for every path: a group's responses of one kind, over the horizons."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +23,8 @@ _CELLS_AT_ONCE = 2_000_000
 # Every series of scores is shifted, so a large panel takes fewer shifts: about this many products in all.
 _SHIFTED_PRODUCTS = 1.5e9
 _FEWEST_SHIFTS = 20
+# A panel must hold this many bandwidths, or their sums would say nothing.
+_FEWEST_SPANS = 4
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Paths:
     # With one more axis of horizons. It lacks the corrections that each estimate has of its own.
     covariance: Floats
     dependence: Floats
+    # By horizon, what the bandwidth adds to 1 / (degrees of freedom): Bartlett's (2 / 3) · span / periods.
+    lost_freedom: Floats
     # Leaves × clusters: each cluster's share of the error in the last lasting response.
     lasting_root: Table
 
@@ -51,6 +55,7 @@ def round_paths(
     scoring: ScorePass,
     shares: list[sparse.csr_array],
     variance: RoundVariance,
+    allows_for_time: bool,
     workspace: Workspace,
 ) -> Paths:
     panel, fit = earlier.panel, earlier.second_stage.rounds[repeat].responses
@@ -67,10 +72,8 @@ def round_paths(
     for entries in workspace.map("responses", passing.sum_part, partitions):
         builder.add(entries)
     table, weights, dependence = builder.table(), _influence(fit, shares), np.ones(shape)
+    on_leaves = LeafWeights(weights, np.zeros((weights.shape[0], 0)), sparse.csr_array((0, weights.shape[1])))
     if len(shifts := _shifts(scoring, leaves, count, panel.rows)):
-        on_leaves = LeafWeights(
-            weights, np.zeros((weights.shape[0], 0)), sparse.csr_array((0, weights.shape[1]))
-        )
         shifting = ShiftPass(passing.shift_part, 2 * count, leaves, scoring.period_count, panel.rows)
         by_time = table if passing.dimension.kind == "time" else None
         windows = earlier.first_stage.dictionary.windows
@@ -81,11 +84,25 @@ def round_paths(
             variance.sandwich.adjustment.retained[: shape[0]].repeat(len(KINDS) * count),
             drifts=bool(windows and windows.length),
         ).reshape(shape)
+    spans = np.ones(count, dtype=np.int64)
+    if allows_for_time and passing.dimension.kind == "time":
+        spans = np.minimum(2 * np.arange(count) + 1, scoring.period_count // _FEWEST_SPANS + 1)
+        for horizon, span in enumerate(spans.tolist()):
+            factors = _overlap_factors(
+                replace(on_leaves, own=weights[horizon::count], overall=on_leaves.overall[::count]),
+                table,
+                span,
+            )
+            dependence[..., horizon] = np.maximum(
+                dependence[..., horizon], factors.reshape(shape[:2]) / variance.seen_by_shifts
+            )
     values = np.array([fit.projection, fit.one_off, fit.one_off.cumsum(axis=1)])
     estimate = np.stack([each @ values[:, :, horizon].T for horizon, each in enumerate(shares)], axis=-1)
     covariance = variance.correction * _covariances(weights, table, count).reshape(*shape, count)
     last = (finest_nodes(scoring.moment.modifiers) + 1) * len(KINDS) * count - 1
-    return Paths(estimate, covariance, dependence, weights[last] @ table)
+    return Paths(
+        estimate, covariance, dependence, (spans - 1) / 1.5 / scoring.period_count, weights[last] @ table
+    )
 
 
 def _influence(fit: LeafResponses, shares: list[sparse.csr_array]) -> sparse.csr_array:
@@ -118,6 +135,23 @@ def _covariances(weights: sparse.csr_array, table: Table, count: int) -> Floats:
             products = row_products(by_horizon[one], by_horizon[other])
             out[start : start + step, one, other] = out[start : start + step, other, one] = products
     return out
+
+
+def _overlap_factors(weights: LeafWeights, by_period: Table, span: int) -> Floats:
+    """Newey and West's variance over the clustered one. `span` is the bandwidth.
+
+    Shifts treat V̂ and the errors as unrelated series, and so miss what overlapping horizons tie together.
+    """
+    periods = by_period.shape[1]
+    moving_sums = sparse.diags_array([1.0] * span, offsets=range(span), shape=(periods, periods + span - 1))
+    # Scores sum to zero, which takes the share span / periods of their moving sums' variance.
+    plain = weights.squares(by_period) * (1 - (span - 1) / periods)
+    return np.divide(
+        weights.squares(by_period @ moving_sums.tocsr()),
+        span * plain,
+        out=np.ones(len(plain)),
+        where=plain > 0,
+    )
 
 
 def _shifts(scoring: ScorePass, leaves: int, count: int, rows: int) -> Ints:

@@ -37,8 +37,9 @@ def response_table(
 
     rows, counted = _rows(earlier), np.column_stack([(each > 0).sum(axis=1) for each in shares])
     known = spread_out((counted > 0) & effects.known[:, None])
+    clusters = adjustment.freedom[:, None] * rows / np.maximum(rows[:, :1], 1)
     adjustment = Adjustment(
-        spread_out(adjustment.freedom[:, None] * rows / np.maximum(rows[:, :1], 1)),
+        spread_out(clusters / (1 + clusters * rounds[0].lost_freedom)),
         spread_out(adjustment.retained[:, None]),
         np.mean([each.dependence for each in rounds], axis=0),
     )
