@@ -114,9 +114,7 @@ def _unsupported(config: Config) -> Iterator[str]:
     # Both fit their own linear equations, with unit effects that need no training rows.
     of_refits = {
         f"first_stage.learner: {first.learner}": first.learner not in ("lasso", "ols"),
-        f"model.unit_effects: {model.unit_effects} (use local, with model.window: all if need be)": (
-            model.unit_effects in ("fixed", "sparse")
-        ),
+        "model.unit_effects: sparse": model.unit_effects == "sparse",
     }
     # Both work on each group's sums by cluster, for one treatment.
     of_ratios = {

@@ -89,7 +89,8 @@ class GroupHistory:
 
     def values(self, arrays: Arrays) -> Floats:
         """Its value in each row."""
-        return self.means[arrays.codes[self.grouping] if self.grouping else 0, arrays.period]
+        first = arrays.codes[self.grouping] * np.int64(self.means.shape[1]) if self.grouping else 0
+        return self.means.take(first + arrays.period)
 
 
 @dataclass(frozen=True)
@@ -109,11 +110,12 @@ class EarlierTreatment:
 
     def values(self, arrays: Arrays) -> Floats:
         """A unit's first row stands in for those before it, so no row is lost."""
-        units, rows = Spells.of(arrays), np.arange(arrays.count)
-        first, values = units.each_row(units.starts), arrays.numbers[self.lag]
-        return np.mean(
-            [values[np.maximum(rows - back, first)] for back in range(1, _EARLIER_ROWS + 1)], axis=0
-        )
+        firsts, values, total = Spells.of(arrays).starts, arrays.numbers[self.lag], np.zeros(arrays.count)
+        for _ in range(_EARLIER_ROWS):
+            values, of_firsts = np.roll(values, 1), values[firsts]
+            values[firsts] = of_firsts
+            total += values
+        return total / _EARLIER_ROWS
 
 
 @dataclass(frozen=True)

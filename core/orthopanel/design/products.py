@@ -50,14 +50,19 @@ def group_sums(
         np.ones((1, len(group))) if weight is None else np.require(weight, requirements=["C", "W"])[None, :]
     )
     first, second, values = [], [], []
-    for factor, (variables, starts) in layout.terms_by_factor().items():
-        size = layout.factors[factor].size
+    terms = layout.terms_by_factor()
+    host = _host_of_plain_terms(terms)
+    for factor in (each for each in terms if each or not host):
+        size, members = layout.factors[factor].size, [factor, 0] if factor == host else [factor]
+        variables = np.unique(np.concatenate([terms[each][0] for each in members]))
         cell, keys = cells_of(group, groups, rows.codes[factor], size)
         sums = np.zeros((len(keys), 1, len(variables)))
         add_grouped_products(sums, cell, weights, _FIRST, rows.values, variables, False)
-        first.append(np.repeat(keys // size, len(variables)))
-        second.append(np.add.outer(keys % size, starts).ravel())
-        values.append(sums.ravel())
+        for each in members:
+            own, starts = terms[each]
+            first.append(np.repeat(keys // size, len(own)))
+            second.append(np.add.outer(keys % layout.factors[each].size, starts).ravel())
+            values.append(sums[:, 0, np.searchsorted(variables, own)].ravel())
     entries = (np.concatenate(values), (np.concatenate(first), np.concatenate(second)))
     return _compact(sparse.csr_array(entries, shape=(groups, layout.size)))
 
@@ -79,7 +84,11 @@ def _product_cells(
     terms = layout.terms_by_factor()
     weighted = rows.values if weight is None else rows.values * weight
     majors: dict[int, Ints] = {}
+    if host := _host_of_plain_terms(terms) if len(block) else None:
+        yield from _hosted_cells(layout, rows, weighted, block, blocks, host)
     for left, right in combinations_with_replacement(terms, 2):
+        if host and {left, right} <= {0, host}:
+            continue
         (left_variables, left_starts), (right_variables, right_starts) = terms[left], terms[right]
         left_size, right_size = layout.factors[left].size, layout.factors[right].size
         if left not in majors:
@@ -101,6 +110,44 @@ def _product_cells(
         major, right_level = np.divmod(keys[:, None, None], right_size)
         in_block, left_level = np.divmod(major, left_size)
         yield left_level + left_starts[:, None], right_level + right_starts, in_block, products, left != right
+
+
+def _host_of_plain_terms(terms: dict[int, tuple[Ints, Ints]]) -> int | None:
+    """A factor with slopes on most of the plain variables. Their sums then follow from its levels' sums."""
+    plain = terms[0][0] if 0 in terms else ()
+    if not 0 < len(plain) ** 2 < _BLAS_PRODUCTS:
+        return None
+    return next(
+        (f for f, (own, _) in terms.items() if f and 2 * np.isin(plain, own).sum() >= len(plain)), None
+    )
+
+
+def _hosted_cells(
+    layout: Layout, rows: Rows, weighted: Floats, block: Ints, blocks: int, host: int
+) -> Iterator[tuple[Ints, Ints, Ints, Floats, bool]]:
+    """`_product_cells` of the plain terms and the host's, from one loop over the rows."""
+    terms, size = layout.terms_by_factor(), layout.factors[host].size
+    (plain, plain_starts), (own, own_starts) = terms[0], terms[host]
+    variables = np.union1d(plain, own)
+    cell, keys = cells_of(block, blocks, rows.codes[host], size)
+    products = np.zeros((len(keys), len(variables), len(variables)))
+    add_grouped_products(products, cell, weighted, variables, rows.values, variables, True)
+    plain, own = np.searchsorted(variables, plain), np.searchsorted(variables, own)
+    in_block, level = np.divmod(keys[:, None, None], size)
+    filled, place = np.unique(keys // size, return_inverse=True)
+    totals = sparse.csr_array((np.ones(len(keys)), (place, np.arange(len(keys))))) @ products.reshape(
+        len(keys), -1
+    )
+    totals, above = totals.reshape(-1, *products.shape[1:]), np.zeros((len(filled), 1, 1), dtype=np.int64)
+    yield (
+        above + plain_starts[:, None],
+        plain_starts,
+        filled[:, None, None],
+        totals[:, plain[:, None], plain],
+        False,
+    )
+    yield plain_starts[:, None], level + own_starts, in_block, products[:, plain[:, None], own], True
+    yield level + own_starts[:, None], level + own_starts, in_block, products[:, own[:, None], own], False
 
 
 def _compact(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -31,12 +31,29 @@ def sum_rows(
     unit: Ints | None,
     keep_rows: bool,
 ) -> tuple[BlockSums, ColumnSums]:
+    sums = block_sums(layout, rows, weight, block, blocks, spells, unit, keep_rows)
+    return sums, column_sums(layout, rows, weight, block, blocks)
+
+
+def block_sums(
+    layout: Layout,
+    rows: Rows,
+    weight: Floats | None,
+    block: Ints,
+    blocks: int,
+    spells: Spells | None,
+    unit: Ints | None,
+    keep_rows: bool,
+) -> BlockSums:
     """Σ w · x x′ by block: within `spells` for local effects, or with sums by `unit` for the others."""
-    powers = (rows, Rows(rows.values**2, rows.codes))
-    columns = ColumnSums(*(group_sums(layout, each, weight, block, blocks).toarray() for each in powers))
     if spells is None:
-        return sum_blocks(layout, rows, weight, block, blocks, unit, keep_rows), columns
-    return sum_local_blocks(layout, rows, spells, block, blocks, keep_rows), columns
+        return sum_blocks(layout, rows, weight, block, blocks, unit, keep_rows)
+    return sum_local_blocks(layout, rows, spells, block, blocks, keep_rows)
+
+
+def column_sums(layout: Layout, rows: Rows, weight: Floats | None, block: Ints, blocks: int) -> ColumnSums:
+    powers = (rows, Rows(rows.values**2, rows.codes))
+    return ColumnSums(*(group_sums(layout, each, weight, block, blocks).toarray() for each in powers))
 
 
 def finish_sums(sums: BlockSums, columns: ColumnSums, design: FirstStageDesign, local: bool) -> BlockSums:

@@ -104,7 +104,9 @@ class Windows:
         starts = None
         if self.length is not None and self.of_period is not None:
             found, fewest = np.empty(arrays.count, dtype=np.int64), min(_FEWEST_ROWS, self.length)
-            count = _find_starts(found, arrays.unit.astype(np.int64), self.of_period[arrays.period], fewest)
+            count = _find_starts(
+                found, arrays.unit.astype(np.int64), self.of_period.take(arrays.period), fewest
+            )
             starts = found[:count].copy()
         spells = Spells.of(arrays, starts)
         return spells if self.calendar is None else spells.with_trend(self.calendar[arrays.period])

@@ -61,7 +61,8 @@ def summarise(stages: Stages) -> dict[str, Any]:
         "treatments": config.model.treatment,
         **describe_rows(panel, stages["folds"]),
         **describe_windows(first_stage.dictionary),
-        "window_chosen": stages["folds"].unit_effects == "local" and config.model.window == "auto",
+        "window_chosen": stages["folds"].unit_effects == config.model.unit_effects == "local"
+        and config.model.window == "auto",
         "groups": {name: panel.groupings[name].size for name in panel.roles.groups},
         "continuous_modifiers": panel.roles.continuous,
         "left_out": dict(left_out_labels(first_stage.dictionary.modifiers)),

@@ -113,6 +113,13 @@ def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> 
     if panel.timeline is None and panel.unit_count >= panel.rows:
         notes.append(Notice("no_unit_effects", "Each unit has one row, so only an intercept is fitted."))
         return "none"
+    if asked == "fixed" and (config.model.horizons or panel.roles.has_log_link):
+        key = "model.horizons" if config.model.horizons else "the log link"
+        message = (
+            f"Under {key}, each unit's fixed effect is fitted on all of its rows, as with model.window: all."
+        )
+        notes.append(Notice("fixed_on_all_rows", message))
+        return "local"
     return asked
 
 

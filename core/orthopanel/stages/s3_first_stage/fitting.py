@@ -91,7 +91,11 @@ def fit_first_stage(
             fitted, stalled = fit_estimators(problem, repeat, fitted)
             for name, fold in stalled:
                 records[name][fold] = records[name][fold]._replace(converged=False)
-        rounds.append(replace(fitted, leads=fit_leads(problem, split)) if config.model.horizons else fitted)
+        rounds.append(
+            replace(fitted, leads=fit_leads(problem, split, sums.columns))
+            if config.model.horizons
+            else fitted
+        )
         fits.append(records)
     fit_table = tables.fit_table(fits)
     coefficients = [each.coefficients for each in rounds if each.coefficients]

@@ -6,26 +6,53 @@ from functools import partial
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints, add_up
+from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks
 from orthopanel.design.leads import LeadDictionary, periods_ahead
 from orthopanel.design.reader import Partition, Reader
 from orthopanel.design.splits import Split
+from orthopanel.design.sums import ColumnSums, block_sums, finish_sums
 from orthopanel.errors import DataError
-from orthopanel.stages.s3_first_stage.linear_folds import cross_products, fit_folds
+from orthopanel.stages.s3_first_stage.linear_folds import fit_folds
 from orthopanel.stages.s3_first_stage.problem import Problem
 
 
-def fit_leads(problem: Problem, split: Split) -> list[Floats]:
-    """For each horizon from one: (the treatment's, the outcome's) × folds × columns."""
-    assert problem.panel.timeline is not None
-    calendar, horizons = problem.panel.timeline.numbers, problem.config.model.horizons
+def fit_leads(problem: Problem, split: Split, columns: ColumnSums) -> list[Floats]:
+    """For each horizon from one: (the treatment's, the outcome's) × folds × columns.
+
+    The `columns` of all rows set the size of rounding at every horizon, which spares summing them again.
+    """
+    panel, dictionary = problem.panel, problem.dictionary
+    assert panel.timeline is not None
+    calendar, horizons = panel.timeline.numbers, problem.config.model.horizons
     _require_rows(problem, split, calendar, horizons)
+    of_treatment = [dictionary.design.treatments[0].target]
+    columns = ColumnSums(
+        *(np.hstack([each, each[:, of_treatment]]) for each in (columns.sums, columns.squares))
+    )
     coefficients = []
     for horizon in range(1, horizons + 1):
-        later = replace(problem, dictionary=LeadDictionary.of(problem.dictionary, horizon, calendar))
-        sums = cross_products(later, split, local=problem.dictionary.windows is not None)
-        models = fit_folds(later, split, sums.blocks).values()
+        later = LeadDictionary.of(dictionary, horizon, calendar)
+        sum_part = partial(
+            _sum_part, later, split, keeps_rows(later.design.layout, panel.rows, split.block_count)
+        )
+        parts = problem.workspace.map(f"horizon {horizon}", sum_part, panel.partitions)
+        sums = merge_blocks(((0, each) for each in parts if each), 0)
+        sums = finish_sums(sums, columns, later.design, local=later.windows is not None)
+        models = fit_folds(replace(problem, dictionary=later), split, sums).values()
         coefficients.append(np.array([[model.coefficients for model in each] for each in models]))
     return coefficients
+
+
+def _sum_part(later: LeadDictionary, split: Split, keep_rows: bool, partition: Partition) -> BlockSums | None:
+    """None if no row reaches the horizon."""
+    arrays, layout = later.read(partition.part), later.design.layout
+    if arrays.count == 0:
+        return None
+    spells = later.windows.spells(arrays) if later.windows else None
+    block = split.block_of(arrays, partition.first_row)
+    return block_sums(
+        layout, arrays.rows(layout), arrays.weight, block, split.block_count, spells, None, keep_rows
+    )
 
 
 def _require_rows(problem: Problem, split: Split, calendar: Ints, horizons: int) -> None:

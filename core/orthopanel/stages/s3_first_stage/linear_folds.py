@@ -11,7 +11,6 @@ from scipy import sparse
 from orthopanel.config import limits
 from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks
 from orthopanel.design.dictionary import Dictionary
-from orthopanel.design.leads import LeadDictionary
 from orthopanel.design.local_effects import spell_means, within_matrix
 from orthopanel.design.reader import Partition
 from orthopanel.design.splits import Split
@@ -62,8 +61,6 @@ def cross_products(problem: Problem, split: Split, local: bool) -> CrossProducts
     def blocks() -> Iterator[tuple[int, BlockSums]]:
         outputs = workspace.map("cross-products", accumulate, panel.partitions)
         for partition, part in zip(panel.partitions, outputs, strict=True):
-            if part is None:
-                continue
             columns[:] = [reduce(add, [*columns, part.columns])]
             unit_means.append(part.unit_means)
             yield partition.units.start, part.blocks
@@ -71,26 +68,18 @@ def cross_products(problem: Problem, split: Split, local: bool) -> CrossProducts
     sums = finish_sums(merge_blocks(blocks(), panel.unit_count), columns[0], dictionary.design, local)
     if dictionary.exponential_mean:
         sums = with_design_effect(sums, dictionary.exponential_mean.design_effect)
-    return CrossProducts(
-        sums, columns[0], None if unit_means[0] is None else sparse.vstack(unit_means, format="csr")
-    )
+    return CrossProducts(sums, columns[0], sparse.vstack(unit_means, format="csr") if local else None)
 
 
 def _sum_part(
     dictionary: Dictionary, split: Split, local: bool, by_unit: bool, keep_rows: bool, partition: Partition
-) -> CrossProducts | None:
-    """None if no row of the partition reaches the dictionary's horizon."""
+) -> CrossProducts:
     arrays, layout = dictionary.read(partition.part), dictionary.design.layout
-    if arrays.count == 0:
-        return None
     rows, block = arrays.rows(layout), split.block_of(arrays, partition.first_row)
     unit = arrays.unit - partition.units.start if by_unit else None
     spells = dictionary.windows.spells(arrays) if local and dictionary.windows else None
     sums, columns = sum_rows(layout, rows, arrays.weight, block, split.block_count, spells, unit, keep_rows)
-    has_levels = local and not isinstance(dictionary, LeadDictionary)
-    return CrossProducts(
-        sums, columns, spell_means(layout, rows, Spells.of(arrays))[0] if has_levels else None
-    )
+    return CrossProducts(sums, columns, spell_means(layout, rows, Spells.of(arrays))[0] if local else None)
 
 
 def fit_folds(problem: Problem, split: Split, sums: BlockSums) -> dict[str, list[FoldModel]]:

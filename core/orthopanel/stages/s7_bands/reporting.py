@@ -34,7 +34,7 @@ from orthopanel.stages.s7_bands.modelling import effect_model
 from orthopanel.stages.s7_bands.naming import with_names
 from orthopanel.stages.s7_bands.pooling import pool_rounds
 from orthopanel.stages.s7_bands.responses.paths import leaf_shares, round_paths
-from orthopanel.stages.s7_bands.responses.table import response_table
+from orthopanel.stages.s7_bands.responses.table import response_table, window_notes
 from orthopanel.stages.s7_bands.sensitivity import with_sensitivity
 from orthopanel.stages.s7_bands.shrinking import with_shrunk
 from orthopanel.stages.s7_bands.variance.assembly import RoundVariance, holds_units, round_variance
@@ -153,6 +153,7 @@ def make_bands(
     codes = warnings_column([*residuals.warnings, *of_rows, *notes], effects.height)
     responses = no_responses()
     if residuals.leads:
+        notes += window_notes(first_stage.dictionary.windows, config.model.horizons)
         shares = leaf_shares(earlier)
         paths = [
             round_paths(earlier, repeat, scoring, shares, each, over_time, workspace)

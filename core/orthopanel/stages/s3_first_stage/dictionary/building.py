@@ -49,14 +49,18 @@ def build_dictionary(
     windows = None if folds.unit_effects == "none" else Windows()
     if is_local and panel.timeline:
         calendar, windows = panel.timeline.numbers, Windows()
-        if model.window == "auto":
+        if model.window == "auto" and model.unit_effects == "local":
             windows = choose_windows(panel, assemble(windows, []), model.local_trends == "auto", workspace)
-        elif model.window != "all":
+        elif isinstance(model.window, int):
             windows = Windows.cut(calendar, panel.period_rows, model.window)
         windows = replace(windows, calendar=calendar) if model.local_trends is True else windows
     # In a shorter panel, last period's mean less the unit's own gives this period's away.
     is_long = folds.rounds[0].period_count >= SHORTEST_WINDOW
-    has_history = is_local and is_long if model.group_history == "auto" else model.group_history
+    has_history = (
+        is_local and is_long and model.unit_effects == "local"
+        if model.group_history == "auto"
+        else model.group_history
+    )
     groupings = history_groupings(panel, bool(model.time_effects)) if has_history else []
     survey, histories = survey_windows(panel, windows, groupings, workspace)
     noise = levels = folds.rounds[0].effect_noise

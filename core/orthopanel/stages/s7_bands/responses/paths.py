@@ -21,8 +21,8 @@ from orthopanel.stages.s7_bands.variance.time_dependence import choose_shifts, d
 KINDS = ("projection", "one_off", "lasting")
 _CELLS_AT_ONCE = 2_000_000
 # Every series of scores is shifted, so a large panel takes fewer shifts: about this many products in all.
-_SHIFTED_PRODUCTS = 1.5e9
-_FEWEST_SHIFTS = 20
+_SHIFTED_PRODUCTS = 1e9
+_FEWEST_SHIFTS = 16
 # A panel must hold this many bandwidths, or their sums would say nothing.
 _FEWEST_SPANS = 4
 

@@ -20,6 +20,9 @@ from orthopanel.stages.s7_bands.variance.leaf_scores import Entries, leaf_pairs
 from orthopanel.stages.s7_bands.variance.sums import ScorePass
 from orthopanel.stages.s7_bands.variance.time_dependence import add_shifted
 
+# Every horizon of this many rows stays in the processor's cache.
+_ROWS_AT_ONCE = 512
+
 
 @dataclass(frozen=True)
 class ResponsePass:
@@ -75,10 +78,20 @@ def _fill_errors(
     one_off: Floats,
     projection: Floats,
 ) -> None:
-    for row in range(len(leaf)):
-        for h in range(min(ahead[row] + 1, len(outcome))):
-            explained = 0.0
+    """Runs of one leaf's rows are taken together, so that the loops vectorise."""
+    first = 0
+    while first < len(leaf):
+        stop = first + 1
+        while stop < min(len(leaf), first + _ROWS_AT_ONCE) and leaf[stop] == leaf[first]:
+            stop += 1
+        rows = range(np.uint64(first), np.uint64(stop))
+        for h in range(len(outcome)):
+            structural, plain, slope = errors[0, h], errors[1, h], projection[leaf[first], h]
+            for row in rows:
+                structural[row] = outcome[h, row]
+                plain[row] = (outcome[h, row] - slope * treatment[0, row]) * (ahead[row] >= h)
             for j in range(h + 1):
-                explained += one_off[leaf[row], j] * treatment[h - j, row]
-            errors[0, h, row] = outcome[h, row] - explained
-            errors[1, h, row] = outcome[h, row] - projection[leaf[row], h] * treatment[0, row]
+                response, later = one_off[leaf[first], j], treatment[h - j]
+                for row in rows:
+                    structural[row] -= response * later[row] * (ahead[row] >= h)
+        first = stop

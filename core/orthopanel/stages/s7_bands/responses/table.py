@@ -5,8 +5,10 @@ import polars as pl
 from scipy import sparse, special
 
 from orthopanel._base.arrays import Flags, Floats
+from orthopanel._base.notices import Notice
 from orthopanel.config.models import Inference
 from orthopanel.design.leaves import Leaves
+from orthopanel.design.windows import Windows
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.bootstrap import critical_value, two_sided_p
 from orthopanel.effects.functionals import Functionals
@@ -15,6 +17,8 @@ from orthopanel.stages.s7_bands.earlier import EarlierStages
 from orthopanel.stages.s7_bands.responses.paths import KINDS, Paths
 
 _CELLS_AT_ONCE = 4_000_000
+# The shortest windows at which coverage was measured.
+_SPANS_IN_A_WINDOW = 2
 
 
 def response_table(
@@ -84,6 +88,20 @@ def response_table(
         "note": pl.Series([*reasons, None]).gather(note),
     }
     return pl.DataFrame(columns).select(RESPONSE_COLUMNS)
+
+
+def window_notes(windows: Windows | None, horizons: int) -> list[Notice]:
+    """A window's mean holds part of every response. The one-off responses' system takes that back out."""
+    if windows is None or windows.length is None:
+        return []
+    message = (
+        f"In windows of {windows.length} periods, projections after horizon 0 are measured from the "
+        "window's own level, and their intervals do not allow for that. The one_off and lasting responses "
+        "do."
+    )
+    if windows.length < _SPANS_IN_A_WINDOW * horizons:
+        message += f" Those too are safer with a model.window of {_SPANS_IN_A_WINDOW * horizons} or more."
+    return [Notice("responses_in_windows", message)]
 
 
 def _rows(earlier: EarlierStages) -> np.ndarray:
