@@ -16,6 +16,7 @@ TABLES = {
     "main_effects": "7_bands/main_effects.parquet",
     "curves": "7_bands/curves.parquet",
     "responses": "7_bands/responses.parquet",
+    "evidence": "7_bands/evidence.parquet",
     "autocorrelation": "7_bands/autocorrelation.parquet",
     "folds": "2_folds/layout.parquet",
     "first_stage_fits": "3_first_stage/fits.parquet",
@@ -24,30 +25,34 @@ TABLES = {
     "unit_effects": "3_first_stage/unit_effects.parquet",
     "held_out_fit": "4_residuals/checks/held_out_fit.parquet",
 }
-_TEXT = ("treatment", "by", "group", "kind", "note")
-RESPONSE_COLUMNS = (
-    *(
-        "treatment",
-        "by",
-        "group",
-        "horizon",
-        "kind",
-        "rows",
-        "estimate",
-        "std_error",
-        "p_value",
-        "p_adjusted",
+# The columns of the tables that a run folder of format 1 lacks.
+LATER_TABLES = {
+    "responses": (
+        *(
+            "treatment",
+            "by",
+            "group",
+            "horizon",
+            "kind",
+            "rows",
+            "estimate",
+            "std_error",
+            "p_value",
+            "p_adjusted",
+        ),
+        *("ci_low", "ci_high", "band_low", "band_high", "effective_clusters", "note"),
     ),
-    *("ci_low", "ci_high", "band_low", "band_high", "effective_clusters", "note"),
-)
+    "evidence": ("treatment", "by", "group", "rows", "treatment_residual", "outcome_residual"),
+}
 
 
-def no_responses() -> "pl.DataFrame":
-    """The table of a run without horizons."""
+def empty_table(name: str) -> "pl.DataFrame":
+    """One of `LATER_TABLES`, without rows."""
     import polars as pl
 
-    kinds = dict.fromkeys(_TEXT, pl.String()) | dict.fromkeys(("horizon", "rows"), pl.Int64())
-    return pl.DataFrame(schema={name: kinds.get(name, pl.Float64()) for name in RESPONSE_COLUMNS})
+    kinds: dict[str, pl.DataType] = dict.fromkeys(("treatment", "by", "group", "kind", "note"), pl.String())
+    kinds |= dict.fromkeys(("horizon", "rows"), pl.Int64())
+    return pl.DataFrame(schema={column: kinds.get(column, pl.Float64()) for column in LATER_TABLES[name]})
 
 
 class _Table:
@@ -71,6 +76,7 @@ class Results:
     main_effects = _Table("The group Lasso's coefficients on the modifiers themselves.")
     curves = _Table("The effect along each continuous modifier, with a uniform band.")
     responses = _Table("With `model.horizons`, each group's response at every horizon.")
+    evidence = _Table("The outcome's residual against the first treatment's, in bins.")
     residuals = _Table("One row for each row used: its keys, fold and residuals.")
     autocorrelation = _Table("The residuals' autocorrelation within units.")
     folds = _Table("Each fold's periods and rows.")

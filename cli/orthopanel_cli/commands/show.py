@@ -20,6 +20,7 @@ _EXPORTS = {
 }
 # A page has no room for these. CSV and JSON carry them.
 _DETAILS = {"p_value", "effective_clusters", "bound_low", "bound_high", "robustness_value"}
+_DETAILS |= {"treatment_low", "treatment_high", "p_minus_one", "robust_gap_low", "robust_gap_high"}
 # On a page, only if some row has one.
 _REMARKS = ("note", "warnings", "shrunk", "shrunk_low", "shrunk_high")
 
@@ -65,7 +66,9 @@ def show(
     names, rows = _read(results, table)
     if by is not None:
         if "by" not in names:
-            raise ConfigError(f"--by applies to effects and differences. The table {table} has no groups.")
+            raise ConfigError(
+                f"--by applies to effects, differences and responses. The table {table} has no groups."
+            )
         by = _one_of(by, list(dict.fromkeys(row["by"] for row in rows)), "--by")
         rows = [row for row in rows if row["by"] == by]
     chosen = columns and [_one_of(name.strip(), names, "--columns") for name in columns.split(",")]

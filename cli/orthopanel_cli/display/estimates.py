@@ -13,7 +13,7 @@ from orthopanel_cli.streams import printable, terminal_width
 
 _NULL = "-"
 # In the order they are given up.
-_OPTIONAL = ("band", "rows", "std_error", "shrunk")
+_OPTIONAL = ("ols", "lasso", "band", "rows", "std_error", "shrunk", "demand")
 _WANTED_NAME_WIDTH = 24
 _LEAST_NAME_WIDTH = 12
 _LEAST_WIDTH_BESIDE_MARKS = 8
@@ -44,8 +44,12 @@ def estimates_table(sections: Sequence[Section], level: float, whole_names: bool
     name_width = max(width_of(name + mark) for name, mark in zip(names, marks, strict=True))
     if width := terminal_width(sys.stdout):
         for key in _OPTIONAL:
-            if _room(columns, width) < min(name_width, 60 if key == "band" else _WANTED_NAME_WIDTH):
+            if _room(columns, width) < min(
+                name_width, 60 if key in ("ols", "lasso", "band") else _WANTED_NAME_WIDTH
+            ):
                 columns.pop(key, None)
+        if "uninstrumented" in columns and _room(columns, width) < min(name_width, _LEAST_NAME_WIDTH):
+            columns.pop("p_adjusted")
         name_width = max(0, min(name_width, _room(columns, width)))
     header, *numbers = zip(*columns.values(), strict=True)
     widths, is_text = [name_width, *column_widths([header, *numbers])], [True] + [False] * len(header)
@@ -94,21 +98,27 @@ def _columns(rows: Sequence[Row], level: float) -> dict[str, list[str]]:
             for low, high in zip(lows, highs, strict=True)
         ]
 
-    return {
-        **({"rows": ["Rows", *cells("rows")]} if "rows" in rows[0] else {}),
-        "lasso": ["Lasso", *cells("lasso")],
-        "estimate": ["Debiased", *cells("estimate")],
-        "ols": ["OLS", *cells("ols")],
+    def has(key: str) -> bool:
+        return any(row.get(key) is not None for row in rows)
+
+    is_instrumented = "uninstrumented" in rows[0]
+    columns = {
+        "rows": has("rows") and ["Rows", *cells("rows")],
+        "estimate": ["Estimate", *cells("estimate")],
         "std_error": ["S.e.", *cells("std_error")],
         "interval": [f"{percent(level)} interval", *spans("ci")],
+        "robust": has("robust_low") and ["Robust interval", *spans("robust")],
         "band": [f"{percent(level)} band", *spans("band")],
         "p_adjusted": ["Adj. p", *cells("p_adjusted")],
-        **(
-            {"shrunk": ["Shrunk", *cells("shrunk")]}
-            if any(row.get("shrunk") is not None for row in rows)
-            else {}
-        ),
+        "demand": has("p_minus_one")
+        and ["Demand", *(cell if cell != _NULL else "unclear" for cell in cells("demand"))],
+        "first_stage_f": is_instrumented and ["F", *cells("first_stage_f")],
+        "uninstrumented": is_instrumented and ["Uninstr.", *cells("uninstrumented")],
+        "shrunk": has("shrunk") and ["Shrunk", *cells("shrunk")],
+        "lasso": "lasso" in rows[0] and not is_instrumented and ["Lasso", *cells("lasso")],
+        "ols": "ols" in rows[0] and not is_instrumented and ["OLS", *cells("ols")],
     }
+    return {key: column for key, column in columns.items() if isinstance(column, list)}
 
 
 def _room(columns: dict[str, list[str]], width: int) -> int:

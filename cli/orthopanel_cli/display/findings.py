@@ -16,11 +16,15 @@ def findings(results: Results, folder: Path) -> list[str]:
     lines = estimates_by_treatment(summary, folder, "effects", results.records(), abridge=True)
     if contrasts := results.records("contrasts"):
         lines += ["", *estimates_by_treatment(summary, folder, "contrasts", contrasts, abridge=True)]
+    if horizons := results.config["model"]["horizons"]:
+        last = results.responses.filter(kind="lasting", horizon=horizons)
+        lasting = last.with_columns(results.effects["warnings"]).to_dicts()
+        lines += ["", *estimates_by_treatment(summary, folder, "responses", lasting, abridge=True)]
     pairs = [
         *_heterogeneity(summary),
         ("Errors", _clustering(summary)),
         unit_effects_fact(summary),
-        *panel_facts(summary),
+        *panel_facts(summary, brief=True),
     ]
     return [*lines, "", *facts(pairs)]
 
@@ -32,7 +36,7 @@ def where_results_are(folder: Path) -> list[str]:
     return [printable(line) for line in lines]
 
 
-def panel_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+def panel_facts(summary: dict[str, Any], brief: bool = False) -> list[tuple[str, str]]:
     time, dropped = summary["time"], summary["rows_dropped"]
     shape = f"A cross-section of {counted(summary['units'], 'unit')}"
     if time:
@@ -42,18 +46,27 @@ def panel_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
         )
     rows = f"{summary['rows_read']:,} {'made' if summary['lines'] else 'read'}, "
     rows += f"{summary['rows_used']:,} used, {sum(dropped.values()):,} dropped"
-    return [("Panel", shape), *_preparation(summary), ("Rows", rows), *_reasons(dropped)]
+    return [("Panel", shape), *_preparation(summary, brief), ("Rows", rows), *_reasons(dropped, brief)]
 
 
-def _preparation(summary: dict[str, Any]) -> list[tuple[str, str]]:
+def _preparation(summary: dict[str, Any], brief: bool) -> list[tuple[str, str]]:
     pairs = [("Joined", f"{Path(join['path']).name}: {matches(join)}") for join in summary["joins"]]
     if lines := summary["lines"]:
-        pairs += [("Lines", lines_to_rows(lines)), *_reasons(lines["dropped"])]
+        pairs += [("Lines", lines_to_rows(lines)), *_reasons(lines["dropped"], brief)]
     return pairs
 
 
-def _reasons(dropped: dict[str, int]) -> list[tuple[str, str]]:
-    return [("", f"{count:,} dropped: {reason}") for reason, count in dropped.items()]
+def _reasons(dropped: dict[str, int], brief: bool) -> list[tuple[str, str]]:
+    """A line for each. If `brief`, at most two lines."""
+    ranked = sorted(dropped.items(), key=lambda pair: -pair[1])
+    if brief and len(ranked) > 2:
+        ranked[1:] = [
+            (
+                f"{len(ranked) - 1} other reasons, listed in summary.json",
+                sum(count for _, count in ranked[1:]),
+            )
+        ]
+    return [("", f"{count:,} dropped: {reason}") for reason, count in ranked]
 
 
 def unit_effects_fact(summary: dict[str, Any]) -> tuple[str, str]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from orthopanel.report.excerpts import MOST_LISTED, PERCENTILES, extremes, percentiles
+from orthopanel.report.excerpts import MOST_LISTED, PERCENTILES, extremes, percentiles, split_by_reliability
 from orthopanel.report.exports import Row, decimals_for, holds_text, rounded, rounded_rows, with_label
 from orthopanel.results import Results
 from orthopanel.shell import shell_word
@@ -33,7 +33,7 @@ def stored_table(
     if not rows:
         return [f"The table {table} has no rows in this run."]
     abridge = sys.stdout.isatty() and not (everything or every_row)
-    if columns is None and "p_adjusted" in rows[0]:
+    if columns is None and "p_adjusted" in rows[0] and table != "responses":
         return estimates_by_treatment(results.summary, results.folder, table, rows, abridge, everything)
     columns = columns or list(rows[0])
     shown = rows[:_MOST_PLAIN_ROWS] if abridge else rows
@@ -55,14 +55,23 @@ def estimates_by_treatment(
     for treatment, block in _grouped(rows, "treatment").items():
         sections = []
         for by, groups in _grouped(block, "by").items():
-            section = _section(by, groups, abridge)
-            if len(section.rows) < len(groups):
-                hidden += len(groups) - len(section.rows)
+            own = _sections(by, groups, abridge)
+            shown = [row for section in own for _, row in section.rows]
+            if len(shown) < len(groups):
+                hidden += len(groups) - len(shown)
                 cut.append(by)
-                hidden_codes += _count_codes(groups) - _count_codes([row for _, row in section.rows])
-            sections.append(section)
+                hidden_codes += _count_codes(groups) - _count_codes(shown)
+            sections += own
         title = "Effect" if table == "effects" else table.replace("_", " ").capitalize()
-        subject = f" of {treatment}" if table == "effects" else f" for {treatment}" if treatment else ""
+        if table == "responses":
+            title = f"Lasting effect, {counted(block[0]['horizon'], 'period')} into a change,"
+        subject = (
+            f" of {treatment}"
+            if table in ("effects", "responses")
+            else f" for {treatment}"
+            if treatment
+            else ""
+        )
         lines += [""] if lines else []
         lines += map(bold, prose(f"{title}{subject} on {summary['outcome']}"))
         lines += estimates_table(sections, summary["level"], whole_names)
@@ -77,22 +86,35 @@ def _count_codes(rows: Sequence[Row]) -> Counter[str]:
     return Counter(code for row in rows for code in warning_codes(row))
 
 
-def _section(by: str | None, rows: list[Row], abridge: bool) -> Section:
+def _sections(by: str | None, rows: list[Row], abridge: bool) -> list[Section]:
+    """Reliable groups come first. Of many groups, the others are only counted."""
     if by == "overall" and len(rows) == 1:
-        return Section(None, [("overall", rows[0])])
-    heading, shown = by, rows
+        return [Section(None, [("overall", rows[0])])]
+    sound, doubtful = split_by_reliability(rows) if "rows" in rows[0] else (rows, [])
+    if abridge and len(rows) > _MOST_GROUPS:
+        return [_section(by, rows, sound or rows, abridge)]
+    if not (sound and doubtful):
+        return [_section(by, rows, rows, abridge)]
+    return [
+        _section(by, sound, sound, abridge),
+        _section(f"{by}, less reliable", doubtful, doubtful, abridge),
+    ]
+
+
+def _section(by: str | None, rows: list[Row], sound: list[Row], abridge: bool) -> Section:
+    heading, shown, which = by, rows, " reliable" if len(sound) < len(rows) else ""
     if abridge and len(rows) > _MOST_GROUPS:
         if "rows" in rows[0] and len(rows) > MOST_LISTED:
-            shown = extremes(rows, _GROUPS_OF_MANY // 2)
+            shown = extremes(sound, _GROUPS_OF_MANY // 2)
             low, _, high = (rounded("estimate", value, decimals_for(rows)) for value in percentiles(rows))
             heading = (
-                f"{by}: the {len(shown) // 2} lowest and highest of {len(rows):,} groups; "
+                f"{by}: the {len(shown) // 2} lowest and highest{which} of {len(rows):,} groups; "
                 f"{PERCENTILES[-1] - PERCENTILES[0]}% lie from {low} to {high}"
             )
         elif "rows" in rows[0]:
-            largest = sorted(range(len(rows)), key=lambda position: -rows[position]["rows"])
-            shown = [rows[position] for position in sorted(largest[:_GROUPS_OF_MANY])]
-            heading = f"{by}: the {len(shown)} largest of {len(rows):,} groups"
+            largest = sorted(range(len(sound)), key=lambda position: -sound[position]["rows"])
+            shown = [sound[position] for position in sorted(largest[:_GROUPS_OF_MANY])]
+            heading = f"{by}: the {len(shown)} largest{which} of {len(rows):,} groups"
         else:
             shown = rows[:_MOST_GROUPS]
             heading = by and f"{by}: the first {len(shown)} of {len(rows):,}"

@@ -1,5 +1,6 @@
 """Whether the config shows that an effect is an elasticity. A column's name is no evidence."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ _NAME = r'(?:"[^"]+"|`[^`]+`|[^\W\d]\w*)'
 _FACTOR = rf"(?:{_NAME}|\d+(?:\.\d*)?)"
 # Only products and ratios: a change in ln(x + 1) is not a percentage change in x.
 _LOGARITHM = re.compile(rf"\s*(ln|log2|log10)\s*\(\s*({_FACTOR}(?:\s*[*/]\s*{_FACTOR})*)\s*\)\s*", re.I)
+_PRICE = re.compile(r"price|^p$|(revenue|sales|dollars?)\w*\s*/", re.I)
+_MONEY = re.compile(r"revenue|dollar|turnover|spend|price", re.I)
 _WORD = re.compile(rf"({_NAME})(\s*\()?")
 
 
@@ -32,6 +35,19 @@ def find_logs(config: Mapping[str, Any], treatment: str) -> Logs | None:
     if not of_outcome or not of_treatment or of_outcome[0] != of_treatment[0]:
         return None
     return None if moves_with_others(config, treatment) else Logs(of_outcome[1], of_treatment[1])
+
+
+def log_base(config: Mapping[str, Any], treatment: str) -> float | None:
+    """The base of the logarithm that the config takes to make this treatment."""
+    found = _logarithm(config["data"]["derive"].get(treatment, ""))
+    return {"ln": math.e, "log2": 2.0, "log10": 10.0}[found[0]] if found else None
+
+
+def own_price(config: Mapping[str, Any]) -> str | None:
+    """The first treatment, if its effect is the elasticity of a quantity to something called a price."""
+    treatment = config["model"]["treatment"][0]
+    logs = find_logs(config, treatment)
+    return treatment if logs and _PRICE.search(logs.treatment) and not _MONEY.search(logs.outcome) else None
 
 
 def _logarithm(expression: str) -> tuple[str, str] | None:

@@ -61,6 +61,8 @@ class MomentRows:
     regressors: Rows
     arrays: Arrays
     fold: Ints
+    # Which of the partition's rows these are; None when all.
+    keep: Flags | None
     # For each treatment, the rows in groups where it has an effect; None when that is all rows.
     live: list[Flags | None]
 
@@ -146,7 +148,7 @@ class Moment:
             arrays = arrays.with_numbers({_INSTRUMENT: values if live[0] is None else values * live[0]})
             in_its_place = {residual_key(next(iter(self.equations))): arrays.numbers[_INSTRUMENT]}
             rows = arrays.with_numbers(in_its_place).rows(self.layout)
-        return MomentRows(self.layout, rows, regressors, arrays, fold, live)
+        return MomentRows(self.layout, rows, regressors, arrays, fold, keep, live)
 
     def read_leads(self, partition: ResidualPartition) -> tuple[Arrays, LeadResiduals]:
         """The rows, and their residuals at every horizon from zero."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats
 from orthopanel.design.modifiers import Modifiers
@@ -37,3 +38,27 @@ class EffectModel:
         """For each column of K."""
         dependence = np.ones_like(self.freedom) if self.dependence is None else self.dependence
         return Adjustment(self.freedom[treatment], self.retained[treatment], dependence[treatment])
+
+
+@dataclass(frozen=True)
+class Root:
+    """Rows of the effects table × clusters: each cluster's share of each effect's error. One form is set."""
+
+    dense: Floats | None
+    scattered: sparse.csr_array | None
+
+    @property
+    def table(self) -> Floats | sparse.csr_array:
+        return self.scattered if self.dense is None else self.dense.astype(float)
+
+
+@dataclass(frozen=True)
+class JointErrors:
+    """How the effects' errors move together, before each one's own corrections. Totals over rows need it."""
+
+    # With several treatments and few groups: the covariance of β over (treatments · columns of K).
+    covariance: Floats | None
+    # With many groups, the covariance is Σ root · root′.
+    roots: list[Root]
+    # The same for the last horizon's lasting responses.
+    lasting_roots: list[Root]

@@ -2,6 +2,7 @@
 
 import json
 import platform
+import re
 import sys
 import time
 from contextlib import ExitStack, nullcontext
@@ -32,6 +33,7 @@ from orthopanel.version import __version__
 
 # Stored partitions may be this much larger than planned before the rows are dealt again.
 _PARTITION_SLACK = 1.5
+_UNBOUNDED = re.compile(r'("(?:robust_low|robust_high|first_stage_f)": -?)Infinity')
 _LIBRARIES = ("numpy", "scipy", "polars", "numba", "pydantic", "pyarrow", "sklearn", "glmnet", "distributed")
 
 
@@ -109,7 +111,7 @@ class Producer:
         texts = {
             CONFIG: dump_yaml(results.config),
             SUMMARY: json.dumps(results.summary, indent=1, ensure_ascii=False),
-            RECORDS: json.dumps(results.item("records"), ensure_ascii=False),
+            RECORDS: _as_json(results.item("records")),
             "effects.csv": effects_csv(results.records()),
         }
         if self._config.report:
@@ -118,6 +120,11 @@ class Producer:
             texts |= render_report(results)
         for name, text in texts.items():
             write_text(root / name, text)
+
+
+def _as_json(records: Any) -> str:
+    """JSON has no word for infinity, but readers take a number that is too large for it."""
+    return _UNBOUNDED.sub(r"\g<1>1e999", json.dumps(records, ensure_ascii=False))
 
 
 def _versions() -> dict[str, str | None]:

@@ -9,11 +9,26 @@ Row = TypeVar("Row", bound=Mapping[str, Any])
 # Nobody reads more rows than this, and a page with thousands is slow to write and to open.
 MOST_LISTED = 500
 PERCENTILES = (10, 50, 90)
+# An interval this many times as wide as a good one says little beside it.
+_WIDEST = 8
 
 
 def best_guess(row: Mapping[str, Any]) -> float | None:
     """The shrunk estimate, where there is one. The most extreme estimates of many are mostly noise."""
     return row["estimate"] if row.get("shrunk") is None else row["shrunk"]
+
+
+def split_by_reliability(rows: Sequence[Row]) -> tuple[list[Row], list[Row]]:
+    """The groups to lead with; and those with a warning, with no error, or with one far above the usual."""
+    errors = sorted(row["std_error"] for row in rows if row["std_error"] is not None)
+    # The lower quartile, since half of the groups may be hopeless.
+    limit = _WIDEST * errors[len(errors) // 4] if errors else 0.0
+    sound = [
+        row["std_error"] is not None and row["std_error"] <= limit and not row.get("warnings") for row in rows
+    ]
+    return [row for row, ok in zip(rows, sound, strict=True) if ok], [
+        row for row, ok in zip(rows, sound, strict=True) if not ok
+    ]
 
 
 def extremes(rows: Sequence[Row], count: int) -> list[Row]:

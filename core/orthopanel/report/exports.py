@@ -30,7 +30,7 @@ _LATEX = {
 }
 _ON_EFFECT_SCALE = frozenset(
     "lasso ols estimate std_error ci_low ci_high band_low band_high bound_low bound_high".split()  # noqa: SIM905
-) | {"shrunk", "shrunk_low", "shrunk_high"}
+) | {"shrunk", "shrunk_low", "shrunk_high", "uninstrumented", "robust_low", "robust_high"}
 _MOST_DECIMALS = 6
 
 
@@ -61,10 +61,12 @@ def rounded(column: str, value: Any, decimals: int) -> str:
         return json.dumps(value)
     if not isinstance(value, float):
         return f"{value:,}" if column.endswith("rows") and isinstance(value, int) else visible(str(value))
-    if column in ("p_value", "p_adjusted"):
+    if column in ("p_value", "p_adjusted", "p_minus_one"):
         return "<0.001" if value < 0.001 else f"{value:.3f}"
     if column not in _ON_EFFECT_SCALE:
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+    if math.isinf(value):
+        return "inf" if value > 0 else "-inf"
     hides_an_error = column == "std_error" and 0 < value < 0.5 * 10.0**-decimals
     if decimals > _MOST_DECIMALS or abs(value) >= 1e12 or hides_an_error:
         return f"{value:.2e}" if value else "0"

@@ -7,8 +7,11 @@ from orthopanel.report.sections.checks import checks_section
 from orthopanel.report.sections.coefficients import coefficients_section, contrasts_section
 from orthopanel.report.sections.effects import effects_section
 from orthopanel.report.sections.estimators import estimators_section
+from orthopanel.report.sections.evidence import evidence_section
+from orthopanel.report.sections.instruments import instruments_section
 from orthopanel.report.sections.modifiers import modifiers_section
 from orthopanel.report.sections.opening import opening_findings
+from orthopanel.report.sections.responses import responses_section
 from orthopanel.report.sections.rows import rows_section
 from orthopanel.report.sections.sensitivity import sensitivity_section
 from orthopanel.report.treatments import split_by_treatment
@@ -20,6 +23,9 @@ def report_files(results: Results) -> dict[str, str]:
     summary, treatments = results.summary, split_by_treatment(results)
     sections = [
         effects_section(results, treatments),
+        evidence_section(results, treatments[0]),
+        responses_section(results, treatments[0]),
+        instruments_section(treatments[0], summary),
         modifiers_section(results, treatments),
         contrasts_section(results),
         estimators_section(treatments, summary),
@@ -31,5 +37,5 @@ def report_files(results: Results) -> dict[str, str]:
     ]
     sections = [section for section in sections if section.blocks]
     figures = [block for section in sections for block in section.blocks if isinstance(block, Figure)]
-    page = render_page(summary, opening_findings(treatments, summary), sections)
+    page = render_page(summary, opening_findings(treatments, results), sections)
     return {"report.html": page, **chart_files(figures)}

@@ -61,6 +61,18 @@ def span(title: str, prefix: str) -> Column:
     )
 
 
+def notes() -> Column:
+    return Column(Header("Note", "note"), lambda row: Cell(row["note"] or ""))
+
+
+def demand() -> Column:
+    """Only a price elasticity has it."""
+    return Column(
+        Header("Demand", "text"),
+        lambda row: Cell("" if row.get("p_minus_one") is None else row["demand"] or "unclear"),
+    )
+
+
 def warning_codes() -> Column:
     """A run of format 1 has none."""
     return Column(Header("Warnings", "codes"), lambda row: Cell(row.get("warnings") or ""))
@@ -86,8 +98,8 @@ def inference_columns(
         numeric("p", "p_value", formatting.p_value),
         numeric("Adj. p", "p_adjusted", formatting.p_value),
         *(_shrunk_columns() if shrunk else []),
-        *(others if compare else []),
-        Column(Header("Note", "note"), lambda row: Cell(row["note"] or "")),
+        *(others if compare and not summary["config"]["model"].get("instruments") else []),
+        notes(),
     ]
 
 

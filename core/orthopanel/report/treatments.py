@@ -3,10 +3,13 @@
 from collections import defaultdict
 from collections.abc import Container, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from orthopanel.config.log_scales import Logs, find_logs
-from orthopanel.report.excerpts import MOST_LISTED, extremes
+from orthopanel.report.excerpts import MOST_LISTED, extremes, split_by_reliability
+from orthopanel.report.exports import with_label
+from orthopanel.report.formatting import label
 from orthopanel.results import Results
 
 Row = dict[str, Any]
@@ -38,6 +41,23 @@ class Treatment:
             rows if len(rows) <= MOST_LISTED else extremes(rows, EXTREMES) for rows in self.groups.values()
         )
         return [self.overall, *(row for rows in shown for row in rows)]
+
+    @cached_property
+    def doubtful(self) -> set[tuple[str, str]]:
+        """The column and name of each group that is not reliable enough to lead with."""
+        return {
+            (row["by"], row["group"])
+            for rows in self.groups.values()
+            for row in split_by_reliability(rows)[1]
+        }
+
+    def is_reliable(self, row: Row) -> bool:
+        return (row["by"], row["group"]) not in self.doubtful
+
+    def leading(self, count: int) -> list[Row]:
+        """The overall effect, and the largest reliable groups of the first column: `count` in all."""
+        rows = filter(self.is_reliable, next(iter(self.groups.values()), []))
+        return [self.overall, *sorted(rows, key=lambda row: -row["rows"])[: count - 1]]
 
     @property
     def measure(self) -> str:
@@ -87,6 +107,19 @@ def evidence_rank(row: Row | None) -> tuple[float, float]:
     if row is None or row["p_value"] is None:
         return 2.0, 0.0
     return row["p_value"], -abs(row["estimate"] / row["std_error"])
+
+
+def name_of(row: Row) -> str:
+    """A group's name as a chart's title."""
+    return "Overall" if row["by"] == "overall" else label(with_label(row, "group"))
+
+
+def panel_titles(rows: Iterable[Row]) -> dict[str, Row]:
+    """The rows by name. A name that is taken gets its column's in front."""
+    named: dict[str, Row] = {}
+    for row in rows:
+        named[f"{row['by']}: {name_of(row)}" if name_of(row) in named else name_of(row)] = row
+    return named
 
 
 def rows_by(rows: Iterable[Row], key: str) -> defaultdict[str, list[Row]]:

@@ -117,6 +117,10 @@ def _model(proposal: Proposal) -> list[str]:
     lines = ["model:"]
     for role, name in proposal.modelled.items():
         lines.append(_line(f"  {role}: {yaml_text(name)}", _why(proposal, role)))
+    if proposal.has_log_link:
+        lines.append(
+            _line("  outcome_link: log", "the effect is on the logarithm of its mean, zeros included")
+        )
     if proposal.is_elasticity:
         lines.append("  # Log on log, so each effect is an elasticity.")
     if proposal.has_one_period:

@@ -14,11 +14,13 @@ from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.questions import Finding
 from orthopanel.starter.quoting import unused_name
 from orthopanel.starter.roles import Roles
-from orthopanel.starter.scales import wants_log
+from orthopanel.starter.scales import is_amount, wants_log
 from orthopanel.starter.times import periods_of, time_candidates
 
 # Fewer rows than this lost to a logarithm hardly move an elasticity.
 _FEW_ZEROS = 0.02
+# With more, the bias from dropping them outweighs the extra noise of the log link.
+_COMMON_ZEROS = 0.05
 
 
 def propose_model(roles: Roles) -> Proposal:
@@ -77,7 +79,11 @@ class _Modeller:
         in_logs, why = wants_log(
             column, is_outcome and self._is_demand, is_outcome and bool(proposal.summing)
         )
-        name = column.name
+        name, zeros = column.name, share(column.numbers == 0) if column.is_number else 0.0
+        is_count = is_outcome and (in_logs or is_amount(column, self._is_demand)) and len(column.levels) > 2
+        if is_count and zeros > _COMMON_ZEROS and not share(column.numbers < 0):
+            in_logs, proposal.has_log_link = False, True
+            why = f"under the log link, which keeps the {100 * zeros:.2g}% of rows at zero"
         if in_logs:
             name = unused_name("_".join(["log", *column.words]), [*self._taken, *proposal.derive])
         if in_logs or column.expression:
@@ -85,7 +91,7 @@ class _Modeller:
         proposal.modelled[role] = name
         if why:
             proposal.add_reason(role, why)
-        return in_logs
+        return in_logs or (is_outcome and proposal.has_log_link)
 
     def _choose_modifiers(self) -> list[Column]:
         """Returns the columns of groups."""
@@ -107,8 +113,8 @@ class _Modeller:
         proposal.roles["controls"] = controls = find_controls(others, absorbing, self._is_demand)
         if self._is_demand and (cost := find_cost([c for c in others if c.name in controls.candidates])):
             reason = (
-                "not a control, since the price changes that follow cost are the best evidence; "
-                "add it if trade deals come with promotions that the data lack"
+                "not a control, since the price changes that follow cost are the best evidence; add it if "
+                "trade deals come with promotions that the data lack, or try it in model.instruments"
             )
             proposal.roles["cost"] = Finding([cost.name], reason)
         return groups.levels
@@ -149,10 +155,11 @@ class _Modeller:
                 f"an elasticity. For one, derive ln({outcome.sql}) and make that model.outcome."
             )
             proposal.warnings.append(Notice("not_an_elasticity", message))
-        elif logged["outcome"] and lost > _FEW_ZEROS:
+        elif logged["outcome"] and not proposal.has_log_link and lost > _FEW_ZEROS:
             message = (
                 "Rows without a sale have no logarithm, so the effect describes those with one. That "
-                "tends to understate it for things that seldom sell. Longer periods lose fewer."
+                "tends to understate it for things that seldom sell. With no negative values, "
+                "model.outcome_link: log keeps them."
             )
             proposal.warnings.append(Notice("zeros_dropped", message))
         if proposal.is_elasticity and self._is_demand and is_money(outcome):

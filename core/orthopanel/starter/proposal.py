@@ -27,6 +27,7 @@ class Proposal:
     calendar_format: str | None = None
     has_one_period: bool = False
     is_elasticity: bool = False
+    has_log_link: bool = False
     is_sampled: bool = False
     warnings: list[Notice] = field(default_factory=list)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from orthopanel._base.checksums import checksum_of
 from orthopanel.errors import ConfigError, DataError
-from orthopanel.results import TABLES, Results, no_responses
+from orthopanel.results import LATER_TABLES, TABLES, Results, empty_table
 from orthopanel.store.cache_keys import FOLDERS, RESULTS
 from orthopanel.store.manifest import JOURNAL, MANIFEST, Manifest, pending_folder, read_intact
 
@@ -70,22 +70,26 @@ class _Files:
     def fetch(self, name: str) -> Any:
         if name == "records":
             return json.loads(self.read(RECORDS))
-        if name == "effect_model":
-            from orthopanel.effects.effect_model import EffectModel
+        if name in ("effect_model", "joint_errors"):
+            from orthopanel.effects.effect_model import EffectModel, JointErrors
             from orthopanel.store.codec import INDEX, decode
 
             def read(file: str) -> bytes:
                 return self.read(f"{FOLDERS['bands']}/{file}")
 
-            return decode(EffectModel, json.loads(read(INDEX))[name], read)
+            # Format 1 has no joint errors.
+            return decode(
+                EffectModel if name == "effect_model" else JointErrors,
+                json.loads(read(INDEX)).get(name),
+                read,
+            )
         import polars as pl
 
         if name == "residuals":
             rows = pl.concat([pl.read_parquet(BytesIO(self.read(part))) for part in self.residuals])
             return rows if json.loads(self.read(SUMMARY))["time"] else rows.sort("row")
-        if name == "responses" and TABLES[name] not in self._places:
-            # Format 1 knew no horizons.
-            return no_responses()
+        if name in LATER_TABLES and TABLES[name] not in self._places:
+            return empty_table(name)
         return pl.read_parquet(BytesIO(self.read(TABLES[name])))
 
 

@@ -27,8 +27,13 @@ def interval_chart(
         ("line", palette.BLUE, f"{exact_percent(level)} interval"),
         ("box", palette.PALE_BLUE, f"{exact_percent(level)} simultaneous band"),
     ]
-    if any(stands_out(row) for _, row in rows):
+    if any(stands_out(row) and not row.get("is_doubtful") for _, row in rows):
         keys.append(("diamond", palette.ORANGE, STANDS_OUT))
+    if any(row.get("is_doubtful") for _, row in rows):
+        keys.append(("dot", palette.MUTED, "Less reliable"))
+    has_revenue_line = lines[0][1].get("p_minus_one") is not None
+    if has_revenue_line:
+        keys.append(("line", palette.GREEN, "−1: revenue does not change"))
     canvas.legend(keys)
 
     values = [number(row["estimate"], row["std_error"]) for _, row in lines]
@@ -36,10 +41,14 @@ def interval_chart(
     widest = max(text_width(fit_text(name, _LABEL_ROOM, FONT_SIZE), FONT_SIZE) for name in names)
     left = MARGIN + max(widest, 56) + 12
     right = WIDTH - MARGIN - max(text_width(value, FONT_SIZE, bold=True) for value in values) - 12
-    x = Scale(*_limits([row for _, row in lines]), left, right)
+    x = Scale(
+        *_limits([row for _, row in lines if not row.get("is_doubtful")], has_revenue_line), left, right
+    )
     top, bottom = canvas.bottom, canvas.bottom + len(lines) * _ROW_HEIGHT + 6
     x_axis(canvas, x, top, bottom)
     canvas.line([(x(0), top), (x(0), bottom)], palette.MUTED)
+    if has_revenue_line:
+        canvas.line([(x(-1), top), (x(-1), bottom)], palette.GREEN, 1.5)
     for position, (name, value, (_, row)) in enumerate(zip(names, values, lines, strict=True)):
         y, bold = top + (position + 0.5) * _ROW_HEIGHT, row is overall
         canvas.text(left - 12, y, name, room=_LABEL_ROOM, anchor="end", bold=bold)
@@ -54,9 +63,13 @@ def interval_chart(
     return canvas.svg()
 
 
-def _limits(rows: Sequence[Row]) -> Range:
+def _limits(rows: Sequence[Row], with_minus_one: bool) -> Range:
     """Zero and every estimate. A band far wider than is typical is cut, or it would flatten the rest."""
-    estimates = [0.0, *(row["estimate"] for row in rows if row["estimate"] is not None)]
+    estimates = [
+        0.0,
+        -1.0 * with_minus_one,
+        *(row["estimate"] for row in rows if row["estimate"] is not None),
+    ]
     bands = [(row["band_low"], row["band_high"]) for row in rows if row["band_low"] is not None]
     typical = median(high - low for low, high in bands) if bands else 0.0
     reach = max(2 * typical, max(estimates) - min(estimates))
@@ -70,12 +83,16 @@ def _draw_estimate(canvas: Canvas, x: Scale, y: float, row: Row, is_overall: boo
     )
     if is_overall:
         dark, pale = palette.INK, palette.GREY
+    if row.get("is_doubtful"):
+        dark, pale = palette.MUTED, palette.GRID
     if row["band_low"] is not None:
         canvas.boxes([(x(row["band_low"]), y - 5, x(row["band_high"]), y + 5)], pale)
         canvas.line([(x(row["ci_low"]), y), (x(row["ci_high"]), y)], dark, 2)
         for end, outward in ((row["band_low"], -7), (row["band_high"], 7)):
             if not x.holds(end):
                 canvas.polygon([(x(end), y - 6), (x(end) + outward, y), (x(end), y + 6)], dark)
+    if not x.holds(row["estimate"]):
+        return
     if stands_out(row):
         canvas.diamond(x(row["estimate"]), y, dark)
     else:

@@ -8,6 +8,7 @@ BLUE = "#1f5f99"
 PALE_BLUE = "#c9dcee"
 MID_BLUE = "#8db4d8"
 ORANGE = "#c4510a"
+GREEN = "#117733"
 PALE_ORANGE = "#f6d7bf"
 # Paul Tol's muted scheme.
 CATEGORIES = (

@@ -42,8 +42,12 @@ def effects_section(results: Results, treatments: list[Treatment]) -> Section:
         tables.count("Rows", "rows"),
         *tables.inference_columns(summary, compare=True, shrunk=True),
     ]
-    effects = [row for treatment in treatments for row in treatment.listed]
+    effects = [row for each in treatments for row in sorted(each.listed, key=each.is_reliable, reverse=True)]
     legend = "Here p tests whether an effect is zero, and the adjusted p allows for testing every row."
+    if treatments[0].doubtful:
+        legend += " The less reliable groups come last."
+    if treatments[0].overall.get("p_minus_one") is not None:
+        legend += " Demand is elastic where the whole interval is below −1, and inelastic where it is above."
     if any(row.get("warnings") for row in effects):
         legend += " The last column has the codes of the warnings and notes that concern a row."
     if any(row.get("shrunk") is not None for row in effects):
@@ -59,7 +63,7 @@ def effects_section(results: Results, treatments: list[Treatment]) -> Section:
         Heading("The effects" if many else "All effects"),
         *filter(None, [averaging(summary)]),
         legend,
-        tables.make_table("effects-table", [*columns, tables.warning_codes()], effects),
+        tables.make_table("effects-table", [*columns, tables.demand(), tables.warning_codes()], effects),
     ]
     if differences := sorted(
         (row for each in treatments for row in each.differences[: _MOST_DIFFERENCES if many else None]),
@@ -121,10 +125,20 @@ def _group_figures(treatment: Treatment, by: str, summary: Row) -> list[Figure]:
             caption += f"It draws {MOST_LISTED} of them, evenly spaced in rank. "
         caption += "Values beyond the axis are drawn at its edge."
         figures.append(Figure(chart_name("ranking", treatment, summary, by), svg, caption))
-        rows = sorted(known, key=lambda row: evidence_rank(row["difference"]))[:_CLEAREST]
+        rows = sorted(
+            known, key=lambda row: (not treatment.is_reliable(row), evidence_rank(row["difference"]))
+        )[:_CLEAREST]
         ending = f"by {by}: {_CLEAREST} of {len(known):,} groups"
-        caption = f"The {_CLEAREST} groups with the most evidence of a difference from the overall effect."
-    rows = sorted(rows, key=lambda row: (row["estimate"] is None, row["estimate"] or 0.0))
-    labelled = [(with_label(row, "group"), row) for row in rows]
+        caption = (
+            f"The {_CLEAREST} groups with the most evidence of a difference from the overall effect, "
+            "reliable ones first."
+        )
+    rows = sorted(
+        rows,
+        key=lambda row: (not treatment.is_reliable(row), row["estimate"] is None, row["estimate"] or 0.0),
+    )
+    labelled = [
+        (with_label(row, "group"), row | {"is_doubtful": not treatment.is_reliable(row)}) for row in rows
+    ]
     svg = interval_chart(chart_title(treatment, summary, ending), axis, labelled, level, treatment.overall)
     return [*figures, Figure(chart_name("effects", treatment, summary, by), svg, caption.strip())]

@@ -35,7 +35,9 @@ def estimators_section(treatments: list[Treatment], summary: Row) -> Section:
             "Debiasing undoes that shrinkage so that intervals are valid, and gives the estimates reported "
             "here. Least squares (OLS) pools nothing; with many rows for each group the last two are close."
         )
-    blocks: list[Block] = [text, *figures] if figures else []
+    blocks: list[Block] = (
+        [text, *figures] if figures and not summary["config"]["model"].get("instruments") else []
+    )
     return Section("estimators", "Estimators compared", blocks)
 
 

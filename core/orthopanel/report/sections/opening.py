@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 from orthopanel.report import formatting, tables
 from orthopanel.report.blocks import Block, Table
+from orthopanel.report.sections.instruments import instruments_finding
+from orthopanel.report.sections.responses import lasting_finding
 from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment
 from orthopanel.report.words import findings
+from orthopanel.results import Results
 
 _MOST_STANDOUTS = 10
 
@@ -16,9 +19,9 @@ class Finding:
     blocks: list[Block]
 
 
-def opening_findings(treatments: list[Treatment], summary: Row) -> list[Finding]:
+def opening_findings(treatments: list[Treatment], results: Results) -> list[Finding]:
     found = [
-        _finding(treatment, summary, position)
+        _finding(treatment, results, position)
         for position, treatment in enumerate(treatments[:MOST_DESCRIBED])
     ]
     if rest := treatments[MOST_DESCRIBED:]:
@@ -30,14 +33,26 @@ def opening_findings(treatments: list[Treatment], summary: Row) -> list[Finding]
     return found
 
 
-def _finding(treatment: Treatment, summary: Row, position: int) -> Finding:
-    blocks: list[Block] = [findings.precision(treatment, summary), findings.heterogeneity(treatment, summary)]
-    groups = [row for row in treatment.standouts if row["by"] in treatment.groups]
+def _finding(treatment: Treatment, results: Results, position: int) -> Finding:
+    summary = results.summary
+    overall = (
+        findings.precision(treatment, summary),
+        instruments_finding(treatment),
+        lasting_finding(results, treatment),
+    )
+    blocks: list[Block] = [
+        " ".join(filter(None, overall)),
+        findings.revenue(treatment),
+        findings.heterogeneity(treatment, summary),
+    ]
+    groups = [
+        row for row in treatment.standouts if row["by"] in treatment.groups and treatment.is_reliable(row)
+    ]
     if len(groups) > _MOST_STANDOUTS:
         blocks.append(f"These are the {_MOST_STANDOUTS} clearest; the table of differences has more.")
     if groups:
         blocks.append(_standout_table(f"standouts-{position}", treatment, groups[:_MOST_STANDOUTS]))
-    blocks.append(findings.robustness(treatment))
+    blocks += [findings.reliability(treatment), findings.robustness(treatment)]
     return Finding(findings.headline(treatment, summary), [block for block in blocks if block])
 
 
@@ -53,6 +68,6 @@ def _standout_table(table_id: str, treatment: Treatment, differences: list[Row])
         of_own_effect(tables.estimate(treatment.measure.capitalize())),
         tables.estimate("Difference from overall"),
         tables.numeric("Adjusted p", "p_adjusted", formatting.p_value),
-        of_own_effect(tables.warning_codes()),
+        of_own_effect(tables.demand()),
     ]
     return tables.make_table(table_id, columns, sorted(differences, key=lambda row: row["estimate"]))

@@ -1,6 +1,7 @@
 """One treatment's result, for a reader who does not know the method."""
 
 from orthopanel.config.log_scales import moves_with_others
+from orthopanel.report.exports import with_label
 from orthopanel.report.formatting import (
     counted,
     exact_percent,
@@ -97,6 +98,42 @@ def heterogeneity(treatment: Treatment, summary: Row) -> str:
         if along := [row["by"] for row in slopes if sign * row["estimate"] > 0]:
             sentences.append(f"It moves in the {direction} direction with higher {names(along)}.")
     return " ".join(sentences)
+
+
+def revenue(treatment: Treatment) -> str:
+    """Which side of −1 the elasticities are on."""
+    overall = treatment.overall
+    if overall.get("p_minus_one") is None:
+        return ""
+    text = {
+        "elastic": "Demand is elastic: the elasticity is below −1{}, so a price rise lowers revenue.",
+        "inelastic": "Demand is inelastic: the elasticity is above −1{}, so a price rise raises revenue.",
+        None: "The data cannot tell the elasticity from −1{}, so a price rise may raise revenue or lower it.",
+    }[overall["demand"]].format(
+        "" if "robust_low" in overall else f" ({p_statement(overall['p_minus_one'])})"
+    )
+    by, rows = next(iter(treatment.groups.items()), ("", []))
+    reliable, parts = list(filter(treatment.is_reliable, rows)), []
+    for verdict, words in (
+        ("elastic", "lowers it in"),
+        ("inelastic", "raises it in"),
+        (None, "has no clear effect in"),
+    ):
+        if chosen := sorted(
+            (row for row in reliable if row["demand"] == verdict), key=lambda row: -row["rows"]
+        ):
+            parts.append(f"{words} {names([with_label(row, 'group') for row in chosen], most=4)}")
+    return f"{text} By {quoted(by)}, a rise {'; '.join(parts)}." if parts else text
+
+
+def reliability(treatment: Treatment) -> str:
+    if not treatment.doubtful:
+        return ""
+    count, total = len(treatment.doubtful), sum(map(len, treatment.groups.values()))
+    return (
+        f"Of the {counted(total, 'group')}, {count:,} {'is' if count == 1 else 'are'} not named here, for a "
+        "warning or for a very wide interval. The tables below have them."
+    )
 
 
 def robustness(treatment: Treatment) -> str:

@@ -28,6 +28,7 @@ def controls(summary: Row) -> str:
     implied = [f"{name}_lag{lag}" for name, lags in data["lags"].items() for lag in lags]
     implied += [f"{name}_mean" for name in data["unit_means"]]
     elsewhere = {*model["treatment"], *model["treatment_controls"], *model["outcome_controls"]}
+    elsewhere |= set(model.get("instruments", []))
     shared = [*model["controls"], *(name for name in implied if name not in elsewhere)]
     if summary["second_stage"]["estimator"] != "group_lasso":
         shared += [*summary["groups"], *summary["continuous_modifiers"]]

@@ -16,8 +16,10 @@ def methods_paragraph(results: Results) -> str:
         first_stage.learner(summary),
         first_stage.unit_effects(summary),
         first_stage.time_effects(summary),
+        _log_link(summary),
         _second_stage(summary),
         _debiasing(summary),
+        _horizons(summary),
         _repeats(summary),
         findings.averaging(summary),
         _clustering(summary),
@@ -52,6 +54,11 @@ def _model(summary: Row) -> str:
 def _second_stage(summary: Row) -> str:
     fit, settings = summary["second_stage"], summary["config"]["second_stage"]
     size, grouped = counted(fit["coefficients"], "coefficient"), fit["estimator"] == "group_lasso"
+    if instruments := summary["config"]["model"].get("instruments"):
+        return (
+            f"The second stage ({size}) instrumented the treatment’s held-out residuals with those of "
+            f"{names(instruments)}, and was solved exactly. Robust sets are Anderson and Rubin’s."
+        )
     text = "The second stage regressed the outcome’s held-out residuals on "
     if not summary["groups"] and not summary["continuous_modifiers"]:
         text += "the treatment’s"
@@ -72,6 +79,8 @@ def _second_stage(summary: Row) -> str:
 
 
 def _debiasing(summary: Row) -> str:
+    if summary["config"]["model"].get("instruments"):
+        return ""
     if summary["second_stage"]["estimator"] == "ols":
         return "Least squares needs no debiasing, and none was applied."
     fit, settings = summary["debias"], summary["config"]["debias"]
@@ -85,6 +94,25 @@ def _debiasing(summary: Row) -> str:
         f"{'correlation' if settings['standardize'] else 'covariance'} matrix (penalty "
         f"{number(fit['penalty'])})"
         + (", rescaled to remove each coefficient’s own shrinkage." if settings["rescale"] else ".")
+    )
+
+
+def _log_link(summary: Row) -> str:
+    if summary["config"]["model"].get("outcome_link") != "log":
+        return ""
+    return (
+        "The outcome’s mean was exponential, and was fitted by Poisson quasi-likelihood with its zeros. "
+        "Both stages then worked on its linearisation, weighted by the fitted mean, which gives the "
+        "orthogonal score."
+    )
+
+
+def _horizons(summary: Row) -> str:
+    if not (horizons := summary["config"]["model"].get("horizons")):
+        return ""
+    return (
+        f"Responses up to {counted(horizons, 'period')} ahead come from local projections of the outcome "
+        "and of the treatment, by which the response to a one-period change was solved for."
     )
 
 

@@ -1,4 +1,4 @@
-"""Keeps what `predict` needs of the last stage."""
+"""Keeps what `predict` and `price` need of the last stage."""
 
 from typing import Any
 
@@ -7,8 +7,10 @@ import polars as pl
 
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.covariance import DenseCovariance
-from orthopanel.effects.effect_model import EffectModel
+from orthopanel.effects.effect_model import EffectModel, JointErrors, Root
 from orthopanel.effects.functionals import CoefficientMap, Functionals
+from orthopanel.effects.leaf_covariance import LeafCovariance
+from orthopanel.effects.leaf_weights import Table
 from orthopanel.effects.tables import Pooled
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s5_second_stage import SecondStageFit
@@ -57,3 +59,24 @@ def effect_model(
         level=pooled.settings.level,
         small_sample=pooled.settings.small_sample,
     )
+
+
+def joint_errors(
+    mapping: CoefficientMap, effects: Functionals, pooled: Pooled, lasting_roots: list[Table]
+) -> JointErrors:
+    covariance, roots, position = None, [], mapping.position.ravel()
+    if isinstance(pooled.covariance, LeafCovariance):
+        on_leaves = pooled.covariance.coding.on_leaves(effects.weights).own
+        roots = [on_leaves @ root for root in pooled.covariance.roots]
+    elif isinstance(pooled.covariance, DenseCovariance) and len(mapping.treatments) > 1:
+        covariance = pooled.covariance.matrix[np.ix_(position, position)] * np.outer(
+            position >= 0, position >= 0
+        )
+    return JointErrors(
+        covariance, [_stored(each) for each in roots], [_stored(each) for each in lasting_roots]
+    )
+
+
+def _stored(root: Table) -> Root:
+    """Only correlations are taken from it, so single precision is ample."""
+    return Root(root.astype(np.float32), None) if isinstance(root, np.ndarray) else Root(None, root)

@@ -1,6 +1,6 @@
 """Lists what is reported, gets its variance from every round, and builds the tables."""
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -8,16 +8,16 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Config
 from orthopanel.design.clusters import Dimension, as_setting, choose_clustering
-from orthopanel.design.moment import Moment
 from orthopanel.design.room import require_dense_room
 from orthopanel.effects.adjustment import Adjustment
-from orthopanel.effects.effect_model import EffectModel
+from orthopanel.effects.effect_model import EffectModel, JointErrors
+from orthopanel.effects.leaf_weights import Table
 from orthopanel.effects.tables import result_table
-from orthopanel.results import no_responses
+from orthopanel.results import empty_table
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
@@ -28,24 +28,22 @@ from orthopanel.stages.s6_debias import Debiased
 from orthopanel.stages.s7_bands.checks.diagnosis import diagnose
 from orthopanel.stages.s7_bands.checks.rows import effect_warnings, positive_elasticity_notes, warnings_column
 from orthopanel.stages.s7_bands.earlier import EarlierStages
+from orthopanel.stages.s7_bands.evidence import with_evidence
 from orthopanel.stages.s7_bands.heterogeneity import effect_curves, heterogeneity_tests
 from orthopanel.stages.s7_bands.listing import code_leaves, disjoint_groups, list_families, map_coefficients
-from orthopanel.stages.s7_bands.modelling import effect_model
+from orthopanel.stages.s7_bands.modelling import effect_model, joint_errors
 from orthopanel.stages.s7_bands.naming import with_names
 from orthopanel.stages.s7_bands.pooling import pool_rounds
-from orthopanel.stages.s7_bands.responses.paths import leaf_shares, round_paths
-from orthopanel.stages.s7_bands.responses.table import response_table, window_notes
+from orthopanel.stages.s7_bands.responses.table import estimate_responses, window_notes
+from orthopanel.stages.s7_bands.revenue import with_revenue_test
 from orthopanel.stages.s7_bands.sensitivity import with_sensitivity
 from orthopanel.stages.s7_bands.shrinking import with_shrunk
-from orthopanel.stages.s7_bands.variance.assembly import RoundVariance, holds_units, round_variance
+from orthopanel.stages.s7_bands.variance.assembly import RoundVariance, round_variance
 from orthopanel.stages.s7_bands.variance.by_leaves import leaf_sandwich
 from orthopanel.stages.s7_bands.variance.dense import dense_sandwich
-from orthopanel.stages.s7_bands.variance.sums import Sandwich, ScorePass
-from orthopanel.stages.s7_bands.variance.time_dependence import choose_shifts
+from orthopanel.stages.s7_bands.variance.planning import plan_scores
+from orthopanel.stages.s7_bands.variance.sums import Sandwich
 from orthopanel.stages.s7_bands.weak_instruments import with_instrument_checks
-
-# With fewer periods, errors clustered by them are too noisy to judge another clustering by.
-_PERIODS_TO_COMPARE = 5
 
 
 @dataclass(frozen=True)
@@ -59,6 +57,8 @@ class Bands:
     responses: pl.DataFrame
     autocorrelation: pl.DataFrame
     effect_model: EffectModel
+    joint_errors: JointErrors
+    evidence: pl.DataFrame
     heterogeneity_test: list[dict[str, Any]]
     clustering: dict[str, Any]
     diagnostics: dict[str, Any]
@@ -80,28 +80,14 @@ def make_bands(
     earlier = EarlierStages(panel, folds, first_stage, residuals, second_stage, debiased)
     first, moment = folds.rounds[0], second_stage.moment
     dimensions = choose_clustering(config, second_stage.rounds[0].rows, first.unit_count, first.period_count)
-    clusters = {d.name: panel.cluster_groupings[d.name] for d in dimensions if d.kind == "column"}
     mapping, coding = map_coefficients(earlier), None
     if moment.by_leaves and debiased.rounds[0].matrix is None and len(dimensions) == 1:
         mapping, coding = code_leaves(mapping, second_stage)
     elif moment.by_leaves:
         require_dense_room(moment.size, "Name one column in inference.cluster.", workspace)
     families = list_families(mapping, second_stage, config)
-    has_units, by_period = first.unit_count > 1, any(dimension.kind == "time" for dimension in dimensions)
     settings = config.inference
-    over_time = settings.small_sample and settings.time_dependence and not holds_units(dimensions, panel)
-    scoring = ScorePass(
-        moment=replace(moment, reader=replace(moment.reader, clusters=clusters)),
-        dimensions=dimensions,
-        treatments=panel.roles.treatments,
-        calendar=panel.timeline.numbers if panel.timeline else None,
-        check_units=has_units and panel.timeline is not None and folds.unit_effects in ("sparse", "none"),
-        check_periods=has_units and not by_period and first.period_count >= _PERIODS_TO_COMPARE,
-        period_places=np.maximum(np.cumsum(panel.period_rows > 0) - 1, 0),
-        shifts=_shifts(panel, moment, coding is None, workspace)
-        if over_time
-        else np.zeros(0, dtype=np.int64),
-    )
+    scoring = plan_scores(earlier, dimensions, coding is not None, settings, workspace)
     functionals = sparse.vstack([family.weights for family in families.values()], format="csr")
     group_rows = disjoint_groups(mapping, families["effects"], panel.roles.hierarchy)
 
@@ -151,16 +137,13 @@ def make_bands(
         )
         notes, of_rows = [*notes, *more_notes], [*of_rows, *weak]
     codes = warnings_column([*residuals.warnings, *of_rows, *notes], effects.height)
-    responses = no_responses()
+    effects, evidence = with_evidence(effects, earlier, pooled.estimate[: moment.size], workspace)
+    effects = with_revenue_test(effects, adjustments["effects"], config)
+    responses, lasting_roots = empty_table("responses"), list[Table]()
     if residuals.leads:
         notes += window_notes(first_stage.dictionary.windows, config.model.horizons)
-        shares = leaf_shares(earlier)
-        paths = [
-            round_paths(earlier, repeat, scoring, shares, each, over_time, workspace)
-            for repeat, each in enumerate(variances)
-        ]
-        responses = response_table(
-            earlier, paths, shares, families["effects"], adjustments["effects"], settings
+        responses, lasting_roots = estimate_responses(
+            earlier, scoring, variances, families["effects"], adjustments["effects"], settings, workspace
         )
     model = effect_model(mapping, families, adjustments, pooled, second_stage, panel, codes)
     autocorrelation, diagnostics, warnings = diagnose(
@@ -180,25 +163,14 @@ def make_bands(
         curves=effect_curves(mapping, families["effects"], model, pooled, panel.spreads),
         autocorrelation=autocorrelation,
         effect_model=model,
+        joint_errors=joint_errors(mapping, families["effects"], pooled, lasting_roots),
+        evidence=with_names(evidence, panel.group_names),
         heterogeneity_test=tests,
         clustering=_describe(dimensions, variances[0], config),
         diagnostics=diagnostics,
         notes=notes,
         warnings=[*of_rows, *warnings],
     )
-
-
-def _shifts(panel: Panel, moment: Moment, all_at_once: bool, workspace: Workspace) -> Ints:
-    periods = int(np.count_nonzero(panel.period_rows))
-    cells = min(periods * moment.size, panel.rows * len(moment.layout.terms))
-    shifts = choose_shifts(periods, cells, panel.realigning_shifts)
-    # The running total and a partition's sums exist side by side.
-    workspace.require_memory(
-        16.0 * cells * (len(shifts) if all_at_once else 0.5),
-        "The allowance for dependence over time",
-        "Use coarser groups, or set inference.time_dependence: false.",
-    )
-    return shifts
 
 
 def _describe(dimensions: list[Dimension], variance: RoundVariance, config: Config) -> dict[str, Any]:

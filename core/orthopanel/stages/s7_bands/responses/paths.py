@@ -37,7 +37,7 @@ class Paths:
     dependence: Floats
     # By horizon, what the bandwidth adds to 1 / (degrees of freedom): Bartlett's (2 / 3) · span / periods.
     lost_freedom: Floats
-    # Leaves × clusters: each cluster's share of the error in the last lasting response.
+    # Effects × clusters: each cluster's share of the error in the last lasting response.
     lasting_root: Table
 
 
@@ -55,7 +55,6 @@ def round_paths(
     scoring: ScorePass,
     shares: list[sparse.csr_array],
     variance: RoundVariance,
-    allows_for_time: bool,
     workspace: Workspace,
 ) -> Paths:
     panel, fit = earlier.panel, earlier.second_stage.rounds[repeat].responses
@@ -85,7 +84,7 @@ def round_paths(
             drifts=bool(windows and windows.length),
         ).reshape(shape)
     spans = np.ones(count, dtype=np.int64)
-    if allows_for_time and passing.dimension.kind == "time":
+    if scoring.over_time and passing.dimension.kind == "time":
         spans = np.minimum(2 * np.arange(count) + 1, scoring.period_count // _FEWEST_SPANS + 1)
         for horizon, span in enumerate(spans.tolist()):
             factors = _overlap_factors(
@@ -99,10 +98,8 @@ def round_paths(
     values = np.array([fit.projection, fit.one_off, fit.one_off.cumsum(axis=1)])
     estimate = np.stack([each @ values[:, :, horizon].T for horizon, each in enumerate(shares)], axis=-1)
     covariance = variance.correction * _covariances(weights, table, count).reshape(*shape, count)
-    last = (finest_nodes(scoring.moment.modifiers) + 1) * len(KINDS) * count - 1
-    return Paths(
-        estimate, covariance, dependence, (spans - 1) / 1.5 / scoring.period_count, weights[last] @ table
-    )
+    root = np.sqrt(variance.correction) * (weights[len(KINDS) * count - 1 :: len(KINDS) * count] @ table)
+    return Paths(estimate, covariance, dependence, (spans - 1) / 1.5 / scoring.period_count, root)
 
 
 def _influence(fit: LeafResponses, shares: list[sparse.csr_array]) -> sparse.csr_array:

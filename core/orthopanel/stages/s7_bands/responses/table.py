@@ -12,16 +12,39 @@ from orthopanel.design.windows import Windows
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.bootstrap import critical_value, two_sided_p
 from orthopanel.effects.functionals import Functionals
-from orthopanel.results import RESPONSE_COLUMNS
+from orthopanel.effects.leaf_weights import Table
+from orthopanel.results import LATER_TABLES
+from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s7_bands.earlier import EarlierStages
-from orthopanel.stages.s7_bands.responses.paths import KINDS, Paths
+from orthopanel.stages.s7_bands.responses.paths import KINDS, Paths, leaf_shares, round_paths
+from orthopanel.stages.s7_bands.variance.assembly import RoundVariance
+from orthopanel.stages.s7_bands.variance.sums import ScorePass
 
 _CELLS_AT_ONCE = 4_000_000
 # The shortest windows at which coverage was measured.
 _SPANS_IN_A_WINDOW = 2
 
 
-def response_table(
+def estimate_responses(
+    earlier: EarlierStages,
+    scoring: ScorePass,
+    variances: list[RoundVariance],
+    effects: Functionals,
+    adjustment: Adjustment,
+    settings: Inference,
+    workspace: Workspace,
+) -> tuple[pl.DataFrame, list[Table]]:
+    """The table, and the roots of the last lasting responses' covariance."""
+    shares = leaf_shares(earlier)
+    rounds = [
+        round_paths(earlier, repeat, scoring, shares, each, workspace)
+        for repeat, each in enumerate(variances)
+    ]
+    table = _response_table(earlier, rounds, shares, effects, adjustment, settings)
+    return table, [each.lasting_root / np.sqrt(len(rounds)) for each in rounds]
+
+
+def _response_table(
     earlier: EarlierStages,
     rounds: list[Paths],
     shares: list[sparse.csr_array],
@@ -87,7 +110,7 @@ def response_table(
         **{name: pl.Series(values.ravel(), nan_to_null=True) for name, values in numbers.items()},
         "note": pl.Series([*reasons, None]).gather(note),
     }
-    return pl.DataFrame(columns).select(RESPONSE_COLUMNS)
+    return pl.DataFrame(columns).select(LATER_TABLES["responses"])
 
 
 def window_notes(windows: Windows | None, horizons: int) -> list[Notice]:

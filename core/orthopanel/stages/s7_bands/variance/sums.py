@@ -37,8 +37,10 @@ class ScorePass:
     calendar: Ints | None
     check_units: bool
     check_periods: bool
-    # Each period's place among those in use, and the shifts that measure dependence over time, if any do.
+    # Each period's place among those in use.
     period_places: Ints
+    # Whether to allow for dependence over time, and the shifts that measure it, if any can.
+    over_time: bool
     shifts: Ints
 
     @property

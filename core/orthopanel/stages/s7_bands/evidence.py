@@ -1,0 +1,112 @@
+"""What the estimates rest on: the outcome's residual against the treatment's, and the treatment's range."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from orthopanel._base.arrays import Floats, add_up
+from orthopanel.design.moment import Moment, ResidualPartition
+from orthopanel.runtime.workspace import Workspace
+from orthopanel.stages.s7_bands.earlier import EarlierStages
+
+# Residuals are first counted in fine bins of asinh(residual / a tenth of the spread), which suit any group.
+_FINE_BINS, _REACH = 256, 8.0
+_BINS = 20
+_FEWEST_ROWS_IN_A_BIN = 10
+# The first grouping's levels get bins of their own if they are few enough to draw.
+_MOST_LEVELS = 36
+
+
+@dataclass(frozen=True)
+class _Sums:
+    # (Rows, Σ w, Σ w · V̂, Σ w · outcome) × (all rows, then the levels that are drawn) × fine bins.
+    bins: Floats
+    # Treatments × (all rows, then each level).
+    lowest: Floats
+    highest: Floats
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _Sums(
+            self.bins + other.bins, np.fmin(self.lowest, other.lowest), np.fmax(self.highest, other.highest)
+        )
+
+
+def with_evidence(
+    effects: pl.DataFrame, earlier: EarlierStages, beta: Floats, workspace: Workspace
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The effects with the range of the treatment in each group; and the first treatment's bins.
+
+    The outcome is less the other treatments' effects. With instruments, rows are binned by Z̃, so that the
+    slope through the bins is the instrumented one.
+    """
+    moment, treatments = earlier.second_stage.moment, earlier.panel.roles.treatments
+    of_others = beta.copy()
+    of_others[moment.position[0][moment.position[0] >= 0]] = 0.0
+    spread = earlier.residuals.held_out_fit.filter(equation=treatments[0])["rmse"].to_numpy().mean()
+    sum_part = partial(_sum_part, moment, treatments, of_others, 0.1 * spread)
+    sums = add_up(
+        workspace.map("evidence", sum_part, earlier.residuals.partitions(earlier.panel, earlier.folds, 0))
+    )
+    ranges = {"treatment_low": sums.lowest, "treatment_high": sums.highest}
+    effects = effects.hstack(
+        [pl.Series(name, each.ravel(), nan_to_null=True) for name, each in ranges.items()]
+    )
+    tables = []
+    for level in np.flatnonzero(sums.bins[0].any(axis=1)).tolist():
+        rows, weight, treatment, outcome = _merged(sums.bins[:, level])
+        labels = effects["treatment", "by", "group"][[level] * len(rows)]
+        tables.append(
+            labels.with_columns(
+                rows=rows.astype(np.int64),
+                treatment_residual=treatment / weight,
+                outcome_residual=outcome / weight,
+            )
+        )
+    return effects, pl.concat(tables)
+
+
+def _merged(fine: Floats) -> Floats:
+    """Bins of equal size by rows and by Σ w · V̂² together. By rows alone, a sticky price's are all at zero."""
+    fine = fine[:, fine[0] > 0]
+    squares = fine[2] ** 2 / fine[1]
+    size = (fine[0] / fine[0].sum() + squares / max(squares.sum(), 1e-300)) / 2
+    count = int(np.clip(fine[0].sum() // _FEWEST_ROWS_IN_A_BIN, 1, _BINS))
+    place = np.unique(((size.cumsum() - size / 2) * count).round(9).astype(np.int64), return_inverse=True)[1]
+    return np.array([np.bincount(place, each) for each in fine])
+
+
+def _sum_part(
+    moment: Moment, treatments: list[str], of_others: Floats, scale: float, partition: ResidualPartition
+) -> _Sums:
+    rows, modifiers = moment.read(partition), moment.modifiers
+    arrays, (live, *_) = rows.arrays, rows.live
+    stretched = np.arcsinh(rows.instrument(treatments[0]) / scale) * (_FINE_BINS / _REACH / 2)
+    # Zero is the middle of a bin, so that rounding does not deal the rows without variation between two.
+    fine = np.clip(stretched + (_FINE_BINS + 1) / 2, 0, _FINE_BINS - 1).astype(np.int64)
+    drawn = [each for each in modifiers.groupings[:1] if each.size <= _MOST_LEVELS]
+    cell, size = (arrays.codes[drawn[0].name] * _FINE_BINS + fine, drawn[0].size) if drawn else (fine, 1)
+    counted = np.ones(arrays.count) if live is None else live.astype(np.float64)
+    weight = arrays.weighted(counted)
+    series = (
+        counted,
+        weight,
+        weight * rows.first_stage_residual(treatments[0]),
+        weight * rows.residuals(of_others),
+    )
+    bins = np.array([np.bincount(cell, each, size * _FINE_BINS) for each in series], float).reshape(
+        len(series), size, -1
+    )
+    bins = np.hstack([bins.sum(axis=1, keepdims=True), bins]) if drawn else bins
+
+    lowest, highest = np.full((2, len(treatments), modifiers.first_continuous), np.nan)
+    for low, high, column in zip(lowest, highest, partition.panel.part.load(treatments), strict=True):
+        values = column.to_numpy() if rows.keep is None else column.to_numpy()[rows.keep]
+        low[0], high[0] = values.min(), values.max()
+        for name, start in modifiers.starts.items():
+            codes = arrays.codes[name]
+            runs = np.flatnonzero(np.append(True, codes[1:] != codes[:-1]))
+            np.fmin.at(low, start + codes[runs], np.minimum.reduceat(values, runs))
+            np.fmax.at(high, start + codes[runs], np.maximum.reduceat(values, runs))
+    return _Sums(bins, lowest, highest)
