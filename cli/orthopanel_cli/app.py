@@ -8,7 +8,7 @@ import typer
 
 from orthopanel.errors import ConfigError
 from orthopanel.version import __version__
-from orthopanel_cli.commands import audit, calibrate, check, init, predict, run, schema, show, simulate
+from orthopanel_cli.commands import audit, calibrate, check, init, predict, price, run, schema, show, simulate
 from orthopanel_cli.messages import Messages
 
 # Plain help, because Rich's takes longer to import than all the rest.
@@ -27,6 +27,7 @@ def _print_version(wanted: bool) -> None:
       orthopanel init --example        Copy the teaching sample and its config
       orthopanel init sales.csv        Propose a config for your own file
       orthopanel run orthopanel.yaml   Estimate, and print the effects
+      orthopanel price --help          From elasticities to prices
       orthopanel run --help            More on one command
 
     Exit codes: 0 done, 2 wrong usage or config, 3 unusable data, 4 unwritable output, 1 a bug."""
@@ -46,6 +47,7 @@ for _command in (
     show.show,
     predict.predict,
     audit.audit,
+    price.price,
     simulate.simulate,
     calibrate.calibrate,
     schema.schema,

@@ -11,24 +11,27 @@ from orthopanel.version import __version__
 
 if TYPE_CHECKING:
     from orthopanel import solvers
-    from orthopanel.api import audit, fit, load, predict, run
-    from orthopanel.results import Results
+    from orthopanel.api import audit, fit, load, predict, price, run
+    from orthopanel.results import Prices, Results
 
 __all__ = [
     "ConfigError",
     "DataError",
     "OrthopanelError",
     "OutputError",
+    "Prices",
     "Results",
     "__version__",
     "audit",
     "fit",
     "load",
     "predict",
+    "price",
     "run",
     "solvers",
 ]
-_MODULES = {"audit": "api", "fit": "api", "load": "api", "predict": "api", "run": "api", "Results": "results"}
+_MODULES = dict.fromkeys(("audit", "fit", "load", "predict", "price", "run"), "api")
+_MODULES |= dict.fromkeys(("Prices", "Results"), "results")
 
 
 def __getattr__(name: str) -> Any:

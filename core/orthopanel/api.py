@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from orthopanel.config.loading import apply_overrides, load_config, parse_config
 from orthopanel.errors import ConfigError
 from orthopanel.progress import Progress
-from orthopanel.results import Results
+from orthopanel.results import Prices, Results
 
 if TYPE_CHECKING:
     import polars as pl
@@ -94,3 +94,30 @@ def predict(results: Results | str | PathLike[str], frame: Any, *, shrunk: bool 
     from orthopanel.apply.prediction import predict_frame
 
     return predict_frame(results if isinstance(results, Results) else load(results), frame, shrunk)
+
+
+def price(
+    results: Results | str | PathLike[str],
+    frame: Any,
+    *,
+    price: str,
+    units: str,
+    cost: str | None = None,
+    new_price: str | None = None,
+    change: float | str | None = None,
+    rules: Mapping[str, Any] | str | PathLike[str] | None = None,
+    where: str | None = None,
+    assume_logs: bool = False,
+) -> Prices:
+    """Evaluate a plan for a table of today's prices, or recommend one, as `orthopanel price` does.
+
+    `price`, `units`, `cost` and `new_price` name columns. `change` is a share or text such as "-10%".
+    `rules` is a dict or a YAML file.
+    """
+    from orthopanel.apply.pricing.planning import Request, make_prices
+    from orthopanel.apply.pricing.price_list import PriceColumns
+    from orthopanel.data.sources import frame_source
+
+    results = results if isinstance(results, Results) else load(results)
+    request = Request(PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs)
+    return make_prices(results, frame_source(frame, parse_config(results.config).data.read), request)

@@ -1,6 +1,7 @@
-"""What a run found."""
+"""What a run found, and the prices made from it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -118,3 +119,22 @@ class Results:
             f"<orthopanel.Results: {', '.join(summary['treatments'])} on {summary['outcome']}, "
             f"{summary['rows_used']:,} rows, {len(self.warnings)} warnings>"
         )
+
+
+@dataclass(frozen=True, repr=False)
+class Prices:
+    # The input's rows and columns, then the new price, the action and the changes.
+    frame: "pl.DataFrame"
+    # What `orthopanel price --format json` prints.
+    summary: dict[str, Any]
+    # For the summary page: today's prices, and the rows' names if any column gives them.
+    today: "pl.Series"
+    names: "pl.Series | None"
+
+    @property
+    def warnings(self) -> list[dict[str, str]]:
+        return self.summary["warnings"]
+
+    def __repr__(self) -> str:
+        actions = ", ".join(f"{count:,} {action}" for action, count in self.summary["actions"].items())
+        return f"<orthopanel.Prices: {actions}, {len(self.warnings)} warnings>"

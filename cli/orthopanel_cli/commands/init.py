@@ -85,7 +85,13 @@ def _copy_example(output: Path, force: bool) -> None:
     from orthopanel.starter.example import copy_example
     from orthopanel_cli.display.grid import facts
 
-    meanings = ("A teaching sample of weekly grocery sales", "Its columns and its credit", "A config for it")
+    meanings = (
+        "A teaching sample of weekly grocery sales",
+        "Its columns and its credit",
+        "Its products today, with made-up costs",
+        "Made-up rules for pricing them",
+        "A config for the sample",
+    )
     paths = copy_example(output, force)
     print_lines(
         [*facts([(printable(str(path)), text) for path, text in zip(paths, meanings, strict=True)]), ""]

@@ -15,6 +15,13 @@ Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, as in folds.count=5. Repeatable."),
 ]
+ReadOverrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="How to read DATA, as in data.read.sheet=2."),
+]
+TableOutput = Annotated[
+    Path, typer.Option("--output", "-o", metavar="FILE", help="A .parquet or .csv file.", readable=False)
+]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print no progress or notes. Warnings remain.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, metavar="N", help="Seeds the simulated data.")]
 Workers = Annotated[

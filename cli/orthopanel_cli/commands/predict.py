@@ -1,12 +1,11 @@
 """`orthopanel predict`."""
 
 from dataclasses import asdict
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from orthopanel_cli.commands.options import Quiet, RunFolder, reading_overrides
+from orthopanel_cli.commands.options import Quiet, ReadOverrides, RunFolder, TableOutput, reading_overrides
 from orthopanel_cli.messages import Messages
 from orthopanel_cli.streams import print_lines, printable
 
@@ -15,13 +14,8 @@ def predict(
     context: typer.Context,
     folder: RunFolder,
     data: Annotated[str, typer.Argument(metavar="DATA", help="New rows: a file, a folder or a glob.")],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="A .parquet or .csv file.", readable=False)
-    ],
-    overrides: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="How to read DATA, as in data.read.sheet=2."),
-    ] = None,
+    output: TableOutput,
+    overrides: ReadOverrides = None,
     shrunk: Annotated[
         bool, typer.Option("--shrunk", help="Add each group's shrunk estimate and its interval.")
     ] = False,

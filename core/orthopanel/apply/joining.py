@@ -9,7 +9,9 @@ from orthopanel.data.sources import match_column, open_source
 from orthopanel.errors import DataError
 
 
-def with_joins(source: Rows, data: Data, needed: Collection[str]) -> Rows:
+def with_joins(
+    source: Rows, data: Data, needed: Collection[str], purpose: str = "The effect depends on"
+) -> Rows:
     """Applies the run's joins, in order, for as long as a needed column is missing."""
 
     def absent(names: Collection[str]) -> list[str]:
@@ -27,7 +29,7 @@ def with_joins(source: Rows, data: Data, needed: Collection[str]) -> Rows:
             )
     if skipped and (missing := absent(needed)):
         raise DataError(
-            f"The effect depends on a column that is missing: no column '{missing[0]}' in {source.name}, and "
+            f"{purpose} a column that is missing: no column '{missing[0]}' in {source.name}, and "
             f"{'; '.join(skipped)}."
         )
     return source

@@ -9,6 +9,7 @@ import polars as pl
 from orthopanel._base.notices import Notice
 from orthopanel.apply.joining import with_joins
 from orthopanel.apply.rebuilding import columns_needed, rebuild_columns
+from orthopanel.apply.renaming import beside_input
 from orthopanel.config.loading import parse_config
 from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import Rows
@@ -51,13 +52,8 @@ def predict_source(results: Results, source: Rows, shrunk: bool = False) -> Pred
         for position, name in enumerate(model.treatments)
     ]
     account = account_of(source, must_match=False)
-    warnings = [*account.notes, *account.warnings]
-    renamed = {name: f"{name}_input" for name in blocks[0].columns if name in rows}
-    for name in renamed:
-        while renamed[name] in rows:
-            renamed[name] += "_"
-        warnings.append(Notice("column_renamed", f"The input's column '{name}' is now '{renamed[name]}'."))
-    frame = pl.concat([rows.rename(renamed).hstack(block) for block in blocks])
+    frame, renamed = beside_input(rows, blocks)
+    warnings = [*account.notes, *account.warnings, *renamed]
     for flag, count in frame["flag"].drop_nulls().value_counts().sort("flag").iter_rows():
         warnings.append(Notice("rows_flagged", f"{count:,} of {frame.height:,} rows are flagged: {flag}."))
     return Prediction(frame, warnings)

@@ -18,13 +18,19 @@ from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, DataError
 
 
-def rebuild_columns(source: Rows, frame: pl.DataFrame, data: Data, wanted: Sequence[str]) -> pl.DataFrame:
+def rebuild_columns(
+    source: Rows,
+    frame: pl.DataFrame,
+    data: Data,
+    wanted: Sequence[str],
+    purpose: str = "The effect depends on",
+) -> pl.DataFrame:
     """A column that the source's rows have is used as it is; the others are made as the run made them."""
     needed, _ = _only_what_is_needed(data, wanted, frame.columns)
     try:
         recipe = make_recipe(needed, source.name, frame.columns)
         for name in wanted:
-            recipe.require(name, "The effect depends on a column that is missing")
+            recipe.require(name, f"{purpose} a column that is missing")
     except ConfigError as error:
         raise DataError(str(error)) from None
     if not recipe.reads:

@@ -1,4 +1,4 @@
-"""The files that `predict` reads and writes."""
+"""The files that `predict` and `price` read and write."""
 
 import codecs
 from collections.abc import Sequence
@@ -14,11 +14,11 @@ from orthopanel.config.reading import ReadOptions
 from orthopanel.data.expressions import parse_expression
 from orthopanel.data.sources import Source, match_column, open_source, source_files
 from orthopanel.data.sources.formats import open_bytes
-from orthopanel.errors import ConfigError, OrthopanelError
-from orthopanel.report.exports import spreadsheet_safe
+from orthopanel.errors import ConfigError, OrthopanelError, OutputError
+from orthopanel.report.exports import PRICES_TITLE, spreadsheet_safe
 from orthopanel.results import Results
 from orthopanel.store.manifest import MANIFEST, files_of, read_manifest
-from orthopanel.store.writing import write_file
+from orthopanel.store.writing import write_file, writing
 
 _PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 # Options that stand or fall together. `footer_rows` is absent: on another file it would drop real rows.
@@ -75,6 +75,16 @@ def check_destination(output: Path, data: str, results: Results, run_folder: Pat
     manifest = read_manifest(run_folder / MANIFEST)
     if manifest and target in {(run_folder / name).resolve() for name in files_of(manifest)}:
         raise ConfigError(f"--output {output} is one of the run's own files. Choose another name.")
+
+
+def summary_page_path(output: Path, run_folder: Path) -> Path:
+    """Beside the output. A page that is there already is replaced only if it is an earlier summary."""
+    page = output.with_suffix(".html")
+    with writing(page):
+        is_foreign = page.exists() and PRICES_TITLE.encode() not in page.read_bytes()[:2000]
+    if is_foreign or page.resolve() == (run_folder / "report.html").resolve():
+        raise OutputError(f"The summary would replace {page}, which is not one. Choose another --output.")
+    return page
 
 
 def write_table(frame: pl.DataFrame, output: Path) -> None:

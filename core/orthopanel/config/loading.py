@@ -10,12 +10,13 @@ from pydantic import BaseModel, ValidationError
 
 from orthopanel.config import limits
 from orthopanel.config.models import Config
+from orthopanel.config.price_rules import PriceRules
 from orthopanel.config.yaml_parsing import parse_yaml
 from orthopanel.config.yaml_scalars import without_spelling
 from orthopanel.config.yaml_writing import dump_yaml
 from orthopanel.errors import ConfigError
 
-__all__ = ["apply_overrides", "dump_yaml", "load_config", "parse_config"]
+__all__ = ["apply_overrides", "dump_yaml", "load_config", "load_price_rules", "parse_config"]
 
 _KEY_PART = r'"[^"]+"|[^."=]+'
 _OVERRIDE = re.compile(rf"((?:{_KEY_PART})(?:\.(?:{_KEY_PART}))*)=(.*)", re.DOTALL)
@@ -57,6 +58,29 @@ def parse_config(mapping: Mapping[str, Any] | Config) -> Config:
     if not isinstance(mapping, Mapping):
         raise ConfigError(f"The config must be a dict of settings, not {type(mapping).__name__}.")
     return _validate(_bounded_copy(mapping), "config", [])
+
+
+def load_price_rules(given: Mapping[str, Any] | str | os.PathLike[str] | None) -> PriceRules:
+    """From a YAML file or a dict. None, like an empty file, gives the defaults."""
+    origin, document = "rules", given
+    if isinstance(given, str | os.PathLike):
+        origin, document = str(given), parse_yaml(_read_text(Path(given)), str(given))
+    if not isinstance(document, Mapping | None):
+        raise ConfigError(f"{origin} has no 'key: value' lines, such as max_change: 0.1.")
+    settings = _bounded_copy(document or {})
+    try:
+        rules = PriceRules.model_validate(settings)
+    except ValidationError as error:
+        from orthopanel.config.messages import explain
+
+        raise ConfigError(
+            "\n".join(f"{origin}: {line}" for _, line in explain(error, settings, PriceRules))
+        ) from None
+    if rules.endings and rules.round_to:
+        raise ConfigError(
+            f"{origin}: endings and round_to contradict each other, since both say how prices end."
+        )
+    return rules
 
 
 def apply_overrides(mapping: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import reprlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from orthopanel.config.base import as_list
 from orthopanel.config.models import Config
@@ -18,9 +18,11 @@ _BOUNDS |= {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
 _TYPES = {"integer": "a whole number", "number": "a number", "boolean": "true or false", "string": "text"}
 
 
-def explain(error: ValidationError, given: Mapping[str, Any]) -> list[tuple[str, str]]:
+def explain(
+    error: ValidationError, given: Mapping[str, Any], model: type[BaseModel] = Config
+) -> list[tuple[str, str]]:
     """The dotted key and the message of each problem, unknown keys first."""
-    wording = _Wording(Config.model_json_schema())
+    wording = _Wording(model.model_json_schema())
     problems = sorted(error.errors(include_url=False), key=lambda found: found["type"] != "extra_forbidden")
     lines: dict[str, str] = {}
     for problem in problems:

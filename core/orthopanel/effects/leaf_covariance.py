@@ -21,6 +21,13 @@ class LeafCovariance:
     coding: LeafCoding
     roots: list[Table]
 
+    @classmethod
+    def of_roots(cls, roots: list[Table]) -> "LeafCovariance":
+        """Where the weights are on the roots' own rows."""
+        size = roots[0].shape[0]
+        same = sparse.eye_array(size, format="csr")
+        return cls(LeafCoding(same, same, sparse.csr_array((0, size))), roots)
+
     @cached_property
     def _cell_errors(self) -> Floats:
         return np.sqrt(np.sum([row_products(root, root) for root in self.roots], axis=0))

@@ -1,5 +1,6 @@
 """Each row's effect K′β and its interval, from a fitted effect model."""
 
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -38,13 +39,35 @@ class _Flags:
             )
 
 
+@dataclass(frozen=True)
+class DistinctEffects:
+    """One entry for each distinct row of K."""
+
+    # estimate, std_error, ci_low, ci_high and flag.
+    table: pl.DataFrame
+    # On the columns of K.
+    weights: sparse.csr_array
+    # For each grouping or tree, the column of K that is the entry's own level.
+    levels: Ints
+    unseen: Flags
+    # For each of the frame's rows, its entry.
+    entry_of_row: Ints
+
+
 def row_effects(
     model: EffectModel, treatment: int, frame: pl.DataFrame, of_levels: pl.DataFrame | None = None
 ) -> pl.DataFrame:
-    """`frame` holds the columns of K. Rows alike in them are computed once.
+    """Where each row is in one level, it can be given that level's row of `of_levels` too."""
+    found = distinct_effects(model, treatment, frame)
+    table = found.table
+    if of_levels is not None:
+        own = pl.Series(found.levels[0]).set(pl.Series(found.unseen), None)
+        table = table.drop("flag").hstack([*of_levels.select(pl.all().gather(own)), table["flag"]])
+    return table[found.entry_of_row]
 
-    Where each row is in one level, it can be given that level's row of `of_levels` too.
-    """
+
+def distinct_effects(model: EffectModel, treatment: int, frame: pl.DataFrame) -> DistinctEffects:
+    """`frame` holds the columns of K. Rows alike in them are computed once."""
     modifiers = model.modifiers
     codes = encode_all(frame, {grouping.name: grouping for grouping in modifiers.groupings}, modifiers.starts)
     numbers = [as_numbers(frame.get_column(name), "predict").to_numpy() for name in modifiers.continuous]
@@ -96,10 +119,9 @@ def row_effects(
     effects = pl.DataFrame(
         [*(pl.Series(name, values, nan_to_null=True) for name, values in columns.items()), flag]
     )
-    if of_levels is not None:
-        own = pl.Series(levels[0]).set(pl.Series(flags.unseen), None)
-        effects = effects.drop("flag").hstack([*of_levels.select(pl.all().gather(own)), flag])
-    return effects if copies is None else effects[copies]
+    return DistinctEffects(
+        effects, weights, levels, flags.unseen, np.arange(count) if copies is None else copies.to_numpy()
+    )
 
 
 def _group_weights(

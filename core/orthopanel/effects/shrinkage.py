@@ -49,11 +49,41 @@ def true_moments(deviation: Floats, variance: Floats, weight: Floats) -> tuple[f
     return float(second), float(max(fourth, 1 + 32 * (weight**2 @ variance**4) / (weight @ variance**2)))
 
 
+@dataclass(frozen=True)
+class Shrinkage:
+    # `COLUMNS` × levels.
+    values: Floats
+    # For each level: w, its share a of its parent's centre, and its estimate less that centre.
+    kept: Floats
+    share: Floats
+    deviation: Floats
+    parent: Ints
+    spread: float
+
+    def errors_of_sum(self, amounts: Floats) -> tuple[Floats, float]:
+        """The error of Σ amount · shrunk: its weights on the estimates' errors, and the rest of its variance.
+
+        The rest is the true deviations that shrinking hides, and the doubt in μ₂, whose logarithm has a
+        variance of about 2 / Σ w².
+        """
+        pooled = np.bincount(self.parent, amounts * (1 - self.kept))[self.parent]
+        weights = amounts * self.kept + self.share * pooled
+        per_log_spread = amounts @ (self.kept * (1 - self.kept) * self.deviation)
+        hidden = self.spread * ((amounts - weights) ** 2).sum()
+        return weights, float(hidden + per_log_spread**2 * 2 / (self.kept @ self.kept))
+
+
 def shrink(groups: Groups, covariance: Covariance, level: float) -> Floats:
-    """`COLUMNS` × levels. A level without an error of its own gets its centre, if a sibling has one."""
+    """`COLUMNS` × levels, all NaN if the levels are too few."""
+    found = fit_shrinkage(groups, covariance, level)
+    return np.full((len(COLUMNS), len(groups.parent)), np.nan) if found is None else found.values
+
+
+def fit_shrinkage(groups: Groups, covariance: Covariance, level: float) -> Shrinkage | None:
+    """A level without an error of its own gets its centre, if a sibling has one."""
     out, known = np.full((len(COLUMNS), len(groups.parent)), np.nan), np.isfinite(groups.error)
     if known.sum() - len(np.unique(groups.parent[known])) < FEWEST_GROUPS:
-        return out
+        return None
     variance = groups.error[known] ** 2
     family = _Families(groups, known, covariance, 1 / (variance + np.median(variance)))
     family = _Families(groups, known, covariance, 1 / (variance + family.moments()[0]))
@@ -78,7 +108,11 @@ def shrink(groups: Groups, covariance: Covariance, level: float) -> Floats:
     students = critical_value(1 - level, groups.freedom[usable]) / -special.ndtri((1 - level) / 2)
     half *= 1 + weight[usable] * (students - 1)
     out[:, usable] = shrunk[usable], shrunk[usable] - half, shrunk[usable] + half
-    return out
+    share = np.zeros(len(known))
+    share[known] = family.share
+    return Shrinkage(
+        out, weight, share, np.where(known, groups.estimate - centre, 0.0), groups.parent, second
+    )
 
 
 class _Families:
@@ -87,7 +121,7 @@ class _Families:
     def __init__(self, groups: Groups, known: Flags, covariance: Covariance, precision: Floats) -> None:
         rows, parent = groups.weights[np.flatnonzero(known)], groups.parent[known]
         count, variance = int(groups.parent.max()) + 1, groups.error[known] ** 2
-        share = precision / np.bincount(parent, precision)[parent]
+        self.share = share = precision / np.bincount(parent, precision)[parent]
         # Each level's error has its own corrections, which scale its part of the covariance.
         rows = sparse.csr_array(sparse.diags_array(np.sqrt(variance / covariance.variances(rows))) @ rows)
         centres = sparse.csr_array((share, (parent, np.arange(len(parent)))), (count, len(parent))) @ rows

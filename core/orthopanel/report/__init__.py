@@ -1,8 +1,15 @@
 """Charts, the HTML page, and tables as text."""
 
-from orthopanel.results import Results
+from orthopanel.results import Prices, Results
 
-__all__ = ["render_report"]
+__all__ = ["render_prices", "render_report"]
+
+
+def render_prices(prices: Prices) -> str:
+    """The HTML summary of a plan of prices."""
+    from orthopanel.report.prices import summary_page
+
+    return summary_page(prices)
 
 
 def render_report(results: Results) -> dict[str, str]:

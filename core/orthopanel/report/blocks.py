@@ -46,3 +46,11 @@ class Section:
     id: str
     title: str
     blocks: list[Block]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a page opens with."""
+
+    headline: str
+    blocks: list[Block]

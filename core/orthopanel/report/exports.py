@@ -9,6 +9,8 @@ from io import StringIO
 from typing import Any
 
 Row = Mapping[str, Any]
+# The title by which a summary of prices is known.
+PRICES_TITLE = "Prices from orthopanel"
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _CONTROL_BUT_LINE_BREAKS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

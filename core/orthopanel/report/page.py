@@ -1,5 +1,6 @@
 """Puts the sections into one HTML file, with its style and script inside."""
 
+from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -8,25 +9,37 @@ from jinja2 import Environment, StrictUndefined, Template
 from markupsafe import Markup
 
 from orthopanel.config.yaml_writing import dump_yaml
-from orthopanel.report.blocks import Section
-from orthopanel.report.formatting import names, quoted, visible
-from orthopanel.report.sections.opening import Finding
+from orthopanel.report.blocks import Finding, Section
+from orthopanel.report.formatting import visible
 from orthopanel.report.treatments import Row
-from orthopanel.report.words.findings import sample
 
 # A longer table opens with this many rows, and a button for the rest.
 _FIRST_ROWS = 25
 
 
-def render_page(summary: Row, findings: list[Finding], sections: list[Section]) -> str:
+@dataclass(frozen=True)
+class Page:
+    title: str
+    subtitle: str
+    findings: list[Finding]
+    sections: list[Section]
+    # The last section's title, its sentence, and its YAML.
+    settings: tuple[str, str, Row]
+
+
+def render_page(page: Page, summary: Row) -> str:
+    """`summary` gives the version and the warnings."""
+    heading, sentence, settings = page.settings
     return _template().render(
-        title=f"The effect of {names(summary['treatments'], most=3)} on {quoted(summary['outcome'])}",
-        sample=sample(summary),
+        title=page.title,
+        subtitle=page.subtitle,
         version=summary["orthopanel"],
         warnings=summary["warnings"],
-        findings=findings,
-        sections=sections,
-        config=[dump_yaml({key: value}).splitlines() for key, value in summary["config"].items()],
+        findings=page.findings,
+        sections=page.sections,
+        config_title=heading,
+        config_sentence=sentence,
+        config=[dump_yaml({key: value}).splitlines() for key, value in settings.items()],
         first_rows=_FIRST_ROWS,
         style=Markup(_asset("report.css")),
         script=Markup(_asset("tables.js")),

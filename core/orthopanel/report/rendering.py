@@ -2,7 +2,8 @@
 
 from orthopanel.report.blocks import Figure, Section
 from orthopanel.report.chart_files import chart_files
-from orthopanel.report.page import render_page
+from orthopanel.report.formatting import names, quoted
+from orthopanel.report.page import Page, render_page
 from orthopanel.report.sections.checks import checks_section
 from orthopanel.report.sections.coefficients import coefficients_section, contrasts_section
 from orthopanel.report.sections.effects import effects_section
@@ -15,6 +16,7 @@ from orthopanel.report.sections.responses import responses_section
 from orthopanel.report.sections.rows import rows_section
 from orthopanel.report.sections.sensitivity import sensitivity_section
 from orthopanel.report.treatments import split_by_treatment
+from orthopanel.report.words.findings import sample
 from orthopanel.report.words.methods import methods_paragraph
 from orthopanel.results import Results
 
@@ -37,5 +39,11 @@ def report_files(results: Results) -> dict[str, str]:
     ]
     sections = [section for section in sections if section.blocks]
     figures = [block for section in sections for block in section.blocks if isinstance(block, Figure)]
-    page = render_page(summary, opening_findings(treatments, results), sections)
-    return {"report.html": page, **chart_files(figures)}
+    page = Page(
+        title=f"The effect of {names(summary['treatments'], most=3)} on {quoted(summary['outcome'])}",
+        subtitle=sample(summary),
+        findings=opening_findings(treatments, results),
+        sections=sections,
+        settings=("Config", "Every setting, with what the data decided filled in.", summary["config"]),
+    )
+    return {"report.html": render_page(page, summary), **chart_files(figures)}

@@ -8,11 +8,12 @@ from orthopanel.errors import ConfigError, OutputError
 from orthopanel.store.writing import write_file, writing
 
 _DATA, _CREDIT = "grocery.parquet", "grocery.md"
+_FOR_PRICING = ("grocery_prices.csv", "price_rules.yaml")
 
 
 def copy_example(config: Path, force: bool) -> list[Path]:
-    """Writes the config, with the data and its credit beside it. Returns the three paths."""
-    if config.name in (_DATA, _CREDIT):
+    """Writes the data, its credit, the files for pricing and the config. Returns the paths in that order."""
+    if config.name in (_DATA, _CREDIT, *_FOR_PRICING):
         raise ConfigError(f"--output names the config, and {config.name} is a file of the sample.")
     settings = _shipped("configs/minimal.yaml").decode()
     settings = re.sub(r"(?<=orthopanel run )\S+", lambda _: config.name, settings)
@@ -20,6 +21,7 @@ def copy_example(config: Path, force: bool) -> list[Path]:
     contents = {
         config.with_name(_DATA): _shipped(f"sample_data/{_DATA}"),
         config.with_name(_CREDIT): _shipped("sample_data/README.md"),
+        **{config.with_name(name): _shipped(f"sample_data/{name}") for name in _FOR_PRICING},
         config: settings.encode(),
     }
     for path, content in contents.items():

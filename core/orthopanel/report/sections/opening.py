@@ -1,9 +1,7 @@
 """The finding, which comes before everything else."""
 
-from dataclasses import dataclass
-
 from orthopanel.report import formatting, tables
-from orthopanel.report.blocks import Block, Table
+from orthopanel.report.blocks import Block, Finding, Table
 from orthopanel.report.sections.instruments import instruments_finding
 from orthopanel.report.sections.responses import lasting_finding
 from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment
@@ -11,12 +9,6 @@ from orthopanel.report.words import findings
 from orthopanel.results import Results
 
 _MOST_STANDOUTS = 10
-
-
-@dataclass(frozen=True)
-class Finding:
-    headline: str
-    blocks: list[Block]
 
 
 def opening_findings(treatments: list[Treatment], results: Results) -> list[Finding]:

@@ -68,7 +68,7 @@ def with_evidence(
 
 
 def _merged(fine: Floats) -> Floats:
-    """Bins of equal size by rows and by Σ w · V̂² together. By rows alone, a sticky price's are all at zero."""
+    """Bins of equal size by rows and by Σ w · V̂² together. By rows alone, a sticky price's sit at zero."""
     fine = fine[:, fine[0] > 0]
     squares = fine[2] ** 2 / fine[1]
     size = (fine[0] / fine[0].sum() + squares / max(squares.sum(), 1e-300)) / 2

@@ -1,0 +1,117 @@
+"""Prices 600 items whose elasticities are known, and prints the table in docs/prices.md. Then times a million rows.
+
+python benchmarks/prices.py [--replications N]
+"""
+
+import argparse
+import os
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import polars as pl
+
+import orthopanel
+from orthopanel.simulation.items import draw_items
+
+ITEMS, WEEKS, STEP = 600, 78, 0.15
+COLUMNS = {"price": "price", "units": "units", "cost": "cost", "assume_logs": True}
+
+
+def fit_items(
+    rng: np.random.Generator, shared: bool, by_item: bool
+) -> tuple[orthopanel.Results, pl.DataFrame]:
+    """The run, and today's table with each item's truth. Margins are 25 to 65%."""
+    drawn = draw_items(rng, ITEMS, WEEKS, shared)
+    config = drawn.config | {"execution": {"threads": 1}, "inference": {"draws": 100}}
+    truth = drawn.true_effects.filter(by="item")["truth"]
+    if not by_item:
+        config["model"] = config["model"] | {"hierarchy": ["category"]}
+        truth = drawn.true_effects.filter(by="category")["truth"].gather(np.arange(ITEMS) // 50)
+    today = drawn.frame.group_by("category", "item", maintain_order=True).agg(
+        price=pl.col("p").median().exp()
+    )
+    today = today.with_columns(
+        units=rng.lognormal(3, 0.5, ITEMS) / pl.col("price"),
+        cost=pl.col("price") * rng.uniform(0.35, 0.75, ITEMS),
+        truth=truth,
+    )
+    return orthopanel.fit(drawn.frame, config), today
+
+
+def true_gains(today: pl.DataFrame, prices: np.ndarray) -> np.ndarray:
+    price, units, cost, truth = (today[name].to_numpy() for name in ("price", "units", "cost", "truth"))
+    return units * ((prices / price) ** truth * (prices - cost) - (price - cost))
+
+
+def replicate(task: tuple[bool, bool, np.random.SeedSequence]) -> np.ndarray:
+    """For `expected` and `certain`: the gain, the best gain, whether it is covered, losers, movers, the width."""
+    shared, by_item, seed = task
+    results, today = fit_items(np.random.default_rng(seed), shared, by_item)
+    price, cost, truth = (today[name].to_numpy() for name in ("price", "cost", "truth"))
+    best = np.clip(
+        np.where(truth < -1, cost * truth / (1 + truth), np.inf), price * (1 - STEP), price * (1 + STEP)
+    )
+    found = []
+    for require in ("expected", "certain"):
+        rules = {"max_change": STEP, "require": require, "stay_in_range": False}
+        prices = orthopanel.price(results, today, **COLUMNS, rules=rules)
+        new, total = prices.frame["new_price"].to_numpy(), prices.summary["profit_change"]
+        gains = true_gains(today, new)
+        covered = total["low"] <= gains.sum() <= total["high"]
+        found.append(
+            [
+                gains.sum(),
+                true_gains(today, best).sum(),
+                covered,
+                (gains < 0).sum(),
+                (new != price).sum(),
+                (total["high"] - total["low"]) / 2,
+            ]
+        )
+    return np.array(found)
+
+
+def million_rows() -> None:
+    rng = np.random.default_rng(0)
+    results, today = fit_items(rng, shared=True, by_item=True)
+    rows = today[rng.integers(0, ITEMS, 1_000_000)].with_columns(
+        pl.col("cost") * rng.uniform(0.9, 1.1, 1_000_000)
+    )
+    for rules in ({}, {}, {"round_to": 0.01}):
+        started = time.perf_counter()
+        orthopanel.price(results, rows, **COLUMNS, rules=rules)
+        print(f"A million rows, rules {rules}: {time.perf_counter() - started:.1f} s")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--replications", type=int, default=200)
+    seeds = np.random.SeedSequence(1).spawn(parser.parse_args().replications)
+    million_rows()
+    os.environ.update(dict.fromkeys(("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
+    print(
+        "| Effects by | Shared shocks | `require` | Gain won | Total covered | Its half-width | Prices "
+        "changed | Of those, losing |"
+    )
+    print("|---|---|---|" + "--:|" * 5)
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for by_item, shared in ((True, False), (True, True), (False, True)):
+            sums = np.mean(
+                list(pool.map(replicate, [(shared, by_item, seed) for seed in seeds], chunksize=5)), axis=0
+            )
+            for require, (gain, best, covered, losers, movers, half) in zip(
+                ("expected", "certain"), sums, strict=True
+            ):
+                cells = [
+                    f"{share:.1%}"
+                    for share in (gain / best, covered, half / gain, movers / ITEMS, losers / movers)
+                ]
+                print(
+                    f"| {'Item' if by_item else 'Category'} | {'Yes' if shared else 'No'} | `{require}` | "
+                    f"{' | '.join(cells)} |",
+                    flush=True,
+                )

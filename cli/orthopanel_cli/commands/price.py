@@ -1,0 +1,78 @@
+"""`orthopanel price`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from orthopanel_cli.commands.options import Quiet, ReadOverrides, RunFolder, TableOutput, reading_overrides
+from orthopanel_cli.messages import Messages
+from orthopanel_cli.streams import print_document, print_lines, printable
+
+
+def price(
+    context: typer.Context,
+    folder: RunFolder,
+    data: Annotated[str, typer.Argument(metavar="DATA", help="One row for each thing to price.")],
+    price: Annotated[str, typer.Option("--price", metavar="COLUMN", help="Today's price.")],
+    units: Annotated[
+        str, typer.Option("--units", metavar="COLUMN", help="Units sold in a period at that price.")
+    ],
+    output: TableOutput,
+    cost: Annotated[str | None, typer.Option(metavar="COLUMN", help="The cost of one unit.")] = None,
+    new_price: Annotated[str | None, typer.Option(metavar="COLUMN", help="Evaluate these prices.")] = None,
+    change: Annotated[
+        str | None, typer.Option(metavar="PERCENT", help="Evaluate this change, such as -10%.")
+    ] = None,
+    rules: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Recommend prices under these YAML rules.", readable=False),
+    ] = None,
+    where: Annotated[
+        str | None, typer.Option(metavar="CONDITION", help="Only these rows, as in 'week = 52'.")
+    ] = None,
+    assume_logs: Annotated[
+        bool, typer.Option("--assume-logs", help="The run's columns were logarithms already.")
+    ] = False,
+    overrides: ReadOverrides = None,
+    output_format: Annotated[
+        Literal["table", "json"], typer.Option("--format", help="Of the totals on standard output.")
+    ] = "table",
+    quiet: Quiet = False,
+) -> None:
+    """Recommend prices from a finished run, or evaluate a plan.
+
+    Writes each row's new price and its changes in units, revenue and profit, and an HTML summary beside them.
+
+    \b
+    Examples:
+      orthopanel price runs/sales today.csv --price price --units units --cost cost --output prices.csv
+      orthopanel price runs/sales today.csv --price price --units units --change -10% --output cut.csv
+    """
+    from orthopanel.apply.pricing.planning import Request, make_prices
+    from orthopanel.apply.pricing.price_list import PriceColumns
+    from orthopanel.apply.table_files import check_destination, open_like_run, summary_page_path, write_table
+    from orthopanel.report import render_prices
+    from orthopanel.store.stored import load_results
+    from orthopanel.store.writing import write_text
+    from orthopanel_cli.display.prices import price_lines
+
+    messages: Messages = context.obj
+    messages.quiet = quiet
+    read_options = reading_overrides(overrides, ("read",)).get("read", {})
+    results = load_results(folder)
+    check_destination(output, data, results, folder)
+    page = summary_page_path(output, folder)
+    request = Request(PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs)
+    prices = make_prices(results, open_like_run(results, data, read_options), request)
+    text = render_prices(prices)
+    write_table(prices.frame, output)
+    write_text(page, text)
+    if output_format == "json":
+        print_document(json.dumps(prices.summary, indent=2, allow_nan=False) + "\n")
+    else:
+        print_lines(
+            [*price_lines(prices.summary), "", printable(f"Prices:  {output}"), printable(f"Summary: {page}")]
+        )
+    messages.notices(prices.summary["notes"], prices.warnings)

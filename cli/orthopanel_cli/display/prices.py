@@ -1,0 +1,26 @@
+"""What `price` prints."""
+
+from typing import Any
+
+from orthopanel.report.words import prices as words
+from orthopanel_cli.display.grid import bold, counted, facts, grid, percent
+
+
+def price_lines(summary: dict[str, Any]) -> list[str]:
+    title = (
+        f"{'Recommended prices' if summary['rules'] else 'The plan'} for {counted(summary['rows'], 'row')}"
+    )
+    header = ["", "Today", "Change", f"{percent(summary['level'])} interval", "Percent"]
+    totals = [[cell.replace("−", "-").replace("–", "-") for cell in row] for row in words.total_rows(summary)]
+    pairs = [("Actions", words.actions(summary))]
+    if summary["limited_by"]:
+        pairs.append(
+            ("Limited by", ", ".join(f"{rule} ({count:,})" for rule, count in summary["limited_by"].items()))
+        )
+    pairs.append(("Based on", words.basis(summary)))
+    return [
+        bold(title),
+        *(grid([header, *totals], [True] + [False] * 4) if totals else []),
+        "",
+        *facts(pairs),
+    ]

@@ -1,0 +1,194 @@
+"""Finds the prices that raise the objective most within the limits."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel.apply.pricing import kernels
+from orthopanel.apply.pricing.kernels import Markets, Problem
+from orthopanel.apply.pricing.limits import BOUNDING_RULES, Limits
+from orthopanel.apply.pricing.sales import Sales
+from orthopanel.config.price_rules import PriceRules
+
+_MOST_SWEEPS = 40
+# Trying every combination of a few linked zones' prices may take this many rows' evaluations in all.
+_MOST_EVALUATIONS = 10_000_000
+# Setting up one set of zones costs about as much as this many.
+_SETUP = 5_000
+_DIGITS = 12
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    """For each row."""
+
+    prices: Floats
+    limited_by: np.ndarray
+    # Whether the intervals leave open which way today's price should go.
+    is_unsure: Flags
+    has_settled: bool
+
+
+class Search:
+    def __init__(self, limits: Limits, rules: PriceRules, market: Ints) -> None:
+        self._limits, self._rules = limits, rules
+        self._order = np.lexsort((market, limits.zone))
+        self._starts = np.append(0, np.bincount(limits.zone).cumsum())
+
+    def recommend(self, sales: Sales) -> Recommendation:
+        """Zone by zone until none moves. Where few zones are linked, every combination is tried as well."""
+        problem, limits = self._problem(sales), self._limits
+        prices, has_settled = _ascend(problem, problem.price, _MOST_SWEEPS)
+        if problem.has_cross and not problem.must_be_certain:
+            tried = _best_combinations(problem, limits, prices)
+            prices, has_settled = (
+                (prices, has_settled) if tried is None else _ascend(problem, tried, _MOST_SWEEPS)
+            )
+        stopped_by, is_unsure = (
+            np.zeros(len(limits.low), dtype=np.int64),
+            np.zeros(len(limits.low), dtype=bool),
+        )
+        kernels.explain(problem, _markets(problem, prices), prices, stopped_by, is_unsure)
+        names = np.array(
+            [
+                *BOUNDING_RULES,
+                "round_to" if self._rules.round_to else "endings",
+                "require",
+                "same_price",
+                None,
+            ]
+        )
+        shared = np.diff(self._starts) > 1
+        first = len(BOUNDING_RULES)
+        rule = np.choose(
+            stopped_by, [np.where(shared, first + 2, -1), limits.low_rule, limits.high_rule, first, first + 1]
+        )
+        return Recommendation(
+            self._unsorted(prices, sales), names[rule][limits.zone], is_unsure[limits.zone], has_settled
+        )
+
+    def adjust(self, sales: Sales, start: Floats) -> Floats:
+        """The prices under slightly different elasticities, from one sweep."""
+        return self._unsorted(_ascend(self._problem(sales), start[self._order], 1)[0], sales)
+
+    def _unsorted(self, prices: Floats, sales: Sales) -> Floats:
+        """Rounded, so that 2 × 1.1 is 2.2. A price that has not moved keeps every digit."""
+        out = np.empty(len(prices))
+        scale = 10.0 ** (_DIGITS - np.ceil(np.log10(prices)))
+        out[self._order] = np.round(prices * scale) / scale
+        is_held = (
+            np.isclose(out, sales.price, rtol=10.0 ** (1 - _DIGITS), atol=0)
+            & self._limits.may_hold[self._limits.zone]
+        )
+        return np.where(is_held, sales.price, out)
+
+    def _problem(self, sales: Sales) -> Problem:
+        limits, known = self._limits, np.isfinite(sales.own.estimate)
+        cost = (
+            sales.cost
+            if self._rules.objective == "profit" and sales.cost is not None
+            else np.zeros(len(known))
+        )
+        kappa, half = (
+            np.nan_to_num(each * sales.share_of_others)
+            for each in (sales.cross.estimate, sales.cross.high - sales.cross.estimate)
+        )
+        own = [np.where(known, each, 0.0) for each in (sales.own.estimate, sales.own.low, sales.own.high)]
+        doubt = np.abs(sales.units * (sales.price - cost)) * half
+        of_rows = [
+            each[self._order]
+            for each in (sales.price, np.log(sales.price), sales.units, cost, *own, kappa, doubt)
+        ]
+        return Problem._make(
+            [
+                *of_rows,
+                sales.market[self._order],
+                self._starts,
+                *(
+                    np.ascontiguousarray(each)
+                    for each in (limits.low, limits.high, limits.first, limits.last, limits.may_hold)
+                ),
+                np.bincount(limits.zone, ~known) == 0,
+                float(limits.lattice.unit),
+                limits.lattice.endings,
+                sales.has_cross,
+                self._rules.require == "certain",
+            ]
+        )
+
+
+def _markets(problem: Problem, prices: Floats) -> Markets:
+    rows = np.bincount(problem.market)
+    zeros = np.zeros(len(rows))
+    doubt = np.bincount(problem.market, problem.doubt).astype(float)
+    markets = Markets(np.zeros((len(rows), kernels.SERIES_TERMS)), zeros, doubt, zeros.copy(), 1 / rows)
+    kernels.enter(problem, markets, 0, len(prices), prices, 1.0)
+    return markets
+
+
+def _ascend(problem: Problem, start: Floats, sweeps: int) -> tuple[Floats, bool]:
+    prices, last_seen = start.copy(), np.full(len(problem.low), -np.inf)
+    markets = _markets(problem, prices)
+    for _ in range(sweeps):
+        if kernels.sweep(problem, markets, prices, last_seen) == 0:
+            return prices, True
+    return prices, False
+
+
+def _best_combinations(problem: Problem, limits: Limits, prices: Floats) -> Floats | None:
+    """Moving one zone at a time misses gains that need several to move together. None if none is found.
+
+    Each zone tries its present price, today's, and its lattice or else both of its bounds. The smallest sets
+    of linked zones go first, for as long as that is affordable.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    zones, sizes = len(problem.low), np.diff(problem.starts)
+    zone, nodes = np.repeat(np.arange(zones), sizes), zones + int(problem.market.max()) + 1
+    links = sparse.csr_array((np.ones(len(zone)), (zone, zones + problem.market)), shape=(nodes, nodes))
+    piece = connected_components(links, directed=False)[1][:zones]
+    options = 2 + (
+        np.maximum(problem.last - problem.first + 1, 0) if len(problem.endings) else np.full(zones, 2)
+    )
+    log_work = np.bincount(piece, np.log(options)) + np.log(np.maximum(np.bincount(piece, sizes), 1))
+    work = np.where(np.bincount(piece) > 1, np.exp(np.minimum(log_work, 50.0)) + _SETUP, np.inf)
+    cheapest, better = np.argsort(work, kind="stable"), prices.copy()
+    by_piece = np.argsort(piece, kind="stable")
+    edges = np.append(0, np.bincount(piece).cumsum())
+    for each in cheapest[work[cheapest].cumsum() <= _MOST_EVALUATIONS]:
+        members = by_piece[edges[each] : edges[each + 1]]
+        rows = np.concatenate(
+            [np.arange(problem.starts[member], problem.starts[member + 1]) for member in members]
+        )
+        choices = [_choices(problem, limits, member, prices) for member in members]
+        grid = np.indices([len(own) for own in choices]).reshape(len(choices), math.prod(map(len, choices)))
+        tried = np.repeat(
+            [own[place] for own, place in zip(choices, grid, strict=True)], sizes[members], axis=0
+        )
+        values = _objective(problem, rows, tried)
+        if values.max() > values[0] + 1e-12 * abs(values[0]):
+            better[rows] = tried[:, values.argmax()]
+    return None if np.array_equal(better, prices) else better
+
+
+def _choices(problem: Problem, limits: Limits, zone: int, prices: Floats) -> Floats:
+    row = problem.starts[zone]
+    others = np.array([problem.low[zone], problem.high[zone]])
+    if len(problem.endings):
+        others = limits.lattice.price(np.arange(problem.first[zone], problem.last[zone] + 1))
+    is_free = problem.is_known[zone] and problem.low[zone] <= problem.high[zone]
+    return np.concatenate(
+        [[prices[row]], problem.price[row : row + int(problem.may_hold[zone])], others if is_free else []]
+    )
+
+
+def _objective(problem: Problem, rows: Ints, prices: Floats) -> Floats:
+    """`prices` is rows × combinations. The rows make up whole markets."""
+    steps = np.log(prices) - problem.log_price[rows, None]
+    market = np.unique(problem.market[rows], return_inverse=True)[1]
+    others = (sparse.csr_array((np.ones(len(rows)), (market, np.arange(len(rows))))) @ steps)[market] - steps
+    growth = np.exp(problem.own[rows, None] * steps + problem.kappa[rows, None] * others)
+    return problem.units[rows] @ ((prices - problem.cost[rows, None]) * growth)

@@ -1,0 +1,129 @@
+"""The columns that each priced row gains, and what is said about them."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from orthopanel._base.arrays import Floats
+from orthopanel._base.notices import WARNING_SEPARATOR, Notice
+from orthopanel.apply.pricing.elasticities import Demand
+from orthopanel.apply.pricing.ranges import is_outside
+from orthopanel.apply.pricing.roles import PriceRoles
+from orthopanel.apply.pricing.sales import MEASURES, Sales
+from orthopanel.apply.pricing.search import Recommendation
+from orthopanel.config.price_rules import PriceRules
+from orthopanel.results import Results
+
+_MOST_FLAGS = 6
+
+
+def price_table(
+    sales: Sales,
+    demand: Demand,
+    prices: Floats,
+    chosen: Recommendation | None,
+    seen: tuple[Floats, Floats] | None,
+) -> pl.DataFrame:
+    """Every change is monotone in ln(units), so that interval's ends give the changes' own."""
+    moved = prices != sales.price
+    is_unsure = chosen.is_unsure if chosen else np.zeros(len(prices), dtype=bool)
+    limited_by = pl.Series(chosen.limited_by.tolist() if chosen else [None] * len(prices), dtype=pl.String)
+    is_open = is_unsure | (limited_by == "require").fill_null(False).to_numpy()
+    action = np.select([prices > sales.price, moved, is_open], [0, 1, 2], 3)
+    remarks = {
+        "the direction is uncertain": moved & is_unsure,
+        "the new price is outside the range seen": moved & is_outside(prices, seen),
+        "the new price is below cost": prices < (0.0 if sales.cost is None else sales.cost),
+        "no cross-price effect is known": np.isnan(sales.cross.estimate) & np.isfinite(sales.own.estimate),
+    }
+    flags = [
+        demand.own.flag,
+        *(pl.Series([None, text]).gather(rows.astype(np.uint8)) for text, rows in remarks.items()),
+    ]
+    flag = pl.select(
+        pl.concat_str(flags, separator=WARNING_SEPARATOR, ignore_nulls=True).replace("", None)
+    ).to_series()
+    numbers = {
+        "elasticity": sales.own.estimate,
+        "elasticity_low": sales.own.low,
+        "elasticity_high": sales.own.high,
+    }
+    numbers |= {"cross_elasticity": sales.cross.estimate} if sales.has_cross else {}
+    log_change, (below, above) = sales.log_change(prices), sales.half_widths(prices)
+    for measure in MEASURES:
+        ends = [sales.change(measure, prices, end) for end in (log_change - below, log_change + above)]
+        numbers[f"{measure}_change"] = sales.change(measure, prices, log_change)
+        numbers |= {f"{measure}_change_low": np.minimum(*ends), f"{measure}_change_high": np.maximum(*ends)}
+    return pl.DataFrame(
+        {
+            "new_price": prices,
+            "action": pl.Series(["raise", "cut", "test", "hold"]).gather(action),
+            "limited_by": limited_by,
+            "flag": flag,
+            **{name: pl.Series(values, nan_to_null=True) for name, values in numbers.items()},
+        }
+    )
+
+
+def table_warnings(table: pl.DataFrame) -> list[Notice]:
+    warnings = []
+    if unknown := table["units_change"].null_count():
+        message = (
+            f"{unknown:,} of {table.height:,} rows have no elasticity for their change, and are in no total."
+        )
+        warnings.append(Notice("rows_without_elasticity", message))
+    if unbounded := int(table["units_change_high"].is_infinite().sum()):
+        message = (
+            f"The instruments are too weak to bound the change in {unbounded:,} rows, so totals have no "
+            "interval."
+        )
+        warnings.append(Notice("weak_instruments", message))
+    counts = (
+        table["flag"].drop_nulls().value_counts().with_columns(pl.col("flag").str.split(WARNING_SEPARATOR))
+    )
+    counts = counts.explode("flag").group_by("flag").sum().sort("count", "flag", descending=True)
+    if counts.height:
+        kinds = ", ".join(f"{flag} ({count:,})" for flag, count in counts.head(_MOST_FLAGS).iter_rows())
+        others = f", and {counts.height - _MOST_FLAGS} other kinds" if counts.height > _MOST_FLAGS else ""
+        warnings.append(
+            Notice(
+                "rows_flagged",
+                f"{table['flag'].count():,} of {table.height:,} rows are flagged: {kinds}{others}.",
+            )
+        )
+    return warnings
+
+
+def basis_of(
+    results: Results, demand: Demand, roles: PriceRoles, has_ranges: bool, rules: PriceRules | None
+) -> tuple[dict[str, Any], list[Notice]]:
+    """Which estimates were used; and warnings of what the run lacks, and of its own."""
+    basis = {
+        "treatment": roles.own,
+        "shrunk": demand.own.shrinkage is not None,
+        "horizon": demand.horizon,
+        "cross_price": roles.market if roles.cross else None,
+        "instrumented": bool(results.config["model"].get("instruments")),
+    }
+    warnings = []
+    if not demand.is_joint:
+        lacks = ["lasting effects", "the covariance between treatments, so intervals assume the worst"]
+        lacks[:0] = (
+            [] if "shrunk" in results.effects.columns else ["shrunk estimates", "each group's warnings"]
+        )
+        if not has_ranges:
+            lacks.append(
+                "the range of prices seen"
+                + (", so stay_in_range is not applied" if rules and rules.stay_in_range else "")
+            )
+        message = (
+            f"This run is from an earlier release. It lacks {'; '.join(lacks)}. Run its config again for "
+            "these."
+        )
+        warnings.append(Notice("older_run", message))
+    if codes := list(dict.fromkeys(each["code"] for each in results.warnings)):
+        warnings.append(
+            Notice("run_warnings", f"The run has warnings, which its report explains: {', '.join(codes)}.")
+        )
+    return basis, warnings

@@ -1,0 +1,88 @@
+"""Sums the rows' changes, with intervals that allow for shared errors and for having chosen the prices."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from orthopanel._base.arrays import Floats
+from orthopanel.apply.pricing.elasticities import Demand, Elasticities
+from orthopanel.apply.pricing.sales import MEASURES, Sales
+
+# Three-point Gauss–Hermite: a normal error is ±√3 standard errors, each a sixth of the time, and else zero.
+_NODE, _NODE_WEIGHT = math.sqrt(3), 1 / 6
+
+
+def total_change(
+    sales: Sales, demand: Demand, prices: Floats, measure: str, optimism: float
+) -> dict[str, float | None]:
+    """The sum over the rows that have an estimate. An end of the interval is None if it is unbounded.
+
+    Each row is taken the same share λ of the way to its own interval's end. λ is the total's margin of error
+    over the sum of the rows' margins: one if all share one error, and near zero for many unrelated ones.
+    """
+    log_change = sales.log_change(prices)
+    changes = sales.change(measure, prices, log_change)
+    known = np.isfinite(changes)
+    if not known.any():
+        return dict.fromkeys(("estimate", "low", "high"))
+    estimate, later = (
+        float(changes[known].sum()),
+        np.where(known, changes + sales.worth(measure, sales.price), 0.0),
+    )
+    below, above = (np.where(later != 0, each, 0.0) for each in sales.half_widths(prices))
+    if not np.isfinite(below + above).all():
+        return {"estimate": estimate, "low": None, "high": None}
+    steps = sales.steps(prices)
+    margin, critical = _margin(demand, [later * step for step in steps])
+    # Sets for weak instruments are wider than the errors that the margin is made from, and widen it in step.
+    of_rows = np.abs(later) @ (below + above) / 2
+    if demand.own.shrinkage is None and demand.cross is None:
+        of_rows = np.abs(later * steps[0]) @ np.nan_to_num(
+            demand.own.of_rows(demand.own.error * demand.own.critical)
+        )
+    share = margin / of_rows if of_rows > 0 else 0.0
+    worse, better = np.where(later > 0, -below, above), np.where(later > 0, above, -below)
+    low, high = (estimate + later @ np.expm1(share * each) for each in (worse, better))
+    # exp() is convex: noise raises it at a raw estimate, and a shrunk one hides spread that would raise it.
+    curvature = later @ ((below + above) / 2 / critical) ** 2 / 2 * max(1 - share**2, 0.0)
+    shift = (curvature if demand.own.shrinkage else -curvature) - optimism
+    return {
+        "estimate": estimate,
+        "low": float(min(low + shift, estimate)),
+        "high": float(max(high + shift, estimate)),
+    }
+
+
+def _margin(demand: Demand, amounts: list[Floats]) -> tuple[float, float]:
+    """The margin of error of Σ amount · elasticity over both elasticities, and its critical value."""
+    slopes = [each for each in (demand.own, demand.cross) if each]
+    weights, rests, criticals = zip(
+        *(each.errors_of_sum(own) for each, own in zip(slopes, amounts, strict=False)), strict=True
+    )
+    if demand.is_joint:
+        variance = demand.covariance.variances(sum(weights[1:], weights[0]))[0]
+    else:
+        variance = sum(np.sqrt(max(demand.covariance.variances(each)[0], 0.0)) for each in weights) ** 2
+    return max(criticals) * math.sqrt(max(variance + sum(rests), 0.0)), max(criticals)
+
+
+def optimism_of_choosing(sales: Sales, demand: Demand, choose: Callable[[Sales], Floats]) -> dict[str, float]:
+    """By how much prices that were chosen on noisy estimates look better on those estimates than they are.
+
+    It is the bootstrap's: take the estimates for the truth, add errors, choose again, and compare the two
+    values. Shrunk estimates need none. They are right on average given the data, whatever is then chosen.
+    """
+    optimism = dict.fromkeys(MEASURES, 0.0)
+    slopes: dict[str, Elasticities | None] = {"own": demand.own, "cross": demand.cross}
+    for name, slope in slopes.items():
+        if slope is None or slope.shrinkage:
+            continue
+        for node in (-_NODE, _NODE):
+            noisy = sales.with_slope_moved(name, node * np.nan_to_num(slope.of_rows(slope.error)))
+            prices = choose(noisy)
+            seeming, true = noisy.log_change(prices), sales.log_change(prices)
+            for measure in MEASURES:
+                excess = sales.change(measure, prices, seeming) - sales.change(measure, prices, true)
+                optimism[measure] += _NODE_WEIGHT * float(np.nansum(excess))
+    return optimism

@@ -1,0 +1,190 @@
+"""The one-file summary of a plan of prices."""
+
+import math
+
+import polars as pl
+
+from orthopanel.report import tables
+from orthopanel.report.blocks import Block, Cell, Figure, Finding, Header, Section, Table
+from orthopanel.report.charts.histograms import histogram_chart
+from orthopanel.report.drawing import palette
+from orthopanel.report.exports import PRICES_TITLE
+from orthopanel.report.formatting import MISSING, counted, exact_percent, percent, span
+from orthopanel.report.page import Page, render_page
+from orthopanel.report.treatments import Row
+from orthopanel.report.words import prices as words
+from orthopanel.results import Prices
+
+_MOST_ROWS = 100
+_LIMITS = {
+    "max_change": "The largest step",
+    "stay_in_range": "The range of prices seen",
+    "min_margin": "The least margin",
+    "endings": "Price endings",
+    "round_to": "Rounding",
+    "same_price": "One price across a zone",
+    "require": "The gain is not certain",
+}
+
+
+def summary_page(prices: Prices) -> str:
+    summary = prices.summary
+    has_profit = summary["profit_change"]["estimate"] is not None
+    measure = summary["rules"]["objective"] if summary["rules"] else "profit" if has_profit else "revenue"
+    numbered = pl.format("row {}", pl.int_range(1, pl.len() + 1))
+    rows = prices.frame.select(
+        *("new_price", "action", "limited_by", "flag", "elasticity", "elasticity_low", "elasticity_high"),
+        name=numbered if prices.names is None else prices.names,
+        price=prices.today,
+        **{f"gain{end}": f"{measure}_change{end}" for end in ("", "_low", "_high")},
+    ).with_columns(step=pl.col("new_price") / pl.col("price") - 1)
+    sections = [_changes(rows, summary), _largest(rows, measure), _tests(rows), _reading(summary)]
+    kind = "A recommendation" if summary["rules"] else "A plan"
+    page = Page(
+        title=PRICES_TITLE,
+        subtitle=f"{kind} for {counted(summary['rows'], 'row')}",
+        findings=[_finding(summary, measure)],
+        sections=[section for section in sections if section.blocks],
+        settings=(
+            "Settings",
+            "The estimates and any rules that were used.",
+            {key: summary[key] for key in ("basis", "rules") if summary[key]},
+        ),
+    )
+    return render_page(page, summary)
+
+
+def _finding(summary: Row, measure: str) -> Finding:
+    total, moved = summary[f"{measure}_change"], summary["actions"]["raise"] + summary["actions"]["cut"]
+    rows = words.total_rows(summary)
+    if not moved:
+        return Finding("No price changes.", [f"Of the rows: {words.actions(summary)}."])
+    subject = f"Changing {moved:,} of {counted(summary['rows'], 'price')}"
+    if total["estimate"] is None:
+        return Finding(f"{subject} has no estimate.", ["The run has no elasticity for these rows."])
+    size = words.amount(abs(total["estimate"]), total["estimate"], signed=False)
+    headline = (
+        f"{subject} {'lowers' if total['estimate'] < 0 else 'raises'} {measure} by about {size} a period."
+    )
+    if total["low"] is None or total["low"] < 0 < total["high"]:
+        headline += " The data cannot tell that from zero."
+    titles = ("Total", "Today", "Change", f"{exact_percent(summary['level'])} interval", "Change in percent")
+    headers = [Header(title, "number" if place else "text") for place, title in enumerate(titles)]
+    table = Table("totals-table", headers, [[Cell(text) for text in row] for row in rows])
+    return Finding(headline, [table, f"Actions: {words.actions(summary)}.", f"{words.basis(summary)}."])
+
+
+def _changes(rows: pl.DataFrame, summary: Row) -> Section:
+    steps, blocks = rows.filter(pl.col("action").is_in(["raise", "cut"]))["step"].to_numpy(), list[Block]()
+    if len(steps):
+        reach, colours = 100 * float(abs(steps).max()), [("Cut", palette.ORANGE), ("Raise", palette.BLUE)]
+        svg = histogram_chart(
+            "The prices that change",
+            "Change in price, in percent",
+            {"Rows": 100 * steps},
+            (-reach, reach),
+            colours,
+            (steps > 0) * 1,
+        )
+        blocks.append(Figure(("changes",), svg))
+    if summary["limited_by"]:
+        limits = [
+            {"what": _LIMITS[rule], "rule": rule, "rows": count}
+            for rule, count in summary["limited_by"].items()
+        ]
+        columns = [
+            tables.text("What kept a price from going further", "what"),
+            tables.text("Rule", "rule"),
+            tables.count("Rows", "rows"),
+        ]
+        blocks.append(tables.make_table("limits-table", columns, limits))
+    return Section("changes", "The changes", blocks)
+
+
+def _largest(rows: pl.DataFrame, measure: str) -> Section:
+    moved = rows.filter(pl.col("action").is_in(["raise", "cut"]))
+    shown = (
+        moved.top_k(_MOST_ROWS, by=pl.col("gain").abs())
+        .sort("gain", descending=True, nulls_last=True)
+        .to_dicts()
+    )
+
+    def gain(row: Row, end: str = "") -> str:
+        return words.amount(
+            row[f"gain{end}"],
+            max(abs(row[key] or 0.0) for key in ("gain", "gain_low") if math.isfinite(row[key] or 0.0)),
+        )
+
+    columns = [
+        *_about_a_row(),
+        tables.numeric("New price", "new_price", _price),
+        tables.numeric("Step", "step", lambda step: ("+" if step > 0 else "−") + percent(abs(step))),
+        tables.Column(Header(f"Change in {measure}", "number"), lambda row: Cell(gain(row), row["gain"])),
+        tables.Column(
+            Header("Its interval", "number"),
+            lambda row: Cell(
+                MISSING if row["gain"] is None else f"{gain(row, '_low')} to {gain(row, '_high')}"
+            ),
+        ),
+        tables.text("Limited by", "limited_by"),
+        _flags(),
+    ]
+    text = f"The {len(shown):,} of {moved.height:,} changes that matter most. The price list has them all."
+    blocks: list[Block] = [
+        *([text] if len(shown) < moved.height else []),
+        tables.make_table("moves-table", columns, shown),
+    ]
+    return Section("moves", "The largest changes", blocks if shown else [])
+
+
+def _tests(rows: pl.DataFrame) -> Section:
+    unsure = rows.filter(action="test").with_columns(
+        width=pl.col("elasticity_high") - pl.col("elasticity_low")
+    )
+    shown = (
+        unsure.sort("width", descending=True, nulls_last=True, maintain_order=True)
+        .head(_MOST_ROWS)
+        .to_dicts()
+    )
+    interval = tables.Column(
+        Header("Its interval", "number"),
+        lambda row: Cell(span(row["elasticity_low"], row["elasticity_high"])),
+    )
+    text = (
+        f"For {counted(unsure.height, 'row')} the data cannot tell whether to raise or to cut, so the price "
+        "stays. Varying it at random for a few periods would tell."
+        + (f" These {len(shown)} have the widest intervals." if len(shown) < unsure.height else "")
+    )
+    blocks: list[Block] = [
+        text,
+        tables.make_table("tests-table", [*_about_a_row(), interval, _flags()], shown),
+    ]
+    return Section("tests", "Prices to test", blocks if shown else [])
+
+
+def _reading(summary: Row) -> Section:
+    text = "A total’s interval allows for the errors that rows share"
+    if summary["rules"]:
+        text += ", and for having chosen the prices by the same estimates, which flatters the total"
+    blocks: list[Block] = [
+        "Changes are against today’s units at today’s prices, for one period, with costs for each unit and "
+        f"everything else unchanged. {text}. It does not allow for a wrong model, or for rivals’ answers.",
+        *(note["message"] for note in summary["notes"]),
+    ]
+    return Section("reading", "How to read this", blocks)
+
+
+def _about_a_row() -> list[tables.Column]:
+    return [
+        tables.text("Row", "name"),
+        tables.numeric("Price", "price", _price),
+        tables.numeric("Elasticity", "elasticity"),
+    ]
+
+
+def _flags() -> tables.Column:
+    return tables.Column(Header("Flag", "codes"), lambda row: Cell(row["flag"] or ""))
+
+
+def _price(value: float) -> str:
+    return f"{value:,.2f}" if value >= 0.5 else f"{value:.3g}"

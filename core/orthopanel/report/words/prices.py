@@ -1,0 +1,61 @@
+"""What a plan of prices does and what it rests on, in words that the page and the terminal share."""
+
+import math
+
+from orthopanel.report.formatting import MISSING, counted, listing, to_decimals
+from orthopanel.report.treatments import Row
+
+MEASURES = ("profit", "revenue", "units")
+
+
+def amount(value: float | None, scale: float | None, signed: bool = True) -> str:
+    """To three digits of `scale`, and never rounder than whole numbers."""
+    if value is None or not math.isfinite(value):
+        return MISSING
+    decimals = max(2 - math.floor(math.log10(abs(scale))), 0) if scale and math.isfinite(scale) else 0
+    text = to_decimals(value, decimals) if decimals else f"{value:z,.0f}".replace("-", "−")
+    return f"+{text}" if signed and value > 0 else text
+
+
+def total_rows(summary: Row) -> list[list[str]]:
+    """For each known total: its name, today's, the change, its interval, and the change in percent."""
+    rows = []
+    for measure in MEASURES:
+        total, today = summary[f"{measure}_change"], summary["today"][measure]
+        if total["estimate"] is not None:
+            scale = max(abs(each or 0.0) for each in total.values())
+            ends = (
+                "unbounded"
+                if total["low"] is None
+                else f"{amount(total['low'], scale)} to {amount(total['high'], scale)}"
+            )
+            share = f"{total['estimate'] / today:+z.1%}".replace("-", "−") if today and today > 0 else MISSING
+            rows.append(
+                [
+                    measure.capitalize(),
+                    amount(today, today, signed=False),
+                    amount(total["estimate"], scale),
+                    ends,
+                    share,
+                ]
+            )
+    return rows
+
+
+def actions(summary: Row) -> str:
+    return ", ".join(f"{count:,} {action}" for action, count in summary["actions"].items() if count)
+
+
+def basis(summary: Row) -> str:
+    used = summary["basis"]
+    parts = [
+        f"Lasting elasticities, {counted(used['horizon'], 'period')} into a change"
+        if used["horizon"]
+        else "Same-period elasticities, which overstate a lasting change if buyers stock up",
+        *(["instrumented"] if used["instrumented"] else []),
+        "shrunk toward similar groups" if used["shrunk"] else "not shrunk",
+        "no cross-price effects"
+        if used["cross_price"] is None
+        else f"with cross-price effects within {listing(used['cross_price']) or 'all rows'}",
+    ]
+    return "; ".join(parts)

@@ -1,0 +1,35 @@
+"""Instruments, horizons and the log link give the same numbers however the rows are held."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from batch.jobs import Job, assert_same, steps_from
+from batch.panels import ORDERS, STREAMED
+from orthopanel.simulation.scenarios import get_scenario
+
+
+def drawn(folder, name, order=lambda frame: frame):
+    simulated = get_scenario(name).draw(np.random.default_rng(0))
+    config = simulated.config | {"report": False, "inference": {"draws": 200}}
+    config["data"]["path"] = "panel.parquet"
+    return Job(folder, order(simulated.frame.filter(pl.col("unit") <= 36)), config)
+
+
+@pytest.mark.parametrize("name", ["stockpiling-drifting", "zero-sales", "hidden-demand"])
+def test_streaming_and_resuming_change_nothing(tmp_path, name):
+    expected = drawn(tmp_path / "whole", name).run()
+    other = drawn(tmp_path / "streamed", name, ORDERS["shuffled"])
+    other.run_to("first_stage", *STREAMED)
+    other.run_to("second_stage", *STREAMED)
+
+    # The later residuals are stored in single precision.
+    assert_same(other.run(*STREAMED), expected, 1e-7)
+    assert other.computed == steps_from("debias")
+
+
+def test_other_horizons_reuse_the_panel(tmp_path):
+    job = drawn(tmp_path, "stockpiling")
+    job.run()
+    assert job.run("model.horizons=2").responses["horizon"].max() == 2
+    assert job.computed == steps_from("folds")
