@@ -103,6 +103,31 @@ def items(bench: Bench) -> Iterator[Row]:
     yield against(work, measure(bench.run("all", large)), "18,608 groups", each, 12, 4)
 
 
+def other_moments(bench: Bench) -> Iterator[Row]:
+    path, settings = bench.scanner(1, "counts")
+    data, model = settings["data"], settings["model"]
+    variants = {
+        "ordinary": settings,
+        "instrumented": {
+            "data": data | {"derive": data["derive"] | {"log_cost": "ln(cost)"}},
+            "model": model | {"instruments": "log_cost"},
+        },
+        "horizons": settings | {"model": model | {"horizons": 8}},
+        "counts": {
+            "data": data | {"lags": {"sold": 1, "log_price": 1}},
+            "model": model | {"outcome": "sold", "outcome_link": "log"},
+        },
+    }
+    commands = [bench.run(name, each) for name, each in variants.items()]
+    measure(commands[2])
+    ordinary, instrumented, horizons, counts = side_by_side(commands, 3)
+    yield against("3.9 million rows with an instrument", instrumented, "Without", ordinary, 1.5, 2.5)
+    yield against("The same with eight horizons", horizons, "Without", ordinary, 3, 2.5)
+    peer = measure(script("within_by_group.py", path, "poisson"))
+    row = faster("The same as counts, under the log link", counts, "pyfixest's `fepois` by group", peer, 1)
+    yield row._replace(target="1×, ≤ 2.5 GB", met=row.met and counts.peak_mb <= 2500)
+
+
 def sale_lines(bench: Bench) -> Iterator[Row]:
     settings = json.loads(measure(script("sale_lines.py", "write", bench.folder, 50_000_000)).output)
     tasks = ("ours", "polars-streaming", "polars-in-memory")

@@ -1,4 +1,4 @@
-"""Prices 600 items whose elasticities are known, and prints the table in docs/prices.md. Then times a million rows.
+"""Times a million rows. Then prices 600 items of known elasticities, for the table in docs/coverage.md.
 
 python benchmarks/prices.py [--replications N]
 """
@@ -19,25 +19,21 @@ ITEMS, WEEKS, STEP = 600, 78, 0.15
 COLUMNS = {"price": "price", "units": "units", "cost": "cost", "assume_logs": True}
 
 
-def fit_items(
-    rng: np.random.Generator, shared: bool, by_item: bool
-) -> tuple[orthopanel.Results, pl.DataFrame]:
+def fit_items(rng: np.random.Generator, items: int, shared: bool) -> tuple[orthopanel.Results, pl.DataFrame]:
     """The run, and today's table with each item's truth. Margins are 25 to 65%."""
-    drawn = draw_items(rng, ITEMS, WEEKS, shared)
-    config = drawn.config | {"execution": {"threads": 1}, "inference": {"draws": 100}}
-    truth = drawn.true_effects.filter(by="item")["truth"]
-    if not by_item:
-        config["model"] = config["model"] | {"hierarchy": ["category"]}
-        truth = drawn.true_effects.filter(by="category")["truth"].gather(np.arange(ITEMS) // 50)
+    drawn = draw_items(rng, items, WEEKS, shared)
     today = drawn.frame.group_by("category", "item", maintain_order=True).agg(
         price=pl.col("p").median().exp()
     )
+    price = today["price"].to_numpy()
     today = today.with_columns(
-        units=rng.lognormal(3, 0.5, ITEMS) / pl.col("price"),
-        cost=pl.col("price") * rng.uniform(0.35, 0.75, ITEMS),
-        truth=truth,
+        units=rng.lognormal(3, 0.5, items) / price,
+        cost=price * rng.uniform(0.35, 0.75, items),
+        truth=drawn.true_effects.filter(by="item")["truth"],
     )
-    return orthopanel.fit(drawn.frame, config), today
+    return orthopanel.fit(
+        drawn.frame, drawn.config | {"execution": {"threads": 1}, "inference": {"draws": 100}}
+    ), today
 
 
 def true_gains(today: pl.DataFrame, prices: np.ndarray) -> np.ndarray:
@@ -45,10 +41,10 @@ def true_gains(today: pl.DataFrame, prices: np.ndarray) -> np.ndarray:
     return units * ((prices / price) ** truth * (prices - cost) - (price - cost))
 
 
-def replicate(task: tuple[bool, bool, np.random.SeedSequence]) -> np.ndarray:
-    """For `expected` and `certain`: the gain, the best gain, whether it is covered, losers, movers, the width."""
-    shared, by_item, seed = task
-    results, today = fit_items(np.random.default_rng(seed), shared, by_item)
+def replicate(task: tuple[int, bool, np.random.SeedSequence]) -> np.ndarray:
+    """For each `require`: the gain, the best gain, whether it is covered, losers, movers, the width."""
+    items, shared, seed = task
+    results, today = fit_items(np.random.default_rng(seed), items, shared)
     price, cost, truth = (today[name].to_numpy() for name in ("price", "cost", "truth"))
     best = np.clip(
         np.where(truth < -1, cost * truth / (1 + truth), np.inf), price * (1 - STEP), price * (1 + STEP)
@@ -75,7 +71,7 @@ def replicate(task: tuple[bool, bool, np.random.SeedSequence]) -> np.ndarray:
 
 def million_rows() -> None:
     rng = np.random.default_rng(0)
-    results, today = fit_items(rng, shared=True, by_item=True)
+    results, today = fit_items(rng, ITEMS, shared=True)
     rows = today[rng.integers(0, ITEMS, 1_000_000)].with_columns(
         pl.col("cost") * rng.uniform(0.9, 1.1, 1_000_000)
     )
@@ -94,24 +90,24 @@ if __name__ == "__main__":
     million_rows()
     os.environ.update(dict.fromkeys(("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
     print(
-        "| Effects by | Shared shocks | `require` | Gain won | Total covered | Its half-width | Prices "
+        "| Items | Shared shocks | `require` | Gain won | Total covered | Its half-width | Prices "
         "changed | Of those, losing |"
     )
-    print("|---|---|---|" + "--:|" * 5)
+    print("|--:|---|---|" + "--:|" * 5)
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for by_item, shared in ((True, False), (True, True), (False, True)):
+        # The last has too few items to shrink.
+        for items, shared in ((ITEMS, False), (ITEMS, True), (18, True)):
             sums = np.mean(
-                list(pool.map(replicate, [(shared, by_item, seed) for seed in seeds], chunksize=5)), axis=0
+                list(pool.map(replicate, [(items, shared, seed) for seed in seeds], chunksize=5)), axis=0
             )
             for require, (gain, best, covered, losers, movers, half) in zip(
                 ("expected", "certain"), sums, strict=True
             ):
                 cells = [
                     f"{share:.1%}"
-                    for share in (gain / best, covered, half / gain, movers / ITEMS, losers / movers)
+                    for share in (gain / best, covered, half / gain, movers / items, losers / movers)
                 ]
                 print(
-                    f"| {'Item' if by_item else 'Category'} | {'Yes' if shared else 'No'} | `{require}` | "
-                    f"{' | '.join(cells)} |",
+                    f"| {items} | {'Yes' if shared else 'No'} | `{require}` | {' | '.join(cells)} |",
                     flush=True,
                 )

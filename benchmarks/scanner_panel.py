@@ -1,10 +1,11 @@
 """Writes a synthetic panel shaped like the paper's: 1,163 products × 8 stores × 2 channels × 208 weeks.
 
-    python benchmarks/scanner_panel.py FILE SCALE by-week|by-unit|items
+    python benchmarks/scanner_panel.py FILE SCALE by-week|by-unit|items|counts
 
 SCALE multiplies the stores. `by-week` writes rows as sales are logged, with an integer and two text columns
 as the unit's key. `by-unit` sorts them and leaves one integer key. `items` is `by-week` with 2,000 items and
-each unit's own `series` in the categories, whose effects spread by 0.4. The config is printed as JSON.
+each unit's own `series` in the categories, whose effects spread by 0.4. `counts` is `by-week` with a `cost`
+that moves with price, and a count `sold` that is often zero. The config is printed as JSON.
 """
 
 import json
@@ -68,6 +69,14 @@ def sort_by_unit(path: Path) -> None:
     rows.with_columns(unit=pl.struct(UNIT).rle_id()).drop(UNIT).write_parquet(path)
 
 
+def add_counts_and_costs(path: Path) -> None:
+    rows, rng = pl.read_parquet(path), np.random.default_rng(2)
+    cost = rows["price"].to_numpy() * rng.lognormal(-0.5, 0.2, rows.height)
+    rows.with_columns(cost=cost, sold=rng.poisson(rows["units"].to_numpy() / 15)).write_parquet(
+        path, row_group_size=250_000
+    )
+
+
 def config(path: Path, unit: list[str]) -> dict:
     return {
         "data": {
@@ -91,4 +100,6 @@ if __name__ == "__main__":
     write_panel(file, int(sys.argv[2]), sys.argv[3] == "items")
     if by_unit:
         sort_by_unit(file)
+    if sys.argv[3] == "counts":
+        add_counts_and_costs(file)
     print(json.dumps(config(file, ["unit"] if by_unit else UNIT)))

@@ -14,10 +14,13 @@ import tempfile
 from pathlib import Path
 
 from comparisons import ROOT, Bench
-from large_runs import dask, items, sale_lines, scale
+from large_runs import dask, items, other_moments, sale_lines, scale
 from small_runs import clime, orange_juice, start_up
 
-PARTS = {part.__name__: part for part in (orange_juice, clime, scale, items, dask, sale_lines, start_up)}
+PARTS = {
+    part.__name__: part
+    for part in (orange_juice, clime, scale, items, other_moments, dask, sale_lines, start_up)
+}
 
 
 def main() -> int:

@@ -157,6 +157,7 @@ def test_what_cannot_work_is_refused_by_name(sections, message):
         )
 
 
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_democracys_lasting_effect_holds_what_the_published_model_implies():
     import statsmodels.formula.api as smf
 

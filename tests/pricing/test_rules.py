@@ -167,7 +167,7 @@ def test_the_free_optimum_is_the_textbooks():
         (one_row("a", price=7.0), {}, (7.0, "hold", "stay_in_range")),
         (one_row("a", price=7.0), {"stay_in_range": False}, (7.7, "raise", "max_change")),
         (one_row("d", cost=2.0), {"min_margin": 0.36}, (3.125, "raise", "min_margin")),
-        (one_row("c", cost=2.15), {"endings": [0.19, 0.29]}, (3.19, "raise", "endings")),
+        (one_row("c", cost=2.15), {"endings": [0.19, 0.49]}, (3.19, "raise", "endings")),
         (one_row("c", cost=2.0), {}, (3.0, "test", "require")),
         (one_row("unknown"), {}, (3.0, "test", None)),
     ],

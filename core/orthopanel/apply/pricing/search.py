@@ -41,7 +41,7 @@ class Search:
     def recommend(self, sales: Sales) -> Recommendation:
         """Zone by zone until none moves. Where few zones are linked, every combination is tried as well."""
         problem, limits = self._problem(sales), self._limits
-        prices, has_settled = _ascend(problem, problem.price, _MOST_SWEEPS)
+        prices, has_settled = _ascend(problem, problem.rows.price, _MOST_SWEEPS)
         if problem.has_cross and not problem.must_be_certain:
             tried = _best_combinations(problem, limits, prices)
             prices, has_settled = (
@@ -102,35 +102,35 @@ class Search:
             each[self._order]
             for each in (sales.price, np.log(sales.price), sales.units, cost, *own, kappa, doubt)
         ]
-        return Problem._make(
-            [
-                *of_rows,
-                sales.market[self._order],
-                self._starts,
-                *(
-                    np.ascontiguousarray(each)
-                    for each in (limits.low, limits.high, limits.first, limits.last, limits.may_hold)
-                ),
-                np.bincount(limits.zone, ~known) == 0,
-                float(limits.lattice.unit),
-                limits.lattice.endings,
-                sales.has_cross,
-                self._rules.require == "certain",
-            ]
+        of_zones = [
+            self._starts[:-1],
+            self._starts[1:],
+            limits.low,
+            limits.high,
+            limits.first,
+            limits.last,
+            limits.may_hold,
+        ]
+        return Problem(
+            rows=np.rec.fromarrays([*of_rows, sales.market[self._order]], dtype=kernels.ROW),
+            zones=np.rec.fromarrays([*of_zones, np.bincount(limits.zone, ~known) == 0], dtype=kernels.ZONE),
+            unit=float(limits.lattice.unit),
+            endings=limits.lattice.endings,
+            has_cross=sales.has_cross,
+            must_be_certain=self._rules.require == "certain",
         )
 
 
 def _markets(problem: Problem, prices: Floats) -> Markets:
-    rows = np.bincount(problem.market)
-    zeros = np.zeros(len(rows))
-    doubt = np.bincount(problem.market, problem.doubt).astype(float)
-    markets = Markets(np.zeros((len(rows), kernels.SERIES_TERMS)), zeros, doubt, zeros.copy(), 1 / rows)
+    rows = np.bincount(problem.rows.market)
+    markets = np.zeros(len(rows), kernels.MARKET).view(np.recarray)
+    markets["doubt"], markets["share"] = np.bincount(problem.rows.market, problem.rows.doubt), 1 / rows
     kernels.enter(problem, markets, 0, len(prices), prices, 1.0)
     return markets
 
 
 def _ascend(problem: Problem, start: Floats, sweeps: int) -> tuple[Floats, bool]:
-    prices, last_seen = start.copy(), np.full(len(problem.low), -np.inf)
+    prices, last_seen = start.copy(), np.full(len(problem.zones), -np.inf)
     markets = _markets(problem, prices)
     for _ in range(sweeps):
         if kernels.sweep(problem, markets, prices, last_seen) == 0:
@@ -146,12 +146,14 @@ def _best_combinations(problem: Problem, limits: Limits, prices: Floats) -> Floa
     """
     from scipy.sparse.csgraph import connected_components
 
-    zones, sizes = len(problem.low), np.diff(problem.starts)
-    zone, nodes = np.repeat(np.arange(zones), sizes), zones + int(problem.market.max()) + 1
-    links = sparse.csr_array((np.ones(len(zone)), (zone, zones + problem.market)), shape=(nodes, nodes))
+    zones, sizes = len(problem.zones), problem.zones.stop - problem.zones.start
+    zone, nodes = np.repeat(np.arange(zones), sizes), zones + int(problem.rows.market.max()) + 1
+    links = sparse.csr_array((np.ones(len(zone)), (zone, zones + problem.rows.market)), shape=(nodes, nodes))
     piece = connected_components(links, directed=False)[1][:zones]
     options = 2 + (
-        np.maximum(problem.last - problem.first + 1, 0) if len(problem.endings) else np.full(zones, 2)
+        np.maximum(problem.zones.last - problem.zones.first + 1, 0)
+        if len(problem.endings)
+        else np.full(zones, 2)
     )
     log_work = np.bincount(piece, np.log(options)) + np.log(np.maximum(np.bincount(piece, sizes), 1))
     work = np.where(np.bincount(piece) > 1, np.exp(np.minimum(log_work, 50.0)) + _SETUP, np.inf)
@@ -161,7 +163,7 @@ def _best_combinations(problem: Problem, limits: Limits, prices: Floats) -> Floa
     for each in cheapest[work[cheapest].cumsum() <= _MOST_EVALUATIONS]:
         members = by_piece[edges[each] : edges[each + 1]]
         rows = np.concatenate(
-            [np.arange(problem.starts[member], problem.starts[member + 1]) for member in members]
+            [np.arange(problem.zones.start[member], problem.zones.stop[member]) for member in members]
         )
         choices = [_choices(problem, limits, member, prices) for member in members]
         grid = np.indices([len(own) for own in choices]).reshape(len(choices), math.prod(map(len, choices)))
@@ -175,20 +177,24 @@ def _best_combinations(problem: Problem, limits: Limits, prices: Floats) -> Floa
 
 
 def _choices(problem: Problem, limits: Limits, zone: int, prices: Floats) -> Floats:
-    row = problem.starts[zone]
-    others = np.array([problem.low[zone], problem.high[zone]])
+    row = problem.zones.start[zone]
+    others = np.array([problem.zones.low[zone], problem.zones.high[zone]])
     if len(problem.endings):
-        others = limits.lattice.price(np.arange(problem.first[zone], problem.last[zone] + 1))
-    is_free = problem.is_known[zone] and problem.low[zone] <= problem.high[zone]
+        others = limits.lattice.price(np.arange(problem.zones.first[zone], problem.zones.last[zone] + 1))
+    is_free = problem.zones.is_known[zone] and problem.zones.low[zone] <= problem.zones.high[zone]
     return np.concatenate(
-        [[prices[row]], problem.price[row : row + int(problem.may_hold[zone])], others if is_free else []]
+        [
+            [prices[row]],
+            problem.rows.price[row : row + int(problem.zones.may_hold[zone])],
+            others if is_free else [],
+        ]
     )
 
 
 def _objective(problem: Problem, rows: Ints, prices: Floats) -> Floats:
     """`prices` is rows × combinations. The rows make up whole markets."""
-    steps = np.log(prices) - problem.log_price[rows, None]
-    market = np.unique(problem.market[rows], return_inverse=True)[1]
+    steps = np.log(prices) - problem.rows.log_price[rows, None]
+    market = np.unique(problem.rows.market[rows], return_inverse=True)[1]
     others = (sparse.csr_array((np.ones(len(rows)), (market, np.arange(len(rows))))) @ steps)[market] - steps
-    growth = np.exp(problem.own[rows, None] * steps + problem.kappa[rows, None] * others)
-    return problem.units[rows] @ ((prices - problem.cost[rows, None]) * growth)
+    growth = np.exp(problem.rows.own[rows, None] * steps + problem.rows.kappa[rows, None] * others)
+    return problem.rows.units[rows] @ ((prices - problem.rows.cost[rows, None]) * growth)
