@@ -19,6 +19,8 @@ def test_the_tutorial_works_word_for_word(tmp_path, shell):
     assert ran.returncode == 0, ran.stderr
     assert (tmp_path / "runs/orthopanel/report.html").is_file()
     assert pl.read_csv(tmp_path / "elasticities.csv")["flag"].null_count() == 2
+    assert set(pl.read_csv(tmp_path / "prices.csv")["action"]) == {"raise", "cut", "hold", "test"}
+    assert (tmp_path / "prices.html").is_file() and "Verdict       Pass" in ran.stdout
     printed = ran.stdout + ran.stderr + (tmp_path / "orthopanel.yaml").read_text()
     quoted = "".join(blocks("(?:text|yaml)"))
     assert not set(re.findall(r"[A-Za-z_]+", quoted)) - set(re.findall(r"[A-Za-z_]+", printed))

@@ -68,9 +68,10 @@ def test_m5(from_raw):
         .drop("wm_yr_wk", "days")
     )
     config, overall = from_raw([path], expected)
-    assert (config.model.outcome, config.model.hierarchy) == ("log_units", ["cat_id", "dept_id"])
-    # Least squares with unit and week effects gives −0.973. Prices that seldom change allow little more.
-    assert overall["ci_low"] < -0.973 < overall["ci_high"] and overall["estimate"] < 0
+    assert (config.model.outcome, config.model.outcome_link) == ("units", "log")
+    assert config.model.hierarchy == ["cat_id", "dept_id"]
+    # A Poisson regression with unit and week effects gives −1.320. Prices seldom change, so errors are wide.
+    assert overall["ci_low"] < -1.320 < overall["ci_high"] and overall["estimate"] < 0
 
 
 def test_orange_juice_joins_its_costs(from_raw):

@@ -36,7 +36,8 @@ def test_many_groups_give_the_largest_and_a_way_to_the_rest(screen):
 def test_numbers_are_never_cut(screen, columns):
     screen(columns)
     text = "\n".join(table([effect(LONG.format(1), -123456789.0, 5000.0)]))
-    assert text.count("-123,456,789") in (5, 7)
+    # The estimate and its interval, and then the band, the Lasso and OLS as they fit.
+    assert text.count("-123,456,789") == (7 if columns == 200 else 3)
     assert not re.search(r"\d…|…\d", text)
 
 
@@ -64,16 +65,17 @@ def test_wide_characters_keep_the_columns_aligned(screen):
 
 def test_a_null_effect_points_to_its_note():
     lines = table([effect("fixed", None, None, note="its price never moves"), effect("free")])
-    assert re.match(r" +fixed \(1\) +10 +- +- +- ", lines[3])
+    assert re.match(r" +fixed \(1\) +10 +- +- +- ", lines[-2])
     assert lines[-1] == "(1) its price never moves"
 
 
-def test_each_warning_gets_a_letter():
+def test_each_warning_gets_a_letter_and_its_rows_come_last():
     both = WARNING_SEPARATOR.join(["few_units", "few_clusters"])
     lines = table(
         [effect("thin", warnings="few_clusters"), effect("odd", note="why", warnings=both), effect("fine")]
     )
-    assert [line.split("  ")[1] for line in lines[3:6]] == ["thin [a]", "odd (1) [ab]", "fine"]
+    shown = [line.strip().split("  ")[0] for line in lines[2:7]]
+    assert shown == ["kind", "fine", "kind, less reliable", "thin [a]", "odd (1) [ab]"]
     assert lines[-1] == "Warnings: [a] few_clusters, [b] few_units"
 
 
@@ -88,4 +90,4 @@ def test_marks_survive_a_narrow_terminal(screen, columns):
 
 def test_the_warnings_of_rows_not_shown_are_counted():
     rows = [effect(f"g{size}", rows=size, warnings="few_units" if size % 2 else None) for size in range(50)]
-    assert table(rows, abridge=True)[-1] == "Warnings on those rows: few_units (20)"
+    assert table(rows, abridge=True)[-1] == "Warnings on those rows: few_units (25)"

@@ -94,9 +94,11 @@ def test_predict_gives_them_when_asked():
 
 def test_the_report_and_the_terminal_show_the_extremes_and_the_tree():
     results, effects = many_items(False)
-    ranked = effects.filter(by="item").drop_nulls("estimate").sort("shrunk")["group"]
+    ranked = (
+        effects.filter(pl.col("warnings").is_null(), by="item").drop_nulls("estimate").sort("shrunk")["group"]
+    )
     page, terminal = render_report(results)["report.html"], "\n".join(findings(results, ROOT))
     for text in (page, terminal):
         assert ranked[0] in text and ranked[-1] in text and "Shrunk" in text
     assert 'id="tree-table"' in page and page.count("<tr") < 450 and len(terminal.splitlines()) < 50
-    assert "lowest and highest of 600 groups" in terminal
+    assert "lowest and highest reliable of 600 groups" in terminal

@@ -18,7 +18,18 @@ from small_panels import ROOT, assert_rows_add_up, fit, make_panel
 
 RESULTS = Path(__file__).parent / "results"
 TOLERANCE = 1e-10
-TABLES = ("effects", "coefficients", "contrasts", "differences", "main_effects", "curves", "autocorrelation")
+# Later residuals are stored in single precision, and another processor may round some the other way.
+SINGLE_PRECISION = 1e-7
+TABLES = (
+    "effects",
+    "coefficients",
+    "contrasts",
+    "differences",
+    "main_effects",
+    "curves",
+    "autocorrelation",
+    "responses",
+)
 # Keeps the files small where there are many curves.
 MOST_ROWS = 150
 # A tree's split and a network's path turn on the last bit, which differs between processors and releases.
@@ -109,8 +120,9 @@ def compare(name, found, request):
         return
     assert list(found) == list(expected)
     for key, values in expected.items():
+        tolerance = SINGLE_PRECISION if key.startswith("responses.") else TOLERANCE
         close = [
-            pytest.approx(value, rel=TOLERANCE, abs=TOLERANCE) if isinstance(value, float) else value
+            pytest.approx(value, rel=tolerance, abs=tolerance) if isinstance(value, float) else value
             for value in values
         ]
         assert found[key] == close, key

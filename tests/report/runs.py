@@ -10,8 +10,9 @@ import numpy as np
 import polars as pl
 
 import orthopanel
-from orthopanel.report import render_report
+from orthopanel.report import render_prices, render_report
 from orthopanel.results import Results
+from pricing import shops
 
 SAMPLE = Path(__file__).parents[2] / "sample_data" / "grocery.parquet"
 FORMAT_1 = Path(__file__).parents[1] / "stored_runs" / "format-1" / "run"
@@ -216,6 +217,14 @@ KINDS = {
         panel(scale=1e14).with_columns(pl.col("x") + 1e9), model={"heterogeneity": ["group", "x"]}
     ),
     "hostile": _hostile,
+    "horizons": lambda: fit(model={"horizons": 2}),
+    "counts": lambda: fit(
+        panel().with_columns(pl.col("sales").floor()),
+        data={"derive": {"log_price": "ln(price)"}},
+        model={"outcome": "sales", "outcome_link": "log", "treatment": "log_price"},
+    ),
+    "instrument": lambda: fit(model={"instruments": "treated"}),
+    "weak instrument": lambda: fit(model={"instruments": "x"}),
 }
 
 
@@ -227,6 +236,15 @@ def run(kind):
 @cache
 def files(kind):
     return render_report(run(kind))
+
+
+@cache
+def price_page(rows):
+    """A recommendation for rows with hostile names. The noise leaves some prices to be tested."""
+    today = shops.today(np.random.default_rng(0), rows).with_columns(
+        item=pl.Series([HOSTILE[row % len(HOSTILE)] for row in range(rows)])
+    )
+    return render_prices(orthopanel.price(shops.fitted(noise=3.0), today, **shops.COLUMNS))
 
 
 def words(markup):

@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from batch.victims import PATIENCE
-from report.runs import HOSTILE, files, run
+from report.runs import HOSTILE, files, price_page, run
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on PATH: apt-get install chromium")
@@ -31,6 +31,7 @@ LABEL_FAULTS = """(font) => [...document.querySelectorAll("svg")].flatMap((svg) 
 OVERFLOW = "document.documentElement.scrollWidth - document.documentElement.clientWidth"
 # A4 less the page margins, in CSS pixels.
 PRINTED_WIDTH = 703
+PHONE_WIDTH = 375
 LAYOUTS = [
     "sample",
     "one group",
@@ -42,6 +43,8 @@ LAYOUTS = [
     "tiny",
     "huge",
     "hostile",
+    "horizons",
+    "weak instrument",
 ]
 
 
@@ -62,7 +65,9 @@ def open_report(browser, tmp_path):
     page.on("request", lambda request: events.append(request.url))
 
     def open_kind(kind):
-        path.write_text(files(kind)["report.html"], encoding="utf-8")
+        """A number stands for the summary of that many prices."""
+        text = price_page(kind) if isinstance(kind, int) else files(kind)["report.html"]
+        path.write_text(text, encoding="utf-8")
         page.goto(path.as_uri())
         return page
 
@@ -85,6 +90,8 @@ def test_nothing_overlaps_or_is_cut_off_on_screen_or_paper(open_report, kind):
     assert page.locator("svg text").count() > 20
     assert page.evaluate(LABEL_FAULTS, None) == []
     assert page.evaluate(LABEL_FAULTS, "DejaVu Sans") == []
+    assert page.evaluate(OVERFLOW) == 0
+    page.set_viewport_size({"width": PHONE_WIDTH, "height": 800})
     assert page.evaluate(OVERFLOW) == 0
     page.set_viewport_size({"width": PRINTED_WIDTH, "height": 1000})
     page.emulate_media(media="print")
@@ -119,7 +126,7 @@ def test_filtering_and_sorting_reach_rows_that_start_hidden(open_report):
     holder = page.locator("#effects-table")
     assert len(groups_shown(page)) == 25
     holder.get_by_role("searchbox").fill("G39 t1")
-    assert groups_shown(page) == [f"t1 / g39{k}" for k in (1, 3, 5, 7, 9)]
+    assert sorted(groups_shown(page)) == [f"t1 / g39{k}" for k in (1, 3, 5, 7, 9)]
     assert "5 of 403 rows" in holder.get_by_role("status").text_content()
     holder.get_by_role("searchbox").fill("")
     sort_by(page, "Estimate")
@@ -145,3 +152,17 @@ def test_hostile_names_stay_text(open_report):
     assert HOSTILE[0] in page.title()
     assert set(groups_shown(page)) >= {name for name in HOSTILE if name.isprintable() and len(name) < 240}
     assert any(HOSTILE[0] in text for text in page.locator("svg text").all_text_contents())
+
+
+@pytest.mark.parametrize("rows", [24, 5000])
+def test_the_summary_of_prices_fits_and_keeps_names_as_text(open_report, rows):
+    page = open_report(rows)
+    assert page.evaluate("window.attacked") is None
+    assert (page.locator("script").count(), page.locator("img").count()) == (1, 0)
+    assert any(HOSTILE[0] in text for text in page.locator("td").all_text_contents())
+    assert 0 < page.locator("#moves-table tbody tr").count() <= 100
+    assert page.locator("#tests-table tbody tr").count() > 0
+    assert page.evaluate(LABEL_FAULTS, None) == []
+    for width in (1280, PHONE_WIDTH):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate(OVERFLOW) == 0

@@ -28,6 +28,10 @@ def test_the_table_holds_every_effect_to_within_its_error(kind):
     if len(effects) > 1000:
         ranked = sorted(effects[1:], key=lambda row: row["estimate"])
         effects = [effects[0], *ranked[:25], *ranked[-25:]]
+    elif kind in ("sample", "400 groups", "unknown group"):
+        # These have less reliable groups, which come last.
+        place = {row["Group"]: position for position, row in enumerate(listed)}
+        effects.sort(key=lambda row: place[row["group"]])
     for shown, row in zip(listed, effects, strict=True):
         if row["estimate"] is None:
             assert shown.get("Estimate", "–") == "–"
@@ -46,9 +50,13 @@ def test_the_table_holds_every_effect_to_within_its_error(kind):
 
 def test_a_rows_warnings_stand_beside_it():
     shown = [row["Warnings"] or None for row in table(files("sample"), "effects-table")]
-    assert any(shown) and shown == run("sample").effects["warnings"].to_list()
-    standouts = {row["Group"]: row["Warnings"] for row in table(files("sample"), "standouts-0")}
-    assert standouts["Pastry"] == "few_units"
+    assert any(shown) and shown == sorted(run("sample").effects["warnings"], key=bool)
+
+
+def test_the_finding_names_only_reliable_groups():
+    named = {row["Group"] for row in table(files("sample"), "standouts-0")}
+    assert run("sample").differences.filter(group="Pastry")["p_adjusted"].item() < 0.05
+    assert "Produce" in named and "Pastry" not in named
 
 
 def test_parts_without_content_are_left_out():

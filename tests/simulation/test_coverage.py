@@ -63,3 +63,29 @@ def test_the_overall_effect_is_unbiased_only_with_the_full_first_stage(scenario,
 def test_intervals_cover_on_a_drifting_panel_only_with_local_effects():
     assert covers(calibrate("drifting", REPLICATIONS).effects)
     assert not covers(calibrate("life-cycles", 5, overrides=["model.unit_effects=fixed"]).effects)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "ordinary"),
+    [
+        ("hidden-demand", ["model.instruments=[]"]),
+        (
+            "zero-sales",
+            [
+                "data.derive={ly: ln(y)}",
+                "data.lags={ly: 1, p: 1}",
+                "model.outcome=ly",
+                "model.outcome_link=identity",
+            ],
+        ),
+    ],
+)
+def test_the_overall_effect_is_unbiased_only_with_the_right_moment(scenario, ordinary):
+    sound, spoilt = (calibrate(scenario, 6, overrides=each).effects for each in ([], ordinary))
+    assert sound.coverage.value > 0.8 and spoilt.coverage.value < 0.4
+    assert abs(spoilt.headline_bias.value) > 4 * abs(sound.headline_bias.value)
+
+
+def test_lasting_responses_are_scored_at_every_horizon():
+    scores = calibrate("stockpiling", 6).responses
+    assert len(scores.rows) == 7 * 7 and scores.coverage.value > 0.8

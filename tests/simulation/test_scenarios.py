@@ -5,12 +5,15 @@ from functools import cache
 import numpy as np
 import polars as pl
 import pytest
+from statsmodels.discrete.discrete_model import Poisson
 
 from orthopanel.config.models import Config
 from orthopanel.errors import ConfigError
 from orthopanel.simulation.scenarios import SCENARIOS, get_scenario
 
+INSTRUMENTED, COUNTED = ("hidden-demand", "weak-instrument"), "zero-sales"
 every_scenario = pytest.mark.parametrize("name", SCENARIOS)
+every_linear_scenario = pytest.mark.parametrize("name", [name for name in SCENARIOS if name != COUNTED])
 
 
 @cache
@@ -72,7 +75,7 @@ def oracle(simulated):
     return regress(rows, rows["y_residual"].to_numpy(), design)
 
 
-@every_scenario
+@pytest.mark.parametrize("name", [name for name in SCENARIOS if name not in (*INSTRUMENTED, COUNTED)])
 def test_the_true_residuals_give_the_true_coefficients(name):
     estimate, error = oracle(drawn(name))
     misses = (estimate - estimable(drawn(name))["truth"].to_numpy()) / error
@@ -80,7 +83,34 @@ def test_the_true_residuals_give_the_true_coefficients(name):
     assert error.max() < 0.3
 
 
-@every_scenario
+@pytest.mark.parametrize("name", INSTRUMENTED)
+def test_hidden_demand_is_tied_to_the_price_but_not_to_the_costs(name):
+    simulated = drawn(name)
+    rows, truth = prepared(simulated), estimable(simulated)
+    effect = technical_treatments(rows, truth, "_residual") @ truth["truth"].to_numpy()
+    demand = rows["y_residual"].to_numpy() - effect
+    for columns, is_tied in ((["p_residual"], True), (simulated.config["model"]["instruments"], False)):
+        estimate, error = regress(rows, demand, rows.select(columns).to_numpy())
+        assert (np.abs(estimate / error).max() > 4) == is_tied
+
+
+def test_a_poisson_regression_finds_the_truth_of_the_counts():
+    simulated = drawn(COUNTED)
+    rows, truth = prepared(simulated), estimable(simulated)
+    last = pl.col("y_lag1")
+    lags = rows.select("p_lag1", logged=last.clip(1).log(), zero=last == 0).to_numpy()
+    design = np.column_stack([technical_treatments(rows, truth), lags, rows["unit"].to_dummies().to_numpy()])
+    fit = Poisson(rows["y"].to_numpy(), design).fit(
+        disp=False, cov_type="cluster", cov_kwds={"groups": rows["period"].to_numpy()}
+    )
+    assert (
+        np.abs((fit.params[: truth.height] - truth["truth"].to_numpy()) / fit.bse[: truth.height]).max() < 4
+    )
+    assert 0.35 < (rows["y"] == 0).mean() < 0.45
+    assert ((rows["y"].to_numpy() - fit.predict()) ** 2 / fit.predict()).mean() > 1.5
+
+
+@every_linear_scenario
 def test_a_regression_without_controls_does_not(name):
     simulated = drawn(name)
     rows = prepared(simulated)
@@ -90,7 +120,7 @@ def test_a_regression_without_controls_does_not(name):
     assert np.abs(misses).max() > 4
 
 
-@every_scenario
+@every_linear_scenario
 def test_the_true_residuals_are_the_part_of_the_data_that_the_past_cannot_predict(name):
     rows = prepared(drawn(name))
     predictors = rows.select("^z[12]$", "^.*_lag1$").with_columns(constant=1.0).to_numpy()
@@ -124,7 +154,7 @@ def test_effects_are_large_small_and_zero(name):
     assert (sizes == 0).mean() > 0.5
 
 
-@every_scenario
+@every_linear_scenario
 def test_the_dynamics_are_stable(name):
     assert drawn(name).frame["y"].abs().max() < 100
 

@@ -1,0 +1,56 @@
+"""The evidence, the test against −1, lasting effects and instruments."""
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+
+from report.runs import files, parsed, run, section, table, words
+
+
+def test_the_evidence_holds_every_row_and_lies_along_the_estimate():
+    results = run("groups")
+    for row in results.effects[1:].iter_rows(named=True):
+        bins = results.evidence.filter(by=row["by"], group=row["group"])
+        slope = np.polyfit(bins["treatment_residual"], bins["outcome_residual"], 1, w=bins["rows"].sqrt())[0]
+        assert bins["rows"].sum() == row["rows"]
+        assert slope == pytest.approx(row["estimate"], abs=row["std_error"])
+    assert "charts/evidence.svg" in files("groups")
+
+
+def test_the_range_is_of_prices_and_not_of_their_logarithms():
+    shown = table(files("logs"), "range-table")[0]
+    effects = run("logs").effects
+    assert parsed(shown["Highest"]) == pytest.approx(np.exp(effects["treatment_high"][0]), rel=0.01)
+    assert effects["treatment_high"][0] == effects["treatment_high"][1:].max()
+
+
+def test_only_a_price_elasticity_is_tested_against_minus_one():
+    effects = run("sample").effects
+    statistic = ((effects["estimate"] + 1) / effects["std_error"]).abs()
+    expected = 2 * stats.t.sf(statistic, effects["effective_clusters"] - 1)
+    assert effects["p_minus_one"].to_numpy() == pytest.approx(expected)
+    verdicts = dict(effects.select("group", "demand").iter_rows())
+    assert [verdicts[name] for name in ("Grocery", "Produce", "Seafood-Pckgd")] == [
+        "elastic",
+        "inelastic",
+        None,
+    ]
+    assert "a price rise lowers revenue" in words(files("sample")["report.html"])
+    assert "demand" not in run("groups").effects.columns
+
+
+def test_lasting_effects_are_shown_at_the_last_horizon():
+    last = run("horizons").responses.filter(kind="lasting", horizon=2)
+    shown = [parsed(row["After 2 periods"]) for row in table(files("horizons"), "lasting-table")]
+    assert shown == pytest.approx(last["estimate"].to_list(), abs=0.01)
+    assert "charts/responses.svg" in files("horizons") and section(files("groups"), "responses") is None
+
+
+def test_instruments_are_shown_with_their_strength_and_any_unbounded_set():
+    shown, effects = table(files("instrument"), "instruments-table"), run("instrument").effects
+    for title, column in (("Uninstrumented", "uninstrumented"), ("First-stage F", "first_stage_f")):
+        assert [parsed(row[title]) for row in shown] == pytest.approx(effects[column].to_list(), rel=0.02)
+    unbounded = run("weak instrument").effects.select(pl.col("robust_low").is_infinite()).to_series()
+    sets = [row["Robust 95% set"] for row in table(files("weak instrument"), "instruments-table")]
+    assert unbounded.any() and [text.startswith("any value") for text in sets] == unbounded.to_list()
