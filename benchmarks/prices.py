@@ -7,19 +7,24 @@ import argparse
 import os
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
 import polars as pl
 
 import orthopanel
-from orthopanel.simulation.items import draw_items
+from orthopanel.simulation.items import INERTIA, draw_items
 
 ITEMS, WEEKS, STEP = 600, 78, 0.15
+# Items, shared shocks and horizons. The last has too few items to shrink.
+CASES = ((ITEMS, False, 0), (ITEMS, True, 0), (ITEMS, True, 3), (18, True, 0))
 COLUMNS = {"price": "price", "units": "units", "cost": "cost", "assume_logs": True}
 
 
-def fit_items(rng: np.random.Generator, items: int, shared: bool) -> tuple[orthopanel.Results, pl.DataFrame]:
+def fit_items(
+    rng: np.random.Generator, items: int, shared: bool, horizons: int = 0
+) -> tuple[orthopanel.Results, pl.DataFrame]:
     """The run, and today's table with each item's truth. Margins are 25 to 65%."""
     drawn = draw_items(rng, items, WEEKS, shared)
     today = drawn.frame.group_by("category", "item", maintain_order=True).agg(
@@ -29,11 +34,14 @@ def fit_items(rng: np.random.Generator, items: int, shared: bool) -> tuple[ortho
     today = today.with_columns(
         units=rng.lognormal(3, 0.5, items) / price,
         cost=price * rng.uniform(0.35, 0.75, items),
-        truth=drawn.true_effects.filter(by="item")["truth"],
+        truth=drawn.true_effects.filter(by="item")["truth"] * (INERTIA ** np.arange(horizons + 1)).sum(),
     )
-    return orthopanel.fit(
-        drawn.frame, drawn.config | {"execution": {"threads": 1}, "inference": {"draws": 100}}
-    ), today
+    settings = {
+        "model": drawn.config["model"] | {"horizons": horizons},
+        "execution": {"threads": 1},
+        "inference": {"draws": 100},
+    }
+    return orthopanel.fit(drawn.frame, drawn.config | settings), today
 
 
 def true_gains(today: pl.DataFrame, prices: np.ndarray) -> np.ndarray:
@@ -41,10 +49,9 @@ def true_gains(today: pl.DataFrame, prices: np.ndarray) -> np.ndarray:
     return units * ((prices / price) ** truth * (prices - cost) - (price - cost))
 
 
-def replicate(task: tuple[int, bool, np.random.SeedSequence]) -> np.ndarray:
+def replicate(case: tuple[int, bool, int], seed: np.random.SeedSequence) -> np.ndarray:
     """For each `require`: the gain, the best gain, whether it is covered, losers, movers, the width."""
-    items, shared, seed = task
-    results, today = fit_items(np.random.default_rng(seed), items, shared)
+    results, today = fit_items(np.random.default_rng(seed), *case)
     price, cost, truth = (today[name].to_numpy() for name in ("price", "cost", "truth"))
     best = np.clip(
         np.where(truth < -1, cost * truth / (1 + truth), np.inf), price * (1 - STEP), price * (1 + STEP)
@@ -90,16 +97,14 @@ if __name__ == "__main__":
     million_rows()
     os.environ.update(dict.fromkeys(("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
     print(
-        "| Items | Shared shocks | `require` | Gain won | Total covered | Its half-width | Prices "
+        "| Items | Shared shocks | Horizon | `require` | Gain won | Total covered | Its half-width | Prices "
         "changed | Of those, losing |"
     )
-    print("|--:|---|---|" + "--:|" * 5)
+    print("|--:|---|--:|---|" + "--:|" * 5)
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        # The last has too few items to shrink.
-        for items, shared in ((ITEMS, False), (ITEMS, True), (18, True)):
-            sums = np.mean(
-                list(pool.map(replicate, [(items, shared, seed) for seed in seeds], chunksize=5)), axis=0
-            )
+        for case in CASES:
+            items, shared, horizons = case
+            sums = np.mean(list(pool.map(partial(replicate, case), seeds, chunksize=5)), axis=0)
             for require, (gain, best, covered, losers, movers, half) in zip(
                 ("expected", "certain"), sums, strict=True
             ):
@@ -107,7 +112,5 @@ if __name__ == "__main__":
                     f"{share:.1%}"
                     for share in (gain / best, covered, half / gain, movers / items, losers / movers)
                 ]
-                print(
-                    f"| {items} | {'Yes' if shared else 'No'} | `{require}` | {' | '.join(cells)} |",
-                    flush=True,
-                )
+                labels = [str(items), "Yes" if shared else "No", str(horizons), f"`{require}`"]
+                print(f"| {' | '.join(labels + cells)} |", flush=True)

@@ -91,5 +91,5 @@ def test_orange_juice_goes_from_its_raw_files_to_prices(cli):
     moved = prices.filter(pl.col("new_price") != pl.col("price"))
     best = pl.col("cost") * pl.col("elasticity") / (1 + pl.col("elasticity"))
     toward_the_best = (pl.col("new_price") > pl.col("price")) == (best > pl.col("price"))
-    assert moved.height > prices.height / 2
+    assert set(prices["action"]) >= {"raise", "cut", "test"}
     assert moved.select((toward_the_best & (pl.col("profit_change_low") > 0)).all()).item()

@@ -71,7 +71,10 @@ def test_enough_groups_are_priced_by_their_shrunk_estimates(items):
     prices = orthopanel.price(results, frame, **COLUMNS, assume_logs=True)
     expected, parent = results.effects.filter(by="item"), effect(results, "c000")
 
-    assert prices.summary["basis"]["shrunk"] and prices.summary["optimism"]["profit"] == 0
+    assert (
+        prices.summary["basis"]["shrunk"]
+        and 0 < prices.summary["optimism"]["profit"] < 0.2 * prices.summary["profit_change"]["estimate"]
+    )
     for ours, theirs in (("elasticity", "shrunk"), ("elasticity_low", "shrunk_low")):
         assert prices.frame[ours][:-1].to_list() == pytest.approx(expected[theirs].to_list(), rel=1e-5)
     new = prices.frame.row(-1, named=True)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from orthopanel.report.excerpts import MOST_LISTED
 from orthopanel.report.words.preparation import lines_to_rows, matches
 from orthopanel.results import Results
 from orthopanel_cli.display.grid import counted, facts
@@ -17,8 +18,7 @@ def findings(results: Results, folder: Path) -> list[str]:
     if contrasts := results.records("contrasts"):
         lines += ["", *estimates_by_treatment(summary, folder, "contrasts", contrasts, abridge=True)]
     if horizons := results.config["model"]["horizons"]:
-        last = results.responses.filter(kind="lasting", horizon=horizons)
-        lasting = last.with_columns(results.effects["warnings"]).to_dicts()
+        lasting = _lasting(results, horizons)
         lines += ["", *estimates_by_treatment(summary, folder, "responses", lasting, abridge=True)]
     pairs = [
         *_heterogeneity(summary),
@@ -27,6 +27,14 @@ def findings(results: Results, folder: Path) -> list[str]:
         *panel_facts(summary, brief=True),
     ]
     return [*lines, "", *facts(pairs)]
+
+
+def _lasting(results: Results, horizon: int) -> list[dict[str, Any]]:
+    """Without any column of very many groups: these are not shrunk, so their extremes are noise."""
+    import polars as pl
+
+    last = results.responses.filter(kind="lasting", horizon=horizon).with_columns(results.effects["warnings"])
+    return last.filter(pl.len().over("by") <= MOST_LISTED).to_dicts()
 
 
 def where_results_are(folder: Path) -> list[str]:

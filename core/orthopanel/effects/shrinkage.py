@@ -57,6 +57,8 @@ class Shrinkage:
     kept: Floats
     share: Floats
     deviation: Floats
+    # The centre's standard error, which shrinking leaves whole.
+    centre_error: Floats
     parent: Ints
     spread: float
 
@@ -110,8 +112,9 @@ def fit_shrinkage(groups: Groups, covariance: Covariance, level: float) -> Shrin
     out[:, usable] = shrunk[usable], shrunk[usable] - half, shrunk[usable] + half
     share = np.zeros(len(known))
     share[known] = family.share
+    deviation = np.where(known, groups.estimate - centre, 0.0)
     return Shrinkage(
-        out, weight, share, np.where(known, groups.estimate - centre, 0.0), groups.parent, second
+        out, weight, share, deviation, np.sqrt(np.maximum(of_centre, 0.0)), groups.parent, second
     )
 
 

@@ -9,7 +9,7 @@ from orthopanel.report.blocks import Block, Cell, Figure, Finding, Header, Secti
 from orthopanel.report.charts.histograms import histogram_chart
 from orthopanel.report.drawing import palette
 from orthopanel.report.exports import PRICES_TITLE
-from orthopanel.report.formatting import MISSING, counted, exact_percent, percent, span
+from orthopanel.report.formatting import MISSING, counted, exact_percent, percent
 from orthopanel.report.page import Page, render_page
 from orthopanel.report.treatments import Row
 from orthopanel.report.words import prices as words
@@ -37,7 +37,11 @@ def summary_page(prices: Prices) -> str:
         name=numbered if prices.names is None else prices.names,
         price=prices.today,
         **{f"gain{end}": f"{measure}_change{end}" for end in ("", "_low", "_high")},
-    ).with_columns(step=pl.col("new_price") / pl.col("price") - 1)
+    ).with_columns(
+        step=pl.col("new_price") / pl.col("price") - 1,
+        # Roughly, which is enough to round and to rank by.
+        std_error=(pl.col("elasticity_high") - pl.col("elasticity_low")) / 4,
+    )
     sections = [_changes(rows, summary), _largest(rows, measure), _tests(rows), _reading(summary)]
     kind = "A recommendation" if summary["rules"] else "A plan"
     page = Page(
@@ -138,17 +142,11 @@ def _largest(rows: pl.DataFrame, measure: str) -> Section:
 
 
 def _tests(rows: pl.DataFrame) -> Section:
-    unsure = rows.filter(action="test").with_columns(
-        width=pl.col("elasticity_high") - pl.col("elasticity_low")
-    )
+    unsure = rows.filter(action="test")
     shown = (
-        unsure.sort("width", descending=True, nulls_last=True, maintain_order=True)
+        unsure.sort("std_error", descending=True, nulls_last=True, maintain_order=True)
         .head(_MOST_ROWS)
         .to_dicts()
-    )
-    interval = tables.Column(
-        Header("Its interval", "number"),
-        lambda row: Cell(span(row["elasticity_low"], row["elasticity_high"])),
     )
     text = (
         f"For {counted(unsure.height, 'row')} the data cannot tell whether to raise or to cut, so the price "
@@ -157,7 +155,9 @@ def _tests(rows: pl.DataFrame) -> Section:
     )
     blocks: list[Block] = [
         text,
-        tables.make_table("tests-table", [*_about_a_row(), interval, _flags()], shown),
+        tables.make_table(
+            "tests-table", [*_about_a_row(), tables.span("Its interval", "elasticity"), _flags()], shown
+        ),
     ]
     return Section("tests", "Prices to test", blocks if shown else [])
 
@@ -178,7 +178,7 @@ def _about_a_row() -> list[tables.Column]:
     return [
         tables.text("Row", "name"),
         tables.numeric("Price", "price", _price),
-        tables.numeric("Elasticity", "elasticity"),
+        tables.estimate("Elasticity", "elasticity"),
     ]
 
 

@@ -10,6 +10,8 @@ from orthopanel.simulation.simulated import OVERALL, Simulated
 _ITEMS_IN_A_CATEGORY = 50
 # Of the items' elasticities around their category's.
 SPREAD = 0.4
+# The share of a week's sales that carries over to the next.
+INERTIA = 0.3
 
 
 def draw_items(rng: Generator, items: int, weeks: int, shared: bool) -> Simulated:
@@ -34,7 +36,7 @@ def draw_items(rng: Generator, items: int, weeks: int, shared: bool) -> Simulate
     noise += shared * 0.25 * by_category(chain(rng.standard_normal(categories), 0.5, axis=0))
     sales = truth * price + level + noise
     for week in range(1, weeks + 1):
-        sales[week] += 0.3 * sales[week - 1]
+        sales[week] += INERTIA * sales[week - 1]
     labels = pl.DataFrame(
         {"category": [f"c{each:03d}" for each in category], "item": [f"i{each:05d}" for each in range(items)]}
     )

@@ -42,6 +42,12 @@ class Elasticities:
     def of_rows(self, values: Floats) -> Floats:
         return np.append(values, np.nan)[self.entry]
 
+    @property
+    def unshrunk_error(self) -> Floats:
+        """The part of each entry's error that is taken at face value: of a shrunk one, its centre's."""
+        of_centres = self.shrinkage.centre_error if self.shrinkage else np.empty(0)
+        return np.append(self.error[: len(self.error) - len(of_centres)], of_centres)
+
     def errors_of_sum(self, amounts: Floats) -> tuple[sparse.csr_array, float, float]:
         """Of Σ amount · elasticity over rows: the weights, the rest of the variance, the critical value."""
         known = np.isfinite(self.of_rows(self.estimate))

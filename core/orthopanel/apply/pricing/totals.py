@@ -71,15 +71,15 @@ def optimism_of_choosing(sales: Sales, demand: Demand, choose: Callable[[Sales],
     """By how much prices that were chosen on noisy estimates look better on those estimates than they are.
 
     It is the bootstrap's: take the estimates for the truth, add errors, choose again, and compare the two
-    values. Shrunk estimates need none. They are right on average given the data, whatever is then chosen.
+    values. A shrunk deviation is right on average whatever is then chosen, so only its centre gets an error.
     """
     optimism = dict.fromkeys(MEASURES, 0.0)
     slopes: dict[str, Elasticities | None] = {"own": demand.own, "cross": demand.cross}
     for name, slope in slopes.items():
-        if slope is None or slope.shrinkage:
+        if slope is None:
             continue
         for node in (-_NODE, _NODE):
-            noisy = sales.with_slope_moved(name, node * np.nan_to_num(slope.of_rows(slope.error)))
+            noisy = sales.with_slope_moved(name, node * np.nan_to_num(slope.of_rows(slope.unshrunk_error)))
             prices = choose(noisy)
             seeming, true = noisy.log_change(prices), sales.log_change(prices)
             for measure in MEASURES:

@@ -50,7 +50,7 @@ def lasting_finding(results: Results, treatment: Treatment) -> str:
     if not rows or (error := rows[0]["std_error"]) is None:
         return ""
     return (
-        f"That is in the same period. {counted(rows[0]['horizon'], 'period').capitalize()} into a change "
-        f"that stays, the {treatment.measure} is {number(rows[0]['estimate'], error)} "
+        f"That is in the same period. If the change stays, then {counted(rows[0]['horizon'], 'period')} "
+        f"later the {treatment.measure} is {number(rows[0]['estimate'], error)} "
         f"({span(rows[0]['ci_low'], rows[0]['ci_high'], error)})."
     )

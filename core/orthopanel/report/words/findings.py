@@ -132,7 +132,7 @@ def reliability(treatment: Treatment) -> str:
     count, total = len(treatment.doubtful), sum(map(len, treatment.groups.values()))
     return (
         f"Of the {counted(total, 'group')}, {count:,} {'is' if count == 1 else 'are'} not named here, for a "
-        "warning or for a very wide interval. The tables below have them."
+        "warning or for a very wide interval. They are among the effects below, and in effects.csv."
     )
 
 
