@@ -157,7 +157,7 @@ def test_what_cannot_work_is_refused_by_name(sections, message):
         )
 
 
-@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.filterwarnings("ignore:.*design matrix is rank-deficient")
 def test_democracys_lasting_effect_holds_what_the_published_model_implies():
     import statsmodels.formula.api as smf
 
@@ -181,3 +181,25 @@ def test_democracys_lasting_effect_holds_what_the_published_model_implies():
     assert (
         np.abs(path(results, "all", "lasting") - implied[4:]) < path(results, "all", "lasting", "std_error")
     ).all()
+
+
+def test_a_season_that_bends_inside_the_windows_does_not_add_up(monkeypatch):
+    rng = np.random.default_rng(0)
+    unit, week = np.divmod(np.arange(200 * 105), 105)
+    season = np.cos(2 * np.pi * (week / 40 + unit % 2 / 4))
+    p = 2 * season + rng.normal(size=len(unit))
+    y = -p + 4 * season + rng.normal(size=len(unit))
+    frame = pl.DataFrame(
+        {"unit": unit, "week": week, "group": np.array(["a", "b"])[unit % 2], "p": p, "y": y}
+    )
+    # A shock that the group shares keeps its history from tracking the season.
+    frame = frame.with_columns(pl.col("y") + rng.normal(size=210)[2 * week + unit % 2])
+    config = {
+        "data": {"unit": "unit", "time": "week"},
+        "model": {"outcome": "y", "treatment": "p", "heterogeneity": "group", "horizons": 3}
+        | {"window": 13, "local_trends": True},
+    }
+    with_curves = path(orthopanel.fit(frame, config), "all", "lasting")[-1]
+    monkeypatch.setattr("orthopanel.stages.s3_first_stage.dictionary.survey._FEWEST_FOR_A_CURVE", 99)
+    without = path(orthopanel.fit(frame, config), "all", "lasting")[-1]
+    assert abs(with_curves + 1) < 0.1 < abs(without + 1)

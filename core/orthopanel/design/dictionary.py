@@ -74,18 +74,22 @@ class FirstStageDesign:
 
 @dataclass(frozen=True)
 class GroupHistory:
-    """A control: the mean over a row's group of last period's `column`, less its unit effects."""
+    """A control: the mean over a row's group of last period's `column`, less its unit effects.
+
+    Of the kind `curve`, it is instead a parabola through the group's own means in each window.
+    """
 
     column: str
     # None takes all units as one group.
     grouping: str | None
     # Levels × periods.
     means: Floats
+    kind: str = "history"
 
     @property
     def name(self) -> str:
         """Its name among the first stage's terms."""
-        return f"({self.grouping or 'overall'} history) {self.column}"
+        return f"({self.grouping or 'overall'} {self.kind}) {self.column}"
 
     def values(self, arrays: Arrays) -> Floats:
         """Its value in each row."""

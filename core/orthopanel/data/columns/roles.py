@@ -58,6 +58,11 @@ class Roles:
         numeric = set(self.numeric)
         return [name for name in self.heterogeneity if name in numeric]
 
+    @property
+    def movers(self) -> list[str]:
+        """The columns whose variation identifies the effect."""
+        return self.instruments or self.treatments
+
     def is_modifier(self, control: Control) -> bool:
         return len(control.columns) == 1 and control.columns[0] in (*self.heterogeneity, *self.hierarchy)
 

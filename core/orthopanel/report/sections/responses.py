@@ -24,6 +24,11 @@ def responses_section(results: Results, treatment: Treatment) -> Section:
         "takes from later periods, or adds to them. The line adds them up: it is the response to a change "
         "that stays."
     ]
+    if results.config["model"]["controls"]:
+        blocks.append(
+            "The controls are held fixed in the period of the change only. If a change is usually followed "
+            "by other values of them, such as fewer promotions, the responses include that."
+        )
     if paths:
         title = f"{treatment.measure.capitalize()} over the following periods"
         blocks.append(Figure(("responses",), response_chart(title, paths, summary["level"])))

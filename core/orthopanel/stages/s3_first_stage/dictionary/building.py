@@ -62,7 +62,8 @@ def build_dictionary(
         else model.group_history
     )
     groupings = history_groupings(panel, bool(model.time_effects)) if has_history else []
-    survey, histories = survey_windows(panel, windows, groupings, workspace)
+    curved = panel.roles.movers if model.horizons and windows and windows.length else []
+    survey, histories = survey_windows(panel, windows, groupings, curved, workspace)
     noise = levels = folds.rounds[0].effect_noise
     if is_local:
         shared = max(panel.rows - survey.lone_rows, 1)

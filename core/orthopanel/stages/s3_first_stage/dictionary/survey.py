@@ -6,13 +6,16 @@ from operator import add
 
 import numpy as np
 
-from orthopanel._base.arrays import Additive, Floats
+from orthopanel._base.arrays import Additive, Floats, Ints
 from orthopanel._base.notices import Notice
 from orthopanel.design.dictionary import GroupHistory
 from orthopanel.design.reader import Reader
 from orthopanel.design.windows import Spells, Windows
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.stages.s1_panel import Panel
+
+# A parabola through fewer periods would take over half of the variation that a group shares.
+_FEWEST_FOR_A_CURVE = 6
 
 
 @dataclass(frozen=True)
@@ -46,12 +49,17 @@ def history_groupings(panel: Panel, time_effects: bool) -> list[str | None]:
 
 
 def survey_windows(
-    panel: Panel, windows: Windows | None, groupings: list[str | None], workspace: Workspace
+    panel: Panel,
+    windows: Windows | None,
+    groupings: list[str | None],
+    curved: list[str],
+    workspace: Workspace,
 ) -> tuple[WindowSurvey, list[GroupHistory]]:
     """history(g, t) = Σ w · (x_{t−1} − its spell's mean) / Σ w over the rows of group g.
 
     It is known before period t, so it absorbs none of that period's own variation, and it tracks the
     seasons and shocks that a group shares with little noise. `windows` is None without unit effects.
+    The columns in `curved` also get a curve for each group.
     """
     roles, periods = panel.roles, len(panel.period_rows)
     columns = [roles.outcome, *roles.treatments, *roles.instruments]
@@ -62,16 +70,43 @@ def survey_windows(
         [roles.outcome, *roles.treatments, *own_lags, *roles.instruments], filter(None, groupings)
     )
     centres = {name: panel.spreads_as_read[name].mean for name in reader.numeric}
-    measure = partial(_survey_part, reader, windows, centres, roles.treatments, sources, groupings, periods)
+    measure = partial(
+        _survey_part, reader, windows, centres, roles.treatments, [*sources, *curved], groupings, periods
+    )
     survey, histories = reduce(add, workspace.map("histories", measure, panel.parts)), []
     for grouping, (weight, *sums) in zip(groupings, survey.tables, strict=True):
-        for column, source, total in zip(columns, sources, sums, strict=True):
-            means = np.divide(total, weight, out=np.zeros(len(total)), where=weight > 0).reshape(-1, periods)
+        assert panel.timeline is not None
+        tables = np.divide(sums, weight, out=np.zeros(np.shape(sums)), where=weight > 0).reshape(
+            len(sums), -1, periods
+        )
+        for column, source, means in zip(columns, sources, tables, strict=False):
             if source == column:
-                assert panel.timeline is not None
                 means = np.roll(means, 1, axis=1) * np.append(False, np.diff(panel.timeline.numbers) == 1)
             histories.append(GroupHistory(column, grouping, means))
+        for column, means in zip(curved, tables[len(columns) :], strict=True):
+            assert windows is not None and windows.of_period is not None
+            curves = _parabolas(means, weight.reshape(means.shape), windows.of_period, panel.timeline.numbers)
+            histories.append(GroupHistory(column, grouping, curves, "curve"))
     return survey, histories
+
+
+def _parabolas(means: Floats, weights: Floats, window: Ints, calendar: Ints) -> Floats:
+    """Levels × periods: the weighted least-squares fit of a + bt + ct² to each level's means in each window.
+
+    A season bends inside a window, where levels and lines cannot follow it. The bias that this leaves is
+    slight in one period, but a lasting response adds it up over the horizons.
+    """
+    curves = np.zeros(means.shape)
+    for each in np.unique(window):
+        periods = np.flatnonzero(window == each)
+        time, weight = calendar[periods] - calendar[periods].mean(), weights[:, periods]
+        powers = np.vander(time / max(np.ptp(time), 1), 3)
+        inverse = np.linalg.pinv(
+            np.einsum("lt,ti,tj->lij", weight, powers, powers), rtol=1e-10, hermitian=True
+        )
+        fitted = np.einsum("lij,lj->li", inverse, (weight * means[:, periods]) @ powers) @ powers.T
+        curves[:, periods] = fitted * (np.count_nonzero(weight, axis=1, keepdims=True) >= _FEWEST_FOR_A_CURVE)
+    return curves
 
 
 def _survey_part(

@@ -67,8 +67,7 @@ def choose_windows(
     if not may_add_trends:
         return windows
     lines = spells[chosen].with_trend(calendar[arrays.period])
-    movers = panel.roles.instruments or panel.roles.treatments
-    treatments = [fit(each) for each in design.treatments if each.name in movers]
+    treatments = [fit(each) for each in design.treatments if each.name in panel.roles.movers]
     is_needed = any(_trend_together(each, residuals, lines, drifts=chosen > 0) for each in treatments)
     is_prudent = chosen == last and all(
         _trends_cost_little(each, residuals, lines, arrays, panel.rows) for each in treatments
