@@ -4,7 +4,7 @@ import pytest
 from scipy import sparse, stats
 
 from orthopanel import ConfigError, DataError
-from orthopanel.effects.bootstrap import infer_family, line_band
+from orthopanel.effects.bootstrap import Statistics, infer_families, line_band
 from orthopanel.effects.covariance import DenseCovariance
 from orthopanel.solvers import clime
 from orthopanel.stages.s7_bands.variance.two_way import two_way
@@ -14,7 +14,8 @@ from small_panels import assert_near_truth, effect, fit, make_panel, warning_cod
 def family(statistic, covariance, freedom=np.inf, draws=100_000):
     count = len(statistic)
     rows, covariance = sparse.eye_array(count, format="csr"), DenseCovariance(covariance)
-    return infer_family(np.array(statistic, float), rows, covariance, np.full(count, freedom), 0.95, draws, 0)
+    asked = Statistics(np.array(statistic, float), rows, np.full(count, freedom))
+    return infer_families([asked], covariance, 0.95, draws, 0)[0]
 
 
 def test_critical_values_are_the_known_ones():

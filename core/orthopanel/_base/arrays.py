@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from functools import reduce
 from operator import add
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,27 +22,22 @@ class Additive:
         return type(self)(*(list(map(add, a, b)) if isinstance(a, list) else a + b for a, b in pairs))
 
 
-class Total(Generic[Part]):
-    """Adds equal numbers of parts to each other, so that a sparse total is not copied for every part."""
-
-    def __init__(self) -> None:
-        self._sums: list[tuple[int, Any]] = []
-
-    def add(self, part: Part) -> None:
-        count, total = 1, part
-        while self._sums and self._sums[-1][0] == count:
-            count, total = 2 * count, self._sums.pop()[1] + total
-        self._sums.append((count, total))
-
-    def value(self) -> Part:
-        return reduce(add, (total for _, total in self._sums))
-
-
 def add_up(parts: Iterable[Part]) -> Part:
-    total = Total[Part]()
+    """Adds equal numbers of parts to each other, so that a sparse total is not copied for every part."""
+    sums: list[tuple[int, Any]] = []
     for part in parts:
-        total.add(part)
-    return total.value()
+        count, total = 1, part
+        while sums and sums[-1][0] == count:
+            count, total = 2 * count, sums.pop()[1] + total
+        sums.append((count, total))
+    return reduce(add, (total for _, total in sums))
+
+
+def present_levels(codes: Ints) -> tuple[Ints, Ints]:
+    """The codes that occur, and each entry's place among them. A partition has few of very many groups."""
+    occurs = np.zeros(int(codes.max(initial=0)) + 1, dtype=bool)
+    occurs[codes] = True
+    return np.flatnonzero(occurs), (occurs.cumsum(dtype=np.int32) - 1).take(codes)
 
 
 def in_both(first: Ints, second: Ints) -> Ints:

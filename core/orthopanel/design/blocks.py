@@ -8,10 +8,11 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from orthopanel._base.arrays import Flags, Floats, Ints, Total
+from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.design.layout import Factor, Layout, Rows
 from orthopanel.design.products import block_products, group_sums
 from orthopanel.design.reader import TIME_CELL
+from orthopanel.design.sparse_total import SparseTotal
 
 Matrix: TypeAlias = Floats | sparse.csr_array
 _DENSE_COLUMNS = 150
@@ -111,7 +112,7 @@ def sum_blocks(
 
 def merge_blocks(parts: Iterable[tuple[int, BlockSums]], units: int) -> BlockSums:
     """Add up partitions, each given with the number of its first unit."""
-    totals, unit_sums, products = [], [], Total[sparse.csr_array]()
+    totals, unit_sums, products = [], [], SparseTotal()
     rows: list[Matrix] = []
     row_blocks: list[Ints] = []
     next_unit = 0

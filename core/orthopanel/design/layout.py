@@ -130,7 +130,7 @@ class Layout:
     def predict(self, rows: Rows, coefficients: Floats, fold: Ints | None = None) -> Floats:
         """Each row times the coefficients: one vector, or with `fold` one vector for each fold."""
         count = rows.values.shape[1]
-        table = np.array(coefficients, ndmin=2, order="C")
+        table = np.require(np.atleast_2d(coefficients), requirements=["C", "W"])
         fold = np.zeros(count, dtype=np.uint8) if fold is None else fold
         used = np.logical_or.reduceat(table.any(axis=0), [term.start for term in self.terms])
         out = np.zeros(count)

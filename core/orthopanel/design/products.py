@@ -20,14 +20,17 @@ def block_products(
 ) -> sparse.csr_array:
     """X′WX for each block. Row j · blocks + b holds row j of block b's matrix."""
     first, second, values = [], [], []
+    kind = np.int32 if layout.size * blocks < 2**31 else np.int64
     for left, right, in_block, products, mirrored in _product_cells(layout, rows, weight, block, blocks):
         left, right = np.broadcast_arrays(left, right)
         for one, other in [(left, right), (right, left)][: 1 + mirrored]:
-            first.append((one * blocks + in_block).ravel())
-            second.append(other.ravel())
+            first.append((one * blocks + in_block).astype(kind).ravel())
+            second.append(other.astype(kind).ravel())
             values.append(products.ravel())
     entries = (np.concatenate(values), (np.concatenate(first), np.concatenate(second)))
-    return _compact(sparse.csr_array(entries, shape=(layout.size * blocks, layout.size)))
+    matrix = sparse.csr_array(entries, shape=(layout.size * blocks, layout.size))
+    matrix.eliminate_zeros()
+    return _compact(matrix)
 
 
 def dense_products(layout: Layout, rows: Rows, weight: Floats | None) -> Floats:

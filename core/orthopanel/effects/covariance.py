@@ -1,7 +1,8 @@
 """The covariance of β̂ as a matrix, and what any form of it must answer."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,8 @@ from scipy.linalg import lapack
 
 from orthopanel._base.arrays import Floats, Ints
 
+# A family's weights, and its observed |Z|, strongest first.
+Ranked: TypeAlias = tuple[sparse.csr_array, Floats]
 _CELLS_AT_ONCE = 2_000_000
 
 
@@ -24,10 +27,8 @@ class Covariance(Protocol):
     def with_anchors(self, weights: sparse.csr_array, anchors: sparse.csr_array, anchor_of: Ints) -> Floats:
         """Each row's covariance with its own row of `anchors`."""
 
-    def simulate(
-        self, weights: sparse.csr_array, observed: Floats, draws: int, seed: int
-    ) -> tuple[Floats, Floats]:
-        """Draws Z with the rows' correlations.
+    def simulate(self, families: Sequence[Ranked], draws: int, seed: int) -> list[tuple[Floats, Floats]]:
+        """Draws Z with the correlations of each family's rows.
 
         Gives each draw's max_j |Z_j|, and for each row i how often max_{j ≥ i} |Z_j| reaches `observed[i]`.
         """
@@ -46,7 +47,10 @@ class DenseCovariance:
     def with_anchors(self, weights: sparse.csr_array, anchors: sparse.csr_array, anchor_of: Ints) -> Floats:
         return (weights @ (anchors @ self.matrix).T)[np.arange(len(anchor_of)), anchor_of]
 
-    def simulate(
+    def simulate(self, families: Sequence[Ranked], draws: int, seed: int) -> list[tuple[Floats, Floats]]:
+        return [self._simulate(*family, draws, seed) for family in families]
+
+    def _simulate(
         self, weights: sparse.csr_array, observed: Floats, draws: int, seed: int
     ) -> tuple[Floats, Floats]:
         """Σ̂ is factored to its rank, so each draw takes min(clusters, rows) multipliers."""

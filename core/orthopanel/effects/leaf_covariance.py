@@ -1,5 +1,6 @@
 """The covariance of many groups' effects, held as its square root: Cov(γ̂) = Σ root · root′."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.compiled import kernel
+from orthopanel.effects.covariance import Ranked
 from orthopanel.effects.leaf_weights import LeafCoding, Table, row_products
 
 # Enough to keep a matrix product busy. A million cells then take 1 GB.
@@ -59,33 +61,47 @@ class LeafCovariance:
                     total[place] += np.bincount(entries.row, shared, piece.shape[0])
         return total
 
-    def simulate(
-        self, weights: sparse.csr_array, observed: Floats, draws: int, seed: int
-    ) -> tuple[Floats, Floats]:
+    def simulate(self, families: Sequence[Ranked], draws: int, seed: int) -> list[tuple[Floats, Floats]]:
         """One multiplier for each cluster. Single precision is ample for counting, and twice as fast."""
-        on_leaves, errors = self.coding.on_leaves(weights), np.sqrt(self.variances(weights))
         # In units of the cells' own errors, no scale of the data can leave single precision's range.
         scale = self._cell_errors
         standardise = sparse.diags_array(1 / np.where(scale > 0, scale, 1.0))
         roots = [(standardise @ root).astype(np.float32) for root in self.roots]
-        own = sparse.csr_array(sparse.diags_array(1 / errors) @ on_leaves.own @ sparse.diags_array(scale))
-        shares = on_leaves.shares @ sparse.diags_array(scale)
+        shares = self.coding.shares @ sparse.diags_array(scale)
         size = np.maximum(shares.max(axis=1).toarray(), 1e-300)
         shares = (sparse.diags_array(1 / size) @ shares).astype(np.float32)
-        overall = (on_leaves.overall * size / errors[:, None]).astype(np.float32)
-        arrays = own.indptr.astype(np.int64), own.indices.astype(np.int64), own.data.astype(np.float32)
-        maxima, exceeded = np.empty(draws), np.zeros(len(observed))
+        rows = [
+            (*self._on_cells(weights, size), observed.astype(np.float32)) for weights, observed in families
+        ]
+        found = [(np.empty(draws), np.zeros(len(observed))) for _, observed in families]
+        room = np.empty(len(scale) * _DRAWS_AT_ONCE, np.float32)
         for start in range(0, draws, _DRAWS_AT_ONCE):
             rng, count = np.random.default_rng([seed, start]), min(_DRAWS_AT_ONCE, draws - start)
-            cells, *others = (
-                root @ rng.standard_normal((root.shape[1], count), np.float32) for root in roots
-            )
-            for other in others:
-                cells += other
-            maxima[start : start + count] = _step_down(
-                arrays, overall, cells, shares @ cells, observed.astype(np.float32), exceeded
-            )
-        return maxima, exceeded
+            cells = _draw(roots, rng, room[: len(scale) * count].reshape(-1, count))
+            of_overall = shares @ cells
+            for (own, overall, observed), (maxima, exceeded) in zip(rows, found, strict=True):
+                maxima[start : start + count] = _step_down(
+                    own, overall, cells, of_overall, observed, exceeded
+                )
+        return found
+
+    def _on_cells(self, weights: sparse.csr_array, size: Floats) -> tuple[tuple[Ints, Ints, Floats], Floats]:
+        """Each row's Z, from the standardised cells and from the overall effects in units of `size`."""
+        on_leaves, errors = self.coding.on_leaves(weights), np.sqrt(self.variances(weights))
+        own = sparse.csr_array(
+            sparse.diags_array(1 / errors) @ on_leaves.own @ sparse.diags_array(self._cell_errors)
+        )
+        arrays = own.indptr.astype(np.int64), own.indices.astype(np.int64), own.data.astype(np.float32)
+        return arrays, (on_leaves.overall * size / errors[:, None]).astype(np.float32)
+
+
+def _draw(roots: list[Table], rng: np.random.Generator, out: np.ndarray) -> np.ndarray:
+    """Σ root · multipliers, into memory that is used again, since fresh memory is slow to touch."""
+    first, *others = (rng.standard_normal((root.shape[1], out.shape[1]), np.float32) for root in roots)
+    out = np.matmul(roots[0], first, out=out) if isinstance(roots[0], np.ndarray) else roots[0] @ first
+    for root, multipliers in zip(roots[1:], others, strict=True):
+        out += root @ multipliers
+    return out
 
 
 @kernel
@@ -94,7 +110,7 @@ def _step_down(
     overall: Floats,
     cells: Floats,
     of_overall: Floats,
-    observed: Floats,
+    observed: np.ndarray,
     exceeded: Floats,
 ) -> np.ndarray:
     """From the last row up, keeps each draw's largest |Z|, and counts the draws that reach the row's own."""

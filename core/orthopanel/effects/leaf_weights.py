@@ -5,7 +5,7 @@ cell, so the overall effects are kept apart: weights = own + overall · shares.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -41,7 +41,10 @@ class LeafWeights:
     def squares(self, table: Table) -> Floats:
         """Each estimate's Σ over clusters of (Σ weight · table)²."""
         of_overall = as_dense(self.shares @ table)
-        own = np.concatenate([np.zeros(0), *(row_products(each, each) for _, each in self.pieces(table))])
+        # Most estimates are of one cell, and need no copy of its row.
+        own, sums = self.own**2 @ row_products(table, table), np.flatnonzero(np.diff(self.own.indptr) > 1)
+        for place, piece in replace(self, own=self.own[sums]).pieces(table):
+            own[sums[place]] = row_products(piece, piece)
         across = 2 * self.own @ (table @ of_overall.T) + self.overall @ (of_overall @ of_overall.T)
         return np.maximum(own + (self.overall * across).sum(axis=1), 0.0)
 

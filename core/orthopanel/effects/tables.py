@@ -1,5 +1,6 @@
 """Turns functionals, the estimates of β and their covariance into result tables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.config.models import Inference
 from orthopanel.effects.adjustment import Adjustment
-from orthopanel.effects.bootstrap import Family, critical_value, infer_family, line_band
+from orthopanel.effects.bootstrap import Family, Statistics, critical_value, infer_families, line_band
 from orthopanel.effects.covariance import Covariance
 from orthopanel.effects.functionals import Functionals
 
@@ -27,37 +28,36 @@ class Pooled:
     covariance: Covariance
     settings: Inference
 
-    def family(
-        self, weights: sparse.csr_array, known: Flags, adjustment: Adjustment
-    ) -> tuple[Flags, Floats, Family | None]:
-        """Which rows have an error, those errors, and their joint inference."""
-        settings = self.settings
-        freedom, correction = adjustment.applied(settings.small_sample)
+    def errors(self, functionals: Functionals, adjustment: Adjustment) -> tuple[Flags, Floats, Statistics]:
+        """Which rows have an error, those errors, and those rows' statistics."""
+        weights, (freedom, correction) = functionals.weights, adjustment.applied(self.settings.small_sample)
         variance = self.covariance.variances(weights) * correction
         noise = 1e-14 * self.covariance.largest_errors(weights) ** 2
-        usable = known & adjustment.suffices & (variance > noise)
+        usable = functionals.known & adjustment.suffices & (variance > noise)
         error = np.sqrt(variance[usable])
-        if not usable.any():
-            return usable, error, None
         statistic = (weights @ self.estimate)[usable] / error
-        rows = weights[np.flatnonzero(usable)]
-        return (
-            usable,
-            error,
-            infer_family(
-                statistic,
-                rows,
-                self.covariance,
-                freedom[usable],
-                settings.level,
-                settings.draws,
-                settings.seed,
-            ),
-        )
+        return usable, error, Statistics(statistic, weights[np.flatnonzero(usable)], freedom[usable])
 
 
-def result_table(functionals: Functionals, pooled: Pooled, adjustment: Adjustment) -> pl.DataFrame:
-    """Bands and adjusted p-values are simultaneous over all of the table's rows."""
+def result_tables(asked: Sequence[tuple[Functionals, Adjustment]], pooled: Pooled) -> list[pl.DataFrame]:
+    """Bands and adjusted p-values are simultaneous over one table's rows. The tables share their draws."""
+    errors, settings = [pooled.errors(*each) for each in asked], pooled.settings
+    tested = [statistics for usable, _, statistics in errors if usable.any()]
+    families = iter(infer_families(tested, pooled.covariance, settings.level, settings.draws, settings.seed))
+    return [
+        _result_table(*each, pooled, usable, error, next(families) if usable.any() else None)
+        for each, (usable, error, _) in zip(asked, errors, strict=True)
+    ]
+
+
+def _result_table(
+    functionals: Functionals,
+    adjustment: Adjustment,
+    pooled: Pooled,
+    usable: Flags,
+    error: Floats,
+    family: Family | None,
+) -> pl.DataFrame:
     weights, known = functionals.weights, functionals.known
     estimates = {"lasso": pooled.lasso, "ols": pooled.ols, "estimate": pooled.estimate}
     missing = np.full(len(known), np.nan)
@@ -66,7 +66,6 @@ def result_table(functionals: Functionals, pooled: Pooled, adjustment: Adjustmen
         for name, beta in estimates.items()
     }
     columns |= {name: missing.copy() for name in _INFERRED}
-    usable, error, family = pooled.family(weights, known, adjustment)
     if family is not None:
         centre, pointwise, band = (
             columns["estimate"][usable],

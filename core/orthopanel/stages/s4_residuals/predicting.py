@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.arrays import Flags, Floats, Ints, present_levels
 from orthopanel.design.dictionary import Dictionary, Equation, FirstStageDesign
 from orthopanel.design.local_effects import spell_means
 from orthopanel.design.log_link import RELATIVE_MEAN
@@ -13,7 +13,6 @@ from orthopanel.design.reader import TIME_CELL, Arrays, Partition
 from orthopanel.design.splits import Split
 from orthopanel.design.windows import Spells
 from orthopanel.runtime.workspace import Part
-from orthopanel.solvers.gram import residual_weights
 
 
 @dataclass(frozen=True)
@@ -102,7 +101,9 @@ class LinearPart:
         self._layout, self._coefficients, self._job = design.layout, coefficients, job
         self._arrays, self._fold, self._spells = arrays, fold, spells
         self._rows = arrays.rows(design.layout)
-        self._means = spell_means(design.layout, self._rows, spells) if spells else []
+        means = spell_means(design.layout, self._rows, spells) if spells else []
+        self._present = present_levels(means[0].indices)[0] if means else np.zeros(0, dtype=np.int64)
+        self._means = [each[:, self._present] for each in means]
 
     def move_treatments(self, values: dict[str, Floats]) -> None:
         """Predicts at these treatments from here on. Local effects stay those of the actual ones."""
@@ -119,7 +120,7 @@ class LinearPart:
                 fold, self._arrays.unit - self._job.partition.units.start
             ]
         elif self._spells:
-            weights = np.column_stack([residual_weights(each, equation.target) for each in coefficients])
+            weights = (self._present == equation.target)[:, None] - coefficients.T[self._present]
             place = self._spells.codes() * len(coefficients) + fold
             for shape, means in zip(self._spells.shapes(), self._means, strict=True):
                 index += shape * (means @ weights).take(place)

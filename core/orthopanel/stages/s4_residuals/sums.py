@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthopanel._base.arrays import Additive, Floats, Ints
+from orthopanel._base.arrays import Additive, Floats, Ints, present_levels
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.modifiers import Modifiers
@@ -33,9 +33,11 @@ class LeadingUnits:
         return cls(out[0], out[1])
 
     def __add__(self, other: "LeadingUnits") -> "LeadingUnits":
-        square, weight = np.hstack([self.square, other.square]), np.hstack([self.weight, other.weight])
-        largest = np.argsort(-square, axis=1, kind="stable")[:, :LEADING_UNITS]
-        return LeadingUnits(*(np.take_along_axis(each, largest, axis=1) for each in (square, weight)))
+        levels, out = np.flatnonzero(other.weight[:, 0]), np.array([self.square, self.weight])
+        both = np.dstack([out[:, levels], [other.square[levels], other.weight[levels]]])
+        largest = np.argsort(-both[:1], axis=2, kind="stable")[:, :, :LEADING_UNITS]
+        out[:, levels] = np.take_along_axis(both, largest, axis=2)
+        return LeadingUnits(out[0], out[1])
 
 
 @dataclass(frozen=True)
@@ -81,8 +83,12 @@ def sum_residuals(
     target, residual = arrays.numbers[equation.name], rows.residuals[equation.name]
     series = np.array([np.ones(arrays.count), residual, target - equation.centre])
     table = products(series, fold, folds)
-    levels = [products(series[:2], arrays.codes[g.name] * folds + fold, g.size * folds) for g in groupings]
-    by_level = np.concatenate([table[:, :2, :2], *levels]).reshape(-1, folds, 2, 2)
+    by_level = np.zeros((2, 1 + sum(each.size for each in groupings), folds))
+    by_level[:, 0] = table[:, 0, 0], table[:, 1, 1]
+    for name, start in modifiers.starts.items() if modifiers else ():
+        levels, place = present_levels(arrays.codes[name])
+        own = products(series[:2], place * folds + fold, len(levels) * folds)
+        by_level[:, start + levels] = np.einsum("cii->ic", own).reshape(2, -1, folds)
     probabilities = np.clip(rows.probabilities.get(equation.name, np.zeros(0)), 0, 1)
     counts = np.histogram(probabilities, PROBABILITY_BINS, (0, 1))[0]
     by_fold = table[:, 0, 0], table[:, 0, 2], table[:, 2, 2], table[:, 1, 1]
@@ -94,5 +100,5 @@ def sum_residuals(
         own = products(series[:2], cell, len(keys))
         entries.append(np.array([start + keys % size, own[:, 1, 1], own[:, 0, 0]]))
     level, square, weight = np.hstack(entries)
-    leading = LeadingUnits.among(level.astype(np.int64), square, weight, len(by_level))
-    return ResidualSums(*by_fold, by_level[..., 0, 0], by_level[..., 1, 1], counts, leading)
+    leading = LeadingUnits.among(level.astype(np.int64), square, weight, by_level.shape[1])
+    return ResidualSums(*by_fold, by_level[0], by_level[1], counts, leading)

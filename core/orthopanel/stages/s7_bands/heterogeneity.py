@@ -11,27 +11,20 @@ from orthopanel.data.columns.census import Spread
 from orthopanel.effects.adjustment import Adjustment, join
 from orthopanel.effects.effect_model import EffectModel
 from orthopanel.effects.functionals import CoefficientMap, Functionals
-from orthopanel.effects.tables import CURVE_POINTS, Pooled, curve_table, result_table
+from orthopanel.effects.tables import CURVE_POINTS, Pooled, curve_table
 
 SLOPE = "(slope)"
 _CURVE_DEVIATIONS = 3.0
 
 
-def heterogeneity_tests(
-    mapping: CoefficientMap,
-    families: Mapping[str, Functionals],
-    adjustments: Mapping[str, Adjustment],
-    pooled: Pooled,
-) -> tuple[pl.DataFrame, list[dict[str, Any]]]:
-    """Each group's difference from the overall effect and each modifier's slope; and the joint test.
-
-    The test is on the largest of their t statistics. Unlike a Wald test it needs no more clusters than
-    groups, and no choice of left-out level changes it.
-    """
+def comparisons(
+    mapping: CoefficientMap, families: Mapping[str, Functionals], adjustments: Mapping[str, Adjustment]
+) -> list[tuple[Functionals, Adjustment]]:
+    """For each treatment: each group's difference from the overall effect, and each modifier's slope."""
     differences, coefficients = families["differences"], families["coefficients"]
     continuous = mapping.modifiers.continuous
     per_treatment = len(coefficients) // len(mapping.treatments)
-    tables, tests = [], []
+    found = []
     for k, treatment in enumerate(mapping.treatments):
         groups = np.flatnonzero([name == treatment for name in differences.labels["treatment"]])
         slopes = np.arange((k + 1) * per_treatment - len(continuous), (k + 1) * per_treatment)
@@ -45,12 +38,19 @@ def heterogeneity_tests(
             known=np.concatenate([differences.known[groups], coefficients.known[slopes]]),
             notes=[*(differences.notes[row] for row in groups), *(coefficients.notes[row] for row in slopes)],
         )
-        table = result_table(
-            family,
-            pooled,
-            join([adjustments["differences"][groups], adjustments["coefficients"][slopes]]),
+        found.append(
+            (family, join([adjustments["differences"][groups], adjustments["coefficients"][slopes]]))
         )
-        tables.append(table)
+    return found
+
+
+def heterogeneity_tests(treatments: list[str], tables: list[pl.DataFrame]) -> list[dict[str, Any]]:
+    """On the largest t statistic in each table of `comparisons`.
+
+    Unlike a Wald test it needs no more clusters than groups, and no choice of left-out level changes it.
+    """
+    tests = []
+    for treatment, table in zip(treatments, tables, strict=True):
         tested = table.filter(table["p_adjusted"].is_not_null())
         if tested.height:
             statistic = (tested["estimate"] / tested["std_error"]).abs().max()
@@ -62,7 +62,7 @@ def heterogeneity_tests(
                     "p_value": tested["p_adjusted"].min(),
                 }
             )
-    return pl.concat(tables), tests
+    return tests
 
 
 def effect_curves(

@@ -16,7 +16,7 @@ from orthopanel.design.room import require_dense_room
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.effect_model import EffectModel, JointErrors
 from orthopanel.effects.leaf_weights import Table
-from orthopanel.effects.tables import result_table
+from orthopanel.effects.tables import result_tables
 from orthopanel.results import empty_table
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
@@ -29,7 +29,7 @@ from orthopanel.stages.s7_bands.checks.diagnosis import diagnose
 from orthopanel.stages.s7_bands.checks.rows import effect_warnings, positive_elasticity_notes, warnings_column
 from orthopanel.stages.s7_bands.earlier import EarlierStages
 from orthopanel.stages.s7_bands.evidence import with_evidence
-from orthopanel.stages.s7_bands.heterogeneity import effect_curves, heterogeneity_tests
+from orthopanel.stages.s7_bands.heterogeneity import comparisons, effect_curves, heterogeneity_tests
 from orthopanel.stages.s7_bands.listing import code_leaves, disjoint_groups, list_families, map_coefficients
 from orthopanel.stages.s7_bands.modelling import effect_model, joint_errors
 from orthopanel.stages.s7_bands.naming import with_names
@@ -108,11 +108,9 @@ def make_bands(
     adjustments = {
         name: adjustment[slice(*edge)] for name, edge in zip(families, pairwise(edges), strict=True)
     }
-    tables = {
-        name: result_table(families[name], pooled, adjustments[name])
-        for name in families
-        if name != "differences"
-    }
+    asked = {name: (families[name], adjustments[name]) for name in families if name != "differences"}
+    made = result_tables([*asked.values(), *comparisons(mapping, families, adjustments)], pooled)
+    tables, differences = dict(zip(asked, made, strict=False)), made[len(asked) :]
     tables["effects"] = with_sensitivity(
         tables["effects"],
         sandwich.representers[: len(families["effects"])],
@@ -120,7 +118,6 @@ def make_bands(
         earlier,
         config.inference.sensitivity,
     )
-    differences, tests = heterogeneity_tests(mapping, families, adjustments, pooled)
     of_rows, notes = effect_warnings(tables["effects"]), positive_elasticity_notes(tables["effects"], config)
     effects = tables["effects"].with_columns(warnings=None)
     effects = with_shrunk(effects, mapping, families["effects"], adjustments["effects"], pooled)
@@ -158,14 +155,14 @@ def make_bands(
         effects=with_names(effects.with_columns(codes), panel.group_names),
         coefficients=with_names(tables["coefficients"], panel.group_names),
         contrasts=tables["contrasts"],
-        differences=with_names(differences, panel.group_names),
+        differences=with_names(pl.concat(differences), panel.group_names),
         main_effects=tables["main_effects"],
         curves=effect_curves(mapping, families["effects"], model, pooled, panel.spreads),
         autocorrelation=autocorrelation,
         effect_model=model,
         joint_errors=joint_errors(mapping, families["effects"], pooled, lasting_roots),
         evidence=with_names(evidence, panel.group_names),
-        heterogeneity_test=tests,
+        heterogeneity_test=heterogeneity_tests(mapping.treatments, differences),
         clustering=_describe(dimensions, variances[0], config),
         diagnostics=diagnostics,
         notes=notes,

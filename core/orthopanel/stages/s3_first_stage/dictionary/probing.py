@@ -108,12 +108,15 @@ def _measure(
         windows=windows,
     )
     measure = partial(_probe_part, probe=probe, reader=panel.reader(names, roles.groups), fitted=fitted)
-    totals: list[Floats] = []
+    totals = probe.no_products()
     for tables in workspace.map("variation", measure, panel.parts):
-        totals = [total + table for total, table in zip(totals, tables, strict=True)] if totals else tables
+        for total, (levels, table) in zip(totals, tables, strict=True):
+            total[levels] += table
     variances = np.array([panel.spreads[name].deviation ** 2 for name in probed])
     return [probe.judge(total, variances) for total in totals]
 
 
-def _probe_part(part: Part, probe: VariationProbe, reader: Reader, fitted: Dictionary | None) -> list[Floats]:
+def _probe_part(
+    part: Part, probe: VariationProbe, reader: Reader, fitted: Dictionary | None
+) -> list[tuple[Ints, Floats]]:
     return probe.products(reader.read(part), fitted.read(part).numbers[RELATIVE_MEAN] > 0 if fitted else None)

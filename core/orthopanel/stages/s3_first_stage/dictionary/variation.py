@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orthopanel._base.arrays import Flags, Floats
+from orthopanel._base.arrays import Flags, Floats, Ints, present_levels
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.reader import Arrays
@@ -32,8 +32,13 @@ class VariationProbe:
     # None without unit effects.
     windows: Windows | None
 
-    def products(self, arrays: Arrays, counted: Flags | None) -> list[Floats]:
+    def no_products(self) -> list[Floats]:
         """For all rows, then each grouping: levels × (1, √(unit effects per row), controls, treatments)²."""
+        width = 2 + len(self.controls) + len(self.treatments)
+        return [np.zeros((size, width, width)) for size in (1, *(each.size for each in self.groupings))]
+
+    def products(self, arrays: Arrays, counted: Flags | None) -> list[tuple[Ints, Floats]]:
+        """The same for the levels that these rows have, each table with those levels."""
         names = [*self.controls, *self.treatments]
         weight = None if counted is None else np.where(counted, 1.0, _UNCOUNTED)
         spells = self.windows.spells(replace(arrays, weight=weight)) if self.windows else None
@@ -50,9 +55,11 @@ class VariationProbe:
         groupings: list[Grouping | None] = [*self.groupings] or [None]
         for grouping in groupings:
             codes = arrays.codes[grouping.name] if grouping else np.zeros(arrays.count, dtype=np.int32)
-            tables.append(np.zeros((grouping.size if grouping else 1, len(values), len(values))))
-            add_grouped_products(tables[-1], codes, values, every, values, every, True)
-        return [tables[0].sum(axis=0, keepdims=True), *(tables if self.groupings else [])]
+            levels, place = present_levels(codes)
+            tables.append((levels, np.zeros((len(levels), len(values), len(values)))))
+            add_grouped_products(tables[-1][1], place, values, every, values, every, True)
+        of_all = np.zeros(1, dtype=np.int64), tables[0][1].sum(axis=0, keepdims=True)
+        return [of_all, *(tables if self.groupings else [])]
 
     def judge(self, products: Floats, variances: Floats) -> "Variation":
         """Regresses each treatment on the controls within each level, from that level's products."""

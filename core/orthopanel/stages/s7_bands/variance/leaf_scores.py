@@ -3,6 +3,7 @@
 z = w · (Σ w · ZV′)⁻¹ Z over the row's leaf     the weight that γ̂ gives a row's error
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -42,6 +43,8 @@ class TableBuilder:
     clusters: int
     width: int
     rows: int
+    # A table that is no longer needed, to be written over: fresh memory is slow to touch.
+    spare: Table | None = None
     _dense: Floats | None = None
     _pieces: list[Entries] = field(default_factory=list)
 
@@ -50,7 +53,12 @@ class TableBuilder:
             self._pieces.append(entries)
             return
         if self._dense is None:
-            self._dense = np.zeros((self.treatments, self.leaves * self.clusters, self.width))
+            shape = self.treatments, self.leaves * self.clusters, self.width
+            if isinstance(self.spare, np.ndarray) and self.spare.size >= math.prod(shape):
+                self._dense = self.spare.reshape(-1)[: math.prod(shape)].reshape(shape)
+                self._dense.fill(0.0)
+            else:
+                self._dense = np.zeros(shape)
         places = entries.leaf * self.clusters + entries.cluster
         # Where each leaf is one unit, a partition fills one stretch of the table.
         is_run = places[-1] - places[0] == len(places) - 1 and bool((np.diff(places) == 1).all())

@@ -38,17 +38,19 @@ class ShiftPass:
         room = min(_SHARE_FOR_SHIFTS * workspace.memory_limit, _MOST_FOR_SHIFTS)
         at_once = max(int(room / (8 * self.series * min(self.leaves * self.periods, 6 * self.rows))), 1)
 
-        def table_of(some: Ints) -> Table:
-            builder = TableBuilder(self.series, self.leaves, self.periods, len(some), self.rows)
+        def table_of(some: Ints, spare: Table | None) -> Table:
+            builder = TableBuilder(self.series, self.leaves, self.periods, len(some), self.rows, spare)
             for entries in workspace.map("shifts", partial(self.shift_part, some), partitions):
                 builder.add(entries)
             return builder.table()
 
         clustered, whole = np.zeros((2, weights.own.shape[0]))
+        table = None
         for some in np.array_split(shifts, -(-len(shifts) // at_once)):
-            table = table_of(some)
+            table = table_of(some, table)
             clustered += weights.squares(table)
             whole += weights.squares(table @ np.tile(np.eye(len(some)), (self.periods, 1)))
-            del table
-        actual = weights.squares(table_of(np.zeros(1, dtype=np.int64)) if unshifted is None else unshifted)
+        actual = weights.squares(
+            table_of(np.zeros(1, dtype=np.int64), table) if unshifted is None else unshifted
+        )
         return actual, clustered / len(shifts), whole / len(shifts)

@@ -1,0 +1,67 @@
+"""The sum of many large sparse matrices that share few entries, as partitions' products of many groups do."""
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.compiled import kernel
+
+# Parts wait until they outweigh both the total and this, so each entry is copied about twice.
+_WAITING_BYTES = 32e6
+
+
+class SparseTotal:
+    """SciPy adds two at a time, and so copies every entry once for each doubling of the parts."""
+
+    def __init__(self) -> None:
+        self._parts: list[sparse.csr_array] = []
+
+    def add(self, part: sparse.csr_array) -> None:
+        self._parts.append(part)
+        total, *waiting = (
+            each.data.nbytes + each.indices.nbytes + each.indptr.nbytes for each in self._parts
+        )
+        if sum(waiting) > max(total, _WAITING_BYTES):
+            self._parts = [self.value()]
+
+    def value(self) -> sparse.csr_array:
+        if len(self._parts) == 1:
+            return self._parts[0]
+        shape, entries = self._parts[0].shape, sum(each.nnz for each in self._parts)
+        kind = np.int32 if max(*shape, entries) < 2**31 else np.int64
+        pointers = np.zeros(shape[0] + 1, dtype=kind)
+        for part in self._parts:
+            pointers += part.indptr
+        ends, columns, values = pointers[:-1].copy(), np.empty(entries, dtype=kind), np.empty(entries)
+        while self._parts:
+            part = self._parts.pop(0)
+            _append_to_rows(part.indptr, part.indices, part.data, ends, columns, values)
+        kept = _add_repeats(pointers, columns, values, shape[1])
+        return sparse.csr_array((values[:kept], columns[:kept], pointers), shape=shape)
+
+
+@kernel
+def _append_to_rows(
+    pointers: Ints, own_columns: Ints, own_values: Floats, ends: Ints, columns: Ints, values: Floats
+) -> None:
+    for row in range(len(ends)):
+        for entry in range(pointers[row], pointers[row + 1]):
+            columns[ends[row]], values[ends[row]] = own_columns[entry], own_values[entry]
+            ends[row] += 1
+
+
+@kernel
+def _add_repeats(pointers: Ints, columns: Ints, values: Floats, width: int) -> int:
+    """In place and without sorting. Gives the number of entries that are left."""
+    place, kept, start = np.full(width, -1), 0, 0
+    for row in range(len(pointers) - 1):
+        first, stop = kept, pointers[row + 1]
+        for entry in range(start, stop):
+            column = columns[entry]
+            if place[column] >= first:
+                values[place[column]] += values[entry]
+            else:
+                columns[kept], values[kept], place[column] = column, values[entry], kept
+                kept += 1
+        start, pointers[row + 1] = stop, kept
+    return kept
