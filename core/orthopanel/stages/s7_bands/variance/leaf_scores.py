@@ -54,11 +54,12 @@ class TableBuilder:
             return
         if self._dense is None:
             shape = self.treatments, self.leaves * self.clusters, self.width
-            if isinstance(self.spare, np.ndarray) and self.spare.size >= math.prod(shape):
-                self._dense = self.spare.reshape(-1)[: math.prod(shape)].reshape(shape)
-                self._dense.fill(0.0)
-            else:
-                self._dense = np.zeros(shape)
+            size, spare = math.prod(shape), self.spare
+            room = (
+                spare.reshape(-1) if isinstance(spare, np.ndarray) and spare.size >= size else np.empty(size)
+            )
+            self._dense = room[:size].reshape(shape)
+            self._dense.fill(0.0)
         places = entries.leaf * self.clusters + entries.cluster
         # Where each leaf is one unit, a partition fills one stretch of the table.
         is_run = places[-1] - places[0] == len(places) - 1 and bool((np.diff(places) == 1).all())
