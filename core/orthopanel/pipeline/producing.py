@@ -20,6 +20,7 @@ from orthopanel.progress import Progress
 from orthopanel.report.exports import effects_csv
 from orthopanel.results import TABLES
 from orthopanel.runtime.executors import open_executors
+from orthopanel.runtime.machine import give_back_memory
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.store import codec
 from orthopanel.store.cache_keys import FOLDERS, RESULTS
@@ -70,6 +71,7 @@ class Producer:
             self._write_results(root)
         else:
             self._write_stage(stage, root / FOLDERS[stage])
+            give_back_memory(self._budget.limit)
         seconds = round(time.perf_counter() - started, 3)
         facts = {"key": key, "after": after, "seconds": seconds, "versions": _versions()}
         if stage == "panel":

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 
 from orthopanel.config.models import Execution, parse_size
 from orthopanel.runtime import cgroups
@@ -29,3 +30,16 @@ def memory_limit(settings: Execution) -> int:
     import psutil
 
     return int(_MEMORY_SHARE * min(psutil.virtual_memory().total, cgroups.memory_ceiling()))
+
+
+def give_back_memory(limit: int) -> None:
+    """glibc keeps what a stage has freed. That saves time, but counts against a limit that is near."""
+    if sys.platform != "linux":
+        return
+    import ctypes
+
+    import psutil
+
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    if trim is not None and psutil.Process().memory_info().rss > limit / 2:
+        trim(0)

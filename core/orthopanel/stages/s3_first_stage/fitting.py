@@ -87,14 +87,15 @@ def fit_first_stage(
                 levels = tables.local_levels(sums.unit_means, fitted.coefficients, design, folds)
                 held = sums.columns.squares.sum(axis=0) > 0
                 removed_levels = [int(held[term.start : term.stop].sum()) for term in design.removed_controls]
+            # The products may be the largest thing in memory, and each horizon and round has its own.
+            columns = sums.columns
+            del sums
         if uses_estimators:
             fitted, stalled = fit_estimators(problem, repeat, fitted)
             for name, fold in stalled:
                 records[name][fold] = records[name][fold]._replace(converged=False)
         rounds.append(
-            replace(fitted, leads=fit_leads(problem, split, sums.columns))
-            if config.model.horizons
-            else fitted
+            replace(fitted, leads=fit_leads(problem, split, columns)) if config.model.horizons else fitted
         )
         fits.append(records)
     fit_table = tables.fit_table(fits)

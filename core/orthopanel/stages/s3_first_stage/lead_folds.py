@@ -12,6 +12,7 @@ from orthopanel.design.reader import Partition, Reader
 from orthopanel.design.splits import Split
 from orthopanel.design.sums import ColumnSums, block_sums, finish_sums
 from orthopanel.errors import DataError
+from orthopanel.runtime.machine import give_back_memory
 from orthopanel.stages.s3_first_stage.linear_folds import fit_folds
 from orthopanel.stages.s3_first_stage.problem import Problem
 
@@ -29,18 +30,23 @@ def fit_leads(problem: Problem, split: Split, columns: ColumnSums) -> list[Float
     columns = ColumnSums(
         *(np.hstack([each, each[:, of_treatment]]) for each in (columns.sums, columns.squares))
     )
-    coefficients = []
-    for horizon in range(1, horizons + 1):
-        later = LeadDictionary.of(dictionary, horizon, calendar)
-        sum_part = partial(
-            _sum_part, later, split, keeps_rows(later.design.layout, panel.rows, split.block_count)
-        )
-        parts = problem.workspace.map(f"horizon {horizon}", sum_part, panel.partitions)
-        sums = merge_blocks(((0, each) for each in parts if each), 0)
-        sums = finish_sums(sums, columns, later.design, local=later.windows is not None)
-        models = fit_folds(replace(problem, dictionary=later), split, sums).values()
-        coefficients.append(np.array([[model.coefficients for model in each] for each in models]))
-    return coefficients
+    return [
+        _fit_horizon(problem, split, columns, LeadDictionary.of(dictionary, horizon, calendar))
+        for horizon in range(1, horizons + 1)
+    ]
+
+
+def _fit_horizon(problem: Problem, split: Split, columns: ColumnSums, later: LeadDictionary) -> Floats:
+    panel, workspace = problem.panel, problem.workspace
+    give_back_memory(workspace.memory_limit)
+    sum_part = partial(
+        _sum_part, later, split, keeps_rows(later.design.layout, panel.rows, split.block_count)
+    )
+    parts = workspace.map(f"horizon {later.horizon}", sum_part, panel.partitions)
+    sums = merge_blocks(((0, each) for each in parts if each), 0)
+    sums = finish_sums(sums, columns, later.design, local=later.windows is not None)
+    models = fit_folds(replace(problem, dictionary=later), split, sums).values()
+    return np.array([[model.coefficients for model in each] for each in models])
 
 
 def _sum_part(later: LeadDictionary, split: Split, keep_rows: bool, partition: Partition) -> BlockSums | None:

@@ -140,15 +140,16 @@ def _overlap_factors(weights: LeafWeights, by_period: Table, span: int) -> Float
     Shifts treat V̂ and the errors as unrelated series, and so miss what overlapping horizons tie together.
     """
     periods = by_period.shape[1]
-    moving_sums = sparse.diags_array([1.0] * span, offsets=range(span), shape=(periods, periods + span - 1))
-    # Scores sum to zero, which takes the share span / periods of their moving sums' variance.
-    plain = weights.squares(by_period) * (1 - (span - 1) / periods)
-    return np.divide(
-        weights.squares(by_period @ moving_sums.tocsr()),
-        span * plain,
-        out=np.ones(len(plain)),
-        where=plain > 0,
+    moving_sums = sparse.diags_array(
+        [1.0] * span, offsets=range(span), shape=(periods, periods + span - 1), format="csr"
     )
+    plain, moving = np.zeros((2, weights.own.shape[0]))
+    for place, scores in weights.pieces(by_period):
+        sums = scores @ moving_sums
+        plain[place], moving[place] = row_products(scores, scores), row_products(sums, sums)
+    # Scores sum to zero, which takes the share span / periods of their moving sums' variance.
+    plain *= 1 - (span - 1) / periods
+    return np.divide(moving, span * plain, out=np.ones(len(plain)), where=plain > 0)
 
 
 def _shifts(scoring: ScorePass, leaves: int, count: int, rows: int) -> Ints:

@@ -20,7 +20,7 @@ from orthopanel.stages.s7_bands.responses.paths import KINDS, Paths, leaf_shares
 from orthopanel.stages.s7_bands.variance.assembly import RoundVariance
 from orthopanel.stages.s7_bands.variance.sums import ScorePass
 
-_CELLS_AT_ONCE = 4_000_000
+_CELLS_AT_ONCE = 500_000
 # The shortest windows at which coverage was measured.
 _SPANS_IN_A_WINDOW = 2
 
