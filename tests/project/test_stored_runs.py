@@ -13,7 +13,7 @@ from orthopanel.store.manifest import FORMAT_VERSION
 from small_panels import ROOT, assert_rows_add_up
 
 STORED = ROOT / "tests" / "stored_runs"
-FOLDERS = sorted(STORED.glob("format-*"))
+FOLDERS = sorted(STORED.glob("format-?"))
 
 
 def test_there_is_one_for_every_format_version():
@@ -27,7 +27,8 @@ def test_there_is_one_for_every_format_version():
 def test_it_opens_whole(folder):
     results = orthopanel.load(folder / "run")
     assert_rows_add_up(results)
-    assert [name for name in TABLES if results.item(name).is_empty()] == ["main_effects"]
+    lacking = ["main_effects", "responses", *(["evidence"] if folder.name == "format-1" else [])]
+    assert [name for name in TABLES if results.item(name).is_empty()] == lacking
     exported = pl.read_csv(folder / "run" / "effects.csv")
     assert results.effects["estimate"].to_list() == pytest.approx(exported["estimate"].to_list())
     assert "report.html" in render_report(results)
@@ -49,3 +50,22 @@ def test_its_resolved_config_still_runs_and_may_replace_it(folder, tmp_path):
     after = orthopanel.run(copy / "run" / "config.yaml", output=copy / "run", overrides=overrides).effects
     assert set(before.columns) <= set(after.columns)
     assert ((after["estimate"] - before["estimate"]).abs() < before["std_error"]).all()
+
+
+def test_a_run_that_was_stored_leaf_by_leaf_with_horizons_gives_its_prices():
+    folder = STORED / "format-2-leaves"
+    results, expected = orthopanel.load(folder / "run"), pl.read_csv(folder / "priced.csv")
+    assert results.item("effect_model").covariances is None
+    assert [name for name in TABLES if results.item(name).is_empty()] == [
+        "contrasts",
+        "main_effects",
+        "curves",
+    ]
+    assert "charts/responses.svg" in render_report(results)
+
+    today = expected.select("category", "item", "price", "units")
+    prices = orthopanel.price(results, today, price="price", units="units", change=0.05)
+    assert prices.frame["units_change_low"].to_list() == pytest.approx(expected["units_change_low"].to_list())
+    assert prices.summary["units_change"] == pytest.approx(json.loads((folder / "total.json").read_text()))
+    shrunk = orthopanel.predict(results, today, shrunk=True)["shrunk"]
+    assert shrunk.to_list() == results.effects.filter(by="item")["shrunk"].to_list()

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from orthopanel._base.notices import name_some
 from orthopanel_cli.display.grid import bold, counted, facts, grid, percent, prose, shortened
 
 Record = dict[str, Any]
@@ -49,9 +50,9 @@ def _placebo_lines(placebo: Record) -> list[str]:
     if alarmed and len(placebo["groups"]) > 1:
         alarmed.sort(key=lambda row: -row["false_alarm_rate"])
         named = [f"{row['name']} ({row['false_alarms']} of {row['tests']})" for row in alarmed]
-        pairs.append(("Most alarms", _some(named)))
+        pairs.append(("Most alarms", name_some(named, _MOST_NAMED)))
     extent = f"{len(shifts)}, from {shifts[0]['shift']} to {shifts[-1]['shift']} periods"
-    pairs.append(("Shifts", f"{extent}, of {_some(placebo['shifted_columns'])}"))
+    pairs.append(("Shifts", f"{extent}, of {name_some(placebo['shifted_columns'], _MOST_NAMED)}"))
     if most := max(each["rows_left_out"] or 0 for each in shifts):
         pairs.append(("Left out", f"Up to {counted(most, 'row')} in a shift, for want of a source period"))
     if placebo["failed_refits"]:
@@ -75,7 +76,9 @@ def _moves(comparison: Record) -> str:
     move_of = {row["name"]: row["move"] for row in comparison["effects"]}
     text = f"{len(comparison['moved']):,} of {comparison['compared']:,} ({comparison['moved_share']:.0%})"
     if comparison["moved"]:
-        text += ": " + _some([f"{name} ({move_of[name]:+.1f})" for name in comparison["moved"]])
+        text += ": " + name_some(
+            [f"{name} ({move_of[name]:+.1f})" for name in comparison["moved"]], _MOST_NAMED
+        )
     if comparison["not_compared"]:
         text += f"; {len(comparison['not_compared']):,} could not be compared"
     return text
@@ -107,8 +110,3 @@ def _estimate_lines(stability: Record) -> list[str]:
 
 def _number(value: float | None) -> str:
     return "-" if value is None else f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
-
-
-def _some(names: list[str]) -> str:
-    rest = f", and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + rest

@@ -4,9 +4,9 @@ from collections.abc import Collection
 
 from orthopanel._base.notices import name_some
 from orthopanel.config.reading import CalendarOptions
+from orthopanel.data.prepare.names import column_in
 from orthopanel.data.rows import Rows
-from orthopanel.data.sources import match_column
-from orthopanel.errors import ConfigError, did_you_mean
+from orthopanel.errors import ConfigError
 from orthopanel.starter.columns import Column, Sample, distinct_keys
 from orthopanel.starter.lines import marks_of_lines
 from orthopanel.starter.proposal import Proposal
@@ -29,7 +29,9 @@ class Roles:
     ) -> None:
         """`given` holds the roles that flags settled. `traits` are joined columns fixed in time."""
         self.traits, self._ask = traits, ask
-        self.given = {role: [_known(source, name, role) for name in names] for role, names in given.items()}
+        self.given = {
+            role: [column_in(source, name, f"--{role}") for name in names] for role, names in given.items()
+        }
         self.used = [name for names in self.given.values() for name in names]
         for name in self.used:
             if self.used.count(name) > 1:
@@ -104,14 +106,6 @@ class Roles:
                 )
         if lines:
             raise ConfigError("\n".join(lines))
-
-
-def _known(source: Rows, name: str, role: str) -> str:
-    found = match_column(name, source.columns)
-    if found is None:
-        hint = did_you_mean(name, source.columns) or f" It has: {name_some(source.columns, 15)}."
-        raise ConfigError(f"--{role}: no column '{name}' in {source.name}.{hint}")
-    return found
 
 
 def _has_two_answers(source: Rows, name: str) -> bool:

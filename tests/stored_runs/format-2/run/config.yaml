@@ -2,6 +2,9 @@ data:
   path: panel.parquet
   unit: [unit]
   time: week
+  join: []
+  aggregate: null
+  labels: {}
   derive:
     log_w: ln(w)
   others_mean: {}
@@ -25,6 +28,8 @@ data:
     text: []
     trim: true
     sheet: null
+    date_cells: auto
+    object: null
     value_labels: true
   calendar:
     step: auto
@@ -45,6 +50,9 @@ model:
   group_history: true
   time_effects: [top]
   group_slopes: auto
+  instruments: []
+  horizons: 0
+  outcome_link: identity
 folds:
   scheme: nlo
   count: 5

@@ -9,6 +9,7 @@ from orthopanel._base.arrays import Floats, Ints
 from orthopanel.design.leads import LeafResponses
 from orthopanel.design.leaves import finest_nodes
 from orthopanel.effects.leaf_weights import LeafWeights, Table, row_products
+from orthopanel.runtime.machine import give_back_memory
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s7_bands.earlier import EarlierStages
 from orthopanel.stages.s7_bands.responses.scores import ResponsePass
@@ -66,6 +67,7 @@ def round_paths(
         f"The responses of {leaves:,} groups at {count} horizons",
         "Use coarser groups, or fewer model.horizons.",
     )
+    give_back_memory(workspace.memory_limit)
     partitions = earlier.residuals.partitions(panel, earlier.folds, repeat)
     builder = TableBuilder(2 * count, leaves, clusters, 1, panel.rows)
     for entries in workspace.map("responses", passing.sum_part, partitions):
