@@ -29,6 +29,9 @@ bench: $(VENV)/.has-bench
 
 coverage: $(VENV)/.has-test
 	$(BIN)/python benchmarks/coverage_table.py --results runs/coverage
+	$(BIN)/python benchmarks/many_groups.py
+	$(BIN)/python benchmarks/beyond_coverage.py
+	$(BIN)/python benchmarks/prices.py
 
 clean:
 	rm -rf $(VENV) $(VENV)-lowest

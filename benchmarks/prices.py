@@ -104,7 +104,9 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         for case in CASES:
             items, shared, horizons = case
-            sums = np.mean(list(pool.map(partial(replicate, case), seeds, chunksize=5)), axis=0)
+            found = np.array(list(pool.map(partial(replicate, case), seeds, chunksize=5)))
+            # One item whose price hardly moves can make an interval vast, so the width is a median.
+            sums = np.column_stack([found[..., :-1].mean(axis=0), np.median(found[..., -1], axis=0)])
             for require, (gain, best, covered, losers, movers, half) in zip(
                 ("expected", "certain"), sums, strict=True
             ):

@@ -169,3 +169,16 @@ def test_a_bad_number_is_refused_with_its_row(column, value, message):
 def test_a_request_that_makes_no_sense_is_refused(given, message):
     with pytest.raises(ConfigError, match=message):
         orthopanel.price(fitted(), rows(), **COLUMNS | given)
+
+
+def test_one_wild_estimate_cannot_lose_more_than_everything():
+    frame = sales().with_columns(price=pl.when(group="a").then(3 + 1e-3 * pl.col("price")).otherwise("price"))
+    today = rows(40).with_columns(price=3.0, cost=1.5)
+    prices = orthopanel.price(
+        orthopanel.fit(frame, config()),
+        today,
+        **COLUMNS,
+        rules={"require": "expected", "stay_in_range": False},
+    )
+    assert prices.frame.filter(group="a")["elasticity_high"].min() > 50
+    assert prices.summary["profit_change"]["low"] >= prices.frame["profit_change_low"].sum() - 1e-6

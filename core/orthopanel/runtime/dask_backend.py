@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,8 @@ from orthopanel.runtime.workspace import Item, Output
 _CONNECT_SECONDS = 15
 _WORKER_SECONDS = 120
 _POLL_SECONDS = 5
+# Enough that no thread waits for the driver, and few enough to bound the results that wait for their turn.
+_TASKS_AHEAD = 3
 
 
 @dataclass
@@ -38,16 +41,25 @@ class DaskExecutor:
         # of the graph rather than scattered, so that no worker's death can lose them.
         packed = self._submit(bytes, pickle.dumps(function))
         running: deque[Any] = deque()
-        for item in items:
-            running.append(self._submit(_call, packed, pickle.dumps(item), code_fingerprint(), self.shared))
-            if len(running) > 2 * self.workers:
+        # Dask would queue every task on the one worker that holds the function, so they are dealt in turn.
+        for item, worker in zip(items, cycle(self._seats()), strict=False):
+            call = _call, packed, pickle.dumps(item), code_fingerprint(), self.shared
+            running.append(self._submit(*call, workers=worker, allow_other_workers=worker is not None))
+            if len(running) > _TASKS_AHEAD * self.workers:
                 yield self._result(running.popleft())
         while running:
             yield self._result(running.popleft())
 
-    def _submit(self, *call: Any) -> Any:
+    def _seats(self) -> list[str | None]:
+        """Each worker's address, once for each of its threads."""
         with _cluster_faults():
-            return self.client.submit(*call, pure=False)
+            threads = self.client.nthreads()
+        seats = sorted((turn, worker) for worker, count in threads.items() for turn in range(count))
+        return [worker for _, worker in seats] or [None]
+
+    def _submit(self, *call: Any, **placement: Any) -> Any:
+        with _cluster_faults():
+            return self.client.submit(*call, pure=False, **placement)
 
     def _result(self, future: Any) -> Any:
         with _cluster_faults():

@@ -17,6 +17,15 @@ from typing import IO
 from orthopanel.errors import ConfigError
 
 _CLOSE_SECONDS = 30
+_SETTINGS = {
+    # Dask has glibc hand every freed array back, and a worker then spends a third of its time on page faults.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
+    # These feed a dashboard, which this cluster does not have.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "1m",
+}
 
 
 @contextmanager
@@ -77,7 +86,7 @@ def _serve(workers: int) -> None:
 
     with (
         tempfile.TemporaryDirectory(prefix="orthopanel-dask-", ignore_cleanup_errors=True) as scratch,
-        dask.config.set({"temporary-directory": scratch}),
+        dask.config.set({"temporary-directory": scratch, **_SETTINGS}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -47,9 +47,11 @@ def total_change(
     # exp() is convex: noise raises it at a raw estimate, and a shrunk one hides spread that would raise it.
     curvature = later @ ((below + above) / 2 / critical) ** 2 / 2 * max(1 - share**2, 0.0)
     shift = (curvature if demand.own.shrinkage else -curvature) - optimism
+    # One wild estimate could make the shift exceed the loss with every row at its own worst.
+    low = max(low + shift, estimate + later @ np.expm1(worse))
     return {
         "estimate": estimate,
-        "low": float(min(low + shift, estimate)),
+        "low": float(min(low, estimate)),
         "high": float(max(high + shift, estimate)),
     }
 
