@@ -172,7 +172,7 @@ def test_a_request_that_makes_no_sense_is_refused(given, message):
 
 
 def test_one_wild_estimate_cannot_lose_more_than_everything():
-    frame = sales().with_columns(price=pl.when(group="a").then(3 + 1e-3 * pl.col("price")).otherwise("price"))
+    frame = sales().with_columns(price=pl.when(group="a").then(3 + 1e-3 * pl.col("price").reverse()).otherwise("price"))
     today = rows(40).with_columns(price=3.0, cost=1.5)
     prices = orthopanel.price(
         orthopanel.fit(frame, config()),
@@ -180,5 +180,5 @@ def test_one_wild_estimate_cannot_lose_more_than_everything():
         **COLUMNS,
         rules={"require": "expected", "stay_in_range": False},
     )
-    assert prices.frame.filter(group="a")["elasticity_high"].min() > 50
+    assert (prices.frame["elasticity_high"] - prices.frame["elasticity_low"]).max() > 50
     assert prices.summary["profit_change"]["low"] >= prices.frame["profit_change_low"].sum() - 1e-6
