@@ -172,7 +172,9 @@ def test_a_request_that_makes_no_sense_is_refused(given, message):
 
 
 def test_one_wild_estimate_cannot_lose_more_than_everything():
-    frame = sales().with_columns(price=pl.when(group="a").then(3 + 1e-3 * pl.col("price").reverse()).otherwise("price"))
+    frame = sales().with_columns(
+        price=pl.when(group="a").then(3 + 1e-3 * pl.col("price").reverse()).otherwise("price")
+    )
     today = rows(40).with_columns(price=3.0, cost=1.5)
     prices = orthopanel.price(
         orthopanel.fit(frame, config()),
