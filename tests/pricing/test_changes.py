@@ -6,6 +6,7 @@ import pytest
 
 import orthopanel
 from orthopanel import ConfigError, DataError
+from orthopanel.report import render_prices
 from orthopanel.simulation.items import draw_items
 from pricing.shops import COLUMNS, config, earned, fitted, sales, today
 from small_panels import ROOT, effect, fit, make_panel
@@ -109,6 +110,7 @@ def test_choosing_by_noisy_estimates_lowers_the_totals_interval():
     ours, theirs = chosen.summary["profit_change"], given.summary["profit_change"]
     assert ours["estimate"] == pytest.approx(theirs["estimate"]) and chosen.summary["optimism"]["profit"] > 0
     assert ours["low"] == pytest.approx(theirs["low"] - chosen.summary["optimism"]["profit"])
+    assert "Expect nearer" in render_prices(chosen) and "Expect nearer" not in render_prices(given)
 
 
 def test_weak_instruments_leave_prices_to_be_tested_and_totals_unbounded():

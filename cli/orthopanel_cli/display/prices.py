@@ -18,6 +18,8 @@ def price_lines(summary: dict[str, Any]) -> list[str]:
             ("Limited by", ", ".join(f"{rule} ({count:,})" for rule, count in summary["limited_by"].items()))
         )
     pairs.append(("Based on", words.basis(summary)))
+    if caution := words.optimism(summary):
+        pairs.append(("Caution", caution))
     return [
         bold(title),
         *(grid([header, *totals], [True] + [False] * 4) if totals else []),

@@ -75,7 +75,8 @@ def _finding(summary: Row, measure: str) -> Finding:
     titles = ("Total", "Today", "Change", f"{exact_percent(summary['level'])} interval", "Change in percent")
     headers = [Header(title, "number" if place else "text") for place, title in enumerate(titles)]
     table = Table("totals-table", headers, [[Cell(text) for text in row] for row in rows])
-    return Finding(headline, [table, f"Actions: {words.actions(summary)}.", f"{words.basis(summary)}."])
+    sentences = [words.optimism(summary), f"Actions: {words.actions(summary)}.", f"{words.basis(summary)}."]
+    return Finding(headline, [table, *filter(None, sentences)])
 
 
 def _changes(rows: pl.DataFrame, summary: Row) -> Section:

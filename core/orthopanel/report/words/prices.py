@@ -6,6 +6,8 @@ from orthopanel.report.formatting import MISSING, counted, listing, to_decimals
 from orthopanel.report.treatments import Row
 
 MEASURES = ("profit", "revenue", "units")
+# A share of the total. Less is lost in any interval.
+_NOTICEABLE_OPTIMISM = 0.05
 
 
 def amount(value: float | None, scale: float | None, signed: bool = True) -> str:
@@ -59,3 +61,17 @@ def basis(summary: Row) -> str:
         else f"with cross-price effects within {listing(used['cross_price']) or 'all rows'}",
     ]
     return "; ".join(parts)
+
+
+def optimism(summary: Row) -> str:
+    """Empty unless it changes how the objective's total should be read."""
+    if not summary["rules"]:
+        return ""
+    measure = summary["rules"]["objective"]
+    total, excess = summary[f"{measure}_change"]["estimate"], summary["optimism"][measure]
+    if total is None or excess <= _NOTICEABLE_OPTIMISM * abs(total):
+        return ""
+    return (
+        f"The prices were chosen by the same estimates, which flatters the change in {measure}. Expect "
+        f"nearer {amount(total - excess, total)}. The interval allows for this."
+    )
