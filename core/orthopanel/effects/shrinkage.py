@@ -102,7 +102,8 @@ def fit_shrinkage(groups: Groups, covariance: Covariance, level: float) -> Shrin
     # A level outside its centre differs from it by its own deviation, and by the centre's.
     bias = second * (1 + family.concentration[groups.parent])
     bias[known] = (1 - kept) ** 2 * own
-    shrunk = centre + weight * np.where(known, groups.estimate - centre, 0.0)
+    deviation = np.where(known, groups.estimate - centre, 0.0)
+    shrunk = centre + weight * deviation
 
     usable = np.flatnonzero(noise > 0)
     half = robust_critical_value(bias[usable] / noise[usable], kurtosis, level) * np.sqrt(noise[usable])
@@ -112,7 +113,6 @@ def fit_shrinkage(groups: Groups, covariance: Covariance, level: float) -> Shrin
     out[:, usable] = shrunk[usable], shrunk[usable] - half, shrunk[usable] + half
     share = np.zeros(len(known))
     share[known] = family.share
-    deviation = np.where(known, groups.estimate - centre, 0.0)
     return Shrinkage(
         out, weight, share, deviation, np.sqrt(np.maximum(of_centre, 0.0)), groups.parent, second
     )

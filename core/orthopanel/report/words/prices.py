@@ -6,7 +6,7 @@ from orthopanel.report.formatting import MISSING, counted, listing, to_decimals
 from orthopanel.report.treatments import Row
 
 MEASURES = ("profit", "revenue", "units")
-# A share of the total. Less is lost in any interval.
+# A share of the total. A smaller excess is slight beside the total's own interval.
 _NOTICEABLE_OPTIMISM = 0.05
 
 

@@ -62,7 +62,7 @@ def build_dictionary(
         else model.group_history
     )
     groupings = history_groupings(panel, bool(model.time_effects)) if has_history else []
-    curved = panel.roles.movers if model.horizons and windows and windows.length else []
+    curved = panel.roles.movers if _adds_up_bias(model, windows) else []
     survey, histories = survey_windows(panel, windows, groupings, curved, workspace)
     noise = levels = folds.rounds[0].effect_noise
     if is_local:
@@ -115,7 +115,7 @@ def _assemble(
     if form.expanded:
         targets = expanded_targets(targets, modifiers)
         controls = [control for control in controls if not roles.is_modifier(control)]
-    earlier = _earlier_treatment(panel) if model.horizons and windows and windows.length else []
+    earlier = _earlier_treatment(panel) if _adds_up_bias(model, windows) else []
     made = {each.name: _spread(each.means) for each in histories} | {
         each.name: panel.spreads[each.lag] for each in earlier
     }
@@ -183,6 +183,11 @@ def _assemble(
         instruments=instruments,
         earlier=earlier,
     )
+
+
+def _adds_up_bias(model: Model, windows: Windows | None) -> bool:
+    """Whether responses are summed inside cut windows, where a slight bias in each period adds up."""
+    return bool(model.horizons and windows and windows.length)
 
 
 def _earlier_treatment(panel: Panel) -> list[EarlierTreatment]:

@@ -89,11 +89,7 @@ def round_paths(
     if scoring.over_time and passing.dimension.kind == "time":
         spans = np.minimum(2 * np.arange(count) + 1, scoring.period_count // _FEWEST_SPANS + 1)
         for horizon, span in enumerate(spans.tolist()):
-            factors = _overlap_factors(
-                replace(on_leaves, own=weights[horizon::count], overall=on_leaves.overall[::count]),
-                table,
-                span,
-            )
+            factors = _overlap_factors(replace(on_leaves, own=weights[horizon::count]), table, span)
             dependence[..., horizon] = np.maximum(
                 dependence[..., horizon], factors.reshape(shape[:2]) / variance.seen_by_shifts
             )
