@@ -18,7 +18,7 @@ def test_results_go_to_standard_output_and_progress_to_standard_error(cli, proje
     assert ran.code == 0
     best = orthopanel.load("runs/sales").records()[2]
     numbers = r" +".join(f"{best[key]:.3f}" for key in ("estimate", "std_error"))
-    assert re.search(rf"Best +400 +{numbers} ", ran.out)
+    assert re.search(rf"Best +400 +{numbers} .* {best['lasso']:.3f} +{best['ols']:.3f}\n", ran.out)
     assert re.search(r"^gap +\d", ran.out, re.MULTILINE)
     assert "Effects differ" in ran.out
     assert "800 read, 800 used, 0 dropped" in ran.out
