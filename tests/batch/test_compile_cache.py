@@ -3,20 +3,23 @@
 import errno
 import importlib
 import os
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
 
-import numba
+import numpy as np
 import pytest
 
-from orthopanel._base import numba_internals
+from orthopanel._base.compiled import kernel, translating
 
 INNER = """
 from orthopanel._base.compiled import kernel
 
 @kernel
-def inner(x):
+def inner(x) -> int:
     return x + {}
 """
 OUTER = """
@@ -25,7 +28,7 @@ from toy_constant import FACTOR
 from toy_inner import inner
 
 @kernel
-def outer(x):
+def outer(x) -> int:
     return FACTOR * inner(x)
 """
 
@@ -38,17 +41,19 @@ def source(tmp_path, monkeypatch):
         (folder / f"toy_{name}.py").write_text(text)
     monkeypatch.syspath_prepend(folder)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     return folder
 
 
 def call():
     """The value from newly imported kernels, and whether their code came from the cache."""
-    outer = importlib.import_module("toy_outer").outer
-    value = outer(1)
+    with mock.patch.object(translating, "translate", wraps=translating.translate) as translate:
+        value = importlib.import_module("toy_outer").outer(1)
     for name in ("outer", "inner", "constant"):
         del sys.modules[f"toy_{name}"]
-    return value, bool(outer.stats.cache_hits)
+    return value, not translate.called
 
 
 def test_an_edit_in_another_file_is_noticed(source):
@@ -57,7 +62,7 @@ def test_an_edit_in_another_file_is_noticed(source):
     assert call() == (6, False)
     (source / "toy_constant.py").write_text("FACTOR = 3")
     assert [call(), call()] == [(9, False), (9, True)]
-    assert len(list(source.rglob("*.kernel"))) == 2
+    assert len(list(source.rglob("*.kernel"))) == 1
 
 
 def test_a_damaged_cache_is_compiled_again(source):
@@ -85,7 +90,6 @@ def test_the_last_resort_is_a_folder_that_only_this_user_can_write(
     (source / "__pycache__").touch()
     for name in ("HOME", "XDG_CACHE_HOME"):
         monkeypatch.setenv(name, str(source / "__pycache__"))
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     folder = tmp_path / f"orthopanel-cache-{os.getuid()}"
     folder.mkdir()
     folder.chmod(mode)
@@ -94,23 +98,71 @@ def test_the_last_resort_is_a_folder_that_only_this_user_can_write(
     assert any(folder.iterdir()) == cached
 
 
-@pytest.mark.parametrize(
-    ("renamed", "is_imported"),
-    [
-        ("numba.core.caching.UserWideCacheLocator", False),
-        ("numba.core.caching.CompileResultCacheImpl", False),
-        ("numba.core.caching.Cache._load_overload", True),
-        ("numba.core.caching.Cache._save_overload", True),
-    ],
+def test_a_folder_that_is_asked_for_is_the_only_one(source, tmp_path, monkeypatch):
+    call()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "asked"))
+    assert [call(), call()] == [(4, False), (4, True)]
+    assert len(list((tmp_path / "asked").rglob("*.kernel"))) == 1
+
+
+def test_cached_code_runs_without_numba(source):
+    call()
+    script = "import sys, toy_outer; print(toy_outer.outer(1), 'numba' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=source, text=True).split() == [
+        "4",
+        "False",
+    ]
+
+
+def test_a_kernel_that_needs_numbas_runtime_costs_only_the_cache(source):
+    allocating = "import numpy as np" + INNER.format("int(np.ones(x).sum())")
+    (source / "toy_inner.py").write_text(allocating)
+    with pytest.warns(RuntimeWarning, match="cannot cache outer"):
+        assert [call(), call()] == [(4, False), (4, False)]
+
+
+class Scaled(NamedTuple):
+    values: np.ndarray
+    factor: float
+
+
+@kernel
+def weigh(out, scaled, negate) -> tuple[float, int, bool]:
+    total = 0.0
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = scaled.values[i, j] * (-scaled.factor if negate else scaled.factor)
+            total += out[i, j]
+    return total, out.size, total < 0
+
+
+@pytest.mark.parametrize("view", [np.s_[:], np.s_[::-2, 1:], np.s_[:0]])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_kernel_sees_its_arguments_as_python_does(view, transposed):
+    values = np.arange(20, dtype=np.int32).reshape(4, 5)[view]
+    values = values.T if transposed else values
+    out = np.zeros(values.shape)
+    found = weigh(out, Scaled(values, np.float64(0.5)), np.True_)
+    np.testing.assert_array_equal(out, -0.5 * values)
+    assert found == (out.sum(), values.size, values.size > 0)
+    assert [type(each) for each in found] == [float, int, bool]
+
+
+def test_other_arguments_are_refused():
+    with pytest.raises(TypeError, match="not list"):
+        weigh([[0.0]], Scaled(np.ones((1, 1)), 1.0), False)
+
+
+@pytest.mark.filterwarnings(
+    "ignore:orthopanel cannot cache", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
-def test_a_numba_with_other_private_names_costs_only_the_cache(source, monkeypatch, renamed, is_imported):
-    importlib.import_module("orthopanel._base.compile_cache")
-    if not is_imported:
-        monkeypatch.delitem(sys.modules, "orthopanel._base.compile_cache")
-    monkeypatch.delattr(renamed)
-    numba_internals._warn_once.cache_clear()
-    with pytest.warns(
-        RuntimeWarning, match=f"cannot cache compiled code with Numba {numba.__version__}"
-    ) as seen:
-        assert call() == (4, False)
-    assert len(seen) == 1
+def test_an_error_inside_a_kernel_is_not_lost():
+    @kernel
+    def failing(x) -> int:
+        if x > 0:
+            raise ValueError("positive")
+        return x
+
+    assert failing(-1) == -1
+    with pytest.raises(RuntimeError, match="failing failed"):
+        failing(1)

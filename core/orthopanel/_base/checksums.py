@@ -1,4 +1,4 @@
-"""Checksums of files, and of orthopanel's own code."""
+"""Checksums of files, and what identifies the code that is running."""
 
 import os
 import sys
@@ -29,6 +29,14 @@ def is_whole(path: Path, digest: str) -> bool:
         return path.is_file() and checksum(path) == digest
     except OSError:
         return False
+
+
+@cache
+def installed_version(package: str) -> str:
+    """Without importing the package."""
+    from importlib.metadata import version
+
+    return version(package)
 
 
 @cache

@@ -36,7 +36,7 @@ class SparseTotal:
         while self._parts:
             part = self._parts.pop(0)
             _append_to_rows(part.indptr, part.indices, part.data, ends, columns, values)
-        kept = _add_repeats(pointers, columns, values, shape[1])
+        kept = _add_repeats(pointers, columns, values, np.full(shape[1], -1))
         return sparse.csr_array((values[:kept], columns[:kept], pointers), shape=shape)
 
 
@@ -51,9 +51,9 @@ def _append_to_rows(
 
 
 @kernel
-def _add_repeats(pointers: Ints, columns: Ints, values: Floats, width: int) -> int:
-    """In place and without sorting. Gives the number of entries that are left."""
-    place, kept, start = np.full(width, -1), 0, 0
+def _add_repeats(pointers: Ints, columns: Ints, values: Floats, place: Ints) -> int:
+    """In place and without sorting. Gives the number of entries that are left. `place` starts at −1."""
+    kept, start = 0, 0
     for row in range(len(pointers) - 1):
         first, stop = kept, pointers[row + 1]
         for entry in range(start, stop):

@@ -80,9 +80,9 @@ class LeafCovariance:
             cells = _draw(roots, rng, room[: len(scale) * count].reshape(-1, count))
             of_overall = shares @ cells
             for (own, overall, observed), (maxima, exceeded) in zip(rows, found, strict=True):
-                maxima[start : start + count] = _step_down(
-                    own, overall, cells, of_overall, observed, exceeded
-                )
+                largest, value = np.zeros((2, count), np.float32)
+                _step_down(largest, exceeded, own, overall, cells, of_overall, observed, value)
+                maxima[start : start + count] = largest
         return found
 
     def _on_cells(self, weights: sparse.csr_array, size: Floats) -> tuple[tuple[Ints, Ints, Floats], Floats]:
@@ -106,17 +106,18 @@ def _draw(roots: list[Table], rng: np.random.Generator, out: np.ndarray) -> np.n
 
 @kernel
 def _step_down(
+    largest: np.ndarray,
+    exceeded: Floats,
     own: tuple[Ints, Ints, Floats],
     overall: Floats,
     cells: Floats,
     of_overall: Floats,
     observed: np.ndarray,
-    exceeded: Floats,
-) -> np.ndarray:
+    value: np.ndarray,
+) -> None:
     """From the last row up, keeps each draw's largest |Z|, and counts the draws that reach the row's own."""
     pointers, columns, weights = own
     count = cells.shape[1]
-    largest, value = np.zeros(count, np.float32), np.zeros(count, np.float32)
     for row in range(len(observed) - 1, -1, -1):
         value[:] = 0.0
         for entry in range(pointers[row], pointers[row + 1]):
@@ -134,4 +135,3 @@ def _step_down(
             largest[draw] = size if size > largest[draw] else largest[draw]
             reached += largest[draw] >= limit
         exceeded[row] += reached
-    return largest

@@ -11,6 +11,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
+from orthopanel._base.checksums import installed_version
 from orthopanel.config.loading import dump_yaml
 from orthopanel.config.models import Config
 from orthopanel.pipeline.in_memory import results_of
@@ -35,7 +36,7 @@ from orthopanel.version import __version__
 # Stored partitions may be this much larger than planned before the rows are dealt again.
 _PARTITION_SLACK = 1.5
 _UNBOUNDED = re.compile(r'("(?:robust_low|robust_high|first_stage_f)": -?)Infinity')
-_LIBRARIES = ("numpy", "scipy", "polars", "numba", "pydantic", "pyarrow", "sklearn", "glmnet", "distributed")
+_LIBRARIES = ("numpy", "scipy", "polars", "pydantic", "pyarrow", "sklearn", "glmnet", "distributed")
 
 
 class Producer:
@@ -133,4 +134,10 @@ def _versions() -> dict[str, str | None]:
     loaded = {
         name: getattr(sys.modules[name], "__version__", None) for name in _LIBRARIES if sys.modules.get(name)
     }
-    return {"orthopanel": __version__, "python": platform.python_version(), **loaded}
+    # Numba made the kernels, even where this run only loaded them.
+    return {
+        "orthopanel": __version__,
+        "python": platform.python_version(),
+        "numba": installed_version("numba"),
+        **loaded,
+    }

@@ -88,8 +88,11 @@ class _Problem:
         """Move `beta` to the optimum. Returns the gap, and whether it converged."""
         values, vectors = self._diagonalise_blocks()
         score = self.moment - self.gram @ beta
+        pull = np.empty(vectors.shape[1])
         for _ in range(_ROUNDS):
-            _sweep(self.gram, self.edges, self.penalties, values, vectors, beta, score, _SWEEPS_PER_ROUND)
+            _sweep(
+                self.gram, self.edges, self.penalties, values, vectors, beta, score, _SWEEPS_PER_ROUND, pull
+            )
             self._newton(beta)
             score = self.moment - self.gram @ beta
             gap, converged = self._optimality(beta, score)
@@ -180,9 +183,9 @@ def _sweep(
     beta: Floats,
     score: Floats,
     sweeps: int,
+    pull: Floats,
 ) -> None:
     """Minimise exactly over one group at a time, keeping score = moment − gram·beta."""
-    pull = np.empty(vectors.shape[1])
     for _ in range(sweeps):
         for g in range(len(penalties)):
             first, size, penalty = edges[g], edges[g + 1] - edges[g], penalties[g]

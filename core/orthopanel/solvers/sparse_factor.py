@@ -67,8 +67,12 @@ class SparseFactor:
         return self._eliminate(others, unused, unused, False)
 
     def _eliminate(self, rows: Ints, shift: Floats, least: Floats, extend: bool) -> Floats:
-        factor = self._lower, self._inverse_pivots, self._parent
-        return _eliminate(self._matrix, rows.astype(np.int64), self._place, *factor, shift, least, extend)
+        factor, size = (self._lower, self._inverse_pivots, self._parent), len(self._parent)
+        pivots, scratch = np.zeros(len(rows)), (np.zeros(size), np.full(size, -1), np.empty(size, np.int64))
+        _eliminate(
+            pivots, self._matrix, rows.astype(np.int64), self._place, *factor, shift, least, extend, scratch
+        )
+        return pivots
 
 
 def kernel_arrays(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
@@ -83,13 +87,27 @@ def _places(order: Ints, size: int) -> Ints:
     return place
 
 
-@kernel
 def _structure(matrix: tuple[Ints, Ints, Floats], order: Ints, place: Ints, most: int) -> tuple[Ints, Ints]:
     """The elimination tree, in which a root's parent is past the end, and the entries in each column of L."""
+    size = len(order)
+    parent, counts = np.full(size, size), np.zeros(size, np.int64)
+    _climb_tree(parent, counts, matrix, order, place, most, np.full(size, -1))
+    return parent, counts
+
+
+@kernel
+def _climb_tree(
+    parent: Ints,
+    counts: Ints,
+    matrix: tuple[Ints, Ints, Floats],
+    order: Ints,
+    place: Ints,
+    most: int,
+    seen: Ints,
+) -> None:
     pointers, columns, _ = matrix
-    size, total = len(order), 0
-    parent, counts, seen = np.full(size, size), np.zeros(size, np.int64), np.full(size, -1)
-    for k in range(size):
+    total = 0
+    for k in range(len(order)):
         for entry in range(pointers[order[k]], pointers[order[k] + 1]):
             i = np.int64(place[columns[entry]])
             while i < k and seen[i] != k:
@@ -100,11 +118,11 @@ def _structure(matrix: tuple[Ints, Ints, Floats], order: Ints, place: Ints, most
                 i = parent[i]
         if total > most:
             break
-    return parent, counts
 
 
 @kernel
 def _eliminate(
+    pivots: Floats,
     matrix: tuple[Ints, Ints, Floats],
     rows: Ints,
     place: Ints,
@@ -114,12 +132,13 @@ def _eliminate(
     shift: Floats,
     least: Floats,
     extend: bool,
-) -> Floats:
+    scratch: tuple[Floats, Ints, Ints],
+) -> None:
     """Each row's pivot, from a sparse solve with L. With `extend`, each row then becomes L's next."""
     pointers, columns, values = matrix
     starts, ends, below, weights = lower
-    size, pivots = len(parent), np.zeros(len(rows))
-    work, seen, stack = np.zeros(size), np.full(size, -1), np.empty(size, np.int64)
+    work, seen, stack = scratch
+    size = len(parent)
     for k in range(len(rows)):
         row, limit, top = rows[k], k if extend else size, size
         pivot = shift[row]
@@ -149,7 +168,6 @@ def _eliminate(
         pivots[k] = pivot
         if extend and pivot > least[row]:
             inverse_pivots[k] = 1.0 / pivot
-    return pivots
 
 
 @kernel

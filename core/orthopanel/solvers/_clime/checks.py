@@ -23,7 +23,8 @@ def tie_breaking_costs(gram: Floats, scale: Floats) -> Floats:
     answer. Position decides only between columns that look alike to within rounding.
     """
     d = len(gram)
-    signature = np.log(scale / scale.max()) + _correlation_sums(gram, 1 / scale)
+    signature = np.log(scale / scale.max())
+    _add_correlation_sums(signature, gram, 1 / scale)
     order = np.argsort(signature)
     look = np.empty(d, dtype=np.int64)
     look[order] = np.cumsum(np.diff(signature[order], prepend=-np.inf) > 1e-10)
@@ -35,18 +36,15 @@ def tie_breaking_costs(gram: Floats, scale: Floats) -> Floats:
 
 
 @kernel
-def _correlation_sums(gram: Floats, per_scale: Floats) -> Floats:
-    sums = np.empty(len(gram))
+def _add_correlation_sums(sums: Floats, gram: Floats, per_scale: Floats) -> None:
     for i in range(len(gram)):
         total = 0.0
         for k in range(len(gram)):
             correlation = gram[i, k] * per_scale[i] * per_scale[k]
             total += correlation * (correlation + 0.7)
-        sums[i] = total
-    return sums
+        sums[i] += total
 
 
-@kernel
 def certify(
     gram: Floats, scale: Floats, every_row: Ints, column: int, penalty: float, weights: Floats, duals: Floats
 ) -> tuple[float, float]:
@@ -57,8 +55,21 @@ def certify(
 
     Any u bounds the objective from below by (u_j − penalty·‖u‖₁) / ‖gram·u‖∞.
     """
+    return _certify(gram, scale, every_row, column, float(penalty), weights, duals, np.empty(len(gram)))
+
+
+@kernel
+def _certify(
+    gram: Floats,
+    scale: Floats,
+    every_row: Ints,
+    column: int,
+    penalty: float,
+    weights: Floats,
+    duals: Floats,
+    product: Floats,
+) -> tuple[float, float]:
     d = len(gram)
-    product = np.empty(d)
     for i in range(d):
         product[i] = -1.0 if i == column else 0.0
     add_rows(gram, every_row, weights, d, product)

@@ -116,7 +116,6 @@ def shifted_scores(rows: MomentRows, residuals: Floats, place: Ints, shifts: Int
     return ShiftedScores(np.concatenate(keys), sums)
 
 
-@kernel
 def add_shifted(
     out: Floats,
     cells: Ints,
@@ -129,8 +128,23 @@ def add_shifted(
 ) -> None:
     """out[cell, s] += value · the residual of the row's unit, `shifts[s]` periods on."""
     # One unit's residuals by period, twice over so that a shift needs no remainder.
-    series, later = np.zeros(2 * periods), np.empty(len(shifts))
-    first = 0
+    series = np.zeros(2 * periods)
+    _add_shifted(out, cells, values, residuals, unit, period, shifts, series, np.empty(len(shifts)))
+
+
+@kernel
+def _add_shifted(
+    out: Floats,
+    cells: Ints,
+    values: Floats,
+    residuals: Floats,
+    unit: Ints,
+    period: Ints,
+    shifts: Ints,
+    series: Floats,
+    later: Floats,
+) -> None:
+    first, periods = 0, len(series) // 2
     while first < len(unit):
         stop = first
         while stop < len(unit) and unit[stop] == unit[first]:
