@@ -48,8 +48,9 @@ MODELS = {
 def assert_identical(restored, made, where):
     if isinstance(made, Part):
         assert restored.rows == made.rows == restored.load().height
+        assert_identical(restored.load(), made.load(), where)
         if made.frame is not None:
-            assert_identical(restored.load(), made.frame, where)
+            assert_identical(restored.load(made.frame.columns), made.frame, where)
     elif isinstance(made, pl.DataFrame):
         assert_frame_equal(restored, made, check_exact=True)
     elif isinstance(made, sparse.csr_array):

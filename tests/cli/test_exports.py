@@ -2,6 +2,7 @@ import csv
 import io
 import json
 
+import polars as pl
 import pytest
 from markdown_it import MarkdownIt
 
@@ -23,7 +24,7 @@ def rows(*names):
     ],
 )
 def test_csv_guards_formulas_but_not_numbers(text, cell):
-    _, row = csv.reader(io.StringIO(exports.effects_csv(rows(text))))
+    _, row = csv.reader(io.StringIO(exports.effects_csv(pl.DataFrame(rows(text)))))
     assert row == [cell, "-0.1234567890123456"]
 
 

@@ -33,13 +33,6 @@ def add_up(parts: Iterable[Part]) -> Part:
     return reduce(add, (total for _, total in sums))
 
 
-def present_levels(codes: Ints) -> tuple[Ints, Ints]:
-    """The codes that occur, and each entry's place among them. A partition has few of very many groups."""
-    occurs = np.zeros(int(codes.max(initial=0)) + 1, dtype=bool)
-    occurs[codes] = True
-    return np.flatnonzero(occurs), (occurs.cumsum(dtype=np.int32) - 1).take(codes)
-
-
 def in_both(first: Ints, second: Ints) -> Ints:
     """Of two sets of column numbers, sorted. NumPy's own set functions hash, which is far slower."""
     return np.flatnonzero(np.logical_and(*_marked(first, second)))

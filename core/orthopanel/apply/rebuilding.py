@@ -8,7 +8,7 @@ import polars as pl
 from orthopanel.config.models import Data
 from orthopanel.data.columns.cleaning import refuse_duplicates
 from orthopanel.data.columns.history import History, sort_rows, with_late_columns
-from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, KeyTally, number_keys
+from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, KeyTally, RowKeys, number_keys
 from orthopanel.data.columns.plan import with_early_columns
 from orthopanel.data.columns.recipe import make_recipe
 from orthopanel.data.columns.recipe_types import type_recipe
@@ -39,11 +39,12 @@ def rebuild_columns(
     rows = with_early_columns(frame, recipe)
     if not (recipe.markets or recipe.late) or rows.is_empty():
         return rows.with_columns(pl.lit(None).alias(name) for name in wanted if name not in rows)
-    keys = number_keys(KeyTally.of(rows, needed, recipe.markets), needed, recipe.markets)
-    rows = keys.number(rows).with_row_index(ROW)
+    own = RowKeys.of(rows, needed)
+    keys = number_keys(KeyTally.of(rows, needed, recipe.markets, own), needed, recipe.markets)
+    rows = keys.number(rows, own).with_row_index(ROW)
     rows = rows.with_columns(market.others_mean(rows, rows[PERIOD]) for market in keys.markets)
     timeline = keys.timeline
-    keyed = sort_rows(rows.drop_nulls([UNIT, PERIOD]), len(timeline.numbers) if timeline else 1)
+    keyed = sort_rows(rows.drop_nulls([UNIT, PERIOD]))
     history = History.of(keyed, timeline)
     if history and recipe.lags:
         refuse_duplicates(history, None, keys.units)

@@ -7,10 +7,22 @@ from orthopanel._base.compiled import kernel
 
 
 @kernel
-def add_term(out: Floats, values: Floats, codes: Ints, coefficients: Floats, start: int, fold: Ints) -> None:
-    """out += values · coefficients[fold, start + codes]."""
-    for row in range(len(out)):
-        out[row] += values[row] * coefficients[fold[row], np.uint64(start + codes[row])]
+def add_terms(
+    out: Floats, values: Floats, variables: Ints, starts: Ints, codes: Ints, coefficients: Floats, fold: Ints
+) -> None:
+    """out += Σ_terms values[variable] · coefficients[fold, start + codes], by runs of one fold and level."""
+    start = 0
+    while start < len(out):
+        level, own = codes[start], fold[start]
+        stop = start + 1
+        while stop < len(out) and codes[np.uint64(stop)] == level and fold[np.uint64(stop)] == own:
+            stop += 1
+        for term in range(len(variables)):
+            variable, coefficient = np.uint64(variables[term]), coefficients[own, starts[term] + level]
+            if coefficient != 0.0:
+                for row in range(np.uint64(start), np.uint64(stop)):
+                    out[row] += coefficient * values[variable, row]
+        start = stop
 
 
 @kernel
@@ -24,9 +36,9 @@ def add_grouped_products(
     """
     start = 0
     while start < len(group):
-        code = group[start]
+        code = np.uint32(group[start])
         stop = start + 1
-        while stop < len(group) and group[stop] == code:
+        while stop < len(group) and np.uint32(group[np.uint64(stop)]) == code:
             stop += 1
         for a in range(len(left_rows)):
             i = np.uint64(left_rows[a])
@@ -38,31 +50,7 @@ def add_grouped_products(
                 out[code, a, b] += total
         start = stop
     if symmetric:
-        for code in range(len(out)):
+        for each in range(len(out)):
             for a in range(len(left_rows)):
                 for b in range(a):
-                    out[code, a, b] = out[code, b, a]
-
-
-@kernel
-def number_cells(major: Ints, minor: Ints, minor_size: int, slots: Ints, keys: Ints, cell: Ints) -> int:
-    """Number the distinct pairs (major, minor) in order of appearance, and return how many there are.
-
-    `slots` is an open hash table of −1s whose length is a power of two. `keys` receives each pair as
-    major · minor_size + minor.
-    """
-    mask = len(slots) - 1
-    count, last_key, last_cell = 0, -1, 0
-    for row in range(len(major)):
-        key = major[row] * minor_size + minor[row]
-        if key != last_key:
-            slot = np.int64((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)) & mask
-            while slots[slot] >= 0 and keys[slots[slot]] != key:
-                slot = (slot + 1) & mask
-            if slots[slot] < 0:
-                slots[slot] = count
-                keys[count] = key
-                count += 1
-            last_key, last_cell = key, slots[slot]
-        cell[row] = last_cell
-    return count
+                    out[each, a, b] = out[each, b, a]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel.design.kernels import add_term
+from orthopanel.design.kernels import add_terms
 
 
 @dataclass(frozen=True)
@@ -130,13 +130,11 @@ class Layout:
     def predict(self, rows: Rows, coefficients: Floats, fold: Ints | None = None) -> Floats:
         """Each row times the coefficients: one vector, or with `fold` one vector for each fold."""
         count = rows.values.shape[1]
-        table = np.require(np.atleast_2d(coefficients), requirements=["C", "W"])
+        table = np.ascontiguousarray(np.atleast_2d(coefficients))
         fold = np.zeros(count, dtype=np.uint8) if fold is None else fold
-        used = np.logical_or.reduceat(table.any(axis=0), [term.start for term in self.terms])
         out = np.zeros(count)
-        for position in np.flatnonzero(used).tolist():
-            term = self.terms[position]
-            add_term(out, rows.values[term.variable], rows.codes[term.factor], table, term.start, fold)
+        for factor, (variables, starts) in self.terms_by_factor().items():
+            add_terms(out, rows.values, variables, starts, rows.codes[factor], table, fold)
         return out
 
     def matrix(self, rows: Rows) -> sparse.csr_array:

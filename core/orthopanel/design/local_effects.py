@@ -9,9 +9,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.cells import cells_of
 from orthopanel.design.blocks import BlockSums, sum_blocks
 from orthopanel.design.layout import Layout, Rows
-from orthopanel.design.products import cells_of, group_sums
+from orthopanel.design.products import group_sums
 from orthopanel.design.windows import Spells
 from orthopanel.solvers.gram import DENSE_SHARE
 from orthopanel.solvers.least_squares import NEGLIGIBLE

@@ -7,8 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel.design.kernels import add_grouped_products, number_cells
+from orthopanel._base.cells import add_rows_by, cells_of
+from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.layout import Layout, Rows
+from orthopanel.design.sparse_entries import from_entries
 
 # From this many products in a row, BLAS beats the compiled loop.
 _BLAS_PRODUCTS = 400
@@ -19,18 +21,13 @@ def block_products(
     layout: Layout, rows: Rows, weight: Floats | None, block: Ints, blocks: int
 ) -> sparse.csr_array:
     """X′WX for each block. Row j · blocks + b holds row j of block b's matrix."""
-    first, second, values = [], [], []
-    kind = np.int32 if layout.size * blocks < 2**31 else np.int64
+    pieces = []
     for left, right, in_block, products, mirrored in _product_cells(layout, rows, weight, block, blocks):
-        left, right = np.broadcast_arrays(left, right)
         for one, other in [(left, right), (right, left)][: 1 + mirrored]:
-            first.append((one * blocks + in_block).astype(kind).ravel())
-            second.append(other.astype(kind).ravel())
-            values.append(products.ravel())
-    entries = (np.concatenate(values), (np.concatenate(first), np.concatenate(second)))
-    matrix = sparse.csr_array(entries, shape=(layout.size * blocks, layout.size))
+            pieces.append((one * blocks + in_block, other, products))
+    matrix = from_entries(pieces, (layout.size * blocks, layout.size))
     matrix.eliminate_zeros()
-    return _compact(matrix)
+    return matrix
 
 
 def dense_products(layout: Layout, rows: Rows, weight: Floats | None) -> Floats:
@@ -49,11 +46,8 @@ def group_sums(
 ) -> sparse.csr_array:
     """Groups × columns: the weighted sum of each column over each group's rows."""
     group = group.astype(np.int64, copy=False)
-    weights = (
-        np.ones((1, len(group))) if weight is None else np.require(weight, requirements=["C", "W"])[None, :]
-    )
-    first, second, values = [], [], []
-    terms = layout.terms_by_factor()
+    weights = np.ones((1, len(group))) if weight is None else np.ascontiguousarray(weight)[None, :]
+    pieces, terms = [], layout.terms_by_factor()
     host = _host_of_plain_terms(terms)
     for factor in (each for each in terms if each or not host):
         size, members = layout.factors[factor].size, [factor, 0] if factor == host else [factor]
@@ -63,20 +57,9 @@ def group_sums(
         add_grouped_products(sums, cell, weights, _FIRST, rows.values, variables, False)
         for each in members:
             own, starts = terms[each]
-            first.append(np.repeat(keys // size, len(own)))
-            second.append(np.add.outer(keys % layout.factors[each].size, starts).ravel())
-            values.append(sums[:, 0, np.searchsorted(variables, own)].ravel())
-    entries = (np.concatenate(values), (np.concatenate(first), np.concatenate(second)))
-    return _compact(sparse.csr_array(entries, shape=(groups, layout.size)))
-
-
-def cells_of(major: Ints, major_size: int, minor: Ints, minor_size: int) -> tuple[Ints, Ints]:
-    """Each row's cell, and each cell's key: major · minor_size + minor."""
-    most = min(len(major), major_size * minor_size)
-    slots = np.full(1 << (2 * most).bit_length(), -1, dtype=np.int32)
-    keys, cell = np.empty(most, dtype=np.int64), np.empty(len(major), dtype=np.int32)
-    major, minor = np.require(major, np.int64, ["C", "W"]), np.require(minor, np.int32, ["C", "W"])
-    return cell, keys[: number_cells(major, minor, minor_size, slots, keys, cell)]
+            columns = keys[:, None, None] % layout.factors[each].size + starts
+            pieces.append((keys[:, None, None] // size, columns, sums[:, :, np.searchsorted(variables, own)]))
+    return from_entries(pieces, (groups, layout.size))
 
 
 def _product_cells(
@@ -120,9 +103,7 @@ def _host_of_plain_terms(terms: dict[int, tuple[Ints, Ints]]) -> int | None:
     plain = terms[0][0] if 0 in terms else ()
     if not 0 < len(plain) ** 2 < _BLAS_PRODUCTS:
         return None
-    return next(
-        (f for f, (own, _) in terms.items() if f and 2 * np.isin(plain, own).sum() >= len(plain)), None
-    )
+    return next((f for f, (own, _) in terms.items() if f and 2 * len({*plain} & {*own}) >= len(plain)), None)
 
 
 def _hosted_cells(
@@ -137,11 +118,8 @@ def _hosted_cells(
     add_grouped_products(products, cell, weighted, variables, rows.values, variables, True)
     plain, own = np.searchsorted(variables, plain), np.searchsorted(variables, own)
     in_block, level = np.divmod(keys[:, None, None], size)
-    filled, place = np.unique(keys // size, return_inverse=True)
-    totals = sparse.csr_array((np.ones(len(keys)), (place, np.arange(len(keys))))) @ products.reshape(
-        len(keys), -1
-    )
-    totals, above = totals.reshape(-1, *products.shape[1:]), np.zeros((len(filled), 1, 1), dtype=np.int64)
+    filled, totals = add_rows_by(keys // size, blocks, products)
+    above = np.zeros((len(filled), 1, 1), dtype=np.int64)
     yield (
         above + plain_starts[:, None],
         plain_starts,
@@ -151,9 +129,3 @@ def _hosted_cells(
     )
     yield plain_starts[:, None], level + own_starts, in_block, products[:, plain[:, None], own], True
     yield level + own_starts[:, None], level + own_starts, in_block, products[:, own[:, None], own], False
-
-
-def _compact(matrix: sparse.csr_array) -> sparse.csr_array:
-    if max(*matrix.shape, matrix.nnz) < 2**31:
-        matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return matrix

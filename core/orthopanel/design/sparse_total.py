@@ -8,6 +8,8 @@ from orthopanel._base.compiled import kernel
 
 # Parts wait until they outweigh both the total and this, so each entry is copied about twice.
 _WAITING_BYTES = 32e6
+# If adding them up left this share of the entries, it saved little room, and the next wait this much longer.
+_LITTLE_SHARED, _PATIENCE = 0.9, 6
 
 
 class SparseTotal:
@@ -15,14 +17,17 @@ class SparseTotal:
 
     def __init__(self) -> None:
         self._parts: list[sparse.csr_array] = []
+        self._patience = 1
 
     def add(self, part: sparse.csr_array) -> None:
         self._parts.append(part)
         total, *waiting = (
             each.data.nbytes + each.indices.nbytes + each.indptr.nbytes for each in self._parts
         )
-        if sum(waiting) > max(total, _WAITING_BYTES):
+        if sum(waiting) > self._patience * max(total, _WAITING_BYTES):
+            entries = sum(each.nnz for each in self._parts)
             self._parts = [self.value()]
+            self._patience = _PATIENCE if self._parts[0].nnz > _LITTLE_SHARED * entries else 1
 
     def value(self) -> sparse.csr_array:
         if len(self._parts) == 1:
@@ -45,9 +50,11 @@ def _append_to_rows(
     pointers: Ints, own_columns: Ints, own_values: Floats, ends: Ints, columns: Ints, values: Floats
 ) -> None:
     for row in range(len(ends)):
-        for entry in range(pointers[row], pointers[row + 1]):
-            columns[ends[row]], values[ends[row]] = own_columns[entry], own_values[entry]
-            ends[row] += 1
+        first, count, end = np.uint64(pointers[row]), pointers[row + 1] - pointers[row], np.uint64(ends[row])
+        if count:
+            for step in range(np.uint64(count)):
+                columns[end + step], values[end + step] = own_columns[first + step], own_values[first + step]
+            ends[row] += count
 
 
 @kernel

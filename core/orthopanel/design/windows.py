@@ -10,11 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.cells import run_starts
 from orthopanel._base.compiled import kernel
 from orthopanel.design.reader import Arrays
 
 # The mean of fewer rows takes over a quarter of their variation, so they join the next spell or the last.
 _FEWEST_ROWS = 4
+_ABSENT = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Spells:
     def of(cls, arrays: Arrays, starts: Ints | None = None) -> "Spells":
         """The runs that begin at `starts`; by default, whole units."""
         if starts is None:
-            starts = np.flatnonzero(np.concatenate([[True], arrays.unit[1:] != arrays.unit[:-1]]))
+            starts = run_starts(arrays.unit)
         return cls(starts, np.diff(starts, append=arrays.count), arrays.weight)
 
     def each_row(self, values: np.ndarray) -> np.ndarray:
@@ -53,14 +55,14 @@ class Spells:
         weighted = values if self.weight is None else values * self.weight
         return np.add.reduceat(weighted, self.starts, axis=-1) / self.weights()
 
-    def within(self, values: Floats) -> Floats:
-        """x less its spell's mean, and less its line where there is a trend."""
-        values = values - self.each_row(self.means(values))
-        return (
-            values
-            if self.trend is None
-            else values - self.trend * self.each_row(self.means(values * self.trend))
-        )
+    def within(self, values: Floats, out: Floats | None = None) -> Floats:
+        """x less its spell's mean, and less its line where there is a trend. `out` may be `values`."""
+        values = np.ascontiguousarray(values, dtype=np.float64)
+        out = np.empty(values.shape) if out is None else out
+        weight, trend = (_ABSENT if each is None else each for each in (self.weight, self.trend))
+        for source, result in zip(np.atleast_2d(values), np.atleast_2d(out), strict=True):
+            _remove_effects(result, source, self.starts, self.lengths, weight, trend)
+        return out
 
     def shapes(self) -> list[Floats]:
         """1, and the trend: x's local effect is Σ shape · (the spell's mean of shape · x)."""
@@ -104,26 +106,48 @@ class Windows:
         starts = None
         if self.length is not None and self.of_period is not None:
             found, fewest = np.empty(arrays.count, dtype=np.int64), min(_FEWEST_ROWS, self.length)
-            count = _find_starts(
-                found, arrays.unit.astype(np.int64), self.of_period.take(arrays.period), fewest
-            )
+            count = _find_starts(found, arrays.unit, arrays.period, self.of_period, fewest)
             starts = found[:count].copy()
         spells = Spells.of(arrays, starts)
         return spells if self.calendar is None else spells.with_trend(self.calendar[arrays.period])
 
 
 @kernel
-def _find_starts(starts: Ints, unit: Ints, window: Ints, fewest: int) -> int:
-    count, first = 0, 0
-    while first < len(unit):
-        stop = first + 1
-        while stop < len(unit) and unit[stop] == unit[first] and window[stop] - window[stop - 1] <= 1:
-            stop += 1
-        starts[count] = first
-        count += 1
-        for row in range(first + 1, stop - fewest + 1):
-            if window[row] != window[row - 1] and row - starts[count - 1] >= fewest:
-                starts[count] = row
+def _find_starts(starts: Ints, unit: Ints, period: Ints, of_period: Ints, fewest: int) -> int:
+    count, first, last_unit, last_window = 0, 0, -1, 0
+    for row in range(len(unit) + 1):
+        own, window = (int(unit[row]), of_period[period[row]]) if row < len(unit) else (-1, 0)
+        if own != last_unit or window - last_window > 1:
+            if count and starts[count - 1] > first and row - starts[count - 1] < fewest:
+                count -= 1
+            if row < len(unit):
+                starts[count] = first = row
                 count += 1
-        first = stop
+        elif window != last_window and row - starts[count - 1] >= fewest:
+            starts[count] = row
+            count += 1
+        last_unit, last_window = own, window
     return count
+
+
+@kernel
+def _remove_effects(
+    out: Floats, values: Floats, starts: Ints, lengths: Ints, weight: Floats, trend: Floats
+) -> None:
+    """`weight` and `trend` are empty where there are none."""
+    is_weighted = len(weight) > 0
+    for spell in range(len(starts)):
+        first, stop = np.uint64(starts[spell]), np.uint64(starts[spell] + lengths[spell])
+        total = size = slope = 0.0
+        for row in range(first, stop):
+            own = weight[row] if is_weighted else 1.0
+            total, size = total + own * values[row], size + own
+        mean = total / size
+        for row in range(first, stop):
+            out[row] = values[row] - mean
+        if len(trend):
+            for row in range(first, stop):
+                slope += (weight[row] if is_weighted else 1.0) * out[row] * trend[row]
+            slope /= size
+            for row in range(first, stop):
+                out[row] -= slope * trend[row]

@@ -11,6 +11,8 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
+import pydantic_core
+
 from orthopanel._base.checksums import installed_version
 from orthopanel.config.loading import dump_yaml
 from orthopanel.config.models import Config
@@ -35,7 +37,7 @@ from orthopanel.version import __version__
 
 # Stored partitions may be this much larger than planned before the rows are dealt again.
 _PARTITION_SLACK = 1.5
-_UNBOUNDED = re.compile(r'("(?:robust_low|robust_high|first_stage_f)": -?)Infinity')
+_UNBOUNDED = re.compile(r'("(?:robust_low|robust_high|first_stage_f)":-?)Infinity')
 _LIBRARIES = ("numpy", "scipy", "polars", "pydantic", "pyarrow", "sklearn", "glmnet", "distributed")
 
 
@@ -115,7 +117,7 @@ class Producer:
             CONFIG: dump_yaml(results.config),
             SUMMARY: json.dumps(results.summary, indent=1, ensure_ascii=False),
             RECORDS: _as_json(results.item("records")),
-            "effects.csv": effects_csv(results.records()),
+            "effects.csv": effects_csv(results.effects),
         }
         if self._config.report:
             from orthopanel.report import render_report
@@ -127,7 +129,9 @@ class Producer:
 
 def _as_json(records: Any) -> str:
     """JSON has no word for infinity, but readers take a number that is too large for it."""
-    return _UNBOUNDED.sub(r"\g<1>1e999", json.dumps(records, ensure_ascii=False))
+    # Several times quicker than the standard library, which shows with many groups.
+    text = pydantic_core.to_json(records, inf_nan_mode="constants").decode()
+    return _UNBOUNDED.sub(r"\g<1>1e999", text) if "Infinity" in text else text
 
 
 def _versions() -> dict[str, str | None]:

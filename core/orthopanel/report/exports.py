@@ -6,7 +6,10 @@ import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from io import StringIO
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import polars as pl
 
 Row = Mapping[str, Any]
 # The title by which a summary of prices is known.
@@ -88,8 +91,15 @@ def holds_text(column: str, rows: Sequence[Row]) -> bool:
     return not any(isinstance(row[column], int | float) for row in rows)
 
 
-def effects_csv(rows: list[dict[str, Any]]) -> str:
-    return as_csv(list(rows[0]), rows)
+def effects_csv(effects: "pl.DataFrame") -> str:
+    """`as_csv` for a table whose column names are ours. Polars writes many groups' numbers far faster."""
+    import polars as pl
+
+    def safe(column: pl.Series) -> pl.Series:
+        cells = {text: spreadsheet_safe(text) or None for text in column.drop_nulls().unique()}
+        return pl.Series(column.name, [cells.get(text) for text in column], pl.String)
+
+    return effects.with_columns(safe(column) for column in effects if column.dtype == pl.String).write_csv()
 
 
 def as_csv(columns: Sequence[str], rows: Sequence[Row]) -> str:

@@ -5,7 +5,7 @@ import logging
 import pickle
 import traceback
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class DaskExecutor:
     # A path that every worker must be able to see.
     shared: Path | None = None
 
-    def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
+    def map(self, function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]:
         # As bytes, arguments are opaque to Dask, which would otherwise search them for tasks. They are part
         # of the graph rather than scattered, so that no worker's death can lose them.
         packed = self._submit(bytes, pickle.dumps(function))

@@ -1,7 +1,7 @@
 """Runs partition functions on this process's threads."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -33,7 +33,7 @@ class Threads:
     workers: int
     _open: WeakSet[Generator[Any, None, None]] = field(default_factory=WeakSet, repr=False, compare=False)
 
-    def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
+    def map(self, function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]:
         outputs = self._map(function, items)
         self._open.add(outputs)
         return outputs
@@ -44,9 +44,9 @@ class Threads:
             outputs.close()
 
     def _map(
-        self, function: Callable[[Item], Output], items: Sequence[Item]
+        self, function: Callable[[Item], Output], items: Iterable[Item]
     ) -> Generator[Output, None, None]:
-        if self.workers == 1 or len(items) <= 1:
+        if self.workers == 1 or (isinstance(items, Sized) and len(items) <= 1):
             yield from map(function, items)
             return
         pool = ThreadPoolExecutor(self.workers, thread_name_prefix="orthopanel")

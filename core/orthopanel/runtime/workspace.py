@@ -1,12 +1,13 @@
 """What a stage is given besides its inputs: workers, a place for rows, and a memory budget."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, Protocol, TypeVar
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 import polars as pl
 
+from orthopanel._base.arrays import Ints
 from orthopanel.errors import DataError
 from orthopanel.progress import Progress
 
@@ -23,24 +24,35 @@ class Part:
     rows: int
     path: Path | None = None
     frame: pl.DataFrame | None = None
+    # Whether the file has keys that the frame lacks.
+    has_keys: bool = False
 
     def load(self, columns: Sequence[str] | None = None) -> pl.DataFrame:
         names = None if columns is None else list(dict.fromkeys(columns))
-        if self.frame is not None:
+        if self.frame is not None and (names or not self.has_keys):
             return self.frame if names is None else pl.DataFrame([self.frame.get_column(n) for n in names])
         assert self.path is not None
         return pl.read_parquet(self.path, columns=names, glob=False, hive_partitioning=False)
 
 
+class Key(NamedTuple):
+    """A column that tells a reader which row is which, and that no stage reads: values[rows]."""
+
+    values: pl.Series
+    rows: Ints
+
+
 class PartStore(Protocol):
     """Keeps a stage's partitions."""
 
-    def put(self, name: str, frame: pl.DataFrame) -> Part: ...
+    def put(self, name: str, frame: pl.DataFrame, keys: Sequence[Key] = ()) -> Part: ...
 
 
 class MemoryParts:
-    def put(self, name: str, frame: pl.DataFrame) -> Part:
-        return Part(frame.height, frame=frame)
+    def put(self, name: str, frame: pl.DataFrame, keys: Sequence[Key] = ()) -> Part:
+        return Part(
+            frame.height, frame=pl.DataFrame([*(key.values.gather(key.rows) for key in keys), *frame])
+        )
 
 
 class Spill(Protocol):
@@ -59,7 +71,7 @@ class Executor(Protocol):
 
     workers: int
 
-    def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]: ...
+    def map(self, function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]: ...
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.cells import stable_order
 from orthopanel._base.compiled import kernel
 from orthopanel.solvers.least_squares import NEGLIGIBLE
 
 
 def fine_to_coarse(matrix: sparse.csr_array, columns: Ints) -> Ints:
     """The columns in order of their entries, fewest first."""
-    return columns[np.argsort(np.diff(matrix.indptr)[columns], kind="stable")]
+    entries = np.diff(matrix.indptr)[columns]
+    return _unsigned(columns).take(stable_order(entries))
 
 
 def factor_entries(matrix: sparse.csr_array, most: int) -> int:
@@ -36,12 +38,12 @@ class SparseFactor:
         self._matrix, self._order = kernel_arrays(matrix), fine_to_coarse(matrix, columns)
         self._place = _places(self._order, len(magnitude))
         self._parent, counts = _structure(self._matrix, self._order, self._place, 2**62)
-        pointers = np.concatenate([[0], np.cumsum(counts)])
+        pointers = _unsigned(np.concatenate([[0], np.cumsum(counts)]))
         # Where each column of L starts and ends, its rows and values, and 1 / D or 0.
         self._lower = (
             pointers,
             pointers[:-1].copy(),
-            np.empty(pointers[-1], np.int32),
+            np.empty(pointers[-1], np.uint32),
             np.empty(pointers[-1]),
         )
         self._inverse_pivots = np.zeros(len(columns))
@@ -52,7 +54,9 @@ class SparseFactor:
     @property
     def kept(self) -> Ints:
         """The columns that were not skipped."""
-        return np.sort(self._order[self._inverse_pivots != 0])
+        is_kept = np.zeros(len(self._place), dtype=bool)
+        is_kept[self._order] = self._inverse_pivots != 0
+        return np.flatnonzero(is_kept)
 
     def solve(self, moment: Floats) -> Floats:
         """A solution that is zero in the skipped columns, and in those that were not factored."""
@@ -68,21 +72,36 @@ class SparseFactor:
 
     def _eliminate(self, rows: Ints, shift: Floats, least: Floats, extend: bool) -> Floats:
         factor, size = (self._lower, self._inverse_pivots, self._parent), len(self._parent)
-        pivots, scratch = np.zeros(len(rows)), (np.zeros(size), np.full(size, -1), np.empty(size, np.int64))
-        _eliminate(
-            pivots, self._matrix, rows.astype(np.int64), self._place, *factor, shift, least, extend, scratch
-        )
+        pivots, scratch = np.zeros(len(rows)), (np.zeros(size), np.full(size, -1), np.empty(size, np.uint32))
+        _eliminate(pivots, self._matrix, _unsigned(rows), self._place, *factor, shift, least, extend, scratch)
         return pivots
 
 
 def kernel_arrays(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
     """Always in the same types, so that each kernel compiles once."""
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
+    return _unsigned(matrix.indptr), _unsigned(matrix.indices), matrix.data
+
+
+def _unsigned(places: Ints) -> Ints:
+    """A kernel checks each signed index for a negative value, which takes a third of these loops' time."""
+    if places.dtype == np.int32:
+        return places.view(np.uint32)
+    return places.astype(np.uint32) if places.max(initial=0) < 2**32 else places
+
+
+def restricted(matrix: sparse.csr_array, columns: Ints) -> sparse.csr_array:
+    """matrix[columns][:, columns], in one pass."""
+    most, size = int(np.diff(matrix.indptr)[columns].sum()), len(columns)
+    kind = matrix.indices.dtype
+    pointers, kept, values = np.zeros(size + 1, kind), np.empty(most + 1, kind), np.empty(most + 1)
+    order = _unsigned(columns)
+    count = _restrict(pointers, kept, values, kernel_arrays(matrix), order, _places(order, matrix.shape[0]))
+    return sparse.csr_array((values[:count], kept[:count], pointers), shape=(size, size))
 
 
 def _places(order: Ints, size: int) -> Ints:
     """Each column's place in `order`, or a place after all of them."""
-    place = np.full(size, len(order), dtype=np.int32)
+    place = np.full(size, len(order), dtype=np.uint32)
     place[order] = np.arange(len(order))
     return place
 
@@ -90,7 +109,7 @@ def _places(order: Ints, size: int) -> Ints:
 def _structure(matrix: tuple[Ints, Ints, Floats], order: Ints, place: Ints, most: int) -> tuple[Ints, Ints]:
     """The elimination tree, in which a root's parent is past the end, and the entries in each column of L."""
     size = len(order)
-    parent, counts = np.full(size, size), np.zeros(size, np.int64)
+    parent, counts = np.full(size, size, np.uint32), np.zeros(size, np.int64)
     _climb_tree(parent, counts, matrix, order, place, most, np.full(size, -1))
     return parent, counts
 
@@ -109,7 +128,7 @@ def _climb_tree(
     total = 0
     for k in range(len(order)):
         for entry in range(pointers[order[k]], pointers[order[k] + 1]):
-            i = np.int64(place[columns[entry]])
+            i = place[columns[entry]]
             while i < k and seen[i] != k:
                 parent[i] = min(parent[i], k)
                 counts[i] += 1
@@ -143,7 +162,7 @@ def _eliminate(
         row, limit, top = rows[k], k if extend else size, size
         pivot = shift[row]
         for entry in range(pointers[row], pointers[row + 1]):
-            i = np.int64(place[columns[entry]])
+            i = place[columns[entry]]
             if columns[entry] == row:
                 pivot += values[entry]
             elif i < limit:
@@ -180,3 +199,18 @@ def _substitute(lower: tuple[Ints, Ints, Ints, Floats], inverse_pivots: Floats, 
         values[i] *= inverse_pivots[i]
         for entry in range(starts[i], ends[i]):
             values[i] -= weights[entry] * values[below[entry]]
+
+
+@kernel
+def _restrict(
+    pointers: Ints, kept: Ints, out: Floats, matrix: tuple[Ints, Ints, Floats], order: Ints, place: Ints
+) -> int:
+    starts, columns, values = matrix
+    count = 0
+    for k in range(len(order)):
+        for entry in range(starts[order[k]], starts[order[k] + 1]):
+            # Written in any case and then maybe written over, since a branch could not be predicted.
+            kept[np.uint64(count)], out[np.uint64(count)] = place[columns[entry]], values[entry]
+            count += place[columns[entry]] < len(order)
+        pointers[k + 1] = count
+    return count

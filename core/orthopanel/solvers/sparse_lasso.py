@@ -11,7 +11,7 @@ from orthopanel._base.compiled import kernel
 from orthopanel.solvers.gram import Gram, SparseGram
 from orthopanel.solvers.lasso import OPTIMALITY, ROUNDS, LassoFit, Regression
 from orthopanel.solvers.least_squares import NEGLIGIBLE
-from orthopanel.solvers.sparse_factor import SparseFactor, kernel_arrays
+from orthopanel.solvers.sparse_factor import SparseFactor, kernel_arrays, restricted
 
 _SWEEPS = 8
 # Columns that changed sign are dropped, and the rest solved again, this many times.
@@ -84,11 +84,10 @@ class SparseRegression(Regression):
             if not entering[inside].any() and exact:
                 break
             working = np.flatnonzero(entering | (beta != 0) | (bound == 0))
-            local = sparse.csr_array(whole.matrix[working][:, working])
+            local = restricted(whole.matrix, working)
             values = beta[working]
-            exact = _minimise(
-                local, gradient[working], bound[working], values, self._magnitude[working], tolerance
-            )
+            sizes = whole.diagonal[working], self._magnitude[working]
+            exact = _minimise(local, gradient[working], bound[working], values, *sizes, tolerance)
             beta[working] = values
         beta = self.with_free(beta)
         return self._judged(beta, self._whole_moment - whole.times(beta), bound, tolerance * spread)
@@ -126,11 +125,11 @@ def _minimise(
     gradient: Floats,
     penalties: Floats,
     beta: Floats,
+    diagonal: Floats,
     magnitude: Floats,
     tolerance: float,
 ) -> bool:
     """In place: descent finds the signs, and a Newton step the minimum. True if it got there."""
-    diagonal = gram.diagonal()
     _sweep(kernel_arrays(gram), diagonal, gradient, penalties, beta, _SWEEPS)
 
     def factor_at(values: Floats) -> SparseFactor:
@@ -184,7 +183,7 @@ def _slide(gram: sparse.csr_array, factor: SparseFactor, penalties: Floats, beta
     moved = np.flatnonzero(sizes > _FLAT**2 * sizes.max())
     if len(moved) == 0:
         return False
-    among = gram[moved][:, moved]
+    among = restricted(gram, moved)
     count, piece = connected_components(among, directed=False)
     shrinks = (direction * pull)[moved] < 0
     reach, distance = np.where(shrinks, -beta[moved] / direction[moved], np.inf), np.full(count, np.inf)
@@ -216,4 +215,4 @@ def _sweep(
             if change != 0.0:
                 beta[j] = updated
                 for entry in range(pointers[j], pointers[j + 1]):
-                    gradient[np.uint64(columns[entry])] -= change * values[entry]
+                    gradient[columns[entry]] -= change * values[entry]

@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from orthopanel.runtime.workspace import Part
+from orthopanel.runtime.workspace import Key, Part
 from orthopanel.store.writing import write_file, writing
 
 
@@ -18,7 +18,7 @@ class FolderParts:
     folder: Path
     keep_in_memory: bool
 
-    def put(self, name: str, frame: pl.DataFrame) -> Part:
+    def put(self, name: str, frame: pl.DataFrame, keys: Sequence[Key] = ()) -> Part:
         path = self.folder / f"{name}.parquet"
         # Logarithms and residuals do not compress. One row group is read back without a copy.
         options: dict[str, Any] = {
@@ -26,8 +26,23 @@ class FolderParts:
             "statistics": False,
             "row_group_size": max(frame.height, 1),
         }
-        write_file(path, lambda temporary: frame.write_parquet(temporary, **options))
-        return Part(frame.height, path, frame if self.keep_in_memory else None)
+        whole = pl.DataFrame([*(_coded(key.values).gather(key.rows) for key in keys), *frame])
+        if any(key.values.dtype == pl.String for key in keys):
+            options["metadata"] = _metadata_of([*(key.values for key in keys), *frame])
+        write_file(path, lambda temporary: whole.write_parquet(temporary, **options))
+        return Part(frame.height, path, frame if self.keep_in_memory else None, bool(keys))
+
+
+def _coded(values: pl.Series) -> pl.Series:
+    """Parquet holds text as codes in any case. Given codes, the writer need not hash every row."""
+    return values.cast(pl.Categorical(pl.Categories.random())) if values.dtype == pl.String else values
+
+
+def _metadata_of(columns: list[pl.Series]) -> dict[str, str]:
+    """That of a file of these columns. It has readers take their codes for plain text."""
+    empty = BytesIO()
+    pl.DataFrame([column.head(0) for column in columns]).write_parquet(empty)
+    return pl.read_parquet_metadata(BytesIO(empty.getvalue()))
 
 
 @dataclass

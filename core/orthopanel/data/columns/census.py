@@ -6,8 +6,9 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.cells import cells_of, run_starts
 from orthopanel.config import limits
-from orthopanel.data.columns.groupings import MISSING_LABEL, PATH_SEPARATOR, Grouping, factorize, text_levels
+from orthopanel.data.columns.groupings import MISSING_LABEL, PATH_SEPARATOR, Grouping, text_levels
 from orthopanel.data.columns.keys import PERIOD, UNIT
 from orthopanel.data.columns.roles import Roles
 from orthopanel.errors import DataError
@@ -58,7 +59,8 @@ def take_census(frame: pl.DataFrame, roles: Roles, periods: int) -> Census:
     same_unit = unit[1:] == unit[:-1]
     treatment = frame.get_column(roles.treatments[0]).to_numpy()
 
-    random = np.random.default_rng(int(unit[0])).random((2, frame.height)) - 0.5
+    random = np.random.default_rng(int(unit[0])).random((2, frame.height))
+    random -= 0.5
 
     def varies(values: Floats | Ints) -> bool:
         return bool(((values[1:] != values[:-1]) & same_unit).any())
@@ -67,15 +69,20 @@ def take_census(frame: pl.DataFrame, roles: Roles, periods: int) -> Census:
         texts, codes = text_levels(frame.get_column(name))
         _check_level_count(name, len(texts))
         paths: list[Path] = [(text,) for text in texts]
-        codes = codes.astype(np.int64)
         if above is not None:
-            pairs, codes = factorize(pl.Series(above[1].astype(np.int64) * len(paths) + codes))
-            paths = [above[0][pair // len(paths)] + paths[pair % len(paths)] for pair in pairs]
-        rows = np.bincount(codes)
-        moments = np.column_stack([rows, np.zeros((len(rows), 2)), np.bincount(codes, random[0])])
+            codes, pairs = cells_of(above[1], len(above[0]), codes, len(paths))
+            paths = [above[0][pair // len(paths)] + paths[pair % len(paths)] for pair in pairs.tolist()]
+        starts = run_starts(codes)
+        of_runs, lengths = codes[starts], np.diff(starts, append=len(codes))
+
+        def sums(values: Floats) -> np.ndarray:
+            return np.bincount(of_runs, np.add.reduceat(values, starts))
+
+        rows = np.bincount(of_runs, lengths)
+        moments = np.column_stack([rows, np.zeros((len(rows), 2)), sums(random[0])])
         if name in roles.groups:
-            moments[:, 1] = np.bincount(codes, treatment) / rows
-            moments[:, 2] = np.bincount(codes, (treatment - moments[:, 1][codes]) ** 2)
+            moments[:, 1] = sums(treatment) / rows
+            moments[:, 2] = sums((treatment - np.repeat(moments[of_runs, 1], lengths)) ** 2)
         return LevelCounts(paths, moments, varies(codes)), codes
 
     spreads = {}

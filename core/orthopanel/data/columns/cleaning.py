@@ -36,7 +36,7 @@ def clean_rows(
     frame: pl.DataFrame, plan: PanelPlan, units: pl.DataFrame | None, timeline: Timeline | None
 ) -> tuple[pl.DataFrame, Counter[str]]:
     recipe, roles = plan.recipe, plan.roles
-    frame = sort_rows(frame, len(timeline.numbers) if timeline else 1)
+    frame = sort_rows(frame)
     history = History.of(frame, timeline)
     frame, unlagged = with_late_columns(frame, recipe, history)
     sieve = _Sieve(frame.height)

@@ -8,6 +8,8 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.cells import cells_of
+from orthopanel.data.distinct import Distinct
 
 MISSING_LABEL = "(missing)"
 PATH_SEPARATOR = " / "
@@ -48,14 +50,16 @@ class Grouping:
     def encode(self, column: pl.Series, parent_codes: Ints | None = None) -> Ints:
         """Each row's level, or −1 for one that is not known."""
         texts, index = text_levels(column)
-        own = np.array([self._text_codes.get(text, -1) for text in texts], dtype=np.int32).take(index)
+        own = np.array([self._text_codes.get(text, -1) for text in texts], dtype=np.int32)
         if parent_codes is None:
-            return own
+            return own.take(index, mode="clip")
+        pair, pairs = cells_of(parent_codes + 1, int(parent_codes.max(initial=0)) + 2, index, len(texts))
+        parents, own = pairs // len(texts) - 1, own[pairs % len(texts)]
         keys, order = self._path_keys
-        wanted = parent_codes.astype(np.int64) * len(self._text_codes) + own
+        wanted = parents * len(self._text_codes) + own
         found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-        known = (keys[found] == wanted) & (own >= 0) & (parent_codes >= 0)
-        return np.where(known, order[found], -1).astype(np.int32)
+        known = (keys[found] == wanted) & (own >= 0) & (parents >= 0)
+        return np.where(known, order[found], -1).astype(np.int32).take(pair, mode="clip")
 
 
 def encode_all(
@@ -80,8 +84,8 @@ def with_ancestors(groupings: Mapping[str, Grouping], names: Iterable[str]) -> l
 
 def text_levels(column: pl.Series) -> tuple[list[str | None], Ints]:
     """Levels as text, and each row's place among them. An Enum has both already."""
-    if isinstance(column.dtype, pl.Enum):
-        texts, places = column.dtype.categories.to_list(), column.to_physical()
+    if isinstance(dtype := column.dtype, pl.Enum):
+        texts, places = dtype.categories.to_list(), column.to_physical()
         if places.null_count():
             texts, places = [*texts, None], places.cast(pl.UInt32).fill_null(len(texts))
         return texts, places.to_numpy()
@@ -93,24 +97,14 @@ def as_enum(column: pl.Series) -> pl.Series:
     """The labels with their codes, and no level that does not occur. Later passes need not hash them."""
     distinct, index = factorize(column)
     texts = pl.Series(column.name, as_text(distinct), pl.String)
-    return texts.cast(pl.Enum(texts.drop_nulls().unique(maintain_order=True))).gather(index.view(np.uint32))
+    levels = pl.Enum(list(dict.fromkeys(text for text in texts if text is not None)))
+    return texts.cast(levels).gather(index.view(np.uint32))
 
 
 def factorize(column: pl.Series) -> tuple[pl.Series, Ints]:
-    """The distinct values, and each row's place among them. Runs of equal values are hashed once."""
-    if column.is_empty():
-        return column, np.zeros(0, dtype=np.int32)
-    if column.dtype == pl.Null:
-        column = column.cast(pl.String)
-    changes = column.slice(1).ne_missing(column.slice(0, len(column) - 1)).arg_true().to_numpy()
-    starts = np.concatenate([[0], changes + 1])
-    heads = column.gather(starts).alias("value").to_frame()
-    distinct = heads.unique(maintain_order=True)
-    table = distinct.with_row_index("code")
-    codes = heads.join(table, on="value", how="left", nulls_equal=True, maintain_order="left")["code"]
-    return distinct.to_series(), np.repeat(
-        codes.to_numpy().astype(np.int32), np.diff(starts, append=len(column))
-    )
+    """The distinct values, and each row's place among them."""
+    distinct = Distinct.of((column.cast(pl.String) if column.dtype == pl.Null else column).to_frame("value"))
+    return distinct.rows.to_series(), distinct.codes
 
 
 def as_text(values: pl.Series) -> list[str | None]:

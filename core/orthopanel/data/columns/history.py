@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Ints
+from orthopanel._base.cells import stable_order
 from orthopanel.data.columns.keys import PERIOD, UNIT, Timeline
 from orthopanel.data.columns.recipe import Derive, Lag, Recipe
 from orthopanel.data.sources.numbers import as_numbers
@@ -46,11 +47,12 @@ class History:
         return numbers[self.period[rows]] - lag < numbers[self.period[first]]
 
 
-def sort_rows(frame: pl.DataFrame, periods: int) -> pl.DataFrame:
-    position = frame[UNIT].to_numpy().astype(np.int64) * periods + frame[PERIOD].to_numpy()
-    if (position[1:] >= position[:-1]).all():
+def sort_rows(frame: pl.DataFrame) -> pl.DataFrame:
+    unit, period = frame[UNIT].to_numpy(), frame[PERIOD].to_numpy()
+    if (unit[1:] >= unit[:-1]).all() and ((period[1:] >= period[:-1]) | (unit[1:] != unit[:-1])).all():
         return frame
-    return frame[pl.Series(position - position.min()).shrink_dtype().arg_sort()]
+    by_period = stable_order(period)
+    return frame[by_period.take(stable_order(unit.take(by_period)))]
 
 
 def with_late_columns(

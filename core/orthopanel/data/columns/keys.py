@@ -9,9 +9,10 @@ from orthopanel._base.arrays import Ints
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Data
 from orthopanel.data.calendar import build_calendar
-from orthopanel.data.columns.lookup import COUNT, Lookup, count_rows
+from orthopanel.data.columns.lookup import COUNT, Lookup, add_counts, count_rows
 from orthopanel.data.columns.markets import MarketTotals, market_totals, merge_totals
 from orthopanel.data.columns.recipe import OthersMean
+from orthopanel.data.distinct import Distinct
 
 # Columns of our own, named so that no user's column collides with them.
 UNIT = "__unit"
@@ -36,6 +37,21 @@ class Timeline:
 
 
 @dataclass(frozen=True)
+class RowKeys:
+    """Some rows' units and times, in a fraction of the room that their columns take."""
+
+    units: Distinct | None
+    times: Distinct | None
+
+    @classmethod
+    def of(cls, batch: pl.DataFrame, data: Data) -> "RowKeys":
+        def distinct(names: list[str]) -> Distinct:
+            return Distinct.of(pl.DataFrame([batch.get_column(name) for name in names]))
+
+        return cls(distinct(data.unit) if data.unit else None, distinct([data.time]) if data.time else None)
+
+
+@dataclass(frozen=True)
 class Keys:
     # The unit columns, one row for each unit, sorted. `UNIT` indexes these rows.
     units: pl.DataFrame | None
@@ -47,13 +63,16 @@ class Keys:
     notes: list[Notice]
     warnings: list[Notice]
 
-    def number(self, batch: pl.DataFrame) -> pl.DataFrame:
-        """Add `UNIT` and `PERIOD`. They are null where the row's own keys are missing."""
-        unit = period = pl.zeros(batch.height, pl.UInt32, eager=True)
-        if self.unit_lookup is not None:
-            unit = self.unit_lookup.find(batch)
-        if self.time_lookup is not None:
-            period = self.time_lookup.find(batch)
+    def number(self, batch: pl.DataFrame, own: RowKeys | None = None) -> pl.DataFrame:
+        """Add `UNIT` and `PERIOD`, null where a key is missing. With `own`, the batch needs no keys."""
+
+        def find(lookup: Lookup | None, distinct: Distinct | None) -> pl.Series:
+            if lookup is None:
+                return pl.zeros(batch.height, pl.UInt32, eager=True)
+            return lookup.find(batch) if distinct is None else distinct.each_row(lookup.find(distinct.rows))
+
+        own = own or RowKeys(None, None)
+        unit, period = find(self.unit_lookup, own.units), find(self.time_lookup, own.times)
         return batch.with_columns(unit.alias(UNIT), period.alias(PERIOD))
 
 
@@ -68,18 +87,18 @@ class KeyTally:
     market_totals: list[list[pl.DataFrame]]
 
     @classmethod
-    def of(cls, batch: pl.DataFrame, data: Data, markets: list[OthersMean]) -> "KeyTally":
+    def of(cls, batch: pl.DataFrame, data: Data, markets: list[OthersMean], own: RowKeys) -> "KeyTally":
         return cls(
             batch.height,
-            count_rows(pl.DataFrame([batch.get_column(name) for name in data.unit])) if data.unit else None,
-            batch.get_column(data.time).unique() if data.time else None,
+            count_rows(own.units) if own.units else None,
+            own.times.rows.to_series() if own.times else None,
             [[market_totals(batch, step, data)] for step in markets],
         )
 
     def __add__(self, other: "KeyTally") -> "KeyTally":
         counts, times = self.unit_counts, self.times
         if counts is not None and other.unit_counts is not None:
-            counts = pl.concat([counts, other.unit_counts]).group_by(pl.exclude(COUNT)).sum()
+            counts = add_counts(counts, other.unit_counts)
         if times is not None and other.times is not None:
             times = pl.concat([times, other.times]).unique()
         totals = [ours + theirs for ours, theirs in zip(self.market_totals, other.market_totals, strict=True)]

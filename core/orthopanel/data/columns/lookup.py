@@ -7,25 +7,25 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
+from orthopanel.data.distinct import MANY_ROWS, Distinct
+
 COUNT = "__count"
 _DIRECT_RANGE = 5_000_000
 _WHOLE = (pl.Date, pl.Int16, pl.Int32, pl.Int64, pl.UInt16, pl.UInt32)
-# Fewer rows than this are not worth a shortcut.
-_MANY_ROWS = 50_000
 
 
-def count_rows(keys: pl.DataFrame) -> pl.DataFrame:
+def count_rows(keys: pl.DataFrame | Distinct) -> pl.DataFrame:
     """The distinct rows, each with `COUNT`."""
-    if keys.height >= _MANY_ROWS and _is_worth_hashing(keys):
-        hashes = pl.LazyFrame({"key": keys.hash_rows(0), "check": keys.hash_rows(1)}).with_row_index("row")
-        groups = hashes.group_by("key").agg(
-            pl.col("row").min(), pl.len(), low=pl.col("check").min(), high=pl.col("check").max()
-        )
-        found = groups.collect()
-        # Rows that share one hash by accident differ in the other.
-        if found["low"].equals(found["high"]):
-            return keys[found["row"]].with_columns(found["len"].cast(pl.Int64).alias(COUNT))
-    return keys.group_by(pl.all()).agg(pl.len().cast(pl.Int64).alias(COUNT))
+    distinct = keys if isinstance(keys, Distinct) else Distinct.of(keys)
+    return distinct.rows.with_columns(pl.Series(COUNT, distinct.counts(), pl.Int64))
+
+
+def add_counts(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
+    """Of two results of `count_rows`."""
+    both = pl.concat([first, second], rechunk=True)
+    distinct = Distinct.of(pl.DataFrame(both.get_columns()[:-1]))
+    counts = np.bincount(distinct.codes, both[COUNT].to_numpy(), distinct.rows.height)
+    return distinct.rows.with_columns(pl.Series(COUNT, counts.astype(np.int64)))
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Lookup:
     def find(self, batch: pl.DataFrame) -> pl.Series:
         """Each row's code, or null."""
         rows = pl.DataFrame([batch.get_column(name) for name in self.keys.columns])
-        if rows.height >= _MANY_ROWS and not any(column.null_count() for column in rows):
+        if rows.height >= MANY_ROWS and not any(column.null_count() for column in rows):
             if self._direct is not None:
                 low, codes = self._direct
                 values = rows.to_series().to_physical().to_numpy()

@@ -23,11 +23,17 @@ class PanelPlan:
     horizons: int
 
     @property
+    def late_inputs(self) -> list[str]:
+        """The columns that lags, unit means, late expressions and `where` are computed from."""
+        recipe = self.recipe
+        of_steps = [name for step in recipe.late for name in inputs_of(step)]
+        return [*of_steps, *(recipe.where.inputs if recipe.where else [])]
+
+    @property
     def carried(self) -> list[str]:
         """The columns that partitions need from the source or from early steps."""
         recipe = self.recipe
-        wanted = [*self.roles.columns, *(name for step in recipe.late for name in inputs_of(step))]
-        wanted += recipe.where.inputs if recipe.where else []
+        wanted = [*self.roles.columns, *self.late_inputs]
         available = {
             *recipe.reads,
             *(step.name for step in recipe.early),
@@ -65,10 +71,6 @@ def plan_panel(config: Config, source: Rows) -> PanelPlan:
         n for n in roles.categorical if dtypes[n] == pl.String and n in recipe.reads and n not in declared
     ]
     return PanelPlan(config.data, recipe, roles, text, config.model.horizons)
-
-
-def read_rows(source: Rows, recipe: Recipe) -> pl.DataFrame:
-    return with_early_columns(source.read(recipe.source_reads), recipe)
 
 
 def with_early_columns(batch: pl.DataFrame, recipe: Recipe) -> pl.DataFrame:

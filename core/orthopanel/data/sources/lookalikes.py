@@ -4,12 +4,14 @@ from collections.abc import Iterable
 
 import polars as pl
 
+from orthopanel.data.distinct import Distinct
+
 # Zero-width space, word joiner, byte-order mark, soft hyphen, and marks of direction.
 _INVISIBLE = "[\u200b\u2060\ufeff\u00ad\u200e\u200f]"
 
 
 def may_have_lookalikes(values: pl.Series) -> bool:
-    distinct = values.to_frame("label").lazy().unique().collect(engine="streaming")["label"].cast(pl.String)
+    distinct = Distinct.of(values.to_frame("label")).rows["label"].cast(pl.String)
     is_ascii = distinct.str.len_bytes().sum() == distinct.str.len_chars().sum()
     return ((distinct.str.strip_chars() if is_ascii else _as_seen(distinct)) != distinct).any()
 

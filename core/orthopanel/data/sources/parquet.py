@@ -12,6 +12,8 @@ from orthopanel.data.sources.table import SCAN_ROWS, Section, Table, UnseenInput
 _POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 _BUFFER_BYTES = 1 << 20
 _SMALL_FILE_BYTES = 1 << 27
+# Each stretch loads the whole of the row groups that it touches, and a file may have only one.
+_MOST_STRETCHES = 16
 # A page's header in Thrift: its type, two sizes and, as a fourth integer, a checksum.
 # A comma before it would make it the header inside a header, which also starts with four integers.
 _CHECKED_PAGE = re.compile(
@@ -73,6 +75,15 @@ class ParquetTable(Table):
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
         frame = self._with_polars(columns, self._scan)
         return super().read(columns) if frame is None else frame
+
+    def stretches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        rows *= -(-self.rows // (rows * _MOST_STRETCHES)) or 1
+        for start in range(0, self.rows, rows):
+            frame = self._with_polars(columns, self._scan.slice(start, rows))
+            if frame is None:
+                yield super().read(columns).slice(start)
+                return
+            yield frame
 
     def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
         # Polars loads a whole row group, however few rows are wanted, but spares the import of PyArrow.

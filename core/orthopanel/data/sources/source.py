@@ -75,6 +75,17 @@ class Source:
             check_height(table.name, table.rows, frames[-1].height)
         return frames[0] if len(frames) == 1 else pl.concat(frames, rechunk=False)
 
+    def stretches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        """The same as `read`, a part at a time, so that the memory of each can be used for the next."""
+        columns = self._checked(columns)
+        for table in self._tables:
+            height = 0
+            with reading(table.name):
+                for frame in table.stretches(columns, rows):
+                    height += frame.height
+                    yield self._convert(table, frame, columns)
+            check_height(table.name, table.rows, height)
+
     def shares(self, count: int) -> list[Share]:
         """Up to `count` stretches that cover all rows, and can be read in other processes; or none."""
         return cut_into_shares(self._tables, count)

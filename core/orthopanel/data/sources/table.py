@@ -56,6 +56,10 @@ class Table(ABC):
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
         return pl.concat(self.batches(columns, SCAN_ROWS), rechunk=False)
 
+    def stretches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        """As `batches`, by the quickest way for a table that fits in memory. They may be longer."""
+        yield self.read(columns)
+
     def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
         frames = []
         for frame in self.batches(columns, rows):

@@ -1,14 +1,18 @@
 """Deals the rows into partitions of whole units, in memory or through spill files."""
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import count, pairwise
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Ints
-from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, Keys
+from orthopanel._base.cells import stable_order
+from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, Keys, RowKeys
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.runtime.workspace import Spill
 
@@ -45,10 +49,14 @@ class Dealer:
     plan: PanelPlan
     partition_rows: int
 
-    def in_memory(self, batch: pl.DataFrame) -> tuple[list[Selection], Counter[str]]:
-        """The partitions, and a count of the rows that belong to no unit or period."""
-        dropped: Counter[str] = Counter()
-        return [piece for _, piece in self._pieces([batch], 0, dropped)], dropped
+    def in_memory(self, batches: list[tuple[pl.DataFrame, RowKeys]]) -> tuple[list[Selection], Counter[str]]:
+        """The partitions, and a count of the rows that belong to no unit or period. Empties `batches`."""
+        dropped, frames, first_row = Counter[str](), [], 0
+        while batches:
+            batch, own = batches.pop(0)
+            frames.append(self._carried(self.keys.number(batch, own), first_row, dropped))
+            first_row += batch.height
+        return [piece for _, piece in _split(pl.concat(frames, rechunk=False), self._first_units)], dropped
 
     def to_disk(
         self, make_spill: Callable[[int], Spill], batches: Iterable[pl.DataFrame], first_row: int
@@ -56,21 +64,41 @@ class Dealer:
         """The same for some of the source's rows, with each partition under its number."""
         spill, dropped = make_spill(first_row), Counter[str]()
         places: dict[int, list[int]] = {}
-        for place, (number, piece) in enumerate(self._pieces(batches, first_row, dropped)):
-            spill.append(piece.load())
-            places.setdefault(number, []).append(place)
+        next_place = count()
+        for batch in batches:
+            frame = self._carried(self.keys.number(batch), first_row, dropped)
+            for number, piece in _split(frame, self._first_units):
+                spill.append(piece.load())
+                places.setdefault(number, []).append(next(next_place))
+            first_row += batch.height
         return {number: spill.only(each) for number, each in places.items()}, dropped
 
-    def _pieces(
-        self, batches: Iterable[pl.DataFrame], first_row: int, dropped: Counter[str]
-    ) -> Iterator[tuple[int, Selection]]:
-        partition_of_unit = _assign_units(self.keys.unit_rows, self.partition_rows)
-        count = int(partition_of_unit.max(initial=0)) + 1
-        for batch in batches:
-            yield from _split(
-                _numbered(batch, first_row, self.keys, self.plan, dropped), partition_of_unit, count
-            )
-            first_row += batch.height
+    @cached_property
+    def _first_units(self) -> Ints:
+        """Of each partition. They are runs of consecutive units with nearly equal numbers of rows."""
+        rows = self.keys.unit_rows
+        total = max(int(rows.sum()), 1)
+        partitions = -(-total // self.partition_rows)
+        return np.unique((np.cumsum(rows) - rows) * partitions // total, return_index=True)[1]
+
+    def _carried(self, numbered: pl.DataFrame, first_row: int, dropped: Counter[str]) -> pl.DataFrame:
+        """The columns that partitions need, of the rows that have a unit and a period."""
+        keys, data = self.keys, self.plan.data
+        frame = numbered.with_columns(
+            market.others_mean(numbered, numbered[PERIOD]) for market in keys.markets
+        )
+        columns = [frame.get_column(name) for name in (UNIT, PERIOD, *self.plan.carried)]
+        if keys.timeline is None:
+            columns.append(pl.int_range(first_row, first_row + frame.height, eager=True).alias(ROW))
+        frame = pl.DataFrame(columns)
+        for code, reason in (
+            (UNIT, f"missing unit ({', '.join(data.unit)})"),
+            (PERIOD, f"missing time ({data.time})"),
+        ):
+            if missing := frame[code].null_count():
+                dropped[reason] += missing
+                frame = frame.drop_nulls(code)
+        return frame
 
 
 def gather_spills(
@@ -85,52 +113,17 @@ def gather_spills(
     return [partitions[number] for number in sorted(partitions)], dropped
 
 
-def _assign_units(unit_rows: Ints, partition_rows: int) -> Ints:
-    """Runs of consecutive units with nearly equal numbers of rows."""
-    total = max(int(unit_rows.sum()), 1)
-    count = -(-total // partition_rows)
-    partition = np.unique((np.cumsum(unit_rows) - unit_rows) * count // total, return_inverse=True)[1]
-    # NumPy sorts 16-bit integers in linear time.
-    return partition.astype(np.uint16 if count < 2**16 else np.uint32)
-
-
-def _numbered(
-    batch: pl.DataFrame, first_row: int, keys: Keys, plan: PanelPlan, dropped: Counter[str]
-) -> pl.DataFrame:
-    frame = keys.number(batch)
-    frame = frame.with_columns(market.others_mean(frame, frame[PERIOD]) for market in keys.markets)
-    columns = [frame.get_column(name) for name in (UNIT, PERIOD, *plan.carried)]
-    if keys.timeline is None:
-        columns.append(pl.int_range(first_row, first_row + batch.height, eager=True).alias(ROW))
-    frame = pl.DataFrame(columns)
-    for code, reason in (
-        (UNIT, f"missing unit ({', '.join(plan.data.unit)})"),
-        (PERIOD, f"missing time ({plan.data.time})"),
-    ):
-        if missing := frame[code].null_count():
-            dropped[reason] += missing
-            frame = frame.drop_nulls(code)
-    return frame
-
-
-def _split(frame: pl.DataFrame, partition_of_unit: Ints, count: int) -> Iterable[tuple[int, Selection]]:
-    if frame.is_empty():
-        return
-    partition = partition_of_unit.take(frame[UNIT].to_numpy())
-    in_order = bool((partition[1:] >= partition[:-1]).all())
-    order = None if in_order else np.argsort(partition, kind="stable")
+def _split(frame: pl.DataFrame, first_units: Ints) -> Iterator[tuple[int, Selection]]:
+    """Each partition's rows, in order of their units."""
+    unit = frame[UNIT].to_numpy()
+    order = None if (unit[1:] >= unit[:-1]).all() else stable_order(unit)
     if order is not None:
         frame = frame.rechunk()
-    numbers = np.arange(count, dtype=partition.dtype)
-    sizes = np.diff(np.searchsorted(partition, numbers, side="right", sorter=order), prepend=0)
-    for number, end in enumerate(np.cumsum(sizes).tolist()):
-        if size := int(sizes[number]):
-            start = end - size
+    in_order = unit.__getitem__ if order is None else lambda place: unit[order[place]]
+    starts = [bisect_left(range(len(unit)), first, key=in_order) for first in first_units.tolist()]
+    for number, (start, stop) in enumerate(pairwise([*starts, len(unit)])):
+        if start < stop:
             yield (
                 number,
-                (
-                    Selection(frame.slice(start, size))
-                    if order is None
-                    else Selection(frame, order[start:end])
-                ),
+                Selection(frame[start:stop]) if order is None else Selection(frame, order[start:stop]),
             )

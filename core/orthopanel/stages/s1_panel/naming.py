@@ -6,7 +6,7 @@ import polars as pl
 
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.groupings import Grouping, as_text
-from orthopanel.data.columns.lookup import COUNT, count_rows
+from orthopanel.data.columns.lookup import COUNT, add_counts, count_rows
 
 
 def count_names(batch: pl.DataFrame, labels: Mapping[str, str]) -> dict[str, pl.DataFrame]:
@@ -20,9 +20,7 @@ def count_names(batch: pl.DataFrame, labels: Mapping[str, str]) -> dict[str, pl.
 def add_name_counts(
     ours: dict[str, pl.DataFrame], theirs: dict[str, pl.DataFrame]
 ) -> dict[str, pl.DataFrame]:
-    return {
-        codes: pl.concat([each, theirs[codes]]).group_by("code", "name").sum() for codes, each in ours.items()
-    }
+    return {codes: add_counts(each, theirs[codes]) for codes, each in ours.items()}
 
 
 def name_groups(

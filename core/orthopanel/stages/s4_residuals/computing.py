@@ -15,7 +15,7 @@ from orthopanel.design.log_link import RELATIVE_MEAN
 from orthopanel.design.moment import ResidualPartition
 from orthopanel.design.reader import TIME_CELL
 from orthopanel.errors import DataError
-from orthopanel.runtime.workspace import Part, PartStore, Workspace
+from orthopanel.runtime.workspace import Key, Part, PartStore, Workspace
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage import FirstStageFit
@@ -178,8 +178,9 @@ def _write_part(
     job: Job,
 ) -> tuple[Part, dict[str, ResidualSums], Floats]:
     rows, partition, dictionary = predictor.residuals(job), job.partition, predictor.dictionary
-    keys = [] if job.units is None else job.units[rows.arrays.unit - partition.units.start].get_columns()
-    ours = [pl.Series("fold", rows.fold, pl.Int32)]
+    unit = rows.arrays.unit - np.uint32(partition.units.start)
+    keys = [] if job.units is None else [Key(column, unit) for column in job.units]
+    ours = [pl.Series("fold", rows.fold.astype(np.int32))]
     # With √μ̂ in the residuals, the later stages' least squares is the log link's Newton step.
     root = np.sqrt(rows.arrays.numbers[RELATIVE_MEAN]) if dictionary.exponential_mean else None
     ours += [
@@ -190,11 +191,15 @@ def _write_part(
         source_row = partition.part.load([ROW]).to_series().alias("row")
         ours.insert(0, source_row if rows.keep is None else source_row.filter(pl.Series(rows.keep)))
     else:
-        keys.append(times.to_series().gather(rows.arrays.period))
+        keys.append(Key(times.to_series(), rows.arrays.period))
     # A key column that has one of our names gives way.
     taken = {column.name for column in ours}
-    frame = pl.DataFrame([*(key.alias(f"{key.name}_") if key.name in taken else key for key in keys), *ours])
-    part = store.put(f"{prefix}part-{partition.number:05d}", frame.sort("row") if times is None else frame)
+    keys = [Key(key.alias(f"{key.name}_") if key.name in taken else key, at) for key, at in keys]
+    frame = pl.DataFrame(ours)
+    if times is None:
+        order = frame["row"].arg_sort().to_numpy()
+        frame, keys = frame[order], [Key(key, at[order]) for key, at in keys]
+    part = store.put(f"{prefix}part-{partition.number:05d}", frame, keys)
     sums = {
         each.name: sum_residuals(
             rows, each, predictor.split.count, dictionary.modifiers if each.name in treatments else None

@@ -20,7 +20,10 @@ def write_leads(
 ) -> Part:
     """Like Ỹ, each is predicted at p̂, so that it keeps the effect of V̂."""
     panel, split, (treatment,) = partition.panel, partition.split, dictionary.targets
-    arrays, stored = dictionary.read(panel.part), partition.residuals.load()
+    arrays, stored = (
+        dictionary.read(panel.part),
+        partition.residuals.load([residual_column(each.name) for each in dictionary.design.equations]),
+    )
     _, own_fold, keep = split.held_out(arrays, panel.first_row)
     kept = slice(None) if keep is None else keep
     fold, ahead = split.fold_of(arrays, panel.first_row), periods_ahead(arrays, calendar)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from orthopanel._base.arrays import Flags, Floats, Ints, present_levels
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.cells import cells_of
 from orthopanel.design.dictionary import Dictionary, Equation, FirstStageDesign
 from orthopanel.design.local_effects import spell_means
 from orthopanel.design.log_link import RELATIVE_MEAN
@@ -102,7 +103,9 @@ class LinearPart:
         self._arrays, self._fold, self._spells = arrays, fold, spells
         self._rows = arrays.rows(design.layout)
         means = spell_means(design.layout, self._rows, spells) if spells else []
-        self._present = present_levels(means[0].indices)[0] if means else np.zeros(0, dtype=np.int64)
+        self._present = (
+            cells_of(means[0].indices, design.layout.size)[1] if means else np.zeros(0, dtype=np.int64)
+        )
         self._means = [each[:, self._present] for each in means]
 
     def move_treatments(self, values: dict[str, Floats]) -> None:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthopanel._base.arrays import Additive, Floats, Ints, present_levels
+from orthopanel._base.arrays import Additive, Floats, Ints
+from orthopanel._base.cells import cells_of
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.modifiers import Modifiers
-from orthopanel.design.products import cells_of
 from orthopanel.stages.s4_residuals.predicting import HeldOutRows
 
 PROBABILITY_BINS = 1000
@@ -81,20 +81,22 @@ def sum_residuals(
         return out
 
     target, residual = arrays.numbers[equation.name], rows.residuals[equation.name]
-    series = np.array([np.ones(arrays.count), residual, target - equation.centre])
+    series = np.empty((3, arrays.count))
+    series[0], series[1] = 1.0, residual
+    np.subtract(target, equation.centre, out=series[2])
     table = products(series, fold, folds)
     by_level = np.zeros((2, 1 + sum(each.size for each in groupings), folds))
     by_level[:, 0] = table[:, 0, 0], table[:, 1, 1]
-    for name, start in modifiers.starts.items() if modifiers else ():
-        levels, place = present_levels(arrays.codes[name])
-        own = products(series[:2], place * folds + fold, len(levels) * folds)
-        by_level[:, start + levels] = np.einsum("cii->ic", own).reshape(2, -1, folds)
+    cuts = [(modifiers.starts[g.name], arrays.codes[g.name], g.size) for g in groupings if modifiers]
+    for start, codes, size in cuts:
+        cell, keys = cells_of(codes, size, fold, folds)
+        own = products(series[:2], cell, len(keys))
+        by_level[:, start + keys // folds, keys % folds] = np.einsum("cii->ic", own)
     probabilities = np.clip(rows.probabilities.get(equation.name, np.zeros(0)), 0, 1)
     counts = np.histogram(probabilities, PROBABILITY_BINS, (0, 1))[0]
     by_fold = table[:, 0, 0], table[:, 0, 2], table[:, 2, 2], table[:, 1, 1]
-    # Without groups, the overall effect is the one in which units count by their variation.
-    cuts = [(modifiers.starts[g.name], arrays.codes[g.name], g.size) for g in groupings if modifiers]
     entries = [np.zeros((3, 0))]
+    # Without groups, the overall effect is the one in which units count by their variation.
     for start, codes, size in (cuts or [(0, 0 * fold, 1)]) if modifiers and arrays.count else ():
         cell, keys = cells_of(arrays.unit, int(arrays.unit[-1]) + 1, codes, size)
         own = products(series[:2], cell, len(keys))

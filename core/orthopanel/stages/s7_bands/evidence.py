@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Floats, add_up
+from orthopanel._base.cells import run_starts
 from orthopanel.design.moment import Moment, ResidualPartition
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s7_bands.earlier import EarlierStages
@@ -106,7 +107,7 @@ def _sum_part(
         low[0], high[0] = values.min(), values.max()
         for name, start in modifiers.starts.items():
             codes = arrays.codes[name]
-            runs = np.flatnonzero(np.append(True, codes[1:] != codes[:-1]))
+            runs = run_starts(codes)
             np.fmin.at(low, start + codes[runs], np.minimum.reduceat(values, runs))
             np.fmax.at(high, start + codes[runs], np.maximum.reduceat(values, runs))
     return _Sums(bins, lowest, highest)

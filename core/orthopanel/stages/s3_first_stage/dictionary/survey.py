@@ -122,9 +122,13 @@ def _survey_part(
     arrays = reader.read(part)
     units = Spells.of(arrays)
     spells = windows.spells(arrays) if windows else units
-    centred = {name: arrays.numbers[name] - centre for name, centre in centres.items()}
-    within = {name: spells.within(values) if windows else values for name, values in centred.items()}
-    stacked, tables = np.array(list(within.values())), []
+    stacked, tables = np.empty((len(centres), arrays.count)), []
+    within = dict(zip(centres, stacked, strict=True))
+    for column, out in within.items():
+        np.subtract(arrays.numbers[column], centres[column], out=out)
+    unit_variation = np.array([arrays.weighted(units.within(within[n]) ** 2).sum() for n in treatments])
+    if windows:
+        spells.within(stacked, out=stacked)
     for name in groupings:
         cell = arrays.codes[name].astype(np.int64) * periods + arrays.period if name else arrays.period
         size = periods * (reader.groupings[name].size if name else 1)
@@ -134,7 +138,7 @@ def _survey_part(
         spells=len(spells.starts),
         parameters=int(spells.parameters().sum()),
         lone_rows=int(np.count_nonzero(spells.lengths == 1)),
-        unit_variation=np.array([arrays.weighted(units.within(centred[n]) ** 2).sum() for n in treatments]),
+        unit_variation=unit_variation,
         spell_variation=np.array([arrays.weighted(within[n] ** 2).sum() for n in treatments]),
         products=arrays.weighted(stacked) @ stacked.T,
         tables=tables,

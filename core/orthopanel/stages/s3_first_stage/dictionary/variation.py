@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orthopanel._base.arrays import Flags, Floats, Ints, present_levels
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.cells import cells_of
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.reader import Arrays
@@ -42,12 +43,13 @@ class VariationProbe:
         names = [*self.controls, *self.treatments]
         weight = None if counted is None else np.where(counted, 1.0, _UNCOUNTED)
         spells = self.windows.spells(replace(arrays, weight=weight)) if self.windows else None
-        values = np.ones((2 + len(names), arrays.count))
+        values = np.empty((2 + len(names), arrays.count))
+        values[0] = 1.0
         values[1] = spells.each_row(np.sqrt(spells.parameters() / spells.lengths)) if spells else 0.0
         for out, name in zip(values[2:], names, strict=True):
             np.subtract(arrays.numbers[name], self.centres[name], out=out)
-            if spells:
-                out[:] = spells.within(out)
+        if spells:
+            spells.within(values[2:], out=values[2:])
         if counted is not None:
             values *= counted
         every = np.arange(len(values))
@@ -55,7 +57,7 @@ class VariationProbe:
         groupings: list[Grouping | None] = [*self.groupings] or [None]
         for grouping in groupings:
             codes = arrays.codes[grouping.name] if grouping else np.zeros(arrays.count, dtype=np.int32)
-            levels, place = present_levels(codes)
+            place, levels = cells_of(codes, grouping.size if grouping else 1)
             tables.append((levels, np.zeros((len(levels), len(values), len(values)))))
             add_grouped_products(tables[-1][1], place, values, every, values, every, True)
         of_all = np.zeros(1, dtype=np.int64), tables[0][1].sum(axis=0, keepdims=True)

@@ -77,8 +77,12 @@ def choose_windows(
 
 def _some_units(dictionary: Dictionary, share: float, part: Part) -> Arrays:
     arrays = dictionary.read(part)
+    if share >= 1:
+        return arrays
+    units = Spells.of(arrays)
     # Multiples of the golden ratio spread evenly, whatever pattern the units' numbers follow.
-    return arrays if share >= 1 else arrays.take(arrays.unit * 0.6180339887498949 % 1 < share)
+    is_chosen = arrays.unit[units.starts] * 0.6180339887498949 % 1 < share
+    return arrays.take(np.flatnonzero(units.each_row(is_chosen)))
 
 
 def _fitter(design: FirstStageDesign, arrays: Arrays, spells: Spells) -> Callable[[Equation], Floats]:

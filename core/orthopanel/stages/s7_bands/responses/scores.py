@@ -18,7 +18,7 @@ from orthopanel.design.moment import ResidualPartition
 from orthopanel.design.reader import Arrays
 from orthopanel.stages.s7_bands.variance.leaf_scores import Entries, leaf_pairs
 from orthopanel.stages.s7_bands.variance.sums import ScorePass
-from orthopanel.stages.s7_bands.variance.time_dependence import add_shifted
+from orthopanel.stages.s7_bands.variance.time_dependence import sum_shifted
 
 # Every horizon of this many rows stays in the processor's cache.
 _ROWS_AT_ONCE = 512
@@ -46,12 +46,14 @@ class ResponsePass:
 
     def shift_part(self, shifts: Ints, partition: ResidualPartition) -> Entries:
         arrays, leaf, instruments, errors = self._read(partition)
-        period, unit = self.scoring.period_places[arrays.period], arrays.unit.astype(np.int64)
+        period, unit = self.scoring.period_places[arrays.period], arrays.unit
         pair, *keys = leaf_pairs(leaf, len(self.fit.known), period)
-        sums = np.zeros((len(errors), len(keys[0]), len(shifts)))
+        sums = np.empty((len(errors), len(keys[0]), len(shifts)))
         for place, (out, each) in enumerate(zip(sums, errors, strict=True)):
-            values = instruments[place % len(instruments)][None, :]
-            add_shifted(out, pair[None, :], values, each, unit, period, shifts, self.scoring.period_count)
+            values = instruments[place % len(instruments)]
+            out[:] = sum_shifted(
+                pair, len(out), values, each, unit, period, shifts, self.scoring.period_count
+            )
         return Entries(keys[0], keys[1], sums)
 
     def _read(self, partition: ResidualPartition) -> tuple[Arrays, Ints, Floats, Floats]:

@@ -11,14 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.cells import cells_of
 from orthopanel.design.clusters import Dimension
 from orthopanel.design.leaves import Leaves
 from orthopanel.design.moment import MomentRows, ResidualPartition
-from orthopanel.design.products import cells_of
 from orthopanel.effects.leaf_weights import Table
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s7_bands.variance.sums import ScorePass, ScoreSums
-from orthopanel.stages.s7_bands.variance.time_dependence import add_shifted
+from orthopanel.stages.s7_bands.variance.time_dependence import sum_shifted
 
 # Up to this many cells for each row, a dense table is smaller and quicker than a sparse one.
 _DENSE_CELLS = 3
@@ -133,19 +133,12 @@ class LeafPass:
         places = self.scoring.period_places
         period = places[rows.arrays.period]
         pair, of_pair, own_period = self._pairs(leaf, period)
-        cells = (pair + len(of_pair) * np.arange(len(weights))[:, None]).astype(np.int32)
-        sums = np.zeros((len(weights) * len(of_pair), len(shifts)))
-        add_shifted(
-            sums,
-            cells,
-            weights,
-            residuals,
-            rows.arrays.unit.astype(np.int64),
-            period,
-            shifts,
-            self.scoring.period_count,
-        )
-        return Entries(of_pair, own_period, sums.reshape(len(weights), -1, len(shifts)))
+        unit, periods = rows.arrays.unit, self.scoring.period_count
+        sums = [
+            sum_shifted(pair, len(of_pair), each, residuals, unit, period, shifts, periods)
+            for each in weights
+        ]
+        return Entries(of_pair, own_period, np.array(sums) if len(sums) > 1 else sums[0][None])
 
     def _read(self, partition: ResidualPartition) -> tuple[MomentRows, Ints, Floats, Floats]:
         """The rows, and each one's leaf, z for each treatment, and U."""

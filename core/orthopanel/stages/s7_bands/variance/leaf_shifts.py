@@ -9,12 +9,13 @@ import numpy as np
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel.design.moment import ResidualPartition
 from orthopanel.effects.leaf_weights import LeafWeights, Table
-from orthopanel.runtime.workspace import Workspace
+from orthopanel.runtime.workspace import ALWAYS_ALLOWED, Workspace
 from orthopanel.stages.s7_bands.variance.leaf_scores import Entries, TableBuilder
 
-# Shifted scores take this share of the memory limit at once, up to a most. Further shifts take another pass.
+# Shifted scores take this share of the memory limit at once. Further shifts take another pass.
 _SHARE_FOR_SHIFTS = 0.3
-_MOST_FOR_SHIFTS = 1.3e9
+# Beyond this, another pass is quicker than touching more fresh memory.
+_BYTES_FOR_A_ROW = 64
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,9 @@ class ShiftPass:
         workspace: Workspace,
     ) -> tuple[Floats, Floats, Floats]:
         """As `ShiftedScores.variances`. Scores by period spare the pass without a shift."""
-        room = min(_SHARE_FOR_SHIFTS * workspace.memory_limit, _MOST_FOR_SHIFTS)
+        room = min(
+            _SHARE_FOR_SHIFTS * workspace.memory_limit, max(_BYTES_FOR_A_ROW * self.rows, ALWAYS_ALLOWED)
+        )
         at_once = max(int(room / (8 * self.series * min(self.leaves * self.periods, 6 * self.rows))), 1)
 
         def table_of(some: Ints, spare: Table | None) -> Table:

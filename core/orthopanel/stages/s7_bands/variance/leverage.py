@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.cells import cells_of
 from orthopanel._base.compiled import kernel
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.moment import MomentRows
-from orthopanel.design.products import cells_of
 from orthopanel.effects.adjustment import Adjustment
-from orthopanel.stages.s7_bands.variance.scores import merge_keys, number_clusters
+from orthopanel.stages.s7_bands.variance.scores import add_by_key, number_clusters
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,7 @@ class Leverage:
     open_clusters: Floats
 
     def __add__(self, other: "Leverage") -> "Leverage":
-        keys, gather = merge_keys(self.keys, other.keys)
-        merged = gather @ np.vstack([self.open_clusters, other.open_clusters])
+        keys, merged = add_by_key(self.keys, self.open_clusters, other.keys, other.open_clusters)
         return Leverage(self.total + other.total, self.squares + other.squares, keys, merged)
 
     def effective_clusters(self) -> Floats:

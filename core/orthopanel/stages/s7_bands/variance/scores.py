@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.cells import cells_of, first_rows
 from orthopanel.design.moment import MomentRows
-from orthopanel.design.products import cells_of, group_sums
+from orthopanel.design.products import group_sums
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,9 @@ class Scores:
     def __add__(self, other: "Scores") -> "Scores":
         if self.products is not None and other.products is not None:
             return Scores(self.keys, None, self.products + other.products)
-        keys, gather = merge_keys(self.keys, other.keys)
+        keys, place = np.unique(np.concatenate([self.keys, other.keys]), return_inverse=True)
+        entries = np.ones(len(place)), (place, np.arange(len(place)))
+        gather = sparse.csr_array(entries, shape=(len(keys), len(place)))
         return Scores(keys, gather @ sparse.vstack([self.sums, other.sums], format="csr"))
 
     def sandwich(self, bread: Floats, active: Ints) -> Floats:
@@ -51,12 +54,13 @@ def cluster_scores(rows: MomentRows, residuals: Floats, cluster: Ints | None) ->
 
 def number_clusters(cluster: Ints) -> tuple[Ints, Ints]:
     """Each row's cluster, counted from zero, and each of those clusters' keys."""
-    return cells_of(cluster, int(cluster.max()) + 1, np.zeros(len(cluster), dtype=np.int32), 1)
+    return cells_of(cluster, int(cluster.max()) + 1)
 
 
-def merge_keys(first: Ints, second: Ints) -> tuple[Ints, sparse.csr_array]:
-    """The keys of both, and the matrix that adds their stacked rows up by key."""
-    keys, place = np.unique(np.concatenate([first, second]), return_inverse=True)
-    return keys, sparse.csr_array(
-        (np.ones(len(place)), (place, np.arange(len(place)))), shape=(len(keys), len(place))
-    )
+def add_by_key(keys: Ints, rows: Floats, other_keys: Ints, other_rows: Floats) -> tuple[Ints, Floats]:
+    """The sum of two tables that have one row for each of their keys."""
+    both = np.concatenate([keys, other_keys])
+    place, firsts = first_rows(both)
+    total = np.concatenate([rows, np.zeros((len(firsts) - len(keys), rows.shape[1]))])
+    total[place[len(keys) :]] += other_rows
+    return both[firsts], total

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.cells import add_rows_by, cells_of
 from orthopanel._base.compiled import kernel
 from orthopanel.design.moment import MomentRows
-from orthopanel.design.products import cells_of
-from orthopanel.stages.s7_bands.variance.scores import merge_keys
+from orthopanel.stages.s7_bands.variance.scores import add_by_key
 
 # At small shifts, fitted lags and shared windows still tie U to V, which would pass for variance.
 _SMALLEST_SHIFT = 3
@@ -74,8 +74,7 @@ class ShiftedScores:
     sums: Floats
 
     def __add__(self, other: "ShiftedScores") -> "ShiftedScores":
-        keys, gather = merge_keys(self.keys, other.keys)
-        return ShiftedScores(keys, gather @ np.vstack([self.sums, other.sums]))
+        return ShiftedScores(*add_by_key(self.keys, self.sums, other.keys, other.sums))
 
     def variances(self, influence: Floats) -> tuple[Floats, Floats, Floats]:
         """For each estimate: Σ_t c_t(0)², and the means over shifts of Σ_t c_t(s)² and of (Σ_t c_t(s))².
@@ -97,52 +96,53 @@ class ShiftedScores:
 
 def shifted_scores(rows: MomentRows, residuals: Floats, place: Ints, shifts: Ints) -> ShiftedScores:
     """Σ_i w · V_it · U_i,t+s by period and column. `place` numbers the periods that are in use."""
-    arrays, size = rows.arrays, rows.layout.size - 1
-    period, periods = place[arrays.period], int(place.max()) + 1
-    unit, terms = arrays.unit.astype(np.int64), rows.regressor_terms()
-    cells, keys, first = np.empty((len(terms), arrays.count), dtype=np.int32), [], 0
-    numbered = {
-        f: cells_of(period, periods, rows.rows.codes[f], rows.layout.factors[f].size)
-        for f in set(terms[:, 1])
-    }
-    for out, (_, factor, start) in zip(cells, terms, strict=True):
-        cell, own = numbered[factor]
-        out[:], first = cell + first, first + len(own)
-        own_period, level = np.divmod(own, rows.layout.factors[factor].size)
-        keys.append(own_period * size + start + level)
-    shifts = np.append(0, shifts)
-    sums, values = np.zeros((first, len(shifts))), arrays.weighted(rows.rows.values[terms[:, 0]])
-    add_shifted(sums, cells, values, residuals, unit, period, shifts, periods)
-    return ShiftedScores(np.concatenate(keys), sums)
+    arrays, layout, shifts = rows.arrays, rows.layout, np.append(0, shifts)
+    period, periods = place.take(arrays.period), int(place.max()) + 1
+    keys, sums = [], []
+    by_level: dict[int, tuple[Ints, Floats]] = {}
+    # A variable's sums over all rows follow from those by level, so its terms with levels come first.
+    for variable, factor, start in sorted(rows.regressor_terms().tolist(), key=lambda term: term[1] == 0):
+        if factor == 0 and variable in by_level:
+            of_cell, finer = by_level[variable]
+            own, table = add_rows_by(of_cell, periods, finer)
+        else:
+            cell, own = cells_of(rows.rows.codes[factor], layout.factors[factor].size, period, periods)
+            values = arrays.weighted(rows.rows.values[variable])
+            table = sum_shifted(cell, len(own), values, residuals, arrays.unit, period, shifts, periods)
+            by_level[variable] = own % periods, table
+        keys.append(own % periods * (layout.size - 1) + start + own // periods)
+        sums.append(table)
+    return ShiftedScores(np.concatenate(keys), np.concatenate(sums))
 
 
-def add_shifted(
-    out: Floats,
-    cells: Ints,
+def sum_shifted(
+    cell: Ints,
+    cells: int,
     values: Floats,
     residuals: Floats,
     unit: Ints,
     period: Ints,
     shifts: Ints,
     periods: int,
-) -> None:
-    """out[cell, s] += value · the residual of the row's unit, `shifts[s]` periods on."""
+) -> Floats:
+    """Cells × shifts: Σ value · the residual of the row's unit, that many periods on."""
+    out = np.zeros((cells, len(shifts)))
     # One unit's residuals by period, twice over so that a shift needs no remainder.
     series = np.zeros(2 * periods)
-    _add_shifted(out, cells, values, residuals, unit, period, shifts, series, np.empty(len(shifts)))
+    _add_shifted(out, cell, values, residuals, unit, period, shifts, series)
+    return out
 
 
 @kernel
 def _add_shifted(
     out: Floats,
-    cells: Ints,
+    cell: Ints,
     values: Floats,
     residuals: Floats,
     unit: Ints,
     period: Ints,
     shifts: Ints,
     series: Floats,
-    later: Floats,
 ) -> None:
     first, periods = 0, len(series) // 2
     while first < len(unit):
@@ -151,12 +151,9 @@ def _add_shifted(
             series[period[stop]] = series[period[stop] + periods] = residuals[stop]
             stop += 1
         for row in range(first, stop):
+            here, value, now = np.uint64(cell[row]), values[row], period[row]
             for s in range(len(shifts)):
-                later[s] = series[np.uint64(period[row] + shifts[s])]
-            for term in range(len(cells)):
-                sums, value = out[cells[term, row]], values[term, row]
-                for s in range(len(shifts)):
-                    sums[s] += value * later[s]
+                out[here, s] += value * series[np.uint64(now + shifts[s])]
         for row in range(first, stop):
             series[period[row]] = series[period[row] + periods] = 0.0
         first = stop
