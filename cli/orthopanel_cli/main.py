@@ -12,7 +12,7 @@ from orthopanel_cli import signals
 from orthopanel_cli.messages import Messages
 from orthopanel_cli.streams import guard_streams
 from orthopanel_cli.threads import shorten_idle_spinning
-from orthopanel_cli.tuning import collect_garbage_rarely, keep_freed_memory
+from orthopanel_cli.tuning import collect_garbage_rarely, keep_freed_memory, postpone_unused_modules
 
 BUG = 1
 
@@ -25,6 +25,7 @@ def main() -> NoReturn:
     messages.capture_library_warnings()
     shorten_idle_spinning()
     keep_freed_memory()
+    postpone_unused_modules()
     try:
         signals.stop_on_signals(messages)
         code = execute(arguments, messages)

@@ -1,9 +1,18 @@
 """Settings of the whole process that make a run faster. A library must not set them; a command may."""
 
 import gc
+import os
 import sys
+from collections.abc import Sequence
+from importlib.machinery import ModuleSpec, PathFinder
+from importlib.util import LazyLoader
+from types import ModuleType
+
+from orthopanel.runtime.allocation import MMAP_THRESHOLD, TRIM_THRESHOLD
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# SciPy imports all of NumPy. These parts are slow to import, and no run uses them.
+_UNUSED_MODULES = ("numpy.f2py", "numpy.testing")
 
 
 def collect_garbage_rarely() -> None:
@@ -12,12 +21,29 @@ def collect_garbage_rarely() -> None:
 
 
 def keep_freed_memory() -> None:
-    """glibc hands each freed array back to the system, and then faults in every page of the next one."""
+    """Fresh memory is slow to touch, so what one step frees should serve the next."""
     if sys.platform != "linux":
         return
     import ctypes
 
+    # Polars' allocator reuses memory only within an arena, and by default each thread has its own.
+    os.environ.setdefault("_RJEM_MALLOC_CONF", f"narenas:{-(-len(os.sched_getaffinity(0)) // 4)}")
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt is not None:
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+        mallopt(_M_MMAP_THRESHOLD, MMAP_THRESHOLD)
+        mallopt(_M_TRIM_THRESHOLD, TRIM_THRESHOLD)
+
+
+def postpone_unused_modules() -> None:
+    """They are loaded when something first looks inside them."""
+    sys.meta_path.insert(0, _Postponing())
+
+
+class _Postponing:
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        spec = PathFinder.find_spec(name, path) if name in _UNUSED_MODULES else None
+        if spec and spec.loader:
+            spec.loader = LazyLoader(spec.loader)
+        return spec

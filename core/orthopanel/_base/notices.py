@@ -1,13 +1,14 @@
 """What a run tells its user besides the numbers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+
+from orthopanel._base.frozen import frozen
 
 # Between the codes in a row's `warnings`.
 WARNING_SEPARATOR = "; "
 
 
-@dataclass(frozen=True)
+@frozen
 class Notice:
     """A warning or a note. `code` is stable for programs; `message` is for people."""
 

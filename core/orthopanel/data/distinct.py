@@ -1,20 +1,20 @@
 """The distinct rows of a frame, and each row's place among them."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Ints
 from orthopanel._base.cells import first_rows
+from orthopanel._base.frames import gathered
+from orthopanel._base.frozen import frozen
 
 # Fewer rows than this are not worth a shortcut, which a first run would have to compile.
 MANY_ROWS = 10_000
-# Numbers that are their own hash.
-_NARROW = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32)
+# Stored as whole numbers that can serve as their own hash.
+_OWN_HASH = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.Date, pl.Categorical, pl.Enum)
 
 
-@dataclass(frozen=True)
+@frozen
 class Distinct:
     # In order of appearance.
     rows: pl.DataFrame
@@ -24,9 +24,9 @@ class Distinct:
     def of(cls, frame: pl.DataFrame) -> "Distinct":
         """Joins on text are slow, so the rows' hashes are tried first. Both give the same."""
         if frame.height >= MANY_ROWS and all(map(_hashes_alike, frame.dtypes)):
-            numbers = frame.to_series().to_physical()
-            if frame.width == 1 and numbers.dtype in _NARROW and not numbers.null_count():
-                codes, firsts = first_rows(numbers.to_numpy())
+            first = frame.to_series()
+            if frame.width == 1 and not first.null_count() and frame.dtypes[0] in _OWN_HASH:
+                codes, firsts = first_rows(first.to_physical().to_numpy())
                 return cls(frame[firsts], codes)
             codes, firsts = first_rows(_hashes(frame, 0))
             # Rows that share one hash by accident differ in the other.
@@ -44,7 +44,7 @@ class Distinct:
 
     def each_row(self, values: pl.Series) -> pl.Series:
         """From a value for each distinct row, to one for each row."""
-        return values.gather(self.codes.view(np.uint32))
+        return gathered(values, self.codes.view(np.uint32))
 
 
 def _hashes(frame: pl.DataFrame, seed: int) -> Ints:

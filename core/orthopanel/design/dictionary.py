@@ -1,10 +1,11 @@
 """The first stage's dictionary, and the columns of it that each equation may use."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.design.layout import Layout, Term
 from orthopanel.design.log_link import ExponentialMean
@@ -20,7 +21,7 @@ CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS = 1, 2, 3, 4
 _EARLIER_ROWS = 3
 
 
-@dataclass(frozen=True)
+@frozen
 class Equation:
     """The regression of one column of the layout on others."""
 
@@ -42,7 +43,7 @@ class Equation:
         return 0.5 + 0.5 * np.tanh(0.5 * index) if is_probability else index + self.centre
 
 
-@dataclass(frozen=True)
+@frozen
 class FirstStageDesign:
     layout: Layout
     # For a slope column, its level's indicator; −1 for other columns.
@@ -72,7 +73,7 @@ class FirstStageDesign:
         return [*self.treatments, self.outcome]
 
 
-@dataclass(frozen=True)
+@frozen
 class GroupHistory:
     """A control: the mean over a row's group of last period's `column`, less its unit effects.
 
@@ -97,7 +98,7 @@ class GroupHistory:
         return self.means.take(first + arrays.period)
 
 
-@dataclass(frozen=True)
+@frozen
 class EarlierTreatment:
     """A control: the mean of the treatment's longest lag over a unit's few rows before this one.
 
@@ -122,7 +123,7 @@ class EarlierTreatment:
         return total / _EARLIER_ROWS
 
 
-@dataclass(frozen=True)
+@frozen
 class Dictionary:
     modifiers: Modifiers
     targets: list[Target]

@@ -11,10 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.frozen import frozen
 from orthopanel.design.kernels import add_terms
 
 
-@dataclass(frozen=True)
+@frozen
 class Variable:
     """The product of (column − centre) over `columns`, less `offset`. No columns: the constant 1."""
 
@@ -38,7 +39,7 @@ class Variable:
             out -= self.offset
 
 
-@dataclass(frozen=True)
+@frozen
 class Factor:
     """Every combination of the levels of some groupings. No groupings: one level that holds all rows."""
 
@@ -57,7 +58,7 @@ class Factor:
         return Factor(names, tuple(sizes[name] for name in names))
 
 
-@dataclass(frozen=True)
+@frozen
 class Term:
     """One variable times each level of one factor: the columns from `start` up to `stop`."""
 
@@ -67,7 +68,7 @@ class Term:
     stop: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Rows:
     # Variables × rows, and factors × rows.
     values: Floats
@@ -78,7 +79,7 @@ class Rows:
         return Rows(self.values.take(rows, axis=1), self.codes.take(rows, axis=1))
 
 
-@dataclass(frozen=True)
+@frozen
 class Layout:
     variables: list[Variable]
     # The first factor is always the one without groupings.

@@ -4,12 +4,13 @@ A row counts at horizon h if its unit has all of the next h periods. So each hor
 the one before.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, replace
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.frozen import frozen
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.layout import Layout, Term, Variable
 from orthopanel.design.reader import Arrays
@@ -25,10 +26,11 @@ def periods_ahead(arrays: Arrays, calendar: Ints) -> Ints:
     return np.repeat(ends, np.diff(ends, prepend=-1)) - np.arange(arrays.count)
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen
 class LeadDictionary(Dictionary):
     """Its design has two equations on (P · K, X): the later treatment's, and the later outcome's."""
 
+    _: KW_ONLY
     horizon: int
     calendar: Ints
 
@@ -63,7 +65,7 @@ class LeadDictionary(Dictionary):
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class LeadResiduals:
     """Horizons × rows, with zeros where a row does not reach the horizon."""
 
@@ -94,7 +96,7 @@ class LeadResiduals:
         return cls(next(series), next(series), next(series), frame["periods_ahead"].to_numpy())
 
 
-@dataclass(frozen=True)
+@frozen
 class LeafResponses:
     """Leaves × horizons. The estimates are zero where they are not known."""
 

@@ -6,11 +6,12 @@ Least squares on these is a Newton step from μ̂. It takes the treatment's mean
 makes the score (Y − μ) · K · (P − m) orthogonal (Belloni, Chernozhukov and Wei).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats
+from orthopanel._base.frozen import frozen
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.reader import Arrays
 from orthopanel.design.windows import Spells, Windows
@@ -25,7 +26,7 @@ _LARGEST_LOG = 60.0
 _SEPARATED_FALL = 0.5
 
 
-@dataclass(frozen=True)
+@frozen
 class FittedMeans:
     """In units of the outcome's mean."""
 
@@ -47,7 +48,7 @@ class FittedMeans:
         return replace(arrays.with_numbers({outcome: values, RELATIVE_MEAN: self.mean}), weight=weight)
 
 
-@dataclass(frozen=True)
+@frozen
 class ExponentialMean:
     """ln(μ / scale) = x′θ + the spell's level, which has a closed form."""
 

@@ -8,12 +8,13 @@ Z is V itself, or with instruments Z̃ · K. Under the log link, V̂ and Ỹ are
 `MomentRows` gives the score row by row, and `MomentMeans` its mean and its Jacobian.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.frozen import frozen
 from orthopanel.data.columns.keys import ROW
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.dictionary import residual_column
@@ -28,7 +29,7 @@ from orthopanel.runtime.workspace import Part
 _INSTRUMENT = "\0\0instrument"
 
 
-@dataclass(frozen=True)
+@frozen
 class ResidualPartition:
     """A partition of the panel, with its residuals from one round of cross-fitting."""
 
@@ -41,7 +42,7 @@ class ResidualPartition:
     leads: Part | None
 
 
-@dataclass(frozen=True)
+@frozen
 class MomentMeans:
     """Over the columns of V that can be estimated."""
 
@@ -53,7 +54,7 @@ class MomentMeans:
         return self.score_at_zero - self.jacobian @ beta
 
 
-@dataclass(frozen=True)
+@frozen
 class MomentRows:
     layout: Layout
     # Of (Z, Ỹ), and of (V, Ỹ).
@@ -91,7 +92,7 @@ class MomentRows:
         return self.products(self.arrays.weighted(residuals) ** 2, keep_sparse)
 
 
-@dataclass(frozen=True)
+@frozen
 class Moment:
     """How V and Ỹ are rebuilt from a partition's residuals and modifiers."""
 

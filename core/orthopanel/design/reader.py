@@ -1,10 +1,11 @@
 """Reads a partition as the arrays that dictionaries are built from."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.frozen import frozen
 from orthopanel.data.columns.groupings import Grouping, encode_all
 from orthopanel.data.columns.keys import PERIOD, UNIT
 from orthopanel.design.layout import Layout, Rows
@@ -16,7 +17,7 @@ TIME_CELL = "\0time cell"
 _OFFSET = 0.25
 
 
-@dataclass(frozen=True)
+@frozen
 class Partition:
     """One of the panel's parts, how many rows come before it, and its units."""
 
@@ -26,7 +27,7 @@ class Partition:
     units: slice
 
 
-@dataclass(frozen=True)
+@frozen
 class Arrays:
     unit: Ints
     period: Ints
@@ -65,7 +66,7 @@ class Arrays:
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class Reader:
     numeric: list[str]
     groupings: dict[str, Grouping]

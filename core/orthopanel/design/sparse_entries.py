@@ -15,7 +15,8 @@ def from_entries(pieces: Sequence[tuple[Ints, Ints, Floats]], shape: tuple[int, 
     kind: type = np.int32 if max(*shape, count) < 2**31 else np.int64
     pieces = [(_boxed(rows), _boxed(columns), np.ascontiguousarray(each)) for rows, columns, each in pieces]
     # Row r is counted in ends[r + 2]. Placing its entries then moves ends[r + 1] from its start to its end.
-    ends, columns, values = np.zeros(shape[0] + 2, kind), np.empty(count, kind), np.empty(count)
+    ends: Ints = np.zeros(shape[0] + 2, kind)
+    columns, values = np.empty(count, ends.dtype), np.empty(count)
     for piece in pieces:
         _enter(ends[2:], columns, values, piece, False)
     np.cumsum(ends, out=ends)

@@ -1,60 +1,75 @@
 """The sum of many large sparse matrices that share few entries, as partitions' products of many groups do."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
-from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.compiled import kernel
 
-# Parts wait until they outweigh both the total and this, so each entry is copied about twice.
-_WAITING_BYTES = 32e6
-# If adding them up left this share of the entries, it saved little room, and the next wait this much longer.
-_LITTLE_SHARED, _PATIENCE = 0.9, 6
+# Parts wait until they hold this many entries, and each row is in this many of them on average. Adding
+# them up sooner would copy much to save little.
+_WAITING_ENTRIES, _COPIES_OF_A_ROW = 2_500_000, 2
+
+
+class _Part(NamedTuple):
+    """The rows that have entries, and how many each has."""
+
+    rows: Ints
+    lengths: Ints
+    columns: Ints
+    values: Floats
 
 
 class SparseTotal:
     """SciPy adds two at a time, and so copies every entry once for each doubling of the parts."""
 
     def __init__(self) -> None:
-        self._parts: list[sparse.csr_array] = []
-        self._patience = 1
+        self._parts: list[_Part] = []
+        self._shape = 0, 0
+        self._is_filled: Flags | None = None
 
-    def add(self, part: sparse.csr_array) -> None:
-        self._parts.append(part)
-        total, *waiting = (
-            each.data.nbytes + each.indices.nbytes + each.indptr.nbytes for each in self._parts
-        )
-        if sum(waiting) > self._patience * max(total, _WAITING_BYTES):
-            entries = sum(each.nnz for each in self._parts)
-            self._parts = [self.value()]
-            self._patience = _PATIENCE if self._parts[0].nnz > _LITTLE_SHARED * entries else 1
+    def add(self, matrix: sparse.csr_array) -> None:
+        is_filled, self._shape = self._keep(matrix), matrix.shape
+        self._is_filled = is_filled if self._is_filled is None else self._is_filled | is_filled
+        rows, entries = np.sum([(len(each.rows), len(each.values)) for each in self._parts], axis=0)
+        if entries > _WAITING_ENTRIES and rows >= _COPIES_OF_A_ROW * np.count_nonzero(self._is_filled):
+            self._keep(self.value())
 
     def value(self) -> sparse.csr_array:
-        if len(self._parts) == 1:
-            return self._parts[0]
-        shape, entries = self._parts[0].shape, sum(each.nnz for each in self._parts)
-        kind = np.int32 if max(*shape, entries) < 2**31 else np.int64
-        pointers = np.zeros(shape[0] + 1, dtype=kind)
+        """The sum. The parts are let go."""
+        entries = sum(len(each.values) for each in self._parts)
+        pointers: Ints = np.zeros(
+            self._shape[0] + 1, np.int32 if max(*self._shape, entries) < 2**31 else np.int64
+        )
         for part in self._parts:
-            pointers += part.indptr
-        ends, columns, values = pointers[:-1].copy(), np.empty(entries, dtype=kind), np.empty(entries)
+            pointers[1:][part.rows] += part.lengths
+        np.cumsum(pointers, out=pointers)
+        ends, columns, values = pointers[:-1].copy(), np.empty(entries, pointers.dtype), np.empty(entries)
         while self._parts:
-            part = self._parts.pop(0)
-            _append_to_rows(part.indptr, part.indices, part.data, ends, columns, values)
-        kept = _add_repeats(pointers, columns, values, np.full(shape[1], -1))
-        return sparse.csr_array((values[:kept], columns[:kept], pointers), shape=shape)
+            _append_to_rows(self._parts.pop(0), ends, columns, values)
+        kept = _add_repeats(pointers, columns, values, np.full(self._shape[1], -1))
+        return sparse.csr_array((values[:kept], columns[:kept], pointers), shape=self._shape)
+
+    def _keep(self, matrix: sparse.csr_array) -> Flags:
+        is_filled = matrix.indptr[1:] > matrix.indptr[:-1]
+        rows = np.flatnonzero(is_filled)
+        self._parts.append(
+            _Part(rows, matrix.indptr[rows + 1] - matrix.indptr[rows], matrix.indices, matrix.data)
+        )
+        return is_filled
 
 
 @kernel
-def _append_to_rows(
-    pointers: Ints, own_columns: Ints, own_values: Floats, ends: Ints, columns: Ints, values: Floats
-) -> None:
-    for row in range(len(ends)):
-        first, count, end = np.uint64(pointers[row]), pointers[row + 1] - pointers[row], np.uint64(ends[row])
-        if count:
-            for step in range(np.uint64(count)):
-                columns[end + step], values[end + step] = own_columns[first + step], own_values[first + step]
-            ends[row] += count
+def _append_to_rows(part: _Part, ends: Ints, columns: Ints, values: Floats) -> None:
+    first = np.uint64(0)
+    for place in range(len(part.rows)):
+        end, length = np.uint64(ends[part.rows[place]]), np.uint64(part.lengths[place])
+        for step in range(length):
+            columns[end + step], values[end + step] = part.columns[first + step], part.values[first + step]
+        ends[part.rows[place]] += part.lengths[place]
+        first += length
 
 
 @kernel

@@ -1,10 +1,12 @@
 """A layout's cross-products, under each kind of unit effect."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from orthopanel._base.arrays import Additive, Floats, Ints
+from orthopanel._base.frozen import frozen
 from orthopanel.design.blocks import BlockSums, sum_blocks
 from orthopanel.design.dictionary import FirstStageDesign
 from orthopanel.design.layout import Layout, Rows
@@ -13,12 +15,20 @@ from orthopanel.design.products import group_sums
 from orthopanel.design.windows import Spells
 
 
-@dataclass(frozen=True)
+@frozen
 class ColumnSums(Additive):
     """Blocks × columns: Σ w · x and Σ w · x², with no effect removed."""
 
-    sums: Floats
-    squares: Floats
+    # Sparse while partitions are added, since each has few of very many groups.
+    powers: list[sparse.csr_array]
+
+    @property
+    def sums(self) -> Floats:
+        return self.powers[0].toarray()
+
+    @property
+    def squares(self) -> Floats:
+        return self.powers[1].toarray()
 
 
 def sum_rows(
@@ -53,13 +63,13 @@ def block_sums(
 
 def column_sums(layout: Layout, rows: Rows, weight: Floats | None, block: Ints, blocks: int) -> ColumnSums:
     powers = (rows, Rows(rows.values**2, rows.codes))
-    return ColumnSums(*(group_sums(layout, each, weight, block, blocks).toarray() for each in powers))
+    return ColumnSums([group_sums(layout, each, weight, block, blocks) for each in powers])
 
 
 def finish_sums(sums: BlockSums, columns: ColumnSums, design: FirstStageDesign, local: bool) -> BlockSums:
     """Once all rows are summed, the columns can lose the time and level effects that are not cross-fitted."""
     if not local and not design.removed_controls:
         return sums
-    sums = replace(sums, magnitudes=columns.squares)
-    dummies = design.removed_columns[np.any(columns.squares[:, design.removed_columns], axis=0)]
+    sums = replace(sums, magnitudes=(squares := columns.squares))
+    dummies = design.removed_columns[np.any(squares[:, design.removed_columns], axis=0)]
     return without_time_effects(sums, dummies) if len(dummies) else sums

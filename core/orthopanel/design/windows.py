@@ -5,13 +5,14 @@ line in time, needs no training rows. It is sound because V is uncorrelated with
 and lag.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import run_starts
 from orthopanel._base.compiled import kernel
+from orthopanel._base.frozen import frozen
 from orthopanel.design.reader import Arrays
 
 # The mean of fewer rows takes over a quarter of their variation, so they join the next spell or the last.
@@ -19,7 +20,7 @@ _FEWEST_ROWS = 4
 _ABSENT = np.zeros(0)
 
 
-@dataclass(frozen=True)
+@frozen
 class Spells:
     """Runs of consecutive rows."""
 
@@ -79,7 +80,7 @@ class Spells:
         return replace(self, trend=centred / self.each_row(np.where(spread > 0, spread, 1.0)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Windows:
     # In periods of the calendar. None is one window for all time.
     length: int | None = None

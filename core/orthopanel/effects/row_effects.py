@@ -1,6 +1,5 @@
 """Each row's effect K′β and its interval, from a fitted effect model."""
 
-from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -8,6 +7,7 @@ import polars as pl
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Ints
+from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import WARNING_SEPARATOR
 from orthopanel.data.columns.groupings import encode_all
 from orthopanel.data.sources.numbers import as_numbers
@@ -39,7 +39,7 @@ class _Flags:
             )
 
 
-@dataclass(frozen=True)
+@frozen
 class DistinctEffects:
     """One entry for each distinct row of K."""
 

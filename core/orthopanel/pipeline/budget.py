@@ -1,7 +1,6 @@
 """Decides, from the source's shape alone, whether its rows stay in memory and how large partitions are."""
 
-from dataclasses import dataclass
-
+from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Execution
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.runtime.machine import memory_limit, thread_count
@@ -15,7 +14,7 @@ _RESIDENT_COPIES = 2.0
 _WORKING_COPIES = 6.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Budget:
     limit: int
     in_memory: bool

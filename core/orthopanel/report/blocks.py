@@ -1,16 +1,17 @@
 """What a section of the page is made of. A plain string is a paragraph."""
 
-from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
+from orthopanel._base.frozen import frozen
 
-@dataclass(frozen=True)
+
+@frozen
 class Heading:
     kind: ClassVar[str] = "heading"
     text: str
 
 
-@dataclass(frozen=True)
+@frozen
 class Figure:
     kind: ClassVar[str] = "figure"
     # The words of its file name.
@@ -30,7 +31,7 @@ class Header(NamedTuple):
     style: Literal["text", "number", "note", "codes"]
 
 
-@dataclass(frozen=True)
+@frozen
 class Table:
     kind: ClassVar[str] = "table"
     id: str
@@ -41,14 +42,14 @@ class Table:
 Block = str | Heading | Figure | Table
 
 
-@dataclass(frozen=True)
+@frozen
 class Section:
     id: str
     title: str
     blocks: list[Block]
 
 
-@dataclass(frozen=True)
+@frozen
 class Finding:
     """What a page opens with."""
 

@@ -15,12 +15,13 @@ from pathlib import Path
 from typing import IO
 
 from orthopanel.errors import ConfigError
+from orthopanel.runtime.allocation import MMAP_THRESHOLD, TRIM_THRESHOLD
 
 _CLOSE_SECONDS = 30
 _SETTINGS = {
     # Dask has glibc hand every freed array back, and a worker then spends a third of its time on page faults.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128 << 20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": TRIM_THRESHOLD,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": MMAP_THRESHOLD,
     # These feed a dashboard, which this cluster does not have.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,

@@ -1,13 +1,15 @@
 """What a stage is given besides its inputs: workers, a place for rows, and a memory budget."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Literal, NamedTuple, Protocol, TypeVar
 
 import polars as pl
 
 from orthopanel._base.arrays import Ints
+from orthopanel._base.frames import gathered
+from orthopanel._base.frozen import frozen
 from orthopanel.errors import DataError
 from orthopanel.progress import Progress
 
@@ -17,7 +19,7 @@ Output = TypeVar("Output")
 ALWAYS_ALLOWED = 64e6
 
 
-@dataclass(frozen=True)
+@frozen
 class Part:
     """One partition's rows: in memory, in a Parquet file, or both."""
 
@@ -51,7 +53,7 @@ class PartStore(Protocol):
 class MemoryParts:
     def put(self, name: str, frame: pl.DataFrame, keys: Sequence[Key] = ()) -> Part:
         return Part(
-            frame.height, frame=pl.DataFrame([*(key.values.gather(key.rows) for key in keys), *frame])
+            frame.height, frame=pl.DataFrame([*(gathered(key.values, key.rows) for key in keys), *frame])
         )
 
 
@@ -74,7 +76,7 @@ class Executor(Protocol):
     def map(self, function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]: ...
 
 
-@dataclass(frozen=True)
+@frozen
 class Workspace:
     executor: Executor
     # For work on matrices that are already in this process.

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats
+from orthopanel._base.frozen import frozen
 from orthopanel.simulation.grid import Grid
 from orthopanel.simulation.heterogeneity import Heterogeneity
 
@@ -59,7 +60,7 @@ class Process:
         self.config.setdefault(section, {}).update(settings)
 
 
-@dataclass(frozen=True)
+@frozen
 class Paths:
     """The outcome is steps × units; the treatments and their effects have a leading axis."""
 

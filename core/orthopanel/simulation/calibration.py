@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from orthopanel._base.frozen import frozen
 from orthopanel.config.loading import parse_config
 from orthopanel.errors import ConfigError
 from orthopanel.simulation.replication import Estimator, Replication, overridden, replicate
@@ -18,7 +19,7 @@ TEST_SIZE = 0.05
 MapFunction = Callable[[Callable[[Any], Replication], Any], Iterable[Replication]]
 
 
-@dataclass(frozen=True)
+@frozen
 class Calibration:
     """Apart from the failures themselves, every figure is over the replications that did not fail."""
 

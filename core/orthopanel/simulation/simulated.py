@@ -1,17 +1,18 @@
 """A panel together with the truth behind it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from orthopanel._base.frozen import frozen
+
 BASELINE = "(baseline)"
 OVERALL = "overall"
 
 
-@dataclass(frozen=True)
+@frozen
 class Simulated:
     """One draw of a scenario.
 
@@ -33,7 +34,7 @@ class Simulated:
     true_responses: pl.DataFrame | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class Scenario:
     name: str
     description: str

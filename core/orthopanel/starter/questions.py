@@ -1,10 +1,12 @@
 """A role to fill, and what the file says about it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
+
+from orthopanel._base.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Finding:
     """`columns` is None without real evidence, and empty where the evidence is that there is none."""
 

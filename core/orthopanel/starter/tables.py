@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Any
 
+from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import name_some
 from orthopanel.config.models import Data
 from orthopanel.config.preparing import Join
@@ -24,7 +25,7 @@ from orthopanel.starter.times import time_candidates
 _FIRST_ROWS = 5_000
 
 
-@dataclass(frozen=True)
+@frozen
 class File:
     path: str
     source: Source
@@ -33,7 +34,7 @@ class File:
     first_rows: list[Column]
 
 
-@dataclass(frozen=True)
+@frozen
 class Lookup:
     file: File
     by: dict[str, str]
@@ -49,7 +50,7 @@ class Lookup:
         return {"path": self.file.path} | {key: value for key, value in settings.items() if value}
 
 
-@dataclass(frozen=True)
+@frozen
 class Tables:
     main: File
     lookups: list[Lookup] = field(default_factory=list)

@@ -1,6 +1,7 @@
 """manifest.json: the format version, and each stage's key and files with their checksums."""
 
 import json
+import re
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -77,7 +78,8 @@ def pending_folder(folder: Path, stage: str, token: str) -> Path:
 
 
 def pending_folders(folder: Path, stage: str = "*") -> list[Path]:
-    return sorted((folder / WORK).glob(f"pending-{stage}-{'[0-9a-f]' * 32}"))
+    found = (folder / WORK).glob(f"pending-{stage}-*")
+    return sorted(path for path in found if re.fullmatch("pending-.*-[0-9a-f]{32}", path.name))
 
 
 def files_of(manifest: Manifest | None) -> dict[str, str]:

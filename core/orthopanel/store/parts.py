@@ -9,11 +9,13 @@ from typing import Any
 
 import polars as pl
 
+from orthopanel._base.frames import gathered
+from orthopanel._base.frozen import frozen
 from orthopanel.runtime.workspace import Key, Part
 from orthopanel.store.writing import write_file, writing
 
 
-@dataclass(frozen=True)
+@frozen
 class FolderParts:
     folder: Path
     keep_in_memory: bool
@@ -26,7 +28,7 @@ class FolderParts:
             "statistics": False,
             "row_group_size": max(frame.height, 1),
         }
-        whole = pl.DataFrame([*(_coded(key.values).gather(key.rows) for key in keys), *frame])
+        whole = pl.DataFrame([*(gathered(_coded(key.values), key.rows) for key in keys), *frame])
         if any(key.values.dtype == pl.String for key in keys):
             options["metadata"] = _metadata_of([*(key.values for key in keys), *frame])
         write_file(path, lambda temporary: whole.write_parquet(temporary, **options))

@@ -1,12 +1,13 @@
 """Each row's elasticity from the best that a run has, and how the rows' errors move together."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 from scipy import linalg, sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.frozen import frozen
 from orthopanel.design.leaves import Leaves, is_one_tree
 from orthopanel.effects.bootstrap import critical_value
 from orthopanel.effects.covariance import Covariance, DenseCovariance
@@ -18,7 +19,7 @@ from orthopanel.errors import ConfigError
 from orthopanel.results import Results
 
 
-@dataclass(frozen=True)
+@frozen
 class Elasticities:
     """One treatment's. Arrays have an entry for each group, or else for each distinct row of K."""
 
@@ -66,7 +67,7 @@ class Elasticities:
         return sparse.csr_array(totals[None, :]) @ self.weights, rest, critical
 
 
-@dataclass(frozen=True)
+@frozen
 class Demand:
     own: Elasticities
     cross: Elasticities | None

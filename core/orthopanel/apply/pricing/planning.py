@@ -1,6 +1,5 @@
 """Evaluates a plan, or recommends one, for a table of today's prices."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Floats
+from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.apply.pricing.elasticities import Demand, Elasticities, find_demand
 from orthopanel.apply.pricing.limits import find_limits
@@ -29,7 +29,7 @@ from orthopanel.version import __version__
 ACTIONS = ("raise", "cut", "hold", "test")
 
 
-@dataclass(frozen=True)
+@frozen
 class Request:
     columns: PriceColumns
     # At most one of `columns.new_price`, `change` and `rules` is set.

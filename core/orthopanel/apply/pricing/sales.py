@@ -3,17 +3,18 @@
 ln(units / today's) = ε · ℓ + χ · (the mean of ℓ over the others in its market),     ℓ = ln(price / today's)
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.frozen import frozen
 
 MEASURES = ("units", "revenue", "profit")
 
 
-@dataclass(frozen=True)
+@frozen
 class Slope:
     """For each row. NaN where it is not known."""
 
@@ -25,7 +26,7 @@ class Slope:
         return Slope(self.estimate + by, self.low + by, self.high + by)
 
 
-@dataclass(frozen=True)
+@frozen
 class Sales:
     price: Floats
     units: Floats

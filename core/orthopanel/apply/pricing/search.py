@@ -1,12 +1,12 @@
 """Finds the prices that raise the objective most within the limits."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.frozen import frozen
 from orthopanel.apply.pricing import kernels
 from orthopanel.apply.pricing.kernels import Markets, Problem
 from orthopanel.apply.pricing.limits import BOUNDING_RULES, Limits
@@ -21,7 +21,7 @@ _SETUP = 5_000
 _DIGITS = 12
 
 
-@dataclass(frozen=True)
+@frozen
 class Recommendation:
     """For each row."""
 

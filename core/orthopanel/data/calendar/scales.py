@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.reading import CalendarOptions, parse_step
 from orthopanel.errors import DataError
@@ -55,7 +56,7 @@ class Context:
         return Context(self.name, self.options, self.labels, is_float=self.is_float)
 
 
-@dataclass(frozen=True)
+@frozen
 class Counts:
     """Values on a scale of equal ticks. A tick is `size` of `unit`; without a unit, it is a bare number."""
 
@@ -64,7 +65,7 @@ class Counts:
     size: float = 1
 
 
-@dataclass(frozen=True)
+@frozen
 class Moments:
     """Microseconds since 1970, on the local clock and in UTC. They are equal where there is no zone."""
 

@@ -1,7 +1,6 @@
 """Categorical columns as integer codes, alone or as the levels of a tree."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +8,15 @@ import polars as pl
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import cells_of
+from orthopanel._base.frames import gathered
+from orthopanel._base.frozen import frozen
 from orthopanel.data.distinct import Distinct
 
 MISSING_LABEL = "(missing)"
 PATH_SEPARATOR = " / "
 
 
-@dataclass(frozen=True)
+@frozen
 class Grouping:
     """The levels of one column. Below the top of a tree, a level is a whole path."""
 
@@ -96,9 +97,9 @@ def text_levels(column: pl.Series) -> tuple[list[str | None], Ints]:
 def as_enum(column: pl.Series) -> pl.Series:
     """The labels with their codes, and no level that does not occur. Later passes need not hash them."""
     distinct, index = factorize(column)
-    texts = pl.Series(column.name, as_text(distinct), pl.String)
-    levels = pl.Enum(list(dict.fromkeys(text for text in texts if text is not None)))
-    return texts.cast(levels).gather(index.view(np.uint32))
+    texts = as_text(distinct)
+    levels = pl.Enum([text for text in dict.fromkeys(texts) if text is not None])
+    return gathered(pl.Series(column.name, texts, levels), index.view(np.uint32))
 
 
 def factorize(column: pl.Series) -> tuple[pl.Series, Ints]:

@@ -8,6 +8,7 @@ import polars as pl
 
 from orthopanel._base.arrays import Flags, Ints
 from orthopanel._base.cells import stable_order
+from orthopanel._base.frames import gathered
 from orthopanel.data.columns.keys import PERIOD, UNIT, Timeline
 from orthopanel.data.columns.recipe import Derive, Lag, Recipe
 from orthopanel.data.sources.numbers import as_numbers
@@ -69,8 +70,10 @@ def with_late_columns(
             if step.periods not in sources:
                 rows = history.earlier_rows(step.periods)
                 unlagged[step.periods] = np.flatnonzero(rows < 0)
-                sources[step.periods] = pl.Series(rows).cast(pl.UInt32, strict=False)
-            values = frame.get_column(step.column).gather(sources[step.periods])
+                sources[step.periods] = pl.Series(rows.astype(np.uint32)).scatter(
+                    unlagged[step.periods], None
+                )
+            values = gathered(frame.get_column(step.column), sources[step.periods])
         else:
             numbers = as_numbers(frame.get_column(step.column), "data.unit_means")
             pairs = pl.DataFrame({UNIT: frame[UNIT], "value": numbers})

@@ -1,12 +1,13 @@
 """Counts and looks up rows by their keys. Joins on several text columns are slow, so two shortcuts are
 tried first; each gives exactly what the join would."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
+from orthopanel._base.frames import gathered
+from orthopanel._base.frozen import frozen
 from orthopanel.data.distinct import MANY_ROWS, Distinct
 
 COUNT = "__count"
@@ -28,7 +29,7 @@ def add_counts(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
     return distinct.rows.with_columns(pl.Series(COUNT, counts.astype(np.int64)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Lookup:
     """`keys` holds every distinct row that will be looked up, but for those with a null or a NaN."""
 
@@ -44,7 +45,7 @@ class Lookup:
                 values = rows.to_series().to_physical().to_numpy()
                 return pl.Series(codes.take(np.subtract(values, low, dtype=np.int64), mode="clip"))
             if self._hashed is not None:
-                return self.codes.gather(self._hashed.find(rows.hash_rows(0).to_numpy()))
+                return gathered(self.codes, self._hashed.find(rows.hash_rows(0).to_numpy()))
         coded = self.keys.with_columns(self.codes.alias(COUNT))
         return rows.join(coded, on=rows.columns, how="left", maintain_order="left")[COUNT]
 

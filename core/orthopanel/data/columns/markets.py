@@ -1,9 +1,8 @@
 """The mean of a column over the other units of the same market and period."""
 
-from dataclasses import dataclass
-
 import polars as pl
 
+from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Data
 from orthopanel.data.columns.recipe import OthersMean
 from orthopanel.data.sources.numbers import as_numbers
@@ -11,7 +10,7 @@ from orthopanel.data.sources.numbers import as_numbers
 _SUM, _MEMBERS, _TIME, _OWN = "sum", "members", "time", "own"
 
 
-@dataclass(frozen=True)
+@frozen
 class MarketTotals:
     step: OthersMean
     table: pl.DataFrame

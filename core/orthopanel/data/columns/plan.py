@@ -1,9 +1,10 @@
 """Matches a config to a source's columns, before any pass over its rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import polars as pl
 
+from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Config, Data
 from orthopanel.data.columns.recipe import Recipe, inputs_of, make_recipe
 from orthopanel.data.columns.recipe_types import type_recipe
@@ -13,7 +14,7 @@ from orthopanel.data.rows import Rows
 from orthopanel.errors import ConfigError, DataError
 
 
-@dataclass(frozen=True)
+@frozen
 class PanelPlan:
     data: Data
     recipe: Recipe

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import name_some
 from orthopanel.config import limits
 from orthopanel.config.models import Data
@@ -11,27 +12,27 @@ from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, did_you_mean
 
 
-@dataclass(frozen=True)
+@frozen
 class Derive:
     name: str
     expression: Expression
 
 
-@dataclass(frozen=True)
+@frozen
 class OthersMean:
     name: str
     column: str
     market: list[str]
 
 
-@dataclass(frozen=True)
+@frozen
 class Lag:
     name: str
     column: str
     periods: int
 
 
-@dataclass(frozen=True)
+@frozen
 class UnitMean:
     name: str
     column: str

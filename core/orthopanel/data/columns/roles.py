@@ -1,16 +1,17 @@
 """The part each column plays in the model, and the checks that need only names and types."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import polars as pl
 
+from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Config
 from orthopanel.data.columns.recipe import Derive, Recipe
 from orthopanel.data.expressions import parse_expression
 from orthopanel.errors import ConfigError, DataError
 
 
-@dataclass(frozen=True)
+@frozen
 class Control:
     """A column, or the interaction of several, and the equations it enters."""
 
@@ -22,7 +23,7 @@ class Control:
     from_outcome: bool = False
 
 
-@dataclass(frozen=True)
+@frozen
 class Roles:
     outcome: str
     treatments: list[str]

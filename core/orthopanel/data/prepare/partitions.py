@@ -6,6 +6,7 @@ from itertools import count
 
 import polars as pl
 
+from orthopanel._base.frozen import frozen
 from orthopanel.runtime.workspace import Spill
 
 # Grouping a part takes about this many times its own size.
@@ -28,7 +29,7 @@ class _Held:
         return _Held([self.frames[place] for place in places])
 
 
-@dataclass(frozen=True)
+@frozen
 class Room:
     """How much memory the work may take, and where the rest can wait."""
 

@@ -2,10 +2,10 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
 
 import numpy as np
 
+from orthopanel._base.frozen import frozen
 from orthopanel.simulation.audit.refitting import Record, Refit, key_of, labels_of
 from orthopanel.simulation.audit.shifting import Circle
 
@@ -21,7 +21,7 @@ _ERRORS_ALLOWED = 2.0
 _PASSING_MULTIPLE = 2.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Shifts:
     """The shifts to run; and why there are fewer than were asked for, or none."""
 

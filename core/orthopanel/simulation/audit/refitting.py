@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Any, cast
 
+from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Config
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.sources import Source
@@ -26,7 +27,7 @@ Record = dict[str, Any]
 LABELS = ("treatment", "by", "group")
 
 
-@dataclass(frozen=True)
+@frozen
 class Bench:
     """What all refits share."""
 
@@ -39,13 +40,13 @@ class Bench:
     folder: Path | None
 
 
-@dataclass(frozen=True)
+@frozen
 class Job:
     config: Config
     shift: int | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class Refit:
     """What the audit needs from one fit; small enough to send between processes."""
 

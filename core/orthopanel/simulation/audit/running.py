@@ -4,13 +4,14 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.learners import require_learner
@@ -52,7 +53,7 @@ _FROM_SUMMARY = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Effort:
     """How many shifts to run, and on how many workers. None takes the default."""
 
@@ -69,7 +70,7 @@ class Effort:
                 raise ConfigError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
-@dataclass(frozen=True)
+@frozen
 class _MainFit:
     """What is kept of the main fit, so that its residuals are freed before the refits start."""
 

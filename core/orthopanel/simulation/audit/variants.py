@@ -1,7 +1,6 @@
 """The other settings that the main fit is set beside."""
 
-from dataclasses import dataclass
-
+from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Config, Folds
 from orthopanel.design.windows import Windows
 from orthopanel.simulation.audit.shifting import Circle
@@ -12,7 +11,7 @@ FOLD_COUNTS = (5, 20)
 _SHORTEST_WINDOW = 2
 
 
-@dataclass(frozen=True)
+@frozen
 class Variant:
     kind: str
     setting: int | str

@@ -1,7 +1,7 @@
 """Chooses the scheme and the number of folds, and counts the rows that each round can score."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config import limits
 from orthopanel.config.limits import FEWEST_BLOCKS
@@ -27,7 +28,7 @@ ALONE = "alone in its period (time effects)"
 _MOST_FOLDS_TO_HALVE = 6
 
 
-@dataclass(frozen=True)
+@frozen
 class Round:
     split: Split
     dropped: dict[str, int]
@@ -41,7 +42,7 @@ class Round:
     effect_noise: float
 
 
-@dataclass(frozen=True)
+@frozen
 class FoldPlan:
     rounds: list[Round]
     # `none` where the data have no units to give effects to.

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints, add_up
 from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks
@@ -28,7 +29,7 @@ def fit_leads(problem: Problem, split: Split, columns: ColumnSums) -> list[Float
     _require_rows(problem, split, calendar, horizons)
     of_treatment = [dictionary.design.treatments[0].target]
     columns = ColumnSums(
-        *(np.hstack([each, each[:, of_treatment]]) for each in (columns.sums, columns.squares))
+        [sparse.hstack([each, each[:, of_treatment]], format="csr") for each in columns.powers]
     )
     return [
         _fit_horizon(problem, split, columns, LeadDictionary.of(dictionary, horizon, calendar))

@@ -6,12 +6,13 @@ It needs only the mean to be right, so it suits amounts and overdispersed counts
 Newton step from it on their own training rows, which undoes its use of the held-out rows to first order.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from orthopanel._base.arrays import Additive, Floats, Ints, add_up, in_either, in_first_only
+from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks
 from orthopanel.design.dictionary import Dictionary, Equation
@@ -32,7 +33,7 @@ _SETTLED = 1e-6
 _ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
+@frozen
 class _Fit(Additive):
     likelihood: float
     # Σ wμr² and Σ (wμr)², for the working residual r.

@@ -1,12 +1,13 @@
 """Applies one round's first stage to one partition."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.cells import cells_of
+from orthopanel._base.frozen import frozen
 from orthopanel.design.dictionary import Dictionary, Equation, FirstStageDesign
 from orthopanel.design.local_effects import spell_means
 from orthopanel.design.log_link import RELATIVE_MEAN
@@ -16,7 +17,7 @@ from orthopanel.design.windows import Spells
 from orthopanel.runtime.workspace import Part
 
 
-@dataclass(frozen=True)
+@frozen
 class Job:
     """A partition, with the part of the first stage that concerns it alone."""
 
@@ -27,7 +28,7 @@ class Job:
     units: pl.DataFrame | None
 
 
-@dataclass(frozen=True)
+@frozen
 class HeldOutRows:
     arrays: Arrays
     fold: Ints
@@ -38,7 +39,7 @@ class HeldOutRows:
     probabilities: dict[str, Floats]
 
 
-@dataclass(frozen=True)
+@frozen
 class Predictor:
     dictionary: Dictionary
     split: Split

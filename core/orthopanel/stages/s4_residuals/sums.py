@@ -1,11 +1,10 @@
 """The sums over held-out rows that the first stage is judged by."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from orthopanel._base.arrays import Additive, Floats, Ints
 from orthopanel._base.cells import cells_of
+from orthopanel._base.frozen import frozen
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.modifiers import Modifiers
@@ -15,7 +14,7 @@ PROBABILITY_BINS = 1000
 LEADING_UNITS = 3
 
 
-@dataclass(frozen=True)
+@frozen
 class LeadingUnits:
     """For each level, the units with the largest Σ w · V̂² there, largest first."""
 
@@ -40,7 +39,7 @@ class LeadingUnits:
         return LeadingUnits(out[0], out[1])
 
 
-@dataclass(frozen=True)
+@frozen
 class ResidualSums(Additive):
     """One equation's weighted sums."""
 

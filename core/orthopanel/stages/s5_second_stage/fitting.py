@@ -1,12 +1,13 @@
 """Sums the moment over the partitions, and solves it with and without a penalty."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Additive, Flags, Floats, Ints, add_up
+from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import SecondStage
 from orthopanel.design.blocks import Matrix
@@ -30,7 +31,7 @@ from orthopanel.stages.s5_second_stage.rounds import SecondStageRound
 from orthopanel.stages.s5_second_stage.selection import penalised_fit
 
 
-@dataclass(frozen=True)
+@frozen
 class SecondStageFit:
     moment: Moment
     rounds: list[SecondStageRound]
@@ -43,7 +44,7 @@ class SecondStageFit:
     warnings: list[Notice]
 
 
-@dataclass(frozen=True)
+@frozen
 class _Sums(Additive):
     # Of (Z, Ỹ). With instruments, also Σ w · ZV′ and the products of (V, Ỹ).
     products: Matrix

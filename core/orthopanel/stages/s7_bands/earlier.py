@@ -1,7 +1,6 @@
 """What the last stage is given."""
 
-from dataclasses import dataclass
-
+from orthopanel._base.frozen import frozen
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage import FirstStageFit
@@ -10,7 +9,7 @@ from orthopanel.stages.s5_second_stage import SecondStageFit
 from orthopanel.stages.s6_debias import Debiased
 
 
-@dataclass(frozen=True)
+@frozen
 class EarlierStages:
     panel: Panel
     folds: FoldPlan

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Ints, in_both, in_either, in_first_only
+from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config import limits
 from orthopanel.data.columns.census import Spread
@@ -25,7 +26,7 @@ _ROWS_PER_FREE_SLOPE = 10
 MOST_TESTED_TOGETHER = 1_000
 
 
-@dataclass(frozen=True)
+@frozen
 class DesignSettings:
     outcome: str
     targets: list[Target]

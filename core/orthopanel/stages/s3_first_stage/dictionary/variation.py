@@ -4,12 +4,13 @@ This looks at the data, not at residuals: a slope shared with other groups would
 residuals that are pure artefact.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.cells import cells_of
+from orthopanel._base.frozen import frozen
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.reader import Arrays
@@ -21,7 +22,7 @@ MOST_CONTROLS = 24
 _UNCOUNTED = 1e-30
 
 
-@dataclass(frozen=True)
+@frozen
 class VariationProbe:
     treatments: list[str]
     controls: list[str]
@@ -88,7 +89,7 @@ class VariationProbe:
         return Variation(constant.T, (fitted & ~constant).T, share.T)
 
 
-@dataclass(frozen=True)
+@frozen
 class Variation:
     """Treatments × levels."""
 

@@ -6,12 +6,13 @@ Each Newton step is a weighted Lasso on cross-products, so it needs one pass ove
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit
 
 from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.frozen import frozen
 from orthopanel.design.blocks import keeps_rows, merge_blocks, sum_blocks
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.layout import Rows
@@ -30,7 +31,7 @@ _LEAST_PLUGIN_VARIANCE = 1e-4
 _RELAXED = 0.02
 
 
-@dataclass(frozen=True)
+@frozen
 class Observations:
     rows: Rows
     unit: Ints

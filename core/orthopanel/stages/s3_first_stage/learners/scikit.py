@@ -1,10 +1,9 @@
 """Fits a scikit-learn estimator to one column, and predicts every row."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats
+from orthopanel._base.frozen import frozen
 from orthopanel.config.learners import Estimator
 from orthopanel.design.reader import Arrays
 from orthopanel.errors import ConfigError, DataError
@@ -16,7 +15,7 @@ MOST_DUMMIES = 64
 _PRIOR_ROWS = 10.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Task:
     target: str
     # Each numeric feature is a product of columns.
@@ -44,7 +43,7 @@ class Task:
         return [np.prod([arrays.numbers[name] for name in names], axis=0) for names in self.numeric]
 
 
-@dataclass(frozen=True)
+@frozen
 class Learnt:
     predictions: Floats
     ran_to_its_limit: bool

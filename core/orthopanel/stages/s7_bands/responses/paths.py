@@ -1,11 +1,12 @@
 """One round's estimates and covariance for every path: a group's responses of one kind, over the horizons."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.frozen import frozen
 from orthopanel.design.leads import LeafResponses
 from orthopanel.design.leaves import finest_nodes
 from orthopanel.effects.leaf_weights import LeafWeights, Table, row_products
@@ -28,7 +29,7 @@ _FEWEST_SHIFTS = 16
 _FEWEST_SPANS = 4
 
 
-@dataclass(frozen=True)
+@frozen
 class Paths:
     """Effects × kinds × horizons, where the effects are the rows of their table."""
 
