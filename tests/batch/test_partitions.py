@@ -3,6 +3,8 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import polars as pl
+import pyarrow.parquet as pq
 import pytest
 from threadpoolctl import threadpool_info
 
@@ -12,6 +14,7 @@ from batch.victims import PATIENCE
 from orthopanel import DataError
 from orthopanel.config.models import Execution
 from orthopanel.runtime.executors import blas_threads, open_executors
+from orthopanel.stages.s1_panel import reading
 
 MODELS = {
     "demanding": DEMANDING,
@@ -38,6 +41,31 @@ def test_a_drifting_panel_streams_to_the_same_results(tmp_path, model):
     other = Job(tmp_path / "other", ORDERS["shuffled"](make_drifting_panel()))
     assert_same(other.run(*model, *STREAMED), expected, 1e-9)
     assert "stream from disk" in other.recorder.notes[0]
+
+
+@pytest.mark.parametrize("order", ORDERS.values(), ids=ORDERS)
+@pytest.mark.parametrize("model", [DEMANDING, ("data.time=null", "data.lags={}")], ids=["panel", "no time"])
+def test_batches_in_memory_agree_with_one(tmp_path, monkeypatch, order, model):
+    row = pl.int_range(pl.len())
+    frame = make_panel().with_columns(
+        unit=pl.when(row % 97 > 0).then(pl.format("unit {}", "unit")), week=pl.when(row % 89 > 0).then("week")
+    )
+    job = Job(tmp_path, order(frame))
+    expected = job.fresh(*model)
+    monkeypatch.setattr(reading, "_BATCH_ROWS", 70)
+    assert_same(job.run(*model), expected, 1e-9)
+    assert expected.summary["rows_dropped"]["missing unit (unit)"] == frame["unit"].null_count()
+
+
+def test_text_keys_of_the_residuals_are_plain_text_to_any_reader(tmp_path):
+    frame = make_panel().with_columns(unit=pl.format("é {}", "unit"))
+    job = Job(tmp_path, frame)
+    residuals = job.run("execution.partition_rows=300").residuals
+    table = pq.read_table(sorted(job.output.glob("4_residuals/*.parquet")))
+    assert "string" in str(table["unit"].type) and "dictionary" not in str(table["unit"].type)
+    assert table["unit"].to_pylist() == residuals["unit"].to_list()
+    lagged = frame.join(frame.select("unit", pl.col("week") + 1), on=["unit", "week"])
+    assert residuals.select("unit", "week").equals(lagged.select("unit", "week").sort("unit", "week"))
 
 
 def test_partitions_in_memory_agree_with_one(job):

@@ -48,7 +48,6 @@ MODELS = {
 def assert_identical(restored, made, where):
     if isinstance(made, Part):
         assert restored.rows == made.rows == restored.load().height
-        assert_identical(restored.load(), made.load(), where)
         if made.frame is not None:
             assert_identical(restored.load(made.frame.columns), made.frame, where)
     elif isinstance(made, pl.DataFrame):

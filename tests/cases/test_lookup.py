@@ -6,6 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from orthopanel.data.columns.lookup import COUNT, Lookup, count_rows
+from orthopanel.data.distinct import Distinct
 
 NUMBERS = pl.Series(np.random.default_rng(0).integers(-300, 300, 60_000))
 KEYS = {
@@ -13,6 +14,10 @@ KEYS = {
     "far apart": {"a": NUMBERS * 10**15},
     "dates": {"a": NUMBERS.cast(pl.Date)},
     "text": {"a": NUMBERS.cast(pl.String)},
+    "categories": {"a": NUMBERS.cast(pl.String).cast(pl.Categorical)},
+    "text with nulls": {"a": NUMBERS.set(NUMBERS == 0, None).cast(pl.String).replace("1", "")},
+    "moments": {"a": NUMBERS.cast(pl.Datetime("ms", "UTC"))},
+    "fractions": {"a": NUMBERS / 8 * (1 - 2 * (pl.int_range(len(NUMBERS), eager=True) % 2))},
     "several": {"a": NUMBERS % 7, "b": (NUMBERS // 7).cast(pl.String), "c": NUMBERS % 2},
     "nulls": {"a": NUMBERS.set(NUMBERS == 0, None), "b": NUMBERS % 3},
 }
@@ -22,13 +27,17 @@ KEYS = {
 @pytest.mark.parametrize("name", KEYS)
 def test_counts_and_codes(name, colliding, monkeypatch):
     if colliding:
-        real = pl.DataFrame.hash_rows
-        monkeypatch.setattr(
-            pl.DataFrame, "hash_rows", lambda self, seed: real(self, seed) % (2**60 if seed else 50)
-        )
+        for owner, method in ((pl.DataFrame, "hash_rows"), (pl.Series, "hash")):
+            real = getattr(owner, method)
+            monkeypatch.setattr(
+                owner, method, lambda self, seed, real=real: real(self, seed) % (2**60 if seed else 50)
+            )
     rows = pl.DataFrame(KEYS[name])
     expected = rows.group_by(pl.all()).agg(pl.len().cast(pl.Int64).alias(COUNT))
     assert_frame_equal(count_rows(rows), expected, check_row_order=False)
+    distinct = Distinct.of(rows)
+    assert_frame_equal(distinct.rows, rows.unique(maintain_order=True))
+    assert_frame_equal(distinct.rows[distinct.codes], rows)
     keys = rows.unique().drop_nulls()
     codes = Lookup(keys, pl.int_range(keys.height, dtype=pl.UInt32, eager=True)).find(rows)
     assert codes.null_count() == rows["a"].null_count()
