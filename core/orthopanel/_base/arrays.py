@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from functools import reduce
 from operator import add
-from typing import Any, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,15 +22,27 @@ class Additive:
         return type(self)(*(list(map(add, a, b)) if isinstance(a, list) else a + b for a, b in pairs))
 
 
-def add_up(parts: Iterable[Part]) -> Part:
+class RunningTotal(Generic[Part]):
     """Adds equal numbers of parts to each other, so that a sparse total is not copied for every part."""
-    sums: list[tuple[int, Any]] = []
+
+    def __init__(self) -> None:
+        self._sums: list[tuple[int, Any]] = []
+
+    def add(self, part: Part) -> None:
+        count = 1
+        while self._sums and self._sums[-1][0] == count:
+            count, part = 2 * count, self._sums.pop()[1] + part
+        self._sums.append((count, part))
+
+    def value(self) -> Part:
+        return reduce(add, (total for _, total in self._sums))
+
+
+def add_up(parts: Iterable[Part]) -> Part:
+    total = RunningTotal[Part]()
     for part in parts:
-        count, total = 1, part
-        while sums and sums[-1][0] == count:
-            count, total = 2 * count, sums.pop()[1] + total
-        sums.append((count, total))
-    return reduce(add, (total for _, total in sums))
+        total.add(part)
+    return total.value()
 
 
 def in_both(first: Ints, second: Ints) -> Ints:

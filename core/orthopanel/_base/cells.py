@@ -35,7 +35,7 @@ def add_rows_by(codes: Ints, size: int, values: Floats) -> tuple[Ints, Floats]:
     cell, keys = cells_of(codes, size)
     totals = np.zeros((len(keys), *values.shape[1:]))
     if len(keys):
-        _add_rows(totals.reshape(len(keys), -1), cell, np.ascontiguousarray(values).reshape(len(cell), -1))
+        add_rows_to(totals.reshape(len(keys), -1), cell, np.ascontiguousarray(values).reshape(len(cell), -1))
     return keys, totals
 
 
@@ -90,7 +90,8 @@ def _count_and_place(order: Ints, codes: Ints, low: int, ends: Ints) -> None:
 
 
 @kernel
-def _add_rows(totals: Floats, cell: Ints, values: Floats) -> None:
+def add_rows_to(totals: Floats, cell: Ints, values: Floats) -> None:
+    """totals[cell] += values, row by row."""
     for row in range(len(cell)):
         place = np.uint64(cell[row])
         for column in range(values.shape[1]):

@@ -46,6 +46,9 @@ class SparseTotal:
         for part in self._parts:
             pointers[1:][part.rows] += part.lengths
         np.cumsum(pointers, out=pointers)
+        if len(self._parts) == 1:
+            only = self._parts.pop()
+            return sparse.csr_array((only.values, only.columns, pointers), shape=self._shape)
         ends, columns, values = pointers[:-1].copy(), np.empty(entries, pointers.dtype), np.empty(entries)
         while self._parts:
             _append_to_rows(self._parts.pop(0), ends, columns, values)

@@ -64,7 +64,8 @@ class SpillFile:
         buffer = BytesIO()
         frame.write_ipc_stream(buffer)
         with writing(self.path):
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+            if not self.pieces:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("ab") as file:
                 self.pieces.append((file.tell(), file.write(buffer.getbuffer())))
 

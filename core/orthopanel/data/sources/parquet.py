@@ -1,7 +1,8 @@
-"""Parquet. Polars reads it whole; PyArrow streams it, and verifies checksums, and decodes the rest."""
+"""Parquet. Polars reads what fits in memory; PyArrow streams the rest, and verifies checksums."""
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import accumulate, count
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ _BUFFER_BYTES = 1 << 20
 _SMALL_FILE_BYTES = 1 << 27
 # Each stretch loads the whole of the row groups that it touches, and a file may have only one.
 _MOST_STRETCHES = 16
+# Polars decodes a row group twice as fast as PyArrow does, but reads the whole footer again for each.
+_MOST_SLICES = 1_000
 # A page's header in Thrift: its type, two sizes and, as a fourth integer, a checksum.
 # A comma before it would make it the header inside a header, which also starts with four integers.
 _CHECKED_PAGE = re.compile(
@@ -106,13 +109,17 @@ class ParquetTable(Table):
 
     def sections(self) -> list[Section]:
         with self._open("us") as parquet:
-            groups = range(parquet.num_row_groups)
-            return [Section(group, parquet.metadata.row_group(group).num_rows) for group in groups]
+            sizes = [parquet.metadata.row_group(group).num_rows for group in range(parquet.num_row_groups)]
+        return list(map(Section, count(), accumulate(sizes, initial=0), sizes))
 
     def section_batches(self, section: Section, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         if _stamp(self._file) != self._stamp:
             raise UnseenInput(f"{self.name} changed while it was being read. Run again.")
-        return self._batches([section.number], columns, rows)
+        is_small = section.rows <= SCAN_ROWS and self.rows <= _MOST_SLICES * section.rows
+        frame = (
+            self._with_polars(columns, self._scan.slice(section.start, section.rows)) if is_small else None
+        )
+        return self._batches([section.number], columns, rows) if frame is None else iter([frame])
 
     def _batches(self, groups: list[int] | None, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         # PyArrow decodes page by page, so memory stays bounded even if the file is one row group.

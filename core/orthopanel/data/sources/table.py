@@ -23,6 +23,7 @@ class UnseenInput(DataError):
 
 class Section(NamedTuple):
     number: int
+    start: int
     rows: int
 
 

@@ -67,6 +67,8 @@ class Dealer:
         next_place = count()
         for batch in batches:
             frame = self._carried(self.keys.number(batch), first_row, dropped)
+            # One copy in order is quicker than a copy for each partition.
+            frame = frame[stable_order(frame[UNIT].to_numpy())]
             for number, piece in _split(frame, self._first_units):
                 spill.append(piece.load())
                 places.setdefault(number, []).append(next(next_place))

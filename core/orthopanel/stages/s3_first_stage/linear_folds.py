@@ -1,12 +1,12 @@
 """The linear first stage of one round: one pass for the cross-products, then every fold from them."""
 
 from collections.abc import Callable, Iterator
-from functools import partial, reduce
-from operator import add
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from orthopanel._base.arrays import RunningTotal
 from orthopanel._base.frozen import frozen
 from orthopanel.config import limits
 from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks
@@ -55,20 +55,21 @@ def cross_products(problem: Problem, split: Split, local: bool) -> CrossProducts
     workspace.require_memory(dictionary.first_stage_bytes + written_out, purpose, remedy)
     keep_rows = keeps_rows(layout, panel.rows, split.block_count)
     accumulate = partial(_sum_part, dictionary, split, local, units > 0, keep_rows)
-    columns: list[ColumnSums] = []
+    of_columns = RunningTotal[ColumnSums]()
     unit_means = []
 
     def blocks() -> Iterator[tuple[int, BlockSums]]:
         outputs = workspace.map("cross-products", accumulate, panel.partitions)
         for partition, part in zip(panel.partitions, outputs, strict=True):
-            columns[:] = [reduce(add, [*columns, part.columns])]
+            of_columns.add(part.columns)
             unit_means.append(part.unit_means)
             yield partition.units.start, part.blocks
 
-    sums = finish_sums(merge_blocks(blocks(), panel.unit_count), columns[0], dictionary.design, local)
+    merged, columns = merge_blocks(blocks(), panel.unit_count), of_columns.value()
+    sums = finish_sums(merged, columns, dictionary.design, local)
     if dictionary.exponential_mean:
         sums = with_design_effect(sums, dictionary.exponential_mean.design_effect)
-    return CrossProducts(sums, columns[0], sparse.vstack(unit_means, format="csr") if local else None)
+    return CrossProducts(sums, columns, sparse.vstack(unit_means, format="csr") if local else None)
 
 
 def _sum_part(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.cells import cells_of
+from orthopanel._base.cells import add_rows_to, cells_of
 from orthopanel._base.frozen import frozen
 from orthopanel.design.clusters import Dimension
 from orthopanel.design.leaves import Leaves
@@ -62,9 +62,8 @@ class TableBuilder:
             self._dense = room[:size].reshape(shape)
             self._dense.fill(0.0)
         places = entries.leaf * self.clusters + entries.cluster
-        # Where each leaf is one unit, a partition fills one stretch of the table.
-        is_run = places[-1] - places[0] == len(places) - 1 and bool((np.diff(places) == 1).all())
-        self._dense[:, slice(places[0], places[-1] + 1) if is_run else places] += entries.sums
+        for totals, sums in zip(self._dense, entries.sums, strict=True):
+            add_rows_to(totals, places, np.ascontiguousarray(sums, dtype=np.float64))
 
     def table(self) -> Table:
         shape = self.treatments * self.leaves, self.clusters * self.width
@@ -120,7 +119,9 @@ class LeafPass:
         checks = self.scoring.sum_checks(rows, residuals)
         if not self.is_nested:
             entries = (Entries(of_pair, cluster, each) for each in (by_cluster, leverage))
-            return LeafSums(next(entries), next(entries), np.unique(cluster), by_period, checks)
+            return LeafSums(
+                next(entries), next(entries), cells_of(cluster, int(cluster.max()) + 1)[1], by_period, checks
+            )
         pair, own, alone = self._pairs(of_pair, np.zeros_like(of_pair))
         products = sums_by_pair(pair, [by_cluster[..., 0] * each for each in by_cluster[..., 0]])
         powers = sums_by_pair(pair, [leverage[..., 0], leverage[..., 0] ** 2])
