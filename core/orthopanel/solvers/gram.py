@@ -7,7 +7,7 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.compiled import kernel
-from orthopanel.solvers.sparse_factor import factor_entries
+from orthopanel.solvers.sparse_factor import factor_entries, kernel_arrays
 
 # Up to this many columns, one call for the whole matrix is cheaper than several for its rows.
 _SMALL = 300
@@ -82,7 +82,9 @@ class SparseGram(StoredGram):
         self.matrix = matrix
 
     def times(self, vector: Floats) -> Floats:
-        return self.matrix @ vector
+        out = np.zeros(self.size)
+        _add_rows(out, kernel_arrays(self.matrix), np.ascontiguousarray(vector))
+        return out
 
 
 def stored_gram(matrix: Floats | sparse.csr_array) -> StoredGram:
@@ -162,6 +164,15 @@ def _quicker(matrix: sparse.csr_array) -> Floats | sparse.csr_array:
 
 def as_dense(matrix: Floats | sparse.csr_array) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+@kernel
+def _add_rows(out: Floats, matrix: tuple[Ints, Ints, Floats], weights: Floats) -> None:
+    pointers, columns, values = matrix
+    for row in range(len(weights)):
+        if weights[row] != 0.0:
+            for entry in range(pointers[row], pointers[row + 1]):
+                out[columns[entry]] += weights[row] * values[entry]
 
 
 @kernel
