@@ -9,7 +9,10 @@ from comparisons import ROOT, Bench, Row, against, shown
 from processes import ORTHOPANEL, measure, script, side_by_side
 
 IMPORT_POLARS = [sys.executable, "-c", "import polars"]
-IMPORT_LIBRARIES = [sys.executable, "-c", "import polars, numba, scipy.sparse, scipy.linalg, scipy.special"]
+_LIBRARIES = (
+    "polars, scipy.sparse, scipy.linalg, scipy.special, llvmlite.binding, pydantic.main, typer, yaml, jinja2"
+)
+IMPORT_LIBRARIES = [sys.executable, "-c", f"import {_LIBRARIES}"]
 
 
 def start_up(bench: Bench) -> Iterator[Row]:
@@ -83,7 +86,9 @@ def orange_juice(bench: Bench) -> Iterator[Row]:
     )
     yield against("The same", ours, "`import polars`", polars, 4, 1)
     ratio = f"{ours.seconds / libraries.seconds:.1f}× its time"
-    yield Row("The same", shown(ours), "Importing Polars, SciPy and Numba", shown(libraries), ratio, "", None)
+    yield Row(
+        "The same", shown(ours), "Importing the libraries that it uses", shown(libraries), ratio, "", None
+    )
     fits = json.loads(measure(script("orange_juice.py", "in-memory", bench.juice)).output)
     ours_text, theirs_text = (
         f"{fit['seconds']:.3g} s, effect {fit['estimate']:.2f}" for fit in fits.values()

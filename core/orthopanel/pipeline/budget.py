@@ -5,7 +5,7 @@ from orthopanel.config.models import Execution
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.runtime.machine import memory_limit, thread_count
 
-# Python, Polars, SciPy and Numba, loaded and idle.
+# Python, Polars and SciPy, and Numba while it compiles.
 BASE_BYTES = 350e6
 _LARGEST_PARTITION = 250_000
 _SMALLEST_PARTITION = 2_000

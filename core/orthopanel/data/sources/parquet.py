@@ -1,5 +1,6 @@
 """Parquet. Polars reads what fits in memory; PyArrow streams the rest, and verifies checksums."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, count
@@ -80,7 +81,7 @@ class ParquetTable(Table):
         return super().read(columns) if frame is None else frame
 
     def stretches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
-        rows *= -(-self.rows // (rows * _MOST_STRETCHES)) or 1
+        rows *= max(math.ceil(self.rows / rows / _MOST_STRETCHES), 1)
         for start in range(0, self.rows, rows):
             frame = self._with_polars(columns, self._scan.slice(start, rows))
             if frame is None:

@@ -121,11 +121,9 @@ def _split(frame: pl.DataFrame, first_units: Ints) -> Iterator[tuple[int, Select
     order = None if (unit[1:] >= unit[:-1]).all() else stable_order(unit)
     if order is not None:
         frame = frame.rechunk()
-    in_order = unit.__getitem__ if order is None else lambda place: unit[order[place]]
-    starts = [bisect_left(range(len(unit)), first, key=in_order) for first in first_units.tolist()]
+    places = range(len(unit)) if order is None else order
+    starts = [bisect_left(places, first, key=unit.__getitem__) for first in first_units.tolist()]
     for number, (start, stop) in enumerate(pairwise([*starts, len(unit)])):
         if start < stop:
-            yield (
-                number,
-                Selection(frame[start:stop]) if order is None else Selection(frame, order[start:stop]),
-            )
+            rows = slice(start, stop)
+            yield number, Selection(frame[rows]) if order is None else Selection(frame, order[rows])

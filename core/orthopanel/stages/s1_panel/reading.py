@@ -21,7 +21,7 @@ from orthopanel.stages.s1_panel.dealing import Dealer, Selection, Spilled, gathe
 from orthopanel.stages.s1_panel.naming import add_name_counts, count_names
 from orthopanel.stages.s1_panel.streaming import Passes, keys_only
 
-# A few batches fit in the processor's cache.
+# Enough to hide the cost of a call into Polars, and few enough that one batch's memory serves the next.
 _BATCH_ROWS = 250_000
 
 
@@ -87,17 +87,16 @@ def _in_memory(source: Rows, plan: PanelPlan, labels: Mapping[str, str], workspa
 def _narrowed(batch: pl.DataFrame, plan: PanelPlan) -> pl.DataFrame:
     """The columns that are still needed. Text that serves only as a label is held as codes."""
     computed_with = {*plan.late_inputs, *(name for step in plan.recipe.markets for name in inputs_of(step))}
-    columns = []
-    for column in batch.iter_columns():
-        if column.name in computed_with:
-            columns.append(column)
-        elif (
-            column.name in plan.carried
-            and column.dtype == pl.String
-            and column.name not in plan.roles.numeric
-        ):
-            distinct = Distinct.of(column.to_frame())
-            columns.append(distinct.each_row(distinct.rows.to_series().cast(pl.Categorical)))
-        elif column.name in plan.carried:
-            columns.append(column)
-    return pl.DataFrame(columns)
+    only_labels = set(plan.carried) - computed_with - set(plan.roles.numeric)
+    return pl.DataFrame(
+        [
+            _as_codes(column) if column.name in only_labels and column.dtype == pl.String else column
+            for column in batch
+            if column.name in computed_with or column.name in plan.carried
+        ]
+    )
+
+
+def _as_codes(text: pl.Series) -> pl.Series:
+    distinct = Distinct.of(text.to_frame())
+    return distinct.each_row(distinct.rows.to_series().cast(pl.Categorical))

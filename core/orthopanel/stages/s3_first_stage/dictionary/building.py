@@ -17,7 +17,8 @@ from orthopanel.design.windows import Windows
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
-from orthopanel.stages.s3_first_stage.dictionary.columns import DesignSettings, design_first_stage
+from orthopanel.stages.s3_first_stage.dictionary.columns import design_first_stage
+from orthopanel.stages.s3_first_stage.dictionary.draft import DesignSettings
 from orthopanel.stages.s3_first_stage.dictionary.duplicates import without_duplicates
 from orthopanel.stages.s3_first_stage.dictionary.lag_bias import lag_bias
 from orthopanel.stages.s3_first_stage.dictionary.many_levels import many_level_controls
