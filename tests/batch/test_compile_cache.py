@@ -65,6 +65,11 @@ def test_an_edit_in_another_file_is_noticed(source):
     assert len(list(source.rglob("*.kernel"))) == 1
 
 
+def test_only_the_folder_that_is_used_is_made(source, tmp_path):
+    call()
+    assert list(tmp_path.iterdir()) == [source]
+
+
 def test_a_damaged_cache_is_compiled_again(source):
     call()
     for path in source.rglob("*.kernel"):

@@ -21,7 +21,8 @@ from batch.panels import DEMANDING, LOCAL, ORDERS, STREAMED, assert_is_local, ma
 from batch.victims import PATIENCE, wait_for
 from orthopanel import ConfigError, DataError, OutputError
 from orthopanel.config.models import Execution, parse_size
-from orthopanel.data.sources import Source, parquet
+from orthopanel.data.sources import parquet
+from orthopanel.data.sources.column_types import ColumnTypes
 from orthopanel.data.sources.parquet import ParquetTable
 from orthopanel.runtime import dask_backend as backend
 from orthopanel.store.parts import SpillFile
@@ -107,10 +108,10 @@ def test_workers_read_their_own_rows(job, tmp_path, servers, monkeypatch):
     expected = job.run(*DEMANDING)
     other = in_row_groups(tmp_path / "other", ORDERS["shuffled"](make_panel()))
     # The workers are other processes, and keep the real ones.
-    for name in ("read", "batches", "section_batches"):
+    for name in ("read", "stretches", "batches", "section_batches"):
         monkeypatch.setattr(ParquetTable, name, lambda *_: pytest.fail("the driver read rows"))
     monkeypatch.setattr(SpillFile, "load", lambda *_: pytest.fail("the driver read rows"))
-    monkeypatch.setattr(Source, "_survey", lambda *_: None)
+    monkeypatch.setattr(ColumnTypes, "_survey", lambda *_: None)
 
     assert_same(other.run(*DEMANDING, *servers.overrides), expected, 1e-9)
     assert other.recorder.notes == []

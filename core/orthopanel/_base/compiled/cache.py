@@ -35,7 +35,7 @@ class KernelCache:
         self._file = f"{self._prefix}{_digest(arguments, _compiler())}.kernel"
 
     def load(self) -> bytes | None:
-        for folder in _folders(self._source):
+        for folder in _folders(self._source, may_create=False):
             with suppress(OSError):
                 content = (folder / self._file).read_bytes()
                 checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
@@ -45,7 +45,7 @@ class KernelCache:
 
     def save(self, code: bytes) -> None:
         """Where no folder can be written, the next run will only have to compile again."""
-        for folder in _folders(self._source):
+        for folder in _folders(self._source, may_create=True):
             with suppress(OSError):
                 self._write(folder, xxh3_128_digest(code) + code)
                 return
@@ -67,7 +67,7 @@ def file_digest(function: Any) -> str:
     return xxh3_64_hexdigest(Path(function.__code__.co_filename).read_bytes())
 
 
-def _folders(source: Path) -> Iterator[Path]:
+def _folders(source: Path, may_create: bool) -> Iterator[Path]:
     """In order of preference. A folder that is asked for is the only one, if it can be written."""
     own = f"{source.name}_{_digest(str(source))}"
     if asked := os.environ.get("NUMBA_CACHE_DIR"):
@@ -81,7 +81,7 @@ def _folders(source: Path) -> Iterator[Path]:
         if home.is_absolute():
             yield home / "orthopanel" / own
     with suppress(OSError):
-        yield from (folder / own for folder in _private_temporary())
+        yield from (folder / own for folder in _private_temporary(may_create))
 
 
 def _can_write(folder: Path) -> bool:
@@ -91,11 +91,12 @@ def _can_write(folder: Path) -> bool:
     return False
 
 
-def _private_temporary() -> Iterator[Path]:
+def _private_temporary(may_create: bool) -> Iterator[Path]:
     """A temporary folder, if only this user can write to it: cached code is executed when it is loaded."""
     if hasattr(os, "getuid"):
         folder = Path(tempfile.gettempdir()) / f"orthopanel-cache-{os.getuid()}"
-        folder.mkdir(mode=0o700, exist_ok=True)
+        if may_create:
+            folder.mkdir(mode=0o700, exist_ok=True)
         status = folder.lstat()
         if stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid() and not status.st_mode & 0o022:
             yield folder
