@@ -1,6 +1,7 @@
 """Runs on millions of rows."""
 
 import json
+import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -156,6 +157,8 @@ def dask(bench: Bench) -> Iterator[Row]:
     """The cluster is started beforehand, so that the peak memory is the driver's alone."""
 
     def on_workers(count: int, settings: dict) -> Cost:
+        # Otherwise each run would also pay for deleting the one before, whatever its size.
+        shutil.rmtree(bench.folder / "dask", ignore_errors=True)
         with start_local_dask(count) as address:
             execution = {"execution": {"backend": "dask", "scheduler": address()}}
             return measure(bench.run("dask", settings | execution))
