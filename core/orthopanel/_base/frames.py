@@ -6,5 +6,5 @@ from orthopanel._base.arrays import Ints
 
 
 def gathered(values: pl.Series, rows: Ints | pl.Series) -> pl.Series:
-    """`values.gather(rows)`, which converts every place twice and so takes three times as long."""
+    """`values.gather(rows)`, without its two conversions of every place."""
     return values.to_frame()[rows].to_series()

@@ -83,7 +83,7 @@ def kernel_arrays(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
 
 
 def _unsigned(places: Ints) -> Ints:
-    """A kernel checks each signed index for a negative value, which takes a third of these loops' time."""
+    """A kernel checks each signed index for a negative value, which slows these loops."""
     if places.dtype == np.int32:
         return places.view(np.uint32)
     return places.astype(np.uint32) if places.max(initial=0) < 2**32 else places

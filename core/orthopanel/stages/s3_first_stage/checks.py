@@ -55,8 +55,8 @@ def untrained_control_warnings(
 ) -> list[Notice]:
     """A control that a fold holds out but never sees vary, such as a month in a one-year panel."""
     design, layout = dictionary.design, dictionary.design.layout
-    held_out, trains = split.by_fold(sums.columns.squares), split.trains.astype(float)
-    squares, totals = trains @ sums.columns.squares, trains @ sums.columns.sums
+    by_block, trains = sums.columns.squares, split.trains.astype(float)
+    held_out, squares, totals = split.by_fold(by_block), trains @ by_block, trains @ sums.columns.sums
     unseen = (squares - totals**2 / squares[:, :1] <= NEGLIGIBLE * squares) * held_out
     # Where unit and time effects leave nothing of a column, it needs no slope.
     everything = Sample(sums.blocks, np.ones(split.block_count, dtype=bool))

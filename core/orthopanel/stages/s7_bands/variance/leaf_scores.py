@@ -18,6 +18,7 @@ from orthopanel.design.leaves import Leaves
 from orthopanel.design.moment import MomentRows, ResidualPartition
 from orthopanel.effects.leaf_weights import Table
 from orthopanel.stages.s1_panel import Panel
+from orthopanel.stages.s7_bands.variance.scores import number_clusters
 from orthopanel.stages.s7_bands.variance.sums import ScorePass, ScoreSums
 from orthopanel.stages.s7_bands.variance.time_dependence import sum_shifted
 
@@ -119,9 +120,7 @@ class LeafPass:
         checks = self.scoring.sum_checks(rows, residuals)
         if not self.is_nested:
             entries = (Entries(of_pair, cluster, each) for each in (by_cluster, leverage))
-            return LeafSums(
-                next(entries), next(entries), cells_of(cluster, int(cluster.max()) + 1)[1], by_period, checks
-            )
+            return LeafSums(next(entries), next(entries), number_clusters(cluster)[1], by_period, checks)
         pair, own, alone = self._pairs(of_pair, np.zeros_like(of_pair))
         products = sums_by_pair(pair, [by_cluster[..., 0] * each for each in by_cluster[..., 0]])
         powers = sums_by_pair(pair, [leverage[..., 0], leverage[..., 0] ** 2])
