@@ -149,18 +149,18 @@ def test_shares_on_threads_give_the_same_results(job, tmp_path):
     assert_same(other.run(*DEMANDING, *STREAMED, "execution.threads=2"), job.run(*DEMANDING), 1e-9)
 
 
+def tasks_by_worker(servers):
+    return servers.client.run(lambda dask_worker: dask_worker.state.executed_count)
+
+
 def test_clime_columns_run_on_the_workers(tmp_path, servers):
     job = Job(tmp_path, make_panel(units=220).with_columns(brand=(pl.col("unit") % 110).cast(pl.String)))
     model = ("model.group_slopes=false", "inference.cluster=none")
     job.run_to("second_stage", *model)
-
-    def executed():
-        return sum(servers.client.run(lambda dask_worker: dask_worker.state.executed_count).values())
-
-    before = executed()
+    before = sum(tasks_by_worker(servers).values())
     job.run_to("debias", *model, *servers.overrides)
 
-    assert executed() - before >= 8
+    assert sum(tasks_by_worker(servers).values()) - before >= 8
     results = job.run(*model)
     assert job.computed == steps_from("bands")
     assert results.coefficients.height > 100
@@ -174,6 +174,15 @@ def test_bad_data_found_by_a_worker_gives_the_same_error(tmp_path, servers):
     with pytest.raises(DataError) as there:
         job.run(*servers.overrides)
     assert str(there.value) == str(here.value)
+
+
+def test_quick_items_share_tasks_and_keep_their_order(servers):
+    before = tasks_by_worker(servers)
+    with servers.open() as cluster:
+        assert list(cluster.map(abs, range(0, -2000, -1))) == list(range(2000))
+    tasks = [count - before[worker] for worker, count in tasks_by_worker(servers).items()]
+    assert min(tasks) > 1
+    assert sum(tasks) < 100
 
 
 def test_a_tasks_error_is_not_taken_for_the_clusters(servers, tmp_path):

@@ -3,23 +3,21 @@
 import asyncio
 import logging
 import pickle
-import traceback
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
-from itertools import cycle
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from orthopanel._base.checksums import code_fingerprint
 from orthopanel.config.models import Execution
-from orthopanel.errors import ConfigError, DataError, OrthopanelError, OutputError, missing_extra
+from orthopanel.errors import ConfigError, DataError, OrthopanelError, missing_extra
+from orthopanel.runtime.dask_tasks import Done, TaskSizer, run_task
 from orthopanel.runtime.local_dask import start_local_dask
 from orthopanel.runtime.machine import thread_count
-from orthopanel.runtime.threads import blas_threads
 from orthopanel.runtime.workspace import Item, Output
 
 _CONNECT_SECONDS = 15
@@ -27,6 +25,12 @@ _WORKER_SECONDS = 120
 _POLL_SECONDS = 5
 # Enough that no thread waits for the driver, and few enough to bound the results that wait for their turn.
 _TASKS_AHEAD = 3
+
+
+class _Task(NamedTuple):
+    future: Any
+    worker: str | None
+    items: int
 
 
 @dataclass
@@ -40,39 +44,42 @@ class DaskExecutor:
         # As bytes, arguments are opaque to Dask, which would otherwise search them for tasks. They are part
         # of the graph rather than scattered, so that no worker's death can lose them.
         packed = self._submit(bytes, pickle.dumps(function))
-        running: deque[Any] = deque()
-        # Dask would queue every task on the one worker that holds the function, so they are dealt in turn.
-        for item, worker in zip(items, cycle(self._seats()), strict=False):
-            call = _call, packed, pickle.dumps(item), code_fingerprint(), self.shared
-            running.append(self._submit(*call, workers=worker, allow_other_workers=worker is not None))
-            if len(running) > _TASKS_AHEAD * self.workers:
-                yield self._result(running.popleft())
-        while running:
-            yield self._result(running.popleft())
-
-    def _seats(self) -> list[str | None]:
-        """Each worker's address, once for each of its threads."""
         with _cluster_faults():
             threads = self.client.nthreads()
-        seats = sorted((turn, worker) for worker, count in threads.items() for turn in range(count))
-        return [worker for _, worker in seats] or [None]
+        waiting, running, sizer = deque(items), deque[_Task](), TaskSizer(self.workers)
+        while waiting or running:
+            while waiting and len(running) <= _TASKS_AHEAD * self.workers:
+                batch = [pickle.dumps(waiting.popleft()) for _ in range(sizer.items_of(len(waiting)))]
+                # Dask would queue every task on the one worker that holds the function.
+                worker = _least_busy(threads, running)
+                call = run_task, packed, batch, code_fingerprint(), self.shared
+                future = self._submit(*call, workers=worker, allow_other_workers=worker is not None)
+                running.append(_Task(future, worker, len(batch)))
+            done = self._result(running.popleft().future)
+            yield from map(pickle.loads, done.outputs)
+            if done.error is not None:
+                raise pickle.loads(done.error)
+            sizer.observe(done)
 
     def _submit(self, *call: Any, **placement: Any) -> Any:
         with _cluster_faults():
             return self.client.submit(*call, pure=False, **placement)
 
-    def _result(self, future: Any) -> Any:
+    def _result(self, future: Any) -> Done:
         with _cluster_faults():
             while True:
                 try:
-                    packed = future.result(timeout=_POLL_SECONDS)
-                    break
+                    return future.result(timeout=_POLL_SECONDS)
                 except TimeoutError:
                     _await_worker(self.client)
-        output, error = pickle.loads(packed)
-        if error is not None:
-            raise error
-        return output
+
+
+def _least_busy(threads: dict[str, int], running: Iterable[_Task]) -> str | None:
+    """The worker with the fewest unfinished items for each of its threads."""
+    load = Counter[str | None]()
+    for task in running:
+        load[task.worker] += 0 if task.future.done() else task.items
+    return min(threads, key=lambda worker: load[worker] / threads[worker], default=None)
 
 
 @contextmanager
@@ -164,27 +171,3 @@ def _await_worker(client: Any) -> None:
         raise ConfigError(
             f"execution.scheduler: the Dask cluster has had no worker for {_WORKER_SECONDS} seconds."
         ) from None
-
-
-def _call(function: bytes, item: bytes, code: str, shared: Path | None) -> bytes:
-    """Runs on a worker. Gives the output and the error, one of them None."""
-    try:
-        if code != code_fingerprint():
-            raise ConfigError("A Dask worker has another version of orthopanel. Install the same everywhere.")
-        if shared is not None and not shared.exists():
-            raise OutputError(
-                f"A Dask worker cannot see {shared}. The output must be on a shared file system, "
-                "at the same path on every machine."
-            )
-        with blas_threads(1):
-            return pickle.dumps((pickle.loads(function)(pickle.loads(item)), None))
-    except Exception as error:
-        where = f"On a Dask worker:\n{traceback.format_exc()}"
-        if not isinstance(error, OrthopanelError):
-            error.add_note(where)
-        try:
-            packed = pickle.dumps((None, error))
-            pickle.loads(packed)
-        except Exception:
-            packed = pickle.dumps((None, RuntimeError(where)))
-        return packed
