@@ -8,24 +8,24 @@ from itertools import pairwise
 from typing import NoReturn
 
 from orthopanel.errors import DataError, OrthopanelError
-from orthopanel_cli import signals
+from orthopanel_cli import signals, tuning
 from orthopanel_cli.messages import Messages
 from orthopanel_cli.streams import guard_streams
 from orthopanel_cli.threads import shorten_idle_spinning
-from orthopanel_cli.tuning import collect_garbage_rarely, keep_freed_memory, postpone_unused_modules
 
 BUG = 1
 
 
 def main() -> NoReturn:
-    collect_garbage_rarely()
+    tuning.collect_garbage_rarely()
     guard_streams()
     arguments = sys.argv[1:]
     messages = messages_for(arguments)
     messages.capture_library_warnings()
     shorten_idle_spinning()
-    keep_freed_memory()
-    postpone_unused_modules()
+    tuning.keep_freed_memory()
+    tuning.skip_pydantic_plugins()
+    tuning.postpone_unused_modules()
     try:
         signals.stop_on_signals(messages)
         code = execute(arguments, messages)

@@ -34,6 +34,11 @@ def keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, TRIM_THRESHOLD)
 
 
+def skip_pydantic_plugins() -> None:
+    """Looking for them reads every installed package's metadata, and none has a part in our configs."""
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+
+
 def postpone_unused_modules() -> None:
     """They are loaded when something first looks inside them."""
     sys.meta_path.insert(0, _Postponing())

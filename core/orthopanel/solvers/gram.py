@@ -39,7 +39,7 @@ class Gram(ABC):
     def block(self, index: Ints) -> Floats:
         """G[index, index], as a new dense array."""
         places = self._places(index)
-        return self._known[np.ix_(places, index)]
+        return self._known[places[:, None], index]
 
     def times(self, vector: Floats) -> Floats:
         """The matrix times a vector that is mostly zero."""

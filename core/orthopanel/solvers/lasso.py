@@ -10,7 +10,7 @@ columns are nearly collinear.
 import numpy as np
 from scipy.linalg import lapack
 
-from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.arrays import Floats, Ints, in_either
 from orthopanel._base.compiled import kernel
 from orthopanel._base.frozen import frozen
 from orthopanel.solvers.gram import Gram, PartialledGram
@@ -72,7 +72,7 @@ class Regression:
         tolerance = OPTIMALITY * max(
             np.sqrt(self.target_square), np.abs(self.moment / spread)[self.candidates].max(initial=0)
         )
-        working = np.flatnonzero(beta)
+        working: Ints = np.flatnonzero(beta)
         exact = len(working) == 0
         for attempt in range(ROUNDS):
             gradient = self.moment - self.gram.times(beta)
@@ -84,9 +84,7 @@ class Regression:
             room = max(30, len(working))
             if len(entering) > room:
                 entering = entering[np.argpartition(-excess[entering], room)[:room]]
-            working = (
-                np.union1d(np.flatnonzero(beta), entering) if attempt < 20 else np.union1d(working, entering)
-            )
+            working = in_either(np.flatnonzero(beta) if attempt < 20 else working, entering)
             scale = spread[working]
             local = self.gram.block(working) / np.outer(scale, scale)
             standardised = beta[working] * scale

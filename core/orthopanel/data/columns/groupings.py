@@ -8,7 +8,6 @@ import polars as pl
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import cells_of
-from orthopanel._base.frames import gathered
 from orthopanel._base.frozen import frozen
 from orthopanel.data.distinct import Distinct
 
@@ -90,22 +89,20 @@ def text_levels(column: pl.Series) -> tuple[list[str | None], Ints]:
         if places.null_count():
             texts, places = [*texts, None], places.cast(pl.UInt32).fill_null(len(texts))
         return texts, places.to_numpy()
-    distinct, index = factorize(column)
-    return as_text(distinct), index
+    distinct = _distinct(column)
+    return as_text(distinct.rows.to_series()), distinct.codes
 
 
 def as_enum(column: pl.Series) -> pl.Series:
     """The labels with their codes, and no level that does not occur. Later passes need not hash them."""
-    distinct, index = factorize(column)
-    texts = as_text(distinct)
+    distinct = _distinct(column)
+    texts = as_text(distinct.rows.to_series())
     levels = pl.Enum([text for text in dict.fromkeys(texts) if text is not None])
-    return gathered(pl.Series(column.name, texts, levels), index.view(np.uint32))
+    return distinct.each_row(pl.Series(column.name, texts, levels))
 
 
-def factorize(column: pl.Series) -> tuple[pl.Series, Ints]:
-    """The distinct values, and each row's place among them."""
-    distinct = Distinct.of((column.cast(pl.String) if column.dtype == pl.Null else column).to_frame("value"))
-    return distinct.rows.to_series(), distinct.codes
+def _distinct(column: pl.Series) -> Distinct:
+    return Distinct.of((column.cast(pl.String) if column.dtype == pl.Null else column).to_frame("value"))
 
 
 def as_text(values: pl.Series) -> list[str | None]:

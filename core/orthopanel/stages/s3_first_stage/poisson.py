@@ -6,12 +6,13 @@ It needs only the mean to be right, so it suits amounts and overdispersed counts
 Newton step from it on their own training rows, which undoes its use of the held-out rows to first order.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from orthopanel._base.arrays import Additive, Floats, Ints, add_up, in_either, in_first_only
+from orthopanel._base.arrays import Additive, Floats, Ints, RunningTotal, add_up, in_either, in_first_only
 from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks
@@ -90,12 +91,7 @@ def _maximise(panel: Panel, dictionary: Dictionary, selects: bool, workspace: Wo
     best, step, likelihood = np.zeros(size), np.zeros(size), -np.inf
     for _ in range(_MOST_PASSES):
         sum_part = partial(_sum_part, dictionary, ExponentialMean(scale, best + step), keep_rows)
-        totals: list[tuple[ColumnSums, _Fit]] = []
-        blocks = merge_blocks(
-            ((0, _keep(totals, *each)) for each in workspace.map("exponential mean", sum_part, panel.parts)),
-            0,
-        )
-        ((columns, fit),) = totals
+        blocks, columns, fit = _merge(workspace.map("exponential mean", sum_part, panel.parts))
         if not fit.likelihood >= likelihood - _ROUNDING * abs(likelihood):
             step = step / 2
             continue
@@ -118,12 +114,16 @@ def _maximise(panel: Panel, dictionary: Dictionary, selects: bool, workspace: Wo
     )
 
 
-def _keep(
-    totals: list[tuple[ColumnSums, _Fit]], sums: BlockSums, columns: ColumnSums, fit: _Fit
-) -> BlockSums:
-    """Adds a partition's other sums to the one pair in `totals`, and hands its products on."""
-    totals[:] = [(totals[0][0] + columns, totals[0][1] + fit) if totals else (columns, fit)]
-    return sums
+def _merge(parts: Iterable[tuple[BlockSums, ColumnSums, _Fit]]) -> tuple[BlockSums, ColumnSums, _Fit]:
+    columns, fit = RunningTotal[ColumnSums](), RunningTotal[_Fit]()
+
+    def blocks() -> Iterator[tuple[int, BlockSums]]:
+        for part_blocks, part_columns, part_fit in parts:
+            columns.add(part_columns)
+            fit.add(part_fit)
+            yield 0, part_blocks
+
+    return merge_blocks(blocks(), 0), columns.value(), fit.value()
 
 
 def _newton_step(sample: Sample, equation: Equation, selects: bool) -> tuple[Floats, Ints, float]:

@@ -7,6 +7,8 @@ Shifting U in time keeps the persistence of V and of U, and gives many independe
 spread can be seen. This is Bartlett's formula, estimated without a bandwidth.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy import sparse
 
@@ -99,13 +101,18 @@ def shifted_scores(rows: MomentRows, residuals: Floats, place: Ints, shifts: Int
     period, periods = place.take(arrays.period), int(place.max()) + 1
     keys, sums = [], []
     by_level: dict[int, tuple[Ints, Floats]] = {}
+
+    @cache
+    def cells(factor: int) -> tuple[Ints, Ints]:
+        return cells_of(rows.rows.codes[factor], layout.factors[factor].size, period, periods)
+
     # A variable's sums over all rows follow from those by level, so its terms with levels come first.
     for variable, factor, start in sorted(rows.regressor_terms().tolist(), key=lambda term: term[1] == 0):
         if factor == 0 and variable in by_level:
             of_cell, finer = by_level[variable]
             own, table = add_rows_by(of_cell, periods, finer)
         else:
-            cell, own = cells_of(rows.rows.codes[factor], layout.factors[factor].size, period, periods)
+            cell, own = cells(factor)
             values = arrays.weighted(rows.rows.values[variable])
             table = sum_shifted(cell, len(own), values, residuals, arrays.unit, period, shifts, periods)
             by_level[variable] = own % periods, table
