@@ -143,9 +143,11 @@ def weigh(out, scaled, negate) -> tuple[float, int, bool]:
 
 @pytest.mark.parametrize("view", [np.s_[:], np.s_[::-2, 1:], np.s_[:0]])
 @pytest.mark.parametrize("transposed", [False, True])
-def test_a_kernel_sees_its_arguments_as_python_does(view, transposed):
+@pytest.mark.parametrize("writable", [False, True])
+def test_a_kernel_sees_its_arguments_as_python_does(view, transposed, writable):
     values = np.arange(20, dtype=np.int32).reshape(4, 5)[view]
     values = values.T if transposed else values
+    values.flags.writeable = writable
     out = np.zeros(values.shape)
     found = weigh(out, Scaled(values, np.float64(0.5)), np.True_)
     np.testing.assert_array_equal(out, -0.5 * values)

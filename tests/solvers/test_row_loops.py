@@ -94,3 +94,15 @@ def test_local_effects_are_each_spells_weighted_fit(weighted, degree):
         time, root = arrays.period[rows].astype(float), np.sqrt(arrays.weighted(np.ones(arrays.count))[rows])
         fit = np.vander(time, degree + 1) @ np.polyfit(time, values[:, rows].T, degree, w=root)
         np.testing.assert_allclose(found[:, rows], values[:, rows] - fit.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("calendar", [None, np.arange(40)])
+def test_spells_among_some_rows_are_those_of_the_rows_alone(weighted, calendar):
+    arrays, random = ragged(3, 0.8, weighted), np.random.default_rng(4)
+    values = random.normal(size=arrays.count)
+    chosen = (random.random(arrays.count) < 0.7) & ~np.isin(arrays.unit, [0, 2])
+    windows = Windows(10, np.arange(40) // 10, calendar)
+    expected = windows.spells(arrays.take(chosen)).within(values[chosen])
+    found = windows.spells_among(arrays, chosen).within(values)
+    np.testing.assert_allclose(found[chosen], expected, atol=1e-12)

@@ -53,16 +53,14 @@ class LeadDictionary(Dictionary):
 
     def read(self, part: Part) -> Arrays:
         arrays = super().read(part)
-        return self.later(arrays, np.flatnonzero(periods_ahead(arrays, self.calendar) >= self.horizon))
+        reaches = periods_ahead(arrays, self.calendar) >= self.horizon
+        return arrays.with_numbers(self.later(arrays)).take(reaches)
 
-    def later(self, arrays: Arrays, rows: Ints) -> Arrays:
-        """These rows, with the later values of both targets."""
+    def later(self, arrays: Arrays) -> dict[str, Floats]:
+        """The later values of both targets. They mean nothing in rows that do not reach the horizon."""
         outcome = self.design.outcome.name
         sources = {outcome: outcome, self.design.treatments[0].name: self.targets[0].name}
-        later = rows + self.horizon
-        return arrays.take(rows).with_numbers(
-            {name: arrays.numbers[each][later] for name, each in sources.items()}
-        )
+        return {name: np.roll(arrays.numbers[each], -self.horizon) for name, each in sources.items()}
 
 
 @frozen

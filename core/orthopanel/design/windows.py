@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from orthopanel._base.arrays import Floats, Ints
+from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.cells import run_starts
 from orthopanel._base.compiled import kernel
 from orthopanel._base.frozen import frozen
@@ -111,6 +111,15 @@ class Windows:
             starts = found[:count].copy()
         spells = Spells.of(arrays, starts)
         return spells if self.calendar is None else spells.with_trend(self.calendar[arrays.period])
+
+    def spells_among(self, arrays: Arrays, chosen: Flags) -> Spells:
+        """The chosen rows' spells, stretched over the other rows, which have no weight in them."""
+        own = self.spells(replace(arrays, numbers={}, codes={}).take(chosen))
+        starts, trend = np.append(0, np.flatnonzero(chosen)[own.starts[1:]]), None
+        if own.trend is not None:
+            trend = np.zeros(arrays.count)
+            trend[chosen] = own.trend
+        return replace(Spells.of(arrays, starts), weight=arrays.weighted(chosen.astype(float)), trend=trend)
 
 
 @kernel

@@ -1,8 +1,12 @@
 """A kernel's arguments as the pointers and numbers that a C function takes."""
 
+import ctypes
+from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+
+_NUMBERS = {bool, int, float}
 
 
 class ArrayKind(NamedTuple):
@@ -18,21 +22,37 @@ class TupleKind(NamedTuple):
 
 # All that the machine code depends on. A number's kind is bool, int or float.
 Kind: TypeAlias = type | ArrayKind | TupleKind
+_array_kind = cache(ArrayKind)
 
 
-def flatten(value: Any, flat: list[float]) -> Kind:
+def flatten(values: tuple[Any, ...], flat: list[float]) -> TupleKind:
     """Appends to `flat`. An array is its address, its shape, and its strides unless it is contiguous."""
-    if isinstance(value, np.ndarray):
-        is_contiguous = value.flags.c_contiguous
-        flat += (value.ctypes.data, *value.shape, *(() if is_contiguous else value.strides))
-        return ArrayKind(value.dtype, value.ndim, is_contiguous)
-    if isinstance(value, tuple):
-        return TupleKind(type(value), tuple([flatten(item, flat) for item in value]))
-    number = value.item() if isinstance(value, np.generic) else value
-    if type(number) not in (bool, int, float):
-        raise TypeError(f"A kernel takes arrays, numbers and tuples, not {type(value).__name__}.")
-    flat.append(number)
-    return type(number)
+    kinds: list[Kind] = []
+    for value in values:
+        if type(value) in _NUMBERS:
+            flat.append(value)
+            kinds.append(type(value))
+        elif isinstance(value, np.ndarray):
+            is_contiguous = value.flags.c_contiguous
+            flat.append(_address(value))
+            flat += value.shape if is_contiguous else value.shape + value.strides
+            kinds.append(_array_kind(value.dtype, value.ndim, is_contiguous))
+        elif isinstance(value, tuple):
+            kinds.append(flatten(value, flat))
+        elif isinstance(value, np.generic) and type(number := value.item()) in _NUMBERS:
+            flat.append(number)
+            kinds.append(type(number))
+        else:
+            raise TypeError(f"A kernel takes arrays, numbers and tuples, not {type(value).__name__}.")
+    return TupleKind(type(values), tuple(kinds))
+
+
+def _address(array: Any) -> int:
+    try:
+        # Three times quicker, but only for an array that is contiguous, writable and not empty.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return array.ctypes.data
 
 
 def flat_types(kind: Kind) -> list[type]:

@@ -1,6 +1,7 @@
 """The decorator, and the call from Python into machine code."""
 
 import ctypes
+import operator
 import os
 import threading
 import warnings
@@ -34,18 +35,19 @@ class Kernel:
         self.file_digest = file_digest(function)
         returned = function.__annotations__["return"]
         self.result_types = () if returned is None else get_args(returned) or (returned,)
+        # A double holds every count exactly.
+        self._make_out = ctypes.c_double * len(self.result_types)
         self._entries: dict[Kind, Callable[..., int]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         flat: list[float] = []
         kind = flatten(arguments, flat)
         entry = self._entries.get(kind) or self._load(kind)
-        # A double holds every count exactly.
-        out = (ctypes.c_double * len(self.result_types))()
+        out = self._make_out()
         if not entry(out, *flat):
             raise RuntimeError(f"The compiled loop {self.function.__name__} failed.")
-        results = [convert(value) for convert, value in zip(self.result_types, out, strict=True)]
-        return tuple(results) if len(results) > 1 else next(iter(results), None)
+        results = tuple(map(operator.call, self.result_types, out[:]))
+        return results if len(results) > 1 else results[0] if results else None
 
     def _load(self, kind: Kind) -> Callable[..., int]:
         with _LOADING:

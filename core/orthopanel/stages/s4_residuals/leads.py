@@ -1,5 +1,7 @@
 """Each row's residuals of the later outcomes and treatments, from the fold that holds the row out."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
@@ -32,19 +34,27 @@ def write_leads(
     if names := [each.name for each in dictionary.instruments]:
         instrument[kept] = combined_instrument(stored, names, partition.instrument_weights, own_fold)
 
+    # All rows serve every horizon, which spares copying them. Those that do not reach it have no weight.
+    leads = LeadDictionary.of(dictionary, 1, calendar)
+    linear = LinearPart(
+        leads.design.layout, Job(panel, {}, None, None), arrays.with_numbers(leads.later(arrays)), fold
+    )
+    actual = arrays.numbers[treatment.name]
+    predicted = actual - residual
     instruments, treatments, outcomes = np.zeros((3, len(coefficients), arrays.count))
     for place, of_equations in enumerate(coefficients):
-        rows = np.flatnonzero(ahead > place)
-        if len(rows) == 0:
+        reaches = ahead > place
+        if not reaches.any():
             break
-        leads = LeadDictionary.of(dictionary, place + 1, calendar)
-        later, equations = leads.later(arrays, rows), leads.design.equations
-        spells = dictionary.windows.spells(later) if dictionary.windows else None
-        by_name = {equation.name: each for equation, each in zip(equations, of_equations, strict=True)}
-        linear = LinearPart(leads.design, by_name, Job(panel, {}, None, None), later, fold[rows], spells)
-        linear.move_treatments({treatment.name: later.numbers[treatment.name] - residual[rows]})
-        for out, equation in zip((treatments, outcomes), equations, strict=True):
-            out[place][rows] = later.numbers[equation.name] - linear.predict(equation, False)
-        instruments[place][rows] = spells.within(instrument[rows]) if spells else instrument[rows]
+        later = replace(leads, horizon=place + 1).later(arrays)
+        spells = dictionary.windows.spells_among(arrays, reaches) if dictionary.windows else None
+        linear.change(later | {treatment.name: actual})
+        linear.measure_local_effects(spells)
+        linear.change({treatment.name: predicted})
+        for out, equation, own in zip(
+            (treatments, outcomes), leads.design.equations, of_equations, strict=True
+        ):
+            np.subtract(later[equation.name], linear.predict(equation, own), out=out[place], where=reaches)
+        np.copyto(instruments[place], spells.within(instrument) if spells else instrument, where=reaches)
     found = LeadResiduals(instruments[:, kept], outcomes[:, kept], treatments[:, kept], ahead[kept])
     return store.put(f"{prefix}later/part-{panel.number:05d}", found.frame())

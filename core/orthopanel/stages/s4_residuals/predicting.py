@@ -8,7 +8,8 @@ import polars as pl
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.cells import cells_of
 from orthopanel._base.frozen import frozen
-from orthopanel.design.dictionary import Dictionary, Equation, FirstStageDesign
+from orthopanel.design.dictionary import Dictionary, Equation
+from orthopanel.design.layout import Layout
 from orthopanel.design.local_effects import spell_means
 from orthopanel.design.log_link import RELATIVE_MEAN
 from orthopanel.design.reader import TIME_CELL, Arrays, Partition
@@ -61,23 +62,24 @@ class Predictor:
             residuals[name] -= effects[arrays.codes[TIME_CELL]]
         for column in job.predictions.load().iter_columns() if job.predictions else ():
             residuals[column.name] -= column.to_numpy()
-        linear = (
-            LinearPart(design, self.coefficients, job, arrays, fold, spells) if self.coefficients else None
-        )
+        linear = LinearPart(design.layout, job, arrays, fold) if self.coefficients else None
+        if linear:
+            linear.measure_local_effects(spells)
         probabilities = {}
         for equation in design.treatments:
             name = equation.name
-            residuals[name] -= linear.predict(equation, self.logit) if linear else 0.0
+            residuals[name] -= (
+                linear.predict(equation, self.coefficients[name], self.logit) if linear else 0.0
+            )
             if self.logit:
                 probabilities[name] = arrays.numbers[name] - residuals[name]
                 # A link holds no local effects, so they leave its residual instead.
                 residuals[name] = spells.within(residuals[name]) if spells else residuals[name]
         if linear:
             if not actual_treatment:
-                linear.move_treatments(
-                    {e.name: arrays.numbers[e.name] - residuals[e.name] for e in design.treatments}
-                )
-            residuals[design.outcome.name] -= linear.predict(design.outcome, False)
+                linear.change({e.name: arrays.numbers[e.name] - residuals[e.name] for e in design.treatments})
+            outcome = design.outcome
+            residuals[outcome.name] -= linear.predict(outcome, self.coefficients[outcome.name])
         if self.dictionary.exponential_mean:
             residuals = {name: each * (arrays.numbers[RELATIVE_MEAN] > 0) for name, each in residuals.items()}
         arrays, fold, keep = self.split.held_out(arrays, partition.first_row)
@@ -91,41 +93,39 @@ class Predictor:
 class LinearPart:
     """The linear equations' predictions for one partition, each row by its own fold's coefficients."""
 
-    def __init__(
-        self,
-        design: FirstStageDesign,
-        coefficients: dict[str, Floats],
-        job: Job,
-        arrays: Arrays,
-        fold: Ints,
-        spells: Spells | None,
-    ) -> None:
-        self._layout, self._coefficients, self._job = design.layout, coefficients, job
-        self._arrays, self._fold, self._spells = arrays, fold, spells
-        self._rows = arrays.rows(design.layout)
-        means = spell_means(design.layout, self._rows, spells) if spells else []
-        self._present = (
-            cells_of(means[0].indices, design.layout.size)[1] if means else np.zeros(0, dtype=np.int64)
-        )
-        self._means = [each[:, self._present] for each in means]
+    def __init__(self, layout: Layout, job: Job, arrays: Arrays, fold: Ints) -> None:
+        self._layout, self._job, self._arrays, self._fold = layout, job, arrays, fold
+        self._rows = arrays.rows(layout)
+        self._spells: Spells | None = None
 
-    def move_treatments(self, values: dict[str, Floats]) -> None:
-        """Predicts at these treatments from here on. Local effects stay those of the actual ones."""
+    def measure_local_effects(self, spells: Spells | None) -> None:
+        """Takes each spell's means of the columns as they now stand. Later changes do not move them."""
+        self._spells = spells
+        if spells:
+            means = spell_means(self._layout, self._rows, spells)
+            self._present = cells_of(means[0].indices, self._layout.size)[1]
+            self._means = [each[:, self._present] for each in means]
+
+    def change(self, numbers: dict[str, Floats]) -> None:
+        """Gives these columns other values from here on."""
+        self._arrays = self._arrays.with_numbers(numbers)
         for out, variable in zip(self._rows.values, self._layout.variables, strict=True):
-            if not values.keys().isdisjoint(variable.columns):
-                variable.fill(out, self._arrays.numbers | values)
+            if not numbers.keys().isdisjoint(variable.columns):
+                variable.fill(out, self._arrays.numbers)
 
-    def predict(self, equation: Equation, is_probability: bool) -> Floats:
+    def predict(self, equation: Equation, coefficients: Floats, is_probability: bool = False) -> Floats:
         """x′θ + ξ. A local ξ is the spell's mean, or line, of the target less x′θ, at this row's θ."""
-        coefficients, fold = self._coefficients[equation.name], self._fold
+        fold, spells = self._fold, self._spells
         index = self._layout.predict(self._rows, coefficients, fold)
         if equation.name in self._job.unit_effects:
             index += self._job.unit_effects[equation.name][
                 fold, self._arrays.unit - self._job.partition.units.start
             ]
-        elif self._spells:
+        elif spells:
             weights = (self._present == equation.target)[:, None] - coefficients.T[self._present]
-            place = self._spells.codes() * len(coefficients) + fold
-            for shape, means in zip(self._spells.shapes(), self._means, strict=True):
-                index += shape * (means @ weights).take(place)
+            place = spells.each_row(np.arange(len(spells.starts)) * len(coefficients)) + fold
+            levels, *slopes = ((means @ weights).take(place) for means in self._means)
+            index += levels
+            if spells.trend is not None:
+                index += slopes[0] * spells.trend
         return equation.prediction(index, is_probability)
