@@ -54,18 +54,13 @@ def with_evidence(
     effects = effects.hstack(
         [pl.Series(name, each.ravel(), nan_to_null=True) for name, each in ranges.items()]
     )
-    tables = []
-    for level in np.flatnonzero(sums.bins[0].any(axis=1)).tolist():
-        rows, weight, treatment, outcome = _merged(sums.bins[:, level])
-        labels = effects["treatment", "by", "group"][[level] * len(rows)]
-        tables.append(
-            labels.with_columns(
-                rows=rows.astype(np.int64),
-                treatment_residual=treatment / weight,
-                outcome_residual=outcome / weight,
-            )
-        )
-    return effects, pl.concat(tables)
+    levels = np.flatnonzero(sums.bins[0].any(axis=1))
+    bins = [_merged(sums.bins[:, level]) for level in levels]
+    rows, weight, treatment, outcome = np.hstack(bins)
+    labels = effects["treatment", "by", "group"][levels.repeat([each.shape[1] for each in bins])]
+    return effects, labels.with_columns(
+        rows=rows.astype(np.int64), treatment_residual=treatment / weight, outcome_residual=outcome / weight
+    )
 
 
 def _merged(fine: Floats) -> Floats:

@@ -10,7 +10,6 @@ spread can be seen. This is Bartlett's formula, estimated without a bandwidth.
 from functools import cache
 
 import numpy as np
-from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import add_rows_by, cells_of
@@ -83,9 +82,8 @@ class ShiftedScores:
         `influence` is columns × estimates.
         """
         size, count = len(influence), self.sums.shape[1] - 1
-        period, column = np.divmod(self.keys, size)
-        shape = int(period.max()) + 1, size
-        tables = (sparse.coo_array((sums, (period, column)), shape=shape).toarray() for sums in self.sums.T)
+        cells = (int(self.keys.max()) // size + 1) * size
+        tables = (np.bincount(self.keys, sums, cells).reshape(-1, size) for sums in self.sums.T)
         actual = ((next(tables) @ influence) ** 2).sum(axis=0)
         totals, products = np.zeros((count, size)), np.zeros((size, size))
         for total, by_period in zip(totals, tables, strict=True):
