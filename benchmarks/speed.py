@@ -13,6 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import psutil
 from comparisons import ROOT, Bench
 from large_runs import dask, items, other_moments, sale_lines, scale
 from small_runs import clime, orange_juice, start_up
@@ -21,6 +22,12 @@ PARTS = {
     part.__name__: part
     for part in (orange_juice, clime, scale, items, other_moments, dask, sale_lines, start_up)
 }
+
+
+def stolen_share(before, after) -> float:
+    """Of the time that this virtual machine wanted. Much of it spoils the ratios as well as the times."""
+    user, system, stolen = (getattr(after, n, 0) - getattr(before, n, 0) for n in ("user", "system", "steal"))
+    return stolen / (user + system + stolen)
 
 
 def main() -> int:
@@ -35,14 +42,18 @@ def main() -> int:
     # As installing a wheel does, and as the peers' did.
     for source in ("core", "cli"):
         compileall.compile_dir(ROOT / source, quiet=1)
-    judged = []
+    judged, stolen = [], {}
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), arguments.orange_juice)
         for part in arguments.only:
+            before = psutil.cpu_times()
             for row in PARTS[part](bench):
                 print(f"| {row.work} | {row.ours} | {row.beside} | {row.theirs} | {row.result} |", flush=True)
                 if row.met is not None:
                     judged.append(row)
+            stolen[part] = stolen_share(before, psutil.cpu_times())
+    print("\nProcessor time lost to other machines on the host:")
+    print("  " + ", ".join(f"{part} {share:.0%}" for part, share in stolen.items()))
     print("\nTargets:")
     for row in judged:
         print(f"  {'met' if row.met else 'missed':<6}  {row.work}: {row.target}")
