@@ -52,7 +52,7 @@ def main() -> int:
                 if row.met is not None:
                     judged.append(row)
             stolen[part] = stolen_share(before, psutil.cpu_times())
-    print("\nProcessor time lost to other machines on the host:")
+    print("\nProcessor time that the host withheld:")
     print("  " + ", ".join(f"{part} {share:.0%}" for part, share in stolen.items()))
     print("\nTargets:")
     for row in judged:
