@@ -4,10 +4,11 @@ import json
 import shutil
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from comparisons import Bench, Row, against, faster, shown
-from processes import Cost, measure, script, side_by_side, typical
+from processes import Cost, in_turns, measure, script, side_by_side
 
 from orthopanel.runtime.local_dask import start_local_dask
 
@@ -164,9 +165,8 @@ def dask(bench: Bench) -> Iterator[Row]:
             return measure(bench.run("dask", settings | execution))
 
     small, large = (bench.scanner(scale, "items")[1] for scale in (1, 10))
-    # In turns, as `side_by_side` does.
-    rounds = [[on_workers(2, small), on_workers(1, large), on_workers(2, large)] for _ in range(3)]
-    tenth, one, two = (typical(list(costs)) for costs in zip(*rounds, strict=True))
+    runs = [partial(on_workers, 2, small), partial(on_workers, 1, large), partial(on_workers, 2, large)]
+    tenth, one, two = in_turns(runs, 3)
     yield faster("39 million rows on two Dask workers, and the driver's memory", two, "One worker", one, 1.5)
     growth = two.peak_mb / tenth.peak_mb
     yield Row(

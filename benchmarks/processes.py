@@ -6,7 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 ORTHOPANEL = [sys.executable, "-m", "orthopanel_cli"]
@@ -38,10 +40,14 @@ def typical(costs: list[Cost]) -> Cost:
     return Cost(statistics.median(c.seconds for c in costs), max(c.peak_mb for c in costs), costs[-1].output)
 
 
-def side_by_side(commands: list[list], repeats: int) -> list[Cost]:
-    """The commands take turns, so that a busy moment falls on all of them."""
-    rounds = [[measure(command) for command in commands] for _ in range(repeats)]
+def in_turns(runs: list[Callable[[], Cost]], repeats: int) -> list[Cost]:
+    """The runs take turns, so that a busy moment falls on all of them."""
+    rounds = [[run() for run in runs] for _ in range(repeats)]
     return [typical(list(costs)) for costs in zip(*rounds, strict=True)]
+
+
+def side_by_side(commands: list[list], repeats: int) -> list[Cost]:
+    return in_turns([partial(measure, command) for command in commands], repeats)
 
 
 def script(name: str, *arguments: object) -> list[str]:
