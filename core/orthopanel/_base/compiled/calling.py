@@ -47,7 +47,9 @@ class Kernel:
         if not entry(out, *flat):
             raise RuntimeError(f"The compiled loop {self.function.__name__} failed.")
         results = tuple(map(operator.call, self.result_types, out[:]))
-        return results if len(results) > 1 else results[0] if results else None
+        if len(results) == 1:
+            return results[0]
+        return results or None
 
     def _load(self, kind: Kind) -> Callable[..., int]:
         with _LOADING:
