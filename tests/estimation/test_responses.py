@@ -7,6 +7,7 @@ from polars.testing import assert_frame_equal
 
 import orthopanel
 from orthopanel import ConfigError, DataError
+from orthopanel.progress import Progress
 from small_panels import TRUTH, fit, make_panel, settings, validation_data
 
 
@@ -119,6 +120,24 @@ def test_the_gap_between_folds_covers_the_horizons():
     assert results.folds["periods"].min() >= 7 and "fewer_folds" in [
         each["code"] for each in results.warnings
     ]
+
+
+@pytest.mark.parametrize(
+    ("limit", "passes"), [("1GB", [1, 2, 3, 4, 5]), ("3GB", [2, 4, 5])], ids=["one at a time", "in pairs"]
+)
+def test_the_memory_limit_sets_how_many_horizons_share_a_pass_and_changes_no_result(limit, passes):
+    class Tasks(Progress):
+        def advance(self, task, done, total):
+            if task.startswith("up to horizon") and done == 0:
+                seen.append(int(task.split()[-1]))
+
+    def responses(limit):
+        config = settings(model={"horizons": 5}, execution={"memory_limit": limit})
+        return orthopanel.fit(make_panel(gaps=0.04), config, progress=Tasks()).responses
+
+    seen = []
+    assert_frame_equal(responses("20GB"), responses(limit), check_exact=True)
+    assert seen == [5, *passes]
 
 
 def test_rounds_are_pooled():

@@ -110,29 +110,49 @@ def sum_blocks(
     return BlockSums(totals, None, matrix.toarray() if dense else matrix, block, unit_sums)
 
 
-def merge_blocks(parts: Iterable[tuple[int, BlockSums]], units: int) -> BlockSums:
-    """Add up partitions, each given with the number of its first unit."""
-    totals, unit_sums, products = [], [], SparseTotal()
-    rows: list[Matrix] = []
-    row_blocks: list[Ints] = []
-    next_unit = 0
-    for first_unit, part in parts:
-        totals.append(part.totals)
+class BlockTotal:
+    """Adds up partitions' sums as they come, in the order of their units."""
+
+    def __init__(self, units: int = 0) -> None:
+        self._units, self._next_unit = units, 0
+        self._products = SparseTotal()
+        self._totals: list[Floats] = []
+        self._rows: list[Matrix] = []
+        self._row_blocks: list[Ints] = []
+        self._unit_sums: list[sparse.csr_array] = []
+
+    def add(self, part: BlockSums, first_unit: int = 0) -> None:
+        self._totals.append(part.totals)
         if part.products is not None:
-            products.add(part.products)
+            self._products.add(part.products)
         if part.rows is not None and part.row_blocks is not None:
-            rows.append(part.rows)
-            row_blocks.append(part.row_blocks)
+            self._rows.append(part.rows)
+            self._row_blocks.append(part.row_blocks)
         if part.unit_sums is not None:
-            unit_sums += [_no_rows(part, first_unit - next_unit), part.unit_sums]
-            next_unit = first_unit + part.unit_sums.shape[0] // part.blocks
-    return BlockSums(
-        totals=np.sum(totals, axis=0),
-        products=None if rows else products.value(),
-        rows=_stack(rows) if rows else None,
-        row_blocks=np.concatenate(row_blocks) if rows else None,
-        unit_sums=_stack([*unit_sums, _no_rows(part, units - next_unit)]) if unit_sums else None,
-    )
+            self._unit_sums += [self._no_rows(part.unit_sums, first_unit), part.unit_sums]
+            self._next_unit = first_unit + part.unit_sums.shape[0] // part.blocks
+
+    def value(self) -> BlockSums:
+        rows, unit_sums = self._rows, self._unit_sums
+        return BlockSums(
+            totals=np.sum(self._totals, axis=0),
+            products=None if rows else self._products.value(),
+            rows=_stack(rows) if rows else None,
+            row_blocks=np.concatenate(self._row_blocks) if rows else None,
+            unit_sums=_stack([*unit_sums, self._no_rows(unit_sums[0], self._units)]) if unit_sums else None,
+        )
+
+    def _no_rows(self, like: sparse.csr_array, until_unit: int) -> sparse.csr_array:
+        """The empty sums of the units that no partition has reported."""
+        return sparse.csr_array(((until_unit - self._next_unit) * len(self._totals[0]), like.shape[1]))
+
+
+def merge_blocks(parts: Iterable[BlockSums], units: int = 0) -> BlockSums:
+    """The total of parts that need no first unit: they have no unit sums, or are a single part."""
+    total = BlockTotal(units)
+    for part in parts:
+        total.add(part)
+    return total.value()
 
 
 def add_blocks(stacked: sparse.csr_array, chosen: Flags) -> sparse.csr_array:
@@ -142,11 +162,6 @@ def add_blocks(stacked: sparse.csr_array, chosen: Flags) -> sparse.csr_array:
     rows = np.add.outer(np.arange(items) * len(chosen), picked).ravel().astype(kind)
     pointers = (np.arange(items + 1) * len(picked)).astype(kind)
     return sparse.csr_array((np.ones(len(rows)), rows, pointers), shape=(items, stacked.shape[0])) @ stacked
-
-
-def _no_rows(like: BlockSums, units: int) -> sparse.csr_array:
-    assert like.unit_sums is not None
-    return sparse.csr_array((units * like.blocks, like.unit_sums.shape[1]))
 
 
 def _stack(pieces: list[Matrix]) -> Matrix:

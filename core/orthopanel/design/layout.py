@@ -128,6 +128,12 @@ class Layout:
                 np.add(joint, codes[name], out=joint, casting="unsafe")
         return Rows(values, factor_codes)
 
+    def refill(self, rows: Rows, numbers: Mapping[str, Floats], changed: Mapping[str, Floats]) -> None:
+        """Writes anew the variables that are made from a changed column."""
+        for out, variable in zip(rows.values, self.variables, strict=True):
+            if not changed.keys().isdisjoint(variable.columns):
+                variable.fill(out, {**numbers, **changed})
+
     def predict(self, rows: Rows, coefficients: Floats, fold: Ints | None = None) -> Floats:
         """Each row times the coefficients: one vector, or with `fold` one vector for each fold."""
         count = rows.values.shape[1]

@@ -4,7 +4,7 @@ A row counts at horizon h if its unit has all of the next h periods. So each hor
 the one before.
 """
 
-from dataclasses import KW_ONLY, replace
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -26,41 +26,29 @@ def periods_ahead(arrays: Arrays, calendar: Ints) -> Ints:
     return np.repeat(ends, np.diff(ends, prepend=-1)) - np.arange(arrays.count)
 
 
-@frozen
-class LeadDictionary(Dictionary):
+def with_later_targets(dictionary: Dictionary) -> Dictionary:
     """Its design has two equations on (P · K, X): the later treatment's, and the later outcome's."""
+    design, (treatment,) = dictionary.design, dictionary.targets
+    layout, name = design.layout, f"\0later {treatment.name}"
+    term = Term(len(layout.variables), 0, layout.size, layout.size + 1)
+    design = replace(
+        design,
+        layout=Layout(
+            [*layout.variables, Variable((name,), (treatment.centre,))],
+            layout.factors,
+            [*layout.terms, term],
+        ),
+        partner=np.append(design.partner, -1),
+        treatments=[replace(design.outcome, name=name, target=term.start, centre=treatment.centre)],
+    )
+    return replace(dictionary, design=design)
 
-    _: KW_ONLY
-    horizon: int
-    calendar: Ints
 
-    @classmethod
-    def of(cls, dictionary: Dictionary, horizon: int, calendar: Ints) -> "LeadDictionary":
-        design, (treatment,) = dictionary.design, dictionary.targets
-        layout, name = design.layout, f"\0later {treatment.name}"
-        term = Term(len(layout.variables), 0, layout.size, layout.size + 1)
-        design = replace(
-            design,
-            layout=Layout(
-                [*layout.variables, Variable((name,), (treatment.centre,))],
-                layout.factors,
-                [*layout.terms, term],
-            ),
-            partner=np.append(design.partner, -1),
-            treatments=[replace(design.outcome, name=name, target=term.start, centre=treatment.centre)],
-        )
-        return replace(cls(**vars(dictionary), horizon=horizon, calendar=calendar), design=design)
-
-    def read(self, part: Part) -> Arrays:
-        arrays = super().read(part)
-        reaches = periods_ahead(arrays, self.calendar) >= self.horizon
-        return arrays.with_numbers(self.later(arrays)).take(reaches)
-
-    def later(self, arrays: Arrays) -> dict[str, Floats]:
-        """The later values of both targets. They mean nothing in rows that do not reach the horizon."""
-        outcome = self.design.outcome.name
-        sources = {outcome: outcome, self.design.treatments[0].name: self.targets[0].name}
-        return {name: np.roll(arrays.numbers[each], -self.horizon) for name, each in sources.items()}
+def at_horizon(later: Dictionary, arrays: Arrays, horizon: int) -> dict[str, Floats]:
+    """The values of both later targets. They mean nothing in rows that do not reach the horizon."""
+    outcome = later.design.outcome.name
+    sources = {outcome: outcome, later.design.treatments[0].name: later.targets[0].name}
+    return {name: np.roll(arrays.numbers[each], -horizon) for name, each in sources.items()}
 
 
 @frozen

@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import cells_of
+from orthopanel._base.frozen import frozen
 from orthopanel.design.blocks import BlockSums, sum_blocks
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.products import group_sums
@@ -23,6 +24,28 @@ def spell_means(layout: Layout, rows: Rows, spells: Spells) -> list[sparse.csr_a
     codes, shares = spells.codes(), spells.each_row(1 / spells.weights())
     weight = shares if spells.weight is None else shares * spells.weight
     return [group_sums(layout, rows, weight * shape, codes, len(spells.starts)) for shape in spells.shapes()]
+
+
+@frozen
+class LocalEffects:
+    """The spells' means of the columns that they have, from which any equation's effects follow."""
+
+    spells: Spells
+    columns: Ints
+    means: list[sparse.csr_array]
+
+    @classmethod
+    def of(cls, layout: Layout, rows: Rows, spells: Spells) -> "LocalEffects":
+        means = spell_means(layout, rows, spells)
+        columns = cells_of(means[0].indices, layout.size)[1]
+        return cls(spells, columns, [each[:, columns] for each in means])
+
+    def values(self, target: int, coefficients: Floats, fold: Ints) -> Floats:
+        """Each row's ξ: its spell's mean, or line, of the target less x′θ, at the θ of the row's fold."""
+        spells, weights = self.spells, (self.columns == target)[:, None] - coefficients.T[self.columns]
+        place = spells.each_row(np.arange(len(spells.starts)) * len(coefficients)) + fold
+        levels, *slopes = ((means @ weights).take(place) for means in self.means)
+        return levels if spells.trend is None else levels + slopes[0] * spells.trend
 
 
 def within_matrix(layout: Layout, rows: Rows, spells: Spells) -> sparse.csr_array:

@@ -49,6 +49,10 @@ class Arrays:
         """The same rows, with numeric columns added or replaced."""
         return Arrays(self.unit, self.period, self.weight, self.numbers | numbers, self.codes)
 
+    def keys(self) -> "Arrays":
+        """The same rows, with only their units, periods and weights."""
+        return Arrays(self.unit, self.period, self.weight, {}, {})
+
     def weighted(self, values: Floats) -> Floats:
         """w · values."""
         return values if self.weight is None else values * self.weight

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints, add_up
-from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks
-from orthopanel.design.leads import LeadDictionary, periods_ahead
+from orthopanel.design.blocks import BlockSums, BlockTotal, keeps_rows
+from orthopanel.design.dictionary import Dictionary
+from orthopanel.design.leads import at_horizon, periods_ahead, with_later_targets
 from orthopanel.design.reader import Partition, Reader
 from orthopanel.design.splits import Split
 from orthopanel.design.sums import ColumnSums, block_sums, finish_sums
@@ -16,6 +17,11 @@ from orthopanel.errors import DataError
 from orthopanel.runtime.machine import give_back_memory
 from orthopanel.stages.s3_first_stage.linear_folds import fit_folds
 from orthopanel.stages.s3_first_stage.problem import Problem
+
+# Horizons share a pass over the rows while their sums fit in this share of the memory limit.
+_SHARE_FOR_SUMS = 0.05
+# However small a total is, about this much of its parts may wait to be added.
+_LEAST_BYTES = 64e6
 
 
 def fit_leads(problem: Problem, split: Split, columns: ColumnSums) -> list[Floats]:
@@ -31,35 +37,51 @@ def fit_leads(problem: Problem, split: Split, columns: ColumnSums) -> list[Float
     columns = ColumnSums(
         [sparse.hstack([each, each[:, of_treatment]], format="csr") for each in columns.powers]
     )
-    return [
-        _fit_horizon(problem, split, columns, LeadDictionary.of(dictionary, horizon, calendar))
-        for horizon in range(1, horizons + 1)
-    ]
+    problem, fitted = replace(problem, dictionary=with_later_targets(dictionary)), []
+    of_one = max(dictionary.first_stage_bytes, _LEAST_BYTES)
+    at_once = max(int(_SHARE_FOR_SUMS * problem.workspace.memory_limit / of_one), 1)
+    for first in range(1, horizons + 1, at_once):
+        fitted += _fit_horizons(problem, split, columns, calendar, range(first, horizons + 1)[:at_once])
+    return fitted
 
 
-def _fit_horizon(problem: Problem, split: Split, columns: ColumnSums, later: LeadDictionary) -> Floats:
-    panel, workspace = problem.panel, problem.workspace
+def _fit_horizons(
+    problem: Problem, split: Split, columns: ColumnSums, calendar: Ints, horizons: range
+) -> list[Floats]:
+    """From one pass over the rows."""
+    panel, later, workspace = problem.panel, problem.dictionary, problem.workspace
     give_back_memory(workspace.memory_limit)
-    sum_part = partial(
-        _sum_part, later, split, keeps_rows(later.design.layout, panel.rows, split.block_count)
-    )
-    parts = workspace.map(f"horizon {later.horizon}", sum_part, panel.partitions)
-    sums = merge_blocks(((0, each) for each in parts if each), 0)
-    sums = finish_sums(sums, columns, later.design, local=later.windows is not None)
-    models = fit_folds(replace(problem, dictionary=later), split, sums).values()
-    return np.array([[model.coefficients for model in each] for each in models])
+    keep_rows = keeps_rows(later.design.layout, panel.rows, split.block_count)
+    sum_part = partial(_sum_part, later, split, calendar, horizons, keep_rows)
+    totals, fitted = {horizon: BlockTotal() for horizon in horizons}, []
+    for part in workspace.map(f"up to horizon {horizons[-1]}", sum_part, panel.partitions):
+        for horizon, sums in part.items():
+            totals[horizon].add(sums)
+    for horizon in horizons:
+        sums = finish_sums(totals.pop(horizon).value(), columns, later.design, later.windows is not None)
+        models = fit_folds(problem, split, sums).values()
+        fitted.append(np.array([[model.coefficients for model in each] for each in models]))
+    return fitted
 
 
-def _sum_part(later: LeadDictionary, split: Split, keep_rows: bool, partition: Partition) -> BlockSums | None:
-    """None if no row reaches the horizon."""
+def _sum_part(
+    later: Dictionary, split: Split, calendar: Ints, horizons: range, keep_rows: bool, partition: Partition
+) -> dict[int, BlockSums]:
+    """For each of these horizons that some row reaches."""
     arrays, layout = later.read(partition.part), later.design.layout
-    if arrays.count == 0:
-        return None
-    spells = later.windows.spells(arrays) if later.windows else None
-    block = split.block_of(arrays, partition.first_row)
-    return block_sums(
-        layout, arrays.rows(layout), arrays.weight, block, split.block_count, spells, None, keep_rows
-    )
+    rows, sums = arrays.with_numbers(at_horizon(later, arrays, 0)).rows(layout), {}
+    block, ahead = split.block_of(arrays, partition.first_row), periods_ahead(arrays, calendar)
+    for horizon in horizons:
+        reach = np.flatnonzero(ahead >= horizon)
+        if len(reach) == 0:
+            break
+        layout.refill(rows, arrays.numbers, at_horizon(later, arrays, horizon))
+        keys = arrays.keys().take(reach)
+        spells = later.windows.spells(keys) if later.windows else None
+        sums[horizon] = block_sums(
+            layout, rows.take(reach), keys.weight, block[reach], split.block_count, spells, None, keep_rows
+        )
+    return sums
 
 
 def _require_rows(problem: Problem, split: Split, calendar: Ints, horizons: int) -> None:

@@ -1,6 +1,6 @@
 """The linear first stage of one round: one pass for the cross-products, then every fold from them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import sparse
 from orthopanel._base.arrays import RunningTotal
 from orthopanel._base.frozen import frozen
 from orthopanel.config import limits
-from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks
+from orthopanel.design.blocks import BlockSums, BlockTotal, keeps_rows
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.local_effects import spell_means, within_matrix
 from orthopanel.design.reader import Partition
@@ -55,18 +55,14 @@ def cross_products(problem: Problem, split: Split, local: bool) -> CrossProducts
     workspace.require_memory(dictionary.first_stage_bytes + written_out, purpose, remedy)
     keep_rows = keeps_rows(layout, panel.rows, split.block_count)
     accumulate = partial(_sum_part, dictionary, split, local, units > 0, keep_rows)
-    of_columns = RunningTotal[ColumnSums]()
-    unit_means = []
-
-    def blocks() -> Iterator[tuple[int, BlockSums]]:
-        outputs = workspace.map("cross-products", accumulate, panel.partitions)
-        for partition, part in zip(panel.partitions, outputs, strict=True):
-            of_columns.add(part.columns)
-            unit_means.append(part.unit_means)
-            yield partition.units.start, part.blocks
-
-    merged, columns = merge_blocks(blocks(), panel.unit_count), of_columns.value()
-    sums = finish_sums(merged, columns, dictionary.design, local)
+    of_blocks, of_columns, unit_means = BlockTotal(panel.unit_count), RunningTotal[ColumnSums](), []
+    parts = workspace.map("cross-products", accumulate, panel.partitions)
+    for partition, part in zip(panel.partitions, parts, strict=True):
+        of_blocks.add(part.blocks, partition.units.start)
+        of_columns.add(part.columns)
+        unit_means.append(part.unit_means)
+    columns = of_columns.value()
+    sums = finish_sums(of_blocks.value(), columns, dictionary.design, local)
     if dictionary.exponential_mean:
         sums = with_design_effect(sums, dictionary.exponential_mean.design_effect)
     return CrossProducts(sums, columns, sparse.vstack(unit_means, format="csr") if local else None)

@@ -6,7 +6,7 @@ It needs only the mean to be right, so it suits amounts and overdispersed counts
 Newton step from it on their own training rows, which undoes its use of the held-out rows to first order.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +15,7 @@ import numpy as np
 from orthopanel._base.arrays import Additive, Floats, Ints, RunningTotal, add_up, in_either, in_first_only
 from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
-from orthopanel.design.blocks import BlockSums, keeps_rows, merge_blocks
+from orthopanel.design.blocks import BlockSums, BlockTotal, keeps_rows
 from orthopanel.design.dictionary import Dictionary, Equation
 from orthopanel.design.log_link import ExponentialMean, FittedMeans, level_spells
 from orthopanel.design.reader import Arrays
@@ -115,15 +115,12 @@ def _maximise(panel: Panel, dictionary: Dictionary, selects: bool, workspace: Wo
 
 
 def _merge(parts: Iterable[tuple[BlockSums, ColumnSums, _Fit]]) -> tuple[BlockSums, ColumnSums, _Fit]:
-    columns, fit = RunningTotal[ColumnSums](), RunningTotal[_Fit]()
-
-    def blocks() -> Iterator[tuple[int, BlockSums]]:
-        for part_blocks, part_columns, part_fit in parts:
-            columns.add(part_columns)
-            fit.add(part_fit)
-            yield 0, part_blocks
-
-    return merge_blocks(blocks(), 0), columns.value(), fit.value()
+    blocks, columns, fit = BlockTotal(), RunningTotal[ColumnSums](), RunningTotal[_Fit]()
+    for part_blocks, part_columns, part_fit in parts:
+        blocks.add(part_blocks)
+        columns.add(part_columns)
+        fit.add(part_fit)
+    return blocks.value(), columns.value(), fit.value()
 
 
 def _newton_step(sample: Sample, equation: Equation, selects: bool) -> tuple[Floats, Ints, float]:

@@ -1,15 +1,13 @@
 """Each row's residuals of the later outcomes and treatments, from the fold that holds the row out."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel.design.dictionary import Dictionary, residual_column
-from orthopanel.design.leads import LeadDictionary, LeadResiduals, periods_ahead
+from orthopanel.design.leads import LeadResiduals, at_horizon, periods_ahead, with_later_targets
+from orthopanel.design.local_effects import LocalEffects
 from orthopanel.design.moment import ResidualPartition, combined_instrument
 from orthopanel.runtime.workspace import Part, PartStore
-from orthopanel.stages.s4_residuals.predicting import Job, LinearPart
 
 
 def write_leads(
@@ -35,26 +33,28 @@ def write_leads(
         instrument[kept] = combined_instrument(stored, names, partition.instrument_weights, own_fold)
 
     # All rows serve every horizon, which spares copying them. Those that do not reach it have no weight.
-    leads = LeadDictionary.of(dictionary, 1, calendar)
-    linear = LinearPart(
-        leads.design.layout, Job(panel, {}, None, None), arrays.with_numbers(leads.later(arrays)), fold
-    )
-    actual = arrays.numbers[treatment.name]
-    predicted = actual - residual
+    later = with_later_targets(dictionary)
+    layout, now = later.design.layout, arrays.with_numbers(at_horizon(later, arrays, 0))
+    actual = now.rows(layout)
+    predicted = now.with_numbers({treatment.name: arrays.numbers[treatment.name] - residual}).rows(layout)
     instruments, treatments, outcomes = np.zeros((3, len(coefficients), arrays.count))
     for place, of_equations in enumerate(coefficients):
         reaches = ahead > place
         if not reaches.any():
             break
-        later = replace(leads, horizon=place + 1).later(arrays)
-        spells = dictionary.windows.spells_among(arrays, reaches) if dictionary.windows else None
-        linear.change(later | {treatment.name: actual})
-        linear.measure_local_effects(spells)
-        linear.change({treatment.name: predicted})
+        targets = at_horizon(later, arrays, place + 1)
+        layout.refill(actual, arrays.numbers, targets)
+        spells = later.windows.spells_among(arrays, reaches) if later.windows else None
+        local = LocalEffects.of(layout, actual, spells) if spells else None
         for out, equation, own in zip(
-            (treatments, outcomes), leads.design.equations, of_equations, strict=True
+            (treatments, outcomes), later.design.equations, of_equations, strict=True
         ):
-            np.subtract(later[equation.name], linear.predict(equation, own), out=out[place], where=reaches)
+            index = layout.predict(predicted, own, fold)
+            if local:
+                index += local.values(equation.target, own, fold)
+            np.subtract(
+                targets[equation.name], equation.prediction(index, False), out=out[place], where=reaches
+            )
         np.copyto(instruments[place], spells.within(instrument) if spells else instrument, where=reaches)
     found = LeadResiduals(instruments[:, kept], outcomes[:, kept], treatments[:, kept], ahead[kept])
     return store.put(f"{prefix}later/part-{panel.number:05d}", found.frame())

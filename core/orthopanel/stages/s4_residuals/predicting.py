@@ -2,15 +2,13 @@
 
 from dataclasses import field
 
-import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.cells import cells_of
 from orthopanel._base.frozen import frozen
 from orthopanel.design.dictionary import Dictionary, Equation
 from orthopanel.design.layout import Layout
-from orthopanel.design.local_effects import spell_means
+from orthopanel.design.local_effects import LocalEffects
 from orthopanel.design.log_link import RELATIVE_MEAN
 from orthopanel.design.reader import TIME_CELL, Arrays, Partition
 from orthopanel.design.splits import Split
@@ -62,9 +60,7 @@ class Predictor:
             residuals[name] -= effects[arrays.codes[TIME_CELL]]
         for column in job.predictions.load().iter_columns() if job.predictions else ():
             residuals[column.name] -= column.to_numpy()
-        linear = LinearPart(design.layout, job, arrays, fold) if self.coefficients else None
-        if linear:
-            linear.measure_local_effects(spells)
+        linear = LinearPart(design.layout, job, arrays, fold, spells) if self.coefficients else None
         probabilities = {}
         for equation in design.treatments:
             name = equation.name
@@ -93,39 +89,21 @@ class Predictor:
 class LinearPart:
     """The linear equations' predictions for one partition, each row by its own fold's coefficients."""
 
-    def __init__(self, layout: Layout, job: Job, arrays: Arrays, fold: Ints) -> None:
+    def __init__(self, layout: Layout, job: Job, arrays: Arrays, fold: Ints, spells: Spells | None) -> None:
         self._layout, self._job, self._arrays, self._fold = layout, job, arrays, fold
         self._rows = arrays.rows(layout)
-        self._spells: Spells | None = None
-
-    def measure_local_effects(self, spells: Spells | None) -> None:
-        """Takes each spell's means of the columns as they now stand. Later changes do not move them."""
-        self._spells = spells
-        if spells:
-            means = spell_means(self._layout, self._rows, spells)
-            self._present = cells_of(means[0].indices, self._layout.size)[1]
-            self._means = [each[:, self._present] for each in means]
+        self._local = LocalEffects.of(layout, self._rows, spells) if spells else None
 
     def change(self, numbers: dict[str, Floats]) -> None:
-        """Gives these columns other values from here on."""
-        self._arrays = self._arrays.with_numbers(numbers)
-        for out, variable in zip(self._rows.values, self._layout.variables, strict=True):
-            if not numbers.keys().isdisjoint(variable.columns):
-                variable.fill(out, self._arrays.numbers)
+        """Gives these columns other values in x′θ. The local effects stay as they were measured."""
+        self._layout.refill(self._rows, self._arrays.numbers, numbers)
 
     def predict(self, equation: Equation, coefficients: Floats, is_probability: bool = False) -> Floats:
-        """x′θ + ξ. A local ξ is the spell's mean, or line, of the target less x′θ, at this row's θ."""
-        fold, spells = self._fold, self._spells
-        index = self._layout.predict(self._rows, coefficients, fold)
+        """x′θ + ξ."""
+        index = self._layout.predict(self._rows, coefficients, self._fold)
         if equation.name in self._job.unit_effects:
-            index += self._job.unit_effects[equation.name][
-                fold, self._arrays.unit - self._job.partition.units.start
-            ]
-        elif spells:
-            weights = (self._present == equation.target)[:, None] - coefficients.T[self._present]
-            place = spells.each_row(np.arange(len(spells.starts)) * len(coefficients)) + fold
-            levels, *slopes = ((means @ weights).take(place) for means in self._means)
-            index += levels
-            if spells.trend is not None:
-                index += slopes[0] * spells.trend
+            unit = self._arrays.unit - self._job.partition.units.start
+            index += self._job.unit_effects[equation.name][self._fold, unit]
+        elif self._local:
+            index += self._local.values(equation.target, coefficients, self._fold)
         return equation.prediction(index, is_probability)

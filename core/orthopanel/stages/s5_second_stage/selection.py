@@ -80,7 +80,7 @@ def _cross_validate(
     """On the first stage's folds, so neighbouring periods stay out of training here too."""
     split = partitions[0].split
     by_block = partial(_sum_blocks, moment, keeps_rows(moment.layout, rows, split.count))
-    sums = merge_blocks(workspace.map("cross-validation", by_block, partitions), 0)
+    sums = merge_blocks(workspace.map("cross-validation", by_block, partitions))
 
     def validation_loss(fold: int) -> Callable[[float], float]:
         training, held_out = (
@@ -110,6 +110,6 @@ def _cross_validate(
     )
 
 
-def _sum_blocks(moment: Moment, keep_rows: bool, partition: ResidualPartition) -> tuple[int, BlockSums]:
+def _sum_blocks(moment: Moment, keep_rows: bool, partition: ResidualPartition) -> BlockSums:
     rows, blocks = moment.read(partition), partition.split.count
-    return 0, sum_blocks(rows.layout, rows.rows, rows.arrays.weight, rows.fold, blocks, None, keep_rows)
+    return sum_blocks(rows.layout, rows.rows, rows.arrays.weight, rows.fold, blocks, None, keep_rows)

@@ -142,9 +142,7 @@ class LogisticModel:
             data.unit if self.has_units else None,
             keeps_rows(layout, len(index), 1),
         )
-        sample = Sample(
-            merge_blocks([(0, sums)], self.units), np.ones(1, dtype=bool), shift=base.sample.shift
-        )
+        sample = Sample(merge_blocks([sums], self.units), np.ones(1, dtype=bool), shift=base.sample.shift)
         return LinearModel(sample, replace(base.equation, penalised=candidates), base.unit_effects, True)
 
 
