@@ -49,7 +49,7 @@ class Arrays:
         """The same rows, with numeric columns added or replaced."""
         return Arrays(self.unit, self.period, self.weight, self.numbers | numbers, self.codes)
 
-    def keys(self) -> "Arrays":
+    def without_columns(self) -> "Arrays":
         """The same rows, with only their units, periods and weights."""
         return Arrays(self.unit, self.period, self.weight, {}, {})
 

@@ -114,7 +114,7 @@ class Windows:
 
     def spells_among(self, arrays: Arrays, chosen: Flags) -> Spells:
         """The chosen rows' spells, stretched over the other rows, which have no weight in them."""
-        own = self.spells(arrays.keys().take(chosen))
+        own = self.spells(arrays.without_columns().take(chosen))
         starts, trend = np.append(0, np.flatnonzero(chosen)[own.starts[1:]]), None
         if own.trend is not None:
             trend = np.zeros(arrays.count)

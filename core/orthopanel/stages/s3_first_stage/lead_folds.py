@@ -76,10 +76,10 @@ def _sum_part(
         if len(reach) == 0:
             break
         layout.refill(rows, arrays.numbers, at_horizon(later, arrays, horizon))
-        keys = arrays.keys().take(reach)
-        spells = later.windows.spells(keys) if later.windows else None
+        own = arrays.without_columns().take(reach)
+        spells = later.windows.spells(own) if later.windows else None
         sums[horizon] = block_sums(
-            layout, rows.take(reach), keys.weight, block[reach], split.block_count, spells, None, keep_rows
+            layout, rows.take(reach), own.weight, block[reach], split.block_count, spells, None, keep_rows
         )
     return sums
 
