@@ -3,6 +3,8 @@
 import json
 from dataclasses import dataclass, field
 
+import numpy as np
+import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
@@ -12,9 +14,12 @@ from orthopanel.config.loading import load_config
 from orthopanel.pipeline.runner import run_config
 from orthopanel.progress import Progress
 from orthopanel.results import TABLES
+from orthopanel.simulation.scenarios import get_scenario
 from orthopanel.store.cache_keys import RESULTS, STAGES
 
 STEPS = [*STAGES, RESULTS]
+# Scenarios with horizons, the log link, and an instrument.
+OTHER_MOMENTS = ["stockpiling-drifting", "zero-sales", "hidden-demand"]
 
 
 def steps_from(step):
@@ -86,6 +91,13 @@ class Job:
     @property
     def computed(self):
         return self.recorder.computed
+
+
+def drawn(folder, name, order=lambda frame: frame):
+    simulated = get_scenario(name).draw(np.random.default_rng(0))
+    config = simulated.config | {"report": False, "inference": {"draws": 200}}
+    config["data"]["path"] = "panel.parquet"
+    return Job(folder, order(simulated.frame.filter(pl.col("unit") <= 36)), config)
 
 
 def assert_same(actual, expected, tolerance=0.0):

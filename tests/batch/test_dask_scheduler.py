@@ -16,7 +16,7 @@ import polars as pl
 import pytest
 from distributed import Client, Scheduler, __version__
 
-from batch.jobs import Job, Recorder, assert_same, steps_from
+from batch.jobs import OTHER_MOMENTS, Job, Recorder, assert_same, drawn, steps_from
 from batch.panels import DEMANDING, LOCAL, ORDERS, STREAMED, assert_is_local, make_drifting_panel, make_panel
 from batch.victims import PATIENCE, wait_for
 from orthopanel import ConfigError, DataError, OutputError
@@ -96,6 +96,24 @@ def test_dask_agrees_on_a_drifting_panel(tmp_path, servers, model):
     assert_is_local(expected)
     other = Job(tmp_path / "other", ORDERS["shuffled"](make_drifting_panel()))
     assert_same(other.run(*model, *STREAMED, *servers.overrides), expected, 1e-9)
+
+
+@pytest.mark.parametrize("name", OTHER_MOMENTS)
+def test_dask_agrees_on_other_moments(tmp_path, servers, name):
+    expected = drawn(tmp_path / "whole", name).run()
+    other = drawn(tmp_path / "other", name, ORDERS["shuffled"])
+    # The later residuals are stored in single precision.
+    assert_same(other.run(*STREAMED, *servers.overrides), expected, 1e-7)
+
+
+def test_dask_agrees_when_horizons_share_a_pass(tmp_path, servers):
+    expected = drawn(tmp_path / "whole", "stockpiling").run("model.horizons=8")
+    other = drawn(tmp_path / "other", "stockpiling", ORDERS["shuffled"])
+
+    results = other.run("model.horizons=8", "execution.partition_rows=200", *servers.overrides)
+
+    assert results.responses["horizon"].max() == 8
+    assert_same(results, expected, 1e-7)
 
 
 def in_row_groups(folder, frame):

@@ -1,22 +1,12 @@
 """Instruments, horizons and the log link give the same numbers however the rows are held."""
 
-import numpy as np
-import polars as pl
 import pytest
 
-from batch.jobs import Job, assert_same, steps_from
+from batch.jobs import OTHER_MOMENTS, assert_same, drawn, steps_from
 from batch.panels import ORDERS, STREAMED
-from orthopanel.simulation.scenarios import get_scenario
 
 
-def drawn(folder, name, order=lambda frame: frame):
-    simulated = get_scenario(name).draw(np.random.default_rng(0))
-    config = simulated.config | {"report": False, "inference": {"draws": 200}}
-    config["data"]["path"] = "panel.parquet"
-    return Job(folder, order(simulated.frame.filter(pl.col("unit") <= 36)), config)
-
-
-@pytest.mark.parametrize("name", ["stockpiling-drifting", "zero-sales", "hidden-demand"])
+@pytest.mark.parametrize("name", OTHER_MOMENTS)
 def test_streaming_and_resuming_change_nothing(tmp_path, name):
     expected = drawn(tmp_path / "whole", name).run()
     other = drawn(tmp_path / "streamed", name, ORDERS["shuffled"])
