@@ -67,7 +67,7 @@ def audit(
     `source` is a config file, as for `run`; or a table, with its settings in `config`, as for `fit`.
     `shifts` is the number of placebo refits, and `workers` the most refits to run at once.
     """
-    from orthopanel.simulation.audit.running import Effort, audit_file, audit_frame
+    from orthopanel.auditing.running import Effort, audit_file, audit_frame
 
     effort, progress = Effort(shifts, workers), progress or Progress()
     if isinstance(source, str | PathLike):
@@ -114,9 +114,9 @@ def price(
     `price`, `units`, `cost` and `new_price` name columns. `change` is a share or text such as "-10%".
     `rules` is a dict or a YAML file.
     """
-    from orthopanel.apply.pricing.planning import Request, make_prices
-    from orthopanel.apply.pricing.price_list import PriceColumns
     from orthopanel.data.sources import frame_source
+    from orthopanel.pricing.planning import Request, make_prices
+    from orthopanel.pricing.price_list import PriceColumns
 
     results = results if isinstance(results, Results) else load(results)
     request = Request(PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs)

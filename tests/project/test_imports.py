@@ -24,7 +24,8 @@ LAYERS = [
     {"report"},
     {"store"},
     {"pipeline"},
-    {"apply", "audit"},
+    {"apply"},
+    {"pricing", "auditing"},
     {"api", "sources"},
     {"simulation", "starter", "__init__"},
     {"orthopanel_cli"},
@@ -36,9 +37,6 @@ STAGES = sorted(path.name for path in (ROOT / "core" / "orthopanel" / "stages").
 
 def package_of(path):
     parts = path.relative_to(ROOT).with_suffix("").parts
-    # The audit simulates from the user's panel, and `api` offers it, so it lies below the scenarios.
-    if parts[2:4] == ("simulation", "audit"):
-        return "audit"
     return parts[2] if parts[0] == "core" else parts[1]
 
 

@@ -8,6 +8,11 @@ import polars as pl
 import pytest
 
 import orthopanel
+from orthopanel.auditing.moved_columns import moved_columns
+from orthopanel.auditing.placebo import Shifts, score_placebo
+from orthopanel.auditing.refitting import Refit
+from orthopanel.auditing.shifting import Circle, shift_panel
+from orthopanel.auditing.workers import affordable_workers
 from orthopanel.config.loading import parse_config
 from orthopanel.data.columns.keys import PERIOD, UNIT
 from orthopanel.data.columns.plan import plan_panel
@@ -16,11 +21,6 @@ from orthopanel.pipeline.budget import Budget
 from orthopanel.progress import Progress
 from orthopanel.runtime.threads import Threads
 from orthopanel.runtime.workspace import MemoryParts, Workspace
-from orthopanel.simulation.audit.moved_columns import moved_columns
-from orthopanel.simulation.audit.placebo import Shifts, score_placebo
-from orthopanel.simulation.audit.refitting import Refit
-from orthopanel.simulation.audit.shifting import Circle, shift_panel
-from orthopanel.simulation.audit.workers import affordable_workers
 from orthopanel.simulation.scenarios import get_scenario
 from orthopanel.stages.s1_panel import load_panel
 from small_panels import make_panel, settings
@@ -236,6 +236,6 @@ def test_the_true_effect_does_not_widen_the_placebos_intervals(monkeypatch):
     monkeypatch.setattr(assembly, "dependence_factors", watched)
     orthopanel.audit(make_panel(), settings(), shifts=3)
     assert len(factors) > 3 and max(each.max() for each in factors) < 3
-    monkeypatch.setattr("orthopanel.simulation.audit.shifting.Circle.realigning", lambda *_: ())
+    monkeypatch.setattr("orthopanel.auditing.shifting.Circle.realigning", lambda *_: ())
     orthopanel.audit(make_panel(), settings(), shifts=3)
     assert max(each.max() for each in factors) > 10

@@ -42,7 +42,7 @@ def audit(
     messages: Messages = context.obj
     messages.quiet = quiet
     settings = load_config(config, overrides or [])
-    from orthopanel.simulation.audit.running import Effort, audit_file
+    from orthopanel.auditing.running import Effort, audit_file
     from orthopanel_cli.display.audit import audit_lines
     from orthopanel_cli.display.progress import open_progress
 

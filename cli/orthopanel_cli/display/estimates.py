@@ -3,9 +3,9 @@
 import sys
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from string import ascii_lowercase
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import WARNING_SEPARATOR
 from orthopanel.report.exports import Row, decimals_for, rounded
 from orthopanel_cli.display.grid import GAP, aligned, bold, column_widths, percent, prose, shortened, width_of
@@ -19,7 +19,7 @@ _LEAST_NAME_WIDTH = 12
 _LEAST_WIDTH_BESIDE_MARKS = 8
 
 
-@frozen
+@dataclass(frozen=True)
 class Section:
     """Named rows under an optional heading."""
 

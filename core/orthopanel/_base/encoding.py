@@ -3,9 +3,8 @@
 import codecs
 import io
 import re
+from dataclasses import dataclass
 from typing import IO
-
-from orthopanel._base.frozen import frozen
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -39,7 +38,7 @@ _PUNCTUATION = "\xa0€°®™©§«»„“”‘’–—…·•"
 _TELLING_LETTERS = 3
 
 
-@frozen
+@dataclass(frozen=True)
 class Guess:
     """A word as the chosen code page reads it and, if others make sense too, as each of those does."""
 

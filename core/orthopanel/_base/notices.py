@@ -1,14 +1,13 @@
 """What a run tells its user besides the numbers."""
 
 from collections.abc import Sequence
-
-from orthopanel._base.frozen import frozen
+from dataclasses import dataclass
 
 # Between the codes in a row's `warnings`.
 WARNING_SEPARATOR = "; "
 
 
-@frozen
+@dataclass(frozen=True)
 class Notice:
     """A warning or a note. `code` is stable for programs; `message` is for people."""
 

@@ -1,11 +1,11 @@
 """Gives new rows their effects from a finished run."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.apply.joining import with_joins
 from orthopanel.apply.rebuilding import columns_needed, rebuild_columns
@@ -22,7 +22,7 @@ from orthopanel.errors import ConfigError
 from orthopanel.results import Results
 
 
-@frozen
+@dataclass(frozen=True)
 class Prediction:
     # The source's and any joined columns, then treatment, estimate, std_error, ci_low, ci_high and flag.
     frame: pl.DataFrame

@@ -3,9 +3,8 @@
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
-
-from orthopanel._base.frozen import frozen
 
 _NAME = r'(?:"[^"]+"|`[^`]+`|[^\W\d]\w*)'
 _FACTOR = rf"(?:{_NAME}|\d+(?:\.\d*)?)"
@@ -16,7 +15,7 @@ _MONEY = re.compile(r"revenue|dollar|turnover|spend|price", re.I)
 _WORD = re.compile(rf"({_NAME})(\s*\()?")
 
 
-@frozen
+@dataclass(frozen=True)
 class Logs:
     """What the outcome and the treatment are logarithms of."""
 

@@ -1,12 +1,13 @@
 """The distinct rows of a frame, and each row's place among them."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Ints
 from orthopanel._base.cells import first_rows
 from orthopanel._base.frames import gathered
-from orthopanel._base.frozen import frozen
 
 # Fewer rows than this are not worth a shortcut, which a first run would have to compile.
 MANY_ROWS = 10_000
@@ -14,7 +15,7 @@ MANY_ROWS = 10_000
 _OWN_HASH = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.Date, pl.Categorical, pl.Enum)
 
 
-@frozen
+@dataclass(frozen=True)
 class Distinct:
     # In order of appearance.
     rows: pl.DataFrame

@@ -1,6 +1,7 @@
 """Cross-products by block. Any fold's training problem is a sum of blocks, whatever the number of rows."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
@@ -8,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.layout import Factor, Layout, Rows
 from orthopanel.design.products import block_products, group_sums
 from orthopanel.design.reader import TIME_CELL
@@ -18,7 +18,7 @@ Matrix: TypeAlias = Floats | sparse.csr_array
 _DENSE_COLUMNS = 150
 
 
-@frozen
+@dataclass(frozen=True)
 class BlockSums:
     """Holds `products`, or `rows` and their blocks where those take less room."""
 

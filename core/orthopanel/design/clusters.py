@@ -1,11 +1,11 @@
 """Which rows may be dependent: the clustering asked for, or the one `auto` picks."""
 
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from orthopanel._base.arrays import Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Config
 from orthopanel.design.reader import Arrays, cluster_key
 
@@ -13,7 +13,7 @@ from orthopanel.design.reader import Arrays, cluster_key
 ENOUGH_CLUSTERS = 12
 
 
-@frozen
+@dataclass(frozen=True)
 class Dimension:
     """One way of grouping rows. `row` leaves each row on its own."""
 

@@ -1,11 +1,10 @@
 """The first stage's dictionary, and the columns of it that each equation may use."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.design.layout import Layout, Term
 from orthopanel.design.log_link import ExponentialMean
@@ -21,7 +20,7 @@ CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS = 1, 2, 3, 4
 _EARLIER_ROWS = 3
 
 
-@frozen
+@dataclass(frozen=True)
 class Equation:
     """The regression of one column of the layout on others."""
 
@@ -43,7 +42,7 @@ class Equation:
         return 0.5 + 0.5 * np.tanh(0.5 * index) if is_probability else index + self.centre
 
 
-@frozen
+@dataclass(frozen=True)
 class FirstStageDesign:
     layout: Layout
     # For a slope column, its level's indicator; −1 for other columns.
@@ -73,7 +72,7 @@ class FirstStageDesign:
         return [*self.treatments, self.outcome]
 
 
-@frozen
+@dataclass(frozen=True)
 class GroupHistory:
     """A control: the mean over a row's group of last period's `column`, less its unit effects.
 
@@ -98,7 +97,7 @@ class GroupHistory:
         return self.means.take(first + arrays.period)
 
 
-@frozen
+@dataclass(frozen=True)
 class EarlierTreatment:
     """A control: the mean of the treatment's longest lag over a unit's few rows before this one.
 
@@ -123,7 +122,7 @@ class EarlierTreatment:
         return total / _EARLIER_ROWS
 
 
-@frozen
+@dataclass(frozen=True)
 class Dictionary:
     modifiers: Modifiers
     targets: list[Target]

@@ -11,11 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.kernels import add_terms
 
 
-@frozen
+@dataclass(frozen=True)
 class Variable:
     """The product of (column − centre) over `columns`, less `offset`. No columns: the constant 1."""
 
@@ -39,7 +38,7 @@ class Variable:
             out -= self.offset
 
 
-@frozen
+@dataclass(frozen=True)
 class Factor:
     """Every combination of the levels of some groupings. No groupings: one level that holds all rows."""
 
@@ -58,7 +57,7 @@ class Factor:
         return Factor(names, tuple(sizes[name] for name in names))
 
 
-@frozen
+@dataclass(frozen=True)
 class Term:
     """One variable times each level of one factor: the columns from `start` up to `stop`."""
 
@@ -68,7 +67,7 @@ class Term:
     stop: int
 
 
-@frozen
+@dataclass(frozen=True)
 class Rows:
     # Variables × rows, and factors × rows.
     values: Floats
@@ -79,7 +78,7 @@ class Rows:
         return Rows(self.values.take(rows, axis=1), self.codes.take(rows, axis=1))
 
 
-@frozen
+@dataclass(frozen=True)
 class Layout:
     variables: list[Variable]
     # The first factor is always the one without groupings.

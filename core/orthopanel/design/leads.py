@@ -4,13 +4,12 @@ A row counts at horizon h if its unit has all of the next h periods. So each hor
 the one before.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.layout import Layout, Term, Variable
 from orthopanel.design.reader import Arrays
@@ -51,7 +50,7 @@ def at_horizon(later: Dictionary, arrays: Arrays, horizon: int) -> dict[str, Flo
     return {name: np.roll(arrays.numbers[each], -horizon) for name, each in sources.items()}
 
 
-@frozen
+@dataclass(frozen=True)
 class LeadResiduals:
     """Horizons × rows, with zeros where a row does not reach the horizon."""
 
@@ -82,7 +81,7 @@ class LeadResiduals:
         return cls(next(series), next(series), next(series), frame["periods_ahead"].to_numpy())
 
 
-@frozen
+@dataclass(frozen=True)
 class LeafResponses:
     """Leaves × horizons. The estimates are zero where they are not known."""
 

@@ -4,13 +4,13 @@ Each leaf then has an effect γ of its own, and no row belongs to two leaves. So
 a sparse function of it. Nothing of size groups × groups is needed.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.reader import Arrays
@@ -45,7 +45,7 @@ def finest_codes(modifiers: Modifiers, arrays: Arrays) -> Ints:
     )
 
 
-@frozen
+@dataclass(frozen=True)
 class Leaves:
     """A node is a column of K: the root, or a level of a grouping."""
 

@@ -3,14 +3,13 @@
 Both are removed over all rows, whatever the folds. Only the slopes are cross-fitted.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import cells_of
-from orthopanel._base.frozen import frozen
 from orthopanel.design.blocks import BlockSums, sum_blocks
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.products import group_sums
@@ -26,7 +25,7 @@ def spell_means(layout: Layout, rows: Rows, spells: Spells) -> list[sparse.csr_a
     return [group_sums(layout, rows, weight * shape, codes, len(spells.starts)) for shape in spells.shapes()]
 
 
-@frozen
+@dataclass(frozen=True)
 class LocalEffects:
     """The spells' means of the columns that they have, from which any equation's effects follow."""
 

@@ -6,12 +6,11 @@ Least squares on these is a Newton step from μ̂. It takes the treatment's mean
 makes the score (Y − μ) · K · (P − m) orthogonal (Belloni, Chernozhukov and Wei).
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats
-from orthopanel._base.frozen import frozen
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.reader import Arrays
 from orthopanel.design.windows import Spells, Windows
@@ -26,7 +25,7 @@ _LARGEST_LOG = 60.0
 _SEPARATED_FALL = 0.5
 
 
-@frozen
+@dataclass(frozen=True)
 class FittedMeans:
     """In units of the outcome's mean."""
 
@@ -48,7 +47,7 @@ class FittedMeans:
         return replace(arrays.with_numbers({outcome: values, RELATIVE_MEAN: self.mean}), weight=weight)
 
 
-@frozen
+@dataclass(frozen=True)
 class ExponentialMean:
     """ln(μ / scale) = x′θ + the spell's level, which has a closed form."""
 

@@ -1,12 +1,12 @@
 """K(X): the constant, groups and continuous columns that the effect is linear in."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import name_some
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.design.layout import Factor, Layout, LayoutBuilder, Variable
@@ -15,7 +15,7 @@ from orthopanel.errors import ConfigError, did_you_mean
 BASELINE = "(baseline)"
 
 
-@frozen
+@dataclass(frozen=True)
 class Modifiers:
     """Columns come in this order: the constant, every level of each grouping, the continuous columns.
 

@@ -8,13 +8,12 @@ Z is V itself, or with instruments Z̃ · K. Under the log link, V̂ and Ỹ are
 `MomentRows` gives the score row by row, and `MomentMeans` its mean and its Jacobian.
 """
 
-from dataclasses import field
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.data.columns.keys import ROW
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.dictionary import residual_column
@@ -29,7 +28,7 @@ from orthopanel.runtime.workspace import Part
 _INSTRUMENT = "\0\0instrument"
 
 
-@frozen
+@dataclass(frozen=True)
 class ResidualPartition:
     """A partition of the panel, with its residuals from one round of cross-fitting."""
 
@@ -42,7 +41,7 @@ class ResidualPartition:
     leads: Part | None
 
 
-@frozen
+@dataclass(frozen=True)
 class MomentMeans:
     """Over the columns of V that can be estimated."""
 
@@ -54,7 +53,7 @@ class MomentMeans:
         return self.score_at_zero - self.jacobian @ beta
 
 
-@frozen
+@dataclass(frozen=True)
 class MomentRows:
     layout: Layout
     # Of (Z, Ỹ), and of (V, Ỹ).
@@ -92,7 +91,7 @@ class MomentRows:
         return self.products(self.arrays.weighted(residuals) ** 2, keep_sparse)
 
 
-@frozen
+@dataclass(frozen=True)
 class Moment:
     """How V and Ỹ are rebuilt from a partition's residuals and modifiers."""
 

@@ -1,11 +1,10 @@
 """Reads a partition as the arrays that dictionaries are built from."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.data.columns.groupings import Grouping, encode_all
 from orthopanel.data.columns.keys import PERIOD, UNIT
 from orthopanel.design.layout import Layout, Rows
@@ -17,7 +16,7 @@ TIME_CELL = "\0time cell"
 _OFFSET = 0.25
 
 
-@frozen
+@dataclass(frozen=True)
 class Partition:
     """One of the panel's parts, how many rows come before it, and its units."""
 
@@ -27,7 +26,7 @@ class Partition:
     units: slice
 
 
-@frozen
+@dataclass(frozen=True)
 class Arrays:
     unit: Ints
     period: Ints
@@ -70,7 +69,7 @@ class Arrays:
         )
 
 
-@frozen
+@dataclass(frozen=True)
 class Reader:
     numeric: list[str]
     groupings: dict[str, Grouping]

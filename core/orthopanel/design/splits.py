@@ -1,17 +1,17 @@
 """The rounds of cross-fitting: which block each row is in, and how time is cut into blocks."""
 
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.reader import TIME_CELL, Arrays
 
 Scheme = Literal["nlo", "random", "unit"]
 
 
-@frozen
+@dataclass(frozen=True)
 class Split:
     """One round of cross-fitting. Fold k holds out its own block, or its two, and trains on `trains[k]`."""
 

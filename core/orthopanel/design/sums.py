@@ -1,12 +1,11 @@
 """A layout's cross-products, under each kind of unit effect."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Additive, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.blocks import BlockSums, sum_blocks
 from orthopanel.design.dictionary import FirstStageDesign
 from orthopanel.design.layout import Layout, Rows
@@ -15,7 +14,7 @@ from orthopanel.design.products import group_sums
 from orthopanel.design.windows import Spells
 
 
-@frozen
+@dataclass(frozen=True)
 class ColumnSums(Additive):
     """Blocks × columns: Σ w · x and Σ w · x², with no effect removed."""
 

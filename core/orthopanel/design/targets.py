@@ -5,11 +5,11 @@ controls, so every column of D = (P · K, K) is residualised on its own.
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.data.columns.census import Spread
 from orthopanel.design.modifiers import Modifiers
 
@@ -17,7 +17,7 @@ from orthopanel.design.modifiers import Modifiers
 MAIN_EFFECT = -1
 
 
-@frozen
+@dataclass(frozen=True)
 class Target:
     name: str
     centre: float

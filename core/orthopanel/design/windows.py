@@ -5,14 +5,13 @@ line in time, needs no training rows. It is sound because V is uncorrelated with
 and lag.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.cells import run_starts
 from orthopanel._base.compiled import kernel
-from orthopanel._base.frozen import frozen
 from orthopanel.design.reader import Arrays
 
 # The mean of fewer rows takes over a quarter of their variation, so they join the next spell or the last.
@@ -20,7 +19,7 @@ _FEWEST_ROWS = 4
 _ABSENT = np.zeros(0)
 
 
-@frozen
+@dataclass(frozen=True)
 class Spells:
     """Runs of consecutive rows."""
 
@@ -80,7 +79,7 @@ class Spells:
         return replace(self, trend=centred / self.each_row(np.where(spread > 0, spread, 1.0)))
 
 
-@frozen
+@dataclass(frozen=True)
 class Windows:
     # In periods of the calendar. None is one window for all time.
     length: int | None = None

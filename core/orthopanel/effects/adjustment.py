@@ -1,18 +1,17 @@
 """How many clusters really stand behind each estimate, and how much of its variance a sandwich sees."""
 
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 
 # Below either, the clusters say next to nothing about the variance, and no standard error is reported.
 _LEAST_FREEDOM = 1.0
 _LEAST_RETAINED = 0.25
 
 
-@frozen
+@dataclass(frozen=True)
 class Adjustment:
     # Student's degrees of freedom.
     freedom: Floats

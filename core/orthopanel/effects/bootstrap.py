@@ -5,16 +5,16 @@ through tail probabilities, since each row has its own degrees of freedom.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.effects.covariance import Covariance
 
 
-@frozen
+@dataclass(frozen=True)
 class Statistics:
     """One family's t statistics, their rows' weights on β, and their degrees of freedom."""
 
@@ -23,7 +23,7 @@ class Statistics:
     freedom: Floats
 
 
-@frozen
+@dataclass(frozen=True)
 class Family:
     p_value: Floats
     p_adjusted: Floats

@@ -1,6 +1,7 @@
 """The covariance of β̂ as a matrix, and what any form of it must answer."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -8,7 +9,6 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 
 # A family's weights, and its observed |Z|, strongest first.
 Ranked: TypeAlias = tuple[sparse.csr_array, Floats]
@@ -34,7 +34,7 @@ class Covariance(Protocol):
         """
 
 
-@frozen
+@dataclass(frozen=True)
 class DenseCovariance:
     matrix: Floats
 

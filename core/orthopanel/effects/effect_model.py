@@ -1,15 +1,16 @@
 """The fitted effect function K′β, as much of it as is needed to give any row its effect and interval."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats
-from orthopanel._base.frozen import frozen
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.effects.adjustment import Adjustment
 
 
-@frozen
+@dataclass(frozen=True)
 class EffectModel:
     """Arrays have one row for each treatment and one column for each column of K."""
 
@@ -39,7 +40,7 @@ class EffectModel:
         return Adjustment(self.freedom[treatment], self.retained[treatment], dependence[treatment])
 
 
-@frozen
+@dataclass(frozen=True)
 class Root:
     """Rows of the effects table × clusters: each cluster's share of each effect's error. One form is set."""
 
@@ -51,7 +52,7 @@ class Root:
         return self.scattered if self.dense is None else self.dense.astype(float)
 
 
-@frozen
+@dataclass(frozen=True)
 class JointErrors:
     """How the effects' errors move together, before each one's own corrections. Totals over rows need it."""
 

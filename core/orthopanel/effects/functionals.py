@@ -1,13 +1,13 @@
 """Everything that is reported is a linear function a′β. This lists the a's, table by table."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Contrast
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.roles import Roles
@@ -25,7 +25,7 @@ _NO_VARIATION = {
 }
 
 
-@frozen
+@dataclass(frozen=True)
 class Functionals:
     """The rows of one table: their labels, their a's, and why any is unknown."""
 
@@ -38,7 +38,7 @@ class Functionals:
         return len(self.known)
 
 
-@frozen
+@dataclass(frozen=True)
 class CoefficientMap:
     """How the columns of K, for each treatment, map to β."""
 

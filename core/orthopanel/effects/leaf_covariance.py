@@ -1,7 +1,7 @@
 """The covariance of many groups' effects, held as its square root: Cov(γ̂) = Σ root · root′."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,6 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.compiled import kernel
-from orthopanel._base.frozen import frozen
 from orthopanel.effects.covariance import Ranked
 from orthopanel.effects.leaf_weights import LeafCoding, Table, row_products
 
@@ -17,7 +16,7 @@ from orthopanel.effects.leaf_weights import LeafCoding, Table, row_products
 _DRAWS_AT_ONCE = 256
 
 
-@frozen
+@dataclass(frozen=True)
 class LeafCovariance:
     """A `Covariance`. Each root is cells × clusters: a cluster's share of each effect's error."""
 

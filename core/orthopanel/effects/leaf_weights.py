@@ -5,14 +5,13 @@ cell, so the overall effects are kept apart: weights = own + overall · shares.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats
-from orthopanel._base.frozen import frozen
 from orthopanel.solvers.gram import as_dense
 
 # Cells × clusters.
@@ -20,7 +19,7 @@ Table: TypeAlias = Floats | sparse.csr_array
 _CELLS_AT_ONCE = 500_000
 
 
-@frozen
+@dataclass(frozen=True)
 class LeafWeights:
     # Estimates × cells, estimates × treatments, and treatments × cells.
     own: sparse.csr_array
@@ -57,7 +56,7 @@ class LeafWeights:
             yield slice(start, start + step), self.own[start : start + step] @ table
 
 
-@frozen
+@dataclass(frozen=True)
 class LeafCoding:
     """Turns weights on β, which end with one on each treatment's overall effect, into `LeafWeights`."""
 

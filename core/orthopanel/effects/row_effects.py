@@ -1,5 +1,6 @@
 """Each row's effect K′β and its interval, from a fitted effect model."""
 
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -7,7 +8,6 @@ import polars as pl
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import WARNING_SEPARATOR
 from orthopanel.data.columns.groupings import encode_all
 from orthopanel.data.sources.numbers import as_numbers
@@ -39,7 +39,7 @@ class _Flags:
             )
 
 
-@frozen
+@dataclass(frozen=True)
 class DistinctEffects:
     """One entry for each distinct row of K."""
 

@@ -7,11 +7,12 @@
 errors that siblings share. Those do not shrink, so the interval has them in full.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse, special
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.effects.bootstrap import critical_value
 from orthopanel.effects.covariance import Covariance
 from orthopanel.effects.robust_intervals import robust_critical_value
@@ -21,7 +22,7 @@ FEWEST_GROUPS = 20
 COLUMNS = ("shrunk", "shrunk_low", "shrunk_high")
 
 
-@frozen
+@dataclass(frozen=True)
 class Groups:
     """The levels of one column. `error` is NaN where a level has none."""
 
@@ -48,7 +49,7 @@ def true_moments(deviation: Floats, variance: Floats, weight: Floats) -> tuple[f
     return float(second), float(max(fourth, 1 + 32 * (weight**2 @ variance**4) / (weight @ variance**2)))
 
 
-@frozen
+@dataclass(frozen=True)
 class Shrinkage:
     # `COLUMNS` × levels.
     values: Floats

@@ -1,13 +1,13 @@
 """Turns functionals, the estimates of β and their covariance into result tables."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Inference
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.bootstrap import Family, Statistics, critical_value, infer_families, line_band
@@ -18,7 +18,7 @@ CURVE_POINTS = 21
 _INFERRED = ("std_error", "p_value", "p_adjusted", "ci_low", "ci_high", "band_low", "band_high")
 
 
-@frozen
+@dataclass(frozen=True)
 class Pooled:
     """What is known about β, with the rounds of cross-fitting combined."""
 

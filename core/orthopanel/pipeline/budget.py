@@ -1,6 +1,7 @@
 """Decides, from the source's shape alone, whether its rows stay in memory and how large partitions are."""
 
-from orthopanel._base.frozen import frozen
+from dataclasses import dataclass
+
 from orthopanel.config.models import Execution
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.runtime.machine import memory_limit, thread_count
@@ -14,7 +15,7 @@ _RESIDENT_COPIES = 2.0
 _WORKING_COPIES = 6.0
 
 
-@frozen
+@dataclass(frozen=True)
 class Budget:
     limit: int
     in_memory: bool

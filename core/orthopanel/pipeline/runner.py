@@ -5,11 +5,11 @@ Nothing numerical is imported until a stage has to run, so a run with nothing to
 
 import json
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.models import Config
@@ -25,7 +25,7 @@ from orthopanel.store.stored import load_results
 from orthopanel.version import __version__
 
 
-@frozen
+@dataclass(frozen=True)
 class Outcome:
     # None when the run was stopped early on request.
     results: Results | None

@@ -1,17 +1,16 @@
 """What a section of the page is made of. A plain string is a paragraph."""
 
+from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
-from orthopanel._base.frozen import frozen
 
-
-@frozen
+@dataclass(frozen=True)
 class Heading:
     kind: ClassVar[str] = "heading"
     text: str
 
 
-@frozen
+@dataclass(frozen=True)
 class Figure:
     kind: ClassVar[str] = "figure"
     # The words of its file name.
@@ -31,7 +30,7 @@ class Header(NamedTuple):
     style: Literal["text", "number", "note", "codes"]
 
 
-@frozen
+@dataclass(frozen=True)
 class Table:
     kind: ClassVar[str] = "table"
     id: str
@@ -42,14 +41,14 @@ class Table:
 Block = str | Heading | Figure | Table
 
 
-@frozen
+@dataclass(frozen=True)
 class Section:
     id: str
     title: str
     blocks: list[Block]
 
 
-@frozen
+@dataclass(frozen=True)
 class Finding:
     """What a page opens with."""
 

@@ -1,5 +1,6 @@
 """Puts the sections into one HTML file, with its style and script inside."""
 
+from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined, Template
 from markupsafe import Markup
 
-from orthopanel._base.frozen import frozen
 from orthopanel.config.yaml_writing import dump_yaml
 from orthopanel.report.blocks import Finding, Section
 from orthopanel.report.formatting import visible
@@ -17,7 +17,7 @@ from orthopanel.report.treatments import Row
 _FIRST_ROWS = 25
 
 
-@frozen
+@dataclass(frozen=True)
 class Page:
     title: str
     subtitle: str

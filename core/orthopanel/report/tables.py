@@ -1,15 +1,15 @@
 """Columns that turn result rows into table cells."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
-from orthopanel._base.frozen import frozen
 from orthopanel.report import formatting
 from orthopanel.report.blocks import Cell, Header, Table
 from orthopanel.report.exports import with_label
 from orthopanel.report.treatments import Row
 
 
-@frozen
+@dataclass(frozen=True)
 class Column:
     header: Header
     cell: Callable[[Row], Cell]

@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Container, Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from orthopanel._base.frozen import frozen
 from orthopanel.config.log_scales import Logs, find_logs
 from orthopanel.report.excerpts import MOST_LISTED, extremes, split_by_reliability
 from orthopanel.report.exports import with_label
@@ -20,7 +20,7 @@ EXTREMES = 25
 _PATH_SEPARATOR = " / "
 
 
-@frozen
+@dataclass(frozen=True)
 class Treatment:
     name: str
     overall: Row

@@ -1,7 +1,7 @@
 """What a stage is given besides its inputs: workers, a place for rows, and a memory budget."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple, Protocol, TypeVar
 
@@ -9,7 +9,6 @@ import polars as pl
 
 from orthopanel._base.arrays import Ints
 from orthopanel._base.frames import gathered
-from orthopanel._base.frozen import frozen
 from orthopanel.errors import DataError
 from orthopanel.progress import Progress
 
@@ -19,7 +18,7 @@ Output = TypeVar("Output")
 ALWAYS_ALLOWED = 64e6
 
 
-@frozen
+@dataclass(frozen=True)
 class Part:
     """One partition's rows: in memory, in a Parquet file, or both."""
 
@@ -76,7 +75,7 @@ class Executor(Protocol):
     def map(self, function: Callable[[Item], Output], items: Iterable[Item]) -> Iterator[Output]: ...
 
 
-@frozen
+@dataclass(frozen=True)
 class Workspace:
     executor: Executor
     # For work on matrices that are already in this process.

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats
-from orthopanel._base.frozen import frozen
 from orthopanel.simulation.grid import Grid
 from orthopanel.simulation.heterogeneity import Heterogeneity
 
@@ -60,7 +59,7 @@ class Process:
         self.config.setdefault(section, {}).update(settings)
 
 
-@frozen
+@dataclass(frozen=True)
 class Paths:
     """The outcome is steps × units; the treatments and their effects have a leading axis."""
 

@@ -2,13 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from orthopanel._base.frozen import frozen
 from orthopanel.config.loading import parse_config
 from orthopanel.errors import ConfigError
 from orthopanel.simulation.replication import Estimator, Replication, overridden, replicate
@@ -19,7 +18,7 @@ TEST_SIZE = 0.05
 MapFunction = Callable[[Callable[[Any], Replication], Any], Iterable[Replication]]
 
 
-@frozen
+@dataclass(frozen=True)
 class Calibration:
     """Apart from the failures themselves, every figure is over the replications that did not fail."""
 

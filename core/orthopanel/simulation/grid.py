@@ -1,14 +1,15 @@
 """The periods × units grid that a simulation runs on, and random series over it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats
-from orthopanel._base.frozen import frozen
 
 BURN_IN = 40
 
 
-@frozen
+@dataclass(frozen=True)
 class Grid:
     """Arrays end in the axes (steps, units). The steps are the burn-in, period 0, then periods 1 to T.
 

@@ -1,18 +1,17 @@
 """What a simulated effect depends on: the dictionary K, coded as a fit codes it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.simulation.grid import Grid, persistent_columns
 from orthopanel.simulation.simulated import BASELINE
 
 
-@frozen
+@dataclass(frozen=True)
 class Heterogeneity:
     """Every array broadcasts to the grid. The default is a constant effect.
 

@@ -2,14 +2,13 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 import polars as pl
 
 import orthopanel
-from orthopanel._base.frozen import frozen
 from orthopanel.config.loading import apply_overrides
 from orthopanel.errors import OrthopanelError
 from orthopanel.simulation.scenarios import get_scenario
@@ -28,7 +27,7 @@ class Estimates(Protocol):
 Estimator = Callable[[pl.DataFrame, dict[str, Any]], Estimates]
 
 
-@frozen
+@dataclass(frozen=True)
 class Replication:
     """What scoring needs from one fit; small enough to send between processes."""
 

@@ -1,13 +1,13 @@
 """How close a table of estimates comes to the truth, over many replications."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import name_some
 from orthopanel.simulation.simulated import BASELINE, OVERALL
 
@@ -15,7 +15,7 @@ _ROBUST = ("robust_low", "robust_high", "robust_gap_low", "robust_gap_high")
 SCORED_COLUMNS = ("estimate", "ci_low", "ci_high", "band_low", "band_high", "lasso", "ols", *_ROBUST)
 
 
-@frozen
+@dataclass(frozen=True)
 class Figure:
     """A measured value and its simulation error. Either is None where it cannot be measured."""
 
@@ -23,7 +23,7 @@ class Figure:
     error: float | None
 
 
-@frozen
+@dataclass(frozen=True)
 class RowScore:
     label: str
     truth: float | None
@@ -33,7 +33,7 @@ class RowScore:
     coverage: float | None
 
 
-@frozen
+@dataclass(frozen=True)
 class TableScore:
     """A row's spread is the standard deviation of estimate − truth across replications.
 
@@ -139,7 +139,7 @@ def mean_figure(values: Floats | Flags, counted: Flags) -> Figure:
     return _jackknife(np.divide, *_sums_by_replication(values, counted))
 
 
-@frozen
+@dataclass(frozen=True)
 class _Moments:
     """Each row's sums over replications."""
 

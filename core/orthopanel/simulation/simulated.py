@@ -1,18 +1,17 @@
 """A panel together with the truth behind it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from orthopanel._base.frozen import frozen
-
 BASELINE = "(baseline)"
 OVERALL = "overall"
 
 
-@frozen
+@dataclass(frozen=True)
 class Simulated:
     """One draw of a scenario.
 
@@ -34,7 +33,7 @@ class Simulated:
     true_responses: pl.DataFrame | None = None
 
 
-@frozen
+@dataclass(frozen=True)
 class Scenario:
     name: str
     description: str

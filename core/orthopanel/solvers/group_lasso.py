@@ -1,11 +1,12 @@
 """The group Lasso on a Gram matrix: block descent finds the groups, and Newton steps finish them."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import lapack
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.compiled import kernel
-from orthopanel._base.frozen import frozen
 
 _GAP_TOLERANCE = 1e-12
 _GRADIENT_TOLERANCE = 1e-14
@@ -14,7 +15,7 @@ _SWEEPS_PER_ROUND = 20
 _NEWTON_STEPS = 30
 
 
-@frozen
+@dataclass(frozen=True)
 class GroupLassoFit:
     coefficients: Floats
     gap: float
@@ -71,7 +72,7 @@ def _whitening(gram: Floats) -> Floats:
     return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
 
 
-@frozen
+@dataclass(frozen=True)
 class _Problem:
     """Every penalty is positive, and group g is the columns edges[g]:edges[g + 1]."""
 

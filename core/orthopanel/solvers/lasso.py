@@ -7,12 +7,13 @@ Newton steps on the support then reach the exact minimum, which descent alone ap
 columns are nearly collinear.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import lapack
 
 from orthopanel._base.arrays import Floats, Ints, in_either
 from orthopanel._base.compiled import kernel
-from orthopanel._base.frozen import frozen
 from orthopanel.solvers.gram import Gram, PartialledGram
 from orthopanel.solvers.least_squares import NEGLIGIBLE, NormalEquations
 
@@ -29,7 +30,7 @@ _RIDGE = 1e-9
 _DROPS = 100
 
 
-@frozen
+@dataclass(frozen=True)
 class LassoFit:
     coefficients: Floats
     # Penalised columns whose correlation with the residual is at the bound. Unlike the set of

@@ -4,11 +4,12 @@ Lasso         (1 / 2n) Σ w (ỹ − v′β)² + λ Σ loading_j |β_j|
 group Lasso   (1 / 2n) Σ w (ỹ − v′β)² + λ Σ_groups ‖(loading_j β_j) for j in the group‖₂
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.solvers.gram import Gram, StoredGram
 from orthopanel.solvers.lasso import LassoFit
 from orthopanel.solvers.least_squares import NormalEquations
@@ -16,7 +17,7 @@ from orthopanel.solvers.penalties import plugin_error_rate, plugin_penalty
 from orthopanel.solvers.sparse_lasso import regression_on
 
 
-@frozen
+@dataclass(frozen=True)
 class Columns:
     """Positions in a Gram matrix."""
 

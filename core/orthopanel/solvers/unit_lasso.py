@@ -7,12 +7,13 @@ piecewise quadratic in β. Each step solves the Lasso on the present piece, wher
 effect are profiled out, and searches along the line to that solution.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.compiled import kernel
-from orthopanel._base.frozen import frozen
 from orthopanel.solvers.gram import Gram, WithinGram, residual_weights
 from orthopanel.solvers.lasso import LassoFit, Regression, duality_gap, relative
 
@@ -20,7 +21,7 @@ _STEPS = 500
 _OPTIMALITY = 1e-11
 
 
-@frozen
+@dataclass(frozen=True)
 class UnitProblem:
     gram: Gram
     # Units × columns; each unit's total weight; and its reciprocal, or zero for a unit with no rows.

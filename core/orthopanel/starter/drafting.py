@@ -3,10 +3,10 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from orthopanel._base.frozen import frozen
 from orthopanel.apply.table_files import write_table
 from orthopanel.config.loading import parse_config
 from orthopanel.config.models import Data
@@ -28,7 +28,7 @@ from orthopanel.starter.wide import find_wide, to_long
 from orthopanel.store.writing import write_text, writing
 
 
-@frozen
+@dataclass(frozen=True)
 class Draft:
     tables: Tables
     proposal: Proposal

@@ -1,8 +1,9 @@
 """Proposes lags, time effects and the window of unit effects, from how the panel moves over time."""
 
+from dataclasses import dataclass
+
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.starter.columns import share
 from orthopanel.starter.questions import Finding
 
@@ -24,7 +25,7 @@ _FEW_GROUPS = 20
 _SWEEPS = 10
 
 
-@frozen
+@dataclass(frozen=True)
 class Switch:
     is_on: bool
     reason: str

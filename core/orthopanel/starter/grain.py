@@ -1,8 +1,9 @@
 """Chooses the unit and the period into which sales are summed."""
 
+from dataclasses import dataclass
+
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.config.preparing import WEEKDAYS, Aggregate
 from orthopanel.data.prepare.periods import period_starts
 from orthopanel.starter.columns import Column, key_of, share
@@ -20,7 +21,7 @@ _LEAST_EVIDENCE, _LEAST_EXCESS = 5, 1.25
 _SAME_PRICE = 0.005
 
 
-@frozen
+@dataclass(frozen=True)
 class Grain:
     unit: list[Column]
     # None where the time column's values are periods already.
@@ -29,7 +30,7 @@ class Grain:
     reason: str
 
 
-@frozen
+@dataclass(frozen=True)
 class LinePrices:
     """How the prices of one unit's lines differ within a period."""
 

@@ -1,12 +1,11 @@
 """Proposes the groups that get an effect of their own, and the names to show for them."""
 
 from collections.abc import Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import Column, key_of, names_of, share, values_for_each
 
@@ -20,7 +19,7 @@ _NEARLY_FIXED, _NEARLY_NESTED, _NEARLY_NAMED = 1.05, 1.25, 1.5
 _MEASUREMENT = r"(?i)^\s*[\d.,/x ]+\s*(fl )?(oz|lbs?|ct|pk|pack|[mc]?l|lt|[km]?g|[cm]m|gal?|in)\.?\s*$"
 
 
-@frozen
+@dataclass(frozen=True)
 class Groups:
     # One column, or the levels of a tree from the top down.
     levels: list[Column]

@@ -1,12 +1,12 @@
 """Finds the columns by which one table's rows are looked up in another."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.data.expressions import Scope, matching_keys
 from orthopanel.data.sources import frame_source
@@ -24,7 +24,7 @@ _LEAST_FOUND = {_SAME: 0.25, _KINDRED: 0.5, _UNLIKE: 0.8}
 _LEAST_TELLING_VALUES = 3
 
 
-@frozen
+@dataclass(frozen=True)
 class Pair:
     ours: Column
     theirs: Column

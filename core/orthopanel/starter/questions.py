@@ -1,12 +1,10 @@
 """A role to fill, and what the file says about it."""
 
 from collections.abc import Callable
-from dataclasses import field
-
-from orthopanel._base.frozen import frozen
+from dataclasses import dataclass, field
 
 
-@frozen
+@dataclass(frozen=True)
 class Finding:
     """`columns` is None without real evidence, and empty where the evidence is that there is none."""
 

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import name_some
 from orthopanel.config.models import Data
 from orthopanel.config.preparing import Join
@@ -25,7 +24,7 @@ from orthopanel.starter.times import time_candidates
 _FIRST_ROWS = 5_000
 
 
-@frozen
+@dataclass(frozen=True)
 class File:
     path: str
     source: Source
@@ -34,7 +33,7 @@ class File:
     first_rows: list[Column]
 
 
-@frozen
+@dataclass(frozen=True)
 class Lookup:
     file: File
     by: dict[str, str]
@@ -50,7 +49,7 @@ class Lookup:
         return {"path": self.file.path} | {key: value for key, value in settings.items() if value}
 
 
-@frozen
+@dataclass(frozen=True)
 class Tables:
     main: File
     lookups: list[Lookup] = field(default_factory=list)

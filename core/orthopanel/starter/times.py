@@ -1,10 +1,10 @@
 """Finds the columns that could place rows in time."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.data.calendar import build_calendar
 from orthopanel.data.calendar.dates import dates_of
@@ -24,7 +24,7 @@ _PARTS_OF_A_YEAR = (
 )
 
 
-@frozen
+@dataclass(frozen=True)
 class Time:
     column: Column
     reason: str

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import name_some
 from orthopanel.data.calendar.months import month_number
 from orthopanel.data.sources.numbers import as_numbers
@@ -35,7 +35,7 @@ _OUTCOMES, _TREATMENTS = named.OUTCOME | named.QUANTITY | named.SALES, named.PRI
 _MEASURES = _OUTCOMES | _TREATMENTS
 
 
-@frozen
+@dataclass(frozen=True)
 class Wide:
     file: File
     # For each measure, which is unnamed where the headers are bare periods: its column in each period.

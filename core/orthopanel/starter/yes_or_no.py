@@ -1,10 +1,10 @@
 """Text with two values, as a column of 0 and 1."""
 
 import re
+from dataclasses import dataclass
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.data.expressions.terms import sql_text
 from orthopanel.data.sources.spellings import FALSE_WORDS, MISSING_WORDS, TRUE_WORDS
 from orthopanel.starter.columns import Column
@@ -15,7 +15,7 @@ _NO = {*FALSE_WORDS, "no", "n", "f", "off", "nein", "non", "não", "none", "cont
 _MOST_SPELLINGS = 20
 
 
-@frozen
+@dataclass(frozen=True)
 class Coding:
     one: str
     zero: str

@@ -5,11 +5,11 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from orthopanel._base.checksums import checksum, is_whole
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import name_some
 from orthopanel.errors import OutputError
 from orthopanel.store import publishing
@@ -39,7 +39,7 @@ LOG = "run.log"
 _SYSTEM_FILES = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found", ".gitkeep", ".gitignore"}
 
 
-@frozen
+@dataclass(frozen=True)
 class Stored:
     """A finished stage. Its files are under `root`: the run folder itself, or a pending folder."""
 

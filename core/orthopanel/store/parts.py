@@ -10,12 +10,11 @@ from typing import Any
 import polars as pl
 
 from orthopanel._base.frames import gathered
-from orthopanel._base.frozen import frozen
 from orthopanel.runtime.workspace import Key, Part
 from orthopanel.store.writing import write_file, writing
 
 
-@frozen
+@dataclass(frozen=True)
 class FolderParts:
     folder: Path
     keep_in_memory: bool

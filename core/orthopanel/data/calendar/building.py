@@ -1,9 +1,10 @@
 """From the distinct values of a time column to their periods."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.data.calendar.numbers import read_numbers
@@ -13,7 +14,7 @@ from orthopanel.data.calendar.text import read_pattern, read_text
 from orthopanel.data.sources.spellings import is_missing
 
 
-@frozen
+@dataclass(frozen=True)
 class Calendar:
     """`periods` and `labels` are aligned with the values given. The earliest period is 0."""
 

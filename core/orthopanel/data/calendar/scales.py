@@ -6,7 +6,6 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.reading import CalendarOptions, parse_step
 from orthopanel.errors import DataError
@@ -56,7 +55,7 @@ class Context:
         return Context(self.name, self.options, self.labels, is_float=self.is_float)
 
 
-@frozen
+@dataclass(frozen=True)
 class Counts:
     """Values on a scale of equal ticks. A tick is `size` of `unit`; without a unit, it is a bare number."""
 
@@ -65,7 +64,7 @@ class Counts:
     size: float = 1
 
 
-@frozen
+@dataclass(frozen=True)
 class Moments:
     """Microseconds since 1970, on the local clock and in UTC. They are equal where there is no zone."""
 

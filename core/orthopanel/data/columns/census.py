@@ -1,11 +1,12 @@
 """Describes the clean rows: each partition on its own, then all of them together."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import cells_of, run_starts
-from orthopanel._base.frozen import frozen
 from orthopanel.config import limits
 from orthopanel.data.columns.groupings import MISSING_LABEL, PATH_SEPARATOR, Grouping, text_levels
 from orthopanel.data.columns.keys import PERIOD, UNIT
@@ -16,7 +17,7 @@ Path = tuple[str | None, ...]
 _ROUNDING = 1e-14
 
 
-@frozen
+@dataclass(frozen=True)
 class Spread:
     """A numeric column, over the rows that are kept."""
 
@@ -34,7 +35,7 @@ class Spread:
         return self.high - self.low <= _ROUNDING * max(abs(self.low), abs(self.high))
 
 
-@frozen
+@dataclass(frozen=True)
 class LevelCounts:
     paths: list[Path]
     # For each path: rows, then the first treatment's mean, its sum of squares about that mean, and Σ r.
@@ -42,7 +43,7 @@ class LevelCounts:
     varies_in_unit: bool
 
 
-@frozen
+@dataclass(frozen=True)
 class Census:
     rows: int
     unit_range: tuple[int, int]

@@ -1,6 +1,7 @@
 """Categorical columns as integer codes, alone or as the levels of a tree."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,14 +9,13 @@ import polars as pl
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import cells_of
-from orthopanel._base.frozen import frozen
 from orthopanel.data.distinct import Distinct
 
 MISSING_LABEL = "(missing)"
 PATH_SEPARATOR = " / "
 
 
-@frozen
+@dataclass(frozen=True)
 class Grouping:
     """The levels of one column. Below the top of a tree, a level is a whole path."""
 

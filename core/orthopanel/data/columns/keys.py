@@ -1,10 +1,11 @@
 """Numbers every unit and period. This takes one pass over the rows, and a second applies it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Ints
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Data
 from orthopanel.data.calendar import build_calendar
@@ -19,7 +20,7 @@ PERIOD = "__period"
 ROW = "__row"
 
 
-@frozen
+@dataclass(frozen=True)
 class Timeline:
     """The periods that occur. `PERIOD` indexes these; `numbers` keeps the calendar's gaps."""
 
@@ -35,7 +36,7 @@ class Timeline:
         return np.where(self.numbers[found] == self.numbers - lag, found, -1)
 
 
-@frozen
+@dataclass(frozen=True)
 class RowKeys:
     """Some rows' units and times, in a fraction of the room that their columns take."""
 
@@ -50,7 +51,7 @@ class RowKeys:
         return cls(distinct(data.unit) if data.unit else None, distinct([data.time]) if data.time else None)
 
 
-@frozen
+@dataclass(frozen=True)
 class Keys:
     # The unit columns, one row for each unit, sorted. `UNIT` indexes these rows.
     units: pl.DataFrame | None
@@ -75,7 +76,7 @@ class Keys:
         return batch.with_columns(unit.alias(UNIT), period.alias(PERIOD))
 
 
-@frozen
+@dataclass(frozen=True)
 class KeyTally:
     """What some of the rows show of the units, periods and markets."""
 

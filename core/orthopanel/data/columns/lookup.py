@@ -1,13 +1,13 @@
 """Counts and looks up rows by their keys. Joins on several text columns are slow, so two shortcuts are
 tried first; each gives exactly what the join would."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.frames import gathered
-from orthopanel._base.frozen import frozen
 from orthopanel.data.distinct import MANY_ROWS, Distinct
 
 COUNT = "__count"
@@ -29,7 +29,7 @@ def add_counts(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
     return distinct.rows.with_columns(pl.Series(COUNT, counts.astype(np.int64)))
 
 
-@frozen
+@dataclass(frozen=True)
 class Lookup:
     """`keys` holds every distinct row that will be looked up, but for those with a null or a NaN."""
 

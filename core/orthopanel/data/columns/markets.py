@@ -1,8 +1,9 @@
 """The mean of a column over the other units of the same market and period."""
 
+from dataclasses import dataclass
+
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Data
 from orthopanel.data.columns.recipe import OthersMean
 from orthopanel.data.sources.numbers import as_numbers
@@ -10,7 +11,7 @@ from orthopanel.data.sources.numbers import as_numbers
 _SUM, _MEMBERS, _TIME, _OWN = "sum", "members", "time", "own"
 
 
-@frozen
+@dataclass(frozen=True)
 class MarketTotals:
     step: OthersMean
     table: pl.DataFrame

@@ -1,10 +1,9 @@
 """Matches a config to a source's columns, before any pass over its rows."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Config, Data
 from orthopanel.data.columns.recipe import Recipe, inputs_of, make_recipe
 from orthopanel.data.columns.recipe_types import type_recipe
@@ -14,7 +13,7 @@ from orthopanel.data.rows import Rows
 from orthopanel.errors import ConfigError, DataError
 
 
-@frozen
+@dataclass(frozen=True)
 class PanelPlan:
     data: Data
     recipe: Recipe

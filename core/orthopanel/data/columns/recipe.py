@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import name_some
 from orthopanel.config import limits
 from orthopanel.config.models import Data
@@ -12,27 +11,27 @@ from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, did_you_mean
 
 
-@frozen
+@dataclass(frozen=True)
 class Derive:
     name: str
     expression: Expression
 
 
-@frozen
+@dataclass(frozen=True)
 class OthersMean:
     name: str
     column: str
     market: list[str]
 
 
-@frozen
+@dataclass(frozen=True)
 class Lag:
     name: str
     column: str
     periods: int
 
 
-@frozen
+@dataclass(frozen=True)
 class UnitMean:
     name: str
     column: str

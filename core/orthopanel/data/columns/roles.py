@@ -1,17 +1,16 @@
 """The part each column plays in the model, and the checks that need only names and types."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Config
 from orthopanel.data.columns.recipe import Derive, Recipe
 from orthopanel.data.expressions import parse_expression
 from orthopanel.errors import ConfigError, DataError
 
 
-@frozen
+@dataclass(frozen=True)
 class Control:
     """A column, or the interaction of several, and the equations it enters."""
 
@@ -23,7 +22,7 @@ class Control:
     from_outcome: bool = False
 
 
-@frozen
+@dataclass(frozen=True)
 class Roles:
     outcome: str
     treatments: list[str]

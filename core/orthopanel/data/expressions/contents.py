@@ -1,13 +1,12 @@
 """Whether a column of text holds numbers or dates. All of its values decide, so every batch is read alike."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.data.calendar.dates import dates_of
@@ -23,7 +22,7 @@ LIKE_A_DATE = (
 ISO_DATE = r"^\d{4}-\d\d-\d\d"
 
 
-@frozen
+@dataclass(frozen=True)
 class Numbers:
     # The size of the largest, if all are whole.
     largest_whole: int | None
@@ -33,7 +32,7 @@ class Numbers:
     has_words: bool
 
 
-@frozen
+@dataclass(frozen=True)
 class Dates:
     # Turns a batch of the column into dates.
     read: Callable[[pl.Series], pl.Series]

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.data.expressions.coercion import Coercion
 from orthopanel.data.expressions.conversions import narrowed
 from orthopanel.data.expressions.operations import spans_rows, type_node
@@ -20,7 +19,7 @@ from orthopanel.errors import ConfigError, DataError
 _OTHER_ROWS = "Use data.lags, data.unit_means or data.others_mean to look at other rows."
 
 
-@frozen
+@dataclass(frozen=True)
 class Expression:
     key: str
     text: str

@@ -1,18 +1,17 @@
 """A typed expression, as steps that each turn some columns into one."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.data.expressions.syntax import Node
 
 POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 
-@frozen
+@dataclass(frozen=True)
 class Step:
     # A function of the operands' values, or the name of a column to read.
     operation: Callable[..., pl.Series] | str
@@ -20,7 +19,7 @@ class Step:
     operands: tuple[int, ...] = ()
 
 
-@frozen
+@dataclass(frozen=True)
 class Program:
     """The last step gives the result. It can be pickled, and so sent to a worker."""
 

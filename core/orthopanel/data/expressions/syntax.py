@@ -1,6 +1,7 @@
 """Parses an expression into a list of nodes, each after its operands."""
 
-from orthopanel._base.frozen import frozen
+from dataclasses import dataclass
+
 from orthopanel.data.expressions.tokens import KEYWORDS, MOST_NESTING, Token, tokenize
 from orthopanel.errors import ConfigError
 
@@ -24,7 +25,7 @@ _TYPE_WORDS = {"precision", "unsigned", "varying", "integer", "int", "with", "wi
 _INTERVAL_UNITS = {"year", "quarter", "month", "week", "day", "hour", "minute", "second"}
 
 
-@frozen
+@dataclass(frozen=True)
 class Node:
     kind: str
     # A column's name, a literal's spelling, an operator, a function or a type.

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from enum import Enum
 from functools import partial
 from typing import Any
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.data.expressions.conversions import widened, without_nan
 from orthopanel.data.expressions.program import Program, Step, leading_to, run_sql
 from orthopanel.data.sources.dtypes import is_text
@@ -34,7 +34,7 @@ class Kind(Enum):
     OTHER = "neither a number, a date nor text"
 
 
-@frozen
+@dataclass(frozen=True)
 class Column:
     dtype: pl.DataType
     # Of a column that is read as its value labels: the number that each label stands for.
@@ -43,7 +43,7 @@ class Column:
     is_time: bool = False
 
 
-@frozen
+@dataclass(frozen=True)
 class Term:
     dtype: pl.DataType
     # As it was written, for messages.

@@ -1,9 +1,8 @@
 """What joining and aggregating did to the rows, for the summary and for the user."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.data.prepare.aggregated import Aggregated
 from orthopanel.data.prepare.aggregating import IN_PART_PERIOD
@@ -17,7 +16,7 @@ from orthopanel.errors import DataError
 _WORRYING_SHARE = 0.10
 
 
-@frozen
+@dataclass(frozen=True)
 class Account:
     # `joins` and `lines`, as in summary.json.
     record: dict[str, Any] = field(default_factory=lambda: {"joins": [], "lines": None})

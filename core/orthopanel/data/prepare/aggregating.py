@@ -2,11 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import date
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.data.calendar import build_calendar
@@ -22,7 +22,7 @@ IN_PART_PERIOD = "in a part period"
 _MOST_BATCH_ROWS = 1_000_000
 
 
-@frozen
+@dataclass(frozen=True)
 class Aggregation:
     parts: list[Spill]
     lines_dropped: dict[str, int]

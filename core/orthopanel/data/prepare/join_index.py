@@ -1,10 +1,10 @@
 """Finds each row's partner in a joined table."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Data
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.data.columns.groupings import MISSING_LABEL, as_text
@@ -17,7 +17,7 @@ from orthopanel.errors import DataError
 _KEY, _ROW, _PLACE = "__key", "__row", "__place"
 
 
-@frozen
+@dataclass(frozen=True)
 class JoinKeys:
     """Gives the rows of either table keys of one type."""
 
@@ -53,7 +53,7 @@ class JoinKeys:
             done += frame.height
 
 
-@frozen
+@dataclass(frozen=True)
 class JoinIndex:
     """Some or all of the other table's rows, with their keys."""
 

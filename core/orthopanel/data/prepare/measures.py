@@ -1,10 +1,10 @@
 """The columns of `data.aggregate`: expressions of lines, inside sums and the like, inside expressions."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.data.expressions import Expression, Kind
 from orthopanel.data.expressions.program import leading_to
 from orthopanel.data.expressions.syntax import Node, parse
@@ -28,7 +28,7 @@ _OF_NUMBERS = ("sum", "mean", "median")
 _ADVICE = "Lines are combined by sum, mean, median, min, max, count, first and last, and these do not nest."
 
 
-@frozen
+@dataclass(frozen=True)
 class Summary:
     """One function of a period's lines, such as sum(quantity * price)."""
 
@@ -55,7 +55,7 @@ class Summary:
         return _FUNCTIONS[self.function](values.cast(pl.Float64) if self.needs else values)
 
 
-@frozen
+@dataclass(frozen=True)
 class Measure:
     name: str
     summaries: list[Summary]

@@ -6,7 +6,6 @@ from itertools import count
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.runtime.workspace import Spill
 
 # Grouping a part takes about this many times its own size.
@@ -29,7 +28,7 @@ class _Held:
         return _Held([self.frames[place] for place in places])
 
 
-@frozen
+@dataclass(frozen=True)
 class Room:
     """How much memory the work may take, and where the rest can wait."""
 

@@ -8,6 +8,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,7 +16,6 @@ import polars as pl
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from orthopanel._base.frozen import frozen
 from orthopanel.data.sources.csv_layout import CsvLayout, long_fields, open_text
 from orthopanel.errors import DataError
 
@@ -25,7 +25,7 @@ _LONGEST_ROW = 1 << 26
 _SENTINEL = "end0of0block"
 
 
-@frozen
+@dataclass(frozen=True)
 class Block:
     cells: pl.DataFrame
     empty_rows: int

@@ -6,11 +6,11 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 from orthopanel._base.encoding import detect_encoding
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.reading import ReadOptions
 from orthopanel.data.sources.formats import FORMAT_NAMES, open_bytes
@@ -24,7 +24,7 @@ _LONGEST_LINE = 1 << 24
 _LEAST_ROW_NAMES = 10
 
 
-@frozen
+@dataclass(frozen=True)
 class CsvLayout:
     encoding: str
     separator: str

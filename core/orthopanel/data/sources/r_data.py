@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import name_some
 from orthopanel.config.reading import ReadOptions
 from orthopanel.data.sources.frames import SeriesTable
@@ -21,7 +21,7 @@ _CLASSES = ("data.frame", "factor", "Date", "POSIXct", "integer64", "haven_label
 _ROW_NAMES = "rownames"
 
 
-@frozen
+@dataclass(frozen=True)
 class _Classed:
     values: Any
     attributes: Mapping[str, Any]

@@ -1,15 +1,15 @@
 """Cuts a source into shares of consecutive rows, which workers read for themselves."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel.data.sources.table import Section, Table, reading
 from orthopanel.errors import DataError
 
 
-@frozen
+@dataclass(frozen=True)
 class Share:
     first_row: int
     # Each with the position of its table.

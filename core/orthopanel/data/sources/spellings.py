@@ -1,10 +1,9 @@
 """How numbers, booleans and missing values are spelled in text."""
 
 import re
+from dataclasses import dataclass
 
 import polars as pl
-
-from orthopanel._base.frozen import frozen
 
 MISSING_WORDS = (
     *(
@@ -45,7 +44,7 @@ def looks_like_number(text: str) -> bool:
     return _NUMBER_LIKE.fullmatch(text.strip()) is not None
 
 
-@frozen
+@dataclass(frozen=True)
 class NumberStyle:
     decimal: str
     thousands: str

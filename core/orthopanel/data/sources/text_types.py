@@ -1,11 +1,10 @@
 """Deciding the type of each text column from its evidence, and converting to it."""
 
 from collections.abc import Mapping
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.reading import ReadOptions
 from orthopanel.data.sources.evidence import Evidence, is_declared_missing
@@ -13,7 +12,7 @@ from orthopanel.data.sources.spellings import FALSE_WORDS, TRUE_WORDS, NumberSty
 from orthopanel.data.sources.symbols import Symbols, without_symbols
 
 
-@frozen
+@dataclass(frozen=True)
 class TextType:
     dtype: pl.DataType
     style: NumberStyle | None = None

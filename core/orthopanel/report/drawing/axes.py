@@ -1,8 +1,8 @@
 """Axes whose labels never collide, and grids of small panels."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
-from orthopanel._base.frozen import frozen
 from orthopanel.report.drawing import palette
 from orthopanel.report.drawing.canvas import FONT_SIZE, LINE_HEIGHT, MARGIN, WIDTH, Canvas
 from orthopanel.report.drawing.scales import Range, Scale, ticks
@@ -12,7 +12,7 @@ _MOST_COLUMNS = 3
 _GUTTER = 18
 
 
-@frozen
+@dataclass(frozen=True)
 class Panel:
     title: str
     x: Range

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
-from orthopanel._base.frozen import frozen
 from orthopanel.report.formatting import to_decimals
 
 Range = tuple[float, float]
 
 
-@frozen
+@dataclass(frozen=True)
 class Scale:
     low: float
     high: float

@@ -1,11 +1,11 @@
 """CLIME column by column: minimise ‖w‖₁ subject to ‖gram·w − e_j‖∞ ≤ penalty."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.solvers._clime.checks import certify, column_scale, tie_breaking_costs
 from orthopanel.solvers._clime.search import Search, Vertex
 from orthopanel.solvers.ridge import plain_inverse
@@ -18,7 +18,7 @@ _PROBED_COLUMNS = 8
 _DENSE_END_SHARE = 0.55
 
 
-@frozen
+@dataclass(frozen=True)
 class ClimeColumns:
     """Entry or row i of each field belongs to the i-th column asked for."""
 

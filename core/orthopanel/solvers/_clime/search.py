@@ -1,9 +1,10 @@
 """Drives the compiled simplex steps to the optimum of one CLIME column, from one end."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from orthopanel._base.arrays import Floats
-from orthopanel._base.frozen import frozen
 from orthopanel.solvers._clime import simplex
 from orthopanel.solvers._clime.basis import (
     COST,
@@ -23,7 +24,7 @@ _GRACE_PIVOTS = 200
 _STAGE_RATIO = 0.95
 
 
-@frozen
+@dataclass(frozen=True)
 class Vertex:
     weights: Floats
     duals: Floats

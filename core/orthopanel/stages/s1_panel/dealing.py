@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import count, pairwise
 
@@ -11,13 +12,12 @@ import polars as pl
 
 from orthopanel._base.arrays import Ints
 from orthopanel._base.cells import stable_order
-from orthopanel._base.frozen import frozen
 from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, Keys, RowKeys
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.runtime.workspace import Spill
 
 
-@frozen
+@dataclass(frozen=True)
 class Selection:
     """Rows of a frame in memory. They are copied only when the partition's turn comes."""
 
@@ -33,7 +33,7 @@ class Selection:
         return Selection, (self.load(),)
 
 
-@frozen
+@dataclass(frozen=True)
 class Spilled:
     """A partition's rows in the spills of those who dealt them, in the source's order."""
 
@@ -43,7 +43,7 @@ class Spilled:
         return pl.concat([spill.load() for spill in self.spills], rechunk=True)
 
 
-@frozen
+@dataclass(frozen=True)
 class Dealer:
     keys: Keys
     plan: PanelPlan

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,6 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Ints
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.log_scales import is_logarithm
 from orthopanel.data.columns.census import Census, Spread, merge_levels, merge_spreads, take_census
@@ -35,7 +34,7 @@ _UNUSABLE_SHARE = 0.10
 _LOST_SHARE = 0.50
 
 
-@frozen
+@dataclass(frozen=True)
 class Panel:
     parts: list[Part]
     # For each partition, its first unit and the one after its last.

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
 
 import polars as pl
 
 from orthopanel._base.arrays import add_up
-from orthopanel._base.frozen import frozen
 from orthopanel.data.columns.keys import Keys, KeyTally, RowKeys, number_keys
 from orthopanel.data.columns.plan import PanelPlan, with_early_columns
 from orthopanel.data.columns.recipe import inputs_of
@@ -25,7 +25,7 @@ from orthopanel.stages.s1_panel.streaming import Passes, keys_only
 _BATCH_ROWS = 250_000
 
 
-@frozen
+@dataclass(frozen=True)
 class Dealt:
     keys: Keys
     name_counts: dict[str, pl.DataFrame]
@@ -34,7 +34,7 @@ class Dealt:
     dropped: Counter[str]
 
 
-@frozen
+@dataclass(frozen=True)
 class _Survey:
     keys: KeyTally
     names: dict[str, pl.DataFrame]

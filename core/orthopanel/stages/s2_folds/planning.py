@@ -1,7 +1,7 @@
 """Chooses the scheme and the number of folds, and counts the rows that each round can score."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config import limits
 from orthopanel.config.limits import FEWEST_BLOCKS
@@ -28,7 +27,7 @@ ALONE = "alone in its period (time effects)"
 _MOST_FOLDS_TO_HALVE = 6
 
 
-@frozen
+@dataclass(frozen=True)
 class Round:
     split: Split
     dropped: dict[str, int]
@@ -42,7 +41,7 @@ class Round:
     effect_noise: float
 
 
-@frozen
+@dataclass(frozen=True)
 class FoldPlan:
     rounds: list[Round]
     # `none` where the data have no units to give effects to.

@@ -1,13 +1,12 @@
 """Runs the configured learners in every round, and gathers their tables and warnings."""
 
 from collections.abc import Mapping
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Floats
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.learners import Estimator
 from orthopanel.config.models import SCIKIT_LEARNERS, Config
@@ -27,7 +26,7 @@ from orthopanel.stages.s3_first_stage.poisson import with_exponential_mean
 from orthopanel.stages.s3_first_stage.problem import FittedRound, Problem
 
 
-@frozen
+@dataclass(frozen=True)
 class FirstStageFit:
     dictionary: Dictionary
     rounds: list[FittedRound]

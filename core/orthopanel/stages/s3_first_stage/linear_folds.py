@@ -1,13 +1,13 @@
 """The linear first stage of one round: one pass for the cross-products, then every fold from them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import RunningTotal
-from orthopanel._base.frozen import frozen
 from orthopanel.config import limits
 from orthopanel.design.blocks import BlockSums, BlockTotal, keeps_rows
 from orthopanel.design.dictionary import Dictionary
@@ -27,7 +27,7 @@ _THREADED_SUMS = 200_000
 _THREADED_COLUMNS = 1_000
 
 
-@frozen
+@dataclass(frozen=True)
 class CrossProducts:
     blocks: BlockSums
     columns: ColumnSums

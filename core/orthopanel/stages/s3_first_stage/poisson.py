@@ -7,13 +7,12 @@ Newton step from it on their own training rows, which undoes its use of the held
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from orthopanel._base.arrays import Additive, Floats, Ints, RunningTotal, add_up, in_either, in_first_only
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.design.blocks import BlockSums, BlockTotal, keeps_rows
 from orthopanel.design.dictionary import Dictionary, Equation
@@ -34,7 +33,7 @@ _SETTLED = 1e-6
 _ROUNDING = 1e-12
 
 
-@frozen
+@dataclass(frozen=True)
 class _Fit(Additive):
     likelihood: float
     # Σ wμr² and Σ (wμr)², for the working residual r.

@@ -1,10 +1,9 @@
 """What the first stage's fits are given, and what one round of them leaves."""
 
 from collections.abc import Mapping
-from dataclasses import field
+from dataclasses import dataclass, field
 
 from orthopanel._base.arrays import Floats
-from orthopanel._base.frozen import frozen
 from orthopanel.config.learners import Estimator
 from orthopanel.config.models import Config
 from orthopanel.design.dictionary import Dictionary
@@ -14,7 +13,7 @@ from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 
 
-@frozen
+@dataclass(frozen=True)
 class Problem:
     panel: Panel
     folds: FoldPlan
@@ -27,7 +26,7 @@ class Problem:
     whole: Arrays | None
 
 
-@frozen
+@dataclass(frozen=True)
 class FittedRound:
     """Each mapping is by the equation's name, and is empty where the learner has no such thing."""
 

@@ -1,12 +1,12 @@
 """How well the first stage predicts held-out rows, and how much treatment variation it leaves."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.stages.s4_residuals.sums import PROBABILITY_BINS, ResidualSums
@@ -21,7 +21,7 @@ _CARRIED_SHARE = 0.4
 _CARRIED_MULTIPLE = 3.0
 
 
-@frozen
+@dataclass(frozen=True)
 class Levels:
     """One treatment's rows of the effects table: all rows, then each level."""
 

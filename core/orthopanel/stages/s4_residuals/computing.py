@@ -1,14 +1,13 @@
 """Writes every round's residuals, and finds what has vanished from them."""
 
 from collections.abc import Iterable
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.keys import ROW
 from orthopanel.design.dictionary import FITTED, residual_column
@@ -30,7 +29,7 @@ from orthopanel.stages.s4_residuals.sums import ResidualSums, sum_residuals
 _VANISHED = 1e-12
 
 
-@frozen
+@dataclass(frozen=True)
 class Residuals:
     # For each round, one part for each of the panel's.
     rounds: list[list[Part]]

@@ -1,11 +1,10 @@
 """Applies one round's first stage to one partition."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
 
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.dictionary import Dictionary, Equation
 from orthopanel.design.layout import Layout
 from orthopanel.design.local_effects import LocalEffects
@@ -16,7 +15,7 @@ from orthopanel.design.windows import Spells
 from orthopanel.runtime.workspace import Part
 
 
-@frozen
+@dataclass(frozen=True)
 class Job:
     """A partition, with the part of the first stage that concerns it alone."""
 
@@ -27,7 +26,7 @@ class Job:
     units: pl.DataFrame | None
 
 
-@frozen
+@dataclass(frozen=True)
 class HeldOutRows:
     arrays: Arrays
     fold: Ints
@@ -38,7 +37,7 @@ class HeldOutRows:
     probabilities: dict[str, Floats]
 
 
-@frozen
+@dataclass(frozen=True)
 class Predictor:
     dictionary: Dictionary
     split: Split

@@ -1,10 +1,11 @@
 """The sums over held-out rows that the first stage is judged by."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from orthopanel._base.arrays import Additive, Floats, Ints
 from orthopanel._base.cells import cells_of
-from orthopanel._base.frozen import frozen
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.modifiers import Modifiers
@@ -14,7 +15,7 @@ PROBABILITY_BINS = 1000
 LEADING_UNITS = 3
 
 
-@frozen
+@dataclass(frozen=True)
 class LeadingUnits:
     """For each level, the units with the largest Σ w · V̂² there, largest first."""
 
@@ -39,7 +40,7 @@ class LeadingUnits:
         return LeadingUnits(out[0], out[1])
 
 
-@frozen
+@dataclass(frozen=True)
 class ResidualSums(Additive):
     """One equation's weighted sums."""
 

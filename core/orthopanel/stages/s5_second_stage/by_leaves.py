@@ -1,16 +1,17 @@
 """Least squares leaf by leaf, where Q̂ is one small block for each."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats
-from orthopanel._base.frozen import frozen
 from orthopanel.design.leaves import Leaves
 from orthopanel.design.moment import Moment
 from orthopanel.stages.s5_second_stage.identification import TOLERANCE, Identification
 
 
-@frozen
+@dataclass(frozen=True)
 class LeafFit:
     identification: Identification
     # Leaves × treatments × treatments: the inverse of Σ w · V̂V̂′. It is zero for an effect that is unknown.

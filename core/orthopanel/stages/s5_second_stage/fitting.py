@@ -1,13 +1,12 @@
 """Sums the moment over the partitions, and solves it with and without a penalty."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Additive, Flags, Floats, Ints, add_up
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import SecondStage
 from orthopanel.design.blocks import Matrix
@@ -31,7 +30,7 @@ from orthopanel.stages.s5_second_stage.rounds import SecondStageRound
 from orthopanel.stages.s5_second_stage.selection import penalised_fit
 
 
-@frozen
+@dataclass(frozen=True)
 class SecondStageFit:
     moment: Moment
     rounds: list[SecondStageRound]
@@ -44,7 +43,7 @@ class SecondStageFit:
     warnings: list[Notice]
 
 
-@frozen
+@dataclass(frozen=True)
 class _Sums(Additive):
     # Of (Z, Ỹ). With instruments, also Σ w · ZV′ and the products of (V, Ỹ).
     products: Matrix

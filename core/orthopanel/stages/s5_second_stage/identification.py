@@ -1,16 +1,17 @@
 """Which columns of the second stage can be estimated, and what the others make unknowable."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.solvers.least_squares import independent_columns
 
 TOLERANCE = 1e-9
 
 
-@frozen
+@dataclass(frozen=True)
 class Identification:
     active: Ints
     redundant: Ints

@@ -1,9 +1,10 @@
 """Solves the moment with instruments: β̂ = (Σ w · ZV′)⁻¹ Σ w · ZỸ, where Z = Z̃ · K."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.leaves import Leaves
 from orthopanel.design.moment import Moment
@@ -12,7 +13,7 @@ from orthopanel.solvers.gram import as_dense
 from orthopanel.solvers.least_squares import NormalEquations
 
 
-@frozen
+@dataclass(frozen=True)
 class Instrumented:
     # Least squares of Ỹ on V, in the same rows.
     uninstrumented: Floats

@@ -6,12 +6,12 @@
 later values, so the plain projection of Ỹ_{t+h} on V̂ mixes several θ's; this triangular system parts them.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from orthopanel._base.arrays import Additive, Floats, Ints, add_up
-from orthopanel._base.frozen import frozen
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.leads import LeafResponses
 from orthopanel.design.leaves import finest_codes, finest_nodes
@@ -22,7 +22,7 @@ from orthopanel.runtime.workspace import Workspace
 _VANISHED = 1e-6
 
 
-@frozen
+@dataclass(frozen=True)
 class _Sums(Additive):
     # Leaves × horizons × (the outcome at each horizon, then the treatment): Σ w · Z · residual.
     products: Floats

@@ -1,16 +1,17 @@
 """What the second stage finds in one round of cross-fitting."""
 
+from dataclasses import dataclass
+
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats
-from orthopanel._base.frozen import frozen
 from orthopanel.design.leads import LeafResponses
 from orthopanel.design.moment import MomentMeans
 from orthopanel.stages.s5_second_stage.identification import Identification
 from orthopanel.stages.s5_second_stage.instrumented import Instrumented
 
 
-@frozen
+@dataclass(frozen=True)
 class SecondStageRound:
     """Estimates have an entry for every column of V; Q̂ and mean ψ(0) only for the active ones."""
 

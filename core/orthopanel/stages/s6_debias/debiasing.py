@@ -1,12 +1,12 @@
 """Finds Ω̂, an approximate inverse of the moment's Jacobian, and takes the step."""
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from orthopanel._base.arrays import Floats
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Debias, PaperPenalty, ValuePenalty
 from orthopanel.design.room import require_dense_room
@@ -22,7 +22,7 @@ from orthopanel.stages.s5_second_stage import SecondStageFit
 _SHARED_COLUMNS = 100
 
 
-@frozen
+@dataclass(frozen=True)
 class DebiasedRound:
     # Row j debiases active coefficient j. None where Ω̂ is the inverse of each leaf's own block.
     matrix: Floats | None
@@ -32,7 +32,7 @@ class DebiasedRound:
     imbalance: float
 
 
-@frozen
+@dataclass(frozen=True)
 class Debiased:
     rounds: list[DebiasedRound]
     method: str

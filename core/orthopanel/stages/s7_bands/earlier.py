@@ -1,6 +1,7 @@
 """What the last stage is given."""
 
-from orthopanel._base.frozen import frozen
+from dataclasses import dataclass
+
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage import FirstStageFit
@@ -9,7 +10,7 @@ from orthopanel.stages.s5_second_stage import SecondStageFit
 from orthopanel.stages.s6_debias import Debiased
 
 
-@frozen
+@dataclass(frozen=True)
 class EarlierStages:
     panel: Panel
     folds: FoldPlan

@@ -1,5 +1,6 @@
 """What the estimates rest on: the outcome's residual against the treatment's, and the treatment's range."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -7,7 +8,6 @@ import polars as pl
 
 from orthopanel._base.arrays import Floats, add_up
 from orthopanel._base.cells import run_starts
-from orthopanel._base.frozen import frozen
 from orthopanel.design.moment import Moment, ResidualPartition
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s7_bands.earlier import EarlierStages
@@ -20,7 +20,7 @@ _FEWEST_ROWS_IN_A_BIN = 10
 _MOST_LEVELS = 36
 
 
-@frozen
+@dataclass(frozen=True)
 class _Sums:
     # (Rows, Σ w, Σ w · V̂, Σ w · outcome) × (all rows, then the levels that are drawn) × fine bins.
     bins: Floats

@@ -1,6 +1,6 @@
 """Lists what is reported, gets its variance from every round, and builds the tables."""
 
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -9,7 +9,6 @@ import polars as pl
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Config
 from orthopanel.design.clusters import Dimension, as_setting, choose_clustering
@@ -47,7 +46,7 @@ from orthopanel.stages.s7_bands.variance.sums import Sandwich
 from orthopanel.stages.s7_bands.weak_instruments import with_instrument_checks
 
 
-@frozen
+@dataclass(frozen=True)
 class Bands:
     effects: pl.DataFrame
     coefficients: pl.DataFrame

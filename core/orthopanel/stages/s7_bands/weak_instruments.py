@@ -7,6 +7,7 @@ For a group, let s_c = Σ w · Z̃Û and t_c = Σ w · Z̃(V̂ − π̂Z̃) over
 Both sums take the standard error's own corrections. The set is unbounded exactly when F < c².
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,6 @@ import polars as pl
 from scipy import sparse
 
 from orthopanel._base.arrays import Additive, Floats, Ints, add_up
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Inference
 from orthopanel.design.leaves import finest_nodes, is_one_tree
@@ -36,7 +36,7 @@ _NEARLY_THE_TREATMENT = 0.8
 _SET_COLUMNS = ("robust_low", "robust_high", "robust_gap_low", "robust_gap_high")
 
 
-@frozen
+@dataclass(frozen=True)
 class _Scores(Additive):
     """For all rows, then each level, before dividing by Σ w · Z̃V̂."""
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.config import limits
 from orthopanel.data.columns.census import Spread
 from orthopanel.data.columns.groupings import Grouping
@@ -17,7 +16,7 @@ from orthopanel.design.targets import Target
 from orthopanel.errors import DataError
 
 
-@frozen
+@dataclass(frozen=True)
 class DesignSettings:
     outcome: str
     targets: list[Target]

@@ -1,11 +1,11 @@
 """Looks over all rows for the groups in which no effect can be estimated."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.data.columns.roles import Control
 from orthopanel.design.dictionary import CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS, Dictionary
 from orthopanel.design.log_link import RELATIVE_MEAN
@@ -17,7 +17,7 @@ from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s3_first_stage.dictionary.variation import MOST_CONTROLS, Variation, VariationProbe
 
 
-@frozen
+@dataclass(frozen=True)
 class Usability:
     """Of one grouping: treatments × levels."""
 

@@ -1,12 +1,12 @@
 """One pass once the windows are known: what they cost, how lags behave in them, and each group's history."""
 
+from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
 
 import numpy as np
 
 from orthopanel._base.arrays import Additive, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.design.dictionary import GroupHistory
 from orthopanel.design.reader import Reader
@@ -18,7 +18,7 @@ from orthopanel.stages.s1_panel import Panel
 _FEWEST_FOR_A_CURVE = 6
 
 
-@frozen
+@dataclass(frozen=True)
 class WindowSurvey(Additive):
     # The spells, and the levels and trends that they take.
     spells: int

@@ -4,13 +4,12 @@ This looks at the data, not at residuals: a slope shared with other groups would
 residuals that are pure artefact.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.cells import cells_of
-from orthopanel._base.frozen import frozen
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.reader import Arrays
@@ -22,7 +21,7 @@ MOST_CONTROLS = 24
 _UNCOUNTED = 1e-30
 
 
-@frozen
+@dataclass(frozen=True)
 class VariationProbe:
     treatments: list[str]
     controls: list[str]
@@ -89,7 +88,7 @@ class VariationProbe:
         return Variation(constant.T, (fitted & ~constant).T, share.T)
 
 
-@frozen
+@dataclass(frozen=True)
 class Variation:
     """Treatments × levels."""
 

@@ -4,10 +4,11 @@ It never sees a unit's identity. Unit and period means are removed from the
 target, and each numeric control is offered both as it is and less its own means.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.reader import TIME_CELL, Arrays
 from orthopanel.design.windows import Spells
 from orthopanel.errors import DataError
@@ -15,7 +16,7 @@ from orthopanel.solvers.penalties import plugin_penalty
 from orthopanel.stages.s3_first_stage.learners.scikit import Learnt, Task, learn
 
 
-@frozen
+@dataclass(frozen=True)
 class Means:
     arrays: Arrays
     training: Flags

@@ -7,13 +7,12 @@ out, and √(n_i / n) for a unit. Otherwise they are 1 and 1 / √N, as in the p
 no penalty. Local effects are gone from the sample already, so to this module they are `none`.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import fdtri
 
 from orthopanel._base.arrays import Floats, Ints, in_both, in_either
-from orthopanel._base.frozen import frozen
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.sample import Sample
 from orthopanel.solvers.gram import Gram, WithinGram, residual_weights
@@ -28,7 +27,7 @@ _PLUGIN_ROUNDS = 15
 _JOINT_TEST_SIZE = 1e-4
 
 
-@frozen
+@dataclass(frozen=True)
 class LinearFit:
     """Coefficients are on the sample's centred columns."""
 

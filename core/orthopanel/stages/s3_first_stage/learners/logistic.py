@@ -6,13 +6,12 @@ Each Newton step is a weighted Lasso on cross-products, so it needs one pass ove
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.blocks import keeps_rows, merge_blocks, sum_blocks
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.layout import Rows
@@ -31,7 +30,7 @@ _LEAST_PLUGIN_VARIANCE = 1e-4
 _RELAXED = 0.02
 
 
-@frozen
+@dataclass(frozen=True)
 class Observations:
     rows: Rows
     unit: Ints

@@ -1,9 +1,10 @@
 """Fits a scikit-learn estimator to one column, and predicts every row."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats
-from orthopanel._base.frozen import frozen
 from orthopanel.config.learners import Estimator
 from orthopanel.design.reader import Arrays
 from orthopanel.errors import ConfigError, DataError
@@ -15,7 +16,7 @@ MOST_DUMMIES = 64
 _PRIOR_ROWS = 10.0
 
 
-@frozen
+@dataclass(frozen=True)
 class Task:
     target: str
     # Each numeric feature is a product of columns.
@@ -43,7 +44,7 @@ class Task:
         return [np.prod([arrays.numbers[name] for name in names], axis=0) for names in self.numeric]
 
 
-@frozen
+@dataclass(frozen=True)
 class Learnt:
     predictions: Floats
     ran_to_its_limit: bool

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats
-from orthopanel._base.frozen import frozen
 from orthopanel.config.models import FirstStage, PaperPenalty, ValuePenalty
 from orthopanel.design.blocks import BlockSums
 from orthopanel.design.dictionary import Equation, FirstStageDesign
@@ -27,7 +26,7 @@ class FitRecord(NamedTuple):
     converged: bool = True
 
 
-@frozen
+@dataclass(frozen=True)
 class FoldModel:
     """One equation fitted for one fold. Coefficients are on the layout's own columns."""
 

@@ -1,11 +1,12 @@
 """Dependence in the residuals: over time, within units, and between units."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Additive, Floats, Ints
 from orthopanel._base.compiled import kernel
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.design.chance import variance_ratio_limit
 from orthopanel.design.reader import Arrays
@@ -16,7 +17,7 @@ LAGS = 6
 _LEAST_LIMIT, _MOST_LIMIT = 0.1, 0.6
 
 
-@frozen
+@dataclass(frozen=True)
 class SeriesSums(Additive):
     """Sums for each residual series: the treatments', then the outcome equation's error."""
 

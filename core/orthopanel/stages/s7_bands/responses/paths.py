@@ -1,12 +1,11 @@
 """One round's estimates and covariance for every path: a group's responses of one kind, over the horizons."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.leads import LeafResponses
 from orthopanel.design.leaves import finest_nodes
 from orthopanel.effects.leaf_weights import LeafWeights, Table, row_products
@@ -29,7 +28,7 @@ _FEWEST_SHIFTS = 16
 _FEWEST_SPANS = 4
 
 
-@frozen
+@dataclass(frozen=True)
 class Paths:
     """Effects × kinds × horizons, where the effects are the rows of their table."""
 

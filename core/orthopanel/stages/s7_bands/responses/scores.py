@@ -5,11 +5,12 @@
 The first are those of the one-off responses θ, and the second those of the projections β.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.compiled import kernel
-from orthopanel._base.frozen import frozen
 from orthopanel.design.clusters import Dimension
 from orthopanel.design.leads import LeafResponses
 from orthopanel.design.leaves import finest_codes
@@ -23,7 +24,7 @@ from orthopanel.stages.s7_bands.variance.time_dependence import sum_shifted
 _ROWS_AT_ONCE = 512
 
 
-@frozen
+@dataclass(frozen=True)
 class ResponsePass:
     scoring: ScorePass
     fit: LeafResponses

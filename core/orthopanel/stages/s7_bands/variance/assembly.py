@@ -7,12 +7,12 @@ and has its own dependence over time.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats
-from orthopanel._base.frozen import frozen
 from orthopanel.config.models import Config
 from orthopanel.design.clusters import Dimension
 from orthopanel.errors import DataError
@@ -34,7 +34,7 @@ _SELF_NORMALISING_FREEDOM = 7
 _WINDOW_OVERLAP = 2 / 3
 
 
-@frozen
+@dataclass(frozen=True)
 class RoundVariance:
     sandwich: Sandwich
     cluster_counts: list[int]

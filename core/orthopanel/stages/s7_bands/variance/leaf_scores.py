@@ -12,7 +12,6 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import add_rows_to, cells_of
-from orthopanel._base.frozen import frozen
 from orthopanel.design.clusters import Dimension
 from orthopanel.design.leaves import Leaves
 from orthopanel.design.moment import MomentRows, ResidualPartition
@@ -26,7 +25,7 @@ from orthopanel.stages.s7_bands.variance.time_dependence import sum_shifted
 _DENSE_CELLS = 3
 
 
-@frozen
+@dataclass(frozen=True)
 class Entries:
     """Sums for the pairs of a leaf and a cluster that one partition has."""
 
@@ -79,7 +78,7 @@ class TableBuilder:
         return sparse.csr_array((sums.ravel(), tuple(each.ravel() for each in places)), shape)
 
 
-@frozen
+@dataclass(frozen=True)
 class LeafSums:
     # Σ z·U and Σ z² by cluster. Where clusters lie inside leaves, each leaf is the only cluster of its row:
     # it holds Σ s s′ with each treatment, and Σ h and Σ h².
@@ -90,7 +89,7 @@ class LeafSums:
     checks: ScoreSums
 
 
-@frozen
+@dataclass(frozen=True)
 class LeafPass:
     scoring: ScorePass
     inverses: Floats

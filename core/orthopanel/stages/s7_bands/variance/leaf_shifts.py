@@ -1,12 +1,12 @@
 """The shifted scores of `time_dependence.py`, from tables of leaves × periods."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.moment import ResidualPartition
 from orthopanel.effects.leaf_weights import LeafWeights, Table
 from orthopanel.runtime.workspace import ALWAYS_ALLOWED, Workspace
@@ -18,7 +18,7 @@ _SHARE_FOR_SHIFTS = 0.3
 _BYTES_FOR_A_ROW = 64
 
 
-@frozen
+@dataclass(frozen=True)
 class ShiftPass:
     # Gives a partition's sums at some shifts, for each series of scores.
     shift_part: Callable[[Ints, ResidualPartition], Entries]

@@ -1,19 +1,20 @@
 """How evenly the clusters share each estimate, and what fitting it takes out of their scores."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import cells_of
 from orthopanel._base.compiled import kernel
-from orthopanel._base.frozen import frozen
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.moment import MomentRows
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.stages.s7_bands.variance.scores import add_by_key, number_clusters
 
 
-@frozen
+@dataclass(frozen=True)
 class Leverage:
     """For each estimate, h_g = Σ over cluster g of (the weight the estimate gives a row's error)²."""
 

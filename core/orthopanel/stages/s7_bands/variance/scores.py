@@ -1,16 +1,17 @@
 """Sums of the moment's scores over clusters."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import cells_of, first_rows
-from orthopanel._base.frozen import frozen
 from orthopanel.design.moment import MomentRows
 from orthopanel.design.products import group_sums
 
 
-@frozen
+@dataclass(frozen=True)
 class Scores:
     """Clusters × columns with each cluster's key; or, where rows are the clusters, Σ s s′ itself."""
 

@@ -1,11 +1,10 @@
 """The one pass over the residuals that the variance and its checks need."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from orthopanel._base.arrays import Additive, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.clusters import Dimension
 from orthopanel.design.moment import Moment, MomentRows, ResidualPartition
 from orthopanel.effects.adjustment import Adjustment
@@ -16,7 +15,7 @@ from orthopanel.stages.s7_bands.variance.scores import Scores, cluster_scores
 from orthopanel.stages.s7_bands.variance.time_dependence import ShiftedScores, shifted_scores
 
 
-@frozen
+@dataclass(frozen=True)
 class ScoreSums(Additive):
     # By each clustering; with two, then by their intersections.
     scores: list[Scores]
@@ -30,7 +29,7 @@ class ScoreSums(Additive):
     residual_squares: Floats
 
 
-@frozen
+@dataclass(frozen=True)
 class ScorePass:
     moment: Moment
     dimensions: list[Dimension]
@@ -83,7 +82,7 @@ class ScorePass:
         return ScoreSums([], [], [], [], series, np.concatenate([[squares.sum()], *by_level]))
 
 
-@frozen
+@dataclass(frozen=True)
 class Sandwich:
     """One round's covariance before any correction, and what the corrections need for each estimate."""
 

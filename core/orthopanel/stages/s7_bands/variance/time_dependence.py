@@ -7,6 +7,7 @@ Shifting U in time keeps the persistence of V and of U, and gives many independe
 spread can be seen. This is Bartlett's formula, estimated without a bandwidth.
 """
 
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -14,7 +15,6 @@ import numpy as np
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import add_rows_by, cells_of
 from orthopanel._base.compiled import kernel
-from orthopanel._base.frozen import frozen
 from orthopanel.design.moment import MomentRows
 from orthopanel.stages.s7_bands.variance.scores import add_by_key
 
@@ -67,7 +67,7 @@ def _ratio(above: Floats, below: Floats) -> Floats:
     return np.divide(above, below, out=np.ones(len(below)), where=below > 0)
 
 
-@frozen
+@dataclass(frozen=True)
 class ShiftedScores:
     # period · columns + column, for each pair that occurs; and those pairs × (no shift, then each shift).
     keys: Ints

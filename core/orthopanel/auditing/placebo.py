@@ -2,12 +2,12 @@
 
 import math
 from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
-from orthopanel._base.frozen import frozen
-from orthopanel.simulation.audit.refitting import Record, Refit, key_of, labels_of
-from orthopanel.simulation.audit.shifting import Circle
+from orthopanel.auditing.refitting import Record, Refit, key_of, labels_of
+from orthopanel.auditing.shifting import Circle
 
 # This many independent tests give a 5% rate a simulation error of about one point. With few shifts, the
 # rate also turns on whether one of them happens to be a whole year.
@@ -21,7 +21,7 @@ _ERRORS_ALLOWED = 2.0
 _PASSING_MULTIPLE = 2.0
 
 
-@frozen
+@dataclass(frozen=True)
 class Shifts:
     """The shifts to run; and why there are fewer than were asked for, or none."""
 

@@ -1,7 +1,7 @@
 """Sets other fits' estimates beside the main fit's, and names the groups that move."""
 
-from orthopanel.simulation.audit.refitting import Record, Refit, key_of, labels_of
-from orthopanel.simulation.audit.variants import Variant
+from orthopanel.auditing.refitting import Record, Refit, key_of, labels_of
+from orthopanel.auditing.variants import Variant
 
 # In standard errors. Past this, the choice of setting matters more than the noise that is reported.
 _LARGE_MOVE = 1.0

@@ -4,15 +4,22 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
+from orthopanel.auditing.moved_columns import moved_columns
+from orthopanel.auditing.placebo import Shifts, choose_shifts, score_placebo
+from orthopanel.auditing.refitting import Bench, Job, Record, Refit, fitted, refit, refit_of
+from orthopanel.auditing.shifting import Circle
+from orthopanel.auditing.stability import score_stability
+from orthopanel.auditing.variants import FOLD_COUNTS, fold_variants, window_variants
+from orthopanel.auditing.within import has_unit_effects, within_regression
+from orthopanel.auditing.workers import affordable_workers, open_workers
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.learners import require_learner
 from orthopanel.config.models import Config
@@ -30,14 +37,6 @@ from orthopanel.runtime.machine import thread_count
 from orthopanel.runtime.processes import check_workers
 from orthopanel.runtime.threads import Threads, blas_threads
 from orthopanel.runtime.workspace import Workspace, format_size
-from orthopanel.simulation.audit.moved_columns import moved_columns
-from orthopanel.simulation.audit.placebo import Shifts, choose_shifts, score_placebo
-from orthopanel.simulation.audit.refitting import Bench, Job, Record, Refit, fitted, refit, refit_of
-from orthopanel.simulation.audit.shifting import Circle
-from orthopanel.simulation.audit.stability import score_stability
-from orthopanel.simulation.audit.variants import FOLD_COUNTS, fold_variants, window_variants
-from orthopanel.simulation.audit.within import has_unit_effects, within_regression
-from orthopanel.simulation.audit.workers import affordable_workers, open_workers
 
 CANNOT_DETECT = (
     "A confounder that moves the treatment and the outcome in the same period, such as an unrecorded "
@@ -53,7 +52,7 @@ _FROM_SUMMARY = (
 )
 
 
-@frozen
+@dataclass(frozen=True)
 class Effort:
     """How many shifts to run, and on how many workers. None takes the default."""
 
@@ -70,7 +69,7 @@ class Effort:
                 raise ConfigError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
-@frozen
+@dataclass(frozen=True)
 class _MainFit:
     """What is kept of the main fit, so that its residuals are freed before the refits start."""
 

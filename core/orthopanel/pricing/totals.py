@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from orthopanel._base.arrays import Floats
-from orthopanel.apply.pricing.elasticities import Demand, Elasticities
-from orthopanel.apply.pricing.sales import MEASURES, Sales
+from orthopanel.pricing.elasticities import Demand, Elasticities
+from orthopanel.pricing.sales import MEASURES, Sales
 
 # Three-point Gauss–Hermite: a normal error is ±√3 standard errors, each a sixth of the time, and else zero.
 _NODE, _NODE_WEIGHT = math.sqrt(3), 1 / 6

@@ -1,12 +1,11 @@
 """Chooses the placebo's shifts, and moves the outcome round in time by one of them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.data.columns.census import merge_levels, merge_spreads, take_census
 from orthopanel.data.columns.keys import PERIOD, UNIT
 from orthopanel.errors import DataError
@@ -20,7 +19,7 @@ _BEYOND_LAGS = 2
 _CLEAR_SHARE = 1 / 6
 
 
-@frozen
+@dataclass(frozen=True)
 class Circle:
     """The periods in use, with the last joined to the first."""
 

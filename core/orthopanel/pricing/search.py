@@ -1,17 +1,17 @@
 """Finds the prices that raise the objective most within the limits."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
-from orthopanel.apply.pricing import kernels
-from orthopanel.apply.pricing.kernels import Markets, Problem
-from orthopanel.apply.pricing.limits import BOUNDING_RULES, Limits
-from orthopanel.apply.pricing.sales import Sales
 from orthopanel.config.price_rules import PriceRules
+from orthopanel.pricing import kernels
+from orthopanel.pricing.kernels import Markets, Problem
+from orthopanel.pricing.limits import BOUNDING_RULES, Limits
+from orthopanel.pricing.sales import Sales
 
 _MOST_SWEEPS = 40
 # Trying every combination of a few linked zones' prices may take this many rows' evaluations in all.
@@ -21,7 +21,7 @@ _SETUP = 5_000
 _DIGITS = 12
 
 
-@frozen
+@dataclass(frozen=True)
 class Recommendation:
     """For each row."""
 

@@ -1,12 +1,12 @@
 """Reads today's prices, units and costs, and refuses those that cannot be right."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
 from orthopanel.apply.joining import with_joins
 from orthopanel.apply.rebuilding import columns_needed, rebuild_columns
@@ -21,7 +21,7 @@ _WHERE = "--where"
 _PURPOSE = "The prices need"
 
 
-@frozen
+@dataclass(frozen=True)
 class PriceColumns:
     price: str
     units: str
@@ -29,7 +29,7 @@ class PriceColumns:
     new_price: str | None = None
 
 
-@frozen
+@dataclass(frozen=True)
 class PriceList:
     # The source's and any joined columns; and the columns that were asked for, under the names asked for.
     rows: pl.DataFrame

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
 
-from orthopanel._base.frozen import frozen
+from orthopanel.auditing.moved_columns import moved_columns
+from orthopanel.auditing.shifting import Circle, shift_panel
 from orthopanel.config.models import Config
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.sources import Source
@@ -17,8 +18,6 @@ from orthopanel.pipeline.scratch import scratch_workspace
 from orthopanel.pipeline.stages import Stages
 from orthopanel.progress import Progress
 from orthopanel.runtime.threads import Threads
-from orthopanel.simulation.audit.moved_columns import moved_columns
-from orthopanel.simulation.audit.shifting import Circle, shift_panel
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.store.cache_keys import STAGES
 
@@ -27,7 +26,7 @@ Record = dict[str, Any]
 LABELS = ("treatment", "by", "group")
 
 
-@frozen
+@dataclass(frozen=True)
 class Bench:
     """What all refits share."""
 
@@ -40,13 +39,13 @@ class Bench:
     folder: Path | None
 
 
-@frozen
+@dataclass(frozen=True)
 class Job:
     config: Config
     shift: int | None = None
 
 
-@frozen
+@dataclass(frozen=True)
 class Refit:
     """What the audit needs from one fit; small enough to send between processes."""
 

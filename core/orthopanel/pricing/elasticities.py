@@ -1,13 +1,12 @@
 """Each row's elasticity from the best that a run has, and how the rows' errors move together."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 from scipy import linalg, sparse
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 from orthopanel.design.leaves import Leaves, is_one_tree
 from orthopanel.effects.bootstrap import critical_value
 from orthopanel.effects.covariance import Covariance, DenseCovariance
@@ -19,7 +18,7 @@ from orthopanel.errors import ConfigError
 from orthopanel.results import Results
 
 
-@frozen
+@dataclass(frozen=True)
 class Elasticities:
     """One treatment's. Arrays have an entry for each group, or else for each distinct row of K."""
 
@@ -67,7 +66,7 @@ class Elasticities:
         return sparse.csr_array(totals[None, :]) @ self.weights, rest, critical
 
 
-@frozen
+@dataclass(frozen=True)
 class Demand:
     own: Elasticities
     cross: Elasticities | None

@@ -1,9 +1,10 @@
 """The other settings that the main fit is set beside."""
 
-from orthopanel._base.frozen import frozen
+from dataclasses import dataclass
+
+from orthopanel.auditing.shifting import Circle
 from orthopanel.config.models import Config, Folds
 from orthopanel.design.windows import Windows
-from orthopanel.simulation.audit.shifting import Circle
 
 # Half and double the default.
 FOLD_COUNTS = (5, 20)
@@ -11,7 +12,7 @@ FOLD_COUNTS = (5, 20)
 _SHORTEST_WINDOW = 2
 
 
-@frozen
+@dataclass(frozen=True)
 class Variant:
     kind: str
     setting: int | str

@@ -7,12 +7,12 @@ import polars as pl
 
 from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import WARNING_SEPARATOR, Notice
-from orthopanel.apply.pricing.elasticities import Demand
-from orthopanel.apply.pricing.ranges import is_outside
-from orthopanel.apply.pricing.roles import PriceRoles
-from orthopanel.apply.pricing.sales import MEASURES, Sales
-from orthopanel.apply.pricing.search import Recommendation
 from orthopanel.config.price_rules import PriceRules
+from orthopanel.pricing.elasticities import Demand
+from orthopanel.pricing.ranges import is_outside
+from orthopanel.pricing.roles import PriceRoles
+from orthopanel.pricing.sales import MEASURES, Sales
+from orthopanel.pricing.search import Recommendation
 from orthopanel.results import Results
 
 _MOST_FLAGS = 6

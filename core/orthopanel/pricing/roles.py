@@ -1,15 +1,15 @@
 """Which of a run's treatments is a row's own price, and which is the price of the others in its market."""
 
+from dataclasses import dataclass
 from typing import Any
 
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.log_scales import find_logs, moves_with_others
 from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError
 
 
-@frozen
+@dataclass(frozen=True)
 class PriceRoles:
     own: str
     # The mean of `own` over the other rows of the `market`, if that is a treatment too.

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel.auditing.refitting import Record, Refit, labels_of
 from orthopanel.config import limits
 from orthopanel.design.blocks import BlockSums
 from orthopanel.design.dictionary import Dictionary
@@ -17,7 +18,6 @@ from orthopanel.effects.functionals import modifier_means
 from orthopanel.errors import DataError
 from orthopanel.pipeline.stages import Stages
 from orthopanel.runtime.workspace import Part, Workspace
-from orthopanel.simulation.audit.refitting import Record, Refit, labels_of
 from orthopanel.solvers.least_squares import NormalEquations
 from orthopanel.stages.s1_panel import Panel
 

@@ -1,5 +1,6 @@
 """Evaluates a plan, or recommends one, for a table of today's prices."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -7,29 +8,28 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Floats
-from orthopanel._base.frozen import frozen
 from orthopanel._base.notices import Notice
-from orthopanel.apply.pricing.elasticities import Demand, Elasticities, find_demand
-from orthopanel.apply.pricing.limits import find_limits
-from orthopanel.apply.pricing.price_list import PriceColumns, PriceList, read_price_list
-from orthopanel.apply.pricing.ranges import scale_warnings, seen_prices
-from orthopanel.apply.pricing.roles import PriceRoles, find_roles
-from orthopanel.apply.pricing.sales import MEASURES, Sales, Slope
-from orthopanel.apply.pricing.search import Recommendation, Search
-from orthopanel.apply.pricing.table import basis_of, price_table, table_warnings
-from orthopanel.apply.pricing.totals import optimism_of_choosing, total_change
 from orthopanel.apply.renaming import beside_input
 from orthopanel.config.loading import load_price_rules, parse_config
 from orthopanel.config.price_rules import PriceRules, as_share
 from orthopanel.data.rows import Rows
 from orthopanel.errors import ConfigError
+from orthopanel.pricing.elasticities import Demand, Elasticities, find_demand
+from orthopanel.pricing.limits import find_limits
+from orthopanel.pricing.price_list import PriceColumns, PriceList, read_price_list
+from orthopanel.pricing.ranges import scale_warnings, seen_prices
+from orthopanel.pricing.roles import PriceRoles, find_roles
+from orthopanel.pricing.sales import MEASURES, Sales, Slope
+from orthopanel.pricing.search import Recommendation, Search
+from orthopanel.pricing.table import basis_of, price_table, table_warnings
+from orthopanel.pricing.totals import optimism_of_choosing, total_change
 from orthopanel.results import Prices, Results
 from orthopanel.version import __version__
 
 ACTIONS = ("raise", "cut", "hold", "test")
 
 
-@frozen
+@dataclass(frozen=True)
 class Request:
     columns: PriceColumns
     # At most one of `columns.new_price`, `change` and `rules` is set.

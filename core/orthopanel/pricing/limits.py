@@ -1,19 +1,20 @@
 """Turns the rules into the prices that each zone may take. A zone is a set of rows that share one price."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel._base.frozen import frozen
-from orthopanel.apply.pricing.price_list import PriceList
-from orthopanel.apply.pricing.sales import Sales
 from orthopanel.config.price_rules import PriceRules
+from orthopanel.pricing.price_list import PriceList
+from orthopanel.pricing.sales import Sales
 
 BOUNDING_RULES = ("max_change", "stay_in_range", "min_margin")
 # A price that is on a bound but for rounding is within it.
 _SLACK = 1e-12
 
 
-@frozen
+@dataclass(frozen=True)
 class Lattice:
     """The prices k · unit + ending, numbered in order. With no endings, any price is allowed."""
 
@@ -38,7 +39,7 @@ class Lattice:
         return number // len(self.endings) * self.unit + self.endings[number % len(self.endings)]
 
 
-@frozen
+@dataclass(frozen=True)
 class Limits:
     zone: Ints
     # For each zone: the bounds on a new price, and the place of the rule behind each among `BOUNDING_RULES`.

@@ -3,18 +3,17 @@
 ln(units / today's) = ε · ℓ + χ · (the mean of ℓ over the others in its market),     ℓ = ln(price / today's)
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.frozen import frozen
 
 MEASURES = ("units", "revenue", "profit")
 
 
-@frozen
+@dataclass(frozen=True)
 class Slope:
     """For each row. NaN where it is not known."""
 
@@ -26,7 +25,7 @@ class Slope:
         return Slope(self.estimate + by, self.low + by, self.high + by)
 
 
-@frozen
+@dataclass(frozen=True)
 class Sales:
     price: Floats
     units: Floats
