@@ -15,8 +15,6 @@ from orthopanel.design.layout import Layout, Term, Variable
 from orthopanel.design.reader import Arrays
 from orthopanel.runtime.workspace import Part
 
-_SERIES = ("instrument", "outcome", "treatment")
-
 
 def periods_ahead(arrays: Arrays, calendar: Ints) -> Ints:
     """For each row, the number of periods that follow it in its unit without a gap."""
@@ -52,33 +50,45 @@ def at_horizon(later: Dictionary, arrays: Arrays, horizon: int) -> dict[str, Flo
 
 @dataclass(frozen=True)
 class LeadResiduals:
-    """Horizons × rows, with zeros where a row does not reach the horizon."""
+    """Residuals at each horizon, with zeros where a row does not reach the horizon."""
 
-    # V̂, or the instrument's residual, less its local effects among the horizon's own rows.
-    instrument: Floats
+    # Treatments × horizons × rows: V̂, or Z̃ with instruments, less its local effects among the horizon's rows.
+    instruments: Floats
+    # Horizons × rows: the residual of the outcome that many periods later.
     outcome: Floats
-    treatment: Floats
+    # Treatments × horizons × rows: the same for the treatments.
+    treatments: Floats
     periods_ahead: Ints
 
     def frame(self) -> pl.DataFrame:
         """Single precision halves the largest files of a run, and is far finer than any standard error."""
+        series = {"outcome": self.outcome}
+        for number, (instrument, treatment) in enumerate(zip(self.instruments, self.treatments, strict=True)):
+            series |= {f"instrument{number}": instrument, f"treatment{number}": treatment}
         columns = {
             f"{name}_{horizon}": values.astype(np.float32)
-            for name in _SERIES
-            for horizon, values in enumerate(getattr(self, name), 1)
+            for name, each in series.items()
+            for horizon, values in enumerate(each, 1)
         }
         return pl.DataFrame({"periods_ahead": self.periods_ahead.astype(np.uint32), **columns})
 
     @classmethod
-    def from_zero(cls, part: Part, instrument: Floats, outcome: Floats, treatment: Floats) -> "LeadResiduals":
+    def from_zero(
+        cls, part: Part, instruments: list[Floats], outcome: Floats, treatments: list[Floats]
+    ) -> "LeadResiduals":
         """The stored horizons, after these residuals of the period itself."""
         frame = part.load()
-        horizons = range(1, frame.width // len(_SERIES) + 1)
-        series = (
-            np.array([now, *(frame[f"{name}_{horizon}"].to_numpy() for horizon in horizons)], dtype=float)
-            for name, now in zip(_SERIES, (instrument, outcome, treatment), strict=True)
+        horizons = range(1, (frame.width - 1) // (1 + 2 * len(treatments)) + 1)
+
+        def path(name: str, now: Floats) -> list[Floats]:
+            return [now, *(frame[f"{name}_{horizon}"].to_numpy() for horizon in horizons)]
+
+        return cls(
+            np.array([path(f"instrument{k}", now) for k, now in enumerate(instruments)], dtype=float),
+            np.array(path("outcome", outcome), dtype=float),
+            np.array([path(f"treatment{k}", now) for k, now in enumerate(treatments)], dtype=float),
+            frame["periods_ahead"].to_numpy(),
         )
-        return cls(next(series), next(series), next(series), frame["periods_ahead"].to_numpy())
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ class ResidualPartition:
     panel: Partition
     residuals: Part
     split: Split
-    # Folds × instruments: Z̃ is their residuals' weighted sum.
+    # Folds × instruments × treatments: each treatment's Z̃ is their residuals' weighted sum.
     instrument_weights: Floats
     # Of the later outcomes and treatments, if there are horizons.
     leads: Part | None
@@ -144,7 +144,7 @@ class Moment:
         arrays = arrays.with_numbers(residuals)
         rows = regressors = arrays.rows(self.layout)
         if self.instruments:
-            values = combined_instrument(frame, self.instruments, partition.instrument_weights, fold)
+            values = combined_instruments(frame, self.instruments, partition.instrument_weights, fold)[0]
             arrays = arrays.with_numbers({_INSTRUMENT: values if live[0] is None else values * live[0]})
             in_its_place = {residual_key(next(iter(self.equations))): arrays.numbers[_INSTRUMENT]}
             rows = arrays.with_numbers(in_its_place).rows(self.layout)
@@ -155,9 +155,9 @@ class Moment:
         assert partition.leads is not None
         rows, (treatment, outcome) = self.read(partition), self.equations
         now = (
-            rows.instrument(treatment),
+            [rows.instrument(treatment)],
             rows.first_stage_residual(outcome),
-            rows.first_stage_residual(treatment),
+            [rows.first_stage_residual(treatment)],
         )
         return rows.arrays, LeadResiduals.from_zero(partition.leads, *now)
 
@@ -168,12 +168,12 @@ class Moment:
         return ~np.any([dead[start + arrays.codes[name]] for name, start in starts.items()], axis=0)
 
 
-def combined_instrument(
+def combined_instruments(
     residuals: pl.DataFrame, instruments: list[str], weights: Floats, fold: Ints
 ) -> Floats:
-    """Z̃ = Σ_j weights[fold, j] · the residual of instrument j."""
-    columns = (residuals.get_column(residual_column(name)).to_numpy() for name in instruments)
-    return np.sum([weight[fold] * column for weight, column in zip(weights.T, columns, strict=True)], axis=0)
+    """Treatments × rows: Z̃_k = Σ_j weights[fold, j, k] · the residual of instrument j."""
+    columns = [residuals.get_column(residual_column(name)).to_numpy() for name in instruments]
+    return np.sum([weights[fold, j].T * column for j, column in enumerate(columns)], axis=0)
 
 
 def all_products(layout: Layout, rows: Rows, weight: Floats | None, keep_sparse: bool) -> Matrix:

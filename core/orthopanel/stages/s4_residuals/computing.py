@@ -41,7 +41,7 @@ class Residuals:
     held_out_r2: dict[str, float]
     overlap: list[dict[str, float | str]]
     warnings: list[Notice]
-    # For each round, folds × instruments.
+    # For each round, folds × instruments × treatments.
     instrument_weights: list[Floats]
     # With horizons: for each round, a part for each of `partitions`.
     leads: list[list[Part]] = field(default_factory=list)
@@ -85,7 +85,7 @@ def compute_residuals(
         parts, summed, products = _add_up(workspace.map("residuals", write, jobs))
         rounds.append(parts)
         sums.append(summed)
-        weights.append(instrument_weights(products, each.split))
+        weights.append(instrument_weights(products, each.split, len(treatments)))
 
     total = sums[0]
     vanished = {
@@ -206,5 +206,5 @@ def _write_part(
         )
         for each in dictionary.design.equations
     }
-    names = [treatments[0], *(each.name for each in dictionary.instruments)]
+    names = [*treatments, *(each.name for each in dictionary.instruments)]
     return part, sums, products_by_fold(rows, names, predictor.split.count)

@@ -25,15 +25,16 @@ def products_by_fold(rows: HeldOutRows, names: list[str], folds: int) -> Floats:
     return out
 
 
-def instrument_weights(products: Floats, split: Split) -> Floats:
-    """Folds × instruments, from `products_by_fold` of the treatment and then the instruments.
+def instrument_weights(products: Floats, split: Split, treatments: int) -> Floats:
+    """Folds × instruments × treatments, from `products_by_fold` of the treatments and then the instruments.
 
     If two folds each learnt from the other, the noise in weak instruments' π would correlate their scores. So
     a fold learns only from the half of the others that follow it, going round.
     """
-    count = products.shape[1] - 1
-    if count < 2:
-        return np.ones((split.count, count))
+    count = products.shape[1] - treatments
+    if count <= treatments:
+        # With one instrument for each treatment, every way to combine them gives the same estimate.
+        return np.tile(np.eye(count, treatments), (split.count, 1, 1))
     every = np.arange(split.count)
     steps = (every - every[:, None]) % split.count
     follows = (2 * steps < split.count) | ((2 * steps == split.count) & (every > every[:, None]))
@@ -44,9 +45,8 @@ def instrument_weights(products: Floats, split: Split) -> Floats:
             each for each in (trains[fold] & follows[fold], trains[fold], every != fold) if each.any()
         )
         total = products[chosen].sum(axis=0)
-        scale = np.sqrt(np.maximum(total.diagonal()[1:], 1e-300))
-        solution = np.linalg.lstsq(
-            total[1:, 1:] / np.outer(scale, scale), total[1:, 0] / scale, rcond=_COLLINEAR
-        )
+        scale = np.sqrt(np.maximum(total.diagonal()[treatments:], 1e-300))[:, None]
+        squares, with_treatments = total[treatments:, treatments:], total[treatments:, :treatments]
+        solution = np.linalg.lstsq(squares / (scale * scale.T), with_treatments / scale, rcond=_COLLINEAR)
         weights.append(solution[0] / scale)
     return np.array(weights)

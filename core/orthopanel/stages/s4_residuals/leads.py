@@ -6,7 +6,7 @@ from orthopanel._base.arrays import Floats, Ints
 from orthopanel.design.dictionary import Dictionary, residual_column
 from orthopanel.design.leads import LeadResiduals, at_horizon, periods_ahead, with_later_targets
 from orthopanel.design.local_effects import LocalEffects
-from orthopanel.design.moment import ResidualPartition, combined_instrument
+from orthopanel.design.moment import ResidualPartition, combined_instruments
 from orthopanel.runtime.workspace import Part, PartStore
 
 
@@ -30,7 +30,7 @@ def write_leads(
     residual, instrument = np.zeros((2, arrays.count))
     residual[kept] = instrument[kept] = stored.get_column(residual_column(treatment.name)).to_numpy()
     if names := [each.name for each in dictionary.instruments]:
-        instrument[kept] = combined_instrument(stored, names, partition.instrument_weights, own_fold)
+        instrument[kept] = combined_instruments(stored, names, partition.instrument_weights, own_fold)[0]
 
     # All rows serve every horizon, which spares copying them. Those that do not reach it have no weight.
     later = with_later_targets(dictionary)
@@ -56,5 +56,7 @@ def write_leads(
                 targets[equation.name], equation.prediction(index, False), out=out[place], where=reaches
             )
         np.copyto(instruments[place], spells.within(instrument) if spells else instrument, where=reaches)
-    found = LeadResiduals(instruments[:, kept], outcomes[:, kept], treatments[:, kept], ahead[kept])
+    found = LeadResiduals(
+        instruments[None, :, kept], outcomes[:, kept], treatments[None, :, kept], ahead[kept]
+    )
     return store.put(f"{prefix}later/part-{panel.number:05d}", found.frame())

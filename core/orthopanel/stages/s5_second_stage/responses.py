@@ -55,12 +55,12 @@ def fit_responses(moment: Moment, partitions: list[ResidualPartition], workspace
 def _sum_part(moment: Moment, partition: ResidualPartition) -> _Sums:
     arrays, leads = moment.read_leads(partition)
     leaf, leaves = finest_codes(moment.modifiers, arrays), len(finest_nodes(moment.modifiers))
-    count, later = len(leads.instrument), np.vstack([leads.outcome, leads.treatment])
+    count, later = len(leads.instruments[0]), np.vstack([leads.outcome, leads.treatments[0]])
     products = np.zeros((leaves, count, 2 * count))
     add_grouped_products(
         products,
         leaf,
-        arrays.weighted(leads.instrument),
+        arrays.weighted(leads.instruments[0]),
         np.arange(count),
         later,
         np.arange(2 * count),

@@ -65,9 +65,9 @@ class ResponsePass:
         )
         ahead = leads.periods_ahead.astype(np.int64)
         _fill_errors(
-            errors, leads.outcome, leads.treatment, ahead, leaf, self.fit.one_off, self.fit.projection
+            errors, leads.outcome, leads.treatments[0], ahead, leaf, self.fit.one_off, self.fit.projection
         )
-        return arrays, leaf, arrays.weighted(leads.instrument), errors.reshape(-1, arrays.count)
+        return arrays, leaf, arrays.weighted(leads.instruments[0]), errors.reshape(-1, arrays.count)
 
 
 @kernel
