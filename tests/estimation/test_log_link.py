@@ -37,11 +37,11 @@ def note_codes(results):
     [
         ({"window": "all"}, "C(unit)"),
         ({"window": 16}, "C(spell)"),
-        ({"window": 16, "time_effects": True}, "C(spell) + C(week)"),
+        # The spells already tell the two windows apart, so each window's first week is the reference.
+        ({"window": 16, "time_effects": True}, "C(spell) + C(week * (week % 16 > 0))"),
         ({"unit_effects": "none"}, "C(group)"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_the_solver_equals_statsmodels(monkeypatch, model, effects):
     import statsmodels.api as sm
     import statsmodels.formula.api as smf
@@ -59,6 +59,7 @@ def test_the_solver_equals_statsmodels(monkeypatch, model, effects):
     reference = smf.glm(
         f"y ~ p + b + x + z + {effects}", rows, family=sm.families.Poisson(), var_weights=rows["w"]
     )
+    assert np.linalg.matrix_rank(reference.exog) == reference.exog.shape[1]
     reference = reference.fit(tol=1e-12)
 
     (dictionary,) = solved
