@@ -9,7 +9,7 @@ from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, did_you_mean
 from orthopanel.report.exports import visible
 from orthopanel.starter.proposal import Proposal
-from orthopanel.starter.questions import Finding
+from orthopanel.starter.questions import RoleEvidence
 from orthopanel.starter.tables import Tables
 from orthopanel_cli.display.grid import facts
 
@@ -53,7 +53,7 @@ def _roles(proposal: Proposal, *roles: str) -> list[tuple[str, str]]:
     ]
 
 
-def ask_for_columns(role: str, finding: Finding, columns: list[str]) -> list[str]:
+def ask_for_columns(role: str, finding: RoleEvidence, columns: list[str]) -> list[str]:
     """Asks until the answer names columns. Enter takes the proposal, if there is one."""
     if finding.columns is None:
         _say(f"Cannot tell the {role}: {finding.reason}.")

@@ -4,14 +4,14 @@ from collections.abc import Collection
 
 from orthopanel.config.models import Data
 from orthopanel.data.prepare import Joined, Room, join_key
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import match_column, open_source
 from orthopanel.errors import DataError
 
 
 def with_joins(
-    source: Rows, data: Data, needed: Collection[str], purpose: str = "The effect depends on"
-) -> Rows:
+    source: RowSource, data: Data, needed: Collection[str], purpose: str = "The effect depends on"
+) -> RowSource:
     """Applies the run's joins, in order, for as long as a needed column is missing."""
 
     def absent(names: Collection[str]) -> list[str]:

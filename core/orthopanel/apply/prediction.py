@@ -12,7 +12,7 @@ from orthopanel.apply.rebuilding import columns_needed, rebuild_columns
 from orthopanel.apply.renaming import beside_input
 from orthopanel.config.loading import parse_config
 from orthopanel.data.prepare import account_of
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import frame_source, match_column
 from orthopanel.design.leaves import is_one_tree
 from orthopanel.effects.effect_model import EffectModel
@@ -33,7 +33,7 @@ def predict_frame(results: Results, frame: Any, shrunk: bool = False) -> pl.Data
     return predict_source(results, frame_source(frame, parse_config(results.config).data.read), shrunk).frame
 
 
-def predict_source(results: Results, source: Rows, shrunk: bool = False) -> Prediction:
+def predict_source(results: Results, source: RowSource, shrunk: bool = False) -> Prediction:
     model: EffectModel = results.item("effect_model")
     data = parse_config(results.config).data
     of_levels = _shrunk_levels(results, model) if shrunk else [None] * len(model.treatments)

@@ -13,13 +13,13 @@ from orthopanel.data.columns.plan import with_early_columns
 from orthopanel.data.columns.recipe import make_recipe
 from orthopanel.data.columns.recipe_types import type_recipe
 from orthopanel.data.expressions import parse_expression
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, DataError
 
 
 def rebuild_columns(
-    source: Rows,
+    source: RowSource,
     frame: pl.DataFrame,
     data: Data,
     wanted: Sequence[str],

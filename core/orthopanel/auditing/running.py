@@ -24,7 +24,7 @@ from orthopanel.config.combinations import check_combinations
 from orthopanel.config.learners import require_learner
 from orthopanel.config.models import Config
 from orthopanel.data.columns.plan import PanelPlan
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.design.windows import Windows
 from orthopanel.errors import ConfigError
 from orthopanel.pipeline.budget import Budget, plan_budget
@@ -103,7 +103,7 @@ def _check(config: Config, effort: Effort) -> None:
 
 
 def _audit(
-    config: Config, source: Rows, plan: PanelPlan, budget: Budget, effort: Effort, progress: Progress
+    config: Config, source: RowSource, plan: PanelPlan, budget: Budget, effort: Effort, progress: Progress
 ) -> Record:
     with ExitStack() as stack:
         # Refits on threads set and restore this limit at once, which is safe only if it is theirs already.

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from orthopanel.config import limits
-from orthopanel.config.base import Expression, Flag, Name, Names, Number, Section, Whole, as_list
+from orthopanel.config.base import ConfigSection, Expression, Flag, Name, Names, Number, Whole, as_list
 from orthopanel.config.preparing import Aggregate, Join
 from orthopanel.config.reading import CalendarOptions, ReadOptions
 
@@ -42,7 +42,7 @@ Seed = Annotated[Whole, Field(ge=0, lt=2**32)]
 Share = Annotated[Number, Field(ge=0, lt=1)]
 
 
-class Data(Section):
+class Data(ConfigSection):
     path: Name | None = Field(default=None, description="A file, a folder (hive partitions too) or a glob.")
     unit: Names = Field(default=[], description="The column or columns that identify a unit.")
     time: Name | None = Field(default=None, description="The time column. Omit it for a cross-section.")
@@ -79,7 +79,7 @@ class Data(Section):
         return [self.path or "", *(join.path for join in self.join)]
 
 
-class Model(Section):
+class Model(ConfigSection):
     outcome: Name = Field(description="The outcome column.")
     treatment: Names = Field(min_length=1, description="One base treatment, or a list.")
     heterogeneity: Names = Field(default=[], description="Columns the effect may depend on.")
@@ -126,7 +126,7 @@ class Model(Section):
         return self.time_effects if isinstance(self.time_effects, list) else []
 
 
-class Folds(Section):
+class Folds(ConfigSection):
     scheme: Literal["auto", "nlo", "random", "unit"] = Field(
         default="auto", description="`auto` is `nlo` (neighbours left out) with a time column, else `random`."
     )
@@ -139,18 +139,18 @@ class Folds(Section):
     seed: Seed = Field(default=0, description="Seeds random folds and randomised learners.")
 
 
-class PaperPenalty(Section):
+class PaperPenalty(ConfigSection):
     constant: Number = Field(ge=0, le=1e12, description="The constant C in the paper's formula.")
 
 
-class ValuePenalty(Section):
+class ValuePenalty(ConfigSection):
     value: Number = Field(ge=0, le=1e100, description="The penalty λ itself.")
 
 
 Penalty = Literal["plugin", "cv"] | PaperPenalty | ValuePenalty
 
 
-class _PenalisedStage(Section):
+class _PenalisedStage(ConfigSection):
     penalty: Penalty = Field(default="plugin", description="`plugin`, `cv`, `{constant: C}` or `{value: λ}`.")
     refit: Literal["auto"] | Flag = Field(
         default="auto", description="Least squares on the selected columns. `auto`: only under `plugin`."
@@ -197,7 +197,7 @@ class SecondStage(_PenalisedStage):
     )
 
 
-class Debias(Section):
+class Debias(ConfigSection):
     method: Literal["clime", "ridge", "inverse"] = Field(
         default="clime", description="The approximate inverse."
     )
@@ -219,7 +219,7 @@ class Debias(Section):
         return is_default or self.method == "inverse"
 
 
-class Contrast(Section):
+class Contrast(ConfigSection):
     effects: dict[Name, Number] = Field(default={}, description="`overall` or `<by>=<group>` → its weight.")
     coefficients: dict[Name, Number] = Field(default={}, description="A coefficient's term → its weight.")
     treatment: Name | None = Field(
@@ -233,7 +233,7 @@ class Contrast(Section):
         return self
 
 
-class Sensitivity(Section):
+class Sensitivity(ConfigSection):
     outcome_share: Share = Field(
         default=0.03, description="Share of the outcome's unexplained variance a hidden confounder explains."
     )
@@ -243,7 +243,7 @@ class Sensitivity(Section):
     )
 
 
-class Inference(Section):
+class Inference(ConfigSection):
     level: Number = Field(default=0.95, gt=0, lt=1, description="The confidence level.")
     cluster: (
         Literal["auto", "none", "time", "unit"] | Annotated[list[Name], Field(min_length=1, max_length=2)]
@@ -267,7 +267,7 @@ class Inference(Section):
         return value if value in ("auto", "none", "time", "unit") else as_list(value)
 
 
-class Execution(Section):
+class Execution(ConfigSection):
     backend: Literal["local", "dask"] = Field(default="local", description="Threads here, or a Dask cluster.")
     memory_limit: str = Field(
         default="auto", description="A size such as `2GB`. `auto`: 70% of what there is."
@@ -301,7 +301,7 @@ class EffectForm(NamedTuple):
     allows_leaves: bool = True
 
 
-class Config(Section):
+class Config(ConfigSection):
     """The settings of an orthopanel run."""
 
     data: Data = Field(default_factory=Data)

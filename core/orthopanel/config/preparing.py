@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from orthopanel.config.base import Expression, Name, Number, Section, as_list
+from orthopanel.config.base import ConfigSection, Expression, Name, Number, as_list
 from orthopanel.config.reading import ReadOptions
 
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
@@ -32,7 +32,7 @@ Pairs = Annotated[
 ]
 
 
-class Join(Section):
+class Join(ConfigSection):
     """One table to look rows up in."""
 
     path: Name = Field(description="A file, a folder or a glob, in any format.")
@@ -43,7 +43,7 @@ class Join(Section):
     read: ReadOptions = Field(default_factory=ReadOptions)
 
 
-class Aggregate(Section):
+class Aggregate(ConfigSection):
     """`data.aggregate`: from sale lines to one row for each unit and period."""
 
     period: Annotated[

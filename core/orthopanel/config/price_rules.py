@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from orthopanel.config.base import Flag, Names, Number, Section, as_list
+from orthopanel.config.base import ConfigSection, Flag, Names, Number, as_list
 
 
 def as_share(value: Any) -> Any:
@@ -18,7 +18,7 @@ Share = Annotated[Number, BeforeValidator(as_share)]
 Ending = Annotated[Number, Field(ge=0, lt=1)]
 
 
-class PriceRules(Section):
+class PriceRules(ConfigSection):
     objective: Literal["profit", "revenue"] = Field(default="profit", description="What to raise.")
     max_change: Share = Field(
         default=0.1, gt=0, lt=1, description="The largest step, as a share of today's price."

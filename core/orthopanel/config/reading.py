@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from orthopanel.config.base import Flag, Name, Names, Section, Whole
+from orthopanel.config.base import ConfigSection, Flag, Name, Names, Whole
 
 Format = Literal["parquet", "csv", "arrow", "stata", "excel", "sas", "spss", "r"]
 TIME_FORMATS = (
@@ -29,7 +29,7 @@ def parse_step(text: str) -> tuple[float, str | None]:
     )
 
 
-class ReadOptions(Section):
+class ReadOptions(ConfigSection):
     """`data.read`: how to read the file."""
 
     format: Literal["auto"] | Format = Field(
@@ -105,7 +105,7 @@ def _is_one_mark(text: str) -> bool:
     return len(text) == 1 and text.isascii() and not text.isalnum() and text not in "\r\n\0"
 
 
-class CalendarOptions(Section):
+class CalendarOptions(ConfigSection):
     """`data.calendar`: how to turn the time column into period numbers."""
 
     step: Name = Field(

@@ -9,7 +9,7 @@ import polars as pl
 from orthopanel._base.notices import Notice
 
 
-class Rows(Protocol):
+class RowSource(Protocol):
     """`Source` describes each member."""
 
     name: str

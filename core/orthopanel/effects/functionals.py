@@ -10,7 +10,7 @@ from scipy import sparse
 from orthopanel._base.arrays import Flags, Ints
 from orthopanel.config.models import Contrast
 from orthopanel.data.columns.groupings import Grouping
-from orthopanel.data.columns.roles import Roles
+from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.design.dictionary import CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.errors import ConfigError, did_you_mean
@@ -219,7 +219,7 @@ def effect_names(modifiers: Modifiers) -> list[str]:
 
 
 def check_contrasts(
-    contrasts: Mapping[str, Contrast], roles: Roles, groupings: Mapping[str, Grouping]
+    contrasts: Mapping[str, Contrast], roles: ColumnRoles, groupings: Mapping[str, Grouping]
 ) -> None:
     """Refuses a label that is no term of K. Which levels are left out need not be known yet."""
     groups = [groupings[name] for name in roles.groups]

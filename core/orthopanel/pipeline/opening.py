@@ -8,7 +8,7 @@ from orthopanel.config.learners import require_learner
 from orthopanel.config.models import Config
 from orthopanel.data.columns.plan import PanelPlan, plan_panel
 from orthopanel.data.prepare import Aggregated, Room, prepare_source
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import frame_source, open_source
 from orthopanel.errors import DataError
 from orthopanel.pipeline.budget import BASE_BYTES, Budget, plan_budget, room_for_rows
@@ -21,14 +21,14 @@ from orthopanel.store.parts import SpillFile
 _SLOW_LINES = 5_000_000
 
 
-def open_frame(frame: Any, config: Config) -> tuple[Rows, PanelPlan]:
+def open_frame(frame: Any, config: Config) -> tuple[RowSource, PanelPlan]:
     source = prepare_source(frame_source(frame, config.data.read), config.data)
     return source, plan_panel(config, source)
 
 
 def open_data(
     config: Config, progress: Progress, scratch: Path | None, rows: int | None = None
-) -> tuple[Rows, PanelPlan, Budget]:
+) -> tuple[RowSource, PanelPlan, Budget]:
     """Rows wait in `scratch` to be joined or summed. Summing is put off if the `rows` it makes are known."""
     require_learner(config.first_stage)
     spill = None if scratch is None else partial(SpillFile.numbered, scratch / "lines")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from orthopanel.config.learners import Estimator
 from orthopanel.config.models import Config
 from orthopanel.data.columns.plan import PanelPlan
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.effects.functionals import check_contrasts
 from orthopanel.errors import DataError
 from orthopanel.runtime.threads import blas_threads
@@ -27,7 +27,7 @@ _THREADED_COLUMNS = 600
 @dataclass
 class Stages:
     config: Config
-    source: Rows
+    source: RowSource
     plan: PanelPlan
     estimators: Mapping[str, Estimator] | None = None
     # Brings back a stage that an earlier run finished.

@@ -12,7 +12,7 @@ from orthopanel._base.notices import Notice
 from orthopanel.apply.renaming import beside_input
 from orthopanel.config.loading import load_price_rules, parse_config
 from orthopanel.config.price_rules import PriceRules, as_share
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.errors import ConfigError
 from orthopanel.pricing.elasticities import Demand, Elasticities, find_demand
 from orthopanel.pricing.limits import find_limits
@@ -39,7 +39,7 @@ class Request:
     assume_logs: bool = False
 
 
-def make_prices(results: Results, source: Rows, request: Request) -> Prices:
+def make_prices(results: Results, source: RowSource, request: Request) -> Prices:
     columns, (change, rules) = request.columns, _settle(request)
     roles, modifiers = (
         find_roles(results.config, columns.price, request.assume_logs),

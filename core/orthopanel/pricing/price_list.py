@@ -12,7 +12,7 @@ from orthopanel.apply.joining import with_joins
 from orthopanel.apply.rebuilding import columns_needed, rebuild_columns
 from orthopanel.config.models import Data
 from orthopanel.data.prepare import account_of
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import match_column
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.errors import DataError
@@ -75,7 +75,7 @@ class PriceList:
 
 
 def read_price_list(
-    source: Rows, data: Data, numbers: list[str], labels: list[str], others: list[str], where: str | None
+    source: RowSource, data: Data, numbers: list[str], labels: list[str], others: list[str], where: str | None
 ) -> PriceList:
     """Columns that the source lacks are joined or derived as the run did it."""
     data = data.model_copy(update={"derive": data.derive | ({_WHERE: where} if where else {})})

@@ -10,7 +10,7 @@ import polars as pl
 
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.data.expressions import Scope, parse_expression
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import frame_source
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.quoting import sql_name, unused_name
@@ -25,7 +25,7 @@ _MEASURES = named.PRICE | named.COST | named.QUANTITY | named.SALES | named.ATTR
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class ColumnProfile:
     name: str
     values: pl.Series
     # Set for a column that the file lacks.
@@ -101,15 +101,15 @@ class Column:
         return self.is_called(vocabulary) and set(self.words) <= vocabulary | beside
 
 
-class Sample:
+class SourceSample:
     """Every row of a small source. Of a large one every nth, until it is drawn again."""
 
-    def __init__(self, source: Rows, calendar: CalendarOptions) -> None:
+    def __init__(self, source: RowSource, calendar: CalendarOptions) -> None:
         self.source, self.calendar = source, calendar
         schema = source.head(0).schema
         self._names = [name for name, dtype in schema.items() if not dtype.is_nested() and dtype != pl.Null]
         self._stride = -(-source.rows * len(self._names) // SAMPLE_CELLS)
-        self.columns: dict[str, Column] = {}
+        self.columns: dict[str, ColumnProfile] = {}
         if self.is_whole:
             self._keep(source.read(self._names))
         else:
@@ -120,10 +120,10 @@ class Sample:
     def is_whole(self) -> bool:
         return self._stride <= 1
 
-    def __getitem__(self, name: str) -> Column:
+    def __getitem__(self, name: str) -> ColumnProfile:
         return self.columns[name]
 
-    def derive(self, wanted_name: str, expression: str) -> Column:
+    def derive(self, wanted_name: str, expression: str) -> ColumnProfile:
         """Adds a column, computed as a run would compute it."""
         name = unused_name(wanted_name, [*self.source.columns, *self.columns])
         self.columns[name] = self._evaluated(name, expression)
@@ -148,27 +148,29 @@ class Sample:
     def _keep(self, frame: pl.DataFrame) -> None:
         self.frame = frame
         derived = {name: column.expression for name, column in self.columns.items() if column.expression}
-        self.columns = {name: Column(name, frame.get_column(name).alias("value")) for name in self._names}
+        self.columns = {
+            name: ColumnProfile(name, frame.get_column(name).alias("value")) for name in self._names
+        }
         self.columns |= {name: self._evaluated(name, expression) for name, expression in derived.items()}
 
-    def _evaluated(self, name: str, text: str) -> Column:
+    def _evaluated(self, name: str, text: str) -> ColumnProfile:
         expression = parse_expression(name, text)
         scope = Scope(frame_source(self.frame), {each: each for each in expression.inputs}, self.calendar)
-        return Column(name, expression.typed(scope).evaluate(self.frame).alias("value"), text)
+        return ColumnProfile(name, expression.typed(scope).evaluate(self.frame).alias("value"), text)
 
 
-def distinct_keys(source: Rows, names: Sequence[str]) -> pl.DataFrame:
+def distinct_keys(source: RowSource, names: Sequence[str]) -> pl.DataFrame:
     """Over all rows, sorted, and without missing values. The columns are named by their places."""
     seen = pl.concat(_in_order(batch, names).unique() for batch in source.batches(names, _BATCH_ROWS))
     return seen.unique().drop_nulls().sort(seen.columns)
 
 
-def side_by_side(columns: Sequence[Column]) -> pl.DataFrame:
+def side_by_side(columns: Sequence[ColumnProfile]) -> pl.DataFrame:
     """Named by their places, since Polars takes some names for patterns."""
     return pl.DataFrame({str(place): column.values for place, column in enumerate(columns)})
 
 
-def key_of(columns: Sequence[Column], rows: int) -> pl.Series:
+def key_of(columns: Sequence[ColumnProfile], rows: int) -> pl.Series:
     """One value for each combination of these columns' values."""
     key = np.zeros(rows, np.uint64)
     for column in columns:
@@ -176,25 +178,25 @@ def key_of(columns: Sequence[Column], rows: int) -> pl.Series:
     return pl.Series(key)
 
 
-def distinct_rows(columns: Sequence[Column]) -> int:
+def distinct_rows(columns: Sequence[ColumnProfile]) -> int:
     return key_of(columns, len(columns[0].values)).n_unique()
 
 
-def values_for_each(keys: Sequence[Column], column: Column) -> float:
+def values_for_each(keys: Sequence[ColumnProfile], column: ColumnProfile) -> float:
     """How many values the column takes for a key, on average. It is 1 where the keys settle it."""
     present = with_keys([*keys, column])
     return distinct_rows(present) / max(1, distinct_rows(present[:-1]))
 
 
-def with_keys(keys: Sequence[Column], others: Sequence[Column] = ()) -> list[Column]:
+def with_keys(keys: Sequence[ColumnProfile], others: Sequence[ColumnProfile] = ()) -> list[ColumnProfile]:
     """All these columns, less the rows that lack a key, which a run drops."""
     if not any(key.values.has_nulls() for key in keys):
         return [*keys, *others]
     present = reduce(and_, (key.values.is_not_null() for key in keys))
-    return [Column(column.name, column.values.filter(present)) for column in (*keys, *others)]
+    return [ColumnProfile(column.name, column.values.filter(present)) for column in (*keys, *others)]
 
 
-def names_of(columns: Sequence[Column]) -> list[str]:
+def names_of(columns: Sequence[ColumnProfile]) -> list[str]:
     return [column.name for column in columns]
 
 
@@ -204,4 +206,4 @@ def share(flags: pl.Series) -> float:
 
 
 def _in_order(batch: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
-    return side_by_side([Column(name, batch.get_column(name)) for name in names])
+    return side_by_side([ColumnProfile(name, batch.get_column(name)) for name in names])

@@ -9,7 +9,7 @@ from orthopanel.shell import shell_word
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.quoting import yaml_list, yaml_names, yaml_text
 from orthopanel.starter.summing import Summing
-from orthopanel.starter.tables import Lookup, Tables
+from orthopanel.starter.tables import LookupFile, Tables
 
 _COMMENT_COLUMN = 36
 _MOST_CANDIDATES = 40
@@ -47,7 +47,7 @@ def config_text(
     return "\n".join(lines) + "\n"
 
 
-def _joins(lookups: list[Lookup], paths: dict[str, str]) -> list[str]:
+def _joins(lookups: list[LookupFile], paths: dict[str, str]) -> list[str]:
     lines = [_line("  join:", "each row looks up one row of each table")] if lookups else []
     for lookup in lookups:
         lines.append(f"    - path: {yaml_text(paths[lookup.file.path])}")

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, distinct_rows, names_of, with_keys
-from orthopanel.starter.questions import Finding
+from orthopanel.starter.columns import ColumnProfile, distinct_rows, names_of, with_keys
+from orthopanel.starter.questions import RoleEvidence
 
 _MOST_LEVELS = 30
 
 
-def find_controls(columns: Sequence[Column], absorbing: list[Column], is_demand: bool) -> Finding:
+def find_controls(
+    columns: Sequence[ColumnProfile], absorbing: list[ColumnProfile], is_demand: bool
+) -> RoleEvidence:
     """The effects of the `absorbing` unit already hold whatever is fixed within it."""
     candidates = [
         column
@@ -29,14 +31,14 @@ def find_controls(columns: Sequence[Column], absorbing: list[Column], is_demand:
         reason = "promotions move with the price"
     else:
         reason = "the file cannot tell a confounder from a consequence" if candidates else "no column is left"
-    return Finding(names_of(controls), reason, names_of([c for c in candidates if c not in controls]))
+    return RoleEvidence(names_of(controls), reason, names_of([c for c in candidates if c not in controls]))
 
 
-def find_cost(columns: Sequence[Column]) -> Column | None:
+def find_cost(columns: Sequence[ColumnProfile]) -> ColumnProfile | None:
     return next((c for c in columns if c.is_number and c.varies and c.is_called(named.COST)), None)
 
 
-def is_promotion(column: Column) -> bool:
+def is_promotion(column: ColumnProfile) -> bool:
     """A promotion moves with the price and raises sales by itself, so it belongs in any demand model."""
     about_money = column.is_called(
         named.PRICE | named.SALES | named.QUANTITY | named.TOTAL | {"disc", "discount"}
@@ -44,6 +46,6 @@ def is_promotion(column: Column) -> bool:
     return column.is_called(named.PROMOTION) and not about_money
 
 
-def _is_absorbed(column: Column, unit: list[Column]) -> bool:
+def _is_absorbed(column: ColumnProfile, unit: list[ColumnProfile]) -> bool:
     columns = with_keys(unit, [column])
     return distinct_rows(columns) == distinct_rows(columns[:-1])

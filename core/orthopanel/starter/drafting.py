@@ -20,7 +20,7 @@ from orthopanel.starter.config_text import config_text
 from orthopanel.starter.modelling import propose_model
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.questions import Ask
-from orthopanel.starter.roles import Roles
+from orthopanel.starter.roles import RoleFinder
 from orthopanel.starter.settling_keys import settle_keys
 from orthopanel.starter.settling_measures import settle_measures
 from orthopanel.starter.tables import File, Tables, arrange_tables, open_files
@@ -29,7 +29,7 @@ from orthopanel.store.writing import write_text, writing
 
 
 @dataclass(frozen=True)
-class Draft:
+class ConfigDraft:
     tables: Tables
     proposal: Proposal
     text: str
@@ -42,7 +42,7 @@ def draft_config(
     reading: dict[str, Any],
     force: bool,
     ask: Ask | None,
-) -> Draft:
+) -> ConfigDraft:
     """`given` holds the roles that flags settled, and `reading` any `data.read` and `data.calendar`."""
     _check_destination(paths, output, force, "--output", "config")
     options = _options(reading)
@@ -51,18 +51,18 @@ def draft_config(
         _refuse_wide_sheets(files)
     tables = arrange_tables(files, next(iter(given.get("outcome", [])), None), options)
     with _without_a_config(DataError):
-        roles = Roles(tables.joined(options), tables.traits, given, options.calendar, ask)
+        roles = RoleFinder(tables.joined(options), tables.traits, given, options.calendar, ask)
         settle_measures(roles)
         settle_keys(roles)
         roles.refuse_open_roles()
         proposal = propose_model(roles)
     seen = {file.path: _seen_from(output, file.path) for file in files}
-    return Draft(
+    return ConfigDraft(
         tables, proposal, config_text(proposal, tables, seen, output.name, reading.get("calendar", {}))
     )
 
 
-def write_checked(draft: Draft, output: Path, progress: Progress) -> dict[str, Any]:
+def write_checked(draft: ConfigDraft, output: Path, progress: Progress) -> dict[str, Any]:
     """Returns what `check` would report."""
     settings = parse_yaml(draft.text, str(output))
     settings["data"]["path"] = draft.tables.main.path

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from orthopanel.starter.columns import share
-from orthopanel.starter.questions import Finding
+from orthopanel.starter.questions import RoleEvidence
 
 # A lag costs each unit a row, and biases unit effects that rest on only a few.
 _LEAST_ROWS_FOR_LAGS = 8
@@ -53,18 +53,20 @@ class Dynamics:
     def is_slow(self) -> bool:
         return not self._is_short and 0 < self.changes < _SLOW_CHANGES
 
-    def lags(self, modelled: list[str], is_demand: bool) -> Finding:
+    def lags(self, modelled: list[str], is_demand: bool) -> RoleEvidence:
         lagged = share(self._rows["follows"])
         if self._is_short:
-            return Finding([], "with so few periods for each unit, lags would bias the effect")
+            return RoleEvidence([], "with so few periods for each unit, lags would bias the effect")
         if lagged < _LEAST_LAGGED:
-            return Finding([], f"only {lagged:.0%} of the rows have one in the period before")
+            return RoleEvidence([], f"only {lagged:.0%} of the rows have one in the period before")
         if self.is_slow and is_demand:
-            return Finding(
+            return RoleEvidence(
                 [], "the price seldom changes, so beside its lag only the period of a change would count"
             )
         reason = "the last period can move both the treatment and the outcome"
-        return Finding(modelled, reason + (f"; gaps leave {lagged:.0%} of the rows" if lagged < 0.85 else ""))
+        return RoleEvidence(
+            modelled, reason + (f"; gaps leave {lagged:.0%} of the rows" if lagged < 0.85 else "")
+        )
 
     def time_effects(self) -> Switch:
         if self._rows.height < _LEAST_UNITS_FOR_TIME_EFFECTS * self._rows["period"].n_unique():

@@ -6,7 +6,7 @@ import polars as pl
 
 from orthopanel.config.preparing import WEEKDAYS, Aggregate
 from orthopanel.data.prepare.periods import period_starts
-from orthopanel.starter.columns import Column, key_of, share
+from orthopanel.starter.columns import ColumnProfile, key_of, share
 from orthopanel.starter.scales import MOST_LOST_TO_LOGS
 
 # With fewer weeks, or months, the folds and lags leave little to learn from.
@@ -23,7 +23,7 @@ _SAME_PRICE = 0.005
 
 @dataclass(frozen=True)
 class Grain:
-    unit: list[Column]
+    unit: list[ColumnProfile]
     # None where the time column's values are periods already.
     period: str | None
     week_starts: str
@@ -40,10 +40,16 @@ class LinePrices:
     with_quantity: float
 
 
-class Sales:
+class SoldRows:
     """The rows with a sale, and when they were."""
 
-    def __init__(self, time: Column, moments: pl.Series | None, quantity: Column, treatment: Column) -> None:
+    def __init__(
+        self,
+        time: ColumnProfile,
+        moments: pl.Series | None,
+        quantity: ColumnProfile,
+        treatment: ColumnProfile,
+    ) -> None:
         self._rows = pl.DataFrame(
             {
                 "day": time.values if moments is None else moments.dt.date(),
@@ -56,7 +62,7 @@ class Sales:
         self.is_daily = moments is not None and share(days.diff().dt.total_days() < 6) > 0.5
         self._weeks = (days[-1] - days[0]).days / 7 if self.is_daily else 0
 
-    def idle_days(self, unit: list[Column]) -> str | None:
+    def idle_days(self, unit: list[ColumnProfile]) -> str | None:
         """Why a panel of days is better summed to weeks, if it is."""
         if self._weeks < _LEAST_WEEKS:
             return None
@@ -68,7 +74,7 @@ class Sales:
             idle = 1 - self._selling(unit, "day") if share(quantity == 1) > MOST_LOST_TO_LOGS else 0
         return f"the rows are days, and {idle:.0%} of them have no sale" if idle > MOST_LOST_TO_LOGS else None
 
-    def grain(self, unit: list[Column], outlet: Column | None) -> Grain:
+    def grain(self, unit: list[ColumnProfile], outlet: ColumnProfile | None) -> Grain:
         """The finest at which units sell in most periods, since one without a sale has no price or log."""
         shelf = [outlet, *unit] if outlet else unit
         if not self.is_daily:
@@ -96,7 +102,9 @@ class Sales:
         correlation = rows.select(pl.corr("quantity", "price").fill_nan(0)).item() if at_median < _FULL else 0
         return LinePrices(at_median, correlation or 0)
 
-    def _unit(self, unit: list[Column], shelf: list[Column], period: str | None) -> list[Column]:
+    def _unit(
+        self, unit: list[ColumnProfile], shelf: list[ColumnProfile], period: str | None
+    ) -> list[ColumnProfile]:
         """Outlets stay apart if that costs few periods, or if each has prices of its own."""
         if shelf is unit:
             return unit
@@ -109,7 +117,11 @@ class Sales:
         return shelf if share(differs) > 0.25 else unit
 
     def _sold(
-        self, unit: list[Column], period: str | None, week_starts: str = WEEKDAYS[0], **keys: list[Column]
+        self,
+        unit: list[ColumnProfile],
+        period: str | None,
+        week_starts: str = WEEKDAYS[0],
+        **keys: list[ColumnProfile],
     ) -> pl.DataFrame:
         start = self._rows["day"]
         if period:
@@ -121,7 +133,7 @@ class Sales:
         rows = self._rows.with_columns(period=start, **hashes).drop_nulls()
         return rows.filter(pl.col("quantity") > 0).drop("day")
 
-    def _selling(self, unit: list[Column], period: str | None) -> float:
+    def _selling(self, unit: list[ColumnProfile], period: str | None) -> float:
         """For the unit of the average sale, the share of periods with a sale from its first to its last."""
         place = pl.col("period").rank("dense")
         units = (
@@ -136,7 +148,7 @@ class Sales:
             1, int(units["lines"].sum())
         )
 
-    def _steps(self, unit: list[Column]) -> pl.DataFrame:
+    def _steps(self, unit: list[ColumnProfile]) -> pl.DataFrame:
         """Each move from one day's price to the next that is known, at most a weekend later."""
         rows = self._rows.with_columns(unit=key_of(unit, self._rows.height)).filter(pl.col("price") > 0)
         days = rows.drop_nulls("day").group_by("unit", "day").agg(pl.median("price")).sort("unit", "day")
@@ -147,7 +159,7 @@ class Sales:
             same=pl.col("unit") == pl.col("unit").shift(),
         ).filter("same", pl.col("gap") <= 3)
 
-    def _day_of_price_changes(self, unit: list[Column]) -> str | None:
+    def _day_of_price_changes(self, unit: list[ColumnProfile]) -> str | None:
         """The start of the week across which prices move clearly more than they do inside it."""
         steps = self._steps(unit)
         if (steps["size"] > _SAME_PRICE).sum() < _LEAST_CHANGES:
@@ -167,7 +179,7 @@ class Sales:
         is_clear = excess[best] * steps.height**0.5 > _LEAST_EVIDENCE and across > _LEAST_EXCESS * inside
         return WEEKDAYS[best] if is_clear else None
 
-    def _has_daily_prices(self, unit: list[Column]) -> bool:
+    def _has_daily_prices(self, unit: list[ColumnProfile]) -> bool:
         moves = share(self._steps(unit)["size"] > _SAME_PRICE) > _HALF
         if not moves or self._selling(unit, "day") < 1 - MOST_LOST_TO_LOGS:
             return False

@@ -7,7 +7,7 @@ from itertools import pairwise
 import polars as pl
 
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, key_of, names_of, share, values_for_each
+from orthopanel.starter.columns import ColumnProfile, key_of, names_of, share, values_for_each
 
 # What a first table can show: groups side by side, and the leaves of a tree.
 _MOST_GROUPS, _MOST_LEAVES = 50, 100
@@ -20,16 +20,18 @@ _MEASUREMENT = r"(?i)^\s*[\d.,/x ]+\s*(fl )?(oz|lbs?|ct|pk|pack|[mc]?l|lt|[km]?g
 
 
 @dataclass(frozen=True)
-class Groups:
+class GroupChoice:
     # One column, or the levels of a tree from the top down.
-    levels: list[Column]
+    levels: list[ColumnProfile]
     reason: str
     candidates: list[str] = field(default_factory=list)
     # The whole tree, where only its top is proposed.
     deeper: list[str] = field(default_factory=list)
 
 
-def find_groups(columns: Sequence[Column], unit: list[Column], labels: dict[str, str]) -> Groups:
+def find_groups(
+    columns: Sequence[ColumnProfile], unit: list[ColumnProfile], labels: dict[str, str]
+) -> GroupChoice:
     """Only labels that stay fixed within a unit, so that the treatment cannot have moved them."""
     usable = [
         column
@@ -44,7 +46,9 @@ def find_groups(columns: Sequence[Column], unit: list[Column], labels: dict[str,
     usable.sort(key=lambda column: (not column.is_text, -len(column.levels)))
     usable.sort(key=lambda column: (0, _rank(column, unit)) if _is_few(column, _MOST_GROUPS) else (1, 0))
     if not usable or not _is_few(usable[0], _MOST_GROUPS):
-        return Groups([], "no column of labels splits the rows into a few large groups", names_of(usable))
+        return GroupChoice(
+            [], "no column of labels splits the rows into a few large groups", names_of(usable)
+        )
     tree = _tree(usable, unit)
     levels = [column for column in tree if _is_few(column, _MOST_LEAVES)]
     if len(levels) > 1:
@@ -53,10 +57,10 @@ def find_groups(columns: Sequence[Column], unit: list[Column], labels: dict[str,
     else:
         reason = f"it sorts the rows into {len(levels[0].levels)} groups"
     others = [column.name for column in usable if column not in levels]
-    return Groups(levels, reason, others, names_of(tree) if tree != levels else [])
+    return GroupChoice(levels, reason, others, names_of(tree) if tree != levels else [])
 
 
-def find_labels(codes: Sequence[Column], columns: Sequence[Column]) -> dict[str, str]:
+def find_labels(codes: Sequence[ColumnProfile], columns: Sequence[ColumnProfile]) -> dict[str, str]:
     """For each column of codes, a description that goes with it."""
     labels: dict[str, str] = {}
     for code in codes:
@@ -74,34 +78,34 @@ def find_labels(codes: Sequence[Column], columns: Sequence[Column]) -> dict[str,
     return labels
 
 
-def is_fixed_within(column: Column, unit: list[Column]) -> bool:
+def is_fixed_within(column: ColumnProfile, unit: list[ColumnProfile]) -> bool:
     """Nearly always. A column that is mostly missing is fixed only for lack of values."""
     is_present = share(column.values.is_null()) < 0.5
     return bool(unit) and is_present and values_for_each(unit, column) <= _NEARLY_FIXED
 
 
-def _is_code_of_groups(column: Column, unit: list[Column]) -> bool:
+def _is_code_of_groups(column: ColumnProfile, unit: list[ColumnProfile]) -> bool:
     return column.is_label and (_is_grouping(column) or (column in unit and column.is_called(named.PRODUCT)))
 
 
-def _are_twins(one: Column, other: Column) -> bool:
+def _are_twins(one: ColumnProfile, other: ColumnProfile) -> bool:
     return len(one.levels) == len(other.levels) and values_for_each([one], other) == 1
 
 
-def _is_few(column: Column, most: int) -> bool:
+def _is_few(column: ColumnProfile, most: int) -> bool:
     return len(column.levels) <= min(most, len(column.values) / _LEAST_ROWS_PER_GROUP)
 
 
-def _is_grouping(column: Column) -> bool:
+def _is_grouping(column: ColumnProfile) -> bool:
     return column.is_called(named.CATEGORY | named.KIND)
 
 
-def _is_attribute(column: Column) -> bool:
+def _is_attribute(column: ColumnProfile) -> bool:
     measures = column.is_text and share(column.levels.cast(pl.String).str.contains(_MEASUREMENT)) > 0.5
     return measures or column.is_called(named.ATTRIBUTE)
 
 
-def _rank(column: Column, unit: list[Column]) -> int:
+def _rank(column: ColumnProfile, unit: list[ColumnProfile]) -> int:
     """Categories of what is sold come first, then its brands and the products, then places, then sizes."""
     if _is_attribute(column):
         return 6
@@ -112,7 +116,7 @@ def _rank(column: Column, unit: list[Column]) -> int:
     return 2 if column.is_called(named.PRODUCT) else 4
 
 
-def _tree(ranked: list[Column], unit: list[Column]) -> list[Column]:
+def _tree(ranked: list[ColumnProfile], unit: list[ColumnProfile]) -> list[ColumnProfile]:
     """The best column, with the others that it lies within or that lie within it."""
     tree, rows = ranked[:1], len(ranked[0].values)
     if _is_attribute(tree[0]):
@@ -133,6 +137,6 @@ def _tree(ranked: list[Column], unit: list[Column]) -> list[Column]:
     return tree
 
 
-def _nests(parent: Column, child: Column) -> bool:
+def _nests(parent: ColumnProfile, child: ColumnProfile) -> bool:
     is_finer = len(child.levels) > len(parent.levels)
     return is_finer and values_for_each([child], parent) <= _NEARLY_NESTED

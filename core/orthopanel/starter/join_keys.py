@@ -12,7 +12,7 @@ from orthopanel.data.expressions import Scope, matching_keys
 from orthopanel.data.sources import frame_source
 from orthopanel.errors import OrthopanelError
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, distinct_rows, share, with_keys
+from orthopanel.starter.columns import ColumnProfile, distinct_rows, share, with_keys
 
 _MOST_KEY_COLUMNS = 4
 _SUBJECTS = (named.PRODUCT, named.OUTLET, named.BUYER, named.RECEIPT, named.TIME)
@@ -26,8 +26,8 @@ _LEAST_TELLING_VALUES = 3
 
 @dataclass(frozen=True)
 class Pair:
-    ours: Column
-    theirs: Column
+    ours: ColumnProfile
+    theirs: ColumnProfile
     likeness: int
     # The share of our rows whose value they have, and of their values that we have.
     found: float
@@ -43,7 +43,7 @@ class Pair:
 
 
 def matching_pairs(
-    ours: Sequence[Column], theirs: Sequence[Column], table: str, calendar: CalendarOptions
+    ours: Sequence[ColumnProfile], theirs: Sequence[ColumnProfile], table: str, calendar: CalendarOptions
 ) -> list[Pair]:
     """Columns that hold the same things, best first. No column is in two pairs."""
     pairs = [
@@ -70,13 +70,13 @@ def identifying(pairs: list[Pair]) -> list[Pair] | None:
     return None
 
 
-def could_be_key(column: Column) -> bool:
+def could_be_key(column: ColumnProfile) -> bool:
     is_discrete = column.is_text or column.values.dtype in (pl.Date, pl.Datetime) or column.is_whole
     is_measure = column.is_number and column.is_called(_MEASURES) and not column.is_called(named.CODE)
     return is_discrete and not is_measure and len(column.levels) > 0
 
 
-def _likeness(ours: Column, theirs: Column, table: str) -> int:
+def _likeness(ours: ColumnProfile, theirs: ColumnProfile, table: str) -> int:
     own, other = (set(column.words) - named.CODE for column in (ours, theirs))
     if not other:
         # A bare `id` is the id of whatever the table is named for. Ours numbers our own rows.
@@ -89,7 +89,9 @@ def _likeness(ours: Column, theirs: Column, table: str) -> int:
     return _SAME if ours.words == theirs.words and len(ours.levels) < len(ours.values) else _UNLIKE
 
 
-def _compared(ours: Column, theirs: Column, likeness: int, calendar: CalendarOptions) -> Pair | None:
+def _compared(
+    ours: ColumnProfile, theirs: ColumnProfile, likeness: int, calendar: CalendarOptions
+) -> Pair | None:
     is_clash = all(any(column.is_called(subject) for subject in _SUBJECTS) for column in (ours, theirs))
     if likeness == _UNLIKE and (
         is_clash or len(ours.levels) < _LEAST_TELLING_VALUES or ours.numbers_the_rows
@@ -118,5 +120,5 @@ def _compared(ours: Column, theirs: Column, likeness: int, calendar: CalendarOpt
     )
 
 
-def _counts_up(column: Column) -> bool:
+def _counts_up(column: ColumnProfile) -> bool:
     return share(column.levels.cast(pl.Float64, strict=False).sort().diff() == 1) > 0.5

@@ -6,7 +6,7 @@ import polars as pl
 
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, distinct_rows, key_of, values_for_each
+from orthopanel.starter.columns import ColumnProfile, distinct_rows, key_of, values_for_each
 from orthopanel.starter.key_columns import LEAST_FILLED_GRID, filled_share
 from orthopanel.starter.times import moments_of, share_of_calendar_filled
 
@@ -20,7 +20,9 @@ _MOST_WEEKS, _MOST_STRADDLING = 53, 1.05
 _LEAST_PRICE_EXPLAINED = 0.5
 
 
-def marks_of_lines(time: Column, others: Sequence[Column], calendar: CalendarOptions) -> str | None:
+def marks_of_lines(
+    time: ColumnProfile, others: Sequence[ColumnProfile], calendar: CalendarOptions
+) -> str | None:
     """What no panel has, if the file has it. This shows in any sample of the rows."""
     for column in others:
         if (
@@ -38,7 +40,7 @@ def marks_of_lines(time: Column, others: Sequence[Column], calendar: CalendarOpt
     return f"{time.name} holds scattered times of day" if is_scattered else None
 
 
-def repeats_of_lines(time: Column, sold: list[Column], quantity: Column) -> str | None:
+def repeats_of_lines(time: ColumnProfile, sold: list[ColumnProfile], quantity: ColumnProfile) -> str | None:
     """Whether rows that share a product and a period are separate sales. It needs whole periods."""
     rows, cells = len(time.values), distinct_rows([*sold, time])
     repeats = rows - cells
@@ -53,7 +55,7 @@ def repeats_of_lines(time: Column, sold: list[Column], quantity: Column) -> str 
     return f"{repeats:,} rows repeat another's {keys} and {time.name}"
 
 
-def starts_again(time: Column, times: Sequence[Column]) -> Column | None:
+def starts_again(time: ColumnProfile, times: Sequence[ColumnProfile]) -> ColumnProfile | None:
     """The column within which this one counts, as weeks do in a year. A sum over it would merge periods."""
     if not time.is_whole or (time.numbers > _MOST_WEEKS).any():
         return None
@@ -64,7 +66,7 @@ def starts_again(time: Column, times: Sequence[Column]) -> Column | None:
     return next((other for other in outer if values_for_each([time], other) > _MOST_STRADDLING), None)
 
 
-def find_product(columns: Sequence[Column], price: Column | None) -> Column | None:
+def find_product(columns: Sequence[ColumnProfile], price: ColumnProfile | None) -> ColumnProfile | None:
     """By name, with a code before a description. Failing that, the label that best accounts for prices."""
     if product := _named(columns, named.PRODUCT):
         return product
@@ -79,11 +81,11 @@ def find_product(columns: Sequence[Column], price: Column | None) -> Column | No
     return min(fitting, key=lambda column: column.is_called(named.DESCRIPTION), default=None)
 
 
-def find_outlet(columns: Sequence[Column]) -> Column | None:
+def find_outlet(columns: Sequence[ColumnProfile]) -> ColumnProfile | None:
     return _named(columns, named.OUTLET)
 
 
-def _named(columns: Sequence[Column], vocabulary: frozenset[str]) -> Column | None:
+def _named(columns: Sequence[ColumnProfile], vocabulary: frozenset[str]) -> ColumnProfile | None:
     fitting = [
         column
         for column in columns
@@ -94,7 +96,7 @@ def _named(columns: Sequence[Column], vocabulary: frozenset[str]) -> Column | No
     return min(fitting, key=lambda c: (c.is_called(named.DESCRIPTION), -len(c.levels)), default=None)
 
 
-def _explained(price: Column, label: Column) -> float:
+def _explained(price: ColumnProfile, label: ColumnProfile) -> float:
     """The share of the variance in log price, less what as many levels would explain by chance."""
     rows = pl.DataFrame({"label": label.values, "price": price.numbers.log()}).filter(
         pl.col("price").is_finite()

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from orthopanel._base.notices import name_some
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, names_of, share
-from orthopanel.starter.questions import Finding
+from orthopanel.starter.columns import ColumnProfile, names_of, share
+from orthopanel.starter.questions import RoleEvidence
 from orthopanel.starter.yes_or_no import is_yes_or_no
 
 # Counts of sales have a long upper tail. Codes, calendars and scores have none.
@@ -15,7 +15,9 @@ _MOST_NEGATIVE_COUNTS = 0.1
 _Clue = tuple[frozenset[str], str]
 
 
-def find_outcome(columns: Sequence[Column], beside_a_price: bool, unit: Sequence[Column]) -> Finding:
+def find_outcome(
+    columns: Sequence[ColumnProfile], beside_a_price: bool, unit: Sequence[ColumnProfile]
+) -> RoleEvidence:
     """`unit` is empty unless the user named it."""
     clues = [(named.OUTCOME, "an outcome"), (named.QUANTITY, "a quantity"), (named.SALES, "sales")]
     pool = [column for column in columns if not column.is_called(named.PRICE | named.COST)]
@@ -28,17 +30,17 @@ def find_outcome(columns: Sequence[Column], beside_a_price: bool, unit: Sequence
         counts = [column for column in _numbers(pool) if _looks_like_counts(column)]
         if len(counts) == 1:
             reason = "a guess, since no name suggests a quantity and it alone holds counts"
-            return Finding(names_of(counts), reason, finding.candidates)
+            return RoleEvidence(names_of(counts), reason, finding.candidates)
     return finding
 
 
-def find_treatment(columns: Sequence[Column], has_y: bool) -> Finding:
+def find_treatment(columns: Sequence[ColumnProfile], has_y: bool) -> RoleEvidence:
     clues = [(named.TREATMENT, "a treatment"), (named.PRICE, "a price")]
     pool = [column for column in columns if not column.is_called(named.PRICE) or is_price(column)]
     return _by_name(pool, [*clues, (named.TREATMENT_LETTERS, "a treatment")] if has_y else clues)
 
 
-def find_revenue(columns: Sequence[Column]) -> Column | None:
+def find_revenue(columns: Sequence[ColumnProfile]) -> ColumnProfile | None:
     """The one column that says what was paid in all."""
     money = named.SALES | named.TOTAL
     totals = [
@@ -51,22 +53,22 @@ def find_revenue(columns: Sequence[Column]) -> Column | None:
     return totals[0] if len(totals) == 1 else None
 
 
-def names_an_outcome(column: Column) -> bool:
+def names_an_outcome(column: ColumnProfile) -> bool:
     """Text may be a quantity that was misread, but `sold_at` and `sales_rep` are none."""
     words = named.OUTCOME | named.QUANTITY | named.SALES
     return column.is_called(words) if column.is_number else column.is_only_called(words, named.PLAIN)
 
 
-def is_money(column: Column) -> bool:
+def is_money(column: ColumnProfile) -> bool:
     return column.is_called(named.REVENUE | named.PRICE)
 
 
-def is_price(column: Column) -> bool:
+def is_price(column: ColumnProfile) -> bool:
     """A total price is revenue, and a cost price is a cost."""
     return column.is_called(named.PRICE) and not column.is_called(named.COST | {"total", "extended"})
 
 
-def _by_name(columns: Sequence[Column], clues: Sequence[_Clue]) -> Finding:
+def _by_name(columns: Sequence[ColumnProfile], clues: Sequence[_Clue]) -> RoleEvidence:
     numbers = _numbers(columns)
     own = [column for column in numbers if not column.is_called(named.SECONDHAND)]
     for vocabulary, meaning in clues:
@@ -78,19 +80,19 @@ def _by_name(columns: Sequence[Column], clues: Sequence[_Clue]) -> Finding:
             or fitting
         )
         if len(best) == 1:
-            return Finding(names_of(best), f"its name suggests {meaning}", names_of(fitting))
+            return RoleEvidence(names_of(best), f"its name suggests {meaning}", names_of(fitting))
         if best:
             names = names_of(best)
-            return Finding(None, f"the names of {name_some(names)} all suggest {meaning}", names)
+            return RoleEvidence(None, f"the names of {name_some(names)} all suggest {meaning}", names)
     reason = "no numeric column's name suggests one"
     for column in columns:
         is_unfit = not column.varies or not column.is_number
         if is_unfit and any(column.is_called(vocabulary) for vocabulary, _ in clues):
             reason = f"{column.name} {'never varies' if column.is_number else 'does not hold numbers'}"
-    return Finding(None, reason, names_of(numbers))
+    return RoleEvidence(None, reason, names_of(numbers))
 
 
-def _numbers(columns: Sequence[Column]) -> list[Column]:
+def _numbers(columns: Sequence[ColumnProfile]) -> list[ColumnProfile]:
     """Those that could measure something."""
     return [
         column
@@ -102,7 +104,7 @@ def _numbers(columns: Sequence[Column]) -> list[Column]:
     ]
 
 
-def _looks_like_counts(column: Column) -> bool:
+def _looks_like_counts(column: ColumnProfile) -> bool:
     return (
         column.is_whole
         and not column.is_label

@@ -5,15 +5,15 @@ from orthopanel.config.models import Data
 from orthopanel.data.prepare import prepare_source
 from orthopanel.data.sources import frame_source
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, key_of, names_of, share
+from orthopanel.starter.columns import ColumnProfile, key_of, names_of, share
 from orthopanel.starter.controls import find_controls, find_cost
 from orthopanel.starter.dynamics import Dynamics
 from orthopanel.starter.groups import find_groups, find_labels
 from orthopanel.starter.measures import is_money
 from orthopanel.starter.proposal import Proposal
-from orthopanel.starter.questions import Finding
+from orthopanel.starter.questions import RoleEvidence
 from orthopanel.starter.quoting import unused_name
-from orthopanel.starter.roles import Roles
+from orthopanel.starter.roles import RoleFinder
 from orthopanel.starter.scales import is_amount, wants_log
 from orthopanel.starter.times import periods_of, time_candidates
 
@@ -23,12 +23,12 @@ _FEW_ZEROS = 0.02
 _COMMON_ZEROS = 0.05
 
 
-def propose_model(roles: Roles) -> Proposal:
+def propose_model(roles: RoleFinder) -> Proposal:
     return _Modeller(roles).propose()
 
 
 class _Modeller:
-    def __init__(self, roles: Roles) -> None:
+    def __init__(self, roles: RoleFinder) -> None:
         self._proposal = proposal = roles.proposal
         self._calendar, self._taken = roles.sample.calendar, list(roles.sample.source.columns)
         self._traits = roles.traits
@@ -56,7 +56,7 @@ class _Modeller:
         self._warn_of_no_controls()
         return proposal
 
-    def _summed(self, roles: Roles) -> dict[str, Column]:
+    def _summed(self, roles: RoleFinder) -> dict[str, ColumnProfile]:
         """The sample's rows, as `data.aggregate` will make them."""
         proposal, summing = self._proposal, self._proposal.summing
         assert summing is not None
@@ -71,7 +71,7 @@ class _Modeller:
         if summing.grain.period:
             # The time column now holds dates, however the lines spelled them.
             self._calendar = type(self._calendar)()
-        return {values.name: Column(values.name, values.alias("value")) for values in frame}
+        return {values.name: ColumnProfile(values.name, values.alias("value")) for values in frame}
 
     def _choose_scale(self, role: str) -> bool:
         proposal, column = self._proposal, self._measures[role]
@@ -93,14 +93,14 @@ class _Modeller:
             proposal.add_reason(role, why)
         return in_logs or (is_outcome and proposal.has_log_link)
 
-    def _choose_modifiers(self) -> list[Column]:
+    def _choose_modifiers(self) -> list[ColumnProfile]:
         """Returns the columns of groups."""
         proposal = self._proposal
         dates = {time.column.name for time in time_candidates(self._free, []) if time.column.is_text}
         free = [column for column in self._free if column.name not in dates]
         groups = find_groups(free, self._unit, proposal.labels)
         role = "hierarchy" if len(groups.levels) > 1 else "heterogeneity"
-        proposal.roles[role] = Finding(names_of(groups.levels), groups.reason, groups.candidates)
+        proposal.roles[role] = RoleEvidence(names_of(groups.levels), groups.reason, groups.candidates)
         proposal.deeper = groups.deeper
         if role == "heterogeneity":
             proposal.categorical = [column.name for column in groups.levels if column.is_number]
@@ -116,13 +116,13 @@ class _Modeller:
                 "not a control, since the price changes that follow cost are the best evidence; add it if "
                 "trade deals come with promotions that the data lack, or try it in model.instruments"
             )
-            proposal.roles["cost"] = Finding([cost.name], reason)
+            proposal.roles["cost"] = RoleEvidence([cost.name], reason)
         return groups.levels
 
-    def _choose_dynamics(self, logged: dict[str, bool], groups: list[Column]) -> None:
+    def _choose_dynamics(self, logged: dict[str, bool], groups: list[ColumnProfile]) -> None:
         proposal, modelled = self._proposal, list(self._proposal.modelled.values())
         if not self._time or proposal.has_one_period:
-            proposal.roles["lags"] = Finding(
+            proposal.roles["lags"] = RoleEvidence(
                 [], "there is only one period" if self._time else "there is no time"
             )
             return
@@ -131,7 +131,7 @@ class _Modeller:
         dynamics = Dynamics(key_of(self._unit, len(periods)), key_of(groups, len(periods)), periods, *scaled)
         proposal.roles["lags"] = dynamics.lags(modelled, self._is_demand)
         if clashes := [f"{name}_lag1" for name in modelled if f"{name}_lag1" in self._taken]:
-            proposal.roles["lags"] = Finding([], f"the file has its own {clashes[0]}")
+            proposal.roles["lags"] = RoleEvidence([], f"the file has its own {clashes[0]}")
         if self._unit:
             proposal.time_effects = dynamics.time_effects()
         if dynamics.is_slow:

@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 
 from orthopanel._base.notices import Notice
 from orthopanel.starter.dynamics import Switch
-from orthopanel.starter.questions import Finding
+from orthopanel.starter.questions import RoleEvidence
 from orthopanel.starter.summing import Summing
 
 
 @dataclass
 class Proposal:
     # By role: outcome, treatment, time, unit, heterogeneity or hierarchy, controls, lags, and any cost.
-    roles: dict[str, Finding] = field(default_factory=dict)
+    roles: dict[str, RoleEvidence] = field(default_factory=dict)
     # The outcome and the treatment under the names that the model uses.
     modelled: dict[str, str] = field(default_factory=dict)
     summing: Summing | None = None
@@ -36,4 +36,4 @@ class Proposal:
 
     def add_reason(self, role: str, clause: str) -> None:
         found = self.roles[role]
-        self.roles[role] = Finding(found.columns, f"{found.reason}; {clause}", found.candidates)
+        self.roles[role] = RoleEvidence(found.columns, f"{found.reason}; {clause}", found.candidates)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
-class Finding:
+class RoleEvidence:
     """`columns` is None without real evidence, and empty where the evidence is that there is none."""
 
     columns: list[str] | None
@@ -14,4 +14,4 @@ class Finding:
 
 
 # Given a role, its finding and the names of all columns, returns the columns that the user chooses.
-Ask = Callable[[str, Finding, list[str]], list[str]]
+Ask = Callable[[str, RoleEvidence, list[str]], list[str]]

@@ -5,12 +5,12 @@ from collections.abc import Collection
 from orthopanel._base.notices import name_some
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.data.prepare.names import column_in
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.errors import ConfigError
-from orthopanel.starter.columns import Column, Sample, distinct_keys
+from orthopanel.starter.columns import ColumnProfile, SourceSample, distinct_keys
 from orthopanel.starter.lines import marks_of_lines
 from orthopanel.starter.proposal import Proposal
-from orthopanel.starter.questions import Ask, Finding
+from orthopanel.starter.questions import Ask, RoleEvidence
 from orthopanel.starter.times import Time, time_candidates
 from orthopanel.starter.yes_or_no import coding_of
 
@@ -18,10 +18,10 @@ MEASURES = ("outcome", "treatment")
 CHOSEN = "you chose it"
 
 
-class Roles:
+class RoleFinder:
     def __init__(
         self,
-        source: Rows,
+        source: RowSource,
         traits: Collection[str],
         given: dict[str, list[str]],
         calendar: CalendarOptions,
@@ -40,7 +40,7 @@ class Roles:
         # Stata's codes for yes and no may be 1 and 2, so there the labels say more.
         numbers = [name for name in measures if not _has_two_answers(source, name)]
         source.declare(labels=self.given.get("unit", []), numbers=numbers)
-        self.sample = Sample(source, calendar)
+        self.sample = SourceSample(source, calendar)
         for name in self.used:
             if name not in self.sample.columns:
                 source.head(1, [name])
@@ -49,27 +49,27 @@ class Roles:
         # The outcome and the treatment as numbers, by their names in the sample.
         self.measured: dict[str, str] = {}
 
-    def free(self) -> list[Column]:
+    def free(self) -> list[ColumnProfile]:
         return [column for column in self._unused() if not column.numbers_the_rows]
 
-    def _unused(self) -> list[Column]:
+    def _unused(self) -> list[ColumnProfile]:
         return [c for c in self.sample.columns.values() if c.name not in self.used and not c.expression]
 
-    def settle(self, role: str, finding: Finding) -> list[str] | None:
+    def settle(self, role: str, finding: RoleEvidence) -> list[str] | None:
         if role in self.given:
-            finding = Finding(self.given[role], CHOSEN)
+            finding = RoleEvidence(self.given[role], CHOSEN)
         elif self._ask:
             free = [name for name in self.sample.columns if name not in self.used]
             answer = self._ask(role, finding, list(dict.fromkeys([*free, *finding.candidates])))
-            finding = finding if answer == finding.columns else Finding(answer, CHOSEN)
+            finding = finding if answer == finding.columns else RoleEvidence(answer, CHOSEN)
         self.proposal.roles[role] = finding
         self.used += finding.columns or []
         return finding.columns
 
-    def stated(self, role: str) -> list[Column]:
+    def stated(self, role: str) -> list[ColumnProfile]:
         return [self.sample[name] for name in self.given.get(role, [])]
 
-    def own(self) -> list[Column]:
+    def own(self) -> list[ColumnProfile]:
         """The free columns, less those that only describe a product or a store."""
         return [column for column in self.free() if column.name not in self.traits]
 
@@ -80,18 +80,18 @@ class Roles:
         taken = self.sample.source.columns
         return time_candidates(own, taken) or time_candidates(columns, taken)
 
-    def timeless(self) -> list[Column]:
+    def timeless(self) -> list[ColumnProfile]:
         times = {time.column.name for time in self.times()}
         return [column for column in self.own() if column.name not in times]
 
-    def lines_by_marks(self) -> tuple[Finding, str] | None:
+    def lines_by_marks(self) -> tuple[RoleEvidence, str] | None:
         """The time of sale lines, and what shows that they are such."""
         times = [time for time in self.times() if not time.expression]
         if "time" in self.given:
             times = [Time(self.sample[name], CHOSEN) for name in self.given["time"]]
         marks = times and marks_of_lines(times[0].column, self._unused(), self.sample.calendar)
         names = [time.column.name for time in times]
-        return (Finding(names[:1], times[0].reason, names), marks) if marks else None
+        return (RoleEvidence(names[:1], times[0].reason, names), marks) if marks else None
 
     def refuse_open_roles(self) -> None:
         lines = []
@@ -108,7 +108,7 @@ class Roles:
             raise ConfigError("\n".join(lines))
 
 
-def _has_two_answers(source: Rows, name: str) -> bool:
-    if not Column(name, source.head(0, [name]).to_series()).is_text:
+def _has_two_answers(source: RowSource, name: str) -> bool:
+    if not ColumnProfile(name, source.head(0, [name]).to_series()).is_text:
         return False
-    return coding_of(Column(name, distinct_keys(source, [name]).to_series())) is not None
+    return coding_of(ColumnProfile(name, distinct_keys(source, [name]).to_series())) is not None

@@ -1,7 +1,7 @@
 """Whether to take the logarithms of the outcome and the treatment."""
 
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, share
+from orthopanel.starter.columns import ColumnProfile, share
 
 # A logarithm drops the rows at zero and below. Past this share a run warns that too many are lost.
 MOST_LOST_TO_LOGS = 0.10
@@ -11,7 +11,7 @@ _LARGEST_LOG = 20
 _MOST_SKEW_OF_LOGS = 1
 
 
-def is_amount(column: Column, answers_a_price: bool) -> bool:
+def is_amount(column: ColumnProfile, answers_a_price: bool) -> bool:
     """A quantity, sum or price as it is counted: by its name, or by its values where it answers a price."""
     if not column.is_number or column.is_called(named.LOGARITHM):
         return False
@@ -21,7 +21,9 @@ def is_amount(column: Column, answers_a_price: bool) -> bool:
     return answers_a_price and is_positive and not _may_be_logs(column)
 
 
-def wants_log(column: Column, answers_a_price: bool = False, is_summed: bool = False) -> tuple[bool, str]:
+def wants_log(
+    column: ColumnProfile, answers_a_price: bool = False, is_summed: bool = False
+) -> tuple[bool, str]:
     """Whether to take the logarithm, and a clause saying why; empty where the question does not arise.
 
     Sales that `init` has summed are always logged, since it added their zeros or chose the period for that.
@@ -40,6 +42,6 @@ def wants_log(column: Column, answers_a_price: bool = False, is_summed: bool = F
     return True, "in logs, since it is positive"
 
 
-def _may_be_logs(column: Column) -> bool:
+def _may_be_logs(column: ColumnProfile) -> bool:
     is_small = (column.numbers < _LARGEST_LOG).all()
     return not column.is_whole and is_small and (column.numbers.skew() or 0) < _MOST_SKEW_OF_LOGS

@@ -2,29 +2,29 @@
 
 from orthopanel.errors import DataError
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, distinct_rows, names_of
-from orthopanel.starter.grain import Grain, LinePrices, Sales
+from orthopanel.starter.columns import ColumnProfile, distinct_rows, names_of
+from orthopanel.starter.grain import Grain, LinePrices, SoldRows
 from orthopanel.starter.groups import is_fixed_within
 from orthopanel.starter.key_columns import LEAST_FILLED_GRID, filled_share, find_time, find_unit
 from orthopanel.starter.lines import find_outlet, find_product, repeats_of_lines, starts_again
 from orthopanel.starter.measures import is_price
-from orthopanel.starter.questions import Finding
-from orthopanel.starter.roles import CHOSEN, MEASURES, Roles
+from orthopanel.starter.questions import RoleEvidence
+from orthopanel.starter.roles import CHOSEN, MEASURES, RoleFinder
 from orthopanel.starter.scales import is_amount
 from orthopanel.starter.summing import propose_summing
 from orthopanel.starter.times import moments_of
 
 
-def settle_keys(roles: Roles) -> None:
+def settle_keys(roles: RoleFinder) -> None:
     times, stated = roles.times(), roles.stated("unit")
-    found, evidence = (_can_be_summed(roles) and roles.lines_by_marks()) or (Finding(None, ""), None)
+    found, evidence = (_can_be_summed(roles) and roles.lines_by_marks()) or (RoleEvidence(None, ""), None)
     if not evidence and "time" not in roles.given:
         found = find_time(times, roles.timeless(), stated, roles.sample.calendar)
     chosen = roles.settle("time", found)
     if chosen is None:
         return
     if not chosen:
-        roles.proposal.roles["unit"] = Finding(
+        roles.proposal.roles["unit"] = RoleEvidence(
             names_of(stated), CHOSEN if stated else "each row stands alone"
         )
         return
@@ -41,7 +41,7 @@ def settle_keys(roles: Roles) -> None:
     _settle_unit(roles, chosen[0], evidence)
 
 
-def _can_be_summed(roles: Roles) -> bool:
+def _can_be_summed(roles: RoleFinder) -> bool:
     if len(roles.measured) < len(MEASURES):
         return False
     outcome, treatment = (roles.sample[roles.measured[role]] for role in MEASURES)
@@ -50,9 +50,9 @@ def _can_be_summed(roles: Roles) -> bool:
     return treatment.is_number and is_amount(outcome, is_price(treatment))
 
 
-def _settle_unit(roles: Roles, time: str, evidence: str | None) -> None:
+def _settle_unit(roles: RoleFinder, time: str, evidence: str | None) -> None:
     summable = _can_be_summed(roles)
-    found = Finding(None, "")
+    found = RoleEvidence(None, "")
     if not evidence:
         if "unit" not in roles.given or summable:
             stated = roles.stated("unit")
@@ -67,7 +67,7 @@ def _settle_unit(roles: Roles, time: str, evidence: str | None) -> None:
             _sum_days(roles, time, unit)
 
 
-def _lines_by_repeats(roles: Roles, time: str, found: Finding) -> str | None:
+def _lines_by_repeats(roles: RoleFinder, time: str, found: RoleEvidence) -> str | None:
     when, stated = roles.sample[time], roles.stated("unit")
     if stated and distinct_rows([*stated, when]) == len(when.values):
         return None
@@ -87,7 +87,7 @@ def _lines_by_repeats(roles: Roles, time: str, found: Finding) -> str | None:
     return None
 
 
-def _refuse_split_time(roles: Roles, time: Column) -> None:
+def _refuse_split_time(roles: RoleFinder, time: ColumnProfile) -> None:
     outer = starts_again(time, [each.column for each in roles.times() if not each.expression])
     if time.expression or outer:
         split = f"{time.name} starts again in each {outer.name}" if outer else f"their time is {time.sql}"
@@ -97,7 +97,7 @@ def _refuse_split_time(roles: Roles, time: Column) -> None:
         )
 
 
-def _sum_lines(roles: Roles, time: str, evidence: str) -> None:
+def _sum_lines(roles: RoleFinder, time: str, evidence: str) -> None:
     stated = roles.given.get("unit")
     product = None if stated else find_product(roles.timeless(), _price(roles))
     unit = stated or ([product.name] if product else [])
@@ -113,7 +113,7 @@ def _sum_lines(roles: Roles, time: str, evidence: str) -> None:
     elif outlet:
         reason += f"; each {outlet.name} sells too seldom to be kept apart"
     candidates = names_of([column for column in roles.timeless() if column.is_label])
-    chosen = roles.settle("unit", Finding(names_of(grain.unit), reason, candidates)) or []
+    chosen = roles.settle("unit", RoleEvidence(names_of(grain.unit), reason, candidates)) or []
     if chosen != names_of(grain.unit):
         roles.sample.keep_together(chosen)
         sales = _sales(roles, time)
@@ -121,7 +121,7 @@ def _sum_lines(roles: Roles, time: str, evidence: str) -> None:
     _sum(roles, f"the rows are sale lines, since {evidence}", grain, sales.line_prices(grain))
 
 
-def _sum_days(roles: Roles, time: str, unit: list[str]) -> None:
+def _sum_days(roles: RoleFinder, time: str, unit: list[str]) -> None:
     keys = [roles.sample[name] for name in unit]
     # Repeated rows are for `check` to refuse, not for a sum to hide.
     if not _price(roles) or distinct_rows([*keys, roles.sample[time]]) < roles.sample.frame.height:
@@ -131,19 +131,19 @@ def _sum_days(roles: Roles, time: str, unit: list[str]) -> None:
         _sum(roles, evidence, sales.grain(keys, None), None)
 
 
-def _sum(roles: Roles, evidence: str, grain: Grain, prices: LinePrices | None) -> None:
+def _sum(roles: RoleFinder, evidence: str, grain: Grain, prices: LinePrices | None) -> None:
     measures = roles.sample[roles.measured["outcome"]], roles.sample[roles.measured["treatment"]]
     # The traits of a buyer, or of an outlet that is summed over, say nothing of a period.
     others = [c for c in roles.free() if c.name not in roles.traits or is_fixed_within(c, grain.unit)]
     roles.proposal.summing = propose_summing(evidence, grain, measures, others, prices)
 
 
-def _sales(roles: Roles, time: str) -> Sales:
+def _sales(roles: RoleFinder, time: str) -> SoldRows:
     when = roles.sample[time]
     measures = (roles.sample[roles.measured[role]] for role in MEASURES)
-    return Sales(when, moments_of(when, roles.sample.calendar), *measures)
+    return SoldRows(when, moments_of(when, roles.sample.calendar), *measures)
 
 
-def _price(roles: Roles) -> Column | None:
+def _price(roles: RoleFinder) -> ColumnProfile | None:
     treatment = roles.sample[roles.measured["treatment"]]
     return treatment if treatment.is_called(named.PRICE) else None

@@ -2,21 +2,21 @@
 
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.measures import find_outcome, find_revenue, find_treatment, is_price, names_an_outcome
-from orthopanel.starter.questions import Finding
-from orthopanel.starter.roles import MEASURES, Roles
+from orthopanel.starter.questions import RoleEvidence
+from orthopanel.starter.roles import MEASURES, RoleFinder
 from orthopanel.starter.scales import is_amount
 from orthopanel.starter.summing import ONE_EACH
 from orthopanel.starter.yes_or_no import coding_of
 
 
-def settle_measures(roles: Roles) -> None:
+def settle_measures(roles: RoleFinder) -> None:
     roles.settle("outcome", _outcome(roles))
     roles.settle("treatment", _treatment(roles))
     for role in MEASURES:
         _as_numbers(roles, role)
 
 
-def _outcome(roles: Roles) -> Finding:
+def _outcome(roles: RoleFinder) -> RoleEvidence:
     stated = roles.stated("treatment")
     has_price = any(is_price(column) and column.is_number for column in stated or roles.own())
     finding = find_outcome(roles.own(), has_price, roles.stated("unit"))
@@ -24,11 +24,11 @@ def _outcome(roles: Roles) -> Finding:
     if "outcome" not in roles.given and is_unnamed and has_price and roles.lines_by_marks():
         counted = roles.sample.derive("units", ONE_EACH)
         reason = "a guess, since no column holds a quantity: each line counts as one item"
-        return Finding([counted.name], reason, finding.candidates)
+        return RoleEvidence([counted.name], reason, finding.candidates)
     return finding
 
 
-def _treatment(roles: Roles) -> Finding:
+def _treatment(roles: RoleFinder) -> RoleEvidence:
     has_y = any(column.is_called(named.OUTCOME) for column in roles.sample.columns.values())
     finding = find_treatment(roles.own(), has_y)
     if "treatment" in roles.given or finding.columns or any(map(is_price, roles.own())):
@@ -39,11 +39,11 @@ def _treatment(roles: Roles) -> Finding:
         price = roles.sample.derive("price", f"{revenue.sql} / {sold[0].sql}")
         roles.used.append(revenue.name)
         reason = f"no column holds a price, so it is {revenue.name} over {sold[0].name}"
-        return Finding([price.name], reason, finding.candidates)
+        return RoleEvidence([price.name], reason, finding.candidates)
     return find_treatment(roles.free(), has_y)
 
 
-def _as_numbers(roles: Roles, role: str) -> None:
+def _as_numbers(roles: RoleFinder, role: str) -> None:
     for name in roles.proposal.columns(role):
         column = roles.sample[name]
         if coding := coding_of(column):

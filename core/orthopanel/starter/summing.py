@@ -9,7 +9,7 @@ import polars as pl
 from orthopanel._base.notices import Notice
 from orthopanel.data.expressions.terms import sql_text
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, distinct_rows, share
+from orthopanel.starter.columns import ColumnProfile, distinct_rows, share
 from orthopanel.starter.controls import is_promotion
 from orthopanel.starter.grain import Grain, LinePrices
 from orthopanel.starter.groups import is_fixed_within
@@ -43,7 +43,7 @@ class Summing:
     carried: list[str] = field(default_factory=list)
     warnings: list[Notice] = field(default_factory=list)
 
-    def take_last(self, column: Column, why: str) -> None:
+    def take_last(self, column: ColumnProfile, why: str) -> None:
         self.carried = [name for name in self.carried if name != column.name]
         self.columns[column.name] = f"last({column.sql})", why
 
@@ -67,8 +67,8 @@ class Summing:
 def propose_summing(
     evidence: str,
     grain: Grain,
-    measures: tuple[Column, Column],
-    others: Sequence[Column],
+    measures: tuple[ColumnProfile, ColumnProfile],
+    others: Sequence[ColumnProfile],
     prices: LinePrices | None,
 ) -> Summing:
     """`measures` are the quantity and the treatment. Without `prices`, the rows are days of a panel."""
@@ -109,7 +109,7 @@ def propose_summing(
     return summing
 
 
-def _choose_price(summing: Summing, price: Column, prices: LinePrices) -> None:
+def _choose_price(summing: Summing, price: ColumnProfile, prices: LinePrices) -> None:
     """Neither summary is revenue over units, in which one large order moves both sides."""
     has_discounts = prices.with_quantity < _DISCOUNT_CORRELATION
     if prices.at_median >= 0.5 or has_discounts:
@@ -126,13 +126,13 @@ def _choose_price(summing: Summing, price: Column, prices: LinePrices) -> None:
         summing.warnings.append(Notice("quantity_discounts", message))
 
 
-def _has_unpriced(quantity: Column, price: Column) -> bool:
+def _has_unpriced(quantity: ColumnProfile, price: ColumnProfile) -> bool:
     """Days on which the thing was not on offer. A sale whose price is merely missing must stay in the sum."""
     absent = price.numbers.is_null()
     return (price.numbers <= 0).any() or (absent.any() and not (absent & (quantity.numbers > 0)).any())
 
 
-def _not_cancelled(column: Column) -> str | None:
+def _not_cancelled(column: ColumnProfile) -> str | None:
     if column.is_only_called(named.RETURN, frozenset({"is", "was", "flag"})) and _is_flag(column):
         return f"coalesce({_as_number(column)}, 0) = 0"
     if not column.is_text or len(column.levels) > _MOST_STATUSES:
@@ -144,7 +144,7 @@ def _not_cancelled(column: Column) -> str | None:
     return f"coalesce({column.sql}, '') NOT IN ({', '.join(map(sql_text, undone))})"
 
 
-def _combine(summing: Summing, column: Column) -> None:
+def _combine(summing: Summing, column: ColumnProfile) -> None:
     """A unit's traits are kept, and promotions, flags and costs averaged. The rest describe single lines."""
     unit = summing.grain.unit
     is_setting = is_promotion(column) or (column.is_called(named.COST) and not column.is_called(named.TOTAL))
@@ -161,11 +161,11 @@ def _combine(summing: Summing, column: Column) -> None:
         summing.take_last(column, "it is missing or differs in some lines")
 
 
-def _is_flag(column: Column) -> bool:
+def _is_flag(column: ColumnProfile) -> bool:
     return is_yes_or_no(column) or (column.is_number and column.numbers.drop_nulls().is_in([0.0, 1.0]).all())
 
 
-def _as_number(column: Column) -> str:
+def _as_number(column: ColumnProfile) -> str:
     if coding := coding_of(column):
         return coding.sql(column)
     return f"CAST({column.sql} AS INTEGER)" if column.values.dtype == pl.Boolean else column.sql

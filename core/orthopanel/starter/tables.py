@@ -11,11 +11,11 @@ from orthopanel.config.models import Data
 from orthopanel.config.preparing import Join
 from orthopanel.config.reading import ReadOptions
 from orthopanel.data.prepare import prepare_source
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import Source, match_column, open_source
 from orthopanel.errors import ConfigError, DataError, OrthopanelError
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column, Sample, side_by_side
+from orthopanel.starter.columns import ColumnProfile, SourceSample, side_by_side
 from orthopanel.starter.join_keys import Pair, could_be_key, identifying, matching_pairs
 from orthopanel.starter.quoting import unused_name
 from orthopanel.starter.times import time_candidates
@@ -30,11 +30,11 @@ class File:
     source: Source
     # The read options that it needs.
     read: dict[str, Any]
-    first_rows: list[Column]
+    first_rows: list[ColumnProfile]
 
 
 @dataclass(frozen=True)
-class Lookup:
+class LookupFile:
     file: File
     by: dict[str, str]
     # Each column's name once joined, and its name in the file.
@@ -52,14 +52,14 @@ class Lookup:
 @dataclass(frozen=True)
 class Tables:
     main: File
-    lookups: list[Lookup] = field(default_factory=list)
+    lookups: list[LookupFile] = field(default_factory=list)
 
     @property
     def traits(self) -> set[str]:
         """The joined columns that cannot vary over time."""
         return {name for lookup in self.lookups if not lookup.is_timed for name in lookup.columns}
 
-    def joined(self, options: Data) -> Rows:
+    def joined(self, options: Data) -> RowSource:
         joins = [Join.model_validate(lookup.settings) for lookup in self.lookups]
         return prepare_source(self.main.source, options.model_copy(update={"join": joins}))
 
@@ -99,7 +99,7 @@ def arrange_tables(files: list[File], outcome: str | None, options: Data) -> Tab
 def _file(path: str, read: dict[str, Any]) -> File:
     source = open_source(path, ReadOptions(**read))
     head = source.head(_FIRST_ROWS)
-    columns = [Column(each.name, each.alias("value")) for each in head if not each.dtype.is_nested()]
+    columns = [ColumnProfile(each.name, each.alias("value")) for each in head if not each.dtype.is_nested()]
     return File(path, source, read, columns)
 
 
@@ -121,7 +121,7 @@ def _has_outcome(file: File, outcome: str | None) -> bool:
     return any(column.is_number and column.is_only_called(words, beside) for column in file.first_rows)
 
 
-def _is_time(column: Column) -> bool:
+def _is_time(column: ColumnProfile) -> bool:
     return column.is_called(named.TIME | {"d"}) or bool(time_candidates([column], []))
 
 
@@ -130,7 +130,7 @@ def _joined_to(main: File, files: list[File], options: Data) -> Tables:
     tables, waiting = Tables(main), [file for file in files if file is not main]
     while waiting:
         source = tables.joined(options)
-        ours = list(Sample(source, options.calendar).columns.values())
+        ours = list(SourceSample(source, options.calendar).columns.values())
         failures = {}
         for file in waiting:
             try:
@@ -144,9 +144,9 @@ def _joined_to(main: File, files: list[File], options: Data) -> Tables:
     return tables
 
 
-def _lookup(main: File, ours: list[Column], taken: list[str], file: File, options: Data) -> Lookup:
+def _lookup(main: File, ours: list[ColumnProfile], taken: list[str], file: File, options: Data) -> LookupFile:
     discrete = [column.name for column in file.first_rows if could_be_key(column)]
-    theirs = [Column(each.name, each.alias("value")) for each in file.source.read(discrete)]
+    theirs = [ColumnProfile(each.name, each.alias("value")) for each in file.source.read(discrete)]
     pairs = matching_pairs(ours, theirs, file.path, options.calendar)
     key = identifying(pairs)
     if key is None:
@@ -163,7 +163,7 @@ def _lookup(main: File, ours: list[Column], taken: list[str], file: File, option
             columns[unused_name(prefixed, [*taken, *file.source.columns]) if is_taken else name] = name
     is_guess = any(pair.is_guess for pair in key)
     reason = "a guess from the values, which match" if is_guess else "the names and values match"
-    return Lookup(file, by, columns, any(_is_time(pair.ours) for pair in key), reason)
+    return LookupFile(file, by, columns, any(_is_time(pair.ours) for pair in key), reason)
 
 
 def _obstacle(pairs: list[Pair]) -> str:

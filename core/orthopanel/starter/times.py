@@ -10,7 +10,7 @@ from orthopanel.data.calendar import build_calendar
 from orthopanel.data.calendar.dates import dates_of
 from orthopanel.errors import OrthopanelError
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column
+from orthopanel.starter.columns import ColumnProfile
 from orthopanel.starter.quoting import sql_name, unused_name
 
 _DATE_TEXT = r"^\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|(19|20)\d\d[-/ ]?([QqWwMm]\d\d?)|(19|20)\d\d-\d\d\s*$)"
@@ -26,7 +26,7 @@ _PARTS_OF_A_YEAR = (
 
 @dataclass(frozen=True)
 class Time:
-    column: Column
+    column: ColumnProfile
     reason: str
     # Set when the year and its part are two columns, which `derive` joins.
     expression: str | None = None
@@ -38,7 +38,7 @@ class Time:
         return stated.model_copy(update={"format": self.format}) if is_open else stated
 
 
-def time_candidates(columns: Sequence[Column], taken: Sequence[str]) -> list[Time]:
+def time_candidates(columns: Sequence[ColumnProfile], taken: Sequence[str]) -> list[Time]:
     """The finest first, since a coarser one cannot tell a unit's rows apart."""
     usable = [column for column in columns if column.varies and not _only_describes(column)]
     times = [
@@ -55,13 +55,13 @@ def time_candidates(columns: Sequence[Column], taken: Sequence[str]) -> list[Tim
     )
 
 
-def moments_of(column: Column, options: CalendarOptions) -> pl.Series | None:
+def moments_of(column: ColumnProfile, options: CalendarOptions) -> pl.Series | None:
     """Each row's date and time of day. Counters and week codes have none."""
     dates, _ = dates_of(column.levels.alias(column.name), options)
     return None if dates is None else _for_each_row(column, dates)
 
 
-def periods_of(column: Column, options: CalendarOptions) -> pl.Series:
+def periods_of(column: ColumnProfile, options: CalendarOptions) -> pl.Series:
     """Each row's period number."""
     return _for_each_row(column, build_calendar(column.levels.alias(column.name), options).periods)
 
@@ -75,18 +75,18 @@ def share_of_calendar_filled(values: pl.Series, options: CalendarOptions) -> flo
     return periods.n_unique() / (periods.sort()[-1] + 1)
 
 
-def _for_each_row(column: Column, of_levels: pl.Series) -> pl.Series:
+def _for_each_row(column: ColumnProfile, of_levels: pl.Series) -> pl.Series:
     table = pl.DataFrame({"value": column.levels, "found": of_levels})
     return column.values.to_frame().join(table, on="value", how="left", maintain_order="left")["found"]
 
 
-def _only_describes(column: Column) -> bool:
+def _only_describes(column: ColumnProfile) -> bool:
     """A contract's start date does not place its rows in time, but the start of their week does."""
     starts_a_period = column.is_called(frozenset({"week", "month", "quarter", "period"}))
     return column.is_called(named.NOT_TIME - {"start"} if starts_a_period else named.NOT_TIME)
 
 
-def _format(column: Column) -> str | None:
+def _format(column: ColumnProfile) -> str | None:
     """The calendar would count on from 911231 to 920101 as from one number to another."""
     if (
         not column.is_whole
@@ -98,7 +98,7 @@ def _format(column: Column) -> str | None:
     return None if dates.has_nulls() else _SHORT_DATE
 
 
-def _evidence(column: Column) -> str | None:
+def _evidence(column: ColumnProfile) -> str | None:
     if column.values.dtype in (pl.Date, pl.Datetime):
         return "it holds dates"
     if column.is_text:
@@ -111,11 +111,11 @@ def _evidence(column: Column) -> str | None:
     return "its name suggests time" if is_countable and column.is_called(named.TIME) else None
 
 
-def _joined(columns: Sequence[Column], taken: Sequence[str]) -> list[Time]:
+def _joined(columns: Sequence[ColumnProfile], taken: Sequence[str]) -> list[Time]:
     years = [c for c in columns if c.is_called(frozenset({"year", "yr"})) and _within(c, 1000, 2999)]
     return [
         Time(
-            Column(
+            ColumnProfile(
                 unused_name(format_name, taken),
                 year.values.cast(pl.Int64, strict=False) * factor + part.values.cast(pl.Int64, strict=False),
             ),
@@ -131,5 +131,5 @@ def _joined(columns: Sequence[Column], taken: Sequence[str]) -> list[Time]:
     ]
 
 
-def _within(column: Column, lowest: int, highest: int) -> bool:
+def _within(column: ColumnProfile, lowest: int, highest: int) -> bool:
     return column.levels.is_between(lowest, highest).all()

@@ -12,7 +12,7 @@ from orthopanel.data.calendar.months import month_number
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import Column
+from orthopanel.starter.columns import ColumnProfile
 from orthopanel.starter.quoting import unused_name
 from orthopanel.starter.tables import File
 from orthopanel.starter.times import time_candidates
@@ -127,7 +127,7 @@ def _parts(match: re.Match[str], rest: str) -> tuple[str, str] | None:
     if (
         match["counter"]
         and measure
-        and not Column(measure, pl.Series()).is_only_called(_MEASURES - {"q"}, named.PLAIN)
+        and not ColumnProfile(measure, pl.Series()).is_only_called(_MEASURES - {"q"}, named.PLAIN)
     ):
         return None
     return measure, match[0]
@@ -148,10 +148,13 @@ def _bare_name(file: File) -> str:
     return next((word for word in words if len(word) > 1 and word in _MEASURES | named.COST), "value")
 
 
-def _column_of_measures(columns: Sequence[Column]) -> str | None:
+def _column_of_measures(columns: Sequence[ColumnProfile]) -> str | None:
     for column in columns:
         if column.is_text and column.varies and not column.values.has_nulls():
-            kinds = [Column(text, pl.Series()).is_called(_MEASURES) for text in column.levels.cast(pl.String)]
+            kinds = [
+                ColumnProfile(text, pl.Series()).is_called(_MEASURES)
+                for text in column.levels.cast(pl.String)
+            ]
             if sum(kinds) >= max(2, len(kinds) / 2):
                 return column.name
     return None

@@ -7,7 +7,7 @@ import polars as pl
 
 from orthopanel.data.expressions.terms import sql_text
 from orthopanel.data.sources.spellings import FALSE_WORDS, MISSING_WORDS, TRUE_WORDS
-from orthopanel.starter.columns import Column
+from orthopanel.starter.columns import ColumnProfile
 
 _YES = {*TRUE_WORDS, "yes", "y", "t", "on", "ja", "j", "oui", "si", "sí", "sim", "treated", "treatment"}
 _NO = {*FALSE_WORDS, "no", "n", "f", "off", "nein", "non", "não", "none", "control", "placebo", "untreated"}
@@ -22,7 +22,7 @@ class Coding:
     # Whether the words themselves say which is which.
     is_evident: bool
 
-    def sql(self, column: Column) -> str:
+    def sql(self, column: ColumnProfile) -> str:
         text = f"lower(trim({column.sql}))"
         return f"CASE {text} WHEN {sql_text(self.one)} THEN 1 WHEN {sql_text(self.zero)} THEN 0 END"
 
@@ -31,7 +31,7 @@ class Coding:
         return f"'{self.one}' counts as 1 and '{self.zero}' as 0{guess}"
 
 
-def coding_of(column: Column) -> Coding | None:
+def coding_of(column: ColumnProfile) -> Coding | None:
     if not column.is_text or len(column.levels) > _MOST_SPELLINGS:
         return None
     spelled = set(column.levels.cast(pl.String).str.strip_chars().str.to_lowercase())
@@ -45,6 +45,6 @@ def coding_of(column: Column) -> Coding | None:
     return Coding(answers[1], answers[0], is_evident=False)
 
 
-def is_yes_or_no(column: Column) -> bool:
+def is_yes_or_no(column: ColumnProfile) -> bool:
     coding = coding_of(column)
     return coding is not None and coding.is_evident

@@ -10,7 +10,7 @@ from orthopanel._base.cells import cells_of, run_starts
 from orthopanel.config import limits
 from orthopanel.data.columns.groupings import MISSING_LABEL, PATH_SEPARATOR, Grouping, text_levels
 from orthopanel.data.columns.keys import PERIOD, UNIT
-from orthopanel.data.columns.roles import Roles
+from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.errors import DataError
 
 Path = tuple[str | None, ...]
@@ -54,7 +54,7 @@ class Census:
     cluster_levels: dict[str, LevelCounts]
 
 
-def take_census(frame: pl.DataFrame, roles: Roles, periods: int) -> Census:
+def take_census(frame: pl.DataFrame, roles: ColumnRoles, periods: int) -> Census:
     unit = frame[UNIT].to_numpy()
     same_unit = unit[1:] == unit[:-1]
     treatment = frame.get_column(roles.treatments[0]).to_numpy()

@@ -7,9 +7,9 @@ import polars as pl
 from orthopanel.config.models import Config, Data
 from orthopanel.data.columns.recipe import Recipe, inputs_of, make_recipe
 from orthopanel.data.columns.recipe_types import type_recipe
-from orthopanel.data.columns.roles import Roles, assign_roles, require_columns
+from orthopanel.data.columns.roles import ColumnRoles, assign_roles, require_columns
 from orthopanel.data.prepare import Aggregated
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.errors import ConfigError, DataError
 
 
@@ -17,7 +17,7 @@ from orthopanel.errors import ConfigError, DataError
 class PanelPlan:
     data: Data
     recipe: Recipe
-    roles: Roles
+    roles: ColumnRoles
     # Text columns the config did not declare as labels; stray text among numbers is refused in them.
     undeclared_text: list[str]
     horizons: int
@@ -42,7 +42,7 @@ class PanelPlan:
         return [name for name in dict.fromkeys(wanted) if name in available]
 
 
-def plan_panel(config: Config, source: Rows) -> PanelPlan:
+def plan_panel(config: Config, source: RowSource) -> PanelPlan:
     recipe = make_recipe(config.data, source.name, source.columns)
     controls = require_columns(config, recipe)
     in_use = list(recipe.reads.values())
@@ -88,7 +88,7 @@ def _require_names(data: Data, recipe: Recipe) -> None:
             raise ConfigError(f"data.labels: '{name}' depends on a lag or a mean, so it cannot name groups.")
 
 
-def _declare_uses(config: Config, recipe: Recipe, source: Rows) -> None:
+def _declare_uses(config: Config, recipe: Recipe, source: RowSource) -> None:
     data, model = config.data, config.model
     cluster = config.inference.cluster if isinstance(config.inference.cluster, list) else []
     labels = [

@@ -7,10 +7,10 @@ import polars as pl
 from orthopanel.config.models import Data
 from orthopanel.data.columns.recipe import Derive, Lag, OthersMean, Recipe, Step, UnitMean
 from orthopanel.data.expressions import Kind, Scope
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 
 
-def type_recipe(recipe: Recipe, source: Rows, data: Data) -> tuple[Recipe, dict[str, pl.DataType]]:
+def type_recipe(recipe: Recipe, source: RowSource, data: Data) -> tuple[Recipe, dict[str, pl.DataType]]:
     """The recipe, ready to run, and the type of each of its columns."""
     scope = Scope(source, recipe.reads, data.calendar)
     if data.time in scope.columns and data.time not in data.derive:

@@ -23,7 +23,7 @@ class Control:
 
 
 @dataclass(frozen=True)
-class Roles:
+class ColumnRoles:
     outcome: str
     treatments: list[str]
     heterogeneity: list[str]
@@ -91,7 +91,7 @@ def require_columns(config: Config, recipe: Recipe) -> list[Control]:
     return controls
 
 
-def assign_roles(config: Config, controls: list[Control], dtypes: dict[str, pl.DataType]) -> Roles:
+def assign_roles(config: Config, controls: list[Control], dtypes: dict[str, pl.DataType]) -> ColumnRoles:
     model, data = config.model, config.data
     targets = [model.outcome, *model.treatment, *model.instruments]
     labels = {*data.categorical, *model.hierarchy}
@@ -121,7 +121,7 @@ def assign_roles(config: Config, controls: list[Control], dtypes: dict[str, pl.D
     cluster = config.inference.cluster
     keys = [[data.time], data.unit]
     clusters = [name for name in cluster if [name] not in keys] if isinstance(cluster, list) else []
-    roles = Roles(
+    roles = ColumnRoles(
         model.outcome,
         model.treatment,
         model.heterogeneity,

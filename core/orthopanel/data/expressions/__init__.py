@@ -8,10 +8,10 @@ from orthopanel.data.expressions.expression import Expression, column_expression
 from orthopanel.data.expressions.matching import matching_keys
 from orthopanel.data.expressions.program import Program
 from orthopanel.data.expressions.scope import Scope
-from orthopanel.data.expressions.terms import Column, Kind
+from orthopanel.data.expressions.terms import ColumnType, Kind
 
 __all__ = [
-    "Column",
+    "ColumnType",
     "Expression",
     "Kind",
     "Program",

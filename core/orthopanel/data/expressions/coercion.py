@@ -10,7 +10,7 @@ from orthopanel.config.reading import CalendarOptions
 from orthopanel.data.calendar.dates import dates_of
 from orthopanel.data.expressions import contents, conversions
 from orthopanel.data.expressions.scope import Scope
-from orthopanel.data.expressions.terms import INT64_BOUND, Kind, Term, Terms, constant
+from orthopanel.data.expressions.terms import INT64_BOUND, Kind, Terms, TypedTerm, constant
 from orthopanel.data.sources.spellings import FALSE_WORDS, TRUE_WORDS
 from orthopanel.errors import ConfigError, DataError
 
@@ -24,40 +24,40 @@ class Coercion:
     def refusal(self, problem: str) -> ConfigError:
         return ConfigError(f"{self.key}: in '{self.text}', {problem}")
 
-    def values(self, term: Term) -> Iterator[pl.Series]:
+    def values(self, term: TypedTerm) -> Iterator[pl.Series]:
         if term.is_constant:
             return iter([pl.Series([term.value])])
         return self.scope.values_of(self.terms.program(term))
 
-    def example(self, term: Term) -> str:
+    def example(self, term: TypedTerm) -> str:
         """The term, with one of its values if it is no constant."""
         is_plain = not term.is_constant and term.kind not in (Kind.OTHER, Kind.DURATION)
         first = next(contents.present(self.values(term)), None) if is_plain else None
         return term.text if first is None else f"{term.text} (such as {conversions.spelled(first)[0][:60]})"
 
-    def numbers_in(self, term: Term) -> contents.Numbers | None:
+    def numbers_in(self, term: TypedTerm) -> contents.Numbers | None:
         if term.is_constant or term.place not in self._numbers:
             self._numbers[term.place] = contents.numbers_in(self.values(term))
         return self._numbers[term.place]
 
-    def calendar_for(self, term: Term) -> CalendarOptions:
+    def calendar_for(self, term: TypedTerm) -> CalendarOptions:
         """A stated order of day and month holds for every column."""
         return self.scope.calendar if term.is_time else CalendarOptions(order=self.scope.calendar.order)
 
-    def dates_in(self, term: Term) -> contents.Dates | None:
+    def dates_in(self, term: TypedTerm) -> contents.Dates | None:
         if term.is_constant or term.place not in self._dates:
             options = self.calendar_for(term)
             self._dates[term.place] = contents.dates_in(self.values(term), term.text, options, term.is_time)
         return self._dates[term.place]
 
-    def is_dated(self, term: Term) -> bool:
+    def is_dated(self, term: TypedTerm) -> bool:
         """Whether it is a date, or text that is dates rather than numbers."""
         if term.kind != Kind.TEXT or term.codes:
             return term.kind == Kind.MOMENT
         first = next(contents.present(self.values(term)), None)
         return first is not None and not contents.numbers_in([first]) and self.dates_in(term) is not None
 
-    def number(self, term: Term) -> Term:
+    def number(self, term: TypedTerm) -> TypedTerm:
         if self.is_dated(term):
             raise self.refusal(
                 f"{term.text} is a date, and is used as a number. Write a date in quotes, as in "
@@ -73,7 +73,7 @@ class Coercion:
             raise self.refusal(f"{term.text} holds {term.dtype} values, and is used as a number.")
         return self._text_as_number(term) if term.kind == Kind.TEXT else term
 
-    def _text_as_number(self, term: Term) -> Term:
+    def _text_as_number(self, term: TypedTerm) -> TypedTerm:
         if codes := term.codes:
             dtype = pl.Int64() if all(isinstance(code, int) for code in codes.values()) else pl.Float64()
             return self.terms.convert(term, partial(conversions.looked_up, codes, dtype))
@@ -88,15 +88,15 @@ class Coercion:
             )
         return self.terms.convert(term, partial(conversions.text_as_floats, self.key, term.text))
 
-    def real(self, term: Term) -> Term:
+    def real(self, term: TypedTerm) -> TypedTerm:
         term = self.number(term)
         return term if term.dtype.is_float() else self.terms.compute("CAST({0} AS DOUBLE)", [term], term.text)
 
-    def whole(self, term: Term) -> Term:
+    def whole(self, term: TypedTerm) -> TypedTerm:
         term = self.number(term)
         return self.terms.compute("CAST({0} AS BIGINT)", [term], term.text) if term.dtype.is_float() else term
 
-    def truth(self, term: Term) -> Term:
+    def truth(self, term: TypedTerm) -> TypedTerm:
         if term.kind in (Kind.TRUTH, Kind.NULL):
             return (
                 term
@@ -112,17 +112,17 @@ class Coercion:
         term = self.number(term) if term.codes else term
         return self.terms.convert(term, partial(conversions.as_truths, f"{self.key}: {term.text}"))
 
-    def words(self, term: Term) -> Term:
+    def words(self, term: TypedTerm) -> TypedTerm:
         if term.dtype == pl.Datetime and not term.is_constant and self._is_days(term):
             term = self.terms.compute("CAST({0} AS DATE)", [term], term.text)
         is_spelled = term.kind in (Kind.NUMBER, Kind.TRUTH, Kind.MOMENT)
         return self.terms.convert(term, conversions.spelled) if is_spelled else term
 
-    def _is_days(self, term: Term) -> bool:
+    def _is_days(self, term: TypedTerm) -> bool:
         """pandas and Stata store a date as its midnight."""
         return term.column is not None and not any(map(contents.has_times, self.values(term)))
 
-    def moment(self, term: Term, beside: Term | None = None) -> Term:
+    def moment(self, term: TypedTerm, beside: TypedTerm | None = None) -> TypedTerm:
         """A constant may be spelled like the values of the column `beside` it."""
         if term.kind in (Kind.MOMENT, Kind.NULL):
             return (
@@ -144,7 +144,7 @@ class Coercion:
             "'2022-01-31', and compare a count of periods with a number."
         )
 
-    def date_constant(self, term: Term, beside: Term | None) -> Term | None:
+    def date_constant(self, term: TypedTerm, beside: TypedTerm | None) -> TypedTerm | None:
         spelling = pl.Series(term.text, [term.value])
         readings = [self.calendar_for(term)]
         if (
@@ -163,7 +163,7 @@ class Coercion:
                     return constant(found if contents.has_times(found) else found.dt.date(), term.text)
         return None
 
-    def on_one_clock(self, terms: list[Term]) -> list[Term]:
+    def on_one_clock(self, terms: list[TypedTerm]) -> list[TypedTerm]:
         """A date without a zone is compared with the local clock of one that has a zone."""
         dtypes = [term.dtype for term in terms if term.kind == Kind.MOMENT]
         if len(set(dtypes)) <= 1:

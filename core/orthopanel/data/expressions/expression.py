@@ -13,7 +13,7 @@ from orthopanel.data.expressions.operations import spans_rows, type_node
 from orthopanel.data.expressions.program import POLARS_FAILURES, Program
 from orthopanel.data.expressions.scope import Scope
 from orthopanel.data.expressions.syntax import Node, parse
-from orthopanel.data.expressions.terms import Column, Kind, Term
+from orthopanel.data.expressions.terms import ColumnType, Kind, TypedTerm
 from orthopanel.errors import ConfigError, DataError
 
 _OTHER_ROWS = "Use data.lags, data.unit_means or data.others_mean to look at other rows."
@@ -26,7 +26,7 @@ class Expression:
     nodes: list[Node]
     # Both are known once the expression is typed.
     program: Program | None = None
-    result: Column | None = None
+    result: ColumnType | None = None
 
     @classmethod
     def of(cls, key: str, text: str, nodes: list[Node], advice: str = _OTHER_ROWS) -> "Expression":
@@ -41,7 +41,7 @@ class Expression:
 
     def typed(self, scope: Scope, wanted: Kind | None = None) -> "Expression":
         """Checks every operation against the columns' types. Only text is read, to see what it holds."""
-        to, terms, columns = Coercion(self.key, self.text, scope), list[Term](), dict[str, Term]()
+        to, terms, columns = Coercion(self.key, self.text, scope), list[TypedTerm](), dict[str, TypedTerm]()
         with self._failures():
             for node in self.nodes:
                 if node.kind == "column" and node.name in columns:
@@ -59,7 +59,7 @@ class Expression:
                 result = to.real(result)
             elif result.dtype == pl.Int128 and not any(map(partial(_is_wide, to), self.nodes, terms)):
                 result = to.terms.convert(result, partial(narrowed, f"{self.key}: '{self.text}'"))
-        return replace(self, program=to.terms.program(result), result=Column(result.dtype, result.codes))
+        return replace(self, program=to.terms.program(result), result=ColumnType(result.dtype, result.codes))
 
     def define(self, name: str, scope: Scope) -> "Expression":
         """Types it, and lets later expressions read it as `name`."""
@@ -92,7 +92,7 @@ def column_expression(key: str, name: str) -> Expression:
     return Expression(key, name, [Node("column", name, (), "", name)])
 
 
-def _is_wide(to: Coercion, node: Node, term: Term) -> bool:
+def _is_wide(to: Coercion, node: Node, term: TypedTerm) -> bool:
     """Whether a column or a cast gives integers past 64 bits, so that a result may hold them too."""
     if node.kind not in ("column", "cast", "try_cast"):
         return False

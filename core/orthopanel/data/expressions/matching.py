@@ -8,10 +8,10 @@ from orthopanel.data.expressions import contents, conversions
 from orthopanel.data.expressions.coercion import Coercion
 from orthopanel.data.expressions.program import Program
 from orthopanel.data.expressions.scope import Scope
-from orthopanel.data.expressions.terms import INT64_BOUND, Kind, Term
+from orthopanel.data.expressions.terms import INT64_BOUND, Kind, TypedTerm
 from orthopanel.errors import ConfigError, DataError
 
-Side = tuple[Coercion, Term]
+Side = tuple[Coercion, TypedTerm]
 
 
 def matching_keys(key: str, ours: tuple[Scope, str], theirs: tuple[Scope, str]) -> tuple[Program, Program]:
@@ -28,7 +28,7 @@ def matching_keys(key: str, ours: tuple[Scope, str], theirs: tuple[Scope, str]) 
     return sides[0][0].terms.program(left), sides[1][0].terms.program(right)
 
 
-def _reconciled(sides: list[Side]) -> list[Term]:
+def _reconciled(sides: list[Side]) -> list[TypedTerm]:
     kinds = {term.kind for _, term in sides}
     if Kind.NULL in kinds or Kind.OTHER in kinds:
         raise ConfigError
@@ -66,7 +66,7 @@ def _needs_codes(labelled: Side, other: Side) -> bool:
     return bool(labelled[1].codes and not other[1].codes and other[0].numbers_in(other[1]))
 
 
-def _has_words(to: Coercion, term: Term) -> bool:
+def _has_words(to: Coercion, term: TypedTerm) -> bool:
     if term.kind != Kind.TEXT or term.codes:
         return False
     found = to.numbers_in(term)
@@ -75,7 +75,7 @@ def _has_words(to: Coercion, term: Term) -> bool:
     return found is None or found.has_words
 
 
-def _respelled(to: Coercion, term: Term) -> Term:
+def _respelled(to: Coercion, term: TypedTerm) -> TypedTerm:
     if term.kind == Kind.TEXT and not term.codes:
         return to.terms.convert(term, conversions.respelled)
     return to.words(to.number(term))

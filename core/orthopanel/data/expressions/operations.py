@@ -9,18 +9,18 @@ from orthopanel.data.expressions import conversions
 from orthopanel.data.expressions.coercion import Coercion
 from orthopanel.data.expressions.program import POLARS_FAILURES, run_sql
 from orthopanel.data.expressions.syntax import MATCHES, Node
-from orthopanel.data.expressions.terms import INT64_BOUND, Kind, Term, constant
+from orthopanel.data.expressions.terms import INT64_BOUND, Kind, TypedTerm, constant
 from orthopanel.data.expressions.unifying import for_choice, for_equality, for_order
 
-Need = Callable[[Coercion, Term], Term]
+Need = Callable[[Coercion, TypedTerm], TypedTerm]
 _INT128_BOUND = 2**126
 
 
-def _as_it_is(_: Coercion, term: Term) -> Term:
+def _as_it_is(_: Coercion, term: TypedTerm) -> TypedTerm:
     return term
 
 
-def _timestamp(to: Coercion, term: Term) -> Term:
+def _timestamp(to: Coercion, term: TypedTerm) -> TypedTerm:
     """Polars has no hour or epoch of a plain date."""
     term = term if term.dtype == pl.Time else to.moment(term)
     return to.terms.convert(term, conversions.on_local_clock) if term.dtype == pl.Date else term
@@ -49,7 +49,7 @@ _SIGNATURES: dict[str, tuple[Need, ...]] = {
 _NEEDS = {name: needs for names, needs in _SIGNATURES.items() for name in names.split()}
 
 
-def type_node(to: Coercion, node: Node, operands: list[Term]) -> Term:
+def type_node(to: Coercion, node: Node, operands: list[TypedTerm]) -> TypedTerm:
     if node.kind == "column":
         return to.terms.column(node.name, to.scope.columns[node.name])
     if node.kind == "literal":
@@ -93,11 +93,11 @@ def spans_rows(function: str) -> bool:
     return False
 
 
-def _literal(node: Node) -> Term:
+def _literal(node: Node) -> TypedTerm:
     spelling = node.name
     if spelling.startswith("interval"):
         # A number of months has no value of its own.
-        return Term(pl.Duration("us"), node.text, sql=spelling)
+        return TypedTerm(pl.Duration("us"), node.text, sql=spelling)
     if spelling[0].isdigit() or spelling[0] == ".":
         is_whole = spelling.isdigit() and len(spelling) < len(str(_INT128_BOUND))
         values = pl.Series([int(spelling)], dtype=pl.Int128) if is_whole else pl.Series([float(spelling)])
@@ -108,7 +108,7 @@ def _literal(node: Node) -> Term:
     return constant(values, node.text, spelling)
 
 
-def _operator(to: Coercion, node: Node, left: Term, right: Term) -> Term:
+def _operator(to: Coercion, node: Node, left: TypedTerm, right: TypedTerm) -> TypedTerm:
     operands = [left, right]
     if node.name in ("+", "-", "*", "/", "//", "%"):
         return _arithmetic(to, node, node.name, left, right)
@@ -121,7 +121,7 @@ def _operator(to: Coercion, node: Node, left: Term, right: Term) -> Term:
     return to.terms.compute(node.template, operands, node.text)
 
 
-def _arithmetic(to: Coercion, node: Node, operator: str, left: Term, right: Term) -> Term:
+def _arithmetic(to: Coercion, node: Node, operator: str, left: TypedTerm, right: TypedTerm) -> TypedTerm:
     """Whole numbers stay exact, in 128 bits if need be. Where even those could overflow, they are floats."""
     template = f"{{0}} {operator} {{1}}"
     if operator in "+-" and (to.is_dated(left) or (to.is_dated(right) and operator == "+")):
@@ -143,7 +143,7 @@ def _arithmetic(to: Coercion, node: Node, operator: str, left: Term, right: Term
     return to.terms.compute(template, [to.real(left), to.real(right)], node.text, keeps_nan=True)
 
 
-def _moved_in_time(to: Coercion, operator: str, left: Term, right: Term) -> list[Term]:
+def _moved_in_time(to: Coercion, operator: str, left: TypedTerm, right: TypedTerm) -> list[TypedTerm]:
     """A date less a date, or a date and a length of time. A number counts days."""
     if not to.is_dated(left):
         left, right = right, left
@@ -157,14 +157,14 @@ def _moved_in_time(to: Coercion, operator: str, left: Term, right: Term) -> list
     return [_timestamp(to, start), to.terms.convert(to.real(days), conversions.days_as_durations)]
 
 
-def _branches(to: Coercion, operands: list[Term]) -> list[Term]:
+def _branches(to: Coercion, operands: list[TypedTerm]) -> list[TypedTerm]:
     """Each condition is followed by its value. A last value without one is the ELSE."""
     conditions = range(0, len(operands) - 1, 2)
     values = iter(for_choice(to, [term for place, term in enumerate(operands) if place not in conditions]))
     return [to.truth(term) if place in conditions else next(values) for place, term in enumerate(operands)]
 
 
-def _call(to: Coercion, node: Node, operands: list[Term]) -> Term:
+def _call(to: Coercion, node: Node, operands: list[TypedTerm]) -> TypedTerm:
     name, count = node.name, len(operands)
     if name in ("mod", "div") and count == 2:
         return _arithmetic(to, node, "%" if name == "mod" else "//", *operands)
@@ -184,7 +184,7 @@ def _call(to: Coercion, node: Node, operands: list[Term]) -> Term:
     return to.terms.compute(node.template, operands, node.text)
 
 
-def _cast(to: Coercion, node: Node, term: Term) -> Term:
+def _cast(to: Coercion, node: Node, term: TypedTerm) -> TypedTerm:
     """A cast says what is meant, so only text and its spellings need care. TRY_CAST lets words be missing."""
     target = run_sql(node.template.format("NULL")).dtype
     if target == pl.String:

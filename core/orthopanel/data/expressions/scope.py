@@ -9,8 +9,8 @@ import polars as pl
 from orthopanel._base.notices import Notice
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.data.expressions.program import Program, Step
-from orthopanel.data.expressions.terms import Column
-from orthopanel.data.rows import Rows
+from orthopanel.data.expressions.terms import ColumnType
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.data.sources.table import SCAN_ROWS
 
@@ -19,16 +19,16 @@ _FIRST_ROWS = 200
 
 
 class Scope:
-    def __init__(self, source: Rows, reads: Mapping[str, str], calendar: CalendarOptions) -> None:
+    def __init__(self, source: RowSource, reads: Mapping[str, str], calendar: CalendarOptions) -> None:
         """`reads` maps the names in expressions to the source's columns."""
         self.calendar = calendar
         self.columns = {
-            name: Column(source.schema[found], source.codes_of(found)) for name, found in reads.items()
+            name: ColumnType(source.schema[found], source.codes_of(found)) for name, found in reads.items()
         }
         self._source, self._reads = source, dict(reads)
         self._made: list[tuple[str, Program]] = []
 
-    def define(self, name: str, column: Column, program: Program) -> None:
+    def define(self, name: str, column: ColumnType, program: Program) -> None:
         self.columns[name] = column
         self._made.append((name, program))
 
@@ -39,7 +39,9 @@ class Scope:
     def define_mean(self, name: str, other: str) -> None:
         """A mean over other rows. Where its values are looked at, those of `other` stand in for them."""
         self.define(
-            name, Column(pl.Float64()), Program([Step(other), Step(partial(as_numbers, where=name), (0,))])
+            name,
+            ColumnType(pl.Float64()),
+            Program([Step(other), Step(partial(as_numbers, where=name), (0,))]),
         )
 
     def mark_time(self, name: str) -> None:

@@ -35,7 +35,7 @@ class Kind(Enum):
 
 
 @dataclass(frozen=True)
-class Column:
+class ColumnType:
     dtype: pl.DataType
     # Of a column that is read as its value labels: the number that each label stands for.
     codes: dict[str, int | float] | None = None
@@ -44,7 +44,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Term:
+class TypedTerm:
     dtype: pl.DataType
     # As it was written, for messages.
     text: str
@@ -55,7 +55,7 @@ class Term:
     # No value of a whole number is larger than this.
     bound: int = INT64_BOUND
     # Set where the term is a column as it stands.
-    column: Column | None = None
+    column: ColumnType | None = None
     may_be_nan: bool = False
 
     @property
@@ -83,16 +83,16 @@ def sql_text(text: str) -> str:
     return "'" + text.replace("'", "''") + "'"
 
 
-def constant(values: pl.Series, text: str, sql: str = "") -> Term:
+def constant(values: pl.Series, text: str, sql: str = "") -> TypedTerm:
     """From its one value. `sql` spells it if no literal does."""
     values = widened(values)
     value, bound = values[0], INT64_BOUND
     if value is None or (isinstance(value, float) and math.isnan(value)):
         name = _SQL_TYPES.get(values.dtype.base_type())
         return (
-            Term(values.dtype, text, sql=f"CAST(NULL AS {name})")
+            TypedTerm(values.dtype, text, sql=f"CAST(NULL AS {name})")
             if name
-            else Term(pl.Null(), text, sql="NULL")
+            else TypedTerm(pl.Null(), text, sql="NULL")
         )
     if isinstance(value, bool):
         sql = str(value)
@@ -110,7 +110,7 @@ def constant(values: pl.Series, text: str, sql: str = "") -> Term:
         sql = f"TIMESTAMP '{value.isoformat(' ', 'microseconds')}'"
     elif values.dtype == pl.Duration:
         sql = f"({values.dt.total_microseconds()[0]} * INTERVAL '1 microsecond')"
-    return Term(values.dtype, text, sql=sql, value=value, bound=bound)
+    return TypedTerm(values.dtype, text, sql=sql, value=value, bound=bound)
 
 
 class Terms:
@@ -119,36 +119,38 @@ class Terms:
     def __init__(self) -> None:
         self._steps: list[Step] = []
 
-    def program(self, term: Term) -> Program:
+    def program(self, term: TypedTerm) -> Program:
         if term.place is None:
             return Program([Step(partial(_computed, term.sql))])
         return Program(leading_to(self._steps, term.place))
 
-    def column(self, name: str, column: Column) -> Term:
+    def column(self, name: str, column: ColumnType) -> TypedTerm:
         place = self._add(Step(widened, (self._add(Step(name)),)))
         if column.dtype.is_float():
             place = self._add(Step(without_nan, (place,)))
         dtype = widened(pl.Series(dtype=column.dtype)).dtype
         bound = _BOUNDS.get(column.dtype.base_type(), INT64_BOUND)
-        return Term(dtype, name, place, bound=bound, column=column)
+        return TypedTerm(dtype, name, place, bound=bound, column=column)
 
     def convert(
-        self, term: Term, function: Callable[[pl.Series], pl.Series], bound: int | None = None
-    ) -> Term:
+        self, term: TypedTerm, function: Callable[[pl.Series], pl.Series], bound: int | None = None
+    ) -> TypedTerm:
         if term.place is None:
             return constant(function(_computed(term.sql)), term.text)
         dtype = function(pl.Series(dtype=term.dtype)).dtype
-        return Term(dtype, term.text, self._add(Step(function, (term.place,))), bound=bound or term.bound)
+        return TypedTerm(
+            dtype, term.text, self._add(Step(function, (term.place,))), bound=bound or term.bound
+        )
 
     def compute(
         self,
         template: str,
-        operands: Sequence[Term],
+        operands: Sequence[TypedTerm],
         text: str,
         *,
         keeps_nan: bool = False,
         bound: int | None = None,
-    ) -> Term:
+    ) -> TypedTerm:
         """NaN counts as missing, but arithmetic `keeps_nan`, so that a dropped row shows its cause."""
         if not keeps_nan:
             operands = [self.convert(term, without_nan) if term.may_be_nan else term for term in operands]
@@ -161,7 +163,7 @@ class Terms:
         if bound is None:
             bound = max(2**64, *(term.bound for term in operands)) if dtype == pl.Int128 else INT64_BOUND
         place = self._add(Step(partial(_computed, sql), tuple(varying)))
-        return Term(dtype, text, place, bound=bound, may_be_nan=dtype.is_float())
+        return TypedTerm(dtype, text, place, bound=bound, may_be_nan=dtype.is_float())
 
     def _add(self, step: Step) -> int:
         self._steps.append(step)

@@ -7,11 +7,11 @@ import polars as pl
 from orthopanel.data.calendar import build_calendar
 from orthopanel.data.expressions import contents, conversions
 from orthopanel.data.expressions.coercion import Coercion
-from orthopanel.data.expressions.terms import Kind, Term, constant
+from orthopanel.data.expressions.terms import Kind, TypedTerm, constant
 from orthopanel.errors import DataError
 
 
-def for_equality(to: Coercion, terms: list[Term]) -> list[Term]:
+def for_equality(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
     """Labels may mix codes and words, as 85123 and POST, so a word is unequal to a number and no error."""
     kinds, texts = _kinds(terms), [term for term in terms if term.kind == Kind.TEXT]
     columns = [term for term in texts if not term.is_constant]
@@ -37,7 +37,7 @@ def for_equality(to: Coercion, terms: list[Term]) -> list[Term]:
     ]
 
 
-def for_order(to: Coercion, terms: list[Term]) -> list[Term]:
+def for_order(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
     kinds = _kinds(terms)
     texts = [term for term in terms if term.kind == Kind.TEXT]
     columns = [term for term in texts if not term.is_constant]
@@ -62,7 +62,7 @@ def for_order(to: Coercion, terms: list[Term]) -> list[Term]:
     return numbers
 
 
-def for_choice(to: Coercion, terms: list[Term]) -> list[Term]:
+def for_choice(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
     """Where words stand beside numbers or dates, the choice is between labels."""
     kinds, texts = _kinds(terms), [term for term in terms if term.kind == Kind.TEXT]
     if Kind.OTHER in kinds or len(kinds) <= 1:
@@ -75,21 +75,21 @@ def for_choice(to: Coercion, terms: list[Term]) -> list[Term]:
     return [to.words(term) for term in terms] if has_words else for_order(to, terms)
 
 
-def _kinds(terms: list[Term]) -> set[Kind]:
+def _kinds(terms: list[TypedTerm]) -> set[Kind]:
     return {term.kind for term in terms} - {Kind.NULL}
 
 
-def _in_single_precision(term: Term) -> Term:
+def _in_single_precision(term: TypedTerm) -> TypedTerm:
     is_fraction = isinstance(term.value, float)
     return constant(pl.Series([term.value]).cast(pl.Float32), term.text) if is_fraction else term
 
 
-def _as_dates(to: Coercion, terms: list[Term]) -> list[Term]:
+def _as_dates(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
     beside = next((term for term in terms if not term.is_constant), None)
     return to.on_one_clock([to.moment(term, beside) for term in terms])
 
 
-def _are_equal_as_dates(to: Coercion, terms: list[Term]) -> bool:
+def _are_equal_as_dates(to: Coercion, terms: list[TypedTerm]) -> bool:
     """Whether dates are meant, so that 1/3/2022 equals 2022-01-03. Otherwise spellings are compared."""
     constants = [term for term in terms if term.is_constant and term.kind == Kind.TEXT]
     others = [term for term in terms if not term.is_constant or term.kind == Kind.MOMENT]
@@ -105,7 +105,7 @@ def _are_equal_as_dates(to: Coercion, terms: list[Term]) -> bool:
         return False
 
 
-def _as_periods(to: Coercion, terms: list[Term], time: Term) -> list[Term]:
+def _as_periods(to: Coercion, terms: list[TypedTerm], time: TypedTerm) -> list[TypedTerm]:
     """Week codes and counters name no day, but the calendar orders them: wave 9 is before wave 10."""
     constants = pl.Series([term.value for term in terms if term.is_constant], dtype=pl.String).drop_nulls()
     values = pl.concat([*to.values(time), constants]).unique(maintain_order=True).alias(time.text)

@@ -5,13 +5,13 @@ from orthopanel.data.prepare.account import Account, account_of
 from orthopanel.data.prepare.aggregated import Aggregated
 from orthopanel.data.prepare.joined import Joined, join_key
 from orthopanel.data.prepare.partitions import Room
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import open_source
 
 __all__ = ["Account", "Aggregated", "Joined", "Room", "account_of", "join_key", "prepare_source"]
 
 
-def prepare_source(source: Rows, data: Data, room: Room | None = None) -> Rows:
+def prepare_source(source: RowSource, data: Data, room: Room | None = None) -> RowSource:
     """The source after `data.join` and `data.aggregate`. Without `room`, all is done in memory."""
     room = room or Room()
     for place, join in enumerate(data.join):

@@ -9,7 +9,7 @@ from orthopanel.data.prepare.aggregating import IN_PART_PERIOD
 from orthopanel.data.prepare.grouping import EXCLUDED
 from orthopanel.data.prepare.join_index import describe_key
 from orthopanel.data.prepare.joined import Joined
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.errors import DataError
 
 # Past this share, rows that are lost or left without a partner may not be like the rest.
@@ -24,7 +24,7 @@ class Account:
     warnings: list[Notice] = field(default_factory=list)
 
 
-def account_of(source: Rows, must_match: bool = True) -> Account:
+def account_of(source: RowSource, must_match: bool = True) -> Account:
     """With `must_match`, a join that matched no row at all is refused."""
     if isinstance(source, Aggregated):
         return _with_lines(account_of(source.lines, must_match), source)

@@ -12,7 +12,7 @@ from orthopanel.data.prepare.grouping import LineGrouping
 from orthopanel.data.prepare.measures import parse_measure
 from orthopanel.data.prepare.names import column_in
 from orthopanel.data.prepare.partitions import Room
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError
 
@@ -23,7 +23,7 @@ class Aggregated:
     The lines are read when a row is first needed. Asking for another column after that reads them again.
     """
 
-    def __init__(self, lines: Rows, data: Data, room: Room) -> None:
+    def __init__(self, lines: RowSource, data: Data, room: Room) -> None:
         assert data.aggregate is not None
         self.lines, self.name, self.notes = lines, lines.name, lines.notes
         self._data, self._room = data, room

@@ -14,7 +14,7 @@ from orthopanel.data.prepare.filling import Filler
 from orthopanel.data.prepare.grouping import PERIOD, LineGrouping
 from orthopanel.data.prepare.partitions import Room
 from orthopanel.data.prepare.periods import every_period, part_periods
-from orthopanel.data.rows import Rows, read_ahead
+from orthopanel.data.rows import RowSource, read_ahead
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Spill
 
@@ -32,7 +32,11 @@ class Aggregation:
 
 
 def aggregate_lines(
-    lines: Rows, grouping: LineGrouping, fill: dict[str, pl.Series], calendar: CalendarOptions, room: Room
+    lines: RowSource,
+    grouping: LineGrouping,
+    fill: dict[str, pl.Series],
+    calendar: CalendarOptions,
+    room: Room,
 ) -> Aggregation:
     settings, part_rows = grouping.settings, room.rows_in_a_part(grouping.no_lines.dtypes)
     count = -(-lines.rows // part_rows) if room.spill else 1

@@ -7,13 +7,20 @@ from dataclasses import replace
 import polars as pl
 
 from orthopanel.config.models import Data
-from orthopanel.data.expressions import Column, Expression, Kind, Scope, column_expression, parse_expression
+from orthopanel.data.expressions import (
+    ColumnType,
+    Expression,
+    Kind,
+    Scope,
+    column_expression,
+    parse_expression,
+)
 from orthopanel.data.expressions.conversions import as_dates, without_nan
 from orthopanel.data.prepare.join_index import describe_key
 from orthopanel.data.prepare.measures import MOMENT, Measure
 from orthopanel.data.prepare.names import column_in
 from orthopanel.data.prepare.periods import period_starts
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.errors import DataError
 
 PERIOD = "period"
@@ -25,7 +32,12 @@ class LineGrouping:
     """Between `kept` and `named`, columns have names of our own, which Polars cannot take for patterns."""
 
     def __init__(
-        self, lines: Rows, data: Data, measures: list[Measure], carried: Sequence[str], names: Sequence[str]
+        self,
+        lines: RowSource,
+        data: Data,
+        measures: list[Measure],
+        carried: Sequence[str],
+        names: Sequence[str],
     ) -> None:
         """`carried` columns must be constant in each group. Of those that hold `names`, any value will do."""
         assert data.aggregate is not None
@@ -150,11 +162,11 @@ class LineGrouping:
         schema = self._summarised(self.no_lines).schema
         for n, each in enumerate(self.summaries):
             assert each.argument.program is not None
-            scope.define(each.text, Column(schema[f"summary{n}"]), each.argument.program)
+            scope.define(each.text, ColumnType(schema[f"summary{n}"]), each.argument.program)
         for name, found in self._outer_reads.items():
             scope.define_like(name, found)
             if found == self.time:
-                scope.columns[name] = Column(schema[PERIOD])
+                scope.columns[name] = ColumnType(schema[PERIOD])
         return [measure.expression.define(measure.name, scope) for measure in self.measures]
 
     def _not_constant(self, lines: pl.DataFrame, group: pl.DataFrame, slot: str) -> DataError:
@@ -175,7 +187,7 @@ def sql_name(name: str) -> str:
     return name if name.isidentifier() else '"' + name.replace('"', '""') + '"'
 
 
-def _outer_reads(lines: Rows, measures: Iterable[Measure]) -> dict[str, str]:
+def _outer_reads(lines: RowSource, measures: Iterable[Measure]) -> dict[str, str]:
     """The lines' columns that measures use outside any summary, and their spelling in the source."""
     reads, known = {}, set[str]()
     for measure in measures:

@@ -9,7 +9,7 @@ from orthopanel.config.models import Data
 from orthopanel.config.reading import CalendarOptions
 from orthopanel.data.columns.groupings import MISSING_LABEL, as_text
 from orthopanel.data.expressions import Program, Scope, matching_keys
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import match_column
 from orthopanel.errors import DataError
 
@@ -25,7 +25,7 @@ class JoinKeys:
     theirs: list[Program]
 
     @classmethod
-    def of(cls, left: Rows, right: Rows, by: Mapping[str, str], key: str, data: Data) -> "JoinKeys":
+    def of(cls, left: RowSource, right: RowSource, by: Mapping[str, str], key: str, data: Data) -> "JoinKeys":
         ours = Scope(left, {name: name for name in by}, data.calendar)
         theirs = Scope(
             right, {name: name for name in by.values()}, CalendarOptions(order=data.calendar.order)

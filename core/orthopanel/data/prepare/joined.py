@@ -12,7 +12,7 @@ from orthopanel.config.preparing import Join
 from orthopanel.data.prepare.join_index import JoinIndex, JoinKeys, describe_key
 from orthopanel.data.prepare.names import column_in
 from orthopanel.data.prepare.partitions import Room
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import match_column
 from orthopanel.data.sources.table import SCAN_ROWS
 from orthopanel.errors import ConfigError
@@ -29,7 +29,14 @@ class Joined:
     """No row is added or lost. Rows keep their order, unless the other table is too large for memory."""
 
     def __init__(
-        self, left: Rows, right: Rows, join: Join, key: str, data: Data, room: Room, keep_own: bool = False
+        self,
+        left: RowSource,
+        right: RowSource,
+        join: Join,
+        key: str,
+        data: Data,
+        room: Room,
+        keep_own: bool = False,
     ) -> None:
         """With `keep_own`, a column that both tables have is the source's. Otherwise it cannot be read."""
         self.left, self.right, self.key = left, right, key

@@ -3,12 +3,12 @@
 from collections.abc import Collection
 
 from orthopanel._base.notices import name_some
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, did_you_mean
 
 
-def column_in(source: Rows, name: str, key: str, derived: Collection[str] = ()) -> str:
+def column_in(source: RowSource, name: str, key: str, derived: Collection[str] = ()) -> str:
     """The source's own spelling of `name`."""
     found = match_column(name, source.columns)
     if found is not None:

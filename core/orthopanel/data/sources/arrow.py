@@ -7,7 +7,7 @@ import polars as pl
 import pyarrow as pa
 
 from orthopanel.data.sources.periods import PERIOD_TYPE
-from orthopanel.data.sources.table import Table
+from orthopanel.data.sources.table import RawTable
 
 
 def _stand_in(kind: Any) -> Any:
@@ -46,7 +46,7 @@ def _dtype_of(field: Any) -> pl.DataType:
     return to_series(field.name, pa.nulls(0, field.type)).dtype
 
 
-def describe_columns(table: Table, schema: Any) -> None:
+def describe_columns(table: RawTable, schema: Any) -> None:
     table.refuse_repeats(schema.names)
     for field in schema:
         try:

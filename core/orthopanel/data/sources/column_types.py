@@ -12,13 +12,13 @@ from orthopanel.data.sources.labelled import LabelledColumn
 from orthopanel.data.sources.names import match_column
 from orthopanel.data.sources.periods import is_period, period_starts
 from orthopanel.data.sources.stored_text import is_quantity, numbers_in_text
-from orthopanel.data.sources.table import Table
+from orthopanel.data.sources.table import RawTable
 from orthopanel.data.sources.text_types import TextType, as_text, decide_type, mixed_symbols, proven_marks
 from orthopanel.errors import ConfigError, DataError, did_you_mean
 
 
 class ColumnTypes:
-    def __init__(self, name: str, columns: list[str], tables: list[Table], options: ReadOptions) -> None:
+    def __init__(self, name: str, columns: list[str], tables: list[RawTable], options: ReadOptions) -> None:
         self._name, self._tables, self._options = name, tables, options
         self.schema: dict[str, pl.DataType] = {}
         # Why a column cannot be read.
@@ -75,7 +75,7 @@ class ColumnTypes:
             )
 
     def convert(
-        self, table: Table, column: str, values: pl.Series, note: Callable[[Notice], None]
+        self, table: RawTable, column: str, values: pl.Series, note: Callable[[Notice], None]
     ) -> pl.Series:
         target = self.schema[column]
         if isinstance(values.dtype, pl.BaseExtension):
@@ -126,7 +126,7 @@ class ColumnTypes:
         if texts and column not in self._evidence and column not in self._kept_as_text:
             self._survey_text(column, texts)
 
-    def _survey_text(self, column: str, tables: list[Table]) -> None:
+    def _survey_text(self, column: str, tables: list[RawTable]) -> None:
         try:
             evidence = numbers_in_text(column, tables, self._options)
         except DataError as error:
@@ -167,7 +167,7 @@ class ColumnTypes:
                 "Write them all in one way."
             )
 
-    def is_typed_from_text(self, table: Table, column: str) -> bool:
+    def is_typed_from_text(self, table: RawTable, column: str) -> bool:
         is_stored = column in self._stored_numbers and table.dtypes[column] == pl.String
         return is_stored or column in table.evidence
 
@@ -203,7 +203,7 @@ class ColumnTypes:
                 f"The files of {self._name} conflict: column '{column}' is {kinds}. Give it one type."
             )
 
-    def _dtype_in(self, table: Table, column: str) -> pl.DataType:
+    def _dtype_in(self, table: RawTable, column: str) -> pl.DataType:
         if column in self._labelled and self._labelled[column].is_text:
             return pl.String()
         if self.is_typed_from_text(table, column):
@@ -226,7 +226,7 @@ class ColumnTypes:
             )
         return self._narrow[column]
 
-    def _stored(self, column: str, wanted: Callable[[Table], bool]) -> Iterator[pl.Series]:
+    def _stored(self, column: str, wanted: Callable[[RawTable], bool]) -> Iterator[pl.Series]:
         for table in self._tables:
             if table.rows and column in table.dtypes and wanted(table):
                 yield from table.scan(column)
@@ -247,7 +247,7 @@ class ColumnTypes:
             self.schema[column] = pl.String()
 
 
-def _pooled_evidence(tables: Sequence[Table]) -> dict[str, Evidence]:
+def _pooled_evidence(tables: Sequence[RawTable]) -> dict[str, Evidence]:
     pooled: dict[str, Evidence] = {}
     for table in tables:
         for column, evidence in table.evidence.items():

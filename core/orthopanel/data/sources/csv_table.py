@@ -10,10 +10,10 @@ from orthopanel.data.sources.csv_blocks import read_blocks
 from orthopanel.data.sources.csv_layout import detect_layout
 from orthopanel.data.sources.evidence import Evidence
 from orthopanel.data.sources.header import EDGE_ROWS, refuse_totals
-from orthopanel.data.sources.table import Table
+from orthopanel.data.sources.table import RawTable
 
 
-class CsvTable(Table):
+class CsvTable(RawTable):
     def __init__(self, file: Path, options: ReadOptions) -> None:
         super().__init__(str(file))
         self._file, self._footer_rows = file, 0 if options.footer_rows == "auto" else options.footer_rows

@@ -7,13 +7,13 @@ import re
 from datetime import date
 from typing import Any
 
-from orthopanel.data.sources.table import Table
+from orthopanel.data.sources.table import RawTable
 
 _DAY_AND_MONTH = re.compile(r"\s*\d{1,2}[-/.]\d{1,2}[-/.](?:\d{4}|\d{2})\b")
 _MONTHS = 12
 
 
-def checked_dates(table: Table, column: str, cells: list[Any], setting: str) -> list[Any]:
+def checked_dates(table: RawTable, column: str, cells: list[Any], setting: str) -> list[Any]:
     """The cells, as `data.read.date_cells` says to take them. A mix is named in the table."""
     dates = [cell for cell in cells if isinstance(cell, date)]
     if not dates or setting == "as_stored":

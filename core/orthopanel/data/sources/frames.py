@@ -6,11 +6,11 @@ from typing import Any
 
 import polars as pl
 
-from orthopanel.data.sources.table import Table
+from orthopanel.data.sources.table import RawTable
 from orthopanel.errors import ConfigError, DataError
 
 
-def frame_table(frame: Any, name: str) -> Table:
+def frame_table(frame: Any, name: str) -> RawTable:
     if isinstance(frame, pl.DataFrame):
         return PolarsTable(frame, name)
     if isinstance(frame, pl.LazyFrame):
@@ -24,7 +24,7 @@ def frame_table(frame: Any, name: str) -> Table:
     raise ConfigError(f"The data must be a Polars, pandas or Arrow table, not {type(frame).__name__}.")
 
 
-class MemoryTable(Table):
+class MemoryTable(RawTable):
     def column(self, name: str) -> pl.Series:
         raise NotImplementedError
 

@@ -9,10 +9,10 @@ import polars as pl
 import pyarrow as pa
 
 from orthopanel.data.sources.arrow import describe_columns, to_frame
-from orthopanel.data.sources.table import Table
+from orthopanel.data.sources.table import RawTable
 
 
-def open_ipc(file: Path) -> Table:
+def open_ipc(file: Path) -> RawTable:
     with file.open("rb") as raw:
         start = raw.read(6)
         raw.seek(-min(8, file.stat().st_size), os.SEEK_END)
@@ -35,7 +35,7 @@ def open_ipc(file: Path) -> Table:
     return table
 
 
-class IpcTable(Table):
+class IpcTable(RawTable):
     def __init__(self, file: Path, is_stream: bool) -> None:
         super().__init__(str(file))
         self._open = pa.ipc.open_stream if is_stream else pa.ipc.open_file

@@ -9,7 +9,7 @@ import polars as pl
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.reading import ReadOptions
 from orthopanel.data.sources.declared_missing import declared_numbers, missing_note
-from orthopanel.data.sources.table import Table
+from orthopanel.data.sources.table import RawTable
 
 Code = int | float
 _NO_ANSWER = re.compile(
@@ -25,13 +25,13 @@ _NINES = re.compile(r"9+[6-9]")
 class LabelledColumn:
     """Groups where most values have a label, and otherwise a quantity. All files decide together."""
 
-    def __init__(self, name: str, stored: Mapping[Table, pl.Series], options: ReadOptions) -> None:
+    def __init__(self, name: str, stored: Mapping[RawTable, pl.Series], options: ReadOptions) -> None:
         """`stored` holds each table's distinct values."""
         self._name, self._may_name = name, options.value_labels
         pooled = {code: text for table in stored for code, text in table.value_labels.get(name, {}).items()}
-        self._labels: dict[Table, dict[Code, str]] = {}
-        self._absent: dict[Table, dict[Code, str]] = {}
-        self._codes: dict[Table, list[Code]] = {}
+        self._labels: dict[RawTable, dict[Code, str]] = {}
+        self._absent: dict[RawTable, dict[Code, str]] = {}
+        self._codes: dict[RawTable, list[Code]] = {}
         for table, values in stored.items():
             known = pooled | table.value_labels.get(name, {})
             codes = values.drop_nulls().drop_nans().sort().to_list()
@@ -54,7 +54,7 @@ class LabelledColumn:
     def use_labels(self) -> None:
         self.is_text = self._may_name and bool(self._all_labels)
 
-    def convert(self, table: Table, values: pl.Series) -> pl.Series:
+    def convert(self, table: RawTable, values: pl.Series) -> pl.Series:
         if self.is_text:
             names = self._names(table)
             codes, texts = pl.Series(list(names), dtype=values.dtype), list(names.values())
@@ -96,7 +96,7 @@ class LabelledColumn:
     def _shown(self, codes: list[Code]) -> str:
         return name_some([f"{_spelled(code)} ({self._all_labels[code]!r})" for code in codes])
 
-    def _names(self, table: Table) -> dict[Code, str]:
+    def _names(self, table: RawTable) -> dict[Code, str]:
         """Each code's label, or the code itself. Where names coincide, the code keeps the groups apart."""
         shared = {
             name
@@ -109,7 +109,7 @@ class LabelledColumn:
             for code, name in self._plain_names(table).items()
         }
 
-    def _plain_names(self, table: Table) -> dict[Code, str]:
+    def _plain_names(self, table: RawTable) -> dict[Code, str]:
         return {code: self._labels[table].get(code) or _spelled(code) for code in self._codes[table]}
 
 

@@ -12,7 +12,7 @@ from orthopanel.data.sources.formats import detect_format
 from orthopanel.data.sources.names import match_column
 from orthopanel.data.sources.partitions import PartitionedTable
 from orthopanel.data.sources.source import Source
-from orthopanel.data.sources.table import Table, reading
+from orthopanel.data.sources.table import RawTable, reading
 from orthopanel.errors import ConfigError, DataError
 
 _ALWAYS = {"format", "text", "missing", "trim", "decimal", "thousands"}
@@ -74,7 +74,7 @@ def frame_source(frame: Any, options: ReadOptions | None = None) -> Source:
     return Source(table.name, [table], options, table.notes)
 
 
-def _open_table(file: Path, kind: str, options: ReadOptions) -> Table:
+def _open_table(file: Path, kind: str, options: ReadOptions) -> RawTable:
     if kind == "parquet":
         from orthopanel.data.sources.parquet import ParquetTable
 
@@ -110,7 +110,7 @@ def _refuse_idle_options(path: str, kind: str, options: ReadOptions) -> None:
             raise ConfigError(f"data.read.{name} has no effect on {path}, whose format is {kind}. Remove it.")
 
 
-def _gather_notes(tables: Sequence[Table]) -> list[Notice]:
+def _gather_notes(tables: Sequence[RawTable]) -> list[Notice]:
     """Each file's notes, kept short however many files there are."""
     files_with: dict[Notice, list[str]] = {}
     for table in tables:

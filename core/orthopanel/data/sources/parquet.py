@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from orthopanel.data.sources.table import SCAN_ROWS, Section, Table, UnseenInput
+from orthopanel.data.sources.table import SCAN_ROWS, RawTable, TableSection, UnseenInput
 
 _POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 _BUFFER_BYTES = 1 << 20
@@ -27,7 +27,7 @@ _CHECKED_PAGE = re.compile(
 _FIRST_PAGES_BYTES = 1 << 21
 
 
-class ParquetTable(Table):
+class ParquetTable(RawTable):
     def __init__(self, file: Path) -> None:
         super().__init__(str(file))
         self._file, self._stamp = file.absolute(), _stamp(file)
@@ -108,12 +108,14 @@ class ParquetTable(Table):
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         return self._batches(None, columns, rows)
 
-    def sections(self) -> list[Section]:
+    def sections(self) -> list[TableSection]:
         with self._open("us") as parquet:
             sizes = [parquet.metadata.row_group(group).num_rows for group in range(parquet.num_row_groups)]
-        return list(map(Section, count(), accumulate(sizes, initial=0), sizes))
+        return list(map(TableSection, count(), accumulate(sizes, initial=0), sizes))
 
-    def section_batches(self, section: Section, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+    def section_batches(
+        self, section: TableSection, columns: Sequence[str], rows: int
+    ) -> Iterator[pl.DataFrame]:
         if _stamp(self._file) != self._stamp:
             raise UnseenInput(f"{self.name} changed while it was being read. Run again.")
         is_small = section.rows <= SCAN_ROWS and self.rows <= _MOST_SLICES * section.rows

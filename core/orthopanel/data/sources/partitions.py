@@ -6,11 +6,11 @@ import polars as pl
 
 from orthopanel.config.reading import ReadOptions
 from orthopanel.data.sources.evidence import Evidence
-from orthopanel.data.sources.table import Table
+from orthopanel.data.sources.table import RawTable
 
 
-class PartitionedTable(Table):
-    def __init__(self, inner: Table, values: Mapping[str, str | None], options: ReadOptions) -> None:
+class PartitionedTable(RawTable):
+    def __init__(self, inner: RawTable, values: Mapping[str, str | None], options: ReadOptions) -> None:
         super().__init__(inner.name)
         self._inner = inner
         # Some writers store the column in the file too, and there it has its true type.

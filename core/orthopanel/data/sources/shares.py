@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from orthopanel.data.sources.table import Section, Table, reading
+from orthopanel.data.sources.table import RawTable, TableSection, reading
 from orthopanel.errors import DataError
 
 
@@ -13,10 +13,10 @@ from orthopanel.errors import DataError
 class Share:
     first_row: int
     # Each with the position of its table.
-    sections: list[tuple[int, Section]]
+    sections: list[tuple[int, TableSection]]
 
 
-def cut_into_shares(tables: Sequence[Table], count: int) -> list[Share]:
+def cut_into_shares(tables: Sequence[RawTable], count: int) -> list[Share]:
     """Up to `count` shares of about equal size. There are none unless every table has sections."""
     total, start = sum(table.rows for table in tables), 0
     shares: dict[int, Share] = {}
@@ -33,8 +33,8 @@ def cut_into_shares(tables: Sequence[Table], count: int) -> list[Share]:
 
 
 def stored_batches(
-    tables: Sequence[Table], share: Share | None, columns: Sequence[str], rows: int
-) -> Iterator[tuple[Table, pl.DataFrame]]:
+    tables: Sequence[RawTable], share: Share | None, columns: Sequence[str], rows: int
+) -> Iterator[tuple[RawTable, pl.DataFrame]]:
     """The rows of a share, or of all tables, as they are stored."""
     for position, section in share.sections if share else ((n, None) for n in range(len(tables))):
         table, height = tables[position], 0

@@ -12,14 +12,16 @@ from orthopanel.data.sources.declared_missing import missing_note, without_decla
 from orthopanel.data.sources.dtypes import unnamed
 from orthopanel.data.sources.lookalikes import lookalikes, may_have_lookalikes
 from orthopanel.data.sources.shares import Share, check_height, cut_into_shares, regroup, stored_batches
-from orthopanel.data.sources.table import Table, reading
+from orthopanel.data.sources.table import RawTable, reading
 from orthopanel.errors import ConfigError, DataError, did_you_mean
 
 
 class Source:
     """Rows in source order, with one type for each column. A column's faults surface when it is read."""
 
-    def __init__(self, name: str, tables: Sequence[Table], options: ReadOptions, notes: list[Notice]) -> None:
+    def __init__(
+        self, name: str, tables: Sequence[RawTable], options: ReadOptions, notes: list[Notice]
+    ) -> None:
         self.name = name
         self.notes = notes
         self.columns = list(dict.fromkeys(column for table in tables for column in table.dtypes))
@@ -114,7 +116,7 @@ class Source:
         if note not in self.notes:
             self.notes.append(note)
 
-    def _convert(self, table: Table, frame: pl.DataFrame, columns: list[str]) -> pl.DataFrame:
+    def _convert(self, table: RawTable, frame: pl.DataFrame, columns: list[str]) -> pl.DataFrame:
         typed = {name: self._convert_column(table, name, unnamed(frame[name])) for name in columns}
         return pl.DataFrame({name: self._without_lookalikes(name, values) for name, values in typed.items()})
 
@@ -140,7 +142,7 @@ class Source:
         self._note(Notice("labels_merged", message))
         return values.cast(pl.String).replace(twins).cast(values.dtype)
 
-    def _convert_column(self, table: Table, column: str, values: pl.Series) -> pl.Series:
+    def _convert_column(self, table: RawTable, column: str, values: pl.Series) -> pl.Series:
         values = self._types.convert(table, column, values, self._note)
         if (
             self._options.missing

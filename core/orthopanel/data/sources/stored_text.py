@@ -7,7 +7,7 @@ import polars as pl
 from orthopanel.config.reading import ReadOptions
 from orthopanel.data.sources.dtypes import unnamed
 from orthopanel.data.sources.evidence import Evidence
-from orthopanel.data.sources.table import Table, reading
+from orthopanel.data.sources.table import RawTable, reading
 
 # Enough to see that a column of words holds no numbers, which spares a pass over it.
 _FIRST_ROWS = 1_000
@@ -15,7 +15,7 @@ _FIRST_ROWS = 1_000
 _MOST_CODES = 20_000
 
 
-def numbers_in_text(column: str, tables: Sequence[Table], options: ReadOptions) -> Evidence | None:
+def numbers_in_text(column: str, tables: Sequence[RawTable], options: ReadOptions) -> Evidence | None:
     """None for words, and for codes that would lose something as numbers: 007, 01.11, or 1.1 and 1.10."""
     first, evidence = Evidence(), Evidence(expects_point=True)
     with reading(tables[0].name):
@@ -41,7 +41,7 @@ def is_quantity(evidence: Evidence) -> bool:
     return bool(evidence.marked or evidence.symbols.examples)
 
 
-def _are_integers(column: str, table: Table) -> bool:
+def _are_integers(column: str, table: RawTable) -> bool:
     """The usual case, ids, takes a far quicker pass than the evidence does."""
     parts = table.scan(column)
     return all(part.cast(pl.Int64, strict=False).null_count() == part.null_count() for part in parts)

@@ -21,13 +21,13 @@ class UnseenInput(DataError):
     """This process does not see the file that was opened."""
 
 
-class Section(NamedTuple):
+class TableSection(NamedTuple):
     number: int
     start: int
     rows: int
 
 
-class Table(ABC):
+class RawTable(ABC):
     rows: int
 
     def __init__(self, name: str) -> None:
@@ -46,11 +46,13 @@ class Table(ABC):
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         """The rows in order, in frames of roughly `rows` rows or fewer."""
 
-    def sections(self) -> list[Section] | None:
+    def sections(self) -> list[TableSection] | None:
         """The stretches of rows that can each be read on their own, in any process. None if it has none."""
         return None
 
-    def section_batches(self, section: Section, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+    def section_batches(
+        self, section: TableSection, columns: Sequence[str], rows: int
+    ) -> Iterator[pl.DataFrame]:
         """As `batches`, for one of `sections`."""
         raise NotImplementedError
 

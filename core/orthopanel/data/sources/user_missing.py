@@ -6,11 +6,15 @@ from typing import Any
 import polars as pl
 
 from orthopanel._base.notices import name_some
-from orthopanel.data.sources.table import Table
+from orthopanel.data.sources.table import RawTable
 
 
 def without_user_missing(
-    table: Table, column: str, values: pl.Series, ranges: Sequence[tuple[Any, Any]], labels: Mapping[Any, str]
+    table: RawTable,
+    column: str,
+    values: pl.Series,
+    ranges: Sequence[tuple[Any, Any]],
+    labels: Mapping[Any, str],
 ) -> pl.Series:
     """Each range includes both its ends. What is removed is noted in the table."""
     inside = (pl.first().is_between(pl.lit(low), pl.lit(high)) for low, high in ranges)

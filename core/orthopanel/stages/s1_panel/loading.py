@@ -17,9 +17,9 @@ from orthopanel.data.columns.cleaning import BEFORE_START, EXCLUDED, INFINITE, c
 from orthopanel.data.columns.groupings import Grouping, with_ancestors
 from orthopanel.data.columns.keys import Timeline
 from orthopanel.data.columns.plan import PanelPlan
-from orthopanel.data.columns.roles import Roles
+from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.data.prepare import account_of
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources.numbers import stray_text
 from orthopanel.data.sources.table import WARNING_CODES
 from orthopanel.design.reader import Partition, Reader
@@ -39,7 +39,7 @@ class Panel:
     parts: list[Part]
     # For each partition, its first unit and the one after its last.
     unit_ranges: Ints
-    roles: Roles
+    roles: ColumnRoles
     units: pl.DataFrame | None
     timeline: Timeline | None
     period_rows: Ints
@@ -105,7 +105,7 @@ class Panel:
         )
 
 
-def load_panel(source: Rows, plan: PanelPlan, workspace: Workspace) -> Panel:
+def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Panel:
     """Numbers the units and periods, deals the rows, builds the lags, and counts each row it drops."""
     dealt = read_and_deal(source, plan, workspace)
     keys, dropped = dealt.keys, dealt.dropped.copy()

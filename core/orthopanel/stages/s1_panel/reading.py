@@ -13,7 +13,7 @@ from orthopanel.data.columns.keys import Keys, KeyTally, RowKeys, number_keys
 from orthopanel.data.columns.plan import PanelPlan, with_early_columns
 from orthopanel.data.columns.recipe import inputs_of
 from orthopanel.data.distinct import Distinct
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import Source
 from orthopanel.data.sources.shares import regroup
 from orthopanel.runtime.workspace import Workspace
@@ -47,7 +47,7 @@ class _Survey:
         return _Survey(self.keys + other.keys, add_name_counts(self.names, other.names))
 
 
-def read_and_deal(source: Rows, plan: PanelPlan, workspace: Workspace) -> Dealt:
+def read_and_deal(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Dealt:
     labels = {codes: names for codes, names in plan.data.labels.items() if codes in plan.roles.groups}
     if workspace.spill is None:
         return _in_memory(source, plan, labels, workspace)
@@ -62,7 +62,7 @@ def _survey(plan: PanelPlan, labels: Mapping[str, str], batches: Iterator[pl.Dat
     return reduce(add, (_Survey.of(batch, RowKeys.of(batch, plan.data), plan, labels) for batch in batches))
 
 
-def _in_memory(source: Rows, plan: PanelPlan, labels: Mapping[str, str], workspace: Workspace) -> Dealt:
+def _in_memory(source: RowSource, plan: PanelPlan, labels: Mapping[str, str], workspace: Workspace) -> Dealt:
     """One pass. Touching fresh memory takes longer than the work, so only the narrowest form is kept."""
     columns, kept = plan.recipe.source_reads, []
     stretches = (

@@ -10,7 +10,7 @@ import polars as pl
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.plan import PanelPlan, with_early_columns
 from orthopanel.data.columns.recipe import Recipe, inputs_of
-from orthopanel.data.rows import Rows, read_ahead
+from orthopanel.data.rows import RowSource, read_ahead
 from orthopanel.data.sources import Source
 from orthopanel.data.sources.shares import Share
 from orthopanel.data.sources.table import UnseenInput
@@ -27,13 +27,13 @@ _SHARES_PER_WORKER = 4
 
 @dataclass
 class Passes:
-    source: Rows
+    source: RowSource
     workspace: Workspace
     # Empty where this process reads the source.
     shares: list[Share]
 
     @classmethod
-    def over(cls, source: Rows, workspace: Workspace) -> "Passes":
+    def over(cls, source: RowSource, workspace: Workspace) -> "Passes":
         count = _SHARES_PER_WORKER * workspace.executor.workers
         shares = source.shares(count) if isinstance(source, Source) else []
         if workspace.is_remote and not shares:

@@ -7,7 +7,7 @@ from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Data
 from orthopanel.data.columns.plan import PanelPlan
-from orthopanel.data.rows import Rows
+from orthopanel.data.rows import RowSource
 
 _ROWS_TO_READ = 2_000
 # An identity that holds in this many rows is no accident.
@@ -16,7 +16,7 @@ _FEWEST_ROWS = 30
 _TOLERANCE = 1e-6
 
 
-def unit_value_notes(source: Rows, plan: PanelPlan) -> list[Notice]:
+def unit_value_notes(source: RowSource, plan: PanelPlan) -> list[Notice]:
     """From the config's expressions, or from the file's first rows."""
     recipe, notes = plan.recipe, []
     of_outcome = recipe.origins[plan.roles.outcome]
@@ -49,7 +49,7 @@ def _in_the_aggregate(data: Data, price: str, units: str) -> str | None:
     return None
 
 
-def _in_the_file(source: Rows, price: str, units: str) -> str | None:
+def _in_the_file(source: RowSource, price: str, units: str) -> str | None:
     numeric = [name for name, dtype in source.head(0).schema.items() if dtype.is_numeric()]
     if price not in numeric or units not in numeric:
         return None

@@ -5,14 +5,14 @@ import numpy as np
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.data.columns.census import Spread
 from orthopanel.data.columns.groupings import Grouping
-from orthopanel.data.columns.roles import Control, Roles
+from orthopanel.data.columns.roles import ColumnRoles, Control
 from orthopanel.errors import DataError
 
 _TOLERANCE = 1e-9
 
 
 def without_duplicates(
-    roles: Roles, spreads: dict[str, Spread], groupings: dict[str, Grouping]
+    roles: ColumnRoles, spreads: dict[str, Spread], groupings: dict[str, Grouping]
 ) -> tuple[list[Control], list[Notice]]:
     """Columns are compared by their fingerprints, which no change of units or of labels alters."""
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from orthopanel._base.arrays import Floats
-from orthopanel.data.columns.roles import Roles
+from orthopanel.data.columns.roles import ColumnRoles
 
 # A response that lasts longer than this persistence implies is cut short by the end of its spell.
 _MOST_PERSISTENT = 0.8
@@ -11,7 +11,9 @@ _MOST_PERSISTENT = 0.8
 _SHORT_SPELL_CONSTANT = 0.5
 
 
-def lag_bias(products: Floats, roles: Roles, effects_per_row: float, levels_per_row: float) -> list[float]:
+def lag_bias(
+    products: Floats, roles: ColumnRoles, effects_per_row: float, levels_per_row: float
+) -> list[float]:
     """For each treatment, a rough size. `products` are within spells, of (Y, P, their lags x).
 
     A unit effect takes in later shocks, so x is correlated with V and with U, each by about q = effects per

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.data.columns.groupings import Grouping
-from orthopanel.data.columns.roles import Control, Roles
+from orthopanel.data.columns.roles import ColumnRoles, Control
 
 # A month or a weekday stays an ordinary control, however small the panel.
 _FEWEST_LEVELS = 30
@@ -18,7 +18,11 @@ MOST_LEVELS = 4_000
 
 
 def many_level_controls(
-    controls: list[Control], roles: Roles, groupings: Mapping[str, Grouping], rows: int, within_units: bool
+    controls: list[Control],
+    roles: ColumnRoles,
+    groupings: Mapping[str, Grouping],
+    rows: int,
+    within_units: bool,
 ) -> tuple[list[Control], list[Notice]]:
     """Those to fit in full, and a warning of any that are too large for that."""
     in_full: list[Control] = []
