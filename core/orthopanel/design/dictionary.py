@@ -137,7 +137,9 @@ class Dictionary:
     relative_noise: Floats
     # Whether the targets are all the columns of D, as under the group Lasso.
     expanded: bool
-    # Whether there are many groups, and nothing that would make their Gram matrix dense.
+    # Whether the effect is estimated leaf by leaf; see `works_by_leaves`.
+    by_leaves: bool
+    # Whether, besides, nothing ties the leaves to each other in the first stage's Gram matrix.
     stays_sparse: bool
     # About the memory that the first and the second stage's matrices take.
     first_stage_bytes: float

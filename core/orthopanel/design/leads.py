@@ -15,6 +15,9 @@ from orthopanel.design.layout import Layout, Term, Variable
 from orthopanel.design.reader import Arrays
 from orthopanel.runtime.workspace import Part
 
+# Begins the name of a later treatment. No column of the user's can.
+_LATER = "\0later "
+
 
 def periods_ahead(arrays: Arrays, calendar: Ints) -> Ints:
     """For each row, the number of periods that follow it in its unit without a gap."""
@@ -24,28 +27,27 @@ def periods_ahead(arrays: Arrays, calendar: Ints) -> Ints:
 
 
 def with_later_targets(dictionary: Dictionary) -> Dictionary:
-    """Its design has two equations on (P · K, X): the later treatment's, and the later outcome's."""
-    design, (treatment,) = dictionary.design, dictionary.targets
-    layout, name = design.layout, f"\0later {treatment.name}"
-    term = Term(len(layout.variables), 0, layout.size, layout.size + 1)
+    """The dictionary whose equations regress each later treatment, and the later outcome, on (P · K, X)."""
+    design, layout = dictionary.design, dictionary.design.layout
+    variables, terms, equations = list(layout.variables), list(layout.terms), []
+    for column, treatment in enumerate(dictionary.targets, layout.size):
+        name = _LATER + treatment.name
+        terms.append(Term(len(variables), 0, column, column + 1))
+        variables.append(Variable((name,), (treatment.centre,)))
+        equations.append(replace(design.outcome, name=name, target=column, centre=treatment.centre))
     design = replace(
         design,
-        layout=Layout(
-            [*layout.variables, Variable((name,), (treatment.centre,))],
-            layout.factors,
-            [*layout.terms, term],
-        ),
-        partner=np.append(design.partner, -1),
-        treatments=[replace(design.outcome, name=name, target=term.start, centre=treatment.centre)],
+        layout=Layout(variables, layout.factors, terms),
+        partner=np.append(design.partner, [-1] * len(equations)),
+        treatments=equations,
     )
     return replace(dictionary, design=design)
 
 
 def at_horizon(later: Dictionary, arrays: Arrays, horizon: int) -> dict[str, Floats]:
-    """The values of both later targets. They mean nothing in rows that do not reach the horizon."""
-    outcome = later.design.outcome.name
-    sources = {outcome: outcome, later.design.treatments[0].name: later.targets[0].name}
-    return {name: np.roll(arrays.numbers[each], -horizon) for name, each in sources.items()}
+    """The values of the later targets. They mean nothing in rows that do not reach the horizon."""
+    names = (each.name for each in later.design.equations)
+    return {name: np.roll(arrays.numbers[name.removeprefix(_LATER)], -horizon) for name in names}
 
 
 @dataclass(frozen=True)

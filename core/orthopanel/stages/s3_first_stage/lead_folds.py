@@ -25,7 +25,7 @@ _LEAST_BYTES = 64e6
 
 
 def fit_leads(problem: Problem, split: Split, columns: ColumnSums) -> list[Floats]:
-    """For each horizon from one: (the treatment's, the outcome's) × folds × columns.
+    """For each horizon from one: (each treatment's, the outcome's) × folds × columns.
 
     The `columns` of all rows set the size of rounding at every horizon, which spares summing them again.
     """
@@ -33,7 +33,7 @@ def fit_leads(problem: Problem, split: Split, columns: ColumnSums) -> list[Float
     assert panel.timeline is not None
     calendar, horizons = panel.timeline.numbers, problem.config.model.horizons
     _require_rows(problem, split, calendar, horizons)
-    of_treatment = [dictionary.design.treatments[0].target]
+    of_treatment = [each.target for each in dictionary.design.treatments[: len(dictionary.targets)]]
     columns = ColumnSums(
         [sparse.hstack([each, each[:, of_treatment]], format="csr") for each in columns.powers]
     )

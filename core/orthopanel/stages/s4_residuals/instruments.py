@@ -32,9 +32,12 @@ def instrument_weights(products: Floats, split: Split, treatments: int) -> Float
     a fold learns only from the half of the others that follow it, going round.
     """
     count = products.shape[1] - treatments
-    if count <= treatments:
-        # With one instrument for each treatment, every way to combine them gives the same estimate.
+    if count < treatments or count == 1:
         return np.tile(np.eye(count, treatments), (split.count, 1, 1))
+    if count == treatments:
+        # One invertible π for all folds changes no estimate, so it may come from all rows. It pairs each
+        # treatment with its own predictor, which counts in a group where another treatment has no effect.
+        return np.tile(_regress(products.sum(axis=0), treatments), (split.count, 1, 1))
     every = np.arange(split.count)
     steps = (every - every[:, None]) % split.count
     follows = (2 * steps < split.count) | ((2 * steps == split.count) & (every > every[:, None]))
@@ -44,9 +47,12 @@ def instrument_weights(products: Floats, split: Split, treatments: int) -> Float
         chosen = next(
             each for each in (trains[fold] & follows[fold], trains[fold], every != fold) if each.any()
         )
-        total = products[chosen].sum(axis=0)
-        scale = np.sqrt(np.maximum(total.diagonal()[treatments:], 1e-300))[:, None]
-        squares, with_treatments = total[treatments:, treatments:], total[treatments:, :treatments]
-        solution = np.linalg.lstsq(squares / (scale * scale.T), with_treatments / scale, rcond=_COLLINEAR)
-        weights.append(solution[0] / scale)
+        weights.append(_regress(products[chosen].sum(axis=0), treatments))
     return np.array(weights)
+
+
+def _regress(products: Floats, treatments: int) -> Floats:
+    """Instruments × treatments: π = (Σ w · Z̃Z̃′)⁺ Σ w · Z̃V̂′, solved on the correlation scale."""
+    scale = np.sqrt(np.maximum(products.diagonal()[treatments:], 1e-300))[:, None]
+    squares, with_treatments = products[treatments:, treatments:], products[treatments:, :treatments]
+    return np.linalg.lstsq(squares / (scale * scale.T), with_treatments / scale, rcond=_COLLINEAR)[0] / scale

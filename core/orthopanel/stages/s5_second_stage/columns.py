@@ -7,7 +7,6 @@ from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.models import SecondStage
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.layout import Factor, LayoutBuilder, Variable
-from orthopanel.design.leaves import are_many_leaves
 from orthopanel.design.moment import Moment, residual_key
 from orthopanel.design.targets import MAIN_EFFECT
 from orthopanel.errors import DataError
@@ -46,7 +45,7 @@ def build_moment(panel: Panel, dictionary: Dictionary, residuals: Residuals) -> 
             [*modifiers.continuous, *filter(None, [panel.roles.average_by])], modifiers.starts
         ),
         in_source_order=panel.timeline is None,
-        by_leaves=not dictionary.expanded and are_many_leaves(modifiers.groupings, modifiers.continuous),
+        by_leaves=dictionary.by_leaves,
         instruments=panel.roles.instruments,
     )
 

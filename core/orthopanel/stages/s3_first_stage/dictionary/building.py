@@ -27,6 +27,7 @@ from orthopanel.stages.s3_first_stage.dictionary.sizing import (
     obstacles_to_leaves,
     require_room,
     slope_budgets,
+    works_by_leaves,
 )
 from orthopanel.stages.s3_first_stage.dictionary.survey import (
     history_groupings,
@@ -116,11 +117,12 @@ def _assemble(
     if form.expanded:
         targets = expanded_targets(targets, modifiers)
         controls = [control for control in controls if not roles.is_modifier(control)]
-    earlier = _earlier_treatment(panel) if _adds_up_bias(model, windows) else []
+    earlier = _earlier_treatments(panel) if _adds_up_bias(model, windows) else []
     made = {each.name: _spread(each.means) for each in histories} | {
         each.name: panel.spreads[each.lag] for each in earlier
     }
-    stays_sparse = not form.expanded and not obstacles
+    by_leaves = works_by_leaves(panel, form)
+    stays_sparse = by_leaves and not obstacles
     budget, numeric_budget = slope_budgets(panel.rows, model, first, stays_sparse)
     settings = DesignSettings(
         outcome=roles.outcome,
@@ -178,6 +180,7 @@ def _assemble(
         unusable=flags,
         relative_noise=noise,
         expanded=form.expanded,
+        by_leaves=by_leaves,
         stays_sparse=stays_sparse,
         first_stage_bytes=size,
         second_stage_bytes=second_stage_bytes,
@@ -191,10 +194,11 @@ def _adds_up_bias(model: Model, windows: Windows | None) -> bool:
     return bool(model.horizons and windows and windows.length)
 
 
-def _earlier_treatment(panel: Panel) -> list[EarlierTreatment]:
-    prefix = f"{panel.roles.treatments[0]}_lag"
-    lags = [c.columns[0] for c in panel.roles.controls if c.is_own_lag and c.columns[0].startswith(prefix)]
-    return [EarlierTreatment(max(lags, key=lambda name: (len(name), name)))] if lags else []
+def _earlier_treatments(panel: Panel) -> list[EarlierTreatment]:
+    """One for each treatment that has lags among the controls, from its longest."""
+    own_lags = [control.columns[0] for control in panel.roles.controls if control.is_own_lag]
+    lags = ([lag for lag in own_lags if lag.rpartition("_lag")[0] == name] for name in panel.roles.treatments)
+    return [EarlierTreatment(max(each, key=lambda name: (len(name), name))) for each in lags if each]
 
 
 def _spread(means: Floats) -> Spread:

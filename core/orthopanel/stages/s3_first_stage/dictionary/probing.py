@@ -39,9 +39,10 @@ def probe_groups(
     found = []
     for each in by_level:
         reasons = CONSTANT * each.constant + FITTED * each.fitted_exactly
-        lacks_instruments = (
-            bool(roles.instruments) & (reasons[count:] > 0).all(axis=0) & (reasons[:count] == 0)
-        )
+        varies = reasons == 0
+        # A level needs as many instruments that vary in it as treatments that do.
+        too_few = bool(roles.instruments) & (varies[count:].sum(axis=0) < varies[:count].sum(axis=0))
+        lacks_instruments = too_few & varies[:count]
         found.append(
             Usability(reasons[:count] + NO_INSTRUMENT * lacks_instruments, each.relative_noise[:count])
         )

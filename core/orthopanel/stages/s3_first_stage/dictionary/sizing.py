@@ -15,6 +15,16 @@ _ROWS_PER_SLOPE = 10
 _FEWEST_ROWS = 3
 
 
+def works_by_leaves(panel: Panel, form: EffectForm) -> bool:
+    """Whether the effect is estimated leaf by leaf, and not with dense matrices.
+
+    It is when K is one grouping or one tree with at least `MANY_LEVELS` levels, unless the group Lasso
+    residualises each column of D on its own. This is decided here alone, and kept as `Dictionary.by_leaves`.
+    """
+    groupings = [panel.groupings[name] for name in panel.roles.groups]
+    return not form.expanded and are_many_leaves(groupings, panel.roles.continuous)
+
+
 def obstacles_to_leaves(
     panel: Panel, unit_effects: str, model: Model, first: FirstStage, in_full: list[Control]
 ) -> list[str]:
