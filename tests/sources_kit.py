@@ -3,7 +3,7 @@
 import polars as pl
 from polars.testing import assert_frame_equal
 
-from orthopanel.config.reading import ReadOptions
+from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources import open_source
 
 

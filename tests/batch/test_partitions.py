@@ -14,7 +14,7 @@ from batch.victims import PATIENCE
 from orthopanel import DataError
 from orthopanel.config.models import Execution
 from orthopanel.runtime.executors import blas_threads, open_executors
-from orthopanel.stages.s1_panel import reading
+from orthopanel.stages.s1_panel import partitioning
 
 MODELS = {
     "demanding": DEMANDING,
@@ -52,7 +52,7 @@ def test_batches_in_memory_agree_with_one(tmp_path, monkeypatch, order, model):
     )
     job = Job(tmp_path, order(frame))
     expected = job.fresh(*model)
-    monkeypatch.setattr(reading, "_BATCH_ROWS", 70)
+    monkeypatch.setattr(partitioning, "_BATCH_ROWS", 70)
     assert_same(job.run(*model), expected, 1e-9)
     assert expected.summary["rows_dropped"]["missing unit (unit)"] == frame["unit"].null_count()
 

@@ -5,8 +5,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from orthopanel.data.columns.lookup import COUNT, Lookup, count_rows
-from orthopanel.data.distinct import Distinct
+from orthopanel.data.distinct import COUNT, Distinct, Lookup, count_rows
 
 NUMBERS = pl.Series(np.random.default_rng(0).integers(-300, 300, 60_000))
 KEYS = {

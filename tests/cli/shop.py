@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from orthopanel.config.loading import parse_config
-from orthopanel.config.yaml_parsing import parse_yaml
+from orthopanel.config.yaml_format import parse_yaml
 from orthopanel.starter.drafting import draft_config
 
 ELASTICITY = -1.5

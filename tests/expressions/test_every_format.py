@@ -10,11 +10,10 @@ import polars as pl
 import pytest
 
 from orthopanel import OrthopanelError
+from orthopanel.config.inputs import ReadOptions
 from orthopanel.config.models import Data
-from orthopanel.config.reading import ReadOptions
 from orthopanel.data.columns.plan import with_early_columns
-from orthopanel.data.columns.recipe import make_recipe
-from orthopanel.data.columns.recipe_types import type_recipe
+from orthopanel.data.columns.recipe import make_recipe, type_recipe
 from orthopanel.data.sources import frame_source, open_source
 
 ROWS = 24

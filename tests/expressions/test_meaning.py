@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import polars as pl
 import pytest
 
-from orthopanel.config.reading import CalendarOptions, ReadOptions
+from orthopanel.config.inputs import CalendarOptions, ReadOptions
 from orthopanel.data.expressions import Kind, Scope, parse_expression
 from orthopanel.data.sources import frame_source, open_source
 from orthopanel.errors import ConfigError, DataError

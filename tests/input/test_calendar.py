@@ -6,7 +6,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from orthopanel.config.reading import CalendarOptions, ReadOptions
+from orthopanel.config.inputs import CalendarOptions, ReadOptions
 from orthopanel.data.calendar import build_calendar
 from orthopanel.data.sources import open_source
 from orthopanel.errors import ConfigError, DataError

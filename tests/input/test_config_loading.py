@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from orthopanel.config import limits
 from orthopanel.config.loading import apply_overrides, dump_yaml, load_config, parse_config
-from orthopanel.config.yaml_parsing import parse_yaml
+from orthopanel.config.yaml_format import parse_yaml
 from orthopanel.data.sources import source_files
 from orthopanel.errors import ConfigError
 

@@ -8,8 +8,8 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from orthopanel.config.reading import ReadOptions
-from orthopanel.data.sources import csv_blocks, open_source
+from orthopanel.config.inputs import ReadOptions
+from orthopanel.data.sources import csv_table, open_source
 from orthopanel.errors import ConfigError, DataError
 
 CLEAN = "store,week,price,city\n007,1,1.5,Köln\n7,2,1234.25,NA\n8,3,,Orléans\n"
@@ -143,7 +143,7 @@ def test_other_columns_settle_an_ambiguous_number(source):
 
 @pytest.mark.parametrize(("last", "dtype"), [("0.5", pl.Float64), ("007", pl.String), ("oops", pl.String)])
 def test_the_last_row_counts_towards_the_type(source, monkeypatch, last, dtype):
-    monkeypatch.setattr(csv_blocks, "BLOCK_CHARACTERS", 2_000)
+    monkeypatch.setattr(csv_table, "BLOCK_CHARACTERS", 2_000)
     assert source("id,x\n" + "1,2\n" * 2_000 + f"1,{last}\n").schema["x"] == dtype
 
 
@@ -160,7 +160,7 @@ def test_quoted_values_survive_any_block_boundary(source, monkeypatch):
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([("id", "x"), *rows])
     for size in (7, 100, 10_000):
-        monkeypatch.setattr(csv_blocks, "BLOCK_CHARACTERS", size)
+        monkeypatch.setattr(csv_table, "BLOCK_CHARACTERS", size)
         assert source(text.getvalue()).read(["id", "x"]).rows() == rows
 
 

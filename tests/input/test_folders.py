@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from orthopanel.config.reading import ReadOptions
+from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources import open_source, source_files
 from orthopanel.errors import DataError
 

@@ -9,8 +9,8 @@ import polars as pl
 import pyreadstat
 import pytest
 
+from orthopanel.config.inputs import ReadOptions
 from orthopanel.config.loading import parse_config
-from orthopanel.config.reading import ReadOptions
 from orthopanel.data.columns.plan import plan_panel
 from orthopanel.data.sources import frame_source
 from orthopanel.pipeline.opening import open_frame

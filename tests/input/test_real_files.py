@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from orthopanel.config.reading import CalendarOptions, ReadOptions
+from orthopanel.config.inputs import CalendarOptions, ReadOptions
 from orthopanel.data.calendar import build_calendar
 from orthopanel.data.sources import open_source
 from small_panels import VALIDATION_DATA, validation_data

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 from polars.testing import assert_frame_equal
 
-from orthopanel.config.reading import ReadOptions
+from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources import frame_source, open_source
 from orthopanel.errors import ConfigError, DataError
 
@@ -143,7 +143,7 @@ def test_plain_parquet_needs_only_polars(tmp_path):
     )
     code = (
         "import sys; from orthopanel.data.sources import open_source;"
-        "from orthopanel.config.reading import *;"
+        "from orthopanel.config.inputs import *;"
         "s = open_source(sys.argv[1], ReadOptions()); s.read(s.columns); s.head(1);"
         "print({'pyarrow', 'pandas'} & set(sys.modules))"
     )

@@ -6,8 +6,8 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from orthopanel.config.reading import ReadOptions
-from orthopanel.data.sources import frame_source, stored_text
+from orthopanel.config.inputs import ReadOptions
+from orthopanel.data.sources import column_types, frame_source
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.errors import DataError
 from sources_kit import opened, said, values
@@ -27,7 +27,7 @@ def stored(tmp_path):
 
 @pytest.mark.parametrize("kind", ["parquet", "ipc", "frame"])
 def test_decimals_stored_as_text_are_numbers(stored, monkeypatch, kind):
-    monkeypatch.setattr(stored_text, "_FIRST_ROWS", 2)
+    monkeypatch.setattr(column_types, "_FIRST_ROWS", 2)
     texts = ["1", "2", "-0.25", "nan", None]
     source = stored(texts, kind)
     assert values(source, "x") == [1, 2, -0.25, None, None] and "'x'" in said(source, "text_as_numbers")

@@ -7,8 +7,8 @@ from datetime import date, timedelta
 import openpyxl
 import pytest
 
-from orthopanel.config.reading import CalendarOptions
-from orthopanel.data.calendar.dates import dates_of
+from orthopanel.config.inputs import CalendarOptions
+from orthopanel.data.calendar.building import dates_of
 from orthopanel.errors import DataError
 from sources_kit import opened, said, values
 

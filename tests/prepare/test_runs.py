@@ -118,7 +118,7 @@ def test_every_file_is_part_of_the_key(config, monkeypatch):
     ]
     with monkeypatch.context() as patch:
         # A change to a later stage does not sum the lines again.
-        patch.delattr("orthopanel.data.prepare.aggregated.aggregate_lines")
+        patch.delattr("orthopanel.data.prepare.aggregating.aggregate_lines")
         assert run(config, "inference.level=0.9").records() != first
     PRODUCTS.with_columns(pl.col("category").replace("oil", "jam")).write_csv(config.parent / "products.csv")
     assert run(config).summary["groups"]["category"] == 2

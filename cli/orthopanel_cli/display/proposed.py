@@ -8,8 +8,8 @@ from orthopanel._base.notices import name_some
 from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, did_you_mean
 from orthopanel.report.exports import visible
+from orthopanel.starter.columns import RoleEvidence
 from orthopanel.starter.proposal import Proposal
-from orthopanel.starter.questions import RoleEvidence
 from orthopanel.starter.tables import Tables
 from orthopanel_cli.display.grid import facts
 

@@ -7,9 +7,7 @@ from typing import Any
 import polars as pl
 
 from orthopanel._base.notices import Notice
-from orthopanel.apply.joining import with_joins
-from orthopanel.apply.rebuilding import columns_needed, rebuild_columns
-from orthopanel.apply.renaming import beside_input
+from orthopanel.apply.new_rows import beside_input, columns_needed, rebuild_columns, with_joins
 from orthopanel.config.loading import parse_config
 from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import RowSource

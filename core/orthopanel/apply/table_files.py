@@ -8,9 +8,9 @@ from typing import Any
 import polars as pl
 
 from orthopanel._base.notices import Notice
+from orthopanel.config.inputs import ReadOptions
 from orthopanel.config.loading import parse_config
 from orthopanel.config.models import Config
-from orthopanel.config.reading import ReadOptions
 from orthopanel.data.expressions import parse_expression
 from orthopanel.data.sources import Source, match_column, open_source, source_files
 from orthopanel.data.sources.formats import open_bytes

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Ints
-from orthopanel.data.columns.census import merge_levels, merge_spreads, take_census
 from orthopanel.data.columns.keys import PERIOD, UNIT
+from orthopanel.data.columns.summaries import merge_levels, merge_spreads, take_census
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import PartStore
 from orthopanel.stages.s1_panel import Panel

@@ -11,9 +11,7 @@ from pydantic import BaseModel, ValidationError
 from orthopanel.config import limits
 from orthopanel.config.models import Config
 from orthopanel.config.price_rules import PriceRules
-from orthopanel.config.yaml_parsing import parse_yaml
-from orthopanel.config.yaml_scalars import without_spelling
-from orthopanel.config.yaml_writing import dump_yaml
+from orthopanel.config.yaml_format import dump_yaml, parse_yaml, without_spelling
 from orthopanel.errors import ConfigError
 
 __all__ = ["apply_overrides", "dump_yaml", "load_config", "load_price_rules", "parse_config"]

@@ -7,8 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from orthopanel.config import limits
 from orthopanel.config.base import ConfigSection, Expression, Flag, Name, Names, Number, Whole, as_list
-from orthopanel.config.preparing import Aggregate, Join
-from orthopanel.config.reading import CalendarOptions, ReadOptions
+from orthopanel.config.inputs import Aggregate, CalendarOptions, Join, ReadOptions
 
 SCIKIT_LEARNERS = ("random_forest", "boosting", "neural_network")
 _SIZE_UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}

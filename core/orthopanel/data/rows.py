@@ -1,12 +1,14 @@
 """What later code needs of a table, whether it comes straight from files or is joined and aggregated."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
 import polars as pl
 
-from orthopanel._base.notices import Notice
+from orthopanel._base.notices import Notice, name_some
+from orthopanel.data.sources import match_column
+from orthopanel.errors import ConfigError, did_you_mean
 
 
 class RowSource(Protocol):
@@ -40,3 +42,14 @@ def read_ahead(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         while (batch := coming.result()) is not None:
             coming = reader.submit(next, batches, None)
             yield batch
+
+
+def column_in(source: RowSource, name: str, key: str, derived: Collection[str] = ()) -> str:
+    """The source's own spelling of `name`."""
+    found = match_column(name, source.columns)
+    if found is not None:
+        return found
+    hint = did_you_mean(name, source.columns) or f" It has: {name_some(source.columns, 12)}."
+    if name in derived:
+        hint = " data.derive comes after data.join and data.aggregate, so they cannot use its columns."
+    raise ConfigError(f"{key}: no column '{name}' in {source.name}.{hint}")

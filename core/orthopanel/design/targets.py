@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel.data.columns.census import Spread
+from orthopanel.data.columns.summaries import Spread
 from orthopanel.design.modifiers import Modifiers
 
 # In place of a treatment's position, for a column of K on its own.

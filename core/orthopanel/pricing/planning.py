@@ -9,7 +9,7 @@ import polars as pl
 
 from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
-from orthopanel.apply.renaming import beside_input
+from orthopanel.apply.new_rows import beside_input
 from orthopanel.config.loading import load_price_rules, parse_config
 from orthopanel.config.price_rules import PriceRules, as_share
 from orthopanel.data.rows import RowSource

@@ -8,8 +8,7 @@ import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.notices import Notice
-from orthopanel.apply.joining import with_joins
-from orthopanel.apply.rebuilding import columns_needed, rebuild_columns
+from orthopanel.apply.new_rows import columns_needed, rebuild_columns, with_joins
 from orthopanel.config.models import Data
 from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import RowSource

@@ -8,7 +8,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined, Template
 from markupsafe import Markup
 
-from orthopanel.config.yaml_writing import dump_yaml
+from orthopanel.config.yaml_format import dump_yaml
 from orthopanel.report.blocks import Finding, Section
 from orthopanel.report.formatting import visible
 from orthopanel.report.treatments import Row

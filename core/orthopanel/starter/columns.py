@@ -1,19 +1,18 @@
 """What each column of a file looks like, from a sample that fits in memory."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from operator import and_
 
 import numpy as np
 import polars as pl
 
-from orthopanel.config.reading import CalendarOptions
+from orthopanel.config.inputs import CalendarOptions
 from orthopanel.data.expressions import Scope, parse_expression
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import frame_source
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.quoting import sql_name, unused_name
 
 SAMPLE_CELLS = 10_000_000
 _BATCH_ROWS = 250_000
@@ -207,3 +206,31 @@ def share(flags: pl.Series) -> float:
 
 def _in_order(batch: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
     return side_by_side([ColumnProfile(name, batch.get_column(name)) for name in names])
+
+
+@dataclass(frozen=True)
+class RoleEvidence:
+    """`columns` is None without real evidence, and empty where the evidence is that there is none."""
+
+    columns: list[str] | None
+    reason: str
+    candidates: list[str] = field(default_factory=list)
+
+
+# Given a role, its finding and the names of all columns, returns the columns that the user chooses.
+Ask = Callable[[str, RoleEvidence, list[str]], list[str]]
+
+
+# SQL has hundreds of reserved words, so only names known to be safe go without quotes.
+_BARE_IN_SQL = named.QUANTITY | named.SALES | named.PRICE
+
+
+def sql_name(name: str) -> str:
+    return name if name in _BARE_IN_SQL else '"' + name.replace('"', '""') + '"'
+
+
+def unused_name(wanted: str, taken: Iterable[str]) -> str:
+    folded = {name.strip().casefold() for name in taken}
+    while wanted.casefold() in folded:
+        wanted += "_"
+    return wanted

@@ -1,13 +1,16 @@
 """A proposal as a commented YAML config."""
 
+import json
+import re
 import textwrap
 from typing import Any
 
 from orthopanel.config.loading import dump_yaml
+from orthopanel.config.yaml_format import parse_yaml
+from orthopanel.errors import ConfigError
 from orthopanel.report.exports import visible
 from orthopanel.shell import shell_word
 from orthopanel.starter.proposal import Proposal
-from orthopanel.starter.quoting import yaml_list, yaml_names, yaml_text
 from orthopanel.starter.summing import Summing
 from orthopanel.starter.tables import LookupFile, Tables
 
@@ -174,3 +177,30 @@ def _comment(text: str) -> list[str]:
 
 def _line(setting: str, comment: str) -> str:
     return f"{setting.ljust(_COMMENT_COLUMN - 2)}  # {visible(comment)}" if comment else setting
+
+
+_YAML_1_1_WORDS = {"yes", "no", "on", "off", "true", "false", "null"}
+
+
+def yaml_text(text: str) -> str:
+    """One scalar on one line, fit for a key, a value or an item of a [list]."""
+    if re.fullmatch(r"[\w./()*+\" -]+", text) and text.lower() not in _YAML_1_1_WORDS and _reads_back(text):
+        return text
+    if text.isprintable():
+        return "'" + text.replace("'", "''") + "'"
+    return visible(json.dumps(text, ensure_ascii=False))
+
+
+def yaml_names(names: list[str]) -> str:
+    return yaml_text(names[0]) if len(names) == 1 else yaml_list(names)
+
+
+def yaml_list(names: list[str]) -> str:
+    return f"[{', '.join(map(yaml_text, names))}]"
+
+
+def _reads_back(text: str) -> bool:
+    try:
+        return not text[0].isdigit() and parse_yaml(f"{text}: [{text}]", "") == {text: [text]}
+    except ConfigError:
+        return False

@@ -10,19 +10,17 @@ from typing import Any
 from orthopanel.apply.table_files import write_table
 from orthopanel.config.loading import parse_config
 from orthopanel.config.models import Data
-from orthopanel.config.yaml_parsing import parse_yaml
+from orthopanel.config.yaml_format import parse_yaml
 from orthopanel.data.sources import source_files
 from orthopanel.errors import ConfigError, DataError, OrthopanelError, OutputError
 from orthopanel.pipeline.checking import check_config
 from orthopanel.progress import Progress
 from orthopanel.shell import shell_word
+from orthopanel.starter.columns import Ask
 from orthopanel.starter.config_text import config_text
 from orthopanel.starter.modelling import propose_model
 from orthopanel.starter.proposal import Proposal
-from orthopanel.starter.questions import Ask
-from orthopanel.starter.roles import RoleFinder
-from orthopanel.starter.settling_keys import settle_keys
-from orthopanel.starter.settling_measures import settle_measures
+from orthopanel.starter.roles import RoleFinder, settle_keys, settle_measures
 from orthopanel.starter.tables import File, Tables, arrange_tables, open_files
 from orthopanel.starter.wide import find_wide, to_long
 from orthopanel.store.writing import write_text, writing

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from orthopanel.starter.columns import share
-from orthopanel.starter.questions import RoleEvidence
+from orthopanel.starter.columns import RoleEvidence, share
 
 # A lag costs each unit a row, and biases unit effects that rest on only a few.
 _LEAST_ROWS_FOR_LAGS = 8

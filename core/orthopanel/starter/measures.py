@@ -1,12 +1,16 @@
 """Proposes the outcome and the treatment."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
 
 from orthopanel._base.notices import name_some
+from orthopanel.data.expressions.terms import sql_text
+from orthopanel.data.sources.spellings import FALSE_WORDS, MISSING_WORDS, TRUE_WORDS
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import ColumnProfile, names_of, share
-from orthopanel.starter.questions import RoleEvidence
-from orthopanel.starter.yes_or_no import is_yes_or_no
+from orthopanel.starter.columns import ColumnProfile, RoleEvidence, names_of, share
 
 # Counts of sales have a long upper tail. Codes, calendars and scores have none.
 _LEAST_SKEW_OF_COUNTS = 0.5
@@ -113,3 +117,88 @@ def _looks_like_counts(column: ColumnProfile) -> bool:
         and share(column.numbers < 0) <= _MOST_NEGATIVE_COUNTS
         and (column.numbers.clip(0).skew() or 0) > _LEAST_SKEW_OF_COUNTS
     )
+
+
+# A logarithm drops the rows at zero and below. Past this share a run warns that too many are lost.
+MOST_LOST_TO_LOGS = 0.10
+# The logarithm of 500 million.
+_LARGEST_LOG = 20
+# Logarithms of sales are roughly symmetric, and sales are not.
+_MOST_SKEW_OF_LOGS = 1
+
+
+def is_amount(column: ColumnProfile, answers_a_price: bool) -> bool:
+    """A quantity, sum or price as it is counted: by its name, or by its values where it answers a price."""
+    if not column.is_number or column.is_called(named.LOGARITHM):
+        return False
+    if column.is_called(named.QUANTITY | named.SALES | named.PRICE):
+        return True
+    is_positive = len(column.levels) > 2 and share(column.numbers < 0) <= MOST_LOST_TO_LOGS
+    return answers_a_price and is_positive and not _may_be_logs(column)
+
+
+def wants_log(
+    column: ColumnProfile, answers_a_price: bool = False, is_summed: bool = False
+) -> tuple[bool, str]:
+    """Whether to take the logarithm, and a clause saying why; empty where the question does not arise.
+
+    Sales that `init` has summed are always logged, since it added their zeros or chose the period for that.
+    """
+    if not column.is_number or set(column.levels.head(3).cast(float)) <= {0, 1}:
+        return False, ""
+    if column.is_called(named.LOGARITHM):
+        return False, "taken to be in logs already, by its name"
+    if not is_summed and not is_amount(column, answers_a_price):
+        return False, "not in logs, since its values could be logs already" if answers_a_price else ""
+    lost = share(column.numbers <= 0)
+    if lost > MOST_LOST_TO_LOGS and not is_summed:
+        return False, f"not in logs, since {lost:.0%} of its values are zero or less"
+    if lost:
+        return True, f"in logs, which drops the {100 * lost:.2g}% of rows at zero or less"
+    return True, "in logs, since it is positive"
+
+
+def _may_be_logs(column: ColumnProfile) -> bool:
+    is_small = (column.numbers < _LARGEST_LOG).all()
+    return not column.is_whole and is_small and (column.numbers.skew() or 0) < _MOST_SKEW_OF_LOGS
+
+
+_YES = {*TRUE_WORDS, "yes", "y", "t", "on", "ja", "j", "oui", "si", "sí", "sim", "treated", "treatment"}
+_NO = {*FALSE_WORDS, "no", "n", "f", "off", "nein", "non", "não", "none", "control", "placebo", "untreated"}
+# Two answers, each in a few cases and paddings, and some ways to say that there is none.
+_MOST_SPELLINGS = 20
+
+
+@dataclass(frozen=True)
+class Coding:
+    one: str
+    zero: str
+    # Whether the words themselves say which is which.
+    is_evident: bool
+
+    def sql(self, column: ColumnProfile) -> str:
+        text = f"lower(trim({column.sql}))"
+        return f"CASE {text} WHEN {sql_text(self.one)} THEN 1 WHEN {sql_text(self.zero)} THEN 0 END"
+
+    def __str__(self) -> str:
+        guess = "" if self.is_evident else ", which is a guess"
+        return f"'{self.one}' counts as 1 and '{self.zero}' as 0{guess}"
+
+
+def coding_of(column: ColumnProfile) -> Coding | None:
+    if not column.is_text or len(column.levels) > _MOST_SPELLINGS:
+        return None
+    spelled = set(column.levels.cast(pl.String).str.strip_chars().str.to_lowercase())
+    answers = sorted(spelled - (set(MISSING_WORDS) - _NO if len(spelled) == 2 else set(MISSING_WORDS)))
+    if len(answers) != 2 or all(re.fullmatch(r"[\d.,]+", answer) for answer in answers):
+        return None
+    for one, zero in (answers, answers[::-1]):
+        if zero in _NO or one in _YES or re.fullmatch(rf"(not?|non|un|in)[-_ ]?{re.escape(one)}", zero):
+            # F is as likely to stand beside M as beside T.
+            return Coding(one, zero, is_evident=min(len(one), len(zero)) > 1 or (one in _YES and zero in _NO))
+    return Coding(answers[1], answers[0], is_evident=False)
+
+
+def is_yes_or_no(column: ColumnProfile) -> bool:
+    coding = coding_of(column)
+    return coding is not None and coding.is_evident

@@ -5,17 +5,13 @@ from orthopanel.config.models import Data
 from orthopanel.data.prepare import prepare_source
 from orthopanel.data.sources import frame_source
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import ColumnProfile, key_of, names_of, share
-from orthopanel.starter.controls import find_controls, find_cost
+from orthopanel.starter.columns import ColumnProfile, RoleEvidence, key_of, names_of, share, unused_name
+from orthopanel.starter.covariates import find_controls, find_cost, find_groups, find_labels
 from orthopanel.starter.dynamics import Dynamics
-from orthopanel.starter.groups import find_groups, find_labels
-from orthopanel.starter.measures import is_money
+from orthopanel.starter.key_columns import periods_of, time_candidates
+from orthopanel.starter.measures import is_amount, is_money, wants_log
 from orthopanel.starter.proposal import Proposal
-from orthopanel.starter.questions import RoleEvidence
-from orthopanel.starter.quoting import unused_name
 from orthopanel.starter.roles import RoleFinder
-from orthopanel.starter.scales import is_amount, wants_log
-from orthopanel.starter.times import periods_of, time_candidates
 
 # Fewer rows than this lost to a logarithm hardly move an elasticity.
 _FEW_ZEROS = 0.02

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from orthopanel._base.notices import Notice
+from orthopanel.starter.columns import RoleEvidence
 from orthopanel.starter.dynamics import Switch
-from orthopanel.starter.questions import RoleEvidence
 from orthopanel.starter.summing import Summing
 
 

@@ -9,13 +9,10 @@ import polars as pl
 from orthopanel._base.notices import Notice
 from orthopanel.data.expressions.terms import sql_text
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import ColumnProfile, distinct_rows, share
-from orthopanel.starter.controls import is_promotion
-from orthopanel.starter.grain import Grain, LinePrices
-from orthopanel.starter.groups import is_fixed_within
-from orthopanel.starter.measures import is_money
-from orthopanel.starter.quoting import unused_name
-from orthopanel.starter.yes_or_no import coding_of, is_yes_or_no
+from orthopanel.starter.columns import ColumnProfile, distinct_rows, share, unused_name
+from orthopanel.starter.covariates import is_fixed_within, is_promotion
+from orthopanel.starter.measures import coding_of, is_money, is_yes_or_no
+from orthopanel.starter.sale_lines import Grain, LinePrices
 
 # The expression of a quantity where each line is one item.
 ONE_EACH = "1"

@@ -8,14 +8,13 @@ from pathlib import Path
 import polars as pl
 
 from orthopanel._base.notices import name_some
-from orthopanel.data.calendar.months import month_number
+from orthopanel.data.calendar.date_text import month_number
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.starter import vocabulary as named
-from orthopanel.starter.columns import ColumnProfile
-from orthopanel.starter.quoting import unused_name
+from orthopanel.starter.columns import ColumnProfile, unused_name
+from orthopanel.starter.key_columns import time_candidates
 from orthopanel.starter.tables import File
-from orthopanel.starter.times import time_candidates
 
 # Two columns such as 2019 and 2020 may be a before and an after, which need no reshaping.
 _LEAST_PERIODS = 3

@@ -7,7 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from orthopanel._base.notices import Notice
-from orthopanel.config.reading import CalendarOptions, parse_step
+from orthopanel.config.inputs import CalendarOptions, parse_step
 from orthopanel.errors import DataError
 
 Integers = NDArray[np.int64]

@@ -5,11 +5,10 @@ import re
 import numpy as np
 import polars as pl
 
-from orthopanel.data.calendar.codes import CODES, full_years, guess_code, read_code
+from orthopanel.data.calendar.codes import CODES, full_years, guess_code, read_code, read_split_weeks
 from orthopanel.data.calendar.date_text import month_numbers, read_dates
 from orthopanel.data.calendar.numbers import read_numbers
 from orthopanel.data.calendar.scales import Context, Counts, Integers, Moments
-from orthopanel.data.calendar.split_weeks import read_split_weeks
 from orthopanel.errors import ConfigError
 
 _MARKERS = {"h": "year_half", "s": "year_half", "m": "year_month"}

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from orthopanel.config.models import Config, Data
-from orthopanel.data.columns.recipe import Recipe, inputs_of, make_recipe
-from orthopanel.data.columns.recipe_types import type_recipe
+from orthopanel.data.columns.recipe import Recipe, inputs_of, make_recipe, type_recipe
 from orthopanel.data.columns.roles import ColumnRoles, assign_roles, require_columns
 from orthopanel.data.prepare import Aggregated
 from orthopanel.data.rows import RowSource

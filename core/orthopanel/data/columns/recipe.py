@@ -1,12 +1,15 @@
 """How each column the config names is made from the source, and in which order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import polars as pl
 
 from orthopanel._base.notices import name_some
 from orthopanel.config import limits
 from orthopanel.config.models import Data
-from orthopanel.data.expressions import Expression, parse_expression
+from orthopanel.data.expressions import Expression, Kind, Scope, parse_expression
+from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, did_you_mean
 
@@ -173,3 +176,32 @@ def _panel_steps(data: Data, recipe: Recipe) -> dict[str, tuple[Step, str]]:
         if step.name in recipe.source_columns or step.name in data.derive:
             raise ConfigError(f"{key} adds '{step.name}', but that column exists already. Rename one.")
     return {step.name: (step, key) for step, key in steps}
+
+
+def type_recipe(recipe: Recipe, source: RowSource, data: Data) -> tuple[Recipe, dict[str, pl.DataType]]:
+    """The recipe, ready to run, and the type of each of its columns."""
+    scope = Scope(source, recipe.reads, data.calendar)
+    if data.time in scope.columns and data.time not in data.derive:
+        scope.mark_time(data.time)
+
+    def derived(step: Derive) -> Derive:
+        typed = replace(step, expression=step.expression.define(step.name, scope))
+        if step.name == data.time:
+            scope.mark_time(step.name)
+        return typed
+
+    early = [derived(step) for step in recipe.early]
+    late: list[Derive | Lag | UnitMean] = []
+    steps: list[Step] = [*recipe.markets, *recipe.late]
+    for step in steps:
+        if isinstance(step, Derive):
+            step = derived(step)
+        elif isinstance(step, Lag):
+            scope.define_like(step.name, step.column)
+        else:
+            scope.define_mean(step.name, step.column)
+        if not isinstance(step, OthersMean):
+            late.append(step)
+    where = recipe.where and recipe.where.typed(scope, Kind.TRUTH)
+    dtypes = {name: column.dtype for name, column in scope.columns.items()}
+    return replace(recipe, early=early, late=late, where=where), dtypes

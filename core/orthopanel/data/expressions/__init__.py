@@ -5,10 +5,9 @@ Left to itself it would compare a date with a number, or the spellings of two nu
 """
 
 from orthopanel.data.expressions.expression import Expression, column_expression, parse_expression
-from orthopanel.data.expressions.matching import matching_keys
-from orthopanel.data.expressions.program import Program
 from orthopanel.data.expressions.scope import Scope
-from orthopanel.data.expressions.terms import ColumnType, Kind
+from orthopanel.data.expressions.terms import ColumnType, Kind, Program
+from orthopanel.data.expressions.unifying import matching_keys
 
 __all__ = [
     "ColumnType",

@@ -6,8 +6,8 @@ from functools import partial
 
 import polars as pl
 
-from orthopanel.config.reading import CalendarOptions
-from orthopanel.data.calendar.dates import dates_of
+from orthopanel.config.inputs import CalendarOptions
+from orthopanel.data.calendar.building import dates_of
 from orthopanel.data.expressions import contents, conversions
 from orthopanel.data.expressions.scope import Scope
 from orthopanel.data.expressions.terms import INT64_BOUND, Kind, Terms, TypedTerm, constant

@@ -8,8 +8,8 @@ from itertools import chain
 import polars as pl
 
 from orthopanel._base.notices import Notice
-from orthopanel.config.reading import CalendarOptions
-from orthopanel.data.calendar.dates import dates_of
+from orthopanel.config.inputs import CalendarOptions
+from orthopanel.data.calendar.building import dates_of
 from orthopanel.data.sources.numbers import as_numbers, stray_text
 from orthopanel.data.sources.spellings import is_missing
 from orthopanel.errors import DataError

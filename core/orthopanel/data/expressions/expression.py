@@ -7,13 +7,12 @@ from functools import partial
 
 import polars as pl
 
+from orthopanel.config.expression_syntax import Node, parse
 from orthopanel.data.expressions.coercion import Coercion
 from orthopanel.data.expressions.conversions import narrowed
 from orthopanel.data.expressions.operations import spans_rows, type_node
-from orthopanel.data.expressions.program import POLARS_FAILURES, Program
 from orthopanel.data.expressions.scope import Scope
-from orthopanel.data.expressions.syntax import Node, parse
-from orthopanel.data.expressions.terms import ColumnType, Kind, TypedTerm
+from orthopanel.data.expressions.terms import POLARS_FAILURES, ColumnType, Kind, Program, TypedTerm
 from orthopanel.errors import ConfigError, DataError
 
 _OTHER_ROWS = "Use data.lags, data.unit_means or data.others_mean to look at other rows."

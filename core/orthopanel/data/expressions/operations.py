@@ -5,11 +5,10 @@ from functools import cache
 
 import polars as pl
 
+from orthopanel.config.expression_syntax import MATCHES, Node
 from orthopanel.data.expressions import conversions
 from orthopanel.data.expressions.coercion import Coercion
-from orthopanel.data.expressions.program import POLARS_FAILURES, run_sql
-from orthopanel.data.expressions.syntax import MATCHES, Node
-from orthopanel.data.expressions.terms import INT64_BOUND, Kind, TypedTerm, constant
+from orthopanel.data.expressions.terms import INT64_BOUND, POLARS_FAILURES, Kind, TypedTerm, constant, run_sql
 from orthopanel.data.expressions.unifying import for_choice, for_equality, for_order
 
 Need = Callable[[Coercion, TypedTerm], TypedTerm]

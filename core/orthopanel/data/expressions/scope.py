@@ -7,9 +7,8 @@ from functools import partial
 import polars as pl
 
 from orthopanel._base.notices import Notice
-from orthopanel.config.reading import CalendarOptions
-from orthopanel.data.expressions.program import Program, Step
-from orthopanel.data.expressions.terms import ColumnType
+from orthopanel.config.inputs import CalendarOptions
+from orthopanel.data.expressions.terms import ColumnType, Program, Step
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.data.sources.table import SCAN_ROWS

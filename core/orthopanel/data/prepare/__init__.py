@@ -2,8 +2,8 @@
 
 from orthopanel.config.models import Data
 from orthopanel.data.prepare.account import Account, account_of
-from orthopanel.data.prepare.aggregated import Aggregated
-from orthopanel.data.prepare.joined import Joined, join_key
+from orthopanel.data.prepare.aggregating import Aggregated
+from orthopanel.data.prepare.joining import Joined, join_key
 from orthopanel.data.prepare.partitions import Room
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import open_source

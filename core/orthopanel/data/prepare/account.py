@@ -4,11 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from orthopanel._base.notices import Notice
-from orthopanel.data.prepare.aggregated import Aggregated
-from orthopanel.data.prepare.aggregating import IN_PART_PERIOD
+from orthopanel.data.prepare.aggregating import IN_PART_PERIOD, Aggregated
 from orthopanel.data.prepare.grouping import EXCLUDED
-from orthopanel.data.prepare.join_index import describe_key
-from orthopanel.data.prepare.joined import Joined
+from orthopanel.data.prepare.joining import Joined, describe_key
 from orthopanel.data.rows import RowSource
 from orthopanel.errors import DataError
 

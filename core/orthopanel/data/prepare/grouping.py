@@ -1,11 +1,14 @@
 """The typed plan of `data.aggregate`: what to keep of each line, and how lines become rows."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
 
 import polars as pl
 
+from orthopanel.config.expression_syntax import Node, parse
+from orthopanel.config.inputs import WEEKDAYS, Aggregate
 from orthopanel.config.models import Data
 from orthopanel.data.expressions import (
     ColumnType,
@@ -16,12 +19,133 @@ from orthopanel.data.expressions import (
     parse_expression,
 )
 from orthopanel.data.expressions.conversions import as_dates, without_nan
-from orthopanel.data.prepare.join_index import describe_key
-from orthopanel.data.prepare.measures import MOMENT, Measure
-from orthopanel.data.prepare.names import column_in
-from orthopanel.data.prepare.periods import period_starts
-from orthopanel.data.rows import RowSource
-from orthopanel.errors import DataError
+from orthopanel.data.expressions.terms import leading_to
+from orthopanel.data.prepare.joining import describe_key
+from orthopanel.data.rows import RowSource, column_in
+from orthopanel.errors import ConfigError, DataError
+
+# The column that puts a period's lines in order of time.
+MOMENT = "moment"
+_FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
+    # Polars would make a sum of missing values 0.
+    "sum": lambda values: pl.when(values.count() > 0).then(values.sum()),
+    "mean": pl.Expr.mean,
+    "median": pl.Expr.median,
+    "min": pl.Expr.min,
+    "max": pl.Expr.max,
+    "count": lambda values: values.count().cast(pl.Int64),
+    "count distinct": lambda values: values.drop_nulls().n_unique().cast(pl.Int64),
+    "first": lambda values: values.first(ignore_nulls=True),
+    "last": lambda values: values.last(ignore_nulls=True),
+}
+_OF_NUMBERS = ("sum", "mean", "median")
+_ADVICE = "Lines are combined by sum, mean, median, min, max, count, first and last, and these do not nest."
+
+
+@dataclass(frozen=True)
+class Summary:
+    """One function of a period's lines, such as sum(quantity * price)."""
+
+    # As it was written. It also names the result.
+    text: str
+    function: str
+    argument: Expression
+
+    @property
+    def needs(self) -> Kind | None:
+        return Kind.NUMBER if self.function in _OF_NUMBERS else None
+
+    @property
+    def needs_order(self) -> bool:
+        return self.function in ("first", "last")
+
+    @property
+    def without_lines(self) -> int | None:
+        return 0 if self.function in ("sum", "count", "count distinct") else None
+
+    def of(self, column: str) -> pl.Expr:
+        values = pl.col(column)
+        # As floats, sums cannot wrap around.
+        return _FUNCTIONS[self.function](values.cast(pl.Float64) if self.needs else values)
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str
+    summaries: list[Summary]
+    # Of the summaries, of earlier measures, and of columns that are carried along.
+    expression: Expression
+
+
+def parse_measure(name: str, text: str) -> Measure:
+    key = f"data.aggregate.columns.{name}"
+    nodes = parse(key, text)
+    summaries: list[Summary] = []
+    outer = list(nodes)
+    for place, node in enumerate(nodes):
+        function = {"avg": "mean"}.get(node.name, node.name)
+        if node.kind != "call" or function not in _FUNCTIONS:
+            continue
+        function += " distinct" if "(distinct" in node.template else ""
+        counts_lines = node.template.endswith("*)") and function == "count"
+        if function not in _FUNCTIONS or (len(node.operands) != 1 and not counts_lines):
+            raise ConfigError(f"{key}: {node.text} needs one value for each line, as in sum(quantity).")
+        inner = parse(key, "true") if counts_lines else leading_to(nodes, node.operands[0])
+        summaries.append(Summary(node.text, function, Expression.of(key, inner[-1].text, inner, _ADVICE)))
+        outer[place] = Node("column", node.text, (), "", node.text)
+    return Measure(name, summaries, Expression.of(key, text, leading_to(outer, len(outer) - 1), _ADVICE))
+
+
+_LENGTHS = {"day": "1d", "week": "1w", "month": "1mo", "quarter": "3mo", "year": "1y"}
+# A week that lacks one day falls below this, and a month that starts after a weekend does not.
+_WHOLE_SHARE = 0.9
+
+
+def period_starts(days: pl.Series, settings: Aggregate) -> pl.Series:
+    assert settings.period is not None
+    if settings.period != "week":
+        return days.dt.truncate(_LENGTHS[settings.period])
+    # Day 0, 1 January 1970, was a Thursday.
+    first = WEEKDAYS.index(settings.week_starts) - WEEKDAYS.index("thursday")
+    numbers = days.to_physical()
+    return (numbers - (numbers - first) % 7).cast(pl.Date)
+
+
+def every_period(first: date, last: date, settings: Aggregate) -> pl.Series:
+    assert settings.period is not None
+    return pl.date_range(first, last, _LENGTHS[settings.period], eager=True)
+
+
+def part_periods(days: pl.Series, settings: Aggregate) -> dict[date, str]:
+    """Of the first and last period, those whose lines span much less of it than is usual; and why.
+
+    Going by what is usual, a shop that closes at weekends has whole weeks from Monday to Friday.
+    """
+    assert settings.period is not None
+    start, day = pl.col("start"), pl.col("day")
+    end = start.dt.offset_by(_LENGTHS[settings.period])
+    spans = (
+        pl.DataFrame({"day": days, "start": period_starts(days, settings)})
+        .group_by("start")
+        .agg(first=day.min(), last=day.max())
+        .sort("start")
+        .with_columns(
+            from_first=(end - pl.col("first")) / (end - start),
+            to_last=(pl.col("last") + timedelta(days=1) - start) / (end - start),
+        )
+    )
+    found = {}
+    for edge, others, share, which in (
+        (spans.head(1), spans[1:], "from_first", "first"),
+        (spans.tail(1), spans[:-1], "to_last", "last"),
+    ):
+        if (
+            others.height
+            and (edge[share] < _WHOLE_SHARE * others.select(pl.median(share)).to_series()).item()
+        ):
+            found[edge["start"].item()] = f"its {which} line is of {edge[which].item():%A %Y-%m-%d}"
+    return found
+
 
 PERIOD = "period"
 EXCLUDED = "excluded by data.aggregate.where"

@@ -12,7 +12,7 @@ from typing import IO
 
 from orthopanel._base.encoding import detect_encoding
 from orthopanel._base.notices import Notice
-from orthopanel.config.reading import ReadOptions
+from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.formats import FORMAT_NAMES, open_bytes
 from orthopanel.data.sources.header import EDGE_ROWS, column_names, find_header, title_note
 from orthopanel.data.sources.spellings import looks_like_number

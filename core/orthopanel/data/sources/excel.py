@@ -1,22 +1,124 @@
 """Workbooks (xlsx, xlsm, xlsb, xls, ods), through calamine."""
 
-from collections.abc import Sequence
+import re
+import struct
+import zipfile
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import polars as pl
 
 from orthopanel._base.notices import name_some
-from orthopanel.config.reading import ReadOptions
-from orthopanel.data.sources.date_cells import checked_dates
-from orthopanel.data.sources.evidence import Evidence
-from orthopanel.data.sources.frames import SeriesTable
+from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.header import EDGE_ROWS, column_names, find_header, refuse_totals, title_note
-from orthopanel.data.sources.merged_cells import Range, merged_ranges
 from orthopanel.data.sources.names import match_column
 from orthopanel.data.sources.spellings import MISSING_WORDS
+from orthopanel.data.sources.table import RawTable, SeriesTable
+from orthopanel.data.sources.text_types import Evidence
 from orthopanel.errors import ConfigError, DataError, did_you_mean, missing_extra
+
+# The first and the last cell, each as (row, column), from 0.
+Range = tuple[tuple[int, int], tuple[int, int]]
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+# The records BrtBeginMergeCells, any number of BrtMergeCell, and BrtEndMergeCells.
+_XLSB_MERGES = re.compile(rb"\xb1\x01\x04.{4}((?:\xb0\x01\x10.{16})+)\xb2\x01\x00", re.DOTALL)
+
+
+def merged_ranges(file: Path, sheet: str) -> list[Range]:
+    if not zipfile.is_zipfile(file):
+        return []
+    with zipfile.ZipFile(file) as book:
+        if "xl/workbook.bin" in book.namelist():
+            return list(_in_xlsb(book, sheet))
+        return list(_in_ods(book, sheet)) if "content.xml" in book.namelist() else []
+
+
+def _in_ods(book: zipfile.ZipFile, sheet: str) -> Iterator[Range]:
+    if b"number-rows-spanned" not in book.read("content.xml"):
+        return
+    name, top = None, 0
+    with book.open("content.xml") as content:
+        for event, element in ElementTree.iterparse(content, ("start", "end")):
+            if event == "start" and element.tag == f"{_TABLE}table":
+                name, top = element.get(f"{_TABLE}name"), 0
+            elif event == "end" and element.tag == f"{_TABLE}table-row":
+                if name == sheet:
+                    yield from _in_ods_row(element, top)
+                top += _count(element, "rows-repeated")
+                element.clear()
+
+
+def _in_ods_row(row: ElementTree.Element, top: int) -> Iterator[Range]:
+    left = 0
+    for cell in row:
+        repeats, height = _count(cell, "columns-repeated"), _count(cell, "rows-spanned")
+        for column in range(left, left + repeats) if height > 1 else ():
+            yield (top, column), (top + height - 1, column + _count(cell, "columns-spanned") - 1)
+        left += repeats
+
+
+def _count(element: ElementTree.Element, what: str) -> int:
+    return int(element.get(f"{_TABLE}number-{what}", 1))
+
+
+def _in_xlsb(book: zipfile.ZipFile, sheet: str) -> Iterator[Range]:
+    index = book.read("xl/workbook.bin")
+    for link in ElementTree.fromstring(book.read("xl/_rels/workbook.bin.rels")):
+        # A sheet's record ends with the id of its link, and its name.
+        if _xlsb_text(link.attrib["Id"]) + _xlsb_text(sheet) in index:
+            target = link.attrib["Target"]
+            part = book.read(target[1:] if target.startswith("/") else f"xl/{target}")
+            for records in _XLSB_MERGES.findall(part):
+                for top, bottom, left, right in struct.iter_unpack("<3x4I", records):
+                    yield (top, left), (bottom, right)
+
+
+def _xlsb_text(text: str) -> bytes:
+    encoded = text.encode("utf-16-le")
+    return struct.pack("<I", len(encoded) // 2) + encoded
+
+
+_DAY_AND_MONTH = re.compile(r"\s*\d{1,2}[-/.]\d{1,2}[-/.](?:\d{4}|\d{2})\b")
+_MONTHS = 12
+
+
+def checked_dates(table: RawTable, column: str, cells: list[Any], setting: str) -> list[Any]:
+    """The cells, as `data.read.date_cells` says to take them. A mix is named in the table."""
+    dates = [cell for cell in cells if isinstance(cell, date)]
+    if not dates or setting == "as_stored":
+        return cells
+    text = next((cell for cell in cells if isinstance(cell, str) and _DAY_AND_MONTH.match(cell)), None)
+    changed = next((cell for cell in dates if cell.month != cell.day <= _MONTHS), None)
+    if changed is None:
+        return cells
+    could_all_be_swapped = all(cell.day <= _MONTHS for cell in dates)
+    either = f"{changed:%Y-%m-%d}", f"{_swapped(changed):%Y-%m-%d}"
+    if setting == "swapped" and could_all_be_swapped:
+        message = (
+            f"In '{column}', date cells have day and month exchanged: {either[0]} is read as {either[1]}."
+        )
+        table.note_on(column, "date_cells", message)
+        return [_swapped(cell) if isinstance(cell, date) else cell for cell in cells]
+    if text is None:
+        return cells
+    mix = (
+        f"mixes date cells with dates as text, such as {text.strip()!r}. A spreadsheet may have swapped day "
+        f"and month in the cells, so that {either[0]} stands for {either[1]}"
+    )
+    if could_all_be_swapped:
+        table.faults[column] = f"it {mix}. Set data.read.date_cells to swapped if so, or else to as_stored"
+    else:
+        advice = "Correct them or, if they are right, set data.read.date_cells to as_stored."
+        table.note_on(column, "mixed_dates", f"'{column}' {mix}. {advice}")
+    return cells
+
+
+def _swapped(cell: date) -> date:
+    return cell.replace(month=cell.day, day=cell.month)
+
 
 Cells = list[list[Any]]
 

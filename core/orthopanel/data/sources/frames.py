@@ -1,12 +1,12 @@
 """Data that is already in memory: Polars, pandas and Arrow."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import polars as pl
 
-from orthopanel.data.sources.table import RawTable
+from orthopanel.data.sources.table import MemoryTable, RawTable
 from orthopanel.errors import ConfigError, DataError
 
 
@@ -20,33 +20,10 @@ def frame_table(frame: Any, name: str) -> RawTable:
     if pandas is not None and isinstance(frame, pandas.DataFrame):
         return PandasTable(frame, name)
     if pyarrow is not None and isinstance(frame, pyarrow.Table | pyarrow.RecordBatch):
+        from orthopanel.data.sources.arrow import ArrowTable
+
         return ArrowTable(frame, name)
     raise ConfigError(f"The data must be a Polars, pandas or Arrow table, not {type(frame).__name__}.")
-
-
-class MemoryTable(RawTable):
-    def column(self, name: str) -> pl.Series:
-        raise NotImplementedError
-
-    def read(self, columns: Sequence[str]) -> pl.DataFrame:
-        return pl.DataFrame({name: self.column(name) for name in columns})
-
-    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
-        return self.read(columns).iter_slices(rows)
-
-
-class SeriesTable(MemoryTable):
-    """A file that is loaded whole, a column at a time."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__(name)
-        self._columns: dict[str, pl.Series] = {}
-
-    def add(self, name: str, values: pl.Series) -> None:
-        self._columns[name], self.dtypes[name] = values, values.dtype
-
-    def column(self, name: str) -> pl.Series:
-        return self._columns[name]
 
 
 class PolarsTable(MemoryTable):
@@ -70,21 +47,6 @@ class LazyTable(MemoryTable):
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
         names = list(self.dtypes)
         return self._frame.select(pl.nth([names.index(name) for name in columns])).collect()
-
-
-class ArrowTable(MemoryTable):
-    def __init__(self, table: Any, name: str) -> None:
-        from orthopanel.data.sources.arrow import describe_columns
-
-        super().__init__(name)
-        self._table = table
-        self.rows = table.num_rows
-        describe_columns(self, table.schema)
-
-    def column(self, name: str) -> pl.Series:
-        from orthopanel.data.sources.arrow import to_series
-
-        return to_series(name, self._table.column(name))
 
 
 class PandasTable(MemoryTable):

@@ -7,8 +7,8 @@ from collections.abc import Collection, Mapping
 import polars as pl
 
 from orthopanel._base.notices import Notice, name_some
-from orthopanel.config.reading import ReadOptions
-from orthopanel.data.sources.declared_missing import declared_numbers, missing_note
+from orthopanel.config.inputs import ReadOptions
+from orthopanel.data.sources.spellings import declared_numbers, missing_note
 from orthopanel.data.sources.table import RawTable
 
 Code = int | float

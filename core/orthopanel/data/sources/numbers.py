@@ -2,11 +2,10 @@
 
 import polars as pl
 
-from orthopanel.config.reading import ReadOptions
+from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.dtypes import decimal_as_float, is_text, unnamed
-from orthopanel.data.sources.evidence import Evidence
 from orthopanel.data.sources.spellings import is_missing
-from orthopanel.data.sources.text_types import decide_type, mixed_symbols
+from orthopanel.data.sources.text_types import Evidence, decide_type, mixed_symbols
 from orthopanel.errors import DataError
 
 # Numbers that a person would recognise, although they do not cast: 1,5 and $3 and 12% and (40).

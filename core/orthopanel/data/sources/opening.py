@@ -6,13 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from orthopanel._base.notices import Notice, name_some
-from orthopanel.config.reading import ReadOptions
+from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.files import find_files, partition_values
 from orthopanel.data.sources.formats import detect_format
 from orthopanel.data.sources.names import match_column
-from orthopanel.data.sources.partitions import PartitionedTable
 from orthopanel.data.sources.source import Source
-from orthopanel.data.sources.table import RawTable, reading
+from orthopanel.data.sources.table import PartitionedTable, RawTable, reading
 from orthopanel.errors import ConfigError, DataError
 
 _ALWAYS = {"format", "text", "missing", "trim", "decimal", "thousands"}
@@ -80,19 +79,19 @@ def _open_table(file: Path, kind: str, options: ReadOptions) -> RawTable:
 
         return ParquetTable(file)
     if kind == "arrow":
-        from orthopanel.data.sources.ipc import open_ipc
+        from orthopanel.data.sources.arrow import open_ipc
 
         return open_ipc(file)
     if kind == "stata":
-        from orthopanel.data.sources.stata import StataTable
+        from orthopanel.data.sources.statistical_packages import StataTable
 
         return StataTable(file)
     if kind in ("sas", "spss"):
-        from orthopanel.data.sources.sas_spss import SasSpssTable
+        from orthopanel.data.sources.statistical_packages import SasSpssTable
 
         return SasSpssTable(file, kind, options)
     if kind == "r":
-        from orthopanel.data.sources.r_data import RTable
+        from orthopanel.data.sources.statistical_packages import RTable
 
         return RTable(file, options)
     if kind == "excel":

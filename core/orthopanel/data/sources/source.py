@@ -1,19 +1,81 @@
 """One table of columns, made of any number of files or of a frame."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
 from orthopanel._base.notices import Notice
-from orthopanel.config.reading import ReadOptions
+from orthopanel.config.inputs import ReadOptions
+from orthopanel.data.distinct import Distinct
 from orthopanel.data.sources import dtypes
 from orthopanel.data.sources.column_types import ColumnTypes
-from orthopanel.data.sources.declared_missing import missing_note, without_declared
 from orthopanel.data.sources.dtypes import unnamed
-from orthopanel.data.sources.lookalikes import lookalikes, may_have_lookalikes
-from orthopanel.data.sources.shares import Share, check_height, cut_into_shares, regroup, stored_batches
-from orthopanel.data.sources.table import RawTable, reading
+from orthopanel.data.sources.spellings import missing_note, without_declared
+from orthopanel.data.sources.table import RawTable, TableSection, reading
 from orthopanel.errors import ConfigError, DataError, did_you_mean
+
+
+@dataclass(frozen=True)
+class Share:
+    first_row: int
+    # Each with the position of its table.
+    sections: list[tuple[int, TableSection]]
+
+
+def cut_into_shares(tables: Sequence[RawTable], count: int) -> list[Share]:
+    """Up to `count` shares of about equal size. There are none unless every table has sections."""
+    total, start = sum(table.rows for table in tables), 0
+    shares: dict[int, Share] = {}
+    for position, table in enumerate(tables):
+        with reading(table.name):
+            sections = table.sections()
+        if sections is None:
+            return []
+        check_height(table.name, table.rows, sum(section.rows for section in sections))
+        for section in (each for each in sections if each.rows):
+            shares.setdefault(start * count // total, Share(start, [])).sections.append((position, section))
+            start += section.rows
+    return list(shares.values())
+
+
+def stored_batches(
+    tables: Sequence[RawTable], share: Share | None, columns: Sequence[str], rows: int
+) -> Iterator[tuple[RawTable, pl.DataFrame]]:
+    """The rows of a share, or of all tables, as they are stored."""
+    for position, section in share.sections if share else ((n, None) for n in range(len(tables))):
+        table, height = tables[position], 0
+        with reading(table.name):
+            frames = (
+                table.section_batches(section, columns, rows) if section else table.batches(columns, rows)
+            )
+            for frame in frames:
+                height += frame.height
+                yield table, frame
+        check_height(table.name, (section or table).rows, height)
+
+
+def check_height(name: str, expected: int, height: int) -> None:
+    if height != expected:
+        raise DataError(
+            f"{name} gave {height:,} rows instead of {expected:,}. "
+            f"It is corrupt, or changed while it was read."
+        )
+
+
+def regroup(pieces: Iterator[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
+    """Frames of `rows` rows; the last may be shorter."""
+    held: list[pl.DataFrame] = []
+    room = rows
+    for piece in pieces:
+        while piece.height >= room:
+            yield pl.concat([*held, piece.head(room)], rechunk=bool(held))
+            piece, held, room = piece.slice(room), [], rows
+        if piece.height:
+            held.append(piece)
+            room -= piece.height
+    if held:
+        yield pl.concat(held, rechunk=len(held) > 1)
 
 
 class Source:
@@ -153,3 +215,32 @@ class Source:
             for word in words:
                 self._note(missing_note(column, word))
         return values
+
+
+# Zero-width space, word joiner, byte-order mark, soft hyphen, and marks of direction.
+_INVISIBLE = "[\u200b\u2060\ufeff\u00ad\u200e\u200f]"
+
+
+def may_have_lookalikes(values: pl.Series) -> bool:
+    distinct = Distinct.of(values.to_frame("label")).rows["label"].cast(pl.String)
+    is_ascii = distinct.str.len_bytes().sum() == distinct.str.len_chars().sum()
+    return ((distinct.str.strip_chars() if is_ascii else _as_seen(distinct)) != distinct).any()
+
+
+def lookalikes(batches: Iterable[pl.Series]) -> dict[str, str]:
+    """Each label that looks like another → the one that stands for both: the plainest that occurs."""
+    labels = pl.Series(dtype=pl.String)
+    for values in batches:
+        labels = pl.concat([labels, values.drop_nulls().unique().cast(pl.String)]).unique()
+    twins = (
+        pl.DataFrame({"label": labels, "seen": _as_seen(labels)})
+        .filter(pl.col("seen").is_duplicated())
+        .sort(pl.col("label") != pl.col("seen"), "label")
+        .select("label", kept=pl.col("label").first().over("seen"))
+    )
+    return dict(twins.filter(pl.col("label") != pl.col("kept")).iter_rows())
+
+
+def _as_seen(text: pl.Series) -> pl.Series:
+    visible = text.str.replace_all(_INVISIBLE, "").str.replace_all(r"\p{Zs}", " ")
+    return visible.str.strip_chars().str.normalize("NFC")

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from orthopanel._base.notices import Notice
+from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.dtypes import unnamed
-from orthopanel.data.sources.evidence import Evidence
+from orthopanel.data.sources.text_types import Evidence
 from orthopanel.errors import DataError, OrthopanelError
 
 SCAN_ROWS = 500_000
@@ -110,3 +111,69 @@ def reading(name: str) -> Iterator[None]:
         lines = str(error).strip().splitlines() or [type(error).__name__]
         cause = "".join(filter(str.isprintable, lines[0][:200])).rstrip(".")
         raise DataError(f"Cannot read {name}: {cause}. It may be truncated or corrupt.") from error
+
+
+class MemoryTable(RawTable):
+    def column(self, name: str) -> pl.Series:
+        raise NotImplementedError
+
+    def read(self, columns: Sequence[str]) -> pl.DataFrame:
+        return pl.DataFrame({name: self.column(name) for name in columns})
+
+    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        return self.read(columns).iter_slices(rows)
+
+
+class SeriesTable(MemoryTable):
+    """A file that is loaded whole, a column at a time."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._columns: dict[str, pl.Series] = {}
+
+    def add(self, name: str, values: pl.Series) -> None:
+        self._columns[name], self.dtypes[name] = values, values.dtype
+
+    def column(self, name: str) -> pl.Series:
+        return self._columns[name]
+
+
+class PartitionedTable(RawTable):
+    def __init__(self, inner: RawTable, values: Mapping[str, str | None], options: ReadOptions) -> None:
+        super().__init__(inner.name)
+        self._inner = inner
+        # Some writers store the column in the file too, and there it has its true type.
+        self._values = {name: value for name, value in values.items() if name not in inner.dtypes}
+        self.rows, self.notes, self.faults = inner.rows, inner.notes, inner.faults
+        self.column_notes, self.value_labels = inner.column_notes, inner.value_labels
+        self.dtypes = inner.dtypes | dict.fromkeys(self._values, pl.String())
+        self.evidence = dict(inner.evidence)
+        for name, value in self._values.items():
+            self.evidence[name] = Evidence(expects_point=True)
+            self.evidence[name].observe(pl.Series([value], dtype=pl.String), options)
+
+    def read(self, columns: Sequence[str]) -> pl.DataFrame:
+        stored = [column for column in columns if column not in self._values]
+        return self._extend(self._inner.read(stored) if stored else pl.DataFrame(height=self.rows), columns)
+
+    def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
+        stored = [column for column in columns if column not in self._values]
+        return (
+            self._extend(self._inner.head(stored, rows), columns) if stored else super().head(columns, rows)
+        )
+
+    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        if stored := [column for column in columns if column not in self._values]:
+            frames = self._inner.batches(stored, rows)
+        else:
+            frames = (pl.DataFrame(height=min(rows, self.rows - at)) for at in range(0, self.rows, rows))
+        return (self._extend(frame, columns) for frame in frames)
+
+    def _extend(self, frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
+        return frame.hstack(
+            [
+                pl.Series(name, [value], dtype=pl.String).new_from_index(0, frame.height)
+                for name, value in self._values.items()
+                if name in columns
+            ]
+        )

@@ -12,12 +12,12 @@ import polars as pl
 from orthopanel._base.arrays import Ints
 from orthopanel._base.notices import Notice
 from orthopanel.config.log_scales import is_logarithm
-from orthopanel.data.columns.census import Census, Spread, merge_levels, merge_spreads, take_census
 from orthopanel.data.columns.cleaning import BEFORE_START, EXCLUDED, INFINITE, clean_rows
 from orthopanel.data.columns.groupings import Grouping, with_ancestors
 from orthopanel.data.columns.keys import Timeline
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.columns.roles import ColumnRoles
+from orthopanel.data.columns.summaries import Census, Spread, merge_levels, merge_spreads, take_census
 from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources.numbers import stray_text
@@ -25,9 +25,8 @@ from orthopanel.data.sources.table import WARNING_CODES
 from orthopanel.design.reader import Partition, Reader
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, PartStore, Workspace
-from orthopanel.stages.s1_panel.dealing import Selection, Spilled
-from orthopanel.stages.s1_panel.naming import name_groups
-from orthopanel.stages.s1_panel.reading import read_and_deal
+from orthopanel.stages.s1_panel.group_names import name_groups
+from orthopanel.stages.s1_panel.partitioning import Selection, Spilled, read_and_deal
 from orthopanel.stages.s1_panel.unit_values import unit_value_notes
 
 _UNUSABLE_SHARE = 0.10

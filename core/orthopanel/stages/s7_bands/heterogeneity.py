@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from orthopanel.data.columns.census import Spread
+from orthopanel.data.columns.summaries import Spread
 from orthopanel.effects.adjustment import Adjustment, join
 from orthopanel.effects.effect_model import EffectModel
 from orthopanel.effects.functionals import CoefficientMap, Functionals

@@ -7,8 +7,8 @@ import numpy as np
 
 from orthopanel._base.arrays import Floats
 from orthopanel.config.models import EffectForm, FirstStage, Model
-from orthopanel.data.columns.census import Spread
 from orthopanel.data.columns.roles import Control
+from orthopanel.data.columns.summaries import Spread
 from orthopanel.design.blocks import estimate_bytes
 from orthopanel.design.dictionary import Dictionary, EarlierTreatment, GroupHistory
 from orthopanel.design.modifiers import Modifiers, choose_left_out

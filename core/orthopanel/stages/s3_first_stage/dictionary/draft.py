@@ -7,9 +7,9 @@ import numpy as np
 
 from orthopanel._base.arrays import Flags, Ints
 from orthopanel.config import limits
-from orthopanel.data.columns.census import Spread
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.roles import Control
+from orthopanel.data.columns.summaries import Spread
 from orthopanel.design.layout import Factor, LayoutBuilder, Term, Variable
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.targets import Target

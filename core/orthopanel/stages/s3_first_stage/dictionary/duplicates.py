@@ -3,9 +3,9 @@
 import numpy as np
 
 from orthopanel._base.notices import Notice, name_some
-from orthopanel.data.columns.census import Spread
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.roles import ColumnRoles, Control
+from orthopanel.data.columns.summaries import Spread
 from orthopanel.errors import DataError
 
 _TOLERANCE = 1e-9

@@ -1,13 +1,63 @@
-"""YAML text to plain values. They are built from the parser's events, so no tag can run code."""
+"""What an unquoted YAML word means. Only true and false are booleans, and dates stay text."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import yaml
 
 from orthopanel.config import limits
-from orthopanel.config.yaml_scalars import plain_scalar
 from orthopanel.errors import ConfigError
+
+FLOAT = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\Z")
+_INTEGER = re.compile(r"[-+]?[0-9]+(?:_[0-9]{3})*\Z")
+_LONGEST_NUMBER = 400
+
+
+class SpelledInt(int):
+    """A number that remembers how it was typed, for `007` may turn out to be a name."""
+
+    spelling: str
+
+    def __str__(self) -> str:
+        return self.spelling
+
+
+class SpelledFloat(float):
+    """The same for `1.10`."""
+
+    spelling: str
+
+    def __str__(self) -> str:
+        return self.spelling
+
+
+def plain_scalar(text: str) -> Any:
+    if text in ("", "~", "null", "Null", "NULL"):
+        return None
+    if text in ("true", "True", "TRUE", "false", "False", "FALSE"):
+        return text.lower() == "true"
+    if len(text) > _LONGEST_NUMBER or not (_INTEGER.match(text) or FLOAT.match(text)):
+        return text
+    number = int(text) if _INTEGER.match(text) else float(text)
+    if str(number) == text:
+        return number
+    spelled = SpelledInt(number) if isinstance(number, int) else SpelledFloat(number)
+    spelled.spelling = text
+    return spelled
+
+
+def without_spelling(value: Any) -> Any:
+    """A copy made of built-in types only."""
+    if isinstance(value, dict):
+        return {key: without_spelling(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [without_spelling(item) for item in value]
+    if isinstance(value, SpelledInt):
+        return int(value)
+    return float(value) if isinstance(value, SpelledFloat) else value
+
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _STANDARD_TAGS = {
@@ -126,3 +176,34 @@ class _Builder:
             else:
                 own[key] = value
         return merged | own
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+def _list(dumper: yaml.SafeDumper, items: Any) -> yaml.Node:
+    flat = not any(isinstance(item, Mapping | list | tuple) for item in items)
+    return dumper.represent_sequence("tag:yaml.org,2002:seq", items, flow_style=flat)
+
+
+def _text(dumper: yaml.SafeDumper, text: str) -> yaml.Node:
+    # Unusual line breaks survive only as escapes.
+    style = None if text.isprintable() else '"'
+    return dumper.represent_scalar("tag:yaml.org,2002:str", text, style=style)
+
+
+# Text that only our reader would take for a number, such as 1e-3 or 008, needs quotes too.
+for _pattern in (FLOAT, re.compile(r"[-+]?[0-9][0-9_]*\Z")):
+    _Dumper.add_implicit_resolver("tag:yaml.org,2002:float", _pattern, list("-+.0123456789"))
+_Dumper.add_representer(str, _text)
+_Dumper.add_representer(list, _list)
+_Dumper.add_representer(tuple, _list)
+_Dumper.add_representer(SpelledInt, lambda dumper, number: dumper.represent_int(int(number)))
+_Dumper.add_representer(SpelledFloat, lambda dumper, number: dumper.represent_float(float(number)))
+_Dumper.add_multi_representer(PurePath, lambda dumper, path: _text(dumper, str(path)))
+
+
+def dump_yaml(mapping: Mapping[str, Any]) -> str:
+    return yaml.dump(dict(mapping), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=100)

@@ -1,7 +1,8 @@
-"""R's data frames, in .rds and .RData files, through rdata."""
+"""Stata's .dta files, through pandas."""
 
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,115 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.notices import name_some
-from orthopanel.config.reading import ReadOptions
-from orthopanel.data.sources.frames import SeriesTable
+from orthopanel.config.inputs import ReadOptions
+from orthopanel.data.sources.frames import PandasTable
 from orthopanel.data.sources.names import match_column
-from orthopanel.data.sources.user_missing import without_user_missing
+from orthopanel.data.sources.table import RawTable, SeriesTable
 from orthopanel.errors import ConfigError, DataError, did_you_mean, missing_extra
+
+
+class StataTable(PandasTable):
+    def __init__(self, file: Path) -> None:
+        try:
+            from pandas.io.stata import StataReader
+        except ImportError:
+            raise missing_extra("formats", f"Reading the Stata file {file}") from None
+        _check_ending(file)
+        with (
+            warnings.catch_warnings(record=True) as caught,
+            file.open("rb") as raw,
+            StataReader(raw, convert_categoricals=False) as reader,
+        ):
+            warnings.simplefilter("always")
+            frame = reader.read()
+            label_sets = reader.value_labels()
+            # pandas' own conversion refuses repeated labels, and it has no public list of who uses which set.
+            set_names = reader._lbllist
+        super().__init__(frame, str(file))
+        for message in dict.fromkeys(" ".join(str(warning.message).split()) for warning in caught):
+            self.note("stata", message)
+        for column, set_name in zip(frame.columns, set_names, strict=True):
+            self.label_values(column, label_sets.get(set_name, {}))
+
+    def column(self, name: str) -> pl.Series:
+        values = super().column(name)
+        # Stata's missing text is the empty string.
+        return values.replace("", None) if values.dtype == pl.String else values
+
+
+def _check_ending(file: Path) -> None:
+    with file.open("rb") as raw:
+        is_tagged = raw.read(11) == b"<stata_dta>"
+        raw.seek(max(0, file.stat().st_size - 64))
+        if is_tagged and b"</stata_dta>" not in raw.read():
+            raise DataError(f"{file} is truncated: the Stata file has no closing tag.")
+
+
+_TRANSPORT_RECORD = 80
+# Formats of dates that pyreadstat would leave as counts of days or seconds. A width may follow the name.
+_SAS_DATES = "MONYY|YYMON|YYMM[CDNPS]?|MMYY[CDNPS]?|YYQR?[CDNPS]?|YEAR|WEEK[UVW]|WEEKDAT[EX]|WORDDAT[EX]"
+_DATE_FORMATS = re.compile(
+    rf"(?:{_SAS_DATES}|DATE|(?:YYMMDD|DDMMYY|MMDDYY)[BCDNPS]?|JULIAN|NLDATE|[BE]8601DA|MOYR|QYR|WKYR)\d*\.?"
+)
+
+
+class SasSpssTable(SeriesTable):
+    def __init__(self, file: Path, kind: str, options: ReadOptions) -> None:
+        super().__init__(str(file))
+        frame, about = _read(file, kind, options)
+        self.rows = frame.height
+        for name in frame.columns:
+            values = frame[name].rename("")
+            labels = about.variable_value_labels.get(name, {})
+            if ranges := [(each["lo"], each["hi"]) for each in about.missing_ranges.get(name, [])]:
+                values = without_user_missing(self, name, values, ranges, labels)
+            # Both programs write missing text as blanks.
+            self.add(name, values.replace("", None) if values.dtype == pl.String else values)
+            self.label_values(name, labels)
+
+
+def _read(file: Path, kind: str, options: ReadOptions) -> tuple[pl.DataFrame, Any]:
+    try:
+        import pyreadstat
+    except ImportError:
+        raise missing_extra("formats", f"Reading the {kind.upper()} file {file}") from None
+    with file.open("rb") as raw:
+        start = raw.read(13)
+    settings: dict[str, Any] = {"output_format": "polars"}
+    if options.encoding != "auto":
+        settings["encoding"] = options.encoding
+    read: Any = pyreadstat.read_sas7bdat
+    if kind == "spss" and start.startswith(b"$FL"):
+        read, settings["user_missing"] = pyreadstat.read_sav, True
+    elif kind == "spss":
+        read = pyreadstat.read_por
+        if settings.pop("encoding", None):
+            raise DataError(
+                f"{file} is a portable file, to which data.read.encoding cannot apply. Remove it."
+            )
+    elif start == b"HEADER RECORD":
+        _check_transport(file)
+        read = pyreadstat.read_xport
+    try:
+        formats = read(str(file), metadataonly=True, **settings)[1].original_variable_types.values()
+        dates = [name for name in formats if name and _DATE_FORMATS.fullmatch(name)]
+        return read(str(file), extra_date_formats=dates, **settings)
+    except (UnicodeError, pyreadstat.ReadstatError) as error:
+        if isinstance(error, UnicodeError) or "encoding" in str(error):
+            raise DataError(
+                f"Cannot read the text in {file}: {error}. Set data.read.encoding, as in cp1252."
+            ) from None
+        raise
+
+
+def _check_transport(file: Path) -> None:
+    """The format states no count of rows, so whatever follows the first table would pass for more."""
+    content = file.read_bytes()
+    if len(content) % _TRANSPORT_RECORD:
+        raise DataError(f"{file} is truncated: it does not end on a whole record.")
+    if (tables := content.count(b"HEADER RECORD*******MEMB")) > 1:
+        raise DataError(f"{file} holds {tables} data sets. Export the one you need to a file of its own.")
+
 
 # The classes whose attributes say what their values mean. Any other is read as what it is made of.
 _CLASSES = ("data.frame", "factor", "Date", "POSIXct", "integer64", "haven_labelled", "labelled")
@@ -157,3 +262,24 @@ def _value_labels(labels: Any) -> dict[Any, str]:
         return {}
     (names,) = labels.coords.values()
     return dict(zip(labels.values.tolist(), names.values.tolist(), strict=True))
+
+
+def without_user_missing(
+    table: RawTable,
+    column: str,
+    values: pl.Series,
+    ranges: Sequence[tuple[Any, Any]],
+    labels: Mapping[Any, str],
+) -> pl.Series:
+    """Each range includes both its ends. What is removed is noted in the table."""
+    inside = (pl.first().is_between(pl.lit(low), pl.lit(high)) for low, high in ranges)
+    absent = values.to_frame().select(pl.any_horizontal(inside).fill_null(False)).to_series()
+    if not absent.any():
+        return values
+    shown = [
+        str(code).removesuffix(".0") + (f" ({labels[code]!r})" if code in labels else "")
+        for code in values.filter(absent).unique().sort()
+    ]
+    message = f"In '{column}', the file marks {name_some(shown)} as missing ({absent.sum():,} in all)."
+    table.note_on(column, "missing_words", message)
+    return values.set(absent, None)

@@ -1,21 +1,48 @@
-"""Makes some of a config's columns for new rows, keeping every row and the order of the rows."""
+"""Gives new rows the columns that the run looked up in other tables."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import polars as pl
 
+from orthopanel._base.notices import Notice
 from orthopanel.config.models import Data
 from orthopanel.data.columns.cleaning import refuse_duplicates
 from orthopanel.data.columns.history import History, sort_rows, with_late_columns
 from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, KeyTally, RowKeys, number_keys
 from orthopanel.data.columns.plan import with_early_columns
-from orthopanel.data.columns.recipe import make_recipe
-from orthopanel.data.columns.recipe_types import type_recipe
+from orthopanel.data.columns.recipe import make_recipe, type_recipe
 from orthopanel.data.expressions import parse_expression
+from orthopanel.data.prepare import Joined, Room, join_key
 from orthopanel.data.rows import RowSource
-from orthopanel.data.sources import match_column
+from orthopanel.data.sources import match_column, open_source
 from orthopanel.errors import ConfigError, DataError
+
+
+def with_joins(
+    source: RowSource, data: Data, needed: Collection[str], purpose: str = "The effect depends on"
+) -> RowSource:
+    """Applies the run's joins, in order, for as long as a needed column is missing."""
+
+    def absent(names: Collection[str]) -> list[str]:
+        return [name for name in names if match_column(name, source.columns) is None]
+
+    skipped = []
+    for place, join in enumerate(data.join):
+        if not absent(needed):
+            break
+        if keys := absent(join.by):
+            skipped.append(f"{join_key(place)} would need '{keys[0]}' to look in {join.path}")
+        else:
+            source = Joined(
+                source, open_source(join.path, join.read), join, join_key(place), data, Room(), keep_own=True
+            )
+    if skipped and (missing := absent(needed)):
+        raise DataError(
+            f"{purpose} a column that is missing: no column '{missing[0]}' in {source.name}, and "
+            f"{'; '.join(skipped)}."
+        )
+    return source
 
 
 def rebuild_columns(
@@ -107,3 +134,13 @@ def _only_what_is_needed(data: Data, wanted: Sequence[str], columns: list[str]) 
         calendar=data.calendar,
     )
     return needed, starts
+
+
+def beside_input(rows: pl.DataFrame, blocks: list[pl.DataFrame]) -> tuple[pl.DataFrame, list[Notice]]:
+    """The rows once for each block, and a warning for each column that was renamed."""
+    renamed, warnings = {name: f"{name}_input" for name in blocks[0].columns if name in rows}, []
+    for name in renamed:
+        while renamed[name] in rows:
+            renamed[name] += "_"
+        warnings.append(Notice("column_renamed", f"The input's column '{name}' is now '{renamed[name]}'."))
+    return pl.concat([rows.rename(renamed).hstack(block) for block in blocks]), warnings

@@ -6,7 +6,7 @@ import polars as pl
 
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.groupings import Grouping, as_text
-from orthopanel.data.columns.lookup import COUNT, add_counts, count_rows
+from orthopanel.data.distinct import COUNT, add_counts, count_rows
 
 
 def count_names(batch: pl.DataFrame, labels: Mapping[str, str]) -> dict[str, pl.DataFrame]:

@@ -1,0 +1,310 @@
+"""Deals the rows into partitions of whole units, in memory or through spill files."""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from itertools import count, pairwise
+from operator import add
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+import polars as pl
+
+from orthopanel._base.arrays import Ints, add_up
+from orthopanel._base.cells import stable_order
+from orthopanel._base.notices import Notice
+from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, Keys, KeyTally, RowKeys, number_keys
+from orthopanel.data.columns.plan import PanelPlan, with_early_columns
+from orthopanel.data.columns.recipe import Recipe, inputs_of
+from orthopanel.data.distinct import Distinct
+from orthopanel.data.rows import RowSource, read_ahead
+from orthopanel.data.sources import Source
+from orthopanel.data.sources.source import Share, regroup
+from orthopanel.data.sources.table import UnseenInput
+from orthopanel.runtime.workspace import Output, Spill, Workspace
+from orthopanel.stages.s1_panel.group_names import add_name_counts, count_names
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Rows of a frame in memory. They are copied only when the partition's turn comes."""
+
+    frame: pl.DataFrame
+    rows: Ints | None = None
+
+    def load(self) -> pl.DataFrame:
+        """The rows, as a frame."""
+        return self.frame if self.rows is None else self.frame[self.rows]
+
+    def __reduce__(self) -> tuple[type, tuple[pl.DataFrame]]:
+        # A remote worker is sent its own rows, not the whole frame.
+        return Selection, (self.load(),)
+
+
+@dataclass(frozen=True)
+class Spilled:
+    """A partition's rows in the spills of those who dealt them, in the source's order."""
+
+    spills: list[Spill]
+
+    def load(self) -> pl.DataFrame:
+        return pl.concat([spill.load() for spill in self.spills], rechunk=True)
+
+
+@dataclass(frozen=True)
+class Dealer:
+    keys: Keys
+    plan: PanelPlan
+    partition_rows: int
+
+    def in_memory(self, batches: list[tuple[pl.DataFrame, RowKeys]]) -> tuple[list[Selection], Counter[str]]:
+        """The partitions, and a count of the rows that belong to no unit or period. Empties `batches`."""
+        dropped, frames, first_row = Counter[str](), [], 0
+        while batches:
+            batch, own = batches.pop(0)
+            frames.append(self._carried(self.keys.number(batch, own), first_row, dropped))
+            first_row += batch.height
+        return [piece for _, piece in _split(pl.concat(frames, rechunk=False), self._first_units)], dropped
+
+    def to_disk(
+        self, make_spill: Callable[[int], Spill], batches: Iterable[pl.DataFrame], first_row: int
+    ) -> tuple[dict[int, Spill], Counter[str]]:
+        """The same for some of the source's rows, with each partition under its number."""
+        spill, dropped = make_spill(first_row), Counter[str]()
+        places: dict[int, list[int]] = {}
+        next_place = count()
+        for batch in batches:
+            frame = self._carried(self.keys.number(batch), first_row, dropped)
+            # One copy in order is quicker than a copy for each partition.
+            frame = frame[stable_order(frame[UNIT].to_numpy())]
+            for number, piece in _split(frame, self._first_units):
+                spill.append(piece.load())
+                places.setdefault(number, []).append(next(next_place))
+            first_row += batch.height
+        return {number: spill.only(each) for number, each in places.items()}, dropped
+
+    @cached_property
+    def _first_units(self) -> Ints:
+        """Of each partition. They are runs of consecutive units with nearly equal numbers of rows."""
+        rows = self.keys.unit_rows
+        total = max(int(rows.sum()), 1)
+        partitions = -(-total // self.partition_rows)
+        return np.unique((np.cumsum(rows) - rows) * partitions // total, return_index=True)[1]
+
+    def _carried(self, numbered: pl.DataFrame, first_row: int, dropped: Counter[str]) -> pl.DataFrame:
+        """The columns that partitions need, of the rows that have a unit and a period."""
+        keys, data = self.keys, self.plan.data
+        frame = numbered.with_columns(
+            market.others_mean(numbered, numbered[PERIOD]) for market in keys.markets
+        )
+        columns = [frame.get_column(name) for name in (UNIT, PERIOD, *self.plan.carried)]
+        if keys.timeline is None:
+            columns.append(pl.int_range(first_row, first_row + frame.height, eager=True).alias(ROW))
+        frame = pl.DataFrame(columns)
+        for code, reason in (
+            (UNIT, f"missing unit ({', '.join(data.unit)})"),
+            (PERIOD, f"missing time ({data.time})"),
+        ):
+            if missing := frame[code].null_count():
+                dropped[reason] += missing
+                frame = frame.drop_nulls(code)
+        return frame
+
+
+def gather_spills(
+    dealt: Iterable[tuple[dict[int, Spill], Counter[str]]],
+) -> tuple[list[Spilled], Counter[str]]:
+    partitions: dict[int, Spilled] = {}
+    dropped: Counter[str] = Counter()
+    for spills, lost in dealt:
+        dropped += lost
+        for number, spill in spills.items():
+            partitions.setdefault(number, Spilled([])).spills.append(spill)
+    return [partitions[number] for number in sorted(partitions)], dropped
+
+
+def _split(frame: pl.DataFrame, first_units: Ints) -> Iterator[tuple[int, Selection]]:
+    """Each partition's rows, in order of their units."""
+    unit = frame[UNIT].to_numpy()
+    order = None if (unit[1:] >= unit[:-1]).all() else stable_order(unit)
+    if order is not None:
+        frame = frame.rechunk()
+    places = range(len(unit)) if order is None else order
+    starts = [bisect_left(places, first, key=unit.__getitem__) for first in first_units.tolist()]
+    for number, (start, stop) in enumerate(pairwise([*starts, len(unit)])):
+        if start < stop:
+            rows = slice(start, stop)
+            yield number, Selection(frame[rows]) if order is None else Selection(frame, order[rows])
+
+
+Merged = TypeVar("Merged")
+# Is given consecutive batches, and the place of their first row in the source.
+Consumer: TypeAlias = Callable[[Iterator[pl.DataFrame], int], Output]
+# A batch is only read and dealt, so it may be larger than a partition in flight.
+_PARTITIONS_IN_A_BATCH = 3
+# Several each, so that no worker waits long for another.
+_SHARES_PER_WORKER = 4
+
+
+@dataclass
+class Passes:
+    source: RowSource
+    workspace: Workspace
+    # Empty where this process reads the source.
+    shares: list[Share]
+
+    @classmethod
+    def over(cls, source: RowSource, workspace: Workspace) -> "Passes":
+        count = _SHARES_PER_WORKER * workspace.executor.workers
+        shares = source.shares(count) if isinstance(source, Source) else []
+        if workspace.is_remote and not shares:
+            workspace.progress.announce(
+                "The driver reads the input. Workers read only Parquet that needs no join or aggregate."
+            )
+        return cls(source, workspace, shares if workspace.is_remote or len(shares) > 1 else [])
+
+    def run(
+        self,
+        task: str,
+        recipe: Recipe,
+        consume: Consumer[Output],
+        merge: Callable[[Iterator[Output]], Merged],
+    ) -> Merged:
+        """Merges the outputs in the source's order. Batches have the columns that need no other row."""
+        rows = _PARTITIONS_IN_A_BATCH * self.workspace.partition_rows
+        if self.shares:
+            try:
+                return merge(self._by_workers(task, recipe, rows, consume))
+            except UnseenInput:
+                if not self.workspace.is_remote:
+                    raise
+            self.workspace.progress.announce(
+                "A worker does not see the input files, so the driver reads them."
+            )
+            self.shares = []
+        batches = self._batches_here(task, recipe, rows * min(self.workspace.local.workers, 4))
+        return merge(iter([consume(batches, 0)]))
+
+    def _by_workers(
+        self, task: str, recipe: Recipe, rows: int, consume: Consumer[Output]
+    ) -> Iterator[Output]:
+        assert isinstance(self.source, Source)
+        read = partial(_consume_share, self.source, recipe, rows, consume)
+        for output, notes in self.workspace.map(task, read, self.shares):
+            self.source.notes += [note for note in notes if note not in self.source.notes]
+            yield output
+
+    def _batches_here(self, task: str, recipe: Recipe, rows: int) -> Iterator[pl.DataFrame]:
+        batches = (
+            with_early_columns(batch, recipe) for batch in self.source.batches(recipe.source_reads, rows)
+        )
+        done = 0
+        for batch in read_ahead(batches) if self.workspace.local.workers > 1 else batches:
+            done += batch.height
+            yield batch
+            self.workspace.progress.advance(task, done, self.source.rows)
+
+
+def _consume_share(
+    source: Source, recipe: Recipe, rows: int, consume: Consumer[Output], share: Share
+) -> tuple[Output, list[Notice]]:
+    batches = (
+        with_early_columns(batch, recipe) for batch in source.batches(recipe.source_reads, rows, share)
+    )
+    return consume(batches, share.first_row), list(source.notes)
+
+
+def keys_only(plan: PanelPlan, others: Iterable[str]) -> Recipe:
+    """The part of the recipe that makes the keys of units, periods and markets, and these other columns."""
+    data, recipe = plan.data, plan.recipe
+    needed = {*data.unit, data.time, *others, *(name for step in recipe.markets for name in inputs_of(step))}
+    steps = []
+    for step in reversed(recipe.early):
+        if step.name in needed:
+            steps.append(step)
+            needed.update(inputs_of(step))
+    reads = {name: found for name, found in recipe.reads.items() if name in needed}
+    return Recipe(recipe.source_name, recipe.source_columns, reads, steps[::-1]) if reads else recipe
+
+
+# Enough to hide the cost of a call into Polars, and few enough that one batch's memory serves the next.
+_BATCH_ROWS = 250_000
+
+
+@dataclass(frozen=True)
+class Dealt:
+    keys: Keys
+    name_counts: dict[str, pl.DataFrame]
+    partitions: Sequence[Selection | Spilled]
+    # The rows that belong to no unit or period.
+    dropped: Counter[str]
+
+
+@dataclass(frozen=True)
+class _Survey:
+    keys: KeyTally
+    names: dict[str, pl.DataFrame]
+
+    @classmethod
+    def of(cls, batch: pl.DataFrame, own: RowKeys, plan: PanelPlan, labels: Mapping[str, str]) -> "_Survey":
+        return cls(KeyTally.of(batch, plan.data, plan.recipe.markets, own), count_names(batch, labels))
+
+    def __add__(self, other: "_Survey") -> "_Survey":
+        return _Survey(self.keys + other.keys, add_name_counts(self.names, other.names))
+
+
+def read_and_deal(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Dealt:
+    labels = {codes: names for codes, names in plan.data.labels.items() if codes in plan.roles.groups}
+    if workspace.spill is None:
+        return _in_memory(source, plan, labels, workspace)
+    passes, survey_of = Passes.over(source, workspace), partial(_survey, plan, labels)
+    survey = passes.run("scan", keys_only(plan, [*labels, *labels.values()]), survey_of, partial(reduce, add))
+    keys = number_keys(survey.keys, plan.data, plan.recipe.markets)
+    deal = partial(Dealer(keys, plan, workspace.partition_rows).to_disk, workspace.spill)
+    return Dealt(keys, survey.names, *passes.run("deal", plan.recipe, deal, gather_spills))
+
+
+def _survey(plan: PanelPlan, labels: Mapping[str, str], batches: Iterator[pl.DataFrame], _: int) -> _Survey:
+    return reduce(add, (_Survey.of(batch, RowKeys.of(batch, plan.data), plan, labels) for batch in batches))
+
+
+def _in_memory(source: RowSource, plan: PanelPlan, labels: Mapping[str, str], workspace: Workspace) -> Dealt:
+    """One pass. Touching fresh memory takes longer than the work, so only the narrowest form is kept."""
+    columns, kept = plan.recipe.source_reads, []
+    stretches = (
+        source.stretches(columns, _BATCH_ROWS) if isinstance(source, Source) else iter([source.read(columns)])
+    )
+
+    def narrow(batch: pl.DataFrame) -> tuple[_Survey, tuple[pl.DataFrame, RowKeys]]:
+        batch = with_early_columns(batch, plan.recipe)
+        own = RowKeys.of(batch, plan.data)
+        return _Survey.of(batch, own, plan, labels), (_narrowed(batch, plan), own)
+
+    def surveys() -> Iterator[_Survey]:
+        for survey, rows in workspace.local.map(narrow, regroup(stretches, _BATCH_ROWS)):
+            kept.append(rows)
+            yield survey
+
+    survey = add_up(surveys())
+    keys = number_keys(survey.keys, plan.data, plan.recipe.markets)
+    return Dealt(keys, survey.names, *Dealer(keys, plan, workspace.partition_rows).in_memory(kept))
+
+
+def _narrowed(batch: pl.DataFrame, plan: PanelPlan) -> pl.DataFrame:
+    """The columns that are still needed. Text that serves only as a label is held as codes."""
+    computed_with = {*plan.late_inputs, *(name for step in plan.recipe.markets for name in inputs_of(step))}
+    only_labels = set(plan.carried) - computed_with - set(plan.roles.numeric)
+    return pl.DataFrame(
+        [
+            _as_codes(column) if column.name in only_labels and column.dtype == pl.String else column
+            for column in batch
+            if column.name in computed_with or column.name in plan.carried
+        ]
+    )
+
+
+def _as_codes(text: pl.Series) -> pl.Series:
+    distinct = Distinct.of(text.to_frame())
+    return distinct.each_row(distinct.rows.to_series().cast(pl.Categorical))
