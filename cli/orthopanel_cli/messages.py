@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime
 from typing import Any
 
-from orthopanel.report.exports import visible
+from orthopanel.exports import visible
 from orthopanel_cli.streams import styled, terminal_width
 
 _COLOURS = {"note": "36", "warning": "1;33", "error": "1;31"}

@@ -9,7 +9,7 @@ import sys
 from typing import Any, TextIO
 
 from orthopanel.errors import OutputError
-from orthopanel.report.exports import visible
+from orthopanel.exports import visible
 
 _SPELT = "orthopanel_spelt"
 _IN_ASCII = {"×": "x", "−": "-", "–": "-", "…": "...", "²": "^2", "≤": "<=", "≥": ">=", "→": "->", "±": "+-"}

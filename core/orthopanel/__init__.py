@@ -6,18 +6,21 @@ Names load on first use, so that importing the package costs nothing.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from orthopanel.errors import ConfigError, DataError, OrthopanelError, OutputError
+from orthopanel.errors import ConfigError, DataError, OrthopanelError, OrthopanelWarning, OutputError
 from orthopanel.version import __version__
 
 if TYPE_CHECKING:
     from orthopanel import solvers
     from orthopanel.api import audit, fit, load, predict, price, run
+    from orthopanel.config.models import Config
     from orthopanel.results import Prices, Results
 
 __all__ = [
+    "Config",
     "ConfigError",
     "DataError",
     "OrthopanelError",
+    "OrthopanelWarning",
     "OutputError",
     "Prices",
     "Results",
@@ -31,7 +34,7 @@ __all__ = [
     "solvers",
 ]
 _MODULES = dict.fromkeys(("audit", "fit", "load", "predict", "price", "run"), "api")
-_MODULES |= dict.fromkeys(("Prices", "Results"), "results")
+_MODULES |= dict.fromkeys(("Prices", "Results"), "results") | {"Config": "config.models"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,61 +1,75 @@
 """The Python interface."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from orthopanel.config.loading import apply_overrides, load_config, parse_config
-from orthopanel.errors import ConfigError
+from orthopanel.config.loading import apply_overrides, load_config, parse_config, with_absolute_paths
+from orthopanel.config.models import Config
+from orthopanel.errors import ConfigError, OrthopanelWarning
 from orthopanel.progress import Progress
 from orthopanel.results import Prices, Results
 
 if TYPE_CHECKING:
     import polars as pl
 
+Settings = Mapping[str, Any] | Config
 
-def fit(
-    frame: Any, config: Mapping[str, Any], *, learner: Any = None, progress: Progress | None = None
-) -> Results:
+
+def fit(frame: Any, config: Settings, *, learner: Any = None, progress: Progress | None = None) -> Results:
     """Estimate effects from a Polars, pandas or Arrow table. Nothing is written.
 
-    `config` holds the settings of a config file, without `data.path`. `learner` is any scikit-learn
-    estimator, or `{"treatment": ..., "outcome": ...}`; it may also be given as `first_stage.learner`.
+    `config` is a dict or a `Config` with the settings of a config file, but without `data.path`. `learner` is
+    any scikit-learn estimator, or `{"treatment": ..., "outcome": ...}`. A dict may also give it as
+    `first_stage.learner`. Each of the results' warnings is raised as an `OrthopanelWarning`.
     """
     from orthopanel.pipeline.in_memory import fit_frame
 
-    first_stage = config.get("first_stage") if isinstance(config, Mapping) else None
-    if isinstance(first_stage, Mapping):
+    if isinstance(config, Mapping) and isinstance(first_stage := config.get("first_stage"), Mapping):
         given = first_stage.get("learner")
         if hasattr(given, "fit") or isinstance(given, Mapping):
             if learner is not None:
                 raise ConfigError("The learner is given twice: as an argument, and as first_stage.learner.")
             learner = given
             config = {**config, "first_stage": {k: v for k, v in first_stage.items() if k != "learner"}}
-    return fit_frame(frame, parse_config(config), learner, progress or Progress())
+    results = fit_frame(frame, parse_config(config), learner, progress or Progress())
+    _warn(results.warnings)
+    return results
 
 
 def run(
-    config: str | PathLike[str],
+    config: str | PathLike[str] | Settings,
     *,
     output: str | PathLike[str] | None = None,
     overrides: Sequence[str] = (),
     force: bool = False,
     progress: Progress | None = None,
 ) -> Results:
-    """Run a config file as `orthopanel run` does. `overrides` are `key.path=value` strings."""
+    """Run a config file as `orthopanel run` does. `overrides` are `key.path=value` strings.
+
+    A dict or a `Config` may take the file's place. Its paths start at the working directory, and it needs an
+    `output`, here or among its settings.
+    """
     from orthopanel.pipeline.runner import output_folder, run_config
 
-    settings = load_config(Path(config), overrides)
-    folder = output_folder(Path(config), settings, None if output is None else Path(output))
+    settings = _naming_data(config, overrides)
+    if isinstance(config, str | PathLike):
+        folder = output_folder(Path(config), settings, None if output is None else Path(output))
+    elif named := output or settings.output:
+        folder = Path(named).absolute()
+    else:
+        raise ConfigError("run needs an output folder when its settings come from no file. Pass output.")
     results = run_config(settings, folder, force=force, progress=progress).results
     assert results is not None
+    _warn(results.warnings)
     return results
 
 
 def audit(
     source: Any,
-    config: Mapping[str, Any] | None = None,
+    config: Settings | None = None,
     *,
     shifts: int | None = None,
     overrides: Sequence[str] = (),
@@ -64,23 +78,26 @@ def audit(
 ) -> dict[str, Any]:
     """Test a model on its own panel, and return what `orthopanel audit --format json` prints.
 
-    `source` is a config file, as for `run`; or a table, with its settings in `config`, as for `fit`.
+    `source` is a config file or a `Config`, as for `run`; or a table, with its settings in `config`.
     `shifts` is the number of placebo refits, and `workers` the most refits to run at once.
     """
     from orthopanel.auditing.running import Effort, audit_file, audit_frame
 
     effort, progress = Effort(shifts, workers), progress or Progress()
-    if isinstance(source, str | PathLike):
+    if isinstance(source, str | PathLike | Config):
         if config is not None:
             raise ConfigError("audit takes a config file alone. Change its settings with overrides.")
-        return audit_file(load_config(Path(source), overrides), effort, progress)
-    if not isinstance(config, Mapping):
+        report = audit_file(_naming_data(source, overrides), effort, progress)
+    elif isinstance(config, Mapping | Config):
+        report = audit_frame(source, parse_config(apply_overrides(config, overrides)), effort, progress)
+    else:
         raise ConfigError("audit takes the path of a config file, or a table and a dict of settings.")
-    return audit_frame(source, parse_config(apply_overrides(config, overrides)), effort, progress)
+    _warn(report["warnings"])
+    return report
 
 
 def load(folder: str | PathLike[str]) -> Results:
-    """The results of a finished run."""
+    """The results of a finished run. Its warnings were raised when it ran, and are not raised again."""
     from orthopanel.store.stored import load_results
 
     return load_results(Path(folder))
@@ -91,9 +108,11 @@ def predict(results: Results | str | PathLike[str], frame: Any, *, shrunk: bool 
 
     `shrunk` adds the shrunk estimate of the row's group, and its interval.
     """
-    from orthopanel.apply.prediction import predict_frame
+    from orthopanel.apply.prediction import predict_source
 
-    return predict_frame(results if isinstance(results, Results) else load(results), frame, shrunk)
+    prediction = predict_source(*_with_source(results, frame), shrunk)
+    _warn(each.record() for each in prediction.warnings)
+    return prediction.frame
 
 
 def price(
@@ -114,10 +133,31 @@ def price(
     `price`, `units`, `cost` and `new_price` name columns. `change` is a share or text such as "-10%".
     `rules` is a dict or a YAML file.
     """
-    from orthopanel.data.sources import frame_source
     from orthopanel.pricing.planning import Request, make_prices
     from orthopanel.pricing.price_list import PriceColumns
 
-    results = results if isinstance(results, Results) else load(results)
     request = Request(PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs)
-    return make_prices(results, frame_source(frame, parse_config(results.config).data.read), request)
+    prices = make_prices(*_with_source(results, frame), request)
+    _warn(prices.warnings)
+    return prices
+
+
+def _naming_data(config: str | PathLike[str] | Settings, overrides: Sequence[str]) -> Config:
+    """The settings of a file or of an object, with `data.path` and the other paths made absolute."""
+    if isinstance(config, Mapping | Config):
+        return with_absolute_paths(config, overrides, "config", Path.cwd())
+    return load_config(Path(config), overrides)
+
+
+def _with_source(results: Results | str | PathLike[str], frame: Any) -> tuple[Results, Any]:
+    """The results, and the frame opened as their run read its own data."""
+    from orthopanel.data.sources import frame_source
+
+    results = results if isinstance(results, Results) else load(results)
+    return results, frame_source(frame, parse_config(results.config).data.read)
+
+
+def _warn(records: Iterable[Mapping[str, str]]) -> None:
+    """Only this module raises them, at the caller's line. Commands and refits call the layers below it."""
+    for record in records:
+        warnings.warn(OrthopanelWarning(record["message"], record["code"]), stacklevel=3)

@@ -1,4 +1,4 @@
-"""The errors a user can act on. Each carries the exit code of the command."""
+"""The errors and the warning that a user can act on. Each error carries the exit code of the command."""
 
 from collections.abc import Iterable
 
@@ -27,6 +27,14 @@ class OutputError(OrthopanelError):
     """The output folder is busy, or cannot be written."""
 
     exit_code = 4
+
+
+class OrthopanelWarning(UserWarning):
+    """A reason to doubt a result. `code` is stable for programs, and the text starts with it."""
+
+    def __init__(self, message: str, code: str = "") -> None:
+        super().__init__(f"{code}: {message}" if code else message)
+        self.code = code
 
 
 def missing_extra(extra: str, purpose: str) -> ConfigError:

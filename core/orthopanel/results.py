@@ -2,11 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from orthopanel.exports import rounded_rows, visible, with_label
+
 if TYPE_CHECKING:
     import polars as pl
+
+    from orthopanel.effects.reported import EffectCovariance
+
+# Printed results show at most this many effects, shared equally among the treatments.
+_PRINTED_ROWS = 40
+_PRINTED_COLUMNS = (
+    *("treatment", "by", "group", "rows", "estimate", "std_error", "ci_low", "ci_high"),
+    *("robust_low", "robust_high", "p_value", "warnings", "note"),
+)
+_TEXT_COLUMNS = ("treatment", "by", "group", "warnings", "note")
 
 # Each table, and its file in a run folder.
 TABLES = {
@@ -29,18 +42,8 @@ TABLES = {
 # The columns of the tables that a run folder of format 1 lacks.
 LATER_TABLES = {
     "responses": (
-        *(
-            "treatment",
-            "by",
-            "group",
-            "horizon",
-            "kind",
-            "rows",
-            "estimate",
-            "std_error",
-            "p_value",
-            "p_adjusted",
-        ),
+        *("treatment", "by", "group", "horizon", "kind", "rows"),
+        *("estimate", "std_error", "p_value", "p_adjusted"),
         *("ci_low", "ci_high", "band_low", "band_high", "effective_clusters", "note"),
     ),
     "evidence": ("treatment", "by", "group", "rows", "treatment_residual", "outcome_residual"),
@@ -56,7 +59,9 @@ def empty_table(name: str) -> "pl.DataFrame":
     return pl.DataFrame(schema={column: kinds.get(column, pl.Float64()) for column in LATER_TABLES[name]})
 
 
-class _Table:
+class _LazyTable:
+    """An attribute of `Results` that fetches the table of its own name."""
+
     def __init__(self, description: str) -> None:
         self.__doc__ = description
 
@@ -70,22 +75,22 @@ class _Table:
 class Results:
     """Tables are Polars frames, built when they are first asked for."""
 
-    effects = _Table("The overall effect and each group's.")
-    coefficients = _Table("The entries of β.")
-    contrasts = _Table("The contrasts named in the config.")
-    differences = _Table("Each group's effect less the overall one, and each continuous modifier's slope.")
-    main_effects = _Table("The group Lasso's coefficients on the modifiers themselves.")
-    curves = _Table("The effect along each continuous modifier, with a uniform band.")
-    responses = _Table("With `model.horizons`, each group's response at every horizon.")
-    evidence = _Table("The outcome's residual against the first treatment's, in bins.")
-    residuals = _Table("One row for each row used: its keys, fold and residuals.")
-    autocorrelation = _Table("The residuals' autocorrelation within units.")
-    folds = _Table("Each fold's periods and rows.")
-    first_stage_fits = _Table("The penalty, selection and convergence of each first-stage fit.")
-    first_stage_coefficients = _Table("Each fold's non-zero first-stage coefficients.")
-    one_stage = _Table("The preliminary estimate of β from each fold's outcome equation.")
-    unit_effects = _Table("Each unit's effects, averaged over folds.")
-    held_out_fit = _Table("Each fold's error and R² on its held-out rows.")
+    effects = _LazyTable("The overall effect and each group's.")
+    coefficients = _LazyTable("The entries of β.")
+    contrasts = _LazyTable("The contrasts named in the config.")
+    differences = _LazyTable("Each group's effect less the overall one, and continuous modifiers' slopes.")
+    main_effects = _LazyTable("The group Lasso's coefficients on the modifiers themselves.")
+    curves = _LazyTable("The effect along each continuous modifier, with a uniform band.")
+    responses = _LazyTable("With `model.horizons`, each group's response at every horizon.")
+    evidence = _LazyTable("The outcome's residual against the first treatment's, in bins.")
+    residuals = _LazyTable("One row for each row used: its keys, fold and residuals.")
+    autocorrelation = _LazyTable("The residuals' autocorrelation within units.")
+    folds = _LazyTable("Each fold's periods and rows.")
+    first_stage_fits = _LazyTable("The penalty, selection and convergence of each first-stage fit.")
+    first_stage_coefficients = _LazyTable("Each fold's non-zero first-stage coefficients.")
+    one_stage = _LazyTable("The preliminary estimate of β from each fold's outcome equation.")
+    unit_effects = _LazyTable("Each unit's effects, averaged over folds.")
+    held_out_fit = _LazyTable("Each fold's error and R² on its held-out rows.")
 
     def __init__(
         self, summary: dict[str, Any], fetch: Callable[[str], Any], folder: Path | None = None
@@ -107,18 +112,66 @@ class Results:
 
     @property
     def warnings(self) -> list[dict[str, str]]:
+        """The `code` and `message` of each reason to doubt these results."""
         return self.summary["warnings"]
+
+    @property
+    def covariance(self) -> "EffectCovariance":
+        """The covariance of the rows of `effects`, with their labels. Its diagonal is `std_error`²."""
+        import numpy as np
+
+        from orthopanel.effects.reported import EffectCovariance
+
+        parts = (self.item(name) for name in ("effect_model", "joint_errors", "modifier_sums"))
+        return EffectCovariance(self.effects, np.arange(self.effects.height), *parts)
 
     def records(self, table: str = "effects") -> list[dict[str, Any]]:
         """`effects` or `contrasts` as plain dicts, which a stored run gives without loading Polars."""
         return self.item("records")[table]
 
     def __repr__(self) -> str:
-        summary = self.summary
+        title, cells, remarks = self._overview()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        sides = ["<" if name in _TEXT_COLUMNS else ">" for name in cells[0]]
+        layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
+        lines = [layout.format(*row).rstrip() for row in cells]
+        return "\n".join([f"<orthopanel.Results: {title}>", *lines, *remarks])
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        title, (header, *body), remarks = self._overview()
+        rows = [
+            "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for tag, row in [("th", header), *(("td", row) for row in body)]
+        ]
+        # The classes keep Jupyter from reading what lies between two dollar signs as a formula.
         return (
-            f"<orthopanel.Results: {', '.join(summary['treatments'])} on {summary['outcome']}, "
-            f"{summary['rows_used']:,} rows, {len(self.warnings)} warnings>"
+            f'<div class="tex2jax_ignore mathjax_ignore"><table><caption>{escape(title)}</caption>'
+            f"<thead>{rows[0]}</thead><tbody>{''.join(rows[1:])}</tbody></table>"
+            f"{''.join(f'<p>{escape(remark)}</p>' for remark in remarks)}</div>"
         )
+
+    def _overview(self) -> tuple[str, list[list[str]], list[str]]:
+        """A title; the header and the first effects of each treatment, as text; and remarks on them."""
+        import polars as pl
+
+        summary, effects = self.summary, self.effects
+        treatments = summary["treatments"]
+        title = (
+            f"{', '.join(treatments)} on {summary['outcome']}, "
+            f"{summary['rows_used']:,} rows, {len(self.warnings)} warnings"
+        )
+        each = max(_PRINTED_ROWS // len(treatments), 1)
+        shown = effects.filter(pl.int_range(pl.len()).over("treatment") < each).head(_PRINTED_ROWS)
+        rows = [row | {"group": with_label(row, "group")} for row in shown.to_dicts()]
+        columns = [name for name in _PRINTED_COLUMNS if any(row.get(name) is not None for row in rows)]
+        remarks = [f"Intervals are at the {100 * summary['level']:.6g}% level."]
+        if hidden := effects.height - shown.height:
+            remarks.append(f"{hidden:,} more rows are in .effects.")
+        if self.config["model"].get("horizons"):
+            remarks.append("These are same-period effects. The lasting ones are in .responses.")
+        remarks += [visible(f"Warning {each['code']}: {each['message']}") for each in self.warnings]
+        return visible(title), [columns, *rounded_rows(columns, rows)], remarks
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 from markdown_it import MarkdownIt
 
-from orthopanel.report import exports
+from orthopanel import exports
 
 NAMES = ["<script>", "[a](b)", "a|b", "50% & $_", "*x* _y_ `z` ~~w~~", "a\\|b", "&amp;", "snake_case"]
 

@@ -12,7 +12,7 @@ from small_panels import ROOT
 # From the bottom up. A module may import from its own package and from earlier lines.
 LAYERS = [
     {"shell"},
-    {"errors", "version", "results", "progress"},
+    {"errors", "version", "progress", "exports"},
     {"_base"},
     {"config"},
     {"runtime"},
@@ -20,6 +20,7 @@ LAYERS = [
     {"data"},
     {"design"},
     {"effects"},
+    {"results"},
     {"stages"},
     {"report"},
     {"store"},

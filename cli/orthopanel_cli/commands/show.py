@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from orthopanel import exports
 from orthopanel.errors import ConfigError, did_you_mean
-from orthopanel.report import exports
 from orthopanel.results import TABLES, Results
 from orthopanel_cli.commands.options import RunFolder
 from orthopanel_cli.messages import Messages

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from string import ascii_lowercase
 
 from orthopanel._base.notices import WARNING_SEPARATOR
-from orthopanel.report.exports import Row, decimals_for, rounded
+from orthopanel.exports import Row, decimals_for, rounded
 from orthopanel_cli.display.grid import GAP, aligned, bold, column_widths, percent, prose, shortened, width_of
 from orthopanel_cli.streams import printable, terminal_width
 

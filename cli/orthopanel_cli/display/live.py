@@ -4,7 +4,7 @@ import sys
 import time
 from typing import TYPE_CHECKING
 
-from orthopanel.report.exports import visible
+from orthopanel.exports import visible
 from orthopanel_cli.display.lines import LineProgress, stage_label
 from orthopanel_cli.messages import Messages
 

@@ -7,7 +7,7 @@ import typer
 from orthopanel._base.notices import name_some
 from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, did_you_mean
-from orthopanel.report.exports import visible
+from orthopanel.exports import visible
 from orthopanel.starter.columns import RoleEvidence
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.tables import Tables

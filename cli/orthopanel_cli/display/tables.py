@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from orthopanel.exports import Row, decimals_for, holds_text, rounded, rounded_rows, with_label
 from orthopanel.report.excerpts import MOST_LISTED, PERCENTILES, extremes, percentiles, split_by_reliability
-from orthopanel.report.exports import Row, decimals_for, holds_text, rounded, rounded_rows, with_label
 from orthopanel.results import Results
 from orthopanel.shell import shell_word
 from orthopanel_cli.display.estimates import Section, estimates_table, warning_codes

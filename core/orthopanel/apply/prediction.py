@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import polars as pl
 
@@ -11,7 +10,7 @@ from orthopanel.apply.new_rows import beside_input, columns_needed, rebuild_colu
 from orthopanel.config.loading import parse_config
 from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import RowSource
-from orthopanel.data.sources import frame_source, match_column
+from orthopanel.data.sources import match_column
 from orthopanel.design.leaves import is_one_tree
 from orthopanel.effects.effect_model import EffectModel
 from orthopanel.effects.row_effects import row_effects
@@ -25,10 +24,6 @@ class Prediction:
     # The source's and any joined columns, then treatment, estimate, std_error, ci_low, ci_high and flag.
     frame: pl.DataFrame
     warnings: list[Notice]
-
-
-def predict_frame(results: Results, frame: Any, shrunk: bool = False) -> pl.DataFrame:
-    return predict_source(results, frame_source(frame, parse_config(results.config).data.read), shrunk).frame
 
 
 def predict_source(results: Results, source: RowSource, shrunk: bool = False) -> Prediction:

@@ -15,7 +15,7 @@ from orthopanel.data.expressions import parse_expression
 from orthopanel.data.sources import Source, match_column, open_source, source_files
 from orthopanel.data.sources.formats import open_bytes
 from orthopanel.errors import ConfigError, OrthopanelError, OutputError
-from orthopanel.report.exports import PRICES_TITLE, spreadsheet_safe
+from orthopanel.exports import PRICES_TITLE, spreadsheet_safe
 from orthopanel.results import Results
 from orthopanel.store.manifest import MANIFEST, files_of, read_manifest
 from orthopanel.store.writing import write_file, writing

@@ -12,6 +12,7 @@ from orthopanel.config.models import Config
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.sources import Source
 from orthopanel.effects.functionals import OVERALL
+from orthopanel.effects.reported import effect_name
 from orthopanel.errors import OrthopanelError
 from orthopanel.pipeline.budget import Budget
 from orthopanel.pipeline.scratch import scratch_workspace
@@ -86,9 +87,7 @@ def refit_of(stages: Stages, rows_left_out: int = 0) -> Refit:
     columns = (*LABELS, "estimate", "std_error", "p_value", "band_low", "band_high")
     effects = stages["bands"].effects.select(columns).to_dicts()
     for row in effects:
-        # As a contrast names it, with the treatment in front if there are several.
-        name = OVERALL if row["by"] == OVERALL else f"{row['by']}={row['group']}"
-        row["name"] = name if len(stages.config.model.treatment) == 1 else f"{row['treatment']}: {name}"
+        row["name"] = effect_name(row, len(stages.config.model.treatment))
     return Refit(effects, stages["folds"].rounds[0].split.count, rows_left_out)
 
 

@@ -4,14 +4,15 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, get_args, get_origin
+from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from orthopanel.config import limits
 from orthopanel.config.models import Config
+from orthopanel.config.plain import fill_empty_sections, plain_copy
 from orthopanel.config.price_rules import PriceRules
-from orthopanel.config.yaml_format import dump_yaml, parse_yaml, without_spelling
+from orthopanel.config.yaml_format import dump_yaml, parse_yaml
 from orthopanel.errors import ConfigError
 
 __all__ = ["apply_overrides", "dump_yaml", "load_config", "load_price_rules", "parse_config"]
@@ -27,17 +28,24 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     if not isinstance(document, dict):
         found = "is empty" if document is None else "has no 'key: value' lines"
         raise ConfigError(f"{path} {found}. A config needs data.path, model.outcome and model.treatment.")
+    return with_absolute_paths(document, overrides, str(path), path.absolute().parent.resolve())
+
+
+def with_absolute_paths(
+    document: Mapping[str, Any] | Config, overrides: Sequence[str], origin: str, home: Path
+) -> Config:
+    """Relative paths start at `home`, or at the working directory if they come from an override."""
     overridden = [".".join(_split_override(override)[0]) for override in overrides]
-    config = _validate(apply_overrides(document, overrides), str(path), overridden)
+    config = _validate(apply_overrides(document, overrides), origin, overridden)
     if config.data.path is None:
-        raise ConfigError(f"{path}: 'data.path' is required. It names a file, a folder or a glob.")
+        raise ConfigError(f"{origin}: 'data.path' is required. It names a file, a folder or a glob.")
 
     def absolute(key: str, value: str) -> str:
         if "\0" in value:
-            raise ConfigError(f"{path}: '{key}' is {value!r}; write it with / or in single quotes.")
+            raise ConfigError(f"{origin}: '{key}' is {value!r}; write it with / or in single quotes.")
         if re.match(r"[A-Za-z][\w+.-]+://", value):
-            raise ConfigError(f"{path}: '{key}' is the URL {value!r}; expected a local path.")
-        folder = Path.cwd() if _is_overridden(key, overridden) else path.absolute().parent.resolve()
+            raise ConfigError(f"{origin}: '{key}' is the URL {value!r}; expected a local path.")
+        folder = Path.cwd() if _is_overridden(key, overridden) else home
         # Unlike Path.expanduser, this leaves a name such as ~sales.csv alone.
         target = Path(os.path.expanduser(value))  # noqa: PTH111
         while target.parts[:1] == ("..",):
@@ -51,11 +59,10 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
 
 
 def parse_config(mapping: Mapping[str, Any] | Config) -> Config:
-    if isinstance(mapping, Config):
-        return mapping
-    if not isinstance(mapping, Mapping):
+    """A Config is checked again, since `model_copy` and changes to its lists skip validation."""
+    if not isinstance(mapping, Mapping | Config):
         raise ConfigError(f"The config must be a dict of settings, not {type(mapping).__name__}.")
-    return _validate(_bounded_copy(mapping), "config", [])
+    return _validate(plain_copy(mapping), "config", [])
 
 
 def load_price_rules(given: Mapping[str, Any] | str | os.PathLike[str] | None) -> PriceRules:
@@ -65,7 +72,7 @@ def load_price_rules(given: Mapping[str, Any] | str | os.PathLike[str] | None) -
         origin, document = str(given), parse_yaml(_read_text(Path(given)), str(given))
     if not isinstance(document, Mapping | None):
         raise ConfigError(f"{origin} has no 'key: value' lines, such as max_change: 0.1.")
-    settings = _bounded_copy(document or {})
+    settings = plain_copy(document or {})
     try:
         rules = PriceRules.model_validate(settings)
     except ValidationError as error:
@@ -81,9 +88,9 @@ def load_price_rules(given: Mapping[str, Any] | str | os.PathLike[str] | None) -
     return rules
 
 
-def apply_overrides(mapping: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+def apply_overrides(mapping: Mapping[str, Any] | Config, overrides: Sequence[str]) -> dict[str, Any]:
     """A copy of `mapping` with each `key.path=value` set, in order."""
-    result: dict[str, Any] = _bounded_copy(mapping)
+    result: dict[str, Any] = plain_copy(mapping)
     for override in overrides:
         keys, text = _split_override(override)
         section = result
@@ -108,7 +115,7 @@ def _override_value(text: str, origin: str) -> Any:
     # On a command line, *.csv is no alias and # starts no comment.
     if not text.startswith(("[", "{", '"', "'")) and re.search(r"^[*%,#@|>&]|\s#", text):
         return text
-    return _bounded_copy(parse_yaml(text, origin))
+    return plain_copy(parse_yaml(text, origin))
 
 
 def _is_overridden(key: str, overridden: Sequence[str]) -> bool:
@@ -135,57 +142,15 @@ def _read_text(path: Path) -> str:
     return re.sub(r"(?m)^[ \xa0-]*(?:[\w.]+:[ \xa0]*)?", lambda start: start[0].replace("\xa0", " "), text)
 
 
-def _bounded_copy(root: Any) -> Any:
-    """A copy in built-in containers that shares nothing, even where aliases did."""
-    nodes = 0
-
-    def copy(value: Any, depth: int) -> Any:
-        nonlocal nodes
-        nodes += 1
-        if depth > limits.CONFIG_DEPTH or nodes > limits.CONFIG_NODES:
-            raise ConfigError(
-                f"The config is past the limit of {limits.CONFIG_DEPTH} levels of nesting "
-                f"or {limits.CONFIG_NODES:,} values."
-            )
-        if isinstance(value, BaseModel):
-            value = value.model_dump(exclude_unset=True)
-        if isinstance(value, Mapping):
-            return {key: copy(item, depth + 1) for key, item in value.items()}
-        if isinstance(value, list | tuple | range):
-            return [copy(item, depth + 1) for item in value]
-        if isinstance(value, os.PathLike):
-            return os.fspath(value)
-        if hasattr(value, "tolist"):  # NumPy values, and the columns of a pandas frame
-            return copy(value.tolist(), depth + 1)
-        return value
-
-    return copy(root, 0)
-
-
-def _fill_empty_sections(settings: dict[str, Any], model: type[BaseModel]) -> None:
-    for name, field in model.model_fields.items():
-        kind: Any = field.annotation
-        is_section = get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, BaseModel)
-        if name in settings and settings[name] is None and (is_section or get_origin(kind) is dict):
-            settings[name] = {}
-        if not isinstance(settings.get(name), dict):
-            continue
-        if is_section:
-            _fill_empty_sections(settings[name], kind)
-        elif Any in get_args(kind):
-            # Free-form values go to other libraries, which expect built-in numbers.
-            settings[name] = without_spelling(settings[name])
-
-
 def _validate(settings: dict[str, Any], origin: str, overridden: Sequence[str]) -> Config:
-    _fill_empty_sections(settings, Config)
+    fill_empty_sections(settings, Config)
     try:
         return Config.model_validate(settings)
     except ValidationError as error:
         from orthopanel.config.messages import explain
 
         lines = []
-        for key, message in explain(error, settings):
+        for key, message in explain(error, settings, Config):
             is_set = _is_overridden(key, overridden) or any(o.startswith(f"{key}.") for o in overridden)
             lines.append(f"{origin}{' with --set' if is_set else ''}: {message}")
         raise ConfigError("\n".join(lines)) from None

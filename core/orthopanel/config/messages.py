@@ -7,7 +7,6 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from orthopanel.config.base import as_list
-from orthopanel.config.models import Config
 from orthopanel.errors import did_you_mean
 
 Schema = dict[str, Any]
@@ -19,7 +18,7 @@ _TYPES = {"integer": "a whole number", "number": "a number", "boolean": "true or
 
 
 def explain(
-    error: ValidationError, given: Mapping[str, Any], model: type[BaseModel] = Config
+    error: ValidationError, given: Mapping[str, Any], model: type[BaseModel]
 ) -> list[tuple[str, str]]:
     """The dotted key and the message of each problem, unknown keys first."""
     wording = _Wording(model.model_json_schema())

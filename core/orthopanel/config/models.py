@@ -3,11 +3,13 @@
 import re
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, field_validator, model_validator
 
 from orthopanel.config import limits
 from orthopanel.config.base import ConfigSection, Expression, Flag, Name, Names, Number, Whole, as_list
 from orthopanel.config.inputs import Aggregate, CalendarOptions, Join, ReadOptions
+from orthopanel.config.plain import fill_empty_sections, plain_copy
+from orthopanel.errors import ConfigError
 
 SCIKIT_LEARNERS = ("random_forest", "boosting", "neural_network")
 _SIZE_UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
@@ -313,6 +315,21 @@ class Config(ConfigSection):
     execution: Execution = Field(default_factory=Execution)
     report: Flag = Field(default=True, description="Write `report.html` and the charts.")
     output: Name | None = Field(default=None, description="The run folder. Default: `runs/<config name>`.")
+
+    def __init__(self, /, **sections: Any) -> None:
+        """Takes what a dict of settings takes, and refuses the rest with the same `ConfigError`."""
+        settings = plain_copy(sections)
+        fill_empty_sections(settings, type(self))
+        try:
+            super().__init__(**settings)
+        except ValidationError as error:
+            from orthopanel.config.messages import explain
+
+            lines = (f"config: {line}" for _, line in explain(error, settings, type(self)))
+            raise ConfigError("\n".join(lines)) from None
+
+    # Keeps `model_validate` from calling it, so that the loader can name the file at fault.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     @property
     def effect_form(self) -> EffectForm:

@@ -16,11 +16,11 @@ import pydantic_core
 from orthopanel._base.checksums import installed_version
 from orthopanel.config.loading import dump_yaml
 from orthopanel.config.models import Config
+from orthopanel.exports import effects_csv
 from orthopanel.pipeline.in_memory import results_of
 from orthopanel.pipeline.opening import open_data
 from orthopanel.pipeline.stages import STAGE_TABLE, Stages
 from orthopanel.progress import Progress
-from orthopanel.report.exports import effects_csv
 from orthopanel.results import TABLES
 from orthopanel.runtime.executors import open_executors
 from orthopanel.runtime.machine import give_back_memory

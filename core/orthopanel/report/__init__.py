@@ -1,4 +1,4 @@
-"""Charts, the HTML page, and tables as text."""
+"""The HTML pages and their charts."""
 
 from orthopanel.results import Prices, Results
 
@@ -14,7 +14,7 @@ def render_prices(prices: Prices) -> str:
 
 def render_report(results: Results) -> dict[str, str]:
     """File name in the run folder → its text."""
-    # Every command imports `exports` from this package, and few need the page's libraries.
+    # The terminal shares some wording with this package, and does not need the page's libraries.
     from orthopanel.report.rendering import report_files
 
     return report_files(results)

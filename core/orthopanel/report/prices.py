@@ -4,11 +4,11 @@ import math
 
 import polars as pl
 
+from orthopanel.exports import PRICES_TITLE
 from orthopanel.report import tables
 from orthopanel.report.blocks import Block, Cell, Figure, Finding, Header, Section, Table
 from orthopanel.report.charts.histograms import histogram_chart
 from orthopanel.report.drawing import palette
-from orthopanel.report.exports import PRICES_TITLE
 from orthopanel.report.formatting import MISSING, counted, exact_percent, percent
 from orthopanel.report.page import Page, render_page
 from orthopanel.report.treatments import Row

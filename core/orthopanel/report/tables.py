@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+from orthopanel.exports import with_label
 from orthopanel.report import formatting
 from orthopanel.report.blocks import Cell, Header, Table
-from orthopanel.report.exports import with_label
 from orthopanel.report.treatments import Row
 
 

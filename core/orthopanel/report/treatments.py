@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any
 
 from orthopanel.config.log_scales import Logs, find_logs
+from orthopanel.exports import with_label
 from orthopanel.report.excerpts import MOST_LISTED, extremes, split_by_reliability
-from orthopanel.report.exports import with_label
 from orthopanel.report.formatting import label
 from orthopanel.results import Results
 

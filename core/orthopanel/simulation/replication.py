@@ -8,9 +8,11 @@ from typing import Any, Protocol
 import numpy as np
 import polars as pl
 
-import orthopanel
-from orthopanel.config.loading import apply_overrides
+from orthopanel.config.loading import apply_overrides, parse_config
 from orthopanel.errors import OrthopanelError
+from orthopanel.pipeline.in_memory import fit_frame
+from orthopanel.progress import Progress
+from orthopanel.results import Results
 from orthopanel.simulation.scenarios import get_scenario
 from orthopanel.simulation.scoring import TermMismatch, match_truth
 
@@ -45,12 +47,17 @@ def overridden(config: dict[str, Any], overrides: Sequence[str]) -> dict[str, An
     return apply_overrides(config, [*overrides, "execution.threads=1", "execution.backend=local"])
 
 
+def fit_quietly(frame: pl.DataFrame, config: dict[str, Any]) -> Results:
+    """`orthopanel.fit` without raising its warnings, which a calibration counts instead."""
+    return fit_frame(frame, parse_config(config), None, Progress())
+
+
 def replicate(
     scenario: str, overrides: Sequence[str], estimator: Estimator | None, seed: np.random.SeedSequence
 ) -> Replication:
     simulated = get_scenario(scenario).draw(np.random.default_rng(seed))
     config = overridden(simulated.config, overrides)
-    fit = estimator or orthopanel.fit
+    fit = estimator or fit_quietly
     start = time.perf_counter()
     try:
         results = fit(simulated.frame, config)

@@ -8,7 +8,7 @@ from typing import Any
 from orthopanel.config.loading import dump_yaml
 from orthopanel.config.yaml_format import parse_yaml
 from orthopanel.errors import ConfigError
-from orthopanel.report.exports import visible
+from orthopanel.exports import visible
 from orthopanel.shell import shell_word
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.summing import Summing

@@ -9,7 +9,7 @@ from typing import Any
 from orthopanel._base.checksums import checksum_of
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.results import LATER_TABLES, TABLES, Results, empty_table
-from orthopanel.store.cache_keys import FOLDERS, RESULTS
+from orthopanel.store.cache_keys import FOLDERS, INDEX, RESULTS
 from orthopanel.store.manifest import JOURNAL, MANIFEST, Manifest, pending_folder, read_intact
 
 SUMMARY = "summary.json"
@@ -38,7 +38,9 @@ class _Files:
     def snapshot(self) -> bool:
         """Whether every file could be read. One that could not is reported if it is ever asked for."""
         room, complete = _SNAPSHOT_BYTES, True
-        last_stage = [name for name in self._places if name.startswith(FOLDERS["bands"])]
+        second = FOLDERS["second_stage"]
+        wanted = (FOLDERS["bands"], f"{second}/{INDEX}", f"{second}/modifier_sums")
+        last_stage = [name for name in self._places if name.startswith(wanted)]
         tables = [name for name in TABLES.values() if name in self._places]
         for name in dict.fromkeys([*tables, *last_stage, *self.residuals]):
             pending = self._places[name][1]
@@ -70,19 +72,23 @@ class _Files:
     def fetch(self, name: str) -> Any:
         if name == "records":
             return json.loads(self.read(RECORDS))
-        if name in ("effect_model", "joint_errors"):
+        if name in ("effect_model", "joint_errors", "modifier_sums"):
+            from scipy import sparse
+
             from orthopanel.effects.effect_model import EffectModel, JointErrors
-            from orthopanel.store.codec import INDEX, decode
+            from orthopanel.store.codec import decode
+
+            stage, kind = {
+                "effect_model": ("bands", EffectModel),
+                "joint_errors": ("bands", JointErrors),
+                "modifier_sums": ("second_stage", list[sparse.csr_array]),
+            }[name]
 
             def read(file: str) -> bytes:
-                return self.read(f"{FOLDERS['bands']}/{file}")
+                return self.read(f"{FOLDERS[stage]}/{file}")
 
             # Format 1 has no joint errors.
-            return decode(
-                EffectModel if name == "effect_model" else JointErrors,
-                json.loads(read(INDEX)).get(name),
-                read,
-            )
+            return decode(kind, json.loads(read(INDEX)).get(name), read)
         import polars as pl
 
         if name == "residuals":

@@ -1,11 +1,11 @@
 """The overall effect and each group's, as charts and tables."""
 
+from orthopanel.exports import with_label
 from orthopanel.report import tables
 from orthopanel.report.blocks import Block, Figure, Heading, Section
 from orthopanel.report.charts.intervals import interval_chart
 from orthopanel.report.charts.ranking import ranking_chart
 from orthopanel.report.excerpts import MOST_LISTED
-from orthopanel.report.exports import with_label
 from orthopanel.report.formatting import exact_percent, names
 from orthopanel.report.sections.tree import tree_blocks
 from orthopanel.report.treatments import EXTREMES, MOST_DESCRIBED, Row, Treatment, evidence_rank

@@ -5,11 +5,11 @@ from collections import Counter
 import numpy as np
 
 from orthopanel._base.arrays import Ints
+from orthopanel.exports import with_label
 from orthopanel.report.blocks import Block, Figure, Section
 from orthopanel.report.charts.histograms import histogram_chart
 from orthopanel.report.drawing import palette
 from orthopanel.report.drawing.scales import bulk_range
-from orthopanel.report.exports import with_label
 from orthopanel.report.formatting import counted, label, quoted
 from orthopanel.report.sections.effects import MOST_GROUPINGS, axis_title, chart_name, chart_title
 from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment, branch_of

@@ -1,7 +1,7 @@
 """One treatment's result, for a reader who does not know the method."""
 
 from orthopanel.config.log_scales import moves_with_others
-from orthopanel.report.exports import with_label
+from orthopanel.exports import with_label
 from orthopanel.report.formatting import (
     counted,
     exact_percent,
