@@ -13,7 +13,7 @@ from sklearn.tree import ExtraTreeRegressor
 
 import orthopanel
 from orthopanel import ConfigError
-from orthopanel.stages.s3_first_stage.learners.nesting import seeded_copy
+from orthopanel.stages.s3_first_stage.learners.scikit import seeded_copy
 from small_panels import effect, fit, make_panel, settings
 
 FRAME = make_panel(units=10, periods=20)

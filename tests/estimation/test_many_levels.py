@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from orthopanel.stages.s3_first_stage.dictionary import many_levels
+from orthopanel.stages.s3_first_stage.dictionary import controls
 from small_panels import effect, fit, warning_codes
 
 
@@ -103,5 +103,5 @@ def test_other_models_come_near_least_squares(sections):
 
 
 def test_a_control_too_large_to_fit_in_full_is_warned_of(monkeypatch):
-    monkeypatch.setattr(many_levels, "MOST_LEVELS", 50)
+    monkeypatch.setattr(controls, "MOST_LEVELS", 50)
     assert "too_many_levels" in warning_codes(run(draw(levels=60)))

@@ -7,7 +7,7 @@ from scipy import sparse
 from orthopanel.design.blocks import sum_blocks
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.layout import Factor, LayoutBuilder, Variable
-from orthopanel.design.sample import Sample
+from orthopanel.design.sample import BlockSample
 from orthopanel.solvers.gram import RowGram, StoredGram
 from orthopanel.solvers.lasso import Regression
 from orthopanel.solvers.least_squares import NormalEquations, independent_columns
@@ -50,7 +50,7 @@ def test_objective_matches_glmnet(unit_effects, penalty, standardize, weighted, 
     sums = sum_blocks(layout, rows, weight, block, 1, None if unit_effects == "none" else unit, keep_rows)
     target, free = 9, np.array([0, 3])
     equation = Equation("y", target, 0.0, free, np.setdiff1d(np.arange(layout.size), [target, *free]))
-    model = LinearModel(Sample(sums, np.ones(1, bool)), equation, unit_effects, standardize)
+    model = LinearModel(BlockSample(sums, np.ones(1, bool)), equation, unit_effects, standardize)
     result = model.lasso(penalty)
     assert result.fit.converged
 

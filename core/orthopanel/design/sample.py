@@ -21,7 +21,7 @@ from orthopanel.solvers.least_squares import NEGLIGIBLE
 _MOST_COLUMNS_OF_A_UNIT = 64
 
 
-class Sample:
+class BlockSample:
     """The cross-products of some blocks.
 
     A column with a partner (its level's indicator) is centred on its mean within that level, over these

@@ -16,14 +16,14 @@ from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
-from orthopanel.stages.s3_first_stage import checks, tables
+from orthopanel.stages.s3_first_stage import reporting
 from orthopanel.stages.s3_first_stage.dictionary.building import build_dictionary
-from orthopanel.stages.s3_first_stage.flexible_folds import fit_estimators
 from orthopanel.stages.s3_first_stage.lead_folds import fit_leads
+from orthopanel.stages.s3_first_stage.learners.flexible import fit_estimators
 from orthopanel.stages.s3_first_stage.learners.tuning import FitRecord, FoldModel
 from orthopanel.stages.s3_first_stage.linear_folds import cross_products, fit_folds
 from orthopanel.stages.s3_first_stage.poisson import with_exponential_mean
-from orthopanel.stages.s3_first_stage.problem import FittedRound, Problem
+from orthopanel.stages.s3_first_stage.problem import FirstStageInputs, FittedRound
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def fit_first_stage(
         whole = concatenate([dictionary.read(part) for part in panel.parts])
         if logit:
             _require_binary(whole, panel.roles.treatments)
-    problem = Problem(panel, folds, dictionary, config, workspace, estimators, whole)
+    problem = FirstStageInputs(panel, folds, dictionary, config, workspace, estimators, whole)
     uses_estimators = bool(estimators) or settings.learner in SCIKIT_LEARNERS
     is_linear = not uses_estimators or settings.has_linear_part(given=bool(estimators))
     notes = [*dictionary.notes, *(design.notes if is_linear else ())]
@@ -82,9 +82,9 @@ def fit_first_stage(
             fitted = FittedRound(_by_fold(models, "coefficients"), _by_fold(models, "unit_effects"))
             records = {name: [model.record for model in each] for name, each in models.items()}
             if repeat == 0:
-                warnings += checks.dense_effect_warnings(models, folds)
-                warnings += checks.untrained_control_warnings(sums, split, dictionary, panel)
-                levels = tables.local_levels(sums.unit_means, fitted.coefficients, design, folds)
+                warnings += reporting.dense_effect_warnings(models, folds)
+                warnings += reporting.untrained_control_warnings(sums, split, dictionary, panel)
+                levels = reporting.local_levels(sums.unit_means, fitted.coefficients, design, folds)
                 held = sums.columns.squares.sum(axis=0) > 0
                 removed_levels = [int(held[term.start : term.stop].sum()) for term in design.removed_controls]
             # The products may be the largest thing in memory, and each horizon and round has its own.
@@ -98,18 +98,18 @@ def fit_first_stage(
             replace(fitted, leads=fit_leads(problem, split, columns)) if config.model.horizons else fitted
         )
         fits.append(records)
-    fit_table = tables.fit_table(fits)
+    fit_table = reporting.fit_table(fits)
     coefficients = [each.coefficients for each in rounds if each.coefficients]
     return FirstStageFit(
         dictionary=dictionary,
         rounds=rounds,
         logit=logit,
         fits=fit_table,
-        coefficients=tables.coefficient_table(coefficients, dictionary, panel),
-        one_stage=tables.one_stage_table(coefficients, dictionary, panel.roles.treatments),
-        unit_effects=tables.unit_effect_table(levels | rounds[0].unit_effects, panel),
+        coefficients=reporting.coefficient_table(coefficients, dictionary, panel),
+        one_stage=reporting.one_stage_table(coefficients, dictionary, panel.roles.treatments),
+        unit_effects=reporting.unit_effect_table(levels | rounds[0].unit_effects, panel),
         notes=notes,
-        warnings=[*warnings, *checks.convergence_warnings(fit_table, uses_estimators)],
+        warnings=[*warnings, *reporting.convergence_warnings(fit_table, uses_estimators)],
         removed_levels=removed_levels,
     )
 

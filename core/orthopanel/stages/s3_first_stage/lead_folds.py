@@ -16,7 +16,7 @@ from orthopanel.design.sums import ColumnSums, block_sums, finish_sums
 from orthopanel.errors import DataError
 from orthopanel.runtime.machine import give_back_memory
 from orthopanel.stages.s3_first_stage.linear_folds import fit_folds
-from orthopanel.stages.s3_first_stage.problem import Problem
+from orthopanel.stages.s3_first_stage.problem import FirstStageInputs
 
 # Horizons share a pass over the rows while their sums fit in this share of the memory limit.
 _SHARE_FOR_SUMS = 0.05
@@ -24,7 +24,7 @@ _SHARE_FOR_SUMS = 0.05
 _LEAST_BYTES = 64e6
 
 
-def fit_leads(problem: Problem, split: Split, columns: ColumnSums) -> list[Floats]:
+def fit_leads(problem: FirstStageInputs, split: Split, columns: ColumnSums) -> list[Floats]:
     """For each horizon from one: (each treatment's, the outcome's) × folds × columns.
 
     The `columns` of all rows set the size of rounding at every horizon, which spares summing them again.
@@ -46,7 +46,7 @@ def fit_leads(problem: Problem, split: Split, columns: ColumnSums) -> list[Float
 
 
 def _fit_horizons(
-    problem: Problem, split: Split, columns: ColumnSums, calendar: Ints, horizons: range
+    problem: FirstStageInputs, split: Split, columns: ColumnSums, calendar: Ints, horizons: range
 ) -> list[Floats]:
     """From one pass over the rows."""
     panel, later, workspace = problem.panel, problem.dictionary, problem.workspace
@@ -84,7 +84,7 @@ def _sum_part(
     return sums
 
 
-def _require_rows(problem: Problem, split: Split, calendar: Ints, horizons: int) -> None:
+def _require_rows(problem: FirstStageInputs, split: Split, calendar: Ints, horizons: int) -> None:
     count = partial(_count_part, problem.panel.reader([], []), split, calendar, horizons)
     by_block = add_up(problem.workspace.map("horizons", count, problem.panel.partitions))
     # Folds × horizons: the training rows that reach at least that far.

@@ -20,7 +20,7 @@ from orthopanel.errors import DataError
 from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
 from orthopanel.stages.s3_first_stage.learners.tuning import FoldFitter, FoldModel
 from orthopanel.stages.s3_first_stage.poisson import with_design_effect
-from orthopanel.stages.s3_first_stage.problem import Problem
+from orthopanel.stages.s3_first_stage.problem import FirstStageInputs
 
 # Below this many stored unit sums or columns, threads cost more than they save.
 _THREADED_SUMS = 200_000
@@ -35,7 +35,7 @@ class CrossProducts:
     unit_means: sparse.csr_array | None
 
 
-def cross_products(problem: Problem, split: Split, local: bool) -> CrossProducts:
+def cross_products(problem: FirstStageInputs, split: Split, local: bool) -> CrossProducts:
     """Σ w · x x′ for each block, in one pass."""
     panel, dictionary, workspace = problem.panel, problem.dictionary, problem.workspace
     layout, outcome = dictionary.design.layout, dictionary.design.outcome
@@ -79,7 +79,7 @@ def _sum_part(
     return CrossProducts(sums, columns, spell_means(layout, rows, Spells.of(arrays))[0] if local else None)
 
 
-def fit_folds(problem: Problem, split: Split, sums: BlockSums) -> dict[str, list[FoldModel]]:
+def fit_folds(problem: FirstStageInputs, split: Split, sums: BlockSums) -> dict[str, list[FoldModel]]:
     """For each equation, its model in each fold."""
     design, settings, whole = problem.dictionary.design, problem.config.first_stage, problem.whole
     windows, unit_effects = problem.dictionary.windows, problem.folds.unit_effects

@@ -18,7 +18,7 @@ from orthopanel.design.blocks import BlockSums, BlockTotal, keeps_rows
 from orthopanel.design.dictionary import Dictionary, Equation
 from orthopanel.design.log_link import ExponentialMean, FittedMeans, level_spells
 from orthopanel.design.reader import Arrays
-from orthopanel.design.sample import Sample
+from orthopanel.design.sample import BlockSample
 from orthopanel.design.sums import ColumnSums, finish_sums, sum_rows
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, Workspace
@@ -96,7 +96,7 @@ def _maximise(panel: Panel, dictionary: Dictionary, selects: bool, workspace: Wo
             continue
         best, likelihood = best + step, fit.likelihood
         sums = finish_sums(blocks, columns, dictionary.design, local=dictionary.windows is not None)
-        sample = Sample(
+        sample = BlockSample(
             with_design_effect(sums, fit.design_effect), np.ones(1, dtype=bool), dictionary.design.partner
         )
         step, selected, gain = _newton_step(sample, equation, selects)
@@ -122,7 +122,7 @@ def _merge(parts: Iterable[tuple[BlockSums, ColumnSums, _Fit]]) -> tuple[BlockSu
     return blocks.value(), columns.value(), fit.value()
 
 
-def _newton_step(sample: Sample, equation: Equation, selects: bool) -> tuple[Floats, Ints, float]:
+def _newton_step(sample: BlockSample, equation: Equation, selects: bool) -> tuple[Floats, Ints, float]:
     """The regression of the working residual; the columns that it adds; and what it explains."""
     model = LinearModel(sample, equation, "none", standardize=True)
     result = model.plugin()[1] if selects else model.least_squares()

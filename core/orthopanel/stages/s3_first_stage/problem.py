@@ -14,7 +14,7 @@ from orthopanel.stages.s2_folds import FoldPlan
 
 
 @dataclass(frozen=True)
-class Problem:
+class FirstStageInputs:
     panel: Panel
     folds: FoldPlan
     dictionary: Dictionary

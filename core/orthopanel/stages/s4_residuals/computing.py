@@ -20,10 +20,10 @@ from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage import FirstStageFit
 from orthopanel.stages.s4_residuals import checks
+from orthopanel.stages.s4_residuals.checks import ResidualSums, sum_residuals
 from orthopanel.stages.s4_residuals.instruments import instrument_weights, products_by_fold
 from orthopanel.stages.s4_residuals.leads import write_leads
-from orthopanel.stages.s4_residuals.predicting import Job, Predictor
-from orthopanel.stages.s4_residuals.sums import ResidualSums, sum_residuals
+from orthopanel.stages.s4_residuals.predicting import PredictionTask, Predictor
 
 # Residuals with less than this share of the variance are rounding noise.
 _VANISHED = 1e-12
@@ -64,7 +64,7 @@ def compute_residuals(
     rounds, sums, weights = [], [], []
     for repeat, (each, fitted) in enumerate(zip(folds.rounds, first_stage.rounds, strict=True)):
         jobs = [
-            Job(
+            PredictionTask(
                 partition,
                 {name: effects[:, partition.units] for name, effects in fitted.unit_effects.items()},
                 fitted.predictions[partition.number] if fitted.predictions else None,
@@ -160,7 +160,7 @@ def _add_up(
     return parts, total, np.sum(products, axis=0)
 
 
-def _sum_by_time_cell(predictor: Predictor, cells: int, job: Job) -> Floats:
+def _sum_by_time_cell(predictor: Predictor, cells: int, job: PredictionTask) -> Floats:
     """Each time cell's weight, then its sum of each equation's residuals."""
     rows = predictor.residuals(job, actual_treatment=True)
     arrays, series = rows.arrays, [np.ones(rows.arrays.count), *rows.residuals.values()]
@@ -175,7 +175,7 @@ def _write_part(
     treatments: list[str],
     store: PartStore,
     prefix: str,
-    job: Job,
+    job: PredictionTask,
 ) -> tuple[Part, dict[str, ResidualSums], Floats]:
     rows, partition, dictionary = predictor.residuals(job), job.partition, predictor.dictionary
     unit = rows.arrays.unit - np.uint32(partition.units.start)

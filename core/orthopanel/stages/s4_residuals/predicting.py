@@ -16,7 +16,7 @@ from orthopanel.runtime.workspace import Part
 
 
 @dataclass(frozen=True)
-class Job:
+class PredictionTask:
     """A partition, with the part of the first stage that concerns it alone."""
 
     partition: Partition
@@ -46,7 +46,7 @@ class Predictor:
     # By equation, once they are known.
     time_effects: dict[str, Floats] = field(default_factory=dict)
 
-    def residuals(self, job: Job, actual_treatment: bool = False) -> HeldOutRows:
+    def residuals(self, job: PredictionTask, actual_treatment: bool = False) -> HeldOutRows:
         """Each target less its prediction. The outcome's is at p̂, or with `actual_treatment` at P."""
         design, partition = self.dictionary.design, job.partition
         arrays, windows = self.dictionary.read(partition.part), self.dictionary.windows
@@ -88,7 +88,9 @@ class Predictor:
 class LinearPart:
     """The linear equations' predictions for one partition, each row by its own fold's coefficients."""
 
-    def __init__(self, layout: Layout, job: Job, arrays: Arrays, fold: Ints, spells: Spells | None) -> None:
+    def __init__(
+        self, layout: Layout, job: PredictionTask, arrays: Arrays, fold: Ints, spells: Spells | None
+    ) -> None:
         self._layout, self._job, self._arrays, self._fold = layout, job, arrays, fold
         self._rows = arrays.rows(layout)
         self._local = LocalEffects.of(layout, self._rows, spells) if spells else None

@@ -5,10 +5,9 @@ import numpy as np
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.models import SecondStage
-from orthopanel.design.dictionary import Dictionary
+from orthopanel.design.dictionary import MAIN_EFFECT, Dictionary
 from orthopanel.design.layout import Factor, LayoutBuilder, Variable
 from orthopanel.design.moment import Moment, residual_key
-from orthopanel.design.targets import MAIN_EFFECT
 from orthopanel.errors import DataError
 from orthopanel.solvers.selection import Columns
 from orthopanel.stages.s1_panel import Panel

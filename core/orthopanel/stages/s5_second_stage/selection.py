@@ -9,7 +9,7 @@ from orthopanel._base.arrays import Floats, add_up
 from orthopanel.config.models import PaperPenalty, SecondStage, ValuePenalty
 from orthopanel.design.blocks import BlockSums, Matrix, keeps_rows, merge_blocks, sum_blocks
 from orthopanel.design.moment import Moment, ResidualPartition
-from orthopanel.design.sample import Sample
+from orthopanel.design.sample import BlockSample
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.solvers.gram import residual_weights
 from orthopanel.solvers.lasso import LassoFit
@@ -84,8 +84,8 @@ def _cross_validate(
 
     def validation_loss(fold: int) -> Callable[[float], float]:
         training, held_out = (
-            Sample(sums, split.trains_whole[fold]),
-            Sample(sums, np.arange(split.count) == fold),
+            BlockSample(sums, split.trains_whole[fold]),
+            BlockSample(sums, np.arange(split.count) == fold),
         )
         inner = Selector(training.gram, training.weight, selector.columns, settings.standardize)
         last: LassoFit | None = None

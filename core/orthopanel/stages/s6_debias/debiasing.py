@@ -9,7 +9,7 @@ import numpy as np
 from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Debias, PaperPenalty, ValuePenalty
-from orthopanel.design.room import require_dense_room
+from orthopanel.design.memory import require_dense_memory
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.solvers._clime.columns import clime_inverse, solve_clime_columns
@@ -63,7 +63,7 @@ def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace)
     for fit in second_stage.rounds:
         active = fit.identification.active
         if fit.dense_jacobian is None:
-            require_dense_room(len(active), "Leave `debias` at its defaults.", workspace)
+            require_dense_memory(len(active), "Leave `debias` at its defaults.", workspace)
         means = fit.means
         jacobian = means.jacobian
         if method == "inverse":

@@ -12,7 +12,7 @@ from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Config
 from orthopanel.design.clusters import Dimension, as_setting, choose_clustering
-from orthopanel.design.room import require_dense_room
+from orthopanel.design.memory import require_dense_memory
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.effect_model import EffectModel, JointErrors
 from orthopanel.effects.leaf_weights import Table
@@ -84,7 +84,7 @@ def make_bands(
     if moment.by_leaves and debiased.rounds[0].matrix is None and len(dimensions) == 1:
         mapping, coding = code_leaves(mapping, second_stage)
     elif moment.by_leaves:
-        require_dense_room(moment.size, "Name one column in inference.cluster.", workspace)
+        require_dense_memory(moment.size, "Name one column in inference.cluster.", workspace)
     families = list_families(mapping, second_stage, config)
     settings = config.inference
     scoring = plan_scores(earlier, dimensions, coding is not None, settings, workspace)

@@ -6,31 +6,31 @@ from functools import partial
 import numpy as np
 
 from orthopanel._base.arrays import Floats
+from orthopanel.config import limits
 from orthopanel.config.models import EffectForm, FirstStage, Model
 from orthopanel.data.columns.roles import Control
 from orthopanel.data.columns.summaries import Spread
 from orthopanel.design.blocks import estimate_bytes
-from orthopanel.design.dictionary import Dictionary, EarlierTreatment, GroupHistory
+from orthopanel.design.dictionary import (
+    Dictionary,
+    EarlierTreatment,
+    GroupHistory,
+    base_targets,
+    expanded_targets,
+)
+from orthopanel.design.leaves import MANY_LEVELS, are_many_leaves
+from orthopanel.design.memory import require_dense_memory
 from orthopanel.design.modifiers import Modifiers, choose_left_out
-from orthopanel.design.targets import base_targets, expanded_targets
 from orthopanel.design.windows import Windows
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
-from orthopanel.stages.s3_first_stage.dictionary.columns import design_first_stage
-from orthopanel.stages.s3_first_stage.dictionary.draft import DesignSettings
-from orthopanel.stages.s3_first_stage.dictionary.duplicates import without_duplicates
-from orthopanel.stages.s3_first_stage.dictionary.lag_bias import lag_bias
-from orthopanel.stages.s3_first_stage.dictionary.many_levels import many_level_controls
+from orthopanel.stages.s3_first_stage.dictionary.columns import DesignSettings, design_first_stage
+from orthopanel.stages.s3_first_stage.dictionary.controls import many_level_controls, without_duplicates
 from orthopanel.stages.s3_first_stage.dictionary.probing import probe_groups
-from orthopanel.stages.s3_first_stage.dictionary.sizing import (
-    obstacles_to_leaves,
-    require_room,
-    slope_budgets,
-    works_by_leaves,
-)
 from orthopanel.stages.s3_first_stage.dictionary.survey import (
     history_groupings,
+    lag_bias,
     survey_windows,
     window_notes,
 )
@@ -40,6 +40,11 @@ from orthopanel.stages.s3_first_stage.dictionary.window_choice import SHORTEST_W
 _QUIET = 0.25
 # A sparse entry, in the running total and in the partitions being added to it.
 _BYTES_PER_PRODUCT = 80.0
+# With many groups, the last stage holds about this many tables of groups × periods at once.
+_LEAF_TABLES = 4
+_ROWS_PER_SLOPE = 10
+# With fewer rows for each level, the column is an id, and is refused as one.
+_FEWEST_ROWS = 3
 
 
 def build_dictionary(
@@ -99,7 +104,7 @@ def _assemble(
         within_units=folds.unit_effects in ("local", "fixed"),
     )
     obstacles = obstacles_to_leaves(panel, folds.unit_effects, model, first, in_full)
-    second_stage_bytes = require_room(panel, form, obstacles, workspace)
+    second_stage_bytes = require_second_stage_memory(panel, form, obstacles, workspace)
     variation = probe_groups(panel, windows, controls, workspace)
     unusable = [each.reasons for each in variation]
     groupings = [panel.groupings[name] for name in roles.groups]
@@ -203,3 +208,68 @@ def _earlier_treatments(panel: Panel) -> list[EarlierTreatment]:
 
 def _spread(means: Floats) -> Spread:
     return Spread(0.0, float(means.std()), float(means.min()), float(means.max()), True, [])
+
+
+def works_by_leaves(panel: Panel, form: EffectForm) -> bool:
+    """Whether the effect is estimated leaf by leaf, and not with dense matrices.
+
+    It is when K is one grouping or one tree with at least `MANY_LEVELS` levels, unless the group Lasso
+    residualises each column of D on its own. This is decided here alone, and kept as `Dictionary.by_leaves`.
+    """
+    groupings = [panel.groupings[name] for name in panel.roles.groups]
+    return not form.expanded and are_many_leaves(groupings, panel.roles.continuous)
+
+
+def obstacles_to_leaves(
+    panel: Panel, unit_effects: str, model: Model, first: FirstStage, in_full: list[Control]
+) -> list[str]:
+    """What ties the groups to each other in the first stage, so that its matrices are dense."""
+    roles = panel.roles
+    is_tree = are_many_leaves([panel.groupings[name] for name in roles.groups], roles.continuous)
+    obstacles = {
+        "other columns in model.heterogeneity": not is_tree,
+        "groups of under three rows": is_tree
+        and panel.rows < _FEWEST_ROWS * panel.groupings[roles.groups[-1]].size,
+        "model.time_effects": bool(model.time_effects),
+        "a control with many levels": bool(in_full),
+        "sparse unit effects": unit_effects == "sparse" or first.treatment_link == "logit",
+        "glmnet": first.learner == "glmnet",
+    }
+    return [name for name, is_there in obstacles.items() if is_there]
+
+
+def slope_budgets(
+    rows: int, model: Model, first: FirstStage, stays_sparse: bool
+) -> tuple[int | None, int | None]:
+    """The most slope columns in all, and the most on numeric controls. None is no limit."""
+    if model.group_slopes != "auto":
+        return (None, None) if model.group_slopes else (0, 0)
+    affordable = max(rows // _ROWS_PER_SLOPE, 1)
+    budget = (
+        min(limits.AUTO_SLOPE_COLUMNS, affordable) if first.learner == "ols" else limits.AUTO_SLOPE_COLUMNS
+    )
+    return budget, max(budget, min(limits.AUTO_LEAF_SLOPE_COLUMNS, affordable)) if stays_sparse else budget
+
+
+def require_second_stage_memory(
+    panel: Panel, form: EffectForm, obstacles: list[str], workspace: Workspace
+) -> float:
+    """The memory that the last three stages will take, if there is that much."""
+    roles = panel.roles
+    width = 1 + sum(panel.groupings[name].size for name in roles.groups) + len(roles.continuous)
+    width *= len(roles.treatments) + form.expanded
+    remedy = "Use fewer or coarser columns in model.heterogeneity."
+    if not form.allows_leaves:
+        obstacles = [*obstacles, "the group Lasso, `debias` settings or two-way clustering"]
+    if not obstacles:
+        size = (
+            _LEAF_TABLES * 8.0 * min(width * len(panel.period_rows), 3 * panel.rows * len(roles.treatments))
+        )
+        workspace.require_memory(size, f"An effect with {width:,} coefficients", remedy)
+        return size
+    if roles.groups:
+        largest = max((panel.groupings[name] for name in roles.groups), key=lambda each: each.size)
+        remedy = f"'{largest.name}' has {largest.size:,} levels; is it an id? {remedy}"
+        if largest.size >= MANY_LEVELS:
+            remedy += f" One grouping or tree takes far less without {' and '.join(obstacles)}."
+    return require_dense_memory(width, remedy, workspace)

@@ -13,7 +13,7 @@ from orthopanel._base.arrays import Floats
 from orthopanel.design.blocks import keeps_rows
 from orthopanel.design.dictionary import Dictionary, Equation, FirstStageDesign
 from orthopanel.design.reader import Arrays, concatenate
-from orthopanel.design.sample import Sample
+from orthopanel.design.sample import BlockSample
 from orthopanel.design.sums import finish_sums, sum_rows
 from orthopanel.design.windows import Spells, Windows
 from orthopanel.runtime.workspace import Part, Workspace
@@ -90,7 +90,9 @@ def _fitter(design: FirstStageDesign, arrays: Arrays, spells: Spells) -> Callabl
     rows, one_block = arrays.rows(design.layout), np.zeros(arrays.count, dtype=np.uint8)
     keep_rows = keeps_rows(design.layout, arrays.count, 1)
     sums, columns = sum_rows(design.layout, rows, arrays.weight, one_block, 1, spells, None, keep_rows)
-    sample = Sample(finish_sums(sums, columns, design, local=True), np.ones(1, dtype=bool), design.partner)
+    sample = BlockSample(
+        finish_sums(sums, columns, design, local=True), np.ones(1, dtype=bool), design.partner
+    )
 
     def residuals(equation: Equation) -> Floats:
         model = LinearModel(sample, equation, "none", standardize=True)

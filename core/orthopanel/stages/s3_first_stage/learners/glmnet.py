@@ -7,7 +7,7 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel.design.dictionary import Equation
-from orthopanel.design.sample import Sample
+from orthopanel.design.sample import BlockSample
 from orthopanel.errors import DataError
 from orthopanel.solvers.lasso import LassoFit
 from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
@@ -18,7 +18,7 @@ _TOLERANCE = 1e-13
 class GlmnetModel(LinearModel):
     def __init__(
         self,
-        sample: Sample,
+        sample: BlockSample,
         equation: Equation,
         unit_effects: str,
         standardize: bool,

@@ -14,7 +14,7 @@ from scipy.special import fdtri
 
 from orthopanel._base.arrays import Floats, Ints, in_both, in_either
 from orthopanel.design.dictionary import Equation
-from orthopanel.design.sample import Sample
+from orthopanel.design.sample import BlockSample
 from orthopanel.solvers.gram import Gram, WithinGram, residual_weights
 from orthopanel.solvers.lasso import LassoFit, Regression
 from orthopanel.solvers.least_squares import NEGLIGIBLE
@@ -39,7 +39,7 @@ class LinearFit:
 
 
 class LinearModel:
-    def __init__(self, sample: Sample, equation: Equation, unit_effects: str, standardize: bool) -> None:
+    def __init__(self, sample: BlockSample, equation: Equation, unit_effects: str, standardize: bool) -> None:
         self.sample, self.equation, self.unit_effects = sample, equation, unit_effects
         self.units = 0 if unit_effects == "none" else int(np.count_nonzero(sample.unit_weight))
         self.regression = self._regress(sample.within if unit_effects == "fixed" else sample.gram)

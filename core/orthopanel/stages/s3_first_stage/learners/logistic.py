@@ -16,7 +16,7 @@ from orthopanel.design.blocks import keeps_rows, merge_blocks, sum_blocks
 from orthopanel.design.dictionary import Equation
 from orthopanel.design.layout import Rows
 from orthopanel.design.reader import Arrays
-from orthopanel.design.sample import Sample
+from orthopanel.design.sample import BlockSample
 from orthopanel.solvers.lasso import GAP_TOLERANCE, LassoFit
 from orthopanel.solvers.penalties import cross_validated_penalty, lenient_plugin_penalty, plugin_penalty
 from orthopanel.stages.s3_first_stage.learners.linear import LinearFit, LinearModel
@@ -141,7 +141,9 @@ class LogisticModel:
             data.unit if self.has_units else None,
             keeps_rows(layout, len(index), 1),
         )
-        sample = Sample(merge_blocks([sums], self.units), np.ones(1, dtype=bool), shift=base.sample.shift)
+        sample = BlockSample(
+            merge_blocks([sums], self.units), np.ones(1, dtype=bool), shift=base.sample.shift
+        )
         return LinearModel(sample, replace(base.equation, penalised=candidates), base.unit_effects, True)
 
 

@@ -1,6 +1,9 @@
 """Fits a scikit-learn estimator to one column, and predicts every row."""
 
+import inspect
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,16 +11,17 @@ from orthopanel._base.arrays import Flags, Floats
 from orthopanel.config.learners import Estimator
 from orthopanel.design.reader import Arrays
 from orthopanel.errors import ConfigError, DataError
-from orthopanel.stages.s3_first_stage.learners.nesting import seeded_copy, weight_argument
 
 # Above this many levels, a categorical column enters as its levels' mean target instead of as dummies.
 MOST_DUMMIES = 64
 # A level's mean target is drawn toward the overall one as if by this many rows.
 _PRIOR_ROWS = 10.0
+# NumPy's older generator, which scikit-learn uses, takes seeds below this.
+_SEEDS = 2**32
 
 
 @dataclass(frozen=True)
-class Task:
+class LearningTask:
     target: str
     # Each numeric feature is a product of columns.
     numeric: list[list[str]]
@@ -50,7 +54,9 @@ class Learnt:
     ran_to_its_limit: bool
 
 
-def learn(task: Task, arrays: Arrays, numbers: list[Floats], response: Floats, training: Flags) -> Learnt:
+def learn(
+    task: LearningTask, arrays: Arrays, numbers: list[Floats], response: Floats, training: Flags
+) -> Learnt:
     """Ê[response | features] for every row, from a fresh copy fitted on the training rows."""
     from sklearn import config_context
 
@@ -86,7 +92,9 @@ def learn(task: Task, arrays: Arrays, numbers: list[Floats], response: Floats, t
     )
 
 
-def _categorical_features(task: Task, arrays: Arrays, response: Floats, training: Flags) -> list[Floats]:
+def _categorical_features(
+    task: LearningTask, arrays: Arrays, response: Floats, training: Flags
+) -> list[Floats]:
     features = []
     for name, size in task.categorical.items():
         codes = arrays.codes[name]
@@ -97,3 +105,46 @@ def _categorical_features(task: Task, arrays: Arrays, response: Floats, training
             rows = np.bincount(codes[training], minlength=size)
             features.append((np.bincount(codes[training], centred, size) / (rows + _PRIOR_ROWS))[codes])
     return features
+
+
+def seeded_copy(estimator: Estimator, seed: int) -> Estimator:
+    """An unfitted copy. Each part without a seed gets its own, or an ensemble's members would be twins."""
+    from sklearn.base import clone
+
+    copy = clone(estimator, safe=False)
+    unseeded = [part for part in _parts(copy) if getattr(part, "random_state", 0) is None]
+    for position, part in enumerate(unseeded):
+        part.random_state = (seed + position) % _SEEDS
+    return copy
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    """`value` and all that its parameters hold, such as steps, splitters and a search's candidates."""
+    yield value
+    if hasattr(value, "get_params") and not isinstance(value, type):
+        value = value.get_params(deep=False)
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for each in value:
+            yield from _parts(each)
+
+
+def weight_argument(estimator: Estimator) -> str:
+    """The keyword of `fit` that takes weights to the estimator that makes the predictions."""
+    from sklearn.pipeline import Pipeline
+
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        return f"{name}__{weight_argument(last)}"
+    arguments = inspect.signature(estimator.fit).parameters
+    if "sample_weight" in arguments:
+        return "sample_weight"
+    if any(each.kind is each.VAR_KEYWORD for each in arguments.values()):
+        # A search, or a transformed target, hands its keywords on to what it wraps.
+        wrapped = getattr(estimator, "estimator", getattr(estimator, "regressor", None))
+        return "sample_weight" if wrapped is None else weight_argument(wrapped)
+    raise ConfigError(
+        f"first_stage: {type(estimator).__name__} takes no weights. Remove data.weight, or choose a learner "
+        "whose fit has sample_weight."
+    )

@@ -10,7 +10,7 @@ from orthopanel._base.arrays import Flags, Floats
 from orthopanel.config.models import FirstStage, PaperPenalty, ValuePenalty
 from orthopanel.design.blocks import BlockSums
 from orthopanel.design.dictionary import Equation, FirstStageDesign
-from orthopanel.design.sample import Sample
+from orthopanel.design.sample import BlockSample
 from orthopanel.errors import DataError
 from orthopanel.solvers.gram import residual_weights
 from orthopanel.solvers.penalties import cross_validated_penalty, paper_first_stage_penalty
@@ -46,14 +46,14 @@ class FoldFitter:
     trains: Flags
     units: int
     fold: int
-    make_model: Callable[[Sample, Equation, str, bool], LinearModel] = LinearModel
-    _samples: dict[bytes, Sample] = field(default_factory=dict)
+    make_model: Callable[[BlockSample, Equation, str, bool], LinearModel] = LinearModel
+    _samples: dict[bytes, BlockSample] = field(default_factory=dict)
 
-    def sample(self, blocks: Flags) -> Sample:
+    def sample(self, blocks: Flags) -> BlockSample:
         """The cross-products of these blocks, summed once for all equations."""
         key = blocks.tobytes()
         if key not in self._samples:
-            self._samples[key] = Sample(self.sums, blocks, self.design.partner)
+            self._samples[key] = BlockSample(self.sums, blocks, self.design.partner)
         return self._samples[key]
 
     def model(self, blocks: Flags, equation: Equation, unit_effects: str | None = None) -> LinearModel:
@@ -125,7 +125,7 @@ class FoldFitter:
 
     def _validation_loss(self, equation: Equation, block: int, inner: Flags) -> Callable[[float], float]:
         model = self.model(inner, equation)
-        held_out = Sample(self.sums, np.arange(self.sums.blocks) == block)
+        held_out = BlockSample(self.sums, np.arange(self.sums.blocks) == block)
         periods = np.intersect1d(self.design.period_columns, equation.free)
         periods = periods[held_out.gram.diagonal[periods] > 0]
         last: LinearFit | None = None

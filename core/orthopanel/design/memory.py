@@ -8,7 +8,7 @@ from orthopanel.runtime.workspace import Workspace, format_size
 _SQUARE_MATRICES = 8
 
 
-def require_dense_room(coefficients: int, remedy: str, workspace: Workspace) -> float:
+def require_dense_memory(coefficients: int, remedy: str, workspace: Workspace) -> float:
     """The bytes that d × d matrices will take, if there are that many."""
     size = 8.0 * _SQUARE_MATRICES * coefficients**2
     workspace.require_memory(size, f"An effect with {coefficients:,} coefficients", remedy)

@@ -1,4 +1,12 @@
-"""Controls that repeat another column. Left in, they would change the penalty and so the result."""
+"""Sorts out the controls that a Lasso must not be left to select from: copies, and those with many levels.
+
+A copy of another column would change the penalty, and so the result. And a Lasso drops each level whose
+effect could be noise. With L levels on n rows, those it drops leave a bias of order L / n, against a standard
+error of order 1 / √n. So from √n levels on, every level gets an effect.
+"""
+
+import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -9,6 +17,10 @@ from orthopanel.data.columns.summaries import Spread
 from orthopanel.errors import DataError
 
 _TOLERANCE = 1e-9
+# A month or a weekday stays an ordinary control, however small the panel.
+_FEWEST_LEVELS = 30
+# The levels are solved for in one dense matrix, in a time that grows with their cube.
+MOST_LEVELS = 4_000
 
 
 def without_duplicates(
@@ -57,3 +69,29 @@ def without_duplicates(
     return kept, [
         Notice("duplicate_control", f"Copies, so not used as controls: {pairs}.")
     ] if repeated else []
+
+
+def many_level_controls(
+    controls: list[Control],
+    roles: ColumnRoles,
+    groupings: Mapping[str, Grouping],
+    rows: int,
+    within_units: bool,
+) -> tuple[list[Control], list[Notice]]:
+    """Those to fit in full, and a warning of any that are too large for that."""
+    in_full: list[Control] = []
+    too_large: list[Control] = []
+    for control in controls:
+        if roles.is_modifier(control) or not groupings.keys() >= set(control.columns):
+            continue
+        if within_units and not any(groupings[name].varies_in_unit for name in control.columns):
+            continue
+        levels = math.prod(groupings[name].size for name in control.columns)
+        if levels >= max(_FEWEST_LEVELS, math.sqrt(rows)):
+            (in_full if levels <= MOST_LEVELS else too_large).append(control)
+    message = (
+        f"These controls have over {MOST_LEVELS:,} levels, too many to fit them all: "
+        f"{name_some([':'.join(each.columns) for each in too_large])}. The Lasso drops the weak ones, which "
+        "can bias the effects. Merge levels, or use model.time_effects for a control that marks periods."
+    )
+    return in_full, [Notice("too_many_levels", message)] if too_large else []
