@@ -18,7 +18,14 @@ import numpy as np
 
 import orthopanel
 from orthopanel.simulation.calibration import calibrate
-from orthopanel.simulation.scenarios import BEYOND_SALES, HARD_PANELS, SALES_PANELS, SCENARIOS, get_scenario
+from orthopanel.simulation.scenarios import (
+    BEYOND_SALES,
+    COMBINED,
+    HARD_PANELS,
+    SALES_PANELS,
+    SCENARIOS,
+    get_scenario,
+)
 
 HARD = [scenario.name for scenario in HARD_PANELS]
 SALES = [scenario.name for scenario in SALES_PANELS]
@@ -53,7 +60,9 @@ def planned_rows() -> list[tuple[str, str, int, list[str]]]:
     rows = [(name, "orthopanel", 500, []) for name in SALES]
     rows += [(name, "orthopanel", FEWER.get(name, 300), []) for name in HARD]
     others = [
-        name for name, each in SCENARIOS.items() if name not in HARD + SALES and each not in BEYOND_SALES
+        name
+        for name, each in SCENARIOS.items()
+        if name not in HARD + SALES and each not in BEYOND_SALES + COMBINED
     ]
     rows += [(name, "orthopanel", FEWER.get(name, 200), CHEAPER.get(name, [])) for name in others]
     rows += [(name, "fixed effects", 100, FIXED_EFFECTS) for name in SALES]

@@ -86,6 +86,11 @@ def test_the_overall_effect_is_unbiased_only_with_the_right_moment(scenario, ord
     assert abs(spoilt.headline_bias.value) > 4 * abs(sound.headline_bias.value)
 
 
-def test_lasting_responses_are_scored_at_every_horizon():
-    scores = calibrate("stockpiling", 6).responses
-    assert len(scores.rows) == 7 * 7 and scores.coverage.value > 0.8
+def test_lasting_responses_cover_at_every_horizon_without_bias():
+    """Taking the same-week effect for the lasting one would cover 14%, with a bias of 0.7."""
+    scores = calibrate("stockpiling", REPLICATIONS).responses
+    assert covers(scores) and scores.simultaneous_coverage.value > 0.9
+    by_horizon = np.reshape([row.coverage for row in scores.rows], (7, 7)).mean(axis=0)
+    assert by_horizon.min() > 0.88
+    # Its simulation error is about 0.015.
+    assert abs(scores.headline_bias.value) < 0.06

@@ -1,5 +1,6 @@
 """Each scenario's stated truth is what its data hold, by regressions that share no code with a fit."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,9 +10,11 @@ from statsmodels.discrete.discrete_model import Poisson
 
 from orthopanel.config.models import Config
 from orthopanel.errors import ConfigError
+from orthopanel.simulation.process import run
 from orthopanel.simulation.scenarios import SCENARIOS, get_scenario
 
-INSTRUMENTED, COUNTED = ("hidden-demand", "weak-instrument"), "zero-sales"
+INSTRUMENTED = ("hidden-demand", "weak-instrument", "hidden-demand-rivals", "hidden-demand-two-way")
+COUNTED = "zero-sales"
 every_scenario = pytest.mark.parametrize("name", SCENARIOS)
 every_linear_scenario = pytest.mark.parametrize("name", [name for name in SCENARIOS if name != COUNTED])
 
@@ -89,9 +92,31 @@ def test_hidden_demand_is_tied_to_the_price_but_not_to_the_costs(name):
     rows, truth = prepared(simulated), estimable(simulated)
     effect = technical_treatments(rows, truth, "_residual") @ truth["truth"].to_numpy()
     demand = rows["y_residual"].to_numpy() - effect
-    for columns, is_tied in ((["p_residual"], True), (simulated.config["model"]["instruments"], False)):
+    prices = [([f"{name}_residual"], True) for name in truth["treatment"].unique()]
+    for columns, is_tied in (*prices, (simulated.config["model"]["instruments"], False)):
         estimate, error = regress(rows, demand, rows.select(columns).to_numpy())
         assert (np.abs(estimate / error).max() > 4) == is_tied
+
+
+@pytest.mark.parametrize(
+    "name", ["stockpiling", "stockpiling-rivals", "stockpiling-regions", "boosting-horizons"]
+)
+def test_true_responses_are_what_a_lasting_change_does_to_the_process(name, monkeypatch):
+    processes = []
+    monkeypatch.setattr(
+        "orthopanel.simulation.simulated.run", lambda process: processes.append(process) or run(process)
+    )
+    simulated = SCENARIOS[name].draw(np.random.default_rng(1))
+    (process,), start = processes, 50
+    before = run(process)
+    for position, treatment in enumerate(process.coefficients):
+        moved = before.treatments.copy()
+        moved[position, start:] += 1
+        after = run(replace(process, assign=lambda _, step, __, moved=moved: (moved[:, step],) * 2))
+        response = (after.outcome - before.outcome)[start:]
+        for _, by, group, horizon, _, truth in simulated.true_responses.filter(treatment=treatment).rows():
+            units = slice(None) if by == "overall" else process.heterogeneity.groupings[by] == group
+            assert response[horizon, units].mean() == pytest.approx(truth, abs=1e-9)
 
 
 def test_a_poisson_regression_finds_the_truth_of_the_counts():

@@ -38,7 +38,7 @@ def calibrate(
     """
     # Replications run in parallel, so each keeps to one thread.
     limit_threads(1)
-    from orthopanel.simulation.parallel import calibrate_in_parallel
+    from orthopanel.simulation.calibration import calibrate_in_parallel
     from orthopanel_cli.display.calibration import calibration_lines, scenario_lines
     from orthopanel_cli.display.progress import working_on
 

@@ -2,7 +2,7 @@
 
 from orthopanel.simulation.calibration import TEST_SIZE, Calibration
 from orthopanel.simulation.scenarios import SCENARIOS
-from orthopanel.simulation.scoring import Figure
+from orthopanel.simulation.scoring import Measurement
 from orthopanel_cli.display.grid import bold, counted, facts, grid, percent, prose
 
 # Each figure's label, and whether it is a share.
@@ -59,7 +59,7 @@ def calibration_lines(calibration: Calibration) -> list[str]:
     return lines + facts(pairs)
 
 
-def _figure(figure: Figure, is_share: bool) -> str:
+def _figure(figure: Measurement, is_share: bool) -> str:
     if figure.value is None:
         return "-"
     value = f"{figure.value:.1%}" if is_share else f"{figure.value:.4f}"

@@ -1,18 +1,108 @@
 """Repeat a scenario, and measure the bias, width and coverage of what comes out."""
 
+import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+import polars as pl
 
-from orthopanel.config.loading import parse_config
-from orthopanel.errors import ConfigError
-from orthopanel.simulation.replication import Estimator, Replication, overridden, replicate
+from orthopanel.config.loading import apply_overrides, parse_config
+from orthopanel.config.models import Execution
+from orthopanel.errors import ConfigError, OrthopanelError
+from orthopanel.pipeline.in_memory import fit_frame
+from orthopanel.progress import Progress
+from orthopanel.results import Results
+from orthopanel.runtime.machine import thread_count
+from orthopanel.runtime.processes import check_workers, open_map
 from orthopanel.simulation.scenarios import get_scenario
-from orthopanel.simulation.scoring import Figure, TableScore, mean_figure, score_table
+from orthopanel.simulation.scoring import (
+    Measurement,
+    TableScore,
+    TermMismatch,
+    match_truth,
+    measure_mean,
+    score_table,
+)
+
+
+class Estimates(Protocol):
+    @property
+    def effects(self) -> pl.DataFrame: ...
+    @property
+    def coefficients(self) -> pl.DataFrame: ...
+    @property
+    def summary(self) -> Mapping[str, Any]: ...
+
+
+Estimator = Callable[[pl.DataFrame, dict[str, Any]], Estimates]
+
+
+@dataclass(frozen=True)
+class Replication:
+    """What scoring needs from one fit; small enough to send between processes."""
+
+    seconds: float
+    failure: str | None = None
+    matched: dict[str, pl.DataFrame] = field(default_factory=dict)  # By the table's name.
+    mismatches: dict[str, str] = field(default_factory=dict)  # Why a table is not in `matched`.
+    used_other_rows: bool = False
+    warning_codes: frozenset[str] = frozenset()
+    heterogeneity_p_values: dict[str, float] = field(default_factory=dict)
+
+
+def overridden(config: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    """The config of one fit. It gets one thread, because replications are what runs in parallel."""
+    return apply_overrides(config, [*overrides, "execution.threads=1", "execution.backend=local"])
+
+
+def fit_quietly(frame: pl.DataFrame, config: dict[str, Any]) -> Results:
+    """`orthopanel.fit` without raising its warnings, which a calibration counts instead."""
+    return fit_frame(frame, parse_config(config), None, Progress())
+
+
+def replicate(
+    scenario: str, overrides: Sequence[str], estimator: Estimator | None, seed: np.random.SeedSequence
+) -> Replication:
+    simulated = get_scenario(scenario).draw(np.random.default_rng(seed))
+    config = overridden(simulated.config, overrides)
+    fit = estimator or fit_quietly
+    start = time.perf_counter()
+    try:
+        results = fit(simulated.frame, config)
+    except OrthopanelError as error:
+        return Replication(time.perf_counter() - start, failure=str(error))
+    seconds = time.perf_counter() - start
+
+    matched, mismatches = {}, {}
+    for name, truth in (
+        ("effects", simulated.true_effects),
+        ("coefficients", simulated.true_coefficients),
+        ("responses", simulated.true_responses),
+    ):
+        if truth is None:
+            continue
+        try:
+            matched[name] = match_truth(getattr(results, name), truth)
+        except TermMismatch as mismatch:
+            mismatches[name] = str(mismatch)
+    summary, expected_rows = results.summary, simulated.true_residuals.height
+    return Replication(
+        seconds,
+        matched=matched,
+        mismatches=mismatches,
+        used_other_rows=summary.get("rows_used", expected_rows) != expected_rows,
+        warning_codes=frozenset(warning["code"] for warning in summary.get("warnings", [])),
+        heterogeneity_p_values={
+            test["treatment"]: test["p_value"]
+            for test in summary.get("heterogeneity_test") or []
+            if test["p_value"] is not None
+        },
+    )
+
 
 TEST_SIZE = 0.05
 MapFunction = Callable[[Callable[[Any], Replication], Any], Iterable[Replication]]
@@ -32,7 +122,7 @@ class Calibration:
     failed_share: float
     failures: dict[str, int]  # Message → replications.
     warning_shares: dict[str, float]  # Code → share of replications.
-    heterogeneity_rejections: dict[str, Figure]  # Treatment → share rejected at 5%.
+    heterogeneity_rejections: dict[str, Measurement]  # Treatment → share rejected at 5%.
     seconds_per_fit: float | None  # The median, since a process's first fit also loads the solvers.
     notes: list[str]
     responses: TableScore | None = None  # The lasting ones, in a scenario with horizons.
@@ -97,11 +187,11 @@ def _score(fitted: Sequence[Replication], table: str, level: float) -> TableScor
     return score_table([each.matched[table] for each in fitted], level)
 
 
-def _rejections(fitted: Sequence[Replication]) -> dict[str, Figure]:
+def _rejections(fitted: Sequence[Replication]) -> dict[str, Measurement]:
     figures = {}
     for treatment in dict.fromkeys(name for each in fitted for name in each.heterogeneity_p_values):
         p_values = np.array([each.heterogeneity_p_values.get(treatment, np.nan) for each in fitted])
-        figures[treatment] = mean_figure(p_values < TEST_SIZE, np.isfinite(p_values))
+        figures[treatment] = measure_mean(p_values < TEST_SIZE, np.isfinite(p_values))
     return figures
 
 
@@ -123,3 +213,30 @@ def _notes(fitted: Sequence[Replication], replications: int) -> list[str]:
             " which shifts the truth of an effect that spans unlike rows."
         )
     return notes
+
+
+def calibrate_in_parallel(
+    scenario: str,
+    replications: int,
+    seed: int,
+    overrides: Sequence[str],
+    workers: int | None,
+    on_progress: Callable[[int], None],
+) -> Calibration:
+    """Workers inherit this process's environment, so limit the libraries' threads there first."""
+    get_scenario(scenario)
+    execution = _execution(overrides, workers)
+    # Each fit is local, whatever carries the replications.
+    for_each_fit = [*overrides, "execution.scheduler=null"]
+    with open_map(execution, min(workers or thread_count(execution), replications)) as map_function:
+        calibration = calibrate(scenario, replications, seed, for_each_fit, map_function, on_progress)
+    return replace(calibration, overrides=list(overrides))
+
+
+def _execution(overrides: Sequence[str], workers: int | None) -> Execution:
+    given = apply_overrides({}, overrides).get("execution")
+    execution = parse_config({"model": {"outcome": "y", "treatment": "d"}, "execution": given}).execution
+    if execution.scheduler and execution.backend != "dask":
+        raise ConfigError("execution.scheduler needs --set execution.backend=dask.")
+    check_workers(execution, workers)
+    return execution.model_copy(update={"threads": workers}) if workers else execution

@@ -5,10 +5,17 @@ from typing import Any
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel.simulation.autoregression import Process
-from orthopanel.simulation.grid import Grid, correlated_pair, persistent_columns
-from orthopanel.simulation.heterogeneity import Heterogeneity
-from orthopanel.simulation.simulated import BASELINE
+from orthopanel.simulation.process import (
+    BASELINE,
+    Grid,
+    Heterogeneity,
+    Process,
+    add_noise,
+    correlated_pair,
+    persistent_columns,
+)
+
+MARKET_SIZE = 5
 
 
 def group_coefficients(count: int, small: float) -> dict[str, float]:
@@ -104,3 +111,23 @@ def share_noise(rng: np.random.Generator, process: Process, codes: Ints) -> None
 
     process.treatment_noise = mix(process.treatment_noise)
     process.outcome_noise = mix(process.outcome_noise)
+
+
+def add_rivals(process: Process, cross_effects: dict[str, float]) -> None:
+    """Neighbouring units form markets. The mean price of a unit's rivals is a second treatment."""
+    process.coefficients["p_others"] = cross_effects
+    process.assign = _with_others_mean
+    process.columns["market"] = np.arange(process.grid.units) // MARKET_SIZE + 1
+    process.configure("data", others_mean={"p": ["market"]})
+    process.config["data"]["lags"]["p_others"] = 1
+    process.configure("model", treatment=["p", "p_others"])
+
+
+def _with_others_mean(process: Process, step: int, index: Floats) -> tuple[Floats, Floats]:
+    def beside_others(own: Floats) -> Floats:
+        markets = own.reshape(-1, MARKET_SIZE)
+        others = (markets.sum(axis=1, keepdims=True) - markets) / (MARKET_SIZE - 1)
+        return np.vstack([own, others.ravel()])
+
+    price, mean = add_noise(process, step, index)
+    return beside_others(price), beside_others(mean)

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 from numpy.random import Generator
 
-from orthopanel.simulation.grid import chain
+from orthopanel.simulation.process import chain
 from orthopanel.simulation.simulated import OVERALL, Simulated
 
 _ITEMS_IN_A_CATEGORY = 50

@@ -9,14 +9,15 @@ import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats
 from orthopanel._base.notices import name_some
-from orthopanel.simulation.simulated import BASELINE, OVERALL
+from orthopanel.simulation.process import BASELINE
+from orthopanel.simulation.simulated import OVERALL
 
 _ROBUST = ("robust_low", "robust_high", "robust_gap_low", "robust_gap_high")
 SCORED_COLUMNS = ("estimate", "ci_low", "ci_high", "band_low", "band_high", "lasso", "ols", *_ROBUST)
 
 
 @dataclass(frozen=True)
-class Figure:
+class Measurement:
     """A measured value and its simulation error. Either is None where it cannot be measured."""
 
     value: float | None
@@ -41,22 +42,22 @@ class TableScore:
     `null_share` and nowhere else.
     """
 
-    coverage: Figure
-    nonzero_coverage: Figure
-    headline_coverage: Figure
-    simultaneous_coverage: Figure  # Of the whole table; of responses, of one path over the horizons.
-    robust_coverage: Figure  # Of the sets that allow for weak instruments.
-    unbounded_share: Figure
-    bias: Figure  # The mean over rows of |bias|.
-    bias_in_spreads: Figure  # Chance alone makes it about 0.8 / √replications.
-    headline_bias: Figure  # Signed.
-    headline_bias_in_spreads: Figure
-    rmse: Figure
-    lasso_rmse: Figure
-    ols_rmse: Figure
-    width: Figure
-    width_ratio: Figure  # The mean over rows of width ÷ (2 × z × spread).
-    null_share: Figure
+    coverage: Measurement
+    nonzero_coverage: Measurement
+    headline_coverage: Measurement
+    simultaneous_coverage: Measurement  # Of the whole table; of responses, of one path over the horizons.
+    robust_coverage: Measurement  # Of the sets that allow for weak instruments.
+    unbounded_share: Measurement
+    bias: Measurement  # The mean over rows of |bias|.
+    bias_in_spreads: Measurement  # Chance alone makes it about 0.8 / √replications.
+    headline_bias: Measurement  # Signed.
+    headline_bias_in_spreads: Measurement
+    rmse: Measurement
+    lasso_rmse: Measurement
+    ols_rmse: Measurement
+    width: Measurement
+    width_ratio: Measurement  # The mean over rows of width ÷ (2 × z × spread).
+    null_share: Measurement
     rows: list[RowScore]
 
 
@@ -99,7 +100,7 @@ def score_table(matched: Sequence[pl.DataFrame], level: float = 0.95) -> TableSc
     in_set = (low <= truth) & (truth <= high) & ~((gap_low < truth) & (truth < gap_high))
     z = NormalDist().inv_cdf((1 + level) / 2)
 
-    def mean_over_rows(per_row: Callable[[_Moments], Floats], rows: Flags | bool = True) -> Figure:
+    def mean_over_rows(per_row: Callable[[_Moments], Floats], rows: Flags | bool = True) -> Measurement:
         def statistic(*totals: Floats) -> Floats:
             values = per_row(_Moments(*totals))
             counted = np.isfinite(values) & rows
@@ -112,14 +113,14 @@ def score_table(matched: Sequence[pl.DataFrame], level: float = 0.95) -> TableSc
         coverage = covered.sum(axis=0) / moments.count
         by_row = np.column_stack([truth.mean(axis=0), moments.bias, moments.spread, moments.width, coverage])
     return TableScore(
-        coverage=mean_figure(covered, known),
-        nonzero_coverage=mean_figure(covered, known & (np.abs(truth) > 1e-12)),
-        headline_coverage=mean_figure(covered, known & headline),
-        simultaneous_coverage=mean_figure(
+        coverage=measure_mean(covered, known),
+        nonzero_coverage=measure_mean(covered, known & (np.abs(truth) > 1e-12)),
+        headline_coverage=measure_mean(covered, known & headline),
+        simultaneous_coverage=measure_mean(
             ~outside_band.reshape(paths).any(axis=2), banded.reshape(paths).any(axis=2)
         ),
-        robust_coverage=mean_figure(in_set, ~np.isnan(low)),
-        unbounded_share=mean_figure(np.isinf(low), ~np.isnan(low)),
+        robust_coverage=measure_mean(in_set, ~np.isnan(low)),
+        unbounded_share=measure_mean(np.isinf(low), ~np.isnan(low)),
         bias=mean_over_rows(lambda row: np.abs(row.bias)),
         bias_in_spreads=mean_over_rows(lambda row: np.abs(row.bias) / row.spread),
         headline_bias=mean_over_rows(lambda row: row.bias, headline),
@@ -127,14 +128,14 @@ def score_table(matched: Sequence[pl.DataFrame], level: float = 0.95) -> TableSc
         rmse=_rmse(np.where(known, error, np.nan)),
         lasso_rmse=_rmse(column["lasso"] - truth),
         ols_rmse=_rmse(column["ols"] - truth),
-        width=mean_figure(width, known),
+        width=measure_mean(width, known),
         width_ratio=mean_over_rows(lambda row: row.width / (2 * z * row.spread)),
-        null_share=mean_figure(~known, np.ones_like(known)),
+        null_share=measure_mean(~known, np.ones_like(known)),
         rows=[RowScore(label, *map(_finite, row)) for label, row in zip(_labels(first), by_row, strict=True)],
     )
 
 
-def mean_figure(values: Floats | Flags, counted: Flags) -> Figure:
+def measure_mean(values: Floats | Flags, counted: Flags) -> Measurement:
     """The mean of the counted values. The first axis is replications."""
     return _jackknife(np.divide, *_sums_by_replication(values, counted))
 
@@ -162,7 +163,7 @@ class _Moments:
         return self.width_sum / self.count
 
 
-def _rmse(errors: Floats) -> Figure:
+def _rmse(errors: Floats) -> Measurement:
     sums = _sums_by_replication(errors**2, np.isfinite(errors))
     return _jackknife(lambda squares, count: np.sqrt(squares / count), *sums)
 
@@ -172,7 +173,7 @@ def _sums_by_replication(values: Floats | Flags, counted: Flags) -> tuple[Floats
     return np.where(counted, values, 0.0).sum(axis=within), counted.sum(axis=within, dtype=float)
 
 
-def _jackknife(statistic: Callable[..., Floats], *parts: Floats | Flags) -> Figure:
+def _jackknife(statistic: Callable[..., Floats], *parts: Floats | Flags) -> Measurement:
     """A statistic of sums over replications. Its error leaves out whole replications, one at a time,
     because the rows within one are dependent."""
     totals = [part.sum(axis=0, dtype=float) for part in parts]
@@ -180,9 +181,9 @@ def _jackknife(statistic: Callable[..., Floats], *parts: Floats | Flags) -> Figu
     with np.errstate(divide="ignore", invalid="ignore"):
         value = statistic(*totals)
         if count < 2:
-            return Figure(_finite(value), None)
+            return Measurement(_finite(value), None)
         left_out = statistic(*(total - part for total, part in zip(totals, parts, strict=True)))
-        return Figure(_finite(value), _finite(np.sqrt((count - 1) * left_out.var())))
+        return Measurement(_finite(value), _finite(np.sqrt((count - 1) * left_out.var())))
 
 
 def _finite(value: float | Floats) -> float | None:

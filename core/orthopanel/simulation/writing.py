@@ -12,7 +12,8 @@ from orthopanel._base.checksums import checksum, checksum_of
 from orthopanel._base.notices import name_some
 from orthopanel.config.loading import dump_yaml
 from orthopanel.errors import OutputError
-from orthopanel.simulation.scenarios import Simulated, get_scenario
+from orthopanel.simulation.scenarios import get_scenario
+from orthopanel.simulation.simulated import Simulated
 from orthopanel.store.writing import write_file, write_text, writing
 
 CONFIG = "config.yaml"
