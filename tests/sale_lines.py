@@ -49,10 +49,10 @@ def weekly(lines):
     )
 
 
-def prepared(frame, columns=None, room=None, **data):
+def prepared(frame, columns=None, memory=None, **data):
     """The prepared rows, and the account of them."""
     source = prepare_source(
-        frame_source(frame) if isinstance(frame, pl.DataFrame) else frame, Data(**data), room
+        frame_source(frame) if isinstance(frame, pl.DataFrame) else frame, Data(**data), memory
     )
     rows = source.read(columns or source.head(0).columns)
     assert rows.schema == pl.Schema({name: source.schema[name] for name in rows.columns})

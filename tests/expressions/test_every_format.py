@@ -12,7 +12,6 @@ import pytest
 from orthopanel import OrthopanelError
 from orthopanel.config.inputs import ReadOptions
 from orthopanel.config.models import Data
-from orthopanel.data.columns.plan import with_early_columns
 from orthopanel.data.columns.recipe import make_recipe, type_recipe
 from orthopanel.data.sources import frame_source, open_source
 
@@ -91,7 +90,7 @@ def outcome(source, text):
         recipe = make_recipe(data, "the table", source.columns)
         recipe.require("k", "")
         recipe, _ = type_recipe(recipe, source, data)
-        values = with_early_columns(source.read(list(recipe.reads.values())), recipe)["z"]
+        values = recipe.with_early_columns(source.read(list(recipe.reads.values())))["z"]
     except OrthopanelError as error:
         return type(error), re.sub(r" \(such as [^)]*\)", "", str(error))
     if values.dtype != pl.String:

@@ -218,7 +218,7 @@ def test_the_calendar_settles_dates_and_orders_periods():
 
 
 def test_a_filter_takes_a_column_of_zeros_and_ones():
-    assert values("promo", wanted=Kind.TRUTH) == [T, F, None]
+    assert values("promo", wanted=Kind.BOOLEAN) == [T, F, None]
 
 
 def test_late_values_count_in_what_a_column_holds():

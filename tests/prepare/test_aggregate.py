@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from orthopanel.data.prepare import Room
+from orthopanel.data.prepare import WorkingMemory
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.store.parts import SpillFile
 from sale_lines import make_lines, messages, prepared, weekly
@@ -19,8 +19,8 @@ WEEKLY = {
 }
 
 
-def aggregated(lines=LINES, read=None, room=None, **settings):
-    rows, account = prepared(lines, read, room, unit=KEYS[:2], time=KEYS[2], aggregate=WEEKLY | settings)
+def aggregated(lines=LINES, read=None, memory=None, **settings):
+    rows, account = prepared(lines, read, memory, unit=KEYS[:2], time=KEYS[2], aggregate=WEEKLY | settings)
     counts = account.record["lines"]
     assert counts["read"] == lines.height == counts["used"] + sum(counts["dropped"].values())
     assert counts["rows_made"] + counts["rows_filled"] == rows.height
@@ -80,10 +80,10 @@ def test_every_function_and_ratios_of_them():
 
 @pytest.mark.parametrize("fill", [{}, {"units": 0}])
 def test_parts_on_disk_give_the_same_rows(fill, tmp_path):
-    room = Room(memory=150_000, spill=partial(SpillFile.numbered, tmp_path))
+    memory = WorkingMemory(limit=150_000, spill=partial(SpillFile.numbered, tmp_path))
     lines = LINES.with_columns(brand=pl.format("b{}", "upc"))
     read = [*KEYS, "units", "price", "brand"]
-    on_disk, in_memory = aggregated(lines, read, room, fill=fill), aggregated(lines, read, fill=fill)
+    on_disk, in_memory = aggregated(lines, read, memory, fill=fill), aggregated(lines, read, fill=fill)
     assert len(list(tmp_path.iterdir())) > 10
     assert_frame_equal(on_disk[0], in_memory[0], check_exact=True)
     assert on_disk[1] == in_memory[1]

@@ -7,7 +7,7 @@ from polars.testing import assert_frame_equal
 
 from orthopanel.config.loading import parse_config
 from orthopanel.config.models import Data
-from orthopanel.data.prepare import Room, prepare_source
+from orthopanel.data.prepare import WorkingMemory, prepare_source
 from orthopanel.data.sources import frame_source
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.store.parts import SpillFile
@@ -113,15 +113,17 @@ def test_a_table_too_large_for_memory_is_joined_in_parts(table, tmp_path):
         {"upc": [f"{n % 50:03d}" for n in range(1000)], "week": [n // 50 for n in range(1000)]}
     )
     costs = sales.with_columns(pl.col("upc").cast(int), cost=pl.int_range(1000) / 4).reverse()
-    room = Room(memory=100_000, spill=partial(SpillFile.numbered, tmp_path / "spills"))
+    memory = WorkingMemory(limit=100_000, spill=partial(SpillFile.numbered, tmp_path / "spills"))
     settings = {"join": {"path": table(**costs[7:].to_dict()), "by": ["upc", "week"]}, "time": "week"}
-    (rows, account), (expected, _) = prepared(sales, room=room, **settings), prepared(sales, **settings)
+    (rows, account), (expected, _) = prepared(sales, memory=memory, **settings), prepared(sales, **settings)
     assert len(list((tmp_path / "spills").iterdir())) > 10 and account.record["joins"][0]["unmatched"] == 7
     assert_frame_equal(rows, expected, check_row_order=False)
-    assert_frame_equal(prepare_source(frame_source(sales), Data(**settings), room).head(9), expected.head(9))
+    assert_frame_equal(
+        prepare_source(frame_source(sales), Data(**settings), memory).head(9), expected.head(9)
+    )
     table(**pl.concat([costs, costs[3]]).to_dict())
     with pytest.raises(DataError, match="upc=46, week=19 is in rows 4 and 1,001"):
-        prepared(sales, room=room, **settings)
+        prepared(sales, memory=memory, **settings)
 
 
 def test_a_name_in_both_tables_is_refused_only_if_it_is_used(table):

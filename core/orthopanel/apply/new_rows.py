@@ -10,10 +10,18 @@ from orthopanel.config.models import Data
 from orthopanel.data.columns.cleaning import refuse_duplicates
 from orthopanel.data.columns.history import History, sort_rows, with_late_columns
 from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, KeyTally, RowKeys, number_keys
-from orthopanel.data.columns.plan import with_early_columns
-from orthopanel.data.columns.recipe import make_recipe, type_recipe
+from orthopanel.data.columns.recipe import (
+    Derive,
+    Lag,
+    OthersMean,
+    UnitMean,
+    inputs_of,
+    make_recipe,
+    panel_steps,
+    type_recipe,
+)
 from orthopanel.data.expressions import parse_expression
-from orthopanel.data.prepare import Joined, Room, join_key
+from orthopanel.data.prepare import Joined, WorkingMemory, join_key
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import match_column, open_source
 from orthopanel.errors import ConfigError, DataError
@@ -35,7 +43,13 @@ def with_joins(
             skipped.append(f"{join_key(place)} would need '{keys[0]}' to look in {join.path}")
         else:
             source = Joined(
-                source, open_source(join.path, join.read), join, join_key(place), data, Room(), keep_own=True
+                source,
+                open_source(join.path, join.read),
+                join,
+                join_key(place),
+                data,
+                WorkingMemory(),
+                keep_own=True,
             )
     if skipped and (missing := absent(needed)):
         raise DataError(
@@ -63,13 +77,12 @@ def rebuild_columns(
     if not recipe.reads:
         return pl.DataFrame({ROW: pl.int_range(frame.height, eager=True)})
     recipe = type_recipe(recipe, source, needed)[0]
-    rows = with_early_columns(frame, recipe)
+    rows = recipe.with_early_columns(frame)
     if not (recipe.markets or recipe.late) or rows.is_empty():
         return rows.with_columns(pl.lit(None).alias(name) for name in wanted if name not in rows)
     own = RowKeys.of(rows, needed)
-    keys = number_keys(KeyTally.of(rows, needed, recipe.markets, own), needed, recipe.markets)
+    keys = number_keys(KeyTally.of(rows, needed, recipe.markets, own, {}), needed, recipe.markets)
     rows = keys.number(rows, own).with_row_index(ROW)
-    rows = rows.with_columns(market.others_mean(rows, rows[PERIOD]) for market in keys.markets)
     timeline = keys.timeline
     keyed = sort_rows(rows.drop_nulls([UNIT, PERIOD]))
     history = History.of(keyed, timeline)
@@ -88,49 +101,34 @@ def columns_needed(data: Data, wanted: Sequence[str], columns: list[str]) -> lis
 
 
 def _only_what_is_needed(data: Data, wanted: Sequence[str], columns: list[str]) -> tuple[Data, list[str]]:
-    """The settings that make `wanted`, and the columns that they start from."""
-    lags = {f"{column}_lag{lag}": (column, lag) for column, periods in data.lags.items() for lag in periods}
-    kept: dict[str, set[str]] = {"derive": set(), "others_mean": set(), "unit_means": set()}
-    kept_lags: dict[str, list[int]] = {}
-    keys: set[str] = set()
-    pending, seen, starts = list(wanted), set(), []
+    """The settings that make `wanted` from rows that have `columns`, and the columns that they start from."""
+    steps = {name: step for name, (step, _) in panel_steps(data).items()}
+    steps |= {name: Derive(name, parse_expression(name, text)) for name, text in data.derive.items()}
+    unit, time = list[str](), None
+    pending, seen, made, starts = list(wanted), set(), set(), []
     while pending:
-        name = pending.pop()
-        if name in seen:
+        if (name := pending.pop()) in seen:
             continue
         seen.add(name)
-        inputs = parse_expression(name, data.derive[name]).inputs if name in data.derive else []
+        step = steps.get(name)
+        inputs = inputs_of(step) if step else []
         # A derived column that replaces its own input is made again even though the name is there.
         if match_column(name, columns) is not None and name not in inputs:
             starts.append(name)
             continue
-        if name in data.derive:
-            kept["derive"].add(name)
-        elif name in lags:
-            kept_lags.setdefault(lags[name][0], []).append(lags[name][1])
-            inputs, keys = [lags[name][0]], keys | {"unit", "time"}
-        elif name.endswith("_others") and (base := name.removesuffix("_others")) in data.others_mean:
-            kept["others_mean"].add(base)
-            inputs, keys = [base, *data.others_mean[base]], keys | {"time"}
-        elif name.endswith("_mean") and (base := name.removesuffix("_mean")) in data.unit_means:
-            kept["unit_means"].add(base)
-            inputs, keys = [base], keys | {"unit"}
-        if name in inputs or not (inputs or name in data.derive):
+        made.add(name)
+        if step is None or name in inputs:
             starts.append(name)
-        pending += [
-            *inputs,
-            *(data.unit if "unit" in keys else []),
-            *([data.time] if "time" in keys and data.time else []),
-        ]
+        unit = data.unit if isinstance(step, Lag | UnitMean) else unit
+        time = data.time if isinstance(step, Lag | OthersMean) else time
+        pending += [*inputs, *unit, *([time] if time else [])]
     needed = Data(
-        unit=data.unit if "unit" in keys else [],
-        time=data.time if "time" in keys else None,
-        derive={name: text for name, text in data.derive.items() if name in kept["derive"]},
-        others_mean={
-            name: market for name, market in data.others_mean.items() if name in kept["others_mean"]
-        },
-        lags=kept_lags,
-        unit_means=sorted(kept["unit_means"]),
+        unit=unit,
+        time=time,
+        derive={name: text for name, text in data.derive.items() if name in made},
+        others_mean={name: market for name, market in data.others_mean.items() if f"{name}_others" in made},
+        lags={name: [lag for lag in lags if f"{name}_lag{lag}" in made] for name, lags in data.lags.items()},
+        unit_means=[name for name in data.unit_means if f"{name}_mean" in made],
         calendar=data.calendar,
     )
     return needed, starts

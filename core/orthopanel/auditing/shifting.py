@@ -7,7 +7,7 @@ import polars as pl
 
 from orthopanel._base.arrays import Ints
 from orthopanel.data.columns.keys import PERIOD, UNIT
-from orthopanel.data.columns.summaries import merge_levels, merge_spreads, take_census
+from orthopanel.data.columns.summaries import merge_levels, merge_spreads, summarise_partition
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import PartStore
 from orthopanel.stages.s1_panel import Panel
@@ -83,7 +83,7 @@ def shift_panel(panel: Panel, circle: Circle, columns: list[str], shift: int, st
             continue
         moved = [frame.get_column(name).gather(sources[kept]) for name in columns]
         frame = frame.filter(pl.Series(kept)).with_columns(moved).rechunk()
-        censuses.append(take_census(frame, panel.roles, len(panel.period_rows)))
+        censuses.append(summarise_partition(frame, panel.roles, len(panel.period_rows)))
         parts.append(store.put(f"part-{number:05d}", frame))
     if not parts:
         raise DataError("No row is left: every shifted period falls in a gap.")

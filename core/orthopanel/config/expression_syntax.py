@@ -25,6 +25,25 @@ KEYWORDS = {
 MOST_NESTING = 100
 _MOST_TOKENS = 4_000
 
+EQUALITIES = ("=", "==", "<>", "!=", "<=>")
+ORDERINGS = ("<", "<=", ">", ">=")
+MATCHES = ("like", "ilike", "regexp", "rlike", "~", "~*", "!~", "!~*", "~~", "~~*", "!~~", "!~~*", "^@")
+_NEGATION, _COMPARISON, _PRODUCT = 15, 20, 40
+# How tightly each operator binds, as in Polars SQL.
+_BINDING = {
+    "or": 5,
+    "and": 10,
+    **dict.fromkeys(("->", "->>"), 16),
+    "is": 17,
+    **dict.fromkeys(MATCHES, 19),
+    **dict.fromkeys((*EQUALITIES, *ORDERINGS, "in", "between"), _COMPARISON),
+    **{"|": 21, "&": 23, "xor": 24, "+": 30, "-": 30},
+    **dict.fromkeys(("*", "/", "//", "%", "||"), _PRODUCT),
+    **dict.fromkeys(("::", "[", "."), 50),
+}
+_TYPE_WORDS = {"precision", "unsigned", "varying", "integer", "int", "with", "without", "time", "zone"}
+_INTERVAL_UNITS = {"year", "quarter", "month", "week", "day", "hour", "minute", "second"}
+
 
 class Token(NamedTuple):
     kind: str
@@ -61,26 +80,6 @@ def tokenize(key: str, text: str) -> list[Token]:
     if depth != 0:
         raise ConfigError(f"{key}: the parentheses in '{text}' do not match, or nest too deeply.")
     return tokens
-
-
-EQUALITIES = ("=", "==", "<>", "!=", "<=>")
-ORDERINGS = ("<", "<=", ">", ">=")
-MATCHES = ("like", "ilike", "regexp", "rlike", "~", "~*", "!~", "!~*", "~~", "~~*", "!~~", "!~~*", "^@")
-_NEGATION, _COMPARISON, _PRODUCT = 15, 20, 40
-# How tightly each operator binds, as in Polars SQL.
-_BINDING = {
-    "or": 5,
-    "and": 10,
-    **dict.fromkeys(("->", "->>"), 16),
-    "is": 17,
-    **dict.fromkeys(MATCHES, 19),
-    **dict.fromkeys((*EQUALITIES, *ORDERINGS, "in", "between"), _COMPARISON),
-    **{"|": 21, "&": 23, "xor": 24, "+": 30, "-": 30},
-    **dict.fromkeys(("*", "/", "//", "%", "||"), _PRODUCT),
-    **dict.fromkeys(("::", "[", "."), 50),
-}
-_TYPE_WORDS = {"precision", "unsigned", "varying", "integer", "int", "with", "without", "time", "zone"}
-_INTERVAL_UNITS = {"year", "quarter", "month", "week", "day", "hour", "minute", "second"}
 
 
 @dataclass(frozen=True)
@@ -300,3 +299,13 @@ class _Parser:
             while "(" in words and words[-1] != ")":
                 words.append(self._take().text if self.next.kind == "number" else self._expect(",", ")"))
         return " ".join(words)
+
+
+def sql_text(text: str) -> str:
+    """Text as an SQL literal."""
+    return "'" + text.replace("'", "''") + "'"
+
+
+def sql_column(name: str) -> str:
+    """A column's name in double quotes, so that no word or mark in it is taken for syntax."""
+    return '"' + name.replace('"', '""') + '"'

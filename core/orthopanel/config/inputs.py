@@ -15,6 +15,9 @@ TIME_FORMATS = (
 STEP_UNITS = ("second", "minute", "hour", "day", "business day", "week", "month", "quarter", "year")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 
+Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
+WEEKDAYS = get_args(Weekday)
+
 
 def parse_step(text: str) -> tuple[float, str | None]:
     """The size and unit of a step such as `5`, `week` or `3 months`."""
@@ -66,6 +69,11 @@ class ReadOptions(ConfigSection):
     value_labels: Flag = Field(
         default=True, description="Stata, SPSS, R: replace codes by their value labels."
     )
+
+    @property
+    def stated_decimal(self) -> str | None:
+        """The decimal mark, if it is stated or follows from the stated mark for thousands."""
+        return {".": ",", ",": "."}.get(self.thousands) if self.decimal == "auto" else self.decimal
 
     @field_validator("encoding")
     @classmethod
@@ -132,10 +140,6 @@ class CalendarOptions(ConfigSection):
         if value not in TIME_FORMATS and "%" not in value:
             raise ValueError(f"expected a pattern such as '%d/%m/%Y', or one of {', '.join(TIME_FORMATS)}")
         return value
-
-
-Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
-WEEKDAYS = get_args(Weekday)
 
 
 def _as_pairs(value: Any) -> Any:

@@ -6,13 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-_NAME = r'(?:"[^"]+"|`[^`]+`|[^\W\d]\w*)'
-_FACTOR = rf"(?:{_NAME}|\d+(?:\.\d*)?)"
-# Only products and ratios: a change in ln(x + 1) is not a percentage change in x.
-_LOGARITHM = re.compile(rf"\s*(ln|log2|log10)\s*\(\s*({_FACTOR}(?:\s*[*/]\s*{_FACTOR})*)\s*\)\s*", re.I)
+from orthopanel.config.expression_syntax import Node, parse
+from orthopanel.errors import ConfigError
+
+_BASES = {"ln": math.e, "log2": 2.0, "log10": 10.0}
 _PRICE = re.compile(r"price|^p$|(revenue|sales|dollars?)\w*\s*/", re.I)
 _MONEY = re.compile(r"revenue|dollar|turnover|spend|price", re.I)
-_WORD = re.compile(rf"({_NAME})(\s*\()?")
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class Logs:
 
 
 def is_logarithm(expression: str) -> bool:
-    return _LOGARITHM.fullmatch(expression) is not None
+    return _logarithm(expression) is not None
 
 
 def find_logs(config: Mapping[str, Any], treatment: str) -> Logs | None:
@@ -40,7 +39,7 @@ def find_logs(config: Mapping[str, Any], treatment: str) -> Logs | None:
 def log_base(config: Mapping[str, Any], treatment: str) -> float | None:
     """The base of the logarithm that the config takes to make this treatment."""
     found = _logarithm(config["data"]["derive"].get(treatment, ""))
-    return {"ln": math.e, "log2": 2.0, "log10": 10.0}[found[0]] if found else None
+    return _BASES[found[0]] if found else None
 
 
 def own_price(config: Mapping[str, Any]) -> str | None:
@@ -51,17 +50,38 @@ def own_price(config: Mapping[str, Any]) -> str | None:
 
 
 def _logarithm(expression: str) -> tuple[str, str] | None:
-    """The function, and what it is taken of."""
-    match = _LOGARITHM.fullmatch(expression)
-    return (match[1].lower(), re.sub('["`]', "", match[2])) if match else None
+    """The function and the text of its argument, if the expression is the logarithm of a product or ratio.
+
+    No other argument counts: a change in ln(x + 1) is not a percentage change in x.
+    """
+    if not (nodes := _nodes(expression)):
+        return None
+    *inside, call = nodes
+    if call.kind != "call" or call.name not in _BASES or len(call.operands) != 1:
+        return None
+    argument = inside[-1].text.replace('"', "").replace("`", "")
+    return (call.name, argument) if all(map(_is_part_of_product, inside)) else None
+
+
+def _is_part_of_product(node: Node) -> bool:
+    is_number = node.kind == "literal" and node.name[0] in ".0123456789"
+    return is_number or node.kind == "column" or (node.kind == "operator" and node.name in ("*", "/"))
+
+
+def _nodes(expression: str) -> list[Node]:
+    """Empty if the text is no expression. The recipe reports that, under the setting's own key."""
+    try:
+        return parse("data.derive", expression)
+    except ConfigError:
+        return []
 
 
 def moves_with_others(config: Mapping[str, Any], treatment: str) -> bool:
     """Whether another treatment is derived from the same column, as a price's square is."""
     sources: dict[str, set[str]] = {}
     for name, expression in config["data"]["derive"].items():
-        words = [word.strip('"`').lower() for word, call in _WORD.findall(expression) if not call]
-        sources[name.lower()] = {source for word in words for source in sources.get(word, {word})}
+        inputs = [node.name.lower() for node in _nodes(expression) if node.kind == "column"]
+        sources[name.lower()] = {source for each in inputs for source in sources.get(each, {each})}
 
     def sources_of(name: str) -> set[str]:
         return sources.get(name.lower(), {name.lower()})

@@ -14,6 +14,16 @@ FLOAT = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\Z")
 _INTEGER = re.compile(r"[-+]?[0-9]+(?:_[0-9]{3})*\Z")
 _LONGEST_NUMBER = 400
 
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_STANDARD_TAGS = {
+    f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")
+}
+_HINTS = {
+    "escape": " In double quotes a backslash is special: write paths with / or in single quotes.",
+    "hexdecimal": " In double quotes a backslash is special: write paths with / or in single quotes.",
+    "mapping values": " Check the indentation, and quote a value that contains ': '.",
+}
+
 
 class SpelledInt(int):
     """A number that remembers how it was typed, for `007` may turn out to be a name."""
@@ -57,17 +67,6 @@ def without_spelling(value: Any) -> Any:
     if isinstance(value, SpelledInt):
         return int(value)
     return float(value) if isinstance(value, SpelledFloat) else value
-
-
-_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-_STANDARD_TAGS = {
-    f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")
-}
-_HINTS = {
-    "escape": " In double quotes a backslash is special: write paths with / or in single quotes.",
-    "hexdecimal": " In double quotes a backslash is special: write paths with / or in single quotes.",
-    "mapping values": " Check the indentation, and quote a value that contains ': '.",
-}
 
 
 class _Anchor(NamedTuple):

@@ -15,6 +15,10 @@ MANY_ROWS = 10_000
 # Stored as whole numbers that can serve as their own hash.
 _OWN_HASH = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.Date, pl.Categorical, pl.Enum)
 
+COUNT = "__count"
+_DIRECT_RANGE = 5_000_000
+_WHOLE = (pl.Date, pl.Int16, pl.Int32, pl.Int64, pl.UInt16, pl.UInt32)
+
 
 @dataclass(frozen=True)
 class Distinct:
@@ -59,11 +63,6 @@ def _hashes_alike(dtype: pl.DataType) -> bool:
     return dtype.is_integer() or isinstance(
         dtype, pl.String | pl.Date | pl.Datetime | pl.Categorical | pl.Enum
     )
-
-
-COUNT = "__count"
-_DIRECT_RANGE = 5_000_000
-_WHOLE = (pl.Date, pl.Int16, pl.Int32, pl.Int64, pl.UInt16, pl.UInt32)
 
 
 def count_rows(keys: pl.DataFrame | Distinct) -> pl.DataFrame:

@@ -7,7 +7,7 @@ from typing import Any
 from orthopanel.config.learners import require_learner
 from orthopanel.config.models import Config
 from orthopanel.data.columns.plan import PanelPlan, plan_panel
-from orthopanel.data.prepare import Aggregated, Room, prepare_source
+from orthopanel.data.prepare import Aggregated, WorkingMemory, prepare_source
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import frame_source, open_source
 from orthopanel.errors import DataError
@@ -32,7 +32,7 @@ def open_data(
     """Rows wait in `scratch` to be joined or summed. Summing is put off if the `rows` it makes are known."""
     require_learner(config.first_stage)
     spill = None if scratch is None else partial(SpillFile.numbered, scratch / "lines")
-    room = Room(room_for_rows(memory_limit(config.execution)), spill)
+    room = WorkingMemory(room_for_rows(memory_limit(config.execution)), spill)
     source = prepare_source(open_source(config.data.path or "", config.data.read), config.data, room)
     plan = plan_panel(config, source)
     if rows is None and isinstance(source, Aggregated) and source.lines.rows > _SLOW_LINES:

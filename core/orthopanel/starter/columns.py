@@ -8,6 +8,7 @@ from operator import and_
 import numpy as np
 import polars as pl
 
+from orthopanel.config.expression_syntax import sql_column
 from orthopanel.config.inputs import CalendarOptions
 from orthopanel.data.expressions import Scope, parse_expression
 from orthopanel.data.rows import RowSource
@@ -22,6 +23,9 @@ _LEAST_ROWS_COUNTED = 20
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _MEASURES = named.PRICE | named.COST | named.QUANTITY | named.SALES | named.ATTRIBUTE
 
+# SQL has hundreds of reserved words, so only names known to be safe go without quotes.
+_BARE_IN_SQL = named.QUANTITY | named.SALES | named.PRICE
+
 
 @dataclass(frozen=True, eq=False)
 class ColumnProfile:
@@ -29,6 +33,11 @@ class ColumnProfile:
     values: pl.Series
     # Set for a column that the file lacks.
     expression: str | None = None
+
+    @classmethod
+    def of(cls, values: pl.Series) -> "ColumnProfile":
+        """The values are renamed, since Polars takes some names for patterns."""
+        return cls(values.name, values.alias("value"))
 
     @property
     def sql(self) -> str:
@@ -147,9 +156,7 @@ class SourceSample:
     def _keep(self, frame: pl.DataFrame) -> None:
         self.frame = frame
         derived = {name: column.expression for name, column in self.columns.items() if column.expression}
-        self.columns = {
-            name: ColumnProfile(name, frame.get_column(name).alias("value")) for name in self._names
-        }
+        self.columns = {name: ColumnProfile.of(frame.get_column(name)) for name in self._names}
         self.columns |= {name: self._evaluated(name, expression) for name, expression in derived.items()}
 
     def _evaluated(self, name: str, text: str) -> ColumnProfile:
@@ -221,12 +228,8 @@ class RoleEvidence:
 Ask = Callable[[str, RoleEvidence, list[str]], list[str]]
 
 
-# SQL has hundreds of reserved words, so only names known to be safe go without quotes.
-_BARE_IN_SQL = named.QUANTITY | named.SALES | named.PRICE
-
-
 def sql_name(name: str) -> str:
-    return name if name in _BARE_IN_SQL else '"' + name.replace('"', '""') + '"'
+    return name if name in _BARE_IN_SQL else sql_column(name)
 
 
 def unused_name(wanted: str, taken: Iterable[str]) -> str:
@@ -234,3 +237,8 @@ def unused_name(wanted: str, taken: Iterable[str]) -> str:
     while wanted.casefold() in folded:
         wanted += "_"
     return wanted
+
+
+def has_no_repeats(columns: list[ColumnProfile]) -> bool:
+    keys = with_keys(columns)
+    return distinct_rows(keys) == len(keys[0].values)

@@ -3,6 +3,7 @@
 import json
 import re
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 from orthopanel.config.loading import dump_yaml
@@ -22,11 +23,14 @@ _MEANINGS = {
     "controls": "Whatever moves both the treatment and the outcome, and is a result of neither.",
 }
 
+_YAML_1_1_WORDS = {"yes", "no", "on", "off", "true", "false", "null"}
+
 
 def config_text(
     proposal: Proposal, tables: Tables, paths: dict[str, str], config_name: str, calendar: dict[str, Any]
 ) -> str:
     """`paths` holds each file's path as seen from the config."""
+    proposed = {"format": proposal.calendar_format} if proposal.calendar_format else {}
     lines = [
         "# Proposed by orthopanel init. Review it, then:",
         visible(f"#   orthopanel check {shell_word(config_name)}"),
@@ -37,120 +41,94 @@ def config_text(
         *_joins(tables.lookups, paths),
         *_panel(proposal),
         *_section("  ", "read", tables.main.read),
-        *_section(
-            "  ",
-            "calendar",
-            ({"format": proposal.calendar_format} if proposal.calendar_format else {}) | calendar,
-        ),
+        *_section("  ", "calendar", proposed | calendar),
         "",
         *_model(proposal),
         "",
+        "inference:",
+        _line("  level: 0.95", "of the intervals and bands"),
     ]
-    lines += ["inference:", _line("  level: 0.95", "of the intervals and bands")]
     return "\n".join(lines) + "\n"
 
 
-def _joins(lookups: list[LookupFile], paths: dict[str, str]) -> list[str]:
-    lines = [_line("  join:", "each row looks up one row of each table")] if lookups else []
+def _joins(lookups: list[LookupFile], paths: dict[str, str]) -> Iterator[str]:
+    if lookups:
+        yield _line("  join:", "each row looks up one row of each table")
     for lookup in lookups:
-        lines.append(f"    - path: {yaml_text(paths[lookup.file.path])}")
+        yield f"    - path: {yaml_text(paths[lookup.file.path])}"
         is_alike = all(ours == theirs for ours, theirs in lookup.by.items())
         by = yaml_names(list(lookup.by)) if is_alike else _mapping(lookup.by)
-        lines.append(_line(f"      by: {by}", lookup.reason))
+        yield _line(f"      by: {by}", lookup.reason)
         if "columns" in lookup.settings:
-            lines.append(
-                _line(f"      columns: {_mapping(lookup.columns)}", "a name that is taken gets a prefix")
-            )
-        lines += _section("      ", "read", lookup.file.read)
-    return lines
+            yield _line(f"      columns: {_mapping(lookup.columns)}", "a name that is taken gets a prefix")
+        yield from _section("      ", "read", lookup.file.read)
 
 
-def _panel(proposal: Proposal) -> list[str]:
-    lines = []
+def _panel(proposal: Proposal) -> Iterator[str]:
     for role in ("unit", "time"):
         names = proposal.columns(role)
-        lines.append(
-            _line(f"  {role}: {yaml_names(names)}" if names else f"  # {role}:", _why(proposal, role))
-        )
+        yield _line(f"  {role}: {yaml_names(names)}" if names else f"  # {role}:", _why(proposal, role))
     if proposal.summing:
-        lines += _aggregate(proposal.summing)
+        yield from _aggregate(proposal.summing)
     if proposal.derive:
-        lines.append(_line("  derive:", "SQL, one row at a time"))
-        lines += [f"    {yaml_text(name)}: {yaml_text(text)}" for name, text in proposal.derive.items()]
+        yield _line("  derive:", "SQL, one row at a time")
+        yield from [f"    {yaml_text(name)}: {yaml_text(text)}" for name, text in proposal.derive.items()]
     if lagged := proposal.columns("lags"):
-        lines.append(_line("  lags:", "they become controls; 2 means lags 1 and 2"))
-        lines += [f"    {yaml_text(name)}: 1" for name in lagged]
+        yield _line("  lags:", "they become controls; 2 means lags 1 and 2")
+        yield from [f"    {yaml_text(name)}: 1" for name in lagged]
     elif proposal.columns("time"):
-        lines.append(
-            _line(
-                f"  # lags: {_mapping(dict.fromkeys(proposal.modelled.values(), 1))}", _why(proposal, "lags")
-            )
-        )
+        example = _mapping(dict.fromkeys(proposal.modelled.values(), 1))
+        yield _line(f"  # lags: {example}", _why(proposal, "lags"))
     if proposal.labels:
-        lines.append(
-            _line(f"  labels: {_mapping(proposal.labels)}", "shown where effects are given by the code")
-        )
+        yield _line(f"  labels: {_mapping(proposal.labels)}", "shown where effects are given by the code")
     if proposal.categorical:
-        lines.append(_line(f"  categorical: {yaml_list(proposal.categorical)}", "its numbers name groups"))
-    return lines
+        yield _line(f"  categorical: {yaml_list(proposal.categorical)}", "its numbers name groups")
 
 
-def _aggregate(summing: Summing) -> list[str]:
-    settings, lines = summing.settings, [_line("  aggregate:", summing.evidence)]
+def _aggregate(summing: Summing) -> Iterator[str]:
+    settings = summing.settings
+    yield _line("  aggregate:", summing.evidence)
     if "week_starts" in settings:
-        lines.append(_line("    period: week", "or day, month, quarter, year"))
-        lines.append(_line(f"    week_starts: {settings['week_starts']}", summing.grain.reason))
+        yield _line("    period: week", "or day, month, quarter, year")
+        yield _line(f"    week_starts: {settings['week_starts']}", summing.grain.reason)
     elif "period" in settings:
-        lines.append(_line(f"    period: {settings['period']}", summing.grain.reason))
+        yield _line(f"    period: {settings['period']}", summing.grain.reason)
     if "where" in settings:
-        lines.append(_line(f"    where: {yaml_text(settings['where'])}", summing.left_out))
-    lines.append("    columns:")
-    lines += [
-        _line(f"      {yaml_text(name)}: {yaml_text(text)}", why)
-        for name, (text, why) in summing.columns.items()
-    ]
+        yield _line(f"    where: {yaml_text(settings['where'])}", summing.left_out)
+    yield "    columns:"
+    for name, (text, why) in summing.columns.items():
+        yield _line(f"      {yaml_text(name)}: {yaml_text(text)}", why)
     if "fill" in settings:
-        lines.append(
-            _line(f"    fill: {_mapping(settings['fill'])}", "so that periods without a sale are counted")
-        )
-    return lines
+        yield _line(f"    fill: {_mapping(settings['fill'])}", "so that periods without a sale are counted")
 
 
-def _model(proposal: Proposal) -> list[str]:
-    lines = ["model:"]
+def _model(proposal: Proposal) -> Iterator[str]:
+    yield "model:"
     for role, name in proposal.modelled.items():
-        lines.append(_line(f"  {role}: {yaml_text(name)}", _why(proposal, role)))
+        yield _line(f"  {role}: {yaml_text(name)}", _why(proposal, role))
     if proposal.has_log_link:
-        lines.append(
-            _line("  outcome_link: log", "the effect is on the logarithm of its mean, zeros included")
-        )
+        yield _line("  outcome_link: log", "the effect is on the logarithm of its mean, zeros included")
     if proposal.is_elasticity:
-        lines.append("  # Log on log, so each effect is an elasticity.")
+        yield "  # Log on log, so each effect is an elasticity."
     if proposal.has_one_period:
-        lines.append(_line("  unit_effects: none", "in one period, they would fit every row exactly"))
+        yield _line("  unit_effects: none", "in one period, they would fit every row exactly")
     if proposal.one_window:
-        lines.append(_line("  window: all", proposal.one_window))
+        yield _line("  window: all", proposal.one_window)
     if switch := proposal.time_effects:
-        lines += [
-            "",
-            "  # An effect for each period removes seasons, holidays and trends that all units share.",
-        ]
-        lines.append(_line(f"  time_effects: {str(switch.is_on).lower()}", switch.reason))
+        yield ""
+        yield "  # An effect for each period removes seasons, holidays and trends that all units share."
+        yield _line(f"  time_effects: {str(switch.is_on).lower()}", switch.reason)
     for role in (role for role in _MEANINGS if role in proposal.roles):
-        lines += ["", f"  # {_MEANINGS[role]}", f"  {role}: {yaml_list(proposal.columns(role))}"]
+        yield from ["", f"  # {_MEANINGS[role]}", f"  {role}: {yaml_list(proposal.columns(role))}"]
         candidates = proposal.roles[role].candidates
         if shown := candidates[:_MOST_CANDIDATES]:
-            more = len(candidates) - len(shown)
-            lines += _comment(
-                f"Other candidates: {yaml_list(shown)}" + (f" and {more:,} more" if more else "")
-            )
+            more = f" and {len(candidates) - len(shown):,} more" if shown != candidates else ""
+            yield from _comment(f"Other candidates: {yaml_list(shown)}{more}")
         if role != "controls" and proposal.deeper:
-            lines += _comment(
-                f"For finer but noisier groups, use instead: hierarchy: {yaml_list(proposal.deeper)}"
-            )
+            tree = yaml_list(proposal.deeper)
+            yield from _comment(f"For finer but noisier groups, use instead: hierarchy: {tree}")
     if "cost" in proposal.roles:
-        lines += _comment(f"{yaml_names(proposal.columns('cost'))} is {_why(proposal, 'cost')}.")
-    return lines
+        yield from _comment(f"{yaml_names(proposal.columns('cost'))} is {_why(proposal, 'cost')}.")
 
 
 def _why(proposal: Proposal, role: str) -> str:
@@ -177,9 +155,6 @@ def _comment(text: str) -> list[str]:
 
 def _line(setting: str, comment: str) -> str:
     return f"{setting.ljust(_COMMENT_COLUMN - 2)}  # {visible(comment)}" if comment else setting
-
-
-_YAML_1_1_WORDS = {"yes", "no", "on", "off", "true", "false", "null"}
 
 
 def yaml_text(text: str) -> str:

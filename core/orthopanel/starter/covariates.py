@@ -27,6 +27,8 @@ _LEAST_ROWS_PER_GROUP = 50
 _NEARLY_FIXED, _NEARLY_NESTED, _NEARLY_NAMED = 1.05, 1.25, 1.5
 _MEASUREMENT = r"(?i)^\s*[\d.,/x ]+\s*(fl )?(oz|lbs?|ct|pk|pack|[mc]?l|lt|[km]?g|[cm]m|gal?|in)\.?\s*$"
 
+_MOST_LEVELS = 30
+
 
 @dataclass(frozen=True)
 class GroupChoice:
@@ -149,9 +151,6 @@ def _tree(ranked: list[ColumnProfile], unit: list[ColumnProfile]) -> list[Column
 def _nests(parent: ColumnProfile, child: ColumnProfile) -> bool:
     is_finer = len(child.levels) > len(parent.levels)
     return is_finer and values_for_each([child], parent) <= _NEARLY_NESTED
-
-
-_MOST_LEVELS = 30
 
 
 def find_controls(

@@ -18,9 +18,9 @@ from orthopanel.progress import Progress
 from orthopanel.shell import shell_word
 from orthopanel.starter.columns import Ask
 from orthopanel.starter.config_text import config_text
-from orthopanel.starter.modelling import propose_model
+from orthopanel.starter.modelling import ModelProposer
 from orthopanel.starter.proposal import Proposal
-from orthopanel.starter.roles import RoleFinder, settle_keys, settle_measures
+from orthopanel.starter.roles import RoleFinder, choose_keys, choose_measures
 from orthopanel.starter.tables import File, Tables, arrange_tables, open_files
 from orthopanel.starter.wide import find_wide, to_long
 from orthopanel.store.writing import write_text, writing
@@ -50,10 +50,10 @@ def draft_config(
     tables = arrange_tables(files, next(iter(given.get("outcome", [])), None), options)
     with _without_a_config(DataError):
         roles = RoleFinder(tables.joined(options), tables.traits, given, options.calendar, ask)
-        settle_measures(roles)
-        settle_keys(roles)
+        choose_measures(roles)
+        choose_keys(roles)
         roles.refuse_open_roles()
-        proposal = propose_model(roles)
+        proposal = ModelProposer(roles).propose()
     seen = {file.path: _seen_from(output, file.path) for file in files}
     return ConfigDraft(
         tables, proposal, config_text(proposal, tables, seen, output.name, reading.get("calendar", {}))

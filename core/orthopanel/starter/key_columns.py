@@ -16,6 +16,7 @@ from orthopanel.starter.columns import (
     ColumnProfile,
     RoleEvidence,
     distinct_rows,
+    has_no_repeats,
     sql_name,
     unused_name,
     with_keys,
@@ -30,6 +31,14 @@ _PARTS_OF_A_YEAR = (
     ({"month"}, 12, 100, "year_month"),
     ({"quarter", "qtr"}, 4, 10, "year_quarter"),
 )
+
+_MOST_CANDIDATES = 10
+_MOST_UNIT_COLUMNS = 4
+# Any two measurements can identify rows by chance, but then they do not recur period after period.
+LEAST_FILLED_GRID = 0.6
+_LEAST_ROWS_PER_UNIT = 1.5
+# A repeat among this many rows rules out most candidates at little cost.
+_TRIAL_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -63,7 +72,7 @@ def time_candidates(columns: Sequence[ColumnProfile], taken: Sequence[str]) -> l
     )
 
 
-def moments_of(column: ColumnProfile, options: CalendarOptions) -> pl.Series | None:
+def timestamps_of(column: ColumnProfile, options: CalendarOptions) -> pl.Series | None:
     """Each row's date and time of day. Counters and week codes have none."""
     dates, _ = dates_of(column.levels.alias(column.name), options)
     return None if dates is None else _for_each_row(column, dates)
@@ -143,15 +152,6 @@ def _within(column: ColumnProfile, lowest: int, highest: int) -> bool:
     return column.levels.is_between(lowest, highest).all()
 
 
-_MOST_CANDIDATES = 10
-_MOST_UNIT_COLUMNS = 4
-# Any two measurements can identify rows by chance, but then they do not recur period after period.
-LEAST_FILLED_GRID = 0.6
-_LEAST_ROWS_PER_UNIT = 1.5
-# A repeat among this many rows rules out most candidates at little cost.
-_TRIAL_ROWS = 20_000
-
-
 def find_time(
     times: Sequence[Time],
     others: Sequence[ColumnProfile],
@@ -221,7 +221,7 @@ def _unit_for(time: ColumnProfile, others: Sequence[ColumnProfile]) -> list[Colu
                 unit
                 for unit in map(list, combinations(pool, size))
                 if prod(len(column.levels) + 1 for column in unit) * (periods + 1) >= rows
-                and _has_no_repeats([trial[column] for column in (*unit, time)])
+                and has_no_repeats([trial[column] for column in (*unit, time)])
                 and _is_panel(unit, time)
                 and (all(column.is_label for column in unit) or filled_share(unit, time) >= LEAST_FILLED_GRID)
             ]
@@ -242,11 +242,6 @@ def _candidates(columns: Sequence[ColumnProfile]) -> list[ColumnProfile]:
         key=lambda c: (not c.is_called(named.IDENTIFIER), c.is_called(named.DESCRIPTION), not c.is_text)
     )
     return usable[:_MOST_CANDIDATES]
-
-
-def _has_no_repeats(columns: list[ColumnProfile]) -> bool:
-    keys = with_keys(columns)
-    return distinct_rows(keys) == len(keys[0].values)
 
 
 def _is_panel(unit: list[ColumnProfile], time: ColumnProfile) -> bool:

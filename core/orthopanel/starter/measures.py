@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from orthopanel._base.notices import name_some
-from orthopanel.data.expressions.terms import sql_text
+from orthopanel.config.expression_syntax import sql_text
 from orthopanel.data.sources.spellings import FALSE_WORDS, MISSING_WORDS, TRUE_WORDS
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, RoleEvidence, names_of, share
@@ -17,6 +17,18 @@ _LEAST_SKEW_OF_COUNTS = 0.5
 # Returns are few beside sales.
 _MOST_NEGATIVE_COUNTS = 0.1
 _Clue = tuple[frozenset[str], str]
+
+# A logarithm drops the rows at zero and below. Past this share a run warns that too many are lost.
+MOST_LOST_TO_LOGS = 0.10
+# The logarithm of 500 million.
+_LARGEST_LOG = 20
+# Logarithms of sales are roughly symmetric, and sales are not.
+_MOST_SKEW_OF_LOGS = 1
+
+_YES = {*TRUE_WORDS, "yes", "y", "t", "on", "ja", "j", "oui", "si", "sí", "sim", "treated", "treatment"}
+_NO = {*FALSE_WORDS, "no", "n", "f", "off", "nein", "non", "não", "none", "control", "placebo", "untreated"}
+# Two answers, each in a few cases and paddings, and some ways to say that there is none.
+_MOST_SPELLINGS = 20
 
 
 def find_outcome(
@@ -119,14 +131,6 @@ def _looks_like_counts(column: ColumnProfile) -> bool:
     )
 
 
-# A logarithm drops the rows at zero and below. Past this share a run warns that too many are lost.
-MOST_LOST_TO_LOGS = 0.10
-# The logarithm of 500 million.
-_LARGEST_LOG = 20
-# Logarithms of sales are roughly symmetric, and sales are not.
-_MOST_SKEW_OF_LOGS = 1
-
-
 def is_amount(column: ColumnProfile, answers_a_price: bool) -> bool:
     """A quantity, sum or price as it is counted: by its name, or by its values where it answers a price."""
     if not column.is_number or column.is_called(named.LOGARITHM):
@@ -161,12 +165,6 @@ def wants_log(
 def _may_be_logs(column: ColumnProfile) -> bool:
     is_small = (column.numbers < _LARGEST_LOG).all()
     return not column.is_whole and is_small and (column.numbers.skew() or 0) < _MOST_SKEW_OF_LOGS
-
-
-_YES = {*TRUE_WORDS, "yes", "y", "t", "on", "ja", "j", "oui", "si", "sí", "sim", "treated", "treatment"}
-_NO = {*FALSE_WORDS, "no", "n", "f", "off", "nein", "non", "não", "none", "control", "placebo", "untreated"}
-# Two answers, each in a few cases and paddings, and some ways to say that there is none.
-_MOST_SPELLINGS = 20
 
 
 @dataclass(frozen=True)

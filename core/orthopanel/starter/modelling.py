@@ -19,11 +19,7 @@ _FEW_ZEROS = 0.02
 _COMMON_ZEROS = 0.05
 
 
-def propose_model(roles: RoleFinder) -> Proposal:
-    return _Modeller(roles).propose()
-
-
-class _Modeller:
+class ModelProposer:
     def __init__(self, roles: RoleFinder) -> None:
         self._proposal = proposal = roles.proposal
         self._calendar, self._taken = roles.sample.calendar, list(roles.sample.source.columns)
@@ -67,7 +63,7 @@ class _Modeller:
         if summing.grain.period:
             # The time column now holds dates, however the lines spelled them.
             self._calendar = type(self._calendar)()
-        return {values.name: ColumnProfile(values.name, values.alias("value")) for values in frame}
+        return {values.name: ColumnProfile.of(values) for values in frame}
 
     def _choose_scale(self, role: str) -> bool:
         proposal, column = self._proposal, self._measures[role]
@@ -166,10 +162,6 @@ class _Modeller:
         proposal = self._proposal
         has_unit_effects = self._unit and self._time and not proposal.has_one_period
         if not (has_unit_effects or proposal.columns("controls") or proposal.columns("lags")):
-            cause = (
-                "One period allows no unit effects, and there are "
-                if proposal.has_one_period
-                else "There are "
-            )
-            message = f"{cause}no controls, so the effect is a raw association. Fill in model.controls."
+            cause = "One period allows no unit effects, and there" if proposal.has_one_period else "There"
+            message = f"{cause} are no controls, so the effect is a raw association. Fill in model.controls."
             proposal.warnings.append(Notice("no_controls", message))

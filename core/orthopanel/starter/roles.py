@@ -23,8 +23,8 @@ from orthopanel.starter.key_columns import (
     filled_share,
     find_time,
     find_unit,
-    moments_of,
     time_candidates,
+    timestamps_of,
 )
 from orthopanel.starter.measures import (
     coding_of,
@@ -89,7 +89,7 @@ class RoleFinder:
     def _unused(self) -> list[ColumnProfile]:
         return [c for c in self.sample.columns.values() if c.name not in self.used and not c.expression]
 
-    def settle(self, role: str, finding: RoleEvidence) -> list[str] | None:
+    def choose(self, role: str, finding: RoleEvidence) -> list[str] | None:
         if role in self.given:
             finding = RoleEvidence(self.given[role], CHOSEN)
         elif self._ask:
@@ -99,6 +99,10 @@ class RoleFinder:
         self.proposal.roles[role] = finding
         self.used += finding.columns or []
         return finding.columns
+
+    def measure(self, role: str) -> ColumnProfile:
+        """The outcome or the treatment, as numbers."""
+        return self.sample[self.measured[role]]
 
     def stated(self, role: str) -> list[ColumnProfile]:
         return [self.sample[name] for name in self.given.get(role, [])]
@@ -148,9 +152,9 @@ def _has_two_answers(source: RowSource, name: str) -> bool:
     return coding_of(ColumnProfile(name, distinct_keys(source, [name]).to_series())) is not None
 
 
-def settle_measures(roles: RoleFinder) -> None:
-    roles.settle("outcome", _outcome(roles))
-    roles.settle("treatment", _treatment(roles))
+def choose_measures(roles: RoleFinder) -> None:
+    roles.choose("outcome", _outcome(roles))
+    roles.choose("treatment", _treatment(roles))
     for role in MEASURES:
         _as_numbers(roles, role)
 
@@ -192,12 +196,12 @@ def _as_numbers(roles: RoleFinder, role: str) -> None:
         roles.measured[role] = column.name
 
 
-def settle_keys(roles: RoleFinder) -> None:
+def choose_keys(roles: RoleFinder) -> None:
     times, stated = roles.times(), roles.stated("unit")
     found, evidence = (_can_be_summed(roles) and roles.lines_by_marks()) or (RoleEvidence(None, ""), None)
     if not evidence and "time" not in roles.given:
         found = find_time(times, roles.timeless(), stated, roles.sample.calendar)
-    chosen = roles.settle("time", found)
+    chosen = roles.choose("time", found)
     if chosen is None:
         return
     if not chosen:
@@ -215,19 +219,19 @@ def settle_keys(roles: RoleFinder) -> None:
     if not evidence:
         # Only whole periods can show whether a unit has one row in each.
         roles.sample.keep_together(time.parts[1:] if time and time.parts else chosen)
-    _settle_unit(roles, chosen[0], evidence)
+    _choose_unit(roles, chosen[0], evidence)
 
 
 def _can_be_summed(roles: RoleFinder) -> bool:
     if len(roles.measured) < len(MEASURES):
         return False
-    outcome, treatment = (roles.sample[roles.measured[role]] for role in MEASURES)
+    outcome, treatment = (roles.measure(role) for role in MEASURES)
     if treatment.is_called(named.LOGARITHM) or is_price(outcome):
         return False
     return treatment.is_number and is_amount(outcome, is_price(treatment))
 
 
-def _settle_unit(roles: RoleFinder, time: str, evidence: str | None) -> None:
+def _choose_unit(roles: RoleFinder, time: str, evidence: str | None) -> None:
     summable = _can_be_summed(roles)
     found = RoleEvidence(None, "")
     if not evidence:
@@ -238,7 +242,7 @@ def _settle_unit(roles: RoleFinder, time: str, evidence: str | None) -> None:
     if evidence:
         _refuse_split_time(roles, roles.sample[time])
         _sum_lines(roles, time, evidence)
-    elif (unit := roles.settle("unit", found)) is not None:
+    elif (unit := roles.choose("unit", found)) is not None:
         roles.sample.keep_together(unit)
         if summable and not roles.sample[time].expression:
             _sum_days(roles, time, unit)
@@ -254,7 +258,7 @@ def _lines_by_repeats(roles: RoleFinder, time: str, found: RoleEvidence) -> str 
     if found.columns is None:
         outlet = find_outlet([*stated, *roles.timeless()])
         sold = [outlet, product] if outlet else [product]
-        return repeats_of_lines(when, sold, roles.sample[roles.measured["outcome"]])
+        return repeats_of_lines(when, sold, roles.measure("outcome"))
     unit = [roles.sample[name] for name in found.columns]
     # Among sparse lines, a buyer and a day can identify the rows by chance.
     has_buyer = any(column.is_called(named.BUYER) for column in unit)
@@ -290,7 +294,7 @@ def _sum_lines(roles: RoleFinder, time: str, evidence: str) -> None:
     elif outlet:
         reason += f"; each {outlet.name} sells too seldom to be kept apart"
     candidates = names_of([column for column in roles.timeless() if column.is_label])
-    chosen = roles.settle("unit", RoleEvidence(names_of(grain.unit), reason, candidates)) or []
+    chosen = roles.choose("unit", RoleEvidence(names_of(grain.unit), reason, candidates)) or []
     if chosen != names_of(grain.unit):
         roles.sample.keep_together(chosen)
         sales = _sales(roles, time)
@@ -309,7 +313,7 @@ def _sum_days(roles: RoleFinder, time: str, unit: list[str]) -> None:
 
 
 def _sum(roles: RoleFinder, evidence: str, grain: Grain, prices: LinePrices | None) -> None:
-    measures = roles.sample[roles.measured["outcome"]], roles.sample[roles.measured["treatment"]]
+    measures = roles.measure("outcome"), roles.measure("treatment")
     # The traits of a buyer, or of an outlet that is summed over, say nothing of a period.
     others = [c for c in roles.free() if c.name not in roles.traits or is_fixed_within(c, grain.unit)]
     roles.proposal.summing = propose_summing(evidence, grain, measures, others, prices)
@@ -317,10 +321,10 @@ def _sum(roles: RoleFinder, evidence: str, grain: Grain, prices: LinePrices | No
 
 def _sales(roles: RoleFinder, time: str) -> SoldRows:
     when = roles.sample[time]
-    measures = (roles.sample[roles.measured[role]] for role in MEASURES)
-    return SoldRows(when, moments_of(when, roles.sample.calendar), *measures)
+    measures = (roles.measure(role) for role in MEASURES)
+    return SoldRows(when, timestamps_of(when, roles.sample.calendar), *measures)
 
 
 def _price(roles: RoleFinder) -> ColumnProfile | None:
-    treatment = roles.sample[roles.measured["treatment"]]
+    treatment = roles.measure("treatment")
     return treatment if treatment.is_called(named.PRICE) else None

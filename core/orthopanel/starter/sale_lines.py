@@ -12,8 +12,8 @@ from orthopanel.starter.columns import ColumnProfile, distinct_rows, key_of, sha
 from orthopanel.starter.key_columns import (
     LEAST_FILLED_GRID,
     filled_share,
-    moments_of,
     share_of_calendar_filled,
+    timestamps_of,
 )
 from orthopanel.starter.measures import MOST_LOST_TO_LOGS
 
@@ -25,6 +25,17 @@ _LEAST_REPEATS = 0.1
 _MOST_WEEKS, _MOST_STRADDLING = 53, 1.05
 # A column that stands for the product accounts for most of the differences in price.
 _LEAST_PRICE_EXPLAINED = 0.5
+
+# With fewer weeks, or months, the folds and lags leave little to learn from.
+_LEAST_WEEKS, _LEAST_MONTHS = 12, 24
+# Shares of periods in which a unit sells: nearly all, and the fewest that are worth a finer grain.
+_FULL, _HALF = 0.95, 0.5
+# Fewer changes of price can fall on one weekday by chance.
+_LEAST_CHANGES = 20
+# In standard errors, and as a ratio. A quiet day's prices are noisier, which is no change of price.
+_LEAST_EVIDENCE, _LEAST_EXCESS = 5, 1.25
+# Prices that differ by less than this are the same but for rounding.
+_SAME_PRICE = 0.005
 
 
 def marks_of_lines(
@@ -39,8 +50,8 @@ def marks_of_lines(
             and values_for_each([column], time) <= _MOST_TIMES_OF_A_RECEIPT
         ):
             return f"{column.name} numbers the sales"
-    moments = None if time.is_number else moments_of(time, calendar)
-    if moments is None or moments.dt.time().drop_nulls().n_unique() == 1:
+    stamps = None if time.is_number else timestamps_of(time, calendar)
+    if stamps is None or stamps.dt.time().drop_nulls().n_unique() == 1:
         return None
     # Readings by the hour leave out the night, but every unit still shares them.
     is_scattered = share_of_calendar_filled(time.levels, calendar) < 0.25
@@ -115,18 +126,6 @@ def _explained(price: ColumnProfile, label: ColumnProfile) -> float:
     return 1 - rows.select(left / pl.col("price").var()).item()
 
 
-# With fewer weeks, or months, the folds and lags leave little to learn from.
-_LEAST_WEEKS, _LEAST_MONTHS = 12, 24
-# Shares of periods in which a unit sells: nearly all, and the fewest that are worth a finer grain.
-_FULL, _HALF = 0.95, 0.5
-# Fewer changes of price can fall on one weekday by chance.
-_LEAST_CHANGES = 20
-# In standard errors, and as a ratio. A quiet day's prices are noisier, which is no change of price.
-_LEAST_EVIDENCE, _LEAST_EXCESS = 5, 1.25
-# Prices that differ by less than this are the same but for rounding.
-_SAME_PRICE = 0.005
-
-
 @dataclass(frozen=True)
 class Grain:
     unit: list[ColumnProfile]
@@ -152,20 +151,20 @@ class SoldRows:
     def __init__(
         self,
         time: ColumnProfile,
-        moments: pl.Series | None,
+        stamps: pl.Series | None,
         quantity: ColumnProfile,
         treatment: ColumnProfile,
     ) -> None:
         self._rows = pl.DataFrame(
             {
-                "day": time.values if moments is None else moments.dt.date(),
+                "day": time.values if stamps is None else stamps.dt.date(),
                 "quantity": quantity.numbers,
                 "price": treatment.numbers,
             }
         )
         days = self._rows["day"].drop_nulls().unique().sort()
         # Dates that are mostly a week or more apart name periods, and not the days of sales.
-        self.is_daily = moments is not None and share(days.diff().dt.total_days() < 6) > 0.5
+        self.is_daily = stamps is not None and share(days.diff().dt.total_days() < 6) > 0.5
         self._weeks = (days[-1] - days[0]).days / 7 if self.is_daily else 0
 
     def idle_days(self, unit: list[ColumnProfile]) -> str | None:

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from orthopanel._base.notices import Notice
-from orthopanel.data.expressions.terms import sql_text
+from orthopanel.config.expression_syntax import sql_text
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, distinct_rows, share, unused_name
 from orthopanel.starter.covariates import is_fixed_within, is_promotion

@@ -21,7 +21,7 @@ from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import (
     ColumnProfile,
     SourceSample,
-    distinct_rows,
+    has_no_repeats,
     share,
     side_by_side,
     unused_name,
@@ -37,6 +37,9 @@ _SAME, _KINDRED, _UNLIKE = 2, 1, 0
 _LEAST_FOUND = {_SAME: 0.25, _KINDRED: 0.5, _UNLIKE: 0.8}
 # Any two short runs of small numbers overlap, so a few values prove nothing.
 _LEAST_TELLING_VALUES = 3
+
+# Enough rows to tell what kind of column each is.
+_FIRST_ROWS = 5_000
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ def identifying(pairs: list[Pair]) -> list[Pair] | None:
         for size in range(1, _MOST_KEY_COLUMNS + 1):
             for key in combinations(pool, size):
                 columns = with_keys([pair.theirs for pair in key])
-                if distinct_rows(columns) == len(columns[0].values) > 0:
+                if len(columns[0].values) and has_no_repeats(columns):
                     return list(key)
     return None
 
@@ -137,10 +140,6 @@ def _compared(
 
 def _counts_up(column: ColumnProfile) -> bool:
     return share(column.levels.cast(pl.Float64, strict=False).sort().diff() == 1) > 0.5
-
-
-# Enough rows to tell what kind of column each is.
-_FIRST_ROWS = 5_000
 
 
 @dataclass(frozen=True)
@@ -218,7 +217,7 @@ def arrange_tables(files: list[File], outcome: str | None, options: Data) -> Tab
 def _file(path: str, read: dict[str, Any]) -> File:
     source = open_source(path, ReadOptions(**read))
     head = source.head(_FIRST_ROWS)
-    columns = [ColumnProfile(each.name, each.alias("value")) for each in head if not each.dtype.is_nested()]
+    columns = [ColumnProfile.of(each) for each in head if not each.dtype.is_nested()]
     return File(path, source, read, columns)
 
 
@@ -265,7 +264,7 @@ def _joined_to(main: File, files: list[File], options: Data) -> Tables:
 
 def _lookup(main: File, ours: list[ColumnProfile], taken: list[str], file: File, options: Data) -> LookupFile:
     discrete = [column.name for column in file.first_rows if could_be_key(column)]
-    theirs = [ColumnProfile(each.name, each.alias("value")) for each in file.source.read(discrete)]
+    theirs = [ColumnProfile.of(each) for each in file.source.read(discrete)]
     pairs = matching_pairs(ours, theirs, file.path, options.calendar)
     key = identifying(pairs)
     if key is None:

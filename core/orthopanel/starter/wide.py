@@ -8,7 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from orthopanel._base.notices import name_some
-from orthopanel.data.calendar.date_text import month_number
+from orthopanel.data.calendar.text import month_number
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.starter import vocabulary as named

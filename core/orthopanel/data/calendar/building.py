@@ -8,10 +8,13 @@ import polars as pl
 from orthopanel._base.notices import Notice
 from orthopanel.config.inputs import CalendarOptions
 from orthopanel.data.calendar.numbers import read_numbers
-from orthopanel.data.calendar.scales import MONTHS_IN, Context, Counts, Moments
+from orthopanel.data.calendar.scales import MONTHS_IN, Context, Counts, Timestamps
 from orthopanel.data.calendar.steps import assign_periods
 from orthopanel.data.calendar.text import read_pattern, read_text
 from orthopanel.data.sources.spellings import is_missing
+
+# Counts of months below this have no year, as in a column of Jan, Feb, ….
+_FIRST_MONTH = 12 * 1000
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ def build_calendar(values: pl.Series, options: CalendarOptions) -> Calendar:
     return Calendar(aligned, labels.to_list(), step, context.notes, context.warnings)
 
 
-def read_times(values: pl.Series, options: CalendarOptions) -> tuple[Counts | Moments, pl.Series, Context]:
+def read_times(values: pl.Series, options: CalendarOptions) -> tuple[Counts | Timestamps, pl.Series, Context]:
     """The values that are present, on one scale; which values those are; and what was found."""
     name, values = values.name, values.rename("")
     if values.dtype in (pl.String, pl.Categorical, pl.Enum):
@@ -61,12 +64,12 @@ def read_times(values: pl.Series, options: CalendarOptions) -> tuple[Counts | Mo
     return _read(values.filter(present), context), present, context
 
 
-def _read(values: pl.Series, context: Context) -> Counts | Moments:
+def _read(values: pl.Series, context: Context) -> Counts | Timestamps:
     if values.dtype in (pl.Date, pl.Datetime):
-        return Moments.of(values)
+        return Timestamps.of(values)
     if values.dtype == pl.Duration:
         elapsed = values.dt.total_microseconds().to_numpy()
-        return Moments(elapsed, elapsed)
+        return Timestamps(elapsed, elapsed)
     if "%" in context.options.format:
         return read_pattern(context)
     if values.dtype == pl.String:
@@ -89,17 +92,13 @@ def _labels(values: pl.Series) -> pl.Series:
     return text.str.strip_suffix(".0") if values.dtype.is_float() else text
 
 
-# Counts of months below this have no year, as in a column of Jan, Feb, ….
-_FIRST_MONTH = 12 * 1000
-
-
 def dates_of(values: pl.Series, options: CalendarOptions) -> tuple[pl.Series | None, list[Notice]]:
     """Each value on the local clock, and what was assumed. A month, quarter or year is its first day.
 
     Week codes and counters name no day, and give None.
     """
     times, present, context = read_times(values, options)
-    if isinstance(times, Moments):
+    if isinstance(times, Timestamps):
         found = times.local
     elif (
         times.unit in MONTHS_IN

@@ -1,31 +1,163 @@
 """Time as numbers: counters, years, fractions of years, and codes such as 202012."""
 
+from datetime import date
+
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from orthopanel.data.calendar.codes import CODES, are_years, guess_code, read_code
+from orthopanel._base.arrays import Floats, Ints
 from orthopanel.data.calendar.scales import (
     DAY,
     STEP_ADVICE,
     Context,
     Counts,
-    Integers,
-    Moments,
+    Timestamps,
     common_step,
     distinct,
     gaps_between,
     is_regular,
 )
 
-Floats = NDArray[np.float64]
+# A value of data.calendar.format → its unit, and the most of them in a year.
+CODES = {
+    "year_half": ("half-year", 2),
+    "year_quarter": ("quarter", 4),
+    "year_month": ("month", 12),
+    "year_week": ("week", 53),
+    "year_week_52": ("week", 52),
+    "year_period": ("period", 53),
+}
+FIRST_YEAR, LAST_YEAR = 1700, 2200
+
+# Week 1 is that which starts on this weekday, from this day of January on. The last is ISO's rule.
+_RULES = {"%W": (0, 1), "%U": (6, 1), "iso": (0, -2)}
+
 # A value of data.calendar.format → its origin in days since 1970, and microseconds in one of its units.
 _SERIALS = {"excel_date": (-25_569, DAY), "stata_date": (-3_653, DAY), "unix_seconds": (0, 1_000_000)}
 _DIGIT_DATES = {8: "00" * 3, 10: "00" * 2, 12: "00", 14: ""}
+_PLAIN_NUMBER_ADVICE = " If it is a plain number, set data.calendar.format to number."
 _PARTS_OF_A_YEAR = {2: "half-year", 4: "quarter", 12: "month", 52: "week"}
 
 
-def read_numbers(values: pl.Series, context: Context) -> Counts | Moments:
+def are_years(numbers: Ints) -> bool:
+    return bool(numbers.min() >= FIRST_YEAR and numbers.max() <= LAST_YEAR)
+
+
+def guess_code(years: Ints, parts: Ints, context: Context) -> str | None:
+    """What the numbers after the year count, where nothing in the spelling says."""
+    if context.options.format in CODES:
+        return context.options.format
+    if parts.max() > 53:
+        return None
+    if parts.min() < 1:
+        # Only weeks have a number 00, and they take more values than months or fiscal periods do.
+        return "year_week" if len(set(parts.tolist())) > 14 else None
+    if parts.max() == 13 and np.ptp(years) > 0 and context.step is None:
+        raise context.error(
+            f"{context.first(parts == 13)} has no such month. Correct it or, for 13 periods a year, set "
+            "data.calendar.format to year_period."
+        )
+    if parts.max() > 12 or (context.step and context.step[1] == "week"):
+        return "year_week"
+    is_monthly = context.step is not None and context.step[1] == "month"
+    if set(parts.tolist()) == {1, 2, 3, 4} and np.ptp(years) > 0 and not is_monthly:
+        context.warn(
+            "calendar_code_guessed",
+            "the number after the year runs from 1 to 4, so it is read as a quarter. "
+            "Set data.calendar.format to year_quarter or year_month to settle it.",
+        )
+        return "year_quarter"
+    return "year_month"
+
+
+def read_code(years: Ints, parts: Ints, code: str, context: Context, is_iso: bool = False) -> Counts:
+    unit, most = CODES[code]
+    least = 0 if code == "year_week" else 1
+    if (wrong := (parts < least) | (parts > most) | (years < 1) | (years > 9999)).any():
+        could_be_weeks = code == "year_month" and parts.max() <= 53
+        raise context.error(
+            f"{context.first(wrong)} is not a year and a {unit} from {least} to {most}. "
+            f"Correct it, or set data.calendar.format{' to year_week' if could_be_weeks else ''}."
+        )
+    if code == "year_period":
+        # Unless told, a year whose last periods never occur still has twelve.
+        most = max(int(parts.max()), 1 if context.options.format == code else 12)
+        context.note("calendar_code", f"each year is taken to have {most} periods.")
+    if code != "year_week":
+        return Counts(years * most + parts - 1, unit)
+    if parts.min() == 0:
+        return read_split_weeks(years, parts, context)
+    span = range(int(years.min()), int(years.max()) + 1)
+    iso_long = {year for year in span if date(year, 12, 28).isocalendar().week == 53}
+    seen_long = set(years[parts == 53].tolist())
+    # Retail calendars put their 53rd week in other years than ISO does.
+    long_years = iso_long if seen_long <= iso_long else seen_long
+    if long_years != iso_long:
+        context.note(
+            "calendar_weeks", "these are not ISO weeks, so a year has a week 53 only where one occurs."
+        )
+    unseen = sorted(year for year in long_years - seen_long if year < span[-1])
+    if unseen and not seen_long and not is_iso and context.options.format != code:
+        context.warn(
+            "calendar_week_53",
+            f"the ISO year {unseen[0]} has a week 53, which has no rows. If every year has 52 weeks, "
+            "set data.calendar.format to year_week_52.",
+        )
+    starts = np.cumsum([0] + [52 + (year in long_years) for year in span])
+    return Counts(starts[years - span[0]] + parts - 1, unit)
+
+
+def full_years(years: Ints, context: Context) -> Ints:
+    """Gives two-digit years the century that keeps them closest together."""
+    short = years < 100
+    if not short.any():
+        return years
+    seen = np.unique(years[short])
+    gaps = np.diff(seen, append=seen[0] + 100)
+    earliest = int(seen[(int(np.argmax(gaps)) + 1) % len(seen)])
+    start = earliest + (2000 if earliest == seen[0] and seen[-1] < 50 else 1900)
+    full = np.where(short, start + (years - earliest) % 100, years)
+    context.note(
+        "calendar_century", f"two-digit years are read as {full[short].min()} to {full[short].max()}."
+    )
+    return full
+
+
+def read_split_weeks(years: Ints, weeks: Ints, context: Context) -> Counts:
+    """By the rule that the format states, or else the one that leaves the fewest holes."""
+    codes, position = np.unique(years * 100 + weeks, return_inverse=True)
+    rules = [rule for rule in _RULES if rule in context.options.format] or list(_RULES)
+    trials = [_week_starts(codes // 100, codes % 100, *_RULES[rule]) for rule in rules]
+    starts, exists = min(trials, key=lambda trial: (np.sum(~trial[1]), np.sum(np.diff(trial[0]) > 7)))
+    if not exists.all():
+        raise context.error(
+            f"{context.first(~exists[position])} is a week that its year does not have, where weeks are "
+            "numbered from 00. Correct it, or give the date on which each week starts."
+        )
+    gaps = np.diff(starts) // 7
+    if (gaps == 0).any():
+        cut = int(np.argmax(gaps == 0))
+        context.note(
+            "calendar_weeks",
+            f"{context.first(position == cut)} and {context.first(position == cut + 1)} are the two parts of "
+            "one week, and each counts as a period. Sums over them are lower than over whole weeks.",
+        )
+    return Counts(np.concatenate([[0], np.cumsum(np.maximum(gaps, 1))])[position], "week")
+
+
+def _week_starts(years: Ints, weeks: Ints, weekday: int, earliest: int) -> tuple[Ints, np.ndarray]:
+    """In days since 1970; and whether the week has a day in its year."""
+    new_year, next_year = (
+        (years + ahead - 1970).astype("datetime64[Y]").astype("datetime64[D]").astype(np.int64)
+        for ahead in (0, 1)
+    )
+    soonest = new_year + earliest - 1
+    # 1 January 1970 was a Thursday.
+    starts = soonest + (weekday - soonest - 3) % 7 + 7 * (weeks - 1)
+    return starts, (starts + 7 > new_year) & (starts < next_year)
+
+
+def read_numbers(values: pl.Series, context: Context) -> Counts | Timestamps:
     floats = values.cast(pl.Float64).to_numpy()
     if (too_large := ~(np.abs(floats) < 2.0**62)).any():
         raise context.error(f"{context.first(too_large)} is too large to be a period. Correct it.")
@@ -34,14 +166,14 @@ def read_numbers(values: pl.Series, context: Context) -> Counts | Moments:
         if (too_large := np.abs(floats * unit) > 1e18).any():
             raise context.error(f"{context.first(too_large)} does not fit data.calendar.format.")
         # Fractions of a day are exact only to about a second.
-        moments = np.rint(floats * (unit / 1e6)).astype(np.int64) * 1_000_000 + origin * DAY
-        return Moments(moments, moments)
+        stamps = np.rint(floats * (unit / 1e6)).astype(np.int64) * 1_000_000 + origin * DAY
+        return Timestamps(stamps, stamps)
     if values.dtype.is_float() and (floats != np.rint(floats)).any():
         return _read_fractions(floats, context)
     return _read_integers(values.cast(pl.Int64).to_numpy(), context)
 
 
-def _read_integers(numbers: Integers, context: Context) -> Counts | Moments:
+def _read_integers(numbers: Ints, context: Context) -> Counts | Timestamps:
     stated = context.options.format
     if stated in CODES:
         base = 10 if numbers.max() < 100_000 and stated in ("year_half", "year_quarter") else 100
@@ -52,7 +184,7 @@ def _read_integers(numbers: Integers, context: Context) -> Counts | Moments:
     if are_years(numbers) and (context.step is None or context.step[1] in (None, "year")):
         return Counts(numbers, "year")
     digits = len(str(int(numbers.max())))
-    found: Counts | Moments | None = None
+    found: Counts | Timestamps | None = None
     if digits in _DIGIT_DATES and are_years(numbers // 10 ** (digits - 4)):
         found = _digit_dates(numbers, digits, context)
     elif digits in (5, 6) and are_years(numbers // 10 ** (digits - 4)):
@@ -66,26 +198,26 @@ def _read_integers(numbers: Integers, context: Context) -> Counts | Moments:
     return found or Counts(numbers)
 
 
-def _are_serial_months(numbers: Integers) -> bool:
+def _are_serial_months(numbers: Ints) -> bool:
     gaps = set(gaps_between(numbers).tolist())
     return len(gaps) > 1 and gaps <= {28, 29, 30, 31, 90, 91, 92, 365, 366}
 
 
-def _digit_dates(numbers: Integers, digits: int, context: Context) -> Moments | None:
+def _digit_dates(numbers: Ints, digits: int, context: Context) -> Timestamps | None:
     text = pl.Series(numbers).cast(pl.String) + _DIGIT_DATES[digits]
-    moments = text.str.to_datetime("%Y%m%d%H%M%S", time_unit="us", strict=False)
-    if not moments.has_nulls():
-        context.note("calendar_code", f"{context.labels[0]} is read as the date {moments[0]:%Y-%m-%d}.")
-        return Moments.of(moments)
-    if moments.null_count() <= len(moments) / 10 and np.ptp(gaps_between(numbers)) > 0:
+    stamps = text.str.to_datetime("%Y%m%d%H%M%S", time_unit="us", strict=False)
+    if not stamps.has_nulls():
+        context.note("calendar_code", f"{context.labels[0]} is read as the date {stamps[0]:%Y-%m-%d}.")
+        return Timestamps.of(stamps)
+    if stamps.null_count() <= len(stamps) / 10 and np.ptp(gaps_between(numbers)) > 0:
         raise context.error(
-            f"most values are dates such as 20201231, but {context.first(moments.is_null())} is not. "
+            f"most values are dates such as 20201231, but {context.first(stamps.is_null())} is not. "
             "Correct it, or set data.calendar.format to number."
         )
     return None
 
 
-def _year_code(numbers: Integers, base: int, context: Context) -> Counts | None:
+def _year_code(numbers: Ints, base: int, context: Context) -> Counts | None:
     years, parts = numbers // base, numbers % base
     if np.ptp(years) == 0 and not 1950 <= years[0] <= 2100:
         return None
@@ -113,11 +245,13 @@ def _year_code(numbers: Integers, base: int, context: Context) -> Counts | None:
                 "Correct it, or set data.calendar.format to number."
             )
         return None
-    context.note(
-        "calendar_code",
-        f"{context.labels[0]} is read as {CODES[code][0]} {parts[0]} of {years[0]}. "
-        "If it is a plain number, set data.calendar.format to number.",
-    )
+    return _read_guessed_code(years, parts, code, context, _PLAIN_NUMBER_ADVICE)
+
+
+def _read_guessed_code(years: Ints, parts: Ints, code: str, context: Context, advice: str) -> Counts:
+    """Read the code, and tell the user how its first value was understood."""
+    example = f"{context.labels[0]} is read as {CODES[code][0]} {parts[0]} of {years[0]}."
+    context.note("calendar_code", example + advice)
     return read_code(years, parts, code, context)
 
 
@@ -156,7 +290,7 @@ def _read_fractions(numbers: Floats, context: Context) -> Counts:
     )
 
 
-def _part_dot_year(numbers: Floats, parts: Integers, context: Context) -> Counts | None:
+def _part_dot_year(numbers: Floats, parts: Ints, context: Context) -> Counts | None:
     """12.2019 then 01.2020, which as a number is 1.202."""
     scaled = (numbers - parts) * 10_000
     years = np.rint(scaled).astype(np.int64)
@@ -175,15 +309,10 @@ def _part_dot_year(numbers: Floats, parts: Integers, context: Context) -> Counts
     code = guess_code(years, parts, context) or "year_month"
     if context.is_float:
         context.labels = pl.Series([f"{part:02}.{year}" for part, year in zip(parts, years, strict=True)])
-    context.note(
-        "calendar_code",
-        f"{context.labels[0]} is read as {CODES[code][0]} {parts[0]} of {years[0]}. "
-        "If it is a plain number, set data.calendar.format to number.",
-    )
-    return read_code(years, parts, code, context)
+    return _read_guessed_code(years, parts, code, context, _PLAIN_NUMBER_ADVICE)
 
 
-def _decimal_code(numbers: Floats, years: Integers, context: Context) -> Counts | None:
+def _decimal_code(numbers: Floats, years: Ints, context: Context) -> Counts | None:
     """2020.4 then 2021.1, or 2020.12 then 2021.01."""
     hundredths = np.rint((numbers - years) * 100).astype(np.int64)
     stated = context.options.format if context.options.format in CODES else None
@@ -208,10 +337,7 @@ def _decimal_code(numbers: Floats, years: Integers, context: Context) -> Counts 
         )
     else:
         return None
-    context.note(
-        "calendar_code", f"{context.labels[0]} is read as {CODES[code][0]} {parts[0]} of {years[0]}."
-    )
-    return read_code(years, parts, code, context)
+    return _read_guessed_code(years, parts, code, context, "")
 
 
 def _decimal_grid(offsets: Floats) -> Counts | None:
@@ -222,7 +348,7 @@ def _decimal_grid(offsets: Floats) -> Counts | None:
     return None
 
 
-def _on_grid(scaled: Floats, tolerance: float) -> Integers | None:
+def _on_grid(scaled: Floats, tolerance: float) -> Ints | None:
     ticks = np.rint(scaled).astype(np.int64)
     fits = np.abs(scaled - ticks).max() <= tolerance and len(distinct(ticks)) == len(np.unique(scaled))
     return ticks if fits else None

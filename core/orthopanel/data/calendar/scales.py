@@ -4,13 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from orthopanel._base.arrays import Flags, Ints
 from orthopanel._base.notices import Notice
 from orthopanel.config.inputs import CalendarOptions, parse_step
 from orthopanel.errors import DataError
 
-Integers = NDArray[np.int64]
 MONTHS_IN = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
 # Times of day are counted in microseconds.
 MICROSECONDS_IN = {"hour": 3_600_000_000, "minute": 60_000_000, "second": 1_000_000, "microsecond": 1}
@@ -46,7 +45,7 @@ class Context:
     def error(self, message: str) -> DataError:
         return DataError(f"Time column '{self.name}': {message}")
 
-    def first(self, where: NDArray[np.bool_] | pl.Series) -> str:
+    def first(self, where: Flags | pl.Series) -> str:
         """The first value at which `where` holds, quoted."""
         return repr(self.labels[int(np.argmax(np.asarray(where)))][:60])
 
@@ -59,20 +58,20 @@ class Context:
 class Counts:
     """Values on a scale of equal ticks. A tick is `size` of `unit`; without a unit, it is a bare number."""
 
-    ticks: Integers
+    ticks: Ints
     unit: str | None = None
     size: float = 1
 
 
 @dataclass(frozen=True)
-class Moments:
+class Timestamps:
     """Microseconds since 1970, on the local clock and in UTC. They are equal where there is no zone."""
 
-    local: Integers
-    utc: Integers
+    local: Ints
+    utc: Ints
 
     @classmethod
-    def of(cls, values: pl.Series) -> "Moments":
+    def of(cls, values: pl.Series) -> "Timestamps":
         if values.dtype == pl.Date:
             midnights = values.to_physical().cast(pl.Int64).to_numpy() * DAY
             return cls(midnights, midnights)
@@ -80,20 +79,20 @@ class Moments:
         return cls(local, values.dt.epoch("us").to_numpy())
 
 
-def distinct(values: Integers) -> Integers:
+def distinct(values: Ints) -> Ints:
     ordered = np.sort(values)
     return ordered[np.concatenate([[True], ordered[1:] != ordered[:-1]])]
 
 
-def gaps_between(ticks: Integers) -> Integers:
+def gaps_between(ticks: Ints) -> Ints:
     return np.diff(distinct(ticks))
 
 
-def common_step(ticks: Integers) -> int:
+def common_step(ticks: Ints) -> int:
     return max(1, int(np.gcd.reduce(gaps_between(ticks))))
 
 
-def is_regular(ticks: Integers) -> bool:
+def is_regular(ticks: Ints) -> bool:
     """Whether at least half of the values are one common step after the one before."""
     gaps = gaps_between(ticks)
     return 2 * int(np.sum(gaps == np.gcd.reduce(gaps))) >= len(gaps)

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from orthopanel._base.arrays import Ints
+from orthopanel.config.inputs import WEEKDAYS
 from orthopanel.data.calendar.scales import (
     DAY,
     MICROSECONDS_IN,
@@ -9,8 +11,7 @@ from orthopanel.data.calendar.scales import (
     STEP_ADVICE,
     Context,
     Counts,
-    Integers,
-    Moments,
+    Timestamps,
     common_step,
     describe_step,
     distinct,
@@ -23,20 +24,24 @@ from orthopanel.errors import ConfigError
 _HOPELESS_PERIODS_PER_VALUE = 100
 _MOST_PERIODS = 2**31 - 1
 
+_HOUR = MICROSECONDS_IN["hour"]
+# A gap under this many times the shortest cannot hide a period: four weeks and five are both one step.
+_NEARLY_EQUAL = 1.5
 
-def assign_periods(scale: Counts | Moments, context: Context) -> tuple[Integers, str]:
+
+def assign_periods(scale: Counts | Timestamps, context: Context) -> tuple[Ints, str]:
     """The period of each value, and the step in words."""
-    exact = scale.utc if isinstance(scale, Moments) else scale.ticks
+    exact = scale.utc if isinstance(scale, Timestamps) else scale.ticks
     if context.options.step == "observed":
         return np.searchsorted(distinct(exact), exact).astype(np.int64), "1 observed value"
     if context.step is None:
-        counts = infer_scale(scale, context) if isinstance(scale, Moments) else scale
+        counts = infer_scale(scale, context) if isinstance(scale, Timestamps) else scale
         stride = common_step(counts.ticks)
         periods = (counts.ticks - counts.ticks.min()) // stride
         step = describe_step(stride * counts.size, counts.unit)
     else:
         size, unit = context.step
-        counts = stated_scale(scale, unit, context) if isinstance(scale, Moments) else scale
+        counts = stated_scale(scale, unit, context) if isinstance(scale, Timestamps) else scale
         periods = _apply_step(counts, size, unit, context)
         step = describe_step(size, unit or counts.unit)
     _report_shared_periods(periods, exact, step, context)
@@ -44,7 +49,7 @@ def assign_periods(scale: Counts | Moments, context: Context) -> tuple[Integers,
     return periods, step
 
 
-def _apply_step(counts: Counts, size: float, unit: str | None, context: Context) -> Integers:
+def _apply_step(counts: Counts, size: float, unit: str | None, context: Context) -> Ints:
     stride = size / counts.size
     if unit in MONTHS_IN and counts.unit in MONTHS_IN:
         stride *= MONTHS_IN[unit] / MONTHS_IN[counts.unit]
@@ -71,7 +76,7 @@ def _apply_step(counts: Counts, size: float, unit: str | None, context: Context)
     return periods
 
 
-def _report_shared_periods(periods: Integers, exact: Integers, step: str, context: Context) -> None:
+def _report_shared_periods(periods: Ints, exact: Ints, step: str, context: Context) -> None:
     order = np.argsort(exact)
     shared = np.diff(periods[order]) == 0
     if shared.any():
@@ -86,7 +91,7 @@ def _report_shared_periods(periods: Integers, exact: Integers, step: str, contex
             context.note("calendar_shared_period", message)
 
 
-def _report_gaps(periods: Integers, step: str, context: Context) -> None:
+def _report_gaps(periods: Ints, step: str, context: Context) -> None:
     seen = distinct(periods)
     gaps, span = np.diff(seen), int(seen[-1]) + 1
     if span == len(seen):
@@ -107,37 +112,31 @@ def _report_gaps(periods: Integers, step: str, context: Context) -> None:
         context.note("calendar_gaps", holes)
 
 
-_HOUR = MICROSECONDS_IN["hour"]
-# A gap under this many times the shortest cannot hide a period: four weeks and five are both one step.
-_NEARLY_EQUAL = 1.5
-_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-
-
-def infer_scale(moments: Moments, context: Context) -> Counts:
-    days = _days(moments)
-    one_a_day = len(distinct(days)) == len(distinct(moments.utc))
-    if np.ptp(moments.local - days * DAY) <= _HOUR and (one_a_day or np.ptp(moments.local % DAY) == 0):
+def infer_scale(stamps: Timestamps, context: Context) -> Counts:
+    days = _days(stamps)
+    one_a_day = len(distinct(days)) == len(distinct(stamps.utc))
+    if np.ptp(stamps.local - days * DAY) <= _HOUR and (one_a_day or np.ptp(stamps.local % DAY) == 0):
         return _date_scale(days, context)
     # Every sixth hour on the local clock is uneven in UTC, where daylight saving starts or ends.
-    on_the_clock = len(distinct(moments.local)) == len(distinct(moments.utc))
-    if on_the_clock and common_step(moments.local) > common_step(moments.utc):
-        return Counts(moments.local, "microsecond")
-    if one_a_day and not is_regular(moments.utc):
+    on_the_clock = len(distinct(stamps.local)) == len(distinct(stamps.utc))
+    if on_the_clock and common_step(stamps.local) > common_step(stamps.utc):
+        return Counts(stamps.local, "microsecond")
+    if one_a_day and not is_regular(stamps.utc):
         context.note("calendar_time_of_day", "each date occurs once, so the time of day is ignored.")
         return _date_scale(days, context)
-    return Counts(moments.utc, "microsecond")
+    return Counts(stamps.utc, "microsecond")
 
 
-def stated_scale(moments: Moments, unit: str | None, context: Context) -> Counts:
+def stated_scale(stamps: Timestamps, unit: str | None, context: Context) -> Counts:
     if unit is None:
         raise ConfigError(
             f"data.calendar.step is {context.options.step}, but '{context.name}' holds dates. "
             f"Add a unit, as in '{context.options.step} days'."
         )
     if unit in MICROSECONDS_IN:
-        clock = moments.local if common_step(moments.local) > common_step(moments.utc) else moments.utc
+        clock = stamps.local if common_step(stamps.local) > common_step(stamps.utc) else stamps.utc
         return Counts(clock // MICROSECONDS_IN[unit], unit)
-    days = _days(moments)
+    days = _days(stamps)
     if unit in MONTHS_IN:
         return Counts(_months(days), "month")
     if unit == "week":
@@ -151,30 +150,30 @@ def stated_scale(moments: Moments, unit: str | None, context: Context) -> Counts
     return Counts(days, unit)
 
 
-def _days(moments: Moments) -> Integers:
-    clock = moments.local % DAY
+def _days(stamps: Timestamps) -> Ints:
+    clock = stamps.local % DAY
     # Local midnights that were stored in UTC fall at 23:00 for a part of the year and at 00:00 for the rest.
     straddles_midnight = set(distinct(clock)[:3].tolist()) == {0, 23 * _HOUR}
-    if straddles_midnight and gaps_between(moments.local).min() >= 23 * _HOUR:
-        return (moments.local + _HOUR) // DAY
-    return moments.local // DAY
+    if straddles_midnight and gaps_between(stamps.local).min() >= 23 * _HOUR:
+        return (stamps.local + _HOUR) // DAY
+    return stamps.local // DAY
 
 
-def _weekday(days: Integers) -> Integers:
+def _weekday(days: Ints) -> Ints:
     return (days + 3) % 7
 
 
-def _months(days: Integers) -> Integers:
+def _months(days: Ints) -> Ints:
     return days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
 
 
-def _day_of(days: Integers, period: str) -> Integers:
+def _day_of(days: Ints, period: str) -> Ints:
     """Days since the start of the month (M) or the year (Y)."""
     dates = days.astype("datetime64[D]")
     return (dates - dates.astype(f"datetime64[{period}]")).astype(np.int64)
 
 
-def _date_scale(days: Integers, context: Context) -> Counts:
+def _date_scale(days: Ints, context: Context) -> Counts:
     dates = distinct(days)
     if len(dates) == 1:
         return Counts(days, "day")
@@ -199,15 +198,10 @@ def _date_scale(days: Integers, context: Context) -> Counts:
     return (typical < 3 and _business_days(days, context)) or Counts(days, "day")
 
 
-def _long_scale(days: Integers, context: Context) -> Counts | None:
+def _long_scale(days: Ints, context: Context) -> Counts | None:
     """Dates that stand for their month, quarter or year, such as its last business day."""
     dates = distinct(days)
-    if (
-        common_step(dates) >= 14
-        and is_regular(dates)
-        and common_step(dates) % 7 == 0
-        and common_step(dates) < 85
-    ):
+    if common_step(dates) in range(14, 85, 7) and is_regular(dates):
         return None  # every fourth week, with some missing
     # A date near the turn of a month may fall on either side of it, hence the shift by half a month.
     candidates = [
@@ -226,11 +220,11 @@ def _long_scale(days: Integers, context: Context) -> Counts | None:
     return None
 
 
-def _are_single_steps(gaps: Integers) -> np.ndarray:
+def _are_single_steps(gaps: Ints) -> np.ndarray:
     return gaps < _NEARLY_EQUAL * gaps.min()
 
 
-def _nearly_equal_periods(days: Integers, context: Context) -> Counts | None:
+def _nearly_equal_periods(days: Ints, context: Context) -> Counts | None:
     """Thirteen periods of four weeks with a fifth now and then, thirds of a month, and the like."""
     dates = distinct(days)
     gaps = np.diff(dates)
@@ -247,7 +241,7 @@ def _nearly_equal_periods(days: Integers, context: Context) -> Counts | None:
     return Counts(np.concatenate([[0], np.cumsum(steps)])[np.searchsorted(dates, days)], "period")
 
 
-def _half_months(days: Integers) -> Counts | None:
+def _half_months(days: Ints) -> Counts | None:
     for second_half in (14, 15):
         ticks = 2 * _months(days) + (_day_of(days, "M") >= second_half)
         days_of_month = _day_of(days, "M")[_day_of(days + 1, "M") > 0]
@@ -256,16 +250,16 @@ def _half_months(days: Integers) -> Counts | None:
     return None
 
 
-def _are_stata_weeks(days: Integers) -> bool:
+def _are_stata_weeks(days: Ints) -> bool:
     day = _day_of(days, "Y")
     return bool((day % 7 == 0).all() and day.max() < 364 and np.ptp(_weekday(days)) > 0)
 
 
-def _stata_weeks(days: Integers) -> Integers:
+def _stata_weeks(days: Ints) -> Ints:
     return _months(days) // 12 * 52 + _day_of(days, "Y") // 7
 
 
-def _weeks(days: Integers) -> Integers:
+def _weeks(days: Ints) -> Ints:
     """Week numbers. The week starts on the day that keeps most dates apart, and then closest together."""
     dates = distinct(days)
 
@@ -279,7 +273,7 @@ def _weeks(days: Integers) -> Integers:
     return (days + 3 - (0 if is_daily else min(range(7), key=misfit))) // 7
 
 
-def _shifting_weeks(days: Integers, context: Context) -> Counts | None:
+def _shifting_weeks(days: Ints, context: Context) -> Counts | None:
     dates = distinct(days)
     weeks = _weeks(days)
     if np.median(np.diff(dates)) < 5 or len(distinct(weeks)) < 0.75 * len(dates) or not is_regular(weeks):
@@ -290,17 +284,17 @@ def _shifting_weeks(days: Integers, context: Context) -> Counts | None:
     usual = int(np.bincount(_weekday(dates)).argmax())
     context.note(
         "calendar_weeks",
-        f"each date stands for its week, although not all fall on a {_WEEKDAYS[usual]}: "
+        f"each date stands for its week, although not all fall on a {WEEKDAYS[usual].capitalize()}: "
         f"{context.first(_weekday(days) != usual)} does not.",
     )
     return Counts(weeks, "week")
 
 
-def _open_days(days: Integers, weekdays: list[int]) -> Integers:
+def _open_days(days: Ints, weekdays: list[int]) -> Ints:
     return (days + 3) // 7 * len(weekdays) + np.searchsorted(weekdays, _weekday(days))
 
 
-def _business_days(days: Integers, context: Context) -> Counts | None:
+def _business_days(days: Ints, context: Context) -> Counts | None:
     seen = sorted(set(_weekday(days).tolist()))
     if max(seen) < 5:
         weekdays = [0, 1, 2, 3, 4]
@@ -311,7 +305,7 @@ def _business_days(days: Integers, context: Context) -> Counts | None:
     ticks = _open_days(days, weekdays)
     if np.ptp(ticks) == np.ptp(days):
         return None
-    closed = " or ".join(name for number, name in enumerate(_WEEKDAYS) if number not in weekdays)
+    closed = " or ".join(day.capitalize() for number, day in enumerate(WEEKDAYS) if number not in weekdays)
     example = "Friday to Monday is" if weekdays == [0, 1, 2, 3, 4] else "the days on either side are"
     context.note(
         "calendar_business_days",

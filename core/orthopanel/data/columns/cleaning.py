@@ -19,7 +19,7 @@ INFINITE = "infinite value"
 _LARGEST_VALUE = 1e60
 
 
-class _Sieve:
+class _RowFilter:
     """Counts each dropped row once, under the first reason that applies."""
 
     def __init__(self, rows: int) -> None:
@@ -39,15 +39,15 @@ def clean_rows(
     frame = sort_rows(frame)
     history = History.of(frame, timeline)
     frame, unlagged = with_late_columns(frame, recipe, history)
-    sieve = _Sieve(frame.height)
+    row_filter = _RowFilter(frame.height)
     if recipe.where is not None:
         chosen = recipe.where.evaluate(frame)
-        sieve.drop(np.flatnonzero(~chosen.fill_null(True).to_numpy()), EXCLUDED)
+        row_filter.drop(np.flatnonzero(~chosen.fill_null(True).to_numpy()), EXCLUDED)
         unknown = chosen.is_null().arg_true().to_numpy()
     if history is not None:
         # Lags and means see the rows that `where` removes, so those must be unique too.
         looks_around = bool(recipe.lags or recipe.unit_means or recipe.markets)
-        refuse_duplicates(history, None if looks_around else sieve.keep, units)
+        refuse_duplicates(history, None if looks_around else row_filter.keep, units)
 
     numeric = [*roles.numeric, *([roles.weight] if roles.weight else [])]
     frame = frame.with_columns(
@@ -58,59 +58,59 @@ def clean_rows(
     made_late = {step.name for step in recipe.late}
     for name in (name for name in numeric if name not in made_late):
         _drop_unusable(
-            frame.get_column(name), sieve, "alone in its market" if name in alone else "missing value"
+            frame.get_column(name), row_filter, "alone in its market" if name in alone else "missing value"
         )
     for lag in recipe.lags:
         assert history is not None
         rows = unlagged[lag.periods]
-        sieve.drop(rows[history.before_start(rows, lag.periods)], f"{BEFORE_START} ({lag.name})")
-        sieve.drop(rows, f"lag falls in a gap ({lag.name})")
+        row_filter.drop(rows[history.before_start(rows, lag.periods)], f"{BEFORE_START} ({lag.name})")
+        row_filter.drop(rows, f"lag falls in a gap ({lag.name})")
     for name in (name for name in numeric if name in made_late):
-        _drop_unusable(frame.get_column(name), sieve, "missing value", lagged=name in lagged)
+        _drop_unusable(frame.get_column(name), row_filter, "missing value", lagged=name in lagged)
     if recipe.where is not None:
-        sieve.drop(unknown, "missing value (data.where)")
+        row_filter.drop(unknown, "missing value (data.where)")
     if roles.weight:
-        _sift_weights(frame.get_column(roles.weight), sieve)
+        _filter_weights(frame.get_column(roles.weight), row_filter)
 
     kept = pl.DataFrame([frame.get_column(n) for n in (UNIT, PERIOD, ROW, *roles.columns) if n in frame])
-    if sieve.dropped:
-        kept = kept.filter(pl.Series(sieve.keep))
+    if row_filter.dropped:
+        kept = kept.filter(pl.Series(row_filter.keep))
     if roles.average_by:
         kept = kept.with_columns(_average_weights(kept.get_column(roles.average_by)))
     if timeline is None:
         kept = _in_canonical_order(kept, plan)
     labels = [name for name in dict.fromkeys([*roles.categorical, *roles.clusters]) if name not in numeric]
-    return kept.with_columns(as_enum(kept.get_column(name)) for name in labels).rechunk(), sieve.dropped
+    return kept.with_columns(as_enum(kept.get_column(name)) for name in labels).rechunk(), row_filter.dropped
 
 
-def _drop_unusable(column: pl.Series, sieve: _Sieve, if_null: str, lagged: bool = False) -> None:
+def _drop_unusable(column: pl.Series, row_filter: _RowFilter, if_null: str, lagged: bool = False) -> None:
     values = column.to_numpy()
     rows = np.flatnonzero(~((values <= _LARGEST_VALUE) & (values >= -_LARGEST_VALUE)))
     if len(rows) == 0:
         return
-    huge = rows[np.isfinite(values[rows]) & sieve.keep[rows]]
+    huge = rows[np.isfinite(values[rows]) & row_filter.keep[rows]]
     if len(huge):
         raise DataError(
             f"Column '{column.name}' holds {values[huge[0]]:g}, too large to multiply. Rescale the column, "
             "or remove such rows with data.where."
         )
     if lagged:
-        sieve.drop(rows, f"lag of a missing or infinite value ({column.name})")
+        row_filter.drop(rows, f"lag of a missing or infinite value ({column.name})")
         return
-    sieve.drop(rows[column.gather(rows).is_null().to_numpy()], f"{if_null} ({column.name})")
-    sieve.drop(rows[np.isinf(values[rows])], f"{INFINITE} ({column.name})")
-    sieve.drop(rows, f"not a number ({column.name})")
+    row_filter.drop(rows[column.gather(rows).is_null().to_numpy()], f"{if_null} ({column.name})")
+    row_filter.drop(rows[np.isinf(values[rows])], f"{INFINITE} ({column.name})")
+    row_filter.drop(rows, f"not a number ({column.name})")
 
 
-def _sift_weights(column: pl.Series, sieve: _Sieve) -> None:
+def _filter_weights(column: pl.Series, row_filter: _RowFilter) -> None:
     weights = column.to_numpy()
-    negative = weights[sieve.keep & (weights < 0)]
+    negative = weights[row_filter.keep & (weights < 0)]
     if len(negative):
         raise DataError(
             f"data.weight: column '{column.name}' holds negative weights, such as {negative[0]:g}. "
             "Correct them, or remove those rows with data.where."
         )
-    sieve.drop(np.flatnonzero(weights == 0), f"zero weight ({column.name})")
+    row_filter.drop(np.flatnonzero(weights == 0), f"zero weight ({column.name})")
 
 
 def _average_weights(column: pl.Series) -> pl.Series:

@@ -15,6 +15,11 @@ from orthopanel.data.sources.numbers import as_numbers
 
 _SUM, _MEMBERS, _TIME, _OWN = "sum", "members", "time", "own"
 
+# Columns of our own, named so that no user's column collides with them.
+UNIT = "__unit"
+PERIOD = "__period"
+ROW = "__row"
+
 
 @dataclass(frozen=True)
 class MarketTotals:
@@ -58,12 +63,6 @@ def _market_rows(batch: pl.DataFrame, step: OthersMean, time: pl.Series) -> pl.D
     market = {f"market{position}": batch.get_column(name) for position, name in enumerate(step.market)}
     rows = pl.DataFrame({**market, _TIME: time, _OWN: values})
     return rows.with_columns(pl.when(pl.col(_OWN).is_finite()).then(pl.col(_OWN)).alias(_OWN))
-
-
-# Columns of our own, named so that no user's column collides with them.
-UNIT = "__unit"
-PERIOD = "__period"
-ROW = "__row"
 
 
 @dataclass(frozen=True)
@@ -119,26 +118,33 @@ class Keys:
 
         own = own or RowKeys(None, None)
         unit, period = find(self.unit_lookup, own.units), find(self.time_lookup, own.times)
-        return batch.with_columns(unit.alias(UNIT), period.alias(PERIOD))
+        means = (market.others_mean(batch, period) for market in self.markets)
+        return batch.with_columns(unit.alias(UNIT), period.alias(PERIOD), *means)
 
 
 @dataclass(frozen=True)
 class KeyTally:
-    """What some of the rows show of the units, periods and markets."""
+    """What the first pass learns from some of the rows. The tallies of batches add up to that of all rows."""
 
     rows: int
     unit_counts: pl.DataFrame | None
     times: pl.Series | None
     # For each market step, every batch's totals.
     market_totals: list[list[pl.DataFrame]]
+    # For each column of codes in `data.labels`, the number of rows with each pair of a code and a name.
+    name_counts: dict[str, pl.DataFrame]
 
     @classmethod
-    def of(cls, batch: pl.DataFrame, data: Data, markets: list[OthersMean], own: RowKeys) -> "KeyTally":
+    def of(
+        cls, batch: pl.DataFrame, data: Data, markets: list[OthersMean], own: RowKeys, labels: dict[str, str]
+    ) -> "KeyTally":
+        """Tally one batch. `own` holds its keys, and `labels` maps columns of codes to columns of names."""
         return cls(
             batch.height,
             count_rows(own.units) if own.units else None,
             own.times.rows.to_series() if own.times else None,
             [[market_totals(batch, step, data)] for step in markets],
+            {of: count_rows(pl.DataFrame({"code": batch[of], "name": batch[labels[of]]})) for of in labels},
         )
 
     def __add__(self, other: "KeyTally") -> "KeyTally":
@@ -148,7 +154,10 @@ class KeyTally:
         if times is not None and other.times is not None:
             times = pl.concat([times, other.times]).unique()
         totals = [ours + theirs for ours, theirs in zip(self.market_totals, other.market_totals, strict=True)]
-        return KeyTally(self.rows + other.rows, counts, times, totals)
+        names = {
+            codes: add_counts(each, other.name_counts[codes]) for codes, each in self.name_counts.items()
+        }
+        return KeyTally(self.rows + other.rows, counts, times, totals, names)
 
 
 def number_keys(tally: KeyTally, data: Data, markets: list[OthersMean]) -> Keys:

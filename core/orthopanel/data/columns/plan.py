@@ -72,14 +72,6 @@ def plan_panel(config: Config, source: RowSource) -> PanelPlan:
     return PanelPlan(config.data, recipe, roles, text, config.model.horizons)
 
 
-def with_early_columns(batch: pl.DataFrame, recipe: Recipe) -> pl.DataFrame:
-    columns = {name: batch.get_column(found).alias(name) for name, found in recipe.reads.items()}
-    frame = pl.DataFrame(list(columns.values()))
-    for step in recipe.early:
-        frame = frame.with_columns(step.expression.evaluate(frame).alias(step.name))
-    return frame
-
-
 def _require_names(data: Data, recipe: Recipe) -> None:
     for name in (*data.labels, *data.labels.values()):
         recipe.require(name, "data.labels")

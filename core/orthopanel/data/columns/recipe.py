@@ -78,6 +78,13 @@ class Recipe:
     def unit_means(self) -> list[UnitMean]:
         return [step for step in self.late if isinstance(step, UnitMean)]
 
+    def with_early_columns(self, batch: pl.DataFrame) -> pl.DataFrame:
+        """From a batch of the source, the columns that need no other row, under the config's names."""
+        frame = pl.DataFrame({name: batch.get_column(found) for name, found in self.reads.items()})
+        for step in self.early:
+            frame = frame.with_columns(step.expression.evaluate(frame).alias(step.name))
+        return frame
+
     def is_late(self, name: str) -> bool:
         steps: list[Step] = [*self.markets, *self.late]
         return any(step.name == name for step in steps)
@@ -126,7 +133,16 @@ def _refuse_pattern(name: str, key: str) -> None:
 
 def make_recipe(data: Data, source_name: str, source_columns: Sequence[str]) -> Recipe:
     recipe = Recipe(source_name, list(source_columns))
-    pending = _panel_steps(data, recipe)
+    if any(data.lags.values()) and data.time is None:
+        raise ConfigError("data.lags needs a time column. Set data.time.")
+    if data.unit_means and not data.unit:
+        raise ConfigError("data.unit_means needs units. Set data.unit.")
+    if sum(map(len, data.lags.values())) > limits.LAG_COLUMNS:
+        raise ConfigError(f"data.lags asks for more than the limit of {limits.LAG_COLUMNS:,} lag columns.")
+    pending = panel_steps(data)
+    for name, (_, key) in pending.items():
+        if name in source_columns or name in data.derive:
+            raise ConfigError(f"{key} adds '{name}', but that column exists already. Rename one.")
 
     def add(step: Step, key: str, waiting: frozenset[str]) -> None:
         for name in inputs_of(step):
@@ -157,24 +173,15 @@ def make_recipe(data: Data, source_name: str, source_columns: Sequence[str]) -> 
     return recipe
 
 
-def _panel_steps(data: Data, recipe: Recipe) -> dict[str, tuple[Step, str]]:
-    if any(data.lags.values()) and data.time is None:
-        raise ConfigError("data.lags needs a time column. Set data.time.")
-    if data.unit_means and not data.unit:
-        raise ConfigError("data.unit_means needs units. Set data.unit.")
-    if sum(map(len, data.lags.values())) > limits.LAG_COLUMNS:
-        raise ConfigError(f"data.lags asks for more than the limit of {limits.LAG_COLUMNS:,} lag columns.")
+def panel_steps(data: Data) -> dict[str, tuple[Step, str]]:
+    """The lags and means that a config asks for, by name, each with the key of its setting."""
     steps: list[tuple[Step, str]] = []
     for column, market in data.others_mean.items():
-        steps.append(
-            (OthersMean(f"{column}_others", column, list(dict.fromkeys(market))), "data.others_mean")
-        )
+        distinct = list(dict.fromkeys(market))
+        steps.append((OthersMean(f"{column}_others", column, distinct), "data.others_mean"))
     for column, lags in data.lags.items():
         steps += [(Lag(f"{column}_lag{lag}", column, lag), "data.lags") for lag in lags]
     steps += [(UnitMean(f"{column}_mean", column), "data.unit_means") for column in data.unit_means]
-    for step, key in steps:
-        if step.name in recipe.source_columns or step.name in data.derive:
-            raise ConfigError(f"{key} adds '{step.name}', but that column exists already. Rename one.")
     return {step.name: (step, key) for step, key in steps}
 
 
@@ -202,6 +209,6 @@ def type_recipe(recipe: Recipe, source: RowSource, data: Data) -> tuple[Recipe, 
             scope.define_mean(step.name, step.column)
         if not isinstance(step, OthersMean):
             late.append(step)
-    where = recipe.where and recipe.where.typed(scope, Kind.TRUTH)
+    where = recipe.where and recipe.where.typed(scope, Kind.BOOLEAN)
     dtypes = {name: column.dtype for name, column in scope.columns.items()}
     return replace(recipe, early=early, late=late, where=where), dtypes

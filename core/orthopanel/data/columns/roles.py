@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from orthopanel.config.expression_syntax import sql_column
 from orthopanel.config.models import Config
 from orthopanel.data.columns.recipe import Derive, Recipe
 from orthopanel.data.expressions import parse_expression
@@ -191,7 +192,7 @@ def _controls(config: Config, recipe: Recipe) -> list[Control]:
 
 def _inside_the_link(lag: str, recipe: Recipe) -> list[tuple[str, ...]]:
     """A lagged count inside the exponential would explode. Its logarithm and a flag for zero go there."""
-    column, key = '"' + lag.replace('"', '""') + '"', "model.outcome_link"
+    column, key = sql_column(lag), "model.outcome_link"
     texts = {
         f"ln({lag})": f"CASE WHEN {column} = 0 THEN 0 ELSE ln({column}) END",
         f"({lag} = 0)": f"{column} = 0",

@@ -44,7 +44,7 @@ class LevelCounts:
 
 
 @dataclass(frozen=True)
-class Census:
+class PartitionSummary:
     rows: int
     unit_range: tuple[int, int]
     period_rows: Ints
@@ -54,7 +54,7 @@ class Census:
     cluster_levels: dict[str, LevelCounts]
 
 
-def take_census(frame: pl.DataFrame, roles: ColumnRoles, periods: int) -> Census:
+def summarise_partition(frame: pl.DataFrame, roles: ColumnRoles, periods: int) -> PartitionSummary:
     unit = frame[UNIT].to_numpy()
     same_unit = unit[1:] == unit[:-1]
     treatment = frame.get_column(roles.treatments[0]).to_numpy()
@@ -106,7 +106,7 @@ def take_census(frame: pl.DataFrame, roles: ColumnRoles, periods: int) -> Census
         above = (levels[name].paths, codes)
     levels |= {name: count(name, None)[0] for name in roles.categorical if name not in levels}
     clusters = {name: count(name, None)[0] for name in roles.clusters}
-    return Census(
+    return PartitionSummary(
         frame.height,
         (int(unit[0]), int(unit[-1]) + 1),
         np.bincount(frame[PERIOD].to_numpy(), minlength=periods),
@@ -117,12 +117,12 @@ def take_census(frame: pl.DataFrame, roles: ColumnRoles, periods: int) -> Census
     )
 
 
-def merge_spreads(censuses: list[Census]) -> dict[str, Spread]:
-    shares = np.array([census.rows for census in censuses]) / sum(census.rows for census in censuses)
-    random_sums = np.array([census.random_sums for census in censuses])
+def merge_spreads(summaries: list[PartitionSummary]) -> dict[str, Spread]:
+    shares = np.array([summary.rows for summary in summaries]) / sum(summary.rows for summary in summaries)
+    random_sums = np.array([summary.random_sums for summary in summaries])
     merged = {}
-    for name in censuses[0].spreads:
-        parts = [census.spreads[name] for census in censuses]
+    for name in summaries[0].spreads:
+        parts = [summary.spreads[name] for summary in summaries]
         means = np.array([part.mean for part in parts])
         mean = float(shares @ means)
         variance = shares @ (np.array([part.deviation for part in parts]) ** 2 + (means - mean) ** 2)

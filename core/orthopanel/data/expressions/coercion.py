@@ -53,9 +53,12 @@ class Coercion:
     def is_dated(self, term: TypedTerm) -> bool:
         """Whether it is a date, or text that is dates rather than numbers."""
         if term.kind != Kind.TEXT or term.codes:
-            return term.kind == Kind.MOMENT
+            return term.kind == Kind.DATE
         first = next(contents.present(self.values(term)), None)
         return first is not None and not contents.numbers_in([first]) and self.dates_in(term) is not None
+
+    def cast(self, term: TypedTerm, sql_type: str) -> TypedTerm:
+        return self.terms.compute(f"CAST({{0}} AS {sql_type})", [term], term.text)
 
     def number(self, term: TypedTerm) -> TypedTerm:
         if self.is_dated(term):
@@ -64,8 +67,8 @@ class Coercion:
                 f"'2022-01-31', or take a part of it, as in year({term.text})."
             )
         if term.kind == Kind.TEXT and term.is_constant and term.value.lower() in (*TRUE_WORDS, *FALSE_WORDS):
-            term = self.truth(term)
-        if term.kind in (Kind.TRUTH, Kind.NULL):
+            term = self.boolean(term)
+        if term.kind in (Kind.BOOLEAN, Kind.NULL):
             return self.terms.compute("CAST({0} AS BIGINT)", [term], term.text, bound=1)
         if term.kind == Kind.DURATION:
             return self.terms.convert(term, conversions.as_days)
@@ -90,19 +93,15 @@ class Coercion:
 
     def real(self, term: TypedTerm) -> TypedTerm:
         term = self.number(term)
-        return term if term.dtype.is_float() else self.terms.compute("CAST({0} AS DOUBLE)", [term], term.text)
+        return term if term.dtype.is_float() else self.cast(term, "DOUBLE")
 
     def whole(self, term: TypedTerm) -> TypedTerm:
         term = self.number(term)
-        return self.terms.compute("CAST({0} AS BIGINT)", [term], term.text) if term.dtype.is_float() else term
+        return self.cast(term, "BIGINT") if term.dtype.is_float() else term
 
-    def truth(self, term: TypedTerm) -> TypedTerm:
-        if term.kind in (Kind.TRUTH, Kind.NULL):
-            return (
-                term
-                if term.kind == Kind.TRUTH
-                else self.terms.compute("CAST({0} AS BOOLEAN)", [term], term.text)
-            )
+    def boolean(self, term: TypedTerm) -> TypedTerm:
+        if term.kind in (Kind.BOOLEAN, Kind.NULL):
+            return term if term.kind == Kind.BOOLEAN else self.cast(term, "BOOLEAN")
         if term.kind not in (Kind.NUMBER, Kind.TEXT) or not (
             term.column or term.is_constant or term.kind == Kind.TEXT
         ):
@@ -110,26 +109,22 @@ class Coercion:
                 f"{term.text} is {term.kind.value}, not true or false. Compare it with something."
             )
         term = self.number(term) if term.codes else term
-        return self.terms.convert(term, partial(conversions.as_truths, f"{self.key}: {term.text}"))
+        return self.terms.convert(term, partial(conversions.as_booleans, f"{self.key}: {term.text}"))
 
-    def words(self, term: TypedTerm) -> TypedTerm:
+    def string(self, term: TypedTerm) -> TypedTerm:
         if term.dtype == pl.Datetime and not term.is_constant and self._is_days(term):
-            term = self.terms.compute("CAST({0} AS DATE)", [term], term.text)
-        is_spelled = term.kind in (Kind.NUMBER, Kind.TRUTH, Kind.MOMENT)
+            term = self.cast(term, "DATE")
+        is_spelled = term.kind in (Kind.NUMBER, Kind.BOOLEAN, Kind.DATE)
         return self.terms.convert(term, conversions.spelled) if is_spelled else term
 
     def _is_days(self, term: TypedTerm) -> bool:
         """pandas and Stata store a date as its midnight."""
         return term.column is not None and not any(map(contents.has_times, self.values(term)))
 
-    def moment(self, term: TypedTerm, beside: TypedTerm | None = None) -> TypedTerm:
+    def date(self, term: TypedTerm, beside: TypedTerm | None = None) -> TypedTerm:
         """A constant may be spelled like the values of the column `beside` it."""
-        if term.kind in (Kind.MOMENT, Kind.NULL):
-            return (
-                term
-                if term.kind == Kind.MOMENT
-                else self.terms.compute("CAST({0} AS DATE)", [term], term.text)
-            )
+        if term.kind in (Kind.DATE, Kind.NULL):
+            return term if term.kind == Kind.DATE else self.cast(term, "DATE")
         if term.is_constant and term.kind == Kind.TEXT:
             if (found := self.date_constant(term, beside)) is not None:
                 return found
@@ -165,9 +160,9 @@ class Coercion:
 
     def on_one_clock(self, terms: list[TypedTerm]) -> list[TypedTerm]:
         """A date without a zone is compared with the local clock of one that has a zone."""
-        dtypes = [term.dtype for term in terms if term.kind == Kind.MOMENT]
+        dtypes = [term.dtype for term in terms if term.kind == Kind.DATE]
         if len(set(dtypes)) <= 1:
             return terms
         zoned = all(getattr(dtype, "time_zone", None) for dtype in dtypes)
         clock = conversions.in_utc if zoned else conversions.on_local_clock
-        return [self.terms.convert(term, clock) if term.kind == Kind.MOMENT else term for term in terms]
+        return [self.terms.convert(term, clock) if term.kind == Kind.DATE else term for term in terms]

@@ -96,8 +96,8 @@ def dates_in(
     return Dates(partial(_from_table, table), notes)
 
 
-def has_times(moments: pl.Series) -> bool:
-    return bool((moments != moments.dt.truncate("1d")).any())
+def has_times(stamps: pl.Series) -> bool:
+    return bool((stamps != stamps.dt.truncate("1d")).any())
 
 
 def _from_table(table: pl.DataFrame, values: pl.Series) -> pl.Series:

@@ -10,7 +10,7 @@ from orthopanel.data.sources.spellings import FALSE_WORDS, TRUE_WORDS, is_missin
 from orthopanel.errors import DataError
 
 MICROSECONDS_IN_A_DAY = 86_400_000_000
-_TRUTHS = dict.fromkeys((*TRUE_WORDS, "1"), True) | dict.fromkeys((*FALSE_WORDS, "0"), False)
+_BOOLEANS = dict.fromkeys((*TRUE_WORDS, "1"), True) | dict.fromkeys((*FALSE_WORDS, "0"), False)
 
 
 def widened(values: pl.Series) -> pl.Series:
@@ -79,19 +79,19 @@ def looked_up(table: Mapping[str, object], dtype: pl.DataType, text: pl.Series) 
     return text.replace_strict(table, default=None, return_dtype=dtype)
 
 
-def as_truths(where: str, values: pl.Series) -> pl.Series:
+def as_booleans(where: str, values: pl.Series) -> pl.Series:
     """Stata and many other programs store true and false as 1 and 0."""
     if values.dtype == pl.String:
         words = values.str.strip_chars().str.to_lowercase()
-        truths, present = looked_up(_TRUTHS, pl.Boolean(), words), ~is_missing(words)
+        flags, present = looked_up(_BOOLEANS, pl.Boolean(), words), ~is_missing(words)
     else:
-        truths = (values == 1).set(((values != 0) & (values != 1)).fill_null(False), None)
+        flags = (values == 1).set(((values != 0) & (values != 1)).fill_null(False), None)
         present = values.is_not_null()
-    if len(others := values.filter(present & truths.is_null())):
+    if len(others := values.filter(present & flags.is_null())):
         raise DataError(
             f"{where} holds {spelled(others)[0]}, which is not true or false. Compare it with something."
         )
-    return truths
+    return flags
 
 
 def as_days(durations: pl.Series) -> pl.Series:
@@ -102,19 +102,19 @@ def days_as_durations(days: pl.Series) -> pl.Series:
     return (days * float(MICROSECONDS_IN_A_DAY)).round().cast(pl.Int64).cast(pl.Duration("us"))
 
 
-def on_local_clock(moments: pl.Series) -> pl.Series:
-    if moments.dtype == pl.Datetime:
-        moments = moments.dt.replace_time_zone(None)
-    return moments.cast(pl.Datetime("us"))
+def on_local_clock(stamps: pl.Series) -> pl.Series:
+    if stamps.dtype == pl.Datetime:
+        stamps = stamps.dt.replace_time_zone(None)
+    return stamps.cast(pl.Datetime("us"))
 
 
-def in_utc(moments: pl.Series) -> pl.Series:
-    return on_local_clock(moments.dt.convert_time_zone("UTC"))
+def in_utc(stamps: pl.Series) -> pl.Series:
+    return on_local_clock(stamps.dt.convert_time_zone("UTC"))
 
 
-def as_dates(moments: pl.Series) -> pl.Series:
+def as_dates(stamps: pl.Series) -> pl.Series:
     """The day on the local clock."""
-    return moments.dt.date()
+    return stamps.dt.date()
 
 
 def exactly_as(dtype: pl.DataType, numbers: pl.Series) -> pl.Series:

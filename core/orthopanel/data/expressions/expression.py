@@ -12,7 +12,8 @@ from orthopanel.data.expressions.coercion import Coercion
 from orthopanel.data.expressions.conversions import narrowed
 from orthopanel.data.expressions.operations import spans_rows, type_node
 from orthopanel.data.expressions.scope import Scope
-from orthopanel.data.expressions.terms import POLARS_FAILURES, ColumnType, Kind, Program, TypedTerm
+from orthopanel.data.expressions.terms import ColumnType, Kind, Program, TypedTerm
+from orthopanel.data.sources.dtypes import POLARS_FAILURES
 from orthopanel.errors import ConfigError, DataError
 
 _OTHER_ROWS = "Use data.lags, data.unit_means or data.others_mean to look at other rows."
@@ -51,9 +52,8 @@ class Expression:
                     columns[node.name] = terms[-1]
             result = terms[-1]
             if wanted is not None:
-                result = {Kind.TRUTH: to.truth, Kind.NUMBER: to.number, Kind.MOMENT: to.moment}[wanted](
-                    result
-                )
+                coerce = {Kind.BOOLEAN: to.boolean, Kind.NUMBER: to.number, Kind.DATE: to.date}[wanted]
+                result = coerce(result)
             if result.kind == Kind.NULL:
                 result = to.real(result)
             elif result.dtype == pl.Int128 and not any(map(partial(_is_wide, to), self.nodes, terms)):

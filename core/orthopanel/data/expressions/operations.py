@@ -8,8 +8,9 @@ import polars as pl
 from orthopanel.config.expression_syntax import MATCHES, Node
 from orthopanel.data.expressions import conversions
 from orthopanel.data.expressions.coercion import Coercion
-from orthopanel.data.expressions.terms import INT64_BOUND, POLARS_FAILURES, Kind, TypedTerm, constant, run_sql
+from orthopanel.data.expressions.terms import INT64_BOUND, Kind, TypedTerm, constant, run_sql
 from orthopanel.data.expressions.unifying import for_choice, for_equality, for_order
+from orthopanel.data.sources.dtypes import POLARS_FAILURES
 
 Need = Callable[[Coercion, TypedTerm], TypedTerm]
 _INT128_BOUND = 2**126
@@ -21,11 +22,11 @@ def _as_it_is(_: Coercion, term: TypedTerm) -> TypedTerm:
 
 def _timestamp(to: Coercion, term: TypedTerm) -> TypedTerm:
     """Polars has no hour or epoch of a plain date."""
-    term = term if term.dtype == pl.Time else to.moment(term)
+    term = term if term.dtype == pl.Time else to.date(term)
     return to.terms.convert(term, conversions.on_local_clock) if term.dtype == pl.Date else term
 
 
-_REAL, _NUMBER, _WHOLE, _WORDS = Coercion.real, Coercion.number, Coercion.whole, Coercion.words
+_REAL, _NUMBER, _WHOLE, _STRING = Coercion.real, Coercion.number, Coercion.whole, Coercion.string
 # Functions, and the need of each argument. The last need holds for the rest of them.
 _SIGNATURES: dict[str, tuple[Need, ...]] = {
     "ln log log2 log10 log1p exp sqrt cbrt pow power erf erfc degrees radians": (_REAL,),
@@ -36,14 +37,14 @@ _SIGNATURES: dict[str, tuple[Need, ...]] = {
     "date_part date_trunc date_diff datediff": (_as_it_is, _timestamp),
     "strftime to_char": (_timestamp, _as_it_is),
     "concat concat_ws position strpos starts_with ends_with replace trim ltrim rtrim string_to_array": (
-        _WORDS,
+        _STRING,
     ),
-    "lower upper initcap reverse length char_length character_length octet_length bit_length": (_WORDS,),
-    "left right substr substring repeat": (_WORDS, _WHOLE),
-    "lpad rpad": (_WORDS, _WHOLE, _WORDS),
-    "split_part": (_WORDS, _WORDS, _WHOLE),
-    "regexp_like regexp_matches regexp_extract regexp_substr regexp_replace": (_WORDS, _as_it_is),
-    "strptime try_strptime to_date date": (_WORDS, _as_it_is),
+    "lower upper initcap reverse length char_length character_length octet_length bit_length": (_STRING,),
+    "left right substr substring repeat": (_STRING, _WHOLE),
+    "lpad rpad": (_STRING, _WHOLE, _STRING),
+    "split_part": (_STRING, _STRING, _WHOLE),
+    "regexp_like regexp_matches regexp_extract regexp_substr regexp_replace": (_STRING, _as_it_is),
+    "strptime try_strptime to_date date": (_STRING, _as_it_is),
 }
 _NEEDS = {name: needs for names, needs in _SIGNATURES.items() for name in names.split()}
 
@@ -71,7 +72,7 @@ def type_node(to: Coercion, node: Node, operands: list[TypedTerm]) -> TypedTerm:
     elif node.kind == "not" and operands[0].kind == Kind.NUMBER:
         return to.terms.compute("{0} = 0", operands, node.text)
     elif node.kind in ("not", "truth"):
-        operands = [to.truth(operands[0])]
+        operands = [to.boolean(operands[0])]
     return to.terms.compute(node.template, operands, node.text)
 
 
@@ -114,9 +115,9 @@ def _operator(to: Coercion, node: Node, left: TypedTerm, right: TypedTerm) -> Ty
     if node.name in ("&", "|", "xor") and left.kind == right.kind == Kind.NUMBER:
         operands = [to.whole(term) for term in operands]
     elif node.name in ("and", "or", "&", "|", "xor"):
-        operands = [to.truth(term) for term in operands]
+        operands = [to.boolean(term) for term in operands]
     elif node.name in ("||", *MATCHES):
-        operands = [to.words(term) for term in operands]
+        operands = [to.string(term) for term in operands]
     return to.terms.compute(node.template, operands, node.text)
 
 
@@ -147,12 +148,12 @@ def _moved_in_time(to: Coercion, operator: str, left: TypedTerm, right: TypedTer
     if not to.is_dated(left):
         left, right = right, left
     if operator == "-" and to.is_dated(right):
-        return to.on_one_clock([to.moment(left), to.moment(right, left)])
+        return to.on_one_clock([to.date(left), to.date(right, left)])
     if right.kind == Kind.DURATION:
-        return [to.moment(left), right]
-    start, days = to.moment(left), to.number(right)
+        return [to.date(left), right]
+    start, days = to.date(left), to.number(right)
     if start.dtype == pl.Date and days.dtype.is_integer():
-        return [start, to.terms.compute("CAST({0} AS BIGINT)", [days], days.text)]
+        return [start, to.cast(days, "BIGINT")]
     return [_timestamp(to, start), to.terms.convert(to.real(days), conversions.days_as_durations)]
 
 
@@ -160,7 +161,7 @@ def _branches(to: Coercion, operands: list[TypedTerm]) -> list[TypedTerm]:
     """Each condition is followed by its value. A last value without one is the ELSE."""
     conditions = range(0, len(operands) - 1, 2)
     values = iter(for_choice(to, [term for place, term in enumerate(operands) if place not in conditions]))
-    return [to.truth(term) if place in conditions else next(values) for place, term in enumerate(operands)]
+    return [to.boolean(term) if place in conditions else next(values) for place, term in enumerate(operands)]
 
 
 def _call(to: Coercion, node: Node, operands: list[TypedTerm]) -> TypedTerm:
@@ -171,7 +172,7 @@ def _call(to: Coercion, node: Node, operands: list[TypedTerm]) -> TypedTerm:
         same = to.terms.compute("{0} = {1}", for_equality(to, operands), node.text)
         return to.terms.compute("CASE WHEN {0} THEN NULL ELSE {1} END", [same, operands[0]], node.text)
     if name in ("date", "to_date") and count == 1:
-        return to.terms.compute("CAST({0} AS DATE)", [to.moment(operands[0])], node.text)
+        return to.terms.compute("CAST({0} AS DATE)", [to.date(operands[0])], node.text)
     if name in ("coalesce", "ifnull"):
         operands = for_choice(to, operands)
     elif name in ("least", "greatest"):
@@ -187,10 +188,10 @@ def _cast(to: Coercion, node: Node, term: TypedTerm) -> TypedTerm:
     """A cast says what is meant, so only text and its spellings need care. TRY_CAST lets words be missing."""
     target = run_sql(node.template.format("NULL")).dtype
     if target == pl.String:
-        term = to.words(term)
+        term = to.string(term)
     elif term.kind == Kind.TEXT and (node.kind == "cast" or term.codes):
         if target.is_numeric() and not term.is_constant:
-            term = to.moment(term) if to.is_dated(term) else to.number(term)
+            term = to.date(term) if to.is_dated(term) else to.number(term)
         elif target in (pl.Date, pl.Datetime):
-            term = term if term.dtype == pl.Time else to.moment(term)
+            term = term if term.dtype == pl.Time else to.date(term)
     return to.terms.compute(node.template, [term], node.text)

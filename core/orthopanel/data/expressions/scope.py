@@ -64,11 +64,8 @@ class Scope:
             for name, step in made:
                 frame = frame.with_columns(step.run(frame).alias(name))
             values = program.run(frame)
-            yield (
-                (values.drop_nans() if values.dtype.is_float() else values)
-                .drop_nulls()
-                .unique(maintain_order=True)
-            )
+            values = values.drop_nans() if values.dtype.is_float() else values
+            yield values.drop_nulls().unique(maintain_order=True)
 
     def _batches(self, columns: list[str]) -> Iterator[pl.DataFrame]:
         yield self._source.head(_FIRST_ROWS, columns)

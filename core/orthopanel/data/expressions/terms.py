@@ -9,11 +9,19 @@ from typing import Any, TypeVar
 
 import polars as pl
 
-from orthopanel.config.expression_syntax import Node
+from orthopanel.config.expression_syntax import Node, sql_text
 from orthopanel.data.expressions.conversions import widened, without_nan
 from orthopanel.data.sources.dtypes import is_text
 
-POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
+INT64_BOUND = 2**63
+# Sums of wider integers still fit in 128 bits, and their products are taken as floats.
+_BOUNDS: dict[type, int] = {pl.UInt64: 2**64, pl.Int128: 2**124, pl.UInt128: 2**124}
+_SQL_TYPES: dict[type, str] = {
+    pl.Boolean: "BOOLEAN",
+    pl.Int64: "BIGINT",
+    pl.Float64: "DOUBLE",
+    pl.Date: "DATE",
+}
 
 
 @dataclass(frozen=True)
@@ -74,22 +82,11 @@ def run_sql(sql: str, *operands: pl.Series) -> pl.Series:
     return values
 
 
-INT64_BOUND = 2**63
-# Sums of wider integers still fit in 128 bits, and their products are taken as floats.
-_BOUNDS: dict[type, int] = {pl.UInt64: 2**64, pl.Int128: 2**124, pl.UInt128: 2**124}
-_SQL_TYPES: dict[type, str] = {
-    pl.Boolean: "BOOLEAN",
-    pl.Int64: "BIGINT",
-    pl.Float64: "DOUBLE",
-    pl.Date: "DATE",
-}
-
-
 class Kind(Enum):
     NUMBER = "a number"
-    TRUTH = "true or false"
+    BOOLEAN = "true or false"
     TEXT = "text"
-    MOMENT = "a date"
+    DATE = "a date"
     DURATION = "a length of time"
     NULL = "missing"
     OTHER = "neither a number, a date nor text"
@@ -135,13 +132,9 @@ class TypedTerm:
     def kind(self) -> Kind:
         if self.dtype.is_numeric():
             return Kind.NUMBER
-        kinds = {pl.Boolean: Kind.TRUTH, pl.Date: Kind.MOMENT, pl.Datetime: Kind.MOMENT}
+        kinds = {pl.Boolean: Kind.BOOLEAN, pl.Date: Kind.DATE, pl.Datetime: Kind.DATE}
         kinds |= {pl.Duration: Kind.DURATION, pl.Null: Kind.NULL}
         return Kind.TEXT if is_text(self.dtype) else kinds.get(self.dtype.base_type(), Kind.OTHER)
-
-
-def sql_text(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
 
 
 def constant(values: pl.Series, text: str, sql: str = "") -> TypedTerm:
@@ -149,12 +142,9 @@ def constant(values: pl.Series, text: str, sql: str = "") -> TypedTerm:
     values = widened(values)
     value, bound = values[0], INT64_BOUND
     if value is None or (isinstance(value, float) and math.isnan(value)):
-        name = _SQL_TYPES.get(values.dtype.base_type())
-        return (
-            TypedTerm(values.dtype, text, sql=f"CAST(NULL AS {name})")
-            if name
-            else TypedTerm(pl.Null(), text, sql="NULL")
-        )
+        if name := _SQL_TYPES.get(values.dtype.base_type()):
+            return TypedTerm(values.dtype, text, sql=f"CAST(NULL AS {name})")
+        return TypedTerm(pl.Null(), text, sql="NULL")
     if isinstance(value, bool):
         sql = str(value)
     elif isinstance(value, int):

@@ -11,14 +11,16 @@ from orthopanel.data.expressions.scope import Scope
 from orthopanel.data.expressions.terms import INT64_BOUND, Kind, Program, TypedTerm, constant
 from orthopanel.errors import ConfigError, DataError
 
+Side = tuple[Coercion, TypedTerm]
+
 
 def for_equality(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
     """Labels may mix codes and words, as 85123 and POST, so a word is unequal to a number and no error."""
     kinds, texts = _kinds(terms), [term for term in terms if term.kind == Kind.TEXT]
     columns = [term for term in texts if not term.is_constant]
-    if kinds == {Kind.TEXT} or kinds == {Kind.TEXT, Kind.MOMENT}:
-        return _as_dates(to, terms) if _are_equal_as_dates(to, terms) else [to.words(term) for term in terms]
-    if kinds - {Kind.TRUTH} != {Kind.TEXT, Kind.NUMBER} or not columns or any(map(to.is_dated, columns)):
+    if kinds == {Kind.TEXT} or kinds == {Kind.TEXT, Kind.DATE}:
+        return _as_dates(to, terms) if _are_equal_as_dates(to, terms) else [to.string(term) for term in terms]
+    if kinds - {Kind.BOOLEAN} != {Kind.TEXT, Kind.NUMBER} or not columns or any(map(to.is_dated, columns)):
         return for_order(to, terms)
     if any(term.codes for term in columns):
         codes = {label: code for term in columns for label, code in (term.codes or {}).items()}
@@ -32,20 +34,17 @@ def for_equality(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
             raise to.refusal(
                 f"{to.example(term)} holds no numbers, and is compared with one. Put text in single quotes."
             )
-    return [
-        to.terms.convert(term, conversions.respelled) if term.kind == Kind.TEXT else to.words(to.number(term))
-        for term in terms
-    ]
+    return [_respelled(to, term) for term in terms]
 
 
 def for_order(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
     kinds = _kinds(terms)
     texts = [term for term in terms if term.kind == Kind.TEXT]
     columns = [term for term in texts if not term.is_constant]
-    if Kind.OTHER in kinds or kinds in ({Kind.TRUTH}, {Kind.DURATION}):
+    if Kind.OTHER in kinds or kinds in ({Kind.BOOLEAN}, {Kind.DURATION}):
         return terms
-    if kinds == {Kind.TRUTH, Kind.TEXT} and columns and not any(map(to.numbers_in, columns)):
-        return [to.truth(term) for term in terms]
+    if kinds == {Kind.BOOLEAN, Kind.TEXT} and columns and not any(map(to.numbers_in, columns)):
+        return [to.boolean(term) for term in terms]
     if kinds == {Kind.TEXT}:
         if columns and all(map(to.numbers_in, texts)):
             return [to.number(term) for term in terms]
@@ -68,12 +67,12 @@ def for_choice(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
     kinds, texts = _kinds(terms), [term for term in terms if term.kind == Kind.TEXT]
     if Kind.OTHER in kinds or len(kinds) <= 1:
         return to.on_one_clock(terms)
-    if Kind.MOMENT in kinds:
+    if Kind.DATE in kinds:
         has_words = not all(map(to.is_dated, texts))
     else:
         found = [to.numbers_in(term) for term in texts if not term.codes]
         has_words = any(each is None or each.has_words or each.padded for each in found)
-    return [to.words(term) for term in terms] if has_words else for_order(to, terms)
+    return [to.string(term) for term in terms] if has_words else for_order(to, terms)
 
 
 def _kinds(terms: list[TypedTerm]) -> set[Kind]:
@@ -87,13 +86,13 @@ def _in_single_precision(term: TypedTerm) -> TypedTerm:
 
 def _as_dates(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
     beside = next((term for term in terms if not term.is_constant), None)
-    return to.on_one_clock([to.moment(term, beside) for term in terms])
+    return to.on_one_clock([to.date(term, beside) for term in terms])
 
 
 def _are_equal_as_dates(to: Coercion, terms: list[TypedTerm]) -> bool:
     """Whether dates are meant, so that 1/3/2022 equals 2022-01-03. Otherwise spellings are compared."""
     constants = [term for term in terms if term.is_constant and term.kind == Kind.TEXT]
-    others = [term for term in terms if not term.is_constant or term.kind == Kind.MOMENT]
+    others = [term for term in terms if not term.is_constant or term.kind == Kind.DATE]
     if any(not any(map(str.isdigit, term.value)) for term in constants):
         return False
     try:
@@ -115,9 +114,6 @@ def _as_periods(to: Coercion, terms: list[TypedTerm], time: TypedTerm) -> list[T
     return [to.terms.convert(term, period_of) if term.kind == Kind.TEXT else term for term in terms]
 
 
-Side = tuple[Coercion, TypedTerm]
-
-
 def matching_keys(key: str, ours: tuple[Scope, str], theirs: tuple[Scope, str]) -> tuple[Program, Program]:
     """For a column of each table, the program that gives its keys."""
     sides: list[Side] = []
@@ -137,7 +133,7 @@ def _reconciled(sides: list[Side]) -> list[TypedTerm]:
     if Kind.NULL in kinds or Kind.OTHER in kinds:
         raise ConfigError
     if _are_dates(sides):
-        ours, theirs = (to.moment(term) for to, term in sides)
+        ours, theirs = (to.date(term) for to, term in sides)
         # A table with one row a day is matched by the day, whatever the time of a sale.
         daily = not any(map(contents.has_times, sides[1][0].values(theirs)))
         zoned = all(getattr(term.dtype, "time_zone", None) for term in (ours, theirs))
@@ -182,4 +178,4 @@ def _has_words(to: Coercion, term: TypedTerm) -> bool:
 def _respelled(to: Coercion, term: TypedTerm) -> TypedTerm:
     if term.kind == Kind.TEXT and not term.codes:
         return to.terms.convert(term, conversions.respelled)
-    return to.words(to.number(term))
+    return to.string(to.number(term))

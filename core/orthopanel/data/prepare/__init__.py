@@ -4,16 +4,16 @@ from orthopanel.config.models import Data
 from orthopanel.data.prepare.account import Account, account_of
 from orthopanel.data.prepare.aggregating import Aggregated
 from orthopanel.data.prepare.joining import Joined, join_key
-from orthopanel.data.prepare.partitions import Room
+from orthopanel.data.prepare.partitions import WorkingMemory
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import open_source
 
-__all__ = ["Account", "Aggregated", "Joined", "Room", "account_of", "join_key", "prepare_source"]
+__all__ = ["Account", "Aggregated", "Joined", "WorkingMemory", "account_of", "join_key", "prepare_source"]
 
 
-def prepare_source(source: RowSource, data: Data, room: Room | None = None) -> RowSource:
-    """The source after `data.join` and `data.aggregate`. Without `room`, all is done in memory."""
-    room = room or Room()
+def prepare_source(source: RowSource, data: Data, memory: WorkingMemory | None = None) -> RowSource:
+    """The source after `data.join` and `data.aggregate`. Without `memory`, all is done in memory."""
+    memory = memory or WorkingMemory()
     for place, join in enumerate(data.join):
-        source = Joined(source, open_source(join.path, join.read), join, join_key(place), data, room)
-    return Aggregated(source, data, room) if data.aggregate else source
+        source = Joined(source, open_source(join.path, join.read), join, join_key(place), data, memory)
+    return Aggregated(source, data, memory) if data.aggregate else source

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
+from typing import Any
 
 import polars as pl
 
@@ -12,16 +13,109 @@ from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.inputs import CalendarOptions
 from orthopanel.config.models import Data
 from orthopanel.data.calendar import build_calendar
-from orthopanel.data.prepare.filling import Filler, fill_values
 from orthopanel.data.prepare.grouping import PERIOD, LineGrouping, every_period, parse_measure, part_periods
-from orthopanel.data.prepare.partitions import Room
+from orthopanel.data.prepare.partitions import WorkingMemory
 from orthopanel.data.rows import RowSource, column_in, read_ahead
 from orthopanel.data.sources import match_column
-from orthopanel.errors import ConfigError, DataError
+from orthopanel.errors import ConfigError, DataError, did_you_mean
 from orthopanel.runtime.workspace import Spill
+
+_KEY = "data.aggregate.fill"
+_RANK = "rank"
 
 IN_PART_PERIOD = "in a part period"
 _MOST_BATCH_ROWS = 1_000_000
+
+
+def fill_values(grouping: LineGrouping, columns: list[str]) -> dict[str, pl.Series]:
+    """For each column that has one value in all added rows, that value. `columns` may be named in `fill`."""
+    slots, schema = grouping.slots, grouping.grouped(grouping.no_lines).schema
+    values = {each.name: each for each in grouping.without_lines() if not each.has_nulls()}
+    for stated, value in grouping.settings.fill.items():
+        name = match_column(stated, [each for each in columns if each not in grouping.keys.values()])
+        if name is None:
+            raise ConfigError(
+                f"{_KEY}: there is no column '{stated}' to fill.{did_you_mean(stated, columns)}"
+            )
+        if name in slots and value == "previous":
+            values.pop(slots[name], None)
+        elif name in slots:
+            values[slots[name]] = _as_type(name, value, schema[slots[name]])
+    return values
+
+
+def _as_type(name: str, value: Any, dtype: pl.DataType) -> pl.Series:
+    stated = pl.Series([value], dtype=pl.Float64)
+    is_number = dtype.is_numeric() or dtype == pl.Boolean
+    typed = stated.cast(dtype, strict=False) if is_number else pl.Series([None], dtype=dtype)
+    if value is not None and not dtype.is_float() and typed.item() != value:
+        raise ConfigError(
+            f"{_KEY}: '{name}' holds {dtype} values, and {value:g} is none. Use previous or null."
+        )
+    return typed
+
+
+class Filler:
+    """Adds rows for the periods in which a unit has no line.
+
+    An added row takes a stated value, or the value that all other units have in that period, as for a
+    holiday flag, or else the value in the unit's last period with a line.
+    """
+
+    def __init__(
+        self, grouping: LineGrouping, values: dict[str, pl.Series], periods: pl.Series, parts: list[Spill]
+    ) -> None:
+        """`values` come from `fill_values`, `periods` are all in order, and `parts` hold every row so far."""
+        self.grouping, self.values, self.periods = grouping, values, periods
+        stated = {grouping.slots.get(name) for name in grouping.settings.fill}
+        tables: dict[str, list[pl.DataFrame]] = {slot: [] for slot in grouping.carried if slot not in stated}
+        for rows in (part.load() for part in parts) if tables else ():
+            for slot in list(tables):
+                pairs = pl.concat([*tables.pop(slot), rows.select(PERIOD, slot).unique()]).unique()
+                if pairs[PERIOD].n_unique() == pairs.height:
+                    tables[slot] = [pairs]
+        # The columns that vary by period and not by unit: their value in each period.
+        self.of_period = {slot: pairs for slot, (pairs,) in tables.items() if pairs[slot].n_unique() > 1}
+
+    def fill(self, rows: pl.DataFrame, most_rows: int) -> Iterator[pl.DataFrame]:
+        """`rows` are all those of their units. The result comes in frames of about `most_rows` rows."""
+        unit = list(self.grouping.unit)
+        ranks = self.periods.to_frame(PERIOD).with_row_index(_RANK)
+        rows = rows.join(ranks, on=PERIOD).sort(*unit, _RANK)
+        # Each row stands for itself and for the empty periods that follow it.
+        continues = pl.all_horizontal(
+            pl.lit(True), *(pl.col(slot) == pl.col(slot).shift(-1) for slot in unit)
+        )
+        gap = pl.col(_RANK).cast(pl.Int64).shift(-1) - pl.col(_RANK)
+        rows = rows.with_columns(span=pl.when(continues).then(gap).fill_null(1))
+        for piece in rows.with_columns(piece=pl.col("span").cum_sum() // most_rows).partition_by("piece"):
+            grown = piece.with_columns(later=pl.int_ranges("span")).explode("later")
+            added = grown["later"] > 0
+            grown = grown.with_columns(self.periods.gather(grown[_RANK] + grown["later"]).alias(PERIOD))
+            changes = {slot: pl.lit(value).first() for slot, value in self.values.items()}
+            for slot, table in self.of_period.items():
+                changes[slot] = pl.col(PERIOD).replace_strict(
+                    table[PERIOD], table[slot], default=pl.col(slot)
+                )
+            yield grown.with_columns(
+                pl.when(added).then(change).otherwise(pl.col(slot)).cast(grown.schema[slot]).alias(slot)
+                for slot, change in changes.items()
+            ).drop(_RANK, "span", "piece", "later")
+
+    def note(self, added: int, empty_periods: int) -> Notice:
+        kinds: dict[str, list[str]] = {}
+        for name, slot in self.grouping.slots.items():
+            if slot in self.values:
+                value = self.values[slot].item()
+                kinds.setdefault("missing" if value is None else f"{value:g}", []).append(name)
+            elif slot not in self.grouping.keys:
+                own = "as in the unit's last period with a line"
+                kinds.setdefault("as for other units" if slot in self.of_period else own, []).append(name)
+        values = "; ".join(f"{name_some(names, 8)}: {kind}" for kind, names in kinds.items())
+        message = f"{added:,} rows were added for periods in which a unit has no line. In them, {values}."
+        if empty_periods:
+            message += f" In {empty_periods:,} of the periods no unit has a line: check that none is missing."
+        return Notice("periods_filled", message)
 
 
 @dataclass(frozen=True)
@@ -38,10 +132,10 @@ def aggregate_lines(
     grouping: LineGrouping,
     fill: dict[str, pl.Series],
     calendar: CalendarOptions,
-    room: Room,
+    memory: WorkingMemory,
 ) -> Aggregation:
-    settings, part_rows = grouping.settings, room.rows_in_a_part(grouping.no_lines.dtypes)
-    count = -(-lines.rows // part_rows) if room.spill else 1
+    settings, part_rows = grouping.settings, memory.rows_in_a_part(grouping.no_lines.dtypes)
+    count = -(-lines.rows // part_rows) if memory.spill else 1
     dropped: Counter[str] = Counter()
     days = pl.Series(dtype=pl.Date)
 
@@ -52,7 +146,7 @@ def aggregate_lines(
             days = days if of_batch is None else pl.concat([days, of_batch.unique()]).unique()
             yield kept
 
-    dealt = list(room.deal(kept_lines(), list(grouping.keys), count).values())
+    pending = list(memory.partition(kept_lines(), list(grouping.keys), count).values())
     partial = part_periods(days, settings) if len(days) else {}
     oddities: Counter[tuple[str, str]] = Counter()
     periods: list[pl.Series] = []
@@ -60,7 +154,7 @@ def aggregate_lines(
 
     def grouped_rows() -> Iterator[pl.DataFrame]:
         nonlocal made
-        for part in read_ahead(dealt.pop(0).load() for _ in range(len(dealt))):
+        for part in read_ahead(pending.pop(0).load() for _ in range(len(pending))):
             if partial and settings.part_periods == "drop":
                 is_partial = part[PERIOD].is_in(list(partial))
                 dropped[IN_PART_PERIOD] += int(is_partial.sum())
@@ -74,9 +168,9 @@ def aggregate_lines(
 
     # Filling needs all of a unit's rows together.
     if settings.fill:
-        parts = list(room.deal(grouped_rows(), list(grouping.unit), count).values())
+        parts = list(memory.partition(grouped_rows(), list(grouping.unit), count).values())
     else:
-        parts = [_shelved(rows, room, count > 1) for rows in grouped_rows()]
+        parts = [memory.keep(rows, count > 1) for rows in grouped_rows()]
     reasons = dict((+dropped).most_common())
     if not made:
         fates = "; ".join(f"{number:,} {reason}" for reason, number in reasons.items())
@@ -85,22 +179,14 @@ def aggregate_lines(
     if not settings.fill:
         return Aggregation(parts, reasons, made, 0, notes)
     seen = pl.concat(periods).unique().alias(grouping.time or "")
-    filler = Filler.of(
-        grouping, fill, _all_periods(seen, grouping, calendar), (part.load() for part in parts)
-    )
+    filler = Filler(grouping, fill, _all_periods(seen, grouping, calendar), parts)
     filled, total = [], 0
     while parts:
         for rows in filler.fill(parts.pop(0).load(), part_rows):
             total += rows.height
-            filled.append(_shelved(rows, room, count > 1 or total > part_rows))
+            filled.append(memory.keep(rows, count > 1 or total > part_rows))
     notes.append(filler.note(total - made, len(filler.periods) - len(seen)))
     return Aggregation(filled, reasons, made, total - made, notes)
-
-
-def _shelved(rows: pl.DataFrame, room: Room, on_disk: bool) -> Spill:
-    shelf = room.shelf(on_disk)
-    shelf.append(rows)
-    return shelf
 
 
 def _all_periods(seen: pl.Series, grouping: LineGrouping, calendar: CalendarOptions) -> pl.Series:
@@ -155,10 +241,10 @@ class Aggregated:
     The lines are read when a row is first needed. Asking for another column after that reads them again.
     """
 
-    def __init__(self, lines: RowSource, data: Data, room: Room) -> None:
+    def __init__(self, lines: RowSource, data: Data, memory: WorkingMemory) -> None:
         assert data.aggregate is not None
         self.lines, self.name, self.notes = lines, lines.name, lines.notes
-        self._data, self._room = data, room
+        self._data, self._memory = data, memory
         self._measures = [parse_measure(name, text) for name, text in data.aggregate.columns.items()]
         self._made = list(data.aggregate.columns)
         keys = [column_in(lines, name, "data.unit", data.derive) for name in data.unit]
@@ -216,7 +302,7 @@ class Aggregated:
     @cached_property
     def aggregation(self) -> Aggregation:
         fill = fill_values(self._grouping, self.columns)
-        return aggregate_lines(self.lines, self._grouping, fill, self._data.calendar, self._room)
+        return aggregate_lines(self.lines, self._grouping, fill, self._data.calendar, self._memory)
 
     @cached_property
     def _grouping(self) -> LineGrouping:

@@ -7,7 +7,7 @@ from datetime import date, timedelta
 
 import polars as pl
 
-from orthopanel.config.expression_syntax import Node, parse
+from orthopanel.config.expression_syntax import Node, parse, sql_column
 from orthopanel.config.inputs import WEEKDAYS, Aggregate
 from orthopanel.config.models import Data
 from orthopanel.data.expressions import (
@@ -25,7 +25,7 @@ from orthopanel.data.rows import RowSource, column_in
 from orthopanel.errors import ConfigError, DataError
 
 # The column that puts a period's lines in order of time.
-MOMENT = "moment"
+TIMESTAMP = "timestamp"
 _FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     # Polars would make a sum of missing values 0.
     "sum": lambda values: pl.when(values.count() > 0).then(values.sum()),
@@ -40,6 +40,14 @@ _FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
 }
 _OF_NUMBERS = ("sum", "mean", "median")
 _ADVICE = "Lines are combined by sum, mean, median, min, max, count, first and last, and these do not nest."
+
+_LENGTHS = {"day": "1d", "week": "1w", "month": "1mo", "quarter": "3mo", "year": "1y"}
+# A week that lacks one day falls below this, and a month that starts after a weekend does not.
+_WHOLE_SHARE = 0.9
+
+PERIOD = "period"
+EXCLUDED = "excluded by data.aggregate.where"
+_KEY = "data.aggregate"
 
 
 @dataclass(frozen=True)
@@ -96,11 +104,6 @@ def parse_measure(name: str, text: str) -> Measure:
     return Measure(name, summaries, Expression.of(key, text, leading_to(outer, len(outer) - 1), _ADVICE))
 
 
-_LENGTHS = {"day": "1d", "week": "1w", "month": "1mo", "quarter": "3mo", "year": "1y"}
-# A week that lacks one day falls below this, and a month that starts after a weekend does not.
-_WHOLE_SHARE = 0.9
-
-
 def period_starts(days: pl.Series, settings: Aggregate) -> pl.Series:
     assert settings.period is not None
     if settings.period != "week":
@@ -147,11 +150,6 @@ def part_periods(days: pl.Series, settings: Aggregate) -> dict[date, str]:
     return found
 
 
-PERIOD = "period"
-EXCLUDED = "excluded by data.aggregate.where"
-_KEY = "data.aggregate"
-
-
 class LineGrouping:
     """Between `kept` and `named`, columns have names of our own, which Polars cannot take for patterns."""
 
@@ -190,11 +188,11 @@ class LineGrouping:
         for name, found in self._reads.items():
             if found == self.time:
                 scope.mark_time(name)
-        self._where = where and where.typed(scope, Kind.TRUTH)
-        self._moment = None
+        self._where = where and where.typed(scope, Kind.BOOLEAN)
+        self._timestamp = None
         if self.time and self.settings.period:
-            self._moment = column_expression(f"{_KEY}.period", self.time).typed(scope, Kind.MOMENT)
-        self._ordered = self._moment is not None and any(each.needs_order for each in summaries)
+            self._timestamp = column_expression(f"{_KEY}.period", self.time).typed(scope, Kind.DATE)
+        self._ordered = self._timestamp is not None and any(each.needs_order for each in summaries)
         self.summaries = [
             replace(each, argument=each.argument.typed(scope, each.needs)) for each in summaries
         ]
@@ -220,9 +218,9 @@ class LineGrouping:
             frame = frame.filter(chosen)
         columns = {slot: frame.get_column(name) for slot, name in (self.keys | self.carried).items()}
         columns |= {slot: argument.evaluate(frame) for slot, argument in self.arguments.items()}
-        if self._moment is not None:
-            moments = self._moment.evaluate(frame)
-            columns |= {PERIOD: as_dates(moments)} | ({MOMENT: moments} if self._ordered else {})
+        if self._timestamp is not None:
+            stamps = self._timestamp.evaluate(frame)
+            columns |= {PERIOD: as_dates(stamps)} | ({TIMESTAMP: stamps} if self._ordered else {})
         kept = pl.DataFrame(
             {slot: without_nan(each) if each.dtype.is_float() else each for slot, each in columns.items()}
         )
@@ -230,7 +228,7 @@ class LineGrouping:
             if missing := kept[slot].null_count():
                 dropped[f"missing {'time' if slot == PERIOD else 'unit'} ({name})"] += missing
                 kept = kept.drop_nulls(slot)
-        if self._moment is None:
+        if self._timestamp is None:
             return kept, None
         return kept.with_columns(period_starts(kept[PERIOD], self.settings)), kept[PERIOD]
 
@@ -279,7 +277,7 @@ class LineGrouping:
                 lines = lines.with_columns(pl.col(slot).hash().alias(f"{slot} hash"))
                 parts.append((hashes.min() != hashes.max()).alias(f"{slot} varies"))
         if self._ordered:
-            lines = lines.sort(MOMENT, maintain_order=True)
+            lines = lines.sort(TIMESTAMP, maintain_order=True)
         return lines.group_by(*self.keys, maintain_order=True).agg(parts)
 
     def _type_measures(self, scope: Scope) -> list[Expression]:
@@ -299,16 +297,13 @@ class LineGrouping:
             lines.join(group, on=list(self.keys), how="semi")[slot].unique(maintain_order=True).to_frame(name)
         )
         where = describe_key(group.select(*self.keys).rename(self.keys), self.keys.values(), 0)
+        spelled = name if name.isidentifier() else sql_column(name)
         function = "mean" if values.dtypes[0].is_numeric() else "first"
         return DataError(
             f"{_KEY}: '{name}' differs between the lines of one unit and period: where {where}, there are "
             f"{describe_key(values, [name], 0)} and {describe_key(values, [name], 1)}. Say how to combine it "
-            f"under {_KEY}.columns, as in {name}: {function}({sql_name(name)}), or add it to data.unit."
+            f"under {_KEY}.columns, as in {name}: {function}({spelled}), or add it to data.unit."
         )
-
-
-def sql_name(name: str) -> str:
-    return name if name.isidentifier() else '"' + name.replace('"', '""') + '"'
 
 
 def _outer_reads(lines: RowSource, measures: Iterable[Measure]) -> dict[str, str]:

@@ -11,8 +11,8 @@ from orthopanel._base.notices import Notice
 from orthopanel.config.inputs import CalendarOptions, Join
 from orthopanel.config.models import Data
 from orthopanel.data.columns.groupings import MISSING_LABEL, as_text
-from orthopanel.data.expressions import Program, Scope, matching_keys
-from orthopanel.data.prepare.partitions import Room
+from orthopanel.data.expressions import Scope, matching_keys
+from orthopanel.data.prepare.partitions import WorkingMemory
 from orthopanel.data.rows import RowSource, column_in
 from orthopanel.data.sources import match_column
 from orthopanel.data.sources.table import SCAN_ROWS
@@ -21,39 +21,33 @@ from orthopanel.errors import ConfigError, DataError
 # Named so that no user's column collides with them.
 _KEY, _ROW, _PLACE = "__key", "__row", "__place"
 
+# For each row of the other table: its keys and values, their hash table, and a batch of as many of our rows.
+_BYTES_IN_A_JOIN = 400
 
-@dataclass(frozen=True)
+
 class JoinKeys:
-    """Gives the rows of either table keys of one type."""
+    """Adds key columns to the rows of either table, converted so that equal keys have equal values."""
 
-    ours: list[Program]
-    theirs: list[Program]
-
-    @classmethod
-    def of(cls, left: RowSource, right: RowSource, by: Mapping[str, str], key: str, data: Data) -> "JoinKeys":
+    def __init__(
+        self, left: RowSource, right: RowSource, by: Mapping[str, str], key: str, data: Data
+    ) -> None:
         ours = Scope(left, {name: name for name in by}, data.calendar)
-        theirs = Scope(
-            right, {name: name for name in by.values()}, CalendarOptions(order=data.calendar.order)
-        )
+        their_calendar = CalendarOptions(order=data.calendar.order)
+        theirs = Scope(right, {name: name for name in by.values()}, their_calendar)
         if data.time and (time := match_column(data.time, by)):
             ours.mark_time(time)
-        pairs = [matching_keys(key, (ours, name), (theirs, by[name])) for name in by]
-        return cls([pair[0] for pair in pairs], [pair[1] for pair in pairs])
-
-    @property
-    def names(self) -> list[str]:
-        return [f"{_KEY}{place}" for place in range(len(self.ours))]
+        pairs = (matching_keys(key, (ours, name), (theirs, by[name])) for name in by)
+        self._programs = {f"{_KEY}{place}": pair for place, pair in enumerate(pairs)}
+        self.names = list(self._programs)
 
     def with_ours(self, frame: pl.DataFrame) -> pl.DataFrame:
-        return frame.hstack(
-            [each.run(frame).alias(name) for each, name in zip(self.ours, self.names, strict=True)]
-        )
+        return frame.hstack([ours.run(frame).alias(name) for name, (ours, _) in self._programs.items()])
 
     def with_theirs(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         """Rows are numbered too. Those without a key are left out, since they match nothing."""
         done = 0
         for frame in frames:
-            keys = [each.run(frame).alias(name) for each, name in zip(self.theirs, self.names, strict=True)]
+            keys = [theirs.run(frame).alias(name) for name, (_, theirs) in self._programs.items()]
             yield frame.hstack(keys).with_row_index(_ROW, done + 1).drop_nulls(self.names)
             done += frame.height
 
@@ -87,10 +81,6 @@ def describe_key(frame: pl.DataFrame, columns: Iterable[str], row: int) -> str:
     return ", ".join(f"{name}={MISSING_LABEL if value is None else value}" for name, value in values.items())
 
 
-# For each row of the other table: its keys and values, their hash table, and a batch of as many of our rows.
-_BYTES_IN_A_JOIN = 400
-
-
 def join_key(place: int) -> str:
     return f"data.join[{place + 1}]"
 
@@ -105,13 +95,13 @@ class Joined:
         join: Join,
         key: str,
         data: Data,
-        room: Room,
+        memory: WorkingMemory,
         keep_own: bool = False,
     ) -> None:
         """With `keep_own`, a column that both tables have is the source's. Otherwise it cannot be read."""
         self.left, self.right, self.key = left, right, key
         self.name, self.notes = left.name, left.notes
-        self._data, self._room = data, room
+        self._data, self._memory = data, memory
         self.by = {
             column_in(left, ours, f"{key}.by", data.derive): column_in(right, theirs, f"{key}.by")
             for ours, theirs in join.by.items()
@@ -143,10 +133,7 @@ class Joined:
     def declare(self, *, labels: Iterable[str] = (), numbers: Iterable[str] = ()) -> None:
         labels, numbers = list(labels), list(numbers)
         self.left.declare(labels=labels, numbers=numbers)
-        self.right.declare(
-            labels=[self._added[name] for name in labels if name in self._added],
-            numbers=[self._added[name] for name in numbers if name in self._added],
-        )
+        self.right.declare(labels=self._taken(labels).values(), numbers=self._taken(numbers).values())
         # A key may now have another type.
         vars(self).pop("_keys", None)
 
@@ -156,7 +143,7 @@ class Joined:
         )
 
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
-        if not self._needs_join(columns):
+        if not self._taken(columns):
             return self.left.read(self._from_left(columns))
         if self._parts > 1:
             return pl.concat(self.batches(columns, SCAN_ROWS), rechunk=False)
@@ -164,7 +151,7 @@ class Joined:
         return frame
 
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
-        if not self._needs_join(columns):
+        if not self._taken(columns):
             return self.left.batches(self._from_left(columns), rows)
         frames = self._joined(self.left.batches(self._from_left(columns), self._batch_rows(rows)), columns)
         return (batch for frame in frames for batch in frame.iter_slices(rows))
@@ -175,7 +162,7 @@ class Joined:
             columns = [name for name in self.left.head(0).columns if name not in self._clashes]
             columns += [name for name in self._added if self._added[name] in theirs]
         frame = self.left.head(rows, self._from_left(columns))
-        if not self._needs_join(columns):
+        if not self._taken(columns):
             return frame
         frame, names = self._keys.with_ours(frame), self._keys.names
         theirs_read = self._their_rows(columns, whole=bool(rows))
@@ -191,13 +178,13 @@ class Joined:
 
     @cached_property
     def _keys(self) -> JoinKeys:
-        return JoinKeys.of(self.left, self.right, self.by, self.key, self._data)
+        return JoinKeys(self.left, self.right, self.by, self.key, self._data)
 
     @cached_property
     def _parts(self) -> int:
         """More than one where both tables are dealt by key. A cross-section's rows must keep their places."""
-        most = self._room.memory / _BYTES_IN_A_JOIN
-        if self.right.rows <= most or self._room.spill is None or self._data.time is None:
+        most = self._memory.limit / _BYTES_IN_A_JOIN
+        if self.right.rows <= most or self._memory.spill is None or self._data.time is None:
             return 1
         return math.ceil((self.left.rows + self.right.rows) / most)
 
@@ -205,8 +192,9 @@ class Joined:
         """Each batch hashes the other table's keys anew, which is cheap only beside as many rows."""
         return rows if self._parts > 1 else max(rows, self.right.rows)
 
-    def _needs_join(self, columns: Sequence[str]) -> bool:
-        return any(name in self._added for name in columns)
+    def _taken(self, columns: Iterable[str]) -> dict[str, str]:
+        """Those of `columns` that come from the other table, each with its name there."""
+        return {name: self._added[name] for name in columns if name in self._added}
 
     def _from_left(self, columns: Sequence[str]) -> list[str]:
         for name in columns:
@@ -216,20 +204,15 @@ class Joined:
                     f"`columns`, list those to take, or rename it: {{other_{name}: {self._clashes[name]}}}."
                 )
         own = [name for name in columns if name not in self._added]
-        return list(dict.fromkeys([*own, *self.by] if self._needs_join(columns) else own))
+        return list(dict.fromkeys([*own, *self.by] if self._taken(columns) else own))
 
     def _their_rows(self, columns: Sequence[str], whole: bool = True) -> Iterator[pl.DataFrame]:
-        theirs = list(
-            dict.fromkeys(
-                [*self.by.values(), *(self._added[name] for name in columns if name in self._added)]
-            )
-        )
+        theirs = list(dict.fromkeys([*self.by.values(), *self._taken(columns).values()]))
         if whole and self._parts > 1:
-            yield from self._keys.with_theirs(self.right.batches(theirs, SCAN_ROWS))
+            frames = self.right.batches(theirs, SCAN_ROWS)
         else:
-            yield from self._keys.with_theirs(
-                [self.right.read(theirs) if whole else self.right.head(0, theirs)]
-            )
+            frames = iter([self.right.read(theirs) if whole else self.right.head(0, theirs)])
+        yield from self._keys.with_theirs(frames)
         for note in self.right.notes:
             if (own := Notice(note.code, f"{self.key}: {note.message}")) not in self.notes:
                 self.notes.append(own)
@@ -249,7 +232,7 @@ class Joined:
             yield from ((frame, index) for frame in ours)
             return
         our_parts, their_parts = (
-            self._room.deal(each, self._keys.names, self._parts) for each in (ours, theirs)
+            self._memory.partition(each, self._keys.names, self._parts) for each in (ours, theirs)
         )
         (no_rows,) = self._their_rows(columns, whole=False)
         for number in range(self._parts):
@@ -271,14 +254,8 @@ class Joined:
     def _with_columns(
         self, frame: pl.DataFrame, index: JoinIndex, partners: pl.Series, columns: Sequence[str]
     ) -> pl.DataFrame:
-        return pl.DataFrame(
-            {
-                name: index.rows.get_column(self._added[name]).gather(partners)
-                if name in self._added
-                else frame.get_column(name)
-                for name in columns
-            }
-        )
+        added = {name: index.rows[theirs].gather(partners) for name, theirs in self._taken(columns).items()}
+        return pl.DataFrame({name: added[name] if name in added else frame[name] for name in columns})
 
 
 def _same_name(name: str, columns: list[str]) -> str | None:

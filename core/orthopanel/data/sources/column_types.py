@@ -21,6 +21,11 @@ from orthopanel.data.sources.text_types import (
 )
 from orthopanel.errors import ConfigError, DataError, did_you_mean
 
+# Enough to see that a column of words holds no numbers, which spares a pass over it.
+_FIRST_ROWS = 1_000
+# A list of codes is shorter than this, so no more spellings are compared.
+_MOST_CODES = 20_000
+
 
 class ColumnTypes:
     def __init__(self, name: str, columns: list[str], tables: list[RawTable], options: ReadOptions) -> None:
@@ -223,12 +228,8 @@ class ColumnTypes:
 
     def _fits_int64(self, column: str) -> bool:
         if column not in self._narrow:
-            self._narrow[column] = all(
-                values.cast(pl.Int64, strict=False).null_count() == values.null_count()
-                for values in self._stored(
-                    column, lambda table: dtypes.may_exceed_int64(table.dtypes[column])
-                )
-            )
+            parts = self._stored(column, lambda table: dtypes.may_exceed_int64(table.dtypes[column]))
+            self._narrow[column] = _are_integers(parts)
         return self._narrow[column]
 
     def _stored(self, column: str, wanted: Callable[[RawTable], bool]) -> Iterator[pl.Series]:
@@ -260,12 +261,6 @@ def _pooled_evidence(tables: Sequence[RawTable]) -> dict[str, Evidence]:
     return pooled
 
 
-# Enough to see that a column of words holds no numbers, which spares a pass over it.
-_FIRST_ROWS = 1_000
-# A list of codes is shorter than this, so no more spellings are compared.
-_MOST_CODES = 20_000
-
-
 def numbers_in_text(column: str, tables: Sequence[RawTable], options: ReadOptions) -> Evidence | None:
     """None for words, and for codes that would lose something as numbers: 007, 01.11, or 1.1 and 1.10."""
     first, evidence = Evidence(), Evidence(expects_point=True)
@@ -273,7 +268,9 @@ def numbers_in_text(column: str, tables: Sequence[RawTable], options: ReadOption
         first.observe(unnamed(tables[0].head([column], _FIRST_ROWS)[column]), options)
     if not _may_be_numbers(first):
         return None
-    if first.has_values and not is_quantity(first) and all(_are_integers(column, each) for each in tables):
+    # The usual case, ids, takes a far quicker pass than the evidence does.
+    parts = (part for table in tables for part in table.scan(column))
+    if first.has_values and not is_quantity(first) and _are_integers(parts):
         return first
     spellings = pl.Series(dtype=pl.String)
     for table in tables:
@@ -292,9 +289,7 @@ def is_quantity(evidence: Evidence) -> bool:
     return bool(evidence.marked or evidence.symbols.examples)
 
 
-def _are_integers(column: str, table: RawTable) -> bool:
-    """The usual case, ids, takes a far quicker pass than the evidence does."""
-    parts = table.scan(column)
+def _are_integers(parts: Iterable[pl.Series]) -> bool:
     return all(part.cast(pl.Int64, strict=False).null_count() == part.null_count() for part in parts)
 
 

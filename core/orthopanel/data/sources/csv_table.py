@@ -19,6 +19,11 @@ from orthopanel.data.sources.table import RawTable
 from orthopanel.data.sources.text_types import Evidence
 from orthopanel.errors import DataError
 
+BLOCK_CHARACTERS = 1 << 23
+_LONGEST_ROW = 1 << 26
+# Ends each block as a row of the wrong width. If it is not seen as a row of its own, a quote is open.
+_SENTINEL = "end0of0block"
+
 
 class CsvTable(RawTable):
     def __init__(self, file: Path, options: ReadOptions) -> None:
@@ -52,12 +57,6 @@ class CsvTable(RawTable):
         positions = [self._positions[name] for name in columns]
         for block in read_blocks(self._file, self._layout, positions, self._footer_rows):
             yield pl.DataFrame(dict(zip(columns, block.cells.get_columns(), strict=True)))
-
-
-BLOCK_CHARACTERS = 1 << 23
-_LONGEST_ROW = 1 << 26
-# Ends each block as a row of the wrong width. If it is not seen as a row of its own, a quote is open.
-_SENTINEL = "end0of0block"
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,18 @@ import polars as pl
 
 BINARY_PREFIX = "\\x"
 
+PERIOD_TYPE = "pandas.period"
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
+# The names that pandas has used for each frequency, the older ones too.
+_MONTHS_IN = {"Y": 12, "A": 12, "Q": 3, "M": 1}
+_NUMPY_UNITS = {"D": "D", "h": "h", "H": "h", "min": "m", "T": "m", "s": "s", "S": "s"}
+_NUMPY_UNITS |= {"ms": "ms", "L": "ms", "us": "us", "U": "us", "ns": "ns", "N": "ns"}
+# The Monday of the week before 1 January 1970, in days since that date.
+_MONDAY = -3
+
+POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
+
 
 def unnamed(series: pl.Series) -> pl.Series:
     """Many Series methods run as expressions, in which a name such as ^a$ is a pattern."""
@@ -88,17 +100,6 @@ def inexact_integer(series: pl.Series) -> int | None:
     """An integer that Float64 cannot hold exactly, if there is one."""
     changed = series.filter(series.cast(pl.Float64).cast(series.dtype, strict=False).ne_missing(series))
     return changed[0] if len(changed) else None
-
-
-PERIOD_TYPE = "pandas.period"
-_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-_WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
-# The names that pandas has used for each frequency, the older ones too.
-_MONTHS_IN = {"Y": 12, "A": 12, "Q": 3, "M": 1}
-_NUMPY_UNITS = {"D": "D", "h": "h", "H": "h", "min": "m", "T": "m", "s": "s", "S": "s"}
-_NUMPY_UNITS |= {"ms": "ms", "L": "ms", "us": "us", "U": "us", "ns": "ns", "N": "ns"}
-# The Monday of the week before 1 January 1970, in days since that date.
-_MONDAY = -3
 
 
 def is_period(dtype: pl.DataType) -> bool:

@@ -26,6 +26,11 @@ _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 # The records BrtBeginMergeCells, any number of BrtMergeCell, and BrtEndMergeCells.
 _XLSB_MERGES = re.compile(rb"\xb1\x01\x04.{4}((?:\xb0\x01\x10.{16})+)\xb2\x01\x00", re.DOTALL)
 
+_DAY_AND_MONTH = re.compile(r"\s*\d{1,2}[-/.]\d{1,2}[-/.](?:\d{4}|\d{2})\b")
+_MONTHS = 12
+
+Cells = list[list[Any]]
+
 
 def merged_ranges(file: Path, sheet: str) -> list[Range]:
     if not zipfile.is_zipfile(file):
@@ -81,10 +86,6 @@ def _xlsb_text(text: str) -> bytes:
     return struct.pack("<I", len(encoded) // 2) + encoded
 
 
-_DAY_AND_MONTH = re.compile(r"\s*\d{1,2}[-/.]\d{1,2}[-/.](?:\d{4}|\d{2})\b")
-_MONTHS = 12
-
-
 def checked_dates(table: RawTable, column: str, cells: list[Any], setting: str) -> list[Any]:
     """The cells, as `data.read.date_cells` says to take them. A mix is named in the table."""
     dates = [cell for cell in cells if isinstance(cell, date)]
@@ -118,9 +119,6 @@ def checked_dates(table: RawTable, column: str, cells: list[Any], setting: str) 
 
 def _swapped(cell: date) -> date:
     return cell.replace(month=cell.day, day=cell.month)
-
-
-Cells = list[list[Any]]
 
 
 class ExcelTable(SeriesTable):
@@ -221,7 +219,7 @@ class ExcelTable(SeriesTable):
         evidence = Evidence()
         typed = pl.Series([value for value in values if isinstance(value, str)], dtype=pl.String)
         evidence.observe(typed, options)
-        stated = {".": ",", ",": "."}.get(options.thousands) if options.decimal == "auto" else options.decimal
+        stated = options.stated_decimal
         marks = [stated] if stated else list(evidence.readings)
         mark = "," if marks == [","] else "."
         if float in stored and len(marks) == 2 and evidence.marked:

@@ -44,14 +44,14 @@ _UNSUPPORTED = {
     b'{"': "JSON",
     b'[{"': "JSON",
 }
-_BINARY_SUFFIXES = {".parquet": "Parquet", ".pq": "Parquet", ".feather": "Arrow", ".arrow": "Arrow"}
-_BINARY_SUFFIXES |= {".ipc": "Arrow", ".dta": "Stata", ".xlsx": "Excel", ".sas7bdat": "SAS", ".xpt": "SAS"}
-_BINARY_SUFFIXES |= {
-    ".sav": "SPSS",
-    ".zsav": "SPSS",
-    ".rds": "saved R",
-    ".rda": "saved R",
-    ".rdata": "saved R",
+_BINARY_SUFFIXES = {
+    "Parquet": (".parquet", ".pq"),
+    "Arrow": (".feather", ".arrow", ".ipc"),
+    "Stata": (".dta",),
+    "Excel": (".xlsx",),
+    "SAS": (".sas7bdat", ".xpt"),
+    "SPSS": (".sav", ".zsav"),
+    "saved R": (".rds", ".rda", ".rdata"),
 }
 
 
@@ -76,7 +76,7 @@ def detect_format(file: Path, stated: str) -> str:
     for signature, description in _UNSUPPORTED.items():
         if start.startswith(signature):
             raise DataError(f"{file} is {description}. Give {FORMAT_NAMES} data.")
-    claimed = _BINARY_SUFFIXES.get(file.suffix.lower())
+    claimed = next((name for name, ends in _BINARY_SUFFIXES.items() if file.suffix.lower() in ends), None)
     if claimed and not _is_delimited_text(start):
         raise DataError(f"{file} does not start as a {claimed} file does. It is corrupt, or misnamed.")
     return "csv"

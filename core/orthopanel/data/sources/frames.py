@@ -6,13 +6,17 @@ from typing import Any
 
 import polars as pl
 
-from orthopanel.data.sources.table import MemoryTable, RawTable
+from orthopanel.data.sources.table import MemoryTable, RawTable, SeriesTable
 from orthopanel.errors import ConfigError, DataError
 
 
 def frame_table(frame: Any, name: str) -> RawTable:
     if isinstance(frame, pl.DataFrame):
-        return PolarsTable(frame, name)
+        table = SeriesTable(name)
+        table.rows = frame.height
+        for column in frame:
+            table.add(column.name, column)
+        return table
     if isinstance(frame, pl.LazyFrame):
         return LazyTable(frame, name)
     # A frame of either library means that the library is already imported.
@@ -24,16 +28,6 @@ def frame_table(frame: Any, name: str) -> RawTable:
 
         return ArrowTable(frame, name)
     raise ConfigError(f"The data must be a Polars, pandas or Arrow table, not {type(frame).__name__}.")
-
-
-class PolarsTable(MemoryTable):
-    def __init__(self, frame: pl.DataFrame, name: str) -> None:
-        super().__init__(name)
-        self._frame = frame
-        self.dtypes, self.rows = dict(frame.schema), frame.height
-
-    def column(self, name: str) -> pl.Series:
-        return self._frame[name]
 
 
 class LazyTable(MemoryTable):

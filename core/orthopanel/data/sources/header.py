@@ -29,14 +29,12 @@ def find_header(rows: Sequence[Row]) -> int:
     used = {position for position, count in uses.items() if 2 * count >= len(body)} or set(uses)
     wide = [index for index in present if 2 * len(_filled(rows[index]) & used) > len(used)] or present
     has_numbers = any(looks_like_number(cell) for row in body for cell in row)
-    header = wide[0]
+    header, after_first = wide[0], used - {min(used)}
     # A wide row may still be a title, if a row of words with a better claim follows it.
     for below in wide[1:]:
         if any(_is_a_value(cell) for cell in rows[below]) or below == present[-1]:
             break
-        names_more = (_filled(rows[below]) & used) - {min(used)} > (_filled(rows[header]) & used) - {
-            min(used)
-        }
+        names_more = _filled(rows[below]) & after_first > _filled(rows[header]) & after_first
         set_apart = not _filled(rows[below - 1]) or len(rows[header]) != len(rows[below])
         if not has_numbers or not (names_more or set_apart):
             break

@@ -7,11 +7,15 @@ from typing import Any
 
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.inputs import ReadOptions
+from orthopanel.data.sources.excel import ExcelTable
 from orthopanel.data.sources.files import find_files, partition_values
 from orthopanel.data.sources.formats import detect_format
+from orthopanel.data.sources.frames import frame_table
 from orthopanel.data.sources.names import match_column
+from orthopanel.data.sources.parquet import ParquetTable
 from orthopanel.data.sources.source import Source
-from orthopanel.data.sources.table import PartitionedTable, RawTable, reading
+from orthopanel.data.sources.statistical_packages import RTable, SasSpssTable, StataTable
+from orthopanel.data.sources.table import HiveTable, RawTable, reading
 from orthopanel.errors import ConfigError, DataError
 
 _ALWAYS = {"format", "text", "missing", "trim", "decimal", "thousands"}
@@ -44,7 +48,7 @@ def open_source(path: str, options: ReadOptions) -> Source:
         with reading(str(file)):
             table = _open_table(file, kind, options)
         values = partition_values(file, root)
-        tables.append(PartitionedTable(table, values, options) if values else table)
+        tables.append(HiveTable(table, values, options) if values else table)
     notes = _gather_notes(tables)
     if passed_over:
         names = name_some([each.name + "/" * each.is_dir() for each in passed_over])
@@ -60,8 +64,6 @@ def frame_source(frame: Any, options: ReadOptions | None = None) -> Source:
 
     With `options` it is read as a file would be. Without, it has been read already, and its text is final.
     """
-    from orthopanel.data.sources.frames import frame_table
-
     with reading("the data frame"):
         table = frame_table(frame, "the data frame")
     if options is None:
@@ -75,32 +77,20 @@ def frame_source(frame: Any, options: ReadOptions | None = None) -> Source:
 
 def _open_table(file: Path, kind: str, options: ReadOptions) -> RawTable:
     if kind == "parquet":
-        from orthopanel.data.sources.parquet import ParquetTable
-
         return ParquetTable(file)
-    if kind == "arrow":
-        from orthopanel.data.sources.arrow import open_ipc
-
-        return open_ipc(file)
     if kind == "stata":
-        from orthopanel.data.sources.statistical_packages import StataTable
-
         return StataTable(file)
     if kind in ("sas", "spss"):
-        from orthopanel.data.sources.statistical_packages import SasSpssTable
-
         return SasSpssTable(file, kind, options)
     if kind == "r":
-        from orthopanel.data.sources.statistical_packages import RTable
-
         return RTable(file, options)
     if kind == "excel":
-        from orthopanel.data.sources.excel import ExcelTable
-
         return ExcelTable(file, options)
+    # These two need PyArrow, which is slow to import.
+    from orthopanel.data.sources.arrow import open_ipc
     from orthopanel.data.sources.csv_table import CsvTable
 
-    return CsvTable(file, options)
+    return open_ipc(file) if kind == "arrow" else CsvTable(file, options)
 
 
 def _refuse_idle_options(path: str, kind: str, options: ReadOptions) -> None:

@@ -9,13 +9,13 @@ from typing import Any
 
 import polars as pl
 
-from orthopanel.data.sources.table import SCAN_ROWS, RawTable, TableSection, UnseenInput
+from orthopanel.data.sources.dtypes import POLARS_FAILURES
+from orthopanel.data.sources.table import SCAN_ROWS, RawTable, RowGroup, UnseenInput
 
-_POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 _BUFFER_BYTES = 1 << 20
 _SMALL_FILE_BYTES = 1 << 27
-# Each stretch loads the whole of the row groups that it touches, and a file may have only one.
-_MOST_STRETCHES = 16
+# Each chunk loads the whole of the row groups that it touches, and a file may have only one.
+_MOST_CHUNKS = 16
 # Polars decodes a row group twice as fast as PyArrow does, but reads the whole footer again for each.
 _MOST_SLICES = 1_000
 # A page's header in Thrift: its type, two sizes and, as a fourth integer, a checksum.
@@ -41,7 +41,7 @@ class ParquetTable(RawTable):
                 self._arrow_only = set(self.dtypes)
             if any(isinstance(dtype, pl.Decimal) and dtype.precision > 38 for dtype in self.dtypes.values()):
                 raise pl.exceptions.ComputeError("decimals wider than Polars can hold")
-        except _POLARS_FAILURES:
+        except POLARS_FAILURES:
             # One exotic or repeated column stops Polars. If the file is damaged, PyArrow says so.
             from orthopanel.data.sources.arrow import describe_columns
 
@@ -80,8 +80,8 @@ class ParquetTable(RawTable):
         frame = self._with_polars(columns, self._scan)
         return super().read(columns) if frame is None else frame
 
-    def stretches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
-        rows *= max(math.ceil(self.rows / rows / _MOST_STRETCHES), 1)
+    def chunks(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        rows *= max(math.ceil(self.rows / rows / _MOST_CHUNKS), 1)
         for start in range(0, self.rows, rows):
             frame = self._with_polars(columns, self._scan.slice(start, rows))
             if frame is None:
@@ -108,21 +108,17 @@ class ParquetTable(RawTable):
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         return self._batches(None, columns, rows)
 
-    def sections(self) -> list[TableSection]:
+    def row_groups(self) -> list[RowGroup]:
         with self._open("us") as parquet:
             sizes = [parquet.metadata.row_group(group).num_rows for group in range(parquet.num_row_groups)]
-        return list(map(TableSection, count(), accumulate(sizes, initial=0), sizes))
+        return list(map(RowGroup, count(), accumulate(sizes, initial=0), sizes))
 
-    def section_batches(
-        self, section: TableSection, columns: Sequence[str], rows: int
-    ) -> Iterator[pl.DataFrame]:
+    def row_group_batches(self, group: RowGroup, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         if _stamp(self._file) != self._stamp:
             raise UnseenInput(f"{self.name} changed while it was being read. Run again.")
-        is_small = section.rows <= SCAN_ROWS and self.rows <= _MOST_SLICES * section.rows
-        frame = (
-            self._with_polars(columns, self._scan.slice(section.start, section.rows)) if is_small else None
-        )
-        return self._batches([section.number], columns, rows) if frame is None else iter([frame])
+        is_small = group.rows <= SCAN_ROWS and self.rows <= _MOST_SLICES * group.rows
+        frame = self._with_polars(columns, self._scan.slice(group.start, group.rows)) if is_small else None
+        return self._batches([group.number], columns, rows) if frame is None else iter([frame])
 
     def _batches(self, groups: list[int] | None, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         # PyArrow decodes page by page, so memory stays bounded even if the file is one row group.

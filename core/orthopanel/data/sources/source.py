@@ -1,7 +1,8 @@
 """One table of columns, made of any number of files or of a frame."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import polars as pl
 
@@ -12,47 +13,18 @@ from orthopanel.data.sources import dtypes
 from orthopanel.data.sources.column_types import ColumnTypes
 from orthopanel.data.sources.dtypes import unnamed
 from orthopanel.data.sources.spellings import missing_note, without_declared
-from orthopanel.data.sources.table import RawTable, TableSection, reading
+from orthopanel.data.sources.table import RawTable, RowGroup, reading
 from orthopanel.errors import ConfigError, DataError, did_you_mean
+
+# Zero-width space, word joiner, byte-order mark, soft hyphen, and marks of direction.
+_INVISIBLE = "[\u200b\u2060\ufeff\u00ad\u200e\u200f]"
 
 
 @dataclass(frozen=True)
-class Share:
+class Shard:
     first_row: int
     # Each with the position of its table.
-    sections: list[tuple[int, TableSection]]
-
-
-def cut_into_shares(tables: Sequence[RawTable], count: int) -> list[Share]:
-    """Up to `count` shares of about equal size. There are none unless every table has sections."""
-    total, start = sum(table.rows for table in tables), 0
-    shares: dict[int, Share] = {}
-    for position, table in enumerate(tables):
-        with reading(table.name):
-            sections = table.sections()
-        if sections is None:
-            return []
-        check_height(table.name, table.rows, sum(section.rows for section in sections))
-        for section in (each for each in sections if each.rows):
-            shares.setdefault(start * count // total, Share(start, [])).sections.append((position, section))
-            start += section.rows
-    return list(shares.values())
-
-
-def stored_batches(
-    tables: Sequence[RawTable], share: Share | None, columns: Sequence[str], rows: int
-) -> Iterator[tuple[RawTable, pl.DataFrame]]:
-    """The rows of a share, or of all tables, as they are stored."""
-    for position, section in share.sections if share else ((n, None) for n in range(len(tables))):
-        table, height = tables[position], 0
-        with reading(table.name):
-            frames = (
-                table.section_batches(section, columns, rows) if section else table.batches(columns, rows)
-            )
-            for frame in frames:
-                height += frame.height
-                yield table, frame
-        check_height(table.name, (section or table).rows, height)
+    row_groups: list[tuple[int, RowGroup]]
 
 
 def check_height(name: str, expected: int, height: int) -> None:
@@ -63,17 +35,17 @@ def check_height(name: str, expected: int, height: int) -> None:
         )
 
 
-def regroup(pieces: Iterator[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
+def regroup(pieces: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
     """Frames of `rows` rows; the last may be shorter."""
     held: list[pl.DataFrame] = []
-    room = rows
+    missing = rows
     for piece in pieces:
-        while piece.height >= room:
-            yield pl.concat([*held, piece.head(room)], rechunk=bool(held))
-            piece, held, room = piece.slice(room), [], rows
+        while piece.height >= missing:
+            yield pl.concat([*held, piece.head(missing)], rechunk=bool(held))
+            piece, held, missing = piece.slice(missing), [], rows
         if piece.height:
             held.append(piece)
-            room -= piece.height
+            missing -= piece.height
     if held:
         yield pl.concat(held, rechunk=len(held) > 1)
 
@@ -120,28 +92,37 @@ class Source:
             check_height(table.name, table.rows, frames[-1].height)
         return frames[0] if len(frames) == 1 else pl.concat(frames, rechunk=False)
 
-    def stretches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+    def chunks(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         """The same as `read`, a part at a time, so that the memory of each can be used for the next."""
         columns = self._checked(columns)
         for table in self._tables:
-            height = 0
-            with reading(table.name):
-                for frame in table.stretches(columns, rows):
-                    height += frame.height
-                    yield self._convert(table, frame, columns)
-            check_height(table.name, table.rows, height)
+            yield from self._converted(table, partial(table.chunks, columns, rows), columns, table.rows)
 
-    def shares(self, count: int) -> list[Share]:
-        """Up to `count` stretches that cover all rows, and can be read in other processes; or none."""
-        return cut_into_shares(self._tables, count)
+    def shards(self, count: int) -> list[Shard]:
+        """Split the rows into up to `count` shards of about equal size, which other processes can read.
+
+        There are none unless every file has row groups, as Parquet has.
+        """
+        start, shards = 0, dict[int, Shard]()
+        for position, table in enumerate(self._tables):
+            with reading(table.name):
+                groups = table.row_groups()
+            if groups is None:
+                return []
+            check_height(table.name, table.rows, sum(group.rows for group in groups))
+            for group in (each for each in groups if each.rows):
+                shard = shards.setdefault(start * count // self.rows, Shard(start, []))
+                shard.row_groups.append((position, group))
+                start += group.rows
+        return list(shards.values())
 
     def batches(
-        self, columns: Sequence[str], rows: int, share: Share | None = None
+        self, columns: Sequence[str], rows: int, shard: Shard | None = None
     ) -> Iterator[pl.DataFrame]:
         """The same as `read`, in frames of `rows` rows; the last may be shorter."""
         if rows < 1:
             raise ValueError("a batch needs at least one row")
-        return regroup(self._pieces(self._checked(columns), rows, share), rows)
+        return regroup(self._pieces(self._checked(columns), rows, shard), rows)
 
     def head(self, rows: int, columns: Sequence[str] | None = None) -> pl.DataFrame:
         """The first rows; by default, of every column that can be read."""
@@ -155,12 +136,27 @@ class Source:
                 rows -= frames[-1].height
         return pl.concat(frames)
 
-    def _pieces(self, columns: list[str], rows: int, share: Share | None) -> Iterator[pl.DataFrame]:
-        for table, frame in stored_batches(
-            self._tables if self.rows and columns else (), share, columns, rows
-        ):
-            with reading(table.name):
+    def _pieces(self, columns: list[str], rows: int, shard: Shard | None) -> Iterator[pl.DataFrame]:
+        """The rows of a shard, or of all tables, in frames of whatever size the readers give."""
+        if shard is None:
+            for table in self._tables if self.rows and columns else ():
+                yield from self._converted(table, partial(table.batches, columns, rows), columns, table.rows)
+            return
+        for position, group in shard.row_groups:
+            table = self._tables[position]
+            read = partial(table.row_group_batches, group, columns, rows)
+            yield from self._converted(table, read, columns, group.rows)
+
+    def _converted(
+        self, table: RawTable, read: Callable[[], Iterable[pl.DataFrame]], columns: list[str], expected: int
+    ) -> Iterator[pl.DataFrame]:
+        """The frames that `read` gives, with their final types. They must add up to `expected` rows."""
+        height = 0
+        with reading(table.name):
+            for frame in read():
+                height += frame.height
                 yield self._convert(table, frame, columns)
+        check_height(table.name, expected, height)
 
     def _checked(self, columns: Sequence[str]) -> list[str]:
         for column in columns:
@@ -206,19 +202,12 @@ class Source:
 
     def _convert_column(self, table: RawTable, column: str, values: pl.Series) -> pl.Series:
         values = self._types.convert(table, column, values, self._note)
-        if (
-            self._options.missing
-            and not self._types.is_labelled(column)
-            and not self._types.is_typed_from_text(table, column)
-        ):
+        has_nulls_already = self._types.is_labelled(column) or self._types.is_typed_from_text(table, column)
+        if self._options.missing and not has_nulls_already:
             values, words = without_declared(values, self._options)
             for word in words:
                 self._note(missing_note(column, word))
         return values
-
-
-# Zero-width space, word joiner, byte-order mark, soft hyphen, and marks of direction.
-_INVISIBLE = "[\u200b\u2060\ufeff\u00ad\u200e\u200f]"
 
 
 def may_have_lookalikes(values: pl.Series) -> bool:

@@ -12,27 +12,9 @@ from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.dtypes import is_text
 
 MISSING_WORDS = (
-    *(
-        "",
-        ".",
-        "..",
-        "...",
-        "-",
-        "--",
-        "–",
-        "—",
-        "?",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "<na>",
-        "nan",
-        "-nan",
-        "nat",
-    ),
-    *("null", "(null)", "none", "\\n", "#n/a", "#na", "#n/a n/a", "#nv", "#null!", "#div/0!", "#value!"),
-    *("#ref!", "#num!", "#name?"),
+    *("", ".", "..", "...", "-", "--", "–", "—", "?"),
+    *("na", "n/a", "n.a.", "n.a", "<na>", "nan", "-nan", "nat", "null", "(null)", "none", "\\n"),
+    *("#n/a", "#na", "#n/a n/a", "#nv", "#null!", "#div/0!", "#value!", "#ref!", "#num!", "#name?"),
     *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's and SAS's coded missing values
 )
 TRUE_WORDS = ("true", "wahr", "vrai", "verdadero")
@@ -40,6 +22,18 @@ FALSE_WORDS = ("false", "falsch", "faux", "falso")
 _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'’"
 _NUMBER_LIKE = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?")
+
+_CURRENCY_WORDS = "USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|TL|Rs|[Kk]r|zł|Kč|Ft"
+# Letters before the sign give R$ and US$.
+_CURRENCY = rf"[A-Z]{{0,2}}\p{{Sc}}|(?:{_CURRENCY_WORDS})\.?"
+_PARTS = (
+    rf"^(?<outer>[-−+(])?\s*(?<before>{_CURRENCY}|%)?\s*(?<inner>[-−+(])?\s*"
+    r"(?<digits>[.,]?[0-9](?:[0-9.,'’\s]*[0-9])?)"
+    rf"\s*(?<early>[-−)])?\s*(?<after>{_CURRENCY}|%)?\s*(?<late>[-−)])?$"
+)
+# The signs on either side of the digits → the way of writing a negative number; None for a positive one.
+_MINUS_FORMS = {"#": None, "+#": None, "-#": "-#", "(#)": "(#)", "#-": "#-"}
+_PLAIN_MINUS = "-#"
 
 
 def is_missing(text: pl.Series) -> pl.Series:
@@ -120,19 +114,6 @@ def is_declared_missing(text: pl.Series, options: ReadOptions) -> pl.Series:
     """Matches `data.read.missing`, where -999 also stands for -999.0."""
     bare = text.str.replace(r"^(-?[0-9]+)[.,](?:0|00|0{4,})$", "${1}")
     return (text.is_in(options.missing) | bare.is_in(options.missing)).fill_null(False)
-
-
-_CURRENCY_WORDS = "USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|TL|Rs|[Kk]r|zł|Kč|Ft"
-# Letters before the sign give R$ and US$.
-_CURRENCY = rf"[A-Z]{{0,2}}\p{{Sc}}|(?:{_CURRENCY_WORDS})\.?"
-_PARTS = (
-    rf"^(?<outer>[-−+(])?\s*(?<before>{_CURRENCY}|%)?\s*(?<inner>[-−+(])?\s*"
-    r"(?<digits>[.,]?[0-9](?:[0-9.,'’\s]*[0-9])?)"
-    rf"\s*(?<early>[-−)])?\s*(?<after>{_CURRENCY}|%)?\s*(?<late>[-−)])?$"
-)
-# The signs on either side of the digits → the way of writing a negative number; None for a positive one.
-_MINUS_FORMS = {"#": None, "+#": None, "-#": "-#", "(#)": "(#)", "#-": "#-"}
-_PLAIN_MINUS = "-#"
 
 
 @dataclass

@@ -17,6 +17,17 @@ from orthopanel.data.sources.names import match_column
 from orthopanel.data.sources.table import RawTable, SeriesTable
 from orthopanel.errors import ConfigError, DataError, did_you_mean, missing_extra
 
+_TRANSPORT_RECORD = 80
+# Formats of dates that pyreadstat would leave as counts of days or seconds. A width may follow the name.
+_SAS_DATES = "MONYY|YYMON|YYMM[CDNPS]?|MMYY[CDNPS]?|YYQR?[CDNPS]?|YEAR|WEEK[UVW]|WEEKDAT[EX]|WORDDAT[EX]"
+_DATE_FORMATS = re.compile(
+    rf"(?:{_SAS_DATES}|DATE|(?:YYMMDD|DDMMYY|MMDDYY)[BCDNPS]?|JULIAN|NLDATE|[BE]8601DA|MOYR|QYR|WKYR)\d*\.?"
+)
+
+# The classes whose attributes say what their values mean. Any other is read as what it is made of.
+_CLASSES = ("data.frame", "factor", "Date", "POSIXct", "integer64", "haven_labelled", "labelled")
+_ROW_NAMES = "rownames"
+
 
 class StataTable(PandasTable):
     def __init__(self, file: Path) -> None:
@@ -53,14 +64,6 @@ def _check_ending(file: Path) -> None:
         raw.seek(max(0, file.stat().st_size - 64))
         if is_tagged and b"</stata_dta>" not in raw.read():
             raise DataError(f"{file} is truncated: the Stata file has no closing tag.")
-
-
-_TRANSPORT_RECORD = 80
-# Formats of dates that pyreadstat would leave as counts of days or seconds. A width may follow the name.
-_SAS_DATES = "MONYY|YYMON|YYMM[CDNPS]?|MMYY[CDNPS]?|YYQR?[CDNPS]?|YEAR|WEEK[UVW]|WEEKDAT[EX]|WORDDAT[EX]"
-_DATE_FORMATS = re.compile(
-    rf"(?:{_SAS_DATES}|DATE|(?:YYMMDD|DDMMYY|MMDDYY)[BCDNPS]?|JULIAN|NLDATE|[BE]8601DA|MOYR|QYR|WKYR)\d*\.?"
-)
 
 
 class SasSpssTable(SeriesTable):
@@ -119,11 +122,6 @@ def _check_transport(file: Path) -> None:
         raise DataError(f"{file} is truncated: it does not end on a whole record.")
     if (tables := content.count(b"HEADER RECORD*******MEMB")) > 1:
         raise DataError(f"{file} holds {tables} data sets. Export the one you need to a file of its own.")
-
-
-# The classes whose attributes say what their values mean. Any other is read as what it is made of.
-_CLASSES = ("data.frame", "factor", "Date", "POSIXct", "integer64", "haven_labelled", "labelled")
-_ROW_NAMES = "rownames"
 
 
 @dataclass(frozen=True)

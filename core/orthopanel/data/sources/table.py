@@ -22,7 +22,7 @@ class UnseenInput(DataError):
     """This process does not see the file that was opened."""
 
 
-class TableSection(NamedTuple):
+class RowGroup(NamedTuple):
     number: int
     start: int
     rows: int
@@ -47,20 +47,18 @@ class RawTable(ABC):
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         """The rows in order, in frames of roughly `rows` rows or fewer."""
 
-    def sections(self) -> list[TableSection] | None:
-        """The stretches of rows that can each be read on their own, in any process. None if it has none."""
+    def row_groups(self) -> list[RowGroup] | None:
+        """The chunks of rows that can each be read on their own, in any process. None if it has none."""
         return None
 
-    def section_batches(
-        self, section: TableSection, columns: Sequence[str], rows: int
-    ) -> Iterator[pl.DataFrame]:
-        """As `batches`, for one of `sections`."""
+    def row_group_batches(self, group: RowGroup, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        """As `batches`, for one of `row_groups`."""
         raise NotImplementedError
 
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
         return pl.concat(self.batches(columns, SCAN_ROWS), rechunk=False)
 
-    def stretches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+    def chunks(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         """As `batches`, by the quickest way for a table that fits in memory. They may be longer."""
         yield self.read(columns)
 
@@ -138,7 +136,7 @@ class SeriesTable(MemoryTable):
         return self._columns[name]
 
 
-class PartitionedTable(RawTable):
+class HiveTable(RawTable):
     def __init__(self, inner: RawTable, values: Mapping[str, str | None], options: ReadOptions) -> None:
         super().__init__(inner.name)
         self._inner = inner
@@ -153,27 +151,25 @@ class PartitionedTable(RawTable):
             self.evidence[name].observe(pl.Series([value], dtype=pl.String), options)
 
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
-        stored = [column for column in columns if column not in self._values]
+        stored = self._stored(columns)
         return self._extend(self._inner.read(stored) if stored else pl.DataFrame(height=self.rows), columns)
 
     def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
-        stored = [column for column in columns if column not in self._values]
+        stored = self._stored(columns)
         return (
             self._extend(self._inner.head(stored, rows), columns) if stored else super().head(columns, rows)
         )
 
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
-        if stored := [column for column in columns if column not in self._values]:
+        if stored := self._stored(columns):
             frames = self._inner.batches(stored, rows)
         else:
             frames = (pl.DataFrame(height=min(rows, self.rows - at)) for at in range(0, self.rows, rows))
         return (self._extend(frame, columns) for frame in frames)
 
+    def _stored(self, columns: Sequence[str]) -> list[str]:
+        return [column for column in columns if column not in self._values]
+
     def _extend(self, frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
-        return frame.hstack(
-            [
-                pl.Series(name, [value], dtype=pl.String).new_from_index(0, frame.height)
-                for name, value in self._values.items()
-                if name in columns
-            ]
-        )
+        added = (pl.Series(name, [self._values[name]], pl.String) for name in columns if name in self._values)
+        return frame.hstack([each.new_from_index(0, frame.height) for each in added])

@@ -190,7 +190,7 @@ def decide_type(name: str, evidence: Evidence, proven: set[str], options: ReadOp
         notes.append(Notice("missing_words", f"In '{name}', {words} is read as missing ({count:,} in all)."))
     if evidence.boolean:
         return TextType(pl.Boolean(), notes=notes)
-    stated = {".": ",", ",": "."}.get(options.thousands) if options.decimal == "auto" else options.decimal
+    stated = options.stated_decimal
     marks = [mark for mark in evidence.readings if stated in (None, mark)]
     if not marks:
         return as_text(name, evidence, options)

@@ -6,21 +6,7 @@ import polars as pl
 
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.groupings import Grouping, as_text
-from orthopanel.data.distinct import COUNT, add_counts, count_rows
-
-
-def count_names(batch: pl.DataFrame, labels: Mapping[str, str]) -> dict[str, pl.DataFrame]:
-    """For each column of codes, the rows that have each pair of a code and a name."""
-    return {
-        codes: count_rows(pl.DataFrame({"code": batch.get_column(codes), "name": batch.get_column(names)}))
-        for codes, names in labels.items()
-    }
-
-
-def add_name_counts(
-    ours: dict[str, pl.DataFrame], theirs: dict[str, pl.DataFrame]
-) -> dict[str, pl.DataFrame]:
-    return {codes: add_counts(each, theirs[codes]) for codes, each in ours.items()}
+from orthopanel.data.distinct import COUNT
 
 
 def name_groups(

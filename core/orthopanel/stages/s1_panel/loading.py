@@ -17,7 +17,13 @@ from orthopanel.data.columns.groupings import Grouping, with_ancestors
 from orthopanel.data.columns.keys import Timeline
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.columns.roles import ColumnRoles
-from orthopanel.data.columns.summaries import Census, Spread, merge_levels, merge_spreads, take_census
+from orthopanel.data.columns.summaries import (
+    PartitionSummary,
+    Spread,
+    merge_levels,
+    merge_spreads,
+    summarise_partition,
+)
 from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources.numbers import stray_text
@@ -26,7 +32,7 @@ from orthopanel.design.reader import Partition, Reader
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, PartStore, Workspace
 from orthopanel.stages.s1_panel.group_names import name_groups
-from orthopanel.stages.s1_panel.partitioning import Selection, Spilled, read_and_deal
+from orthopanel.stages.s1_panel.partitioning import Selection, Spilled, partition_source
 from orthopanel.stages.s1_panel.unit_values import unit_value_notes
 
 _UNUSABLE_SHARE = 0.10
@@ -106,33 +112,33 @@ class Panel:
 
 def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Panel:
     """Numbers the units and periods, deals the rows, builds the lags, and counts each row it drops."""
-    dealt = read_and_deal(source, plan, workspace)
-    keys, dropped = dealt.keys, dealt.dropped.copy()
+    partitioned = partition_source(source, plan, workspace)
+    keys, dropped = partitioned.keys, partitioned.dropped.copy()
     account = account_of(source)
     prepare = partial(_prepare, plan=plan, units=keys.units, timeline=keys.timeline, store=workspace.store)
-    parts, censuses = [], []
-    for part, census, lost in workspace.map("clean", prepare, list(enumerate(dealt.partitions))):
+    parts, summaries = [], []
+    for part, summary, lost in workspace.map("clean", prepare, list(enumerate(partitioned.partitions))):
         dropped += lost
-        if part is not None and census is not None:
+        if part is not None and summary is not None:
             parts.append(part)
-            censuses.append(census)
+            summaries.append(summary)
     reasons = dict(sorted(dropped.items(), key=lambda item: (-item[1], item[0])))
     if not parts:
         raise DataError(
             f"No rows are left of the {source.rows:,} in {source.name}: {describe_dropped(reasons)}."
         )
-    groupings = merge_levels([census.levels for census in censuses], plan.roles.hierarchy)
-    group_names, name_notes = name_groups(dealt.name_counts, groupings)
+    groupings = merge_levels([summary.levels for summary in summaries], plan.roles.hierarchy)
+    group_names, name_notes = name_groups(partitioned.name_counts, groupings)
     panel = Panel(
         parts=parts,
-        unit_ranges=np.array([census.unit_range for census in censuses]),
+        unit_ranges=np.array([summary.unit_range for summary in summaries]),
         roles=plan.roles,
         units=keys.units,
         timeline=keys.timeline,
-        period_rows=sum((census.period_rows for census in censuses[1:]), censuses[0].period_rows),
-        spreads=merge_spreads(censuses),
+        period_rows=sum((summary.period_rows for summary in summaries[1:]), summaries[0].period_rows),
+        spreads=merge_spreads(summaries),
         groupings=groupings,
-        cluster_groupings=merge_levels([census.cluster_levels for census in censuses], []),
+        cluster_groupings=merge_levels([summary.cluster_levels for summary in summaries], []),
         longest_lag=max((lag.periods for lag in plan.recipe.lags), default=0),
         rows_read=source.rows,
         dropped=reasons,
@@ -171,13 +177,13 @@ def _prepare(
     units: pl.DataFrame | None,
     timeline: Timeline | None,
     store: PartStore,
-) -> tuple[Part | None, Census | None, Counter[str]]:
+) -> tuple[Part | None, PartitionSummary | None, Counter[str]]:
     number, piece = numbered
     frame, dropped = clean_rows(piece.load(), plan, units, timeline)
     if frame.is_empty():
         return None, None, dropped
-    census = take_census(frame, plan.roles, len(timeline.numbers) if timeline else 1)
-    return store.put(f"part-{number:05d}", frame), census, dropped
+    summary = summarise_partition(frame, plan.roles, len(timeline.numbers) if timeline else 1)
+    return store.put(f"part-{number:05d}", frame), summary, dropped
 
 
 def _config_notes(plan: PanelPlan) -> Iterable[Notice]:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from itertools import count, pairwise
@@ -16,15 +16,25 @@ from orthopanel._base.arrays import Ints, add_up
 from orthopanel._base.cells import stable_order
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, Keys, KeyTally, RowKeys, number_keys
-from orthopanel.data.columns.plan import PanelPlan, with_early_columns
+from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.columns.recipe import Recipe, inputs_of
 from orthopanel.data.distinct import Distinct
 from orthopanel.data.rows import RowSource, read_ahead
 from orthopanel.data.sources import Source
-from orthopanel.data.sources.source import Share, regroup
+from orthopanel.data.sources.source import Shard, regroup
 from orthopanel.data.sources.table import UnseenInput
 from orthopanel.runtime.workspace import Output, Spill, Workspace
-from orthopanel.stages.s1_panel.group_names import add_name_counts, count_names
+
+Merged = TypeVar("Merged")
+# Is given consecutive batches, and the place of their first row in the source.
+Consumer: TypeAlias = Callable[[Iterator[pl.DataFrame], int], Output]
+# A batch is only read and dealt, so it may be larger than a partition in flight.
+_PARTITIONS_IN_A_BATCH = 3
+# Several each, so that no worker waits long for another.
+_SHARDS_PER_WORKER = 4
+
+# Enough to hide the cost of a call into Polars, and few enough that one batch's memory serves the next.
+_BATCH_ROWS = 250_000
 
 
 @dataclass(frozen=True)
@@ -45,7 +55,7 @@ class Selection:
 
 @dataclass(frozen=True)
 class Spilled:
-    """A partition's rows in the spills of those who dealt them, in the source's order."""
+    """A partition's rows in the spills of those who partitioned them, in the source's order."""
 
     spills: list[Spill]
 
@@ -54,7 +64,7 @@ class Spilled:
 
 
 @dataclass(frozen=True)
-class Dealer:
+class Partitioner:
     keys: Keys
     plan: PanelPlan
     partition_rows: int
@@ -93,12 +103,9 @@ class Dealer:
         partitions = -(-total // self.partition_rows)
         return np.unique((np.cumsum(rows) - rows) * partitions // total, return_index=True)[1]
 
-    def _carried(self, numbered: pl.DataFrame, first_row: int, dropped: Counter[str]) -> pl.DataFrame:
+    def _carried(self, frame: pl.DataFrame, first_row: int, dropped: Counter[str]) -> pl.DataFrame:
         """The columns that partitions need, of the rows that have a unit and a period."""
         keys, data = self.keys, self.plan.data
-        frame = numbered.with_columns(
-            market.others_mean(numbered, numbered[PERIOD]) for market in keys.markets
-        )
         columns = [frame.get_column(name) for name in (UNIT, PERIOD, *self.plan.carried)]
         if keys.timeline is None:
             columns.append(pl.int_range(first_row, first_row + frame.height, eager=True).alias(ROW))
@@ -114,11 +121,11 @@ class Dealer:
 
 
 def gather_spills(
-    dealt: Iterable[tuple[dict[int, Spill], Counter[str]]],
+    partitioned: Iterable[tuple[dict[int, Spill], Counter[str]]],
 ) -> tuple[list[Spilled], Counter[str]]:
     partitions: dict[int, Spilled] = {}
     dropped: Counter[str] = Counter()
-    for spills, lost in dealt:
+    for spills, lost in partitioned:
         dropped += lost
         for number, spill in spills.items():
             partitions.setdefault(number, Spilled([])).spills.append(spill)
@@ -139,31 +146,22 @@ def _split(frame: pl.DataFrame, first_units: Ints) -> Iterator[tuple[int, Select
             yield number, Selection(frame[rows]) if order is None else Selection(frame, order[rows])
 
 
-Merged = TypeVar("Merged")
-# Is given consecutive batches, and the place of their first row in the source.
-Consumer: TypeAlias = Callable[[Iterator[pl.DataFrame], int], Output]
-# A batch is only read and dealt, so it may be larger than a partition in flight.
-_PARTITIONS_IN_A_BATCH = 3
-# Several each, so that no worker waits long for another.
-_SHARES_PER_WORKER = 4
-
-
 @dataclass
-class Passes:
+class SourcePasses:
     source: RowSource
     workspace: Workspace
     # Empty where this process reads the source.
-    shares: list[Share]
+    shards: list[Shard]
 
     @classmethod
-    def over(cls, source: RowSource, workspace: Workspace) -> "Passes":
-        count = _SHARES_PER_WORKER * workspace.executor.workers
-        shares = source.shares(count) if isinstance(source, Source) else []
-        if workspace.is_remote and not shares:
+    def over(cls, source: RowSource, workspace: Workspace) -> "SourcePasses":
+        count = _SHARDS_PER_WORKER * workspace.executor.workers
+        shards = source.shards(count) if isinstance(source, Source) else []
+        if workspace.is_remote and not shards:
             workspace.progress.announce(
                 "The driver reads the input. Workers read only Parquet that needs no join or aggregate."
             )
-        return cls(source, workspace, shares if workspace.is_remote or len(shares) > 1 else [])
+        return cls(source, workspace, shards if workspace.is_remote or len(shards) > 1 else [])
 
     def run(
         self,
@@ -174,7 +172,7 @@ class Passes:
     ) -> Merged:
         """Merges the outputs in the source's order. Batches have the columns that need no other row."""
         rows = _PARTITIONS_IN_A_BATCH * self.workspace.partition_rows
-        if self.shares:
+        if self.shards:
             try:
                 return merge(self._by_workers(task, recipe, rows, consume))
             except UnseenInput:
@@ -183,7 +181,7 @@ class Passes:
             self.workspace.progress.announce(
                 "A worker does not see the input files, so the driver reads them."
             )
-            self.shares = []
+            self.shards = []
         batches = self._batches_here(task, recipe, rows * min(self.workspace.local.workers, 4))
         return merge(iter([consume(batches, 0)]))
 
@@ -191,15 +189,13 @@ class Passes:
         self, task: str, recipe: Recipe, rows: int, consume: Consumer[Output]
     ) -> Iterator[Output]:
         assert isinstance(self.source, Source)
-        read = partial(_consume_share, self.source, recipe, rows, consume)
-        for output, notes in self.workspace.map(task, read, self.shares):
+        read = partial(_consume_shard, self.source, recipe, rows, consume)
+        for output, notes in self.workspace.map(task, read, self.shards):
             self.source.notes += [note for note in notes if note not in self.source.notes]
             yield output
 
     def _batches_here(self, task: str, recipe: Recipe, rows: int) -> Iterator[pl.DataFrame]:
-        batches = (
-            with_early_columns(batch, recipe) for batch in self.source.batches(recipe.source_reads, rows)
-        )
+        batches = map(recipe.with_early_columns, self.source.batches(recipe.source_reads, rows))
         done = 0
         for batch in read_ahead(batches) if self.workspace.local.workers > 1 else batches:
             done += batch.height
@@ -207,13 +203,11 @@ class Passes:
             self.workspace.progress.advance(task, done, self.source.rows)
 
 
-def _consume_share(
-    source: Source, recipe: Recipe, rows: int, consume: Consumer[Output], share: Share
+def _consume_shard(
+    source: Source, recipe: Recipe, rows: int, consume: Consumer[Output], shard: Shard
 ) -> tuple[Output, list[Notice]]:
-    batches = (
-        with_early_columns(batch, recipe) for batch in source.batches(recipe.source_reads, rows, share)
-    )
-    return consume(batches, share.first_row), list(source.notes)
+    batches = map(recipe.with_early_columns, source.batches(recipe.source_reads, rows, shard))
+    return consume(batches, shard.first_row), list(source.notes)
 
 
 def keys_only(plan: PanelPlan, others: Iterable[str]) -> Recipe:
@@ -229,12 +223,8 @@ def keys_only(plan: PanelPlan, others: Iterable[str]) -> Recipe:
     return Recipe(recipe.source_name, recipe.source_columns, reads, steps[::-1]) if reads else recipe
 
 
-# Enough to hide the cost of a call into Polars, and few enough that one batch's memory serves the next.
-_BATCH_ROWS = 250_000
-
-
 @dataclass(frozen=True)
-class Dealt:
+class PartitionedInput:
     keys: Keys
     name_counts: dict[str, pl.DataFrame]
     partitions: Sequence[Selection | Spilled]
@@ -242,54 +232,52 @@ class Dealt:
     dropped: Counter[str]
 
 
-@dataclass(frozen=True)
-class _Survey:
-    keys: KeyTally
-    names: dict[str, pl.DataFrame]
+def partition_source(source: RowSource, plan: PanelPlan, workspace: Workspace) -> PartitionedInput:
+    """Split the input into partitions of whole units.
 
-    @classmethod
-    def of(cls, batch: pl.DataFrame, own: RowKeys, plan: PanelPlan, labels: Mapping[str, str]) -> "_Survey":
-        return cls(KeyTally.of(batch, plan.data, plan.recipe.markets, own), count_names(batch, labels))
-
-    def __add__(self, other: "_Survey") -> "_Survey":
-        return _Survey(self.keys + other.keys, add_name_counts(self.names, other.names))
-
-
-def read_and_deal(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Dealt:
+    A first pass numbers the units and periods, and a second writes the partitions to spill files. Input
+    that fits in memory, which is when `workspace.spill` is None, is read once.
+    """
     labels = {codes: names for codes, names in plan.data.labels.items() if codes in plan.roles.groups}
     if workspace.spill is None:
-        return _in_memory(source, plan, labels, workspace)
-    passes, survey_of = Passes.over(source, workspace), partial(_survey, plan, labels)
-    survey = passes.run("scan", keys_only(plan, [*labels, *labels.values()]), survey_of, partial(reduce, add))
-    keys = number_keys(survey.keys, plan.data, plan.recipe.markets)
-    deal = partial(Dealer(keys, plan, workspace.partition_rows).to_disk, workspace.spill)
-    return Dealt(keys, survey.names, *passes.run("deal", plan.recipe, deal, gather_spills))
+        return _partition_in_memory(source, plan, labels, workspace)
+    passes, key_recipe = SourcePasses.over(source, workspace), keys_only(plan, [*labels, *labels.values()])
+    tally = passes.run("scan", key_recipe, partial(_tally, plan, labels), partial(reduce, add))
+    keys = number_keys(tally, plan.data, plan.recipe.markets)
+    write = partial(Partitioner(keys, plan, workspace.partition_rows).to_disk, workspace.spill)
+    partitions, dropped = passes.run("partition", plan.recipe, write, gather_spills)
+    return PartitionedInput(keys, tally.name_counts, partitions, dropped)
 
 
-def _survey(plan: PanelPlan, labels: Mapping[str, str], batches: Iterator[pl.DataFrame], _: int) -> _Survey:
-    return reduce(add, (_Survey.of(batch, RowKeys.of(batch, plan.data), plan, labels) for batch in batches))
+def _tally(plan: PanelPlan, labels: dict[str, str], batches: Iterator[pl.DataFrame], _: int) -> KeyTally:
+    data, markets = plan.data, plan.recipe.markets
+    return reduce(add, (KeyTally.of(each, data, markets, RowKeys.of(each, data), labels) for each in batches))
 
 
-def _in_memory(source: RowSource, plan: PanelPlan, labels: Mapping[str, str], workspace: Workspace) -> Dealt:
-    """One pass. Touching fresh memory takes longer than the work, so only the narrowest form is kept."""
-    columns, kept = plan.recipe.source_reads, []
-    stretches = (
-        source.stretches(columns, _BATCH_ROWS) if isinstance(source, Source) else iter([source.read(columns)])
-    )
+def _partition_in_memory(
+    source: RowSource, plan: PanelPlan, labels: dict[str, str], workspace: Workspace
+) -> PartitionedInput:
+    """Read the input once, and keep each batch in its smallest form until the keys are numbered.
 
-    def narrow(batch: pl.DataFrame) -> tuple[_Survey, tuple[pl.DataFrame, RowKeys]]:
-        batch = with_early_columns(batch, plan.recipe)
+    Touching fresh memory takes longer than the work, so a batch is reduced before the next is read.
+    """
+    columns, markets, kept = plan.recipe.source_reads, plan.recipe.markets, []
+    chunks = source.chunks(columns, _BATCH_ROWS) if isinstance(source, Source) else [source.read(columns)]
+
+    def narrow(batch: pl.DataFrame) -> tuple[KeyTally, tuple[pl.DataFrame, RowKeys]]:
+        batch = plan.recipe.with_early_columns(batch)
         own = RowKeys.of(batch, plan.data)
-        return _Survey.of(batch, own, plan, labels), (_narrowed(batch, plan), own)
+        return KeyTally.of(batch, plan.data, markets, own, labels), (_narrowed(batch, plan), own)
 
-    def surveys() -> Iterator[_Survey]:
-        for survey, rows in workspace.local.map(narrow, regroup(stretches, _BATCH_ROWS)):
+    def tallies() -> Iterator[KeyTally]:
+        for tally, rows in workspace.local.map(narrow, regroup(chunks, _BATCH_ROWS)):
             kept.append(rows)
-            yield survey
+            yield tally
 
-    survey = add_up(surveys())
-    keys = number_keys(survey.keys, plan.data, plan.recipe.markets)
-    return Dealt(keys, survey.names, *Dealer(keys, plan, workspace.partition_rows).in_memory(kept))
+    tally = add_up(tallies())
+    keys = number_keys(tally, plan.data, markets)
+    partitions, dropped = Partitioner(keys, plan, workspace.partition_rows).in_memory(kept)
+    return PartitionedInput(keys, tally.name_counts, partitions, dropped)
 
 
 def _narrowed(batch: pl.DataFrame, plan: PanelPlan) -> pl.DataFrame:
