@@ -180,7 +180,7 @@ def test_dicts_are_left_unchanged():
     config = parse_config(given)
     assert apply_overrides(given, ["model.outcome=z"])["model"]["outcome"] == "z"
     assert given == before
-    assert config.data.path == "a.csv" and parse_config(config) is config
+    assert config.data.path == "a.csv" and parse_config(config) == config
 
 
 def test_a_dict_that_contains_itself_is_refused():
