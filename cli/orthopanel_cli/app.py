@@ -8,7 +8,11 @@ import typer
 
 from orthopanel.errors import ConfigError
 from orthopanel.version import __version__
-from orthopanel_cli.commands import audit, calibrate, check, init, predict, price, run, schema, show, simulate
+from orthopanel_cli.commands.applying import predict, price
+from orthopanel_cli.commands.estimating import audit, check, run, schema
+from orthopanel_cli.commands.init import init
+from orthopanel_cli.commands.show import show
+from orthopanel_cli.commands.simulating import calibrate, simulate
 from orthopanel_cli.messages import Messages
 
 # Plain help, because Rich's takes longer to import than all the rest.
@@ -40,18 +44,7 @@ def orthopanel(
     """Heterogeneous treatment effects in panels, with confidence bands."""
 
 
-for _command in (
-    init.init,
-    check.check,
-    run.run,
-    show.show,
-    predict.predict,
-    audit.audit,
-    price.price,
-    simulate.simulate,
-    calibrate.calibrate,
-    schema.schema,
-):
+for _command in (init, check, run, show, predict, audit, price, simulate, calibrate, schema):
     app.command()(_command)
 
 

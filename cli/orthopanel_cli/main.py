@@ -11,7 +11,6 @@ from orthopanel.errors import DataError, OrthopanelError
 from orthopanel_cli import signals, tuning
 from orthopanel_cli.messages import Messages
 from orthopanel_cli.streams import guard_streams
-from orthopanel_cli.threads import shorten_idle_spinning
 
 BUG = 1
 
@@ -22,7 +21,7 @@ def main() -> NoReturn:
     arguments = sys.argv[1:]
     messages = messages_for(arguments)
     messages.capture_library_warnings()
-    shorten_idle_spinning()
+    tuning.shorten_idle_spinning()
     tuning.keep_freed_memory()
     tuning.skip_pydantic_plugins()
     tuning.postpone_unused_modules()

@@ -1,4 +1,7 @@
-"""Settings of the whole process that make a run faster. A library must not set them; a command may."""
+"""Settings of the whole process that make a run faster. A library must not set them; a command may.
+
+The numerical libraries read their thread counts once, when they are imported.
+"""
 
 import gc
 import os
@@ -7,8 +10,43 @@ from collections.abc import Sequence
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import LazyLoader
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from orthopanel.runtime.allocation import MMAP_THRESHOLD, TRIM_THRESHOLD
+
+if TYPE_CHECKING:
+    from orthopanel.config.models import Execution
+
+_VARIABLES = (
+    "POLARS_MAX_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "OMP_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+
+
+def shorten_idle_spinning() -> None:
+    """OpenBLAS's threads spin for 2²⁸ cycles at start and after each call, on cores that we need."""
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
+
+
+def limit_threads(count: int) -> None:
+    os.environ.update(dict.fromkeys(_VARIABLES, str(count)))
+
+
+def follow_settings(execution: "Execution") -> None:
+    from orthopanel.runtime.machine import thread_count, visible_cores
+
+    count = thread_count(execution)
+    if execution.threads != "auto":
+        limit_threads(count)
+    elif count < visible_cores():
+        # The libraries would start a thread for each core of the machine, whatever the job's quota.
+        for name in _VARIABLES:
+            os.environ.setdefault(name, str(count))
+
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 # SciPy imports all of NumPy. These parts are slow to import, and no run uses them.

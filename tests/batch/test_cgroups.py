@@ -8,7 +8,7 @@ import pytest
 
 from orthopanel.config.models import Execution
 from orthopanel.runtime import cgroups, machine
-from orthopanel_cli.threads import follow_settings
+from orthopanel_cli.tuning import follow_settings
 
 GB = 10**9
 UNLIMITED = 9223372036854771712

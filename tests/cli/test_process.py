@@ -14,7 +14,7 @@ import pytest
 from batch.victims import PATIENCE, run_command, signal_at_rename
 from orthopanel.config.loading import load_config
 from orthopanel.config.models import Execution
-from orthopanel_cli.threads import follow_settings
+from orthopanel_cli.tuning import follow_settings
 
 
 def imported(process):

@@ -5,7 +5,7 @@ import pytest
 from rich.cells import cell_len
 
 from orthopanel._base.notices import WARNING_SEPARATOR
-from orthopanel_cli.display.tables import estimates_by_treatment
+from orthopanel_cli.display.estimates import estimates_by_treatment
 
 SUMMARY = {"outcome": "y", "level": 0.9}
 LONG = "Frozen and chilled ready meals for the whole family, number {}"

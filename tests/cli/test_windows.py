@@ -11,7 +11,7 @@ import pytest
 from orthopanel import OutputError, shell
 from orthopanel.errors import missing_extra
 from orthopanel_cli import streams
-from orthopanel_cli.display.paths import typed_path
+from orthopanel_cli.display.text import typed_path
 
 
 @pytest.fixture

@@ -5,8 +5,7 @@ import polars as pl
 import pytest
 from scipy.signal import lfilter
 
-from orthopanel.report import render_report
-from orthopanel.report.drawing import palette
+from orthopanel.report import palette, render_report
 from report.runs import fit, panel, section
 
 UNITS, PERIODS = 200, 24

@@ -1,10 +1,9 @@
 import pytest
 
-from orthopanel.report.blocks import Figure
-from orthopanel.report.chart_files import chart_files
-from orthopanel.report.drawing.scales import bulk_range, padded_range, ticks
-from orthopanel.report.drawing.text import fit_text, text_width
+from orthopanel.report.drawing import bulk_range, fit_text, padded_range, text_width, ticks
 from orthopanel.report.formatting import number
+from orthopanel.report.page import Figure
+from orthopanel.report.rendering import chart_files
 
 
 @pytest.mark.parametrize(

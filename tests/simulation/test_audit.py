@@ -8,11 +8,9 @@ import polars as pl
 import pytest
 
 import orthopanel
-from orthopanel.auditing.moved_columns import moved_columns
 from orthopanel.auditing.placebo import Shifts, score_placebo
-from orthopanel.auditing.refitting import Refit
-from orthopanel.auditing.shifting import Circle, shift_panel
-from orthopanel.auditing.workers import affordable_workers
+from orthopanel.auditing.refitting import Refit, affordable_workers
+from orthopanel.auditing.shifting import Circle, moved_columns, shift_panel
 from orthopanel.config.loading import parse_config
 from orthopanel.data.columns.keys import PERIOD, UNIT
 from orthopanel.data.columns.plan import plan_panel

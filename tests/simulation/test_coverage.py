@@ -88,9 +88,9 @@ def test_the_overall_effect_is_unbiased_only_with_the_right_moment(scenario, ord
 
 def test_lasting_responses_cover_at_every_horizon_without_bias():
     """Taking the same-week effect for the lasting one would cover 14%, with a bias of 0.7."""
-    scores = calibrate("stockpiling", REPLICATIONS).responses
+    scores = calibrate("stockpiling", 20).responses
     assert covers(scores) and scores.simultaneous_coverage.value > 0.9
     by_horizon = np.reshape([row.coverage for row in scores.rows], (7, 7)).mean(axis=0)
     assert by_horizon.min() > 0.88
-    # Its simulation error is about 0.015.
-    assert abs(scores.headline_bias.value) < 0.06
+    # Its simulation error is about 0.012.
+    assert abs(scores.headline_bias.value) < 0.05

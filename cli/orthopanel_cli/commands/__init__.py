@@ -1,1 +1,1 @@
-"""One module for each command. Each imports the library only once it runs, so that help is quick."""
+"""The commands. Each imports the library only once it runs, so that help is quick."""

@@ -53,7 +53,7 @@ def init(
       orthopanel init sales.csv --unit store --unit product --time week
       orthopanel init survey.dta --outcome wealth --treatment eligible
     """
-    from orthopanel_cli.display.paths import typed_path
+    from orthopanel_cli.display.text import typed_path
 
     flags = {"unit": unit, "time": time, "outcome": outcome, "treatment": treatment}
     given = {role: [v] if isinstance(v, str) else v for role, v in flags.items() if v is not None}
@@ -83,7 +83,7 @@ def init(
 
 def _copy_example(output: Path, force: bool) -> None:
     from orthopanel.starter.example import copy_example
-    from orthopanel_cli.display.grid import facts
+    from orthopanel_cli.display.text import facts
 
     meanings = (
         "A teaching sample of weekly grocery sales",
@@ -101,7 +101,7 @@ def _copy_example(output: Path, force: bool) -> None:
 def _reshape(data: str, output: Path, reading: dict[str, Any], force: bool) -> None:
     from orthopanel._base.notices import name_some
     from orthopanel.starter.drafting import write_long
-    from orthopanel_cli.display.paths import typed_path
+    from orthopanel_cli.display.text import typed_path
 
     rows, columns = write_long(data, output, reading, force)
     lines = [
@@ -123,9 +123,9 @@ def _propose(
 ) -> None:
     from orthopanel.starter.drafting import draft_config, write_checked
     from orthopanel_cli.display.findings import panel_facts
-    from orthopanel_cli.display.grid import facts
     from orthopanel_cli.display.progress import working_on
     from orthopanel_cli.display.proposed import ask_for_columns, proposal_lines
+    from orthopanel_cli.display.text import facts
 
     draft = draft_config(data, output, given, reading, force, ask_for_columns if may_ask else None)
     print_lines([*proposal_lines(draft.tables, draft.proposal), ""])

@@ -1,11 +1,15 @@
-"""Arguments that several commands share."""
+"""Arguments that several commands share, and what they do."""
 
+import json
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 from orthopanel.errors import ConfigError
+from orthopanel_cli.messages import Messages
+from orthopanel_cli.streams import print_document, print_lines
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML config file.", readable=False)]
 RunFolder = Annotated[
@@ -27,6 +31,7 @@ Seed = Annotated[int, typer.Option("--seed", min=0, metavar="N", help="Seeds the
 Workers = Annotated[
     int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. Default: one for each core.")
 ]
+TableOrJson = Literal["table", "json"]
 ListScenarios = Annotated[bool, typer.Option("--list", help="List the scenarios.")]
 
 
@@ -52,3 +57,18 @@ def reading_overrides(overrides: list[str] | None, sections: tuple[str, ...]) ->
             raise ConfigError(f"--set {override[:60]}: this command takes only the keys of {allowed}.")
     settings = apply_overrides({"model": {"outcome": "y", "treatment": "d"}}, overrides or [])
     return parse_config(settings).data.model_dump(mode="json", exclude_unset=True)
+
+
+def messages_of(context: typer.Context, quiet: bool) -> Messages:
+    """The process's standard error, silenced as `--quiet` asks."""
+    messages: Messages = context.obj
+    messages.quiet = quiet
+    return messages
+
+
+def print_result(output_format: str, record: dict[str, Any], lines: Callable[[], list[str]]) -> None:
+    """As `--format` asks: the record as JSON, or else the lines for people."""
+    if output_format == "json":
+        print_document(json.dumps(record, indent=2) + "\n")
+    else:
+        print_lines(lines())

@@ -58,7 +58,7 @@ def show(
       orthopanel show runs/sales --table coefficients --format latex
     """
     from orthopanel.store.stored import load_results
-    from orthopanel_cli.display.tables import stored_table
+    from orthopanel_cli.display.estimates import stored_table
 
     messages: Messages = context.obj
     table = _one_of(table.replace("-", "_"), list(_TABLE_NAMES), "--table")

@@ -3,7 +3,8 @@
 from typing import Any
 
 from orthopanel._base.notices import name_some
-from orthopanel_cli.display.grid import bold, counted, facts, grid, percent, prose, shortened
+from orthopanel.report.formatting import counted, exact_percent
+from orthopanel_cli.display.text import bold, facts, grid, prose, shortened
 
 Record = dict[str, Any]
 # These keep the output to about a screen. The JSON has every group.
@@ -17,7 +18,7 @@ def audit_lines(report: Record) -> list[str]:
     window = f", window {fit['window']}" if fit["window"] else ""
     title = (
         f"Audit of {fit['outcome']} on {', '.join(fit['treatments'])}: {counted(fit['rows_used'], 'row')}, "
-        f"{fit['folds']['count']} folds{window}, {percent(report['level'])} level"
+        f"{fit['folds']['count']} folds{window}, {exact_percent(report['level'])} level"
     )
     return [
         *map(bold, prose(title)),

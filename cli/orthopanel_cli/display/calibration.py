@@ -1,9 +1,10 @@
 """What `calibrate` prints."""
 
+from orthopanel.report.formatting import counted, exact_percent
 from orthopanel.simulation.calibration import TEST_SIZE, Calibration
 from orthopanel.simulation.scenarios import SCENARIOS
 from orthopanel.simulation.scoring import Measurement
-from orthopanel_cli.display.grid import bold, counted, facts, grid, percent, prose
+from orthopanel_cli.display.text import bold, facts, grid, prose
 
 # Each figure's label, and whether it is a share.
 _FIGURES = {
@@ -32,7 +33,7 @@ def scenario_lines() -> list[str]:
 def calibration_lines(calibration: Calibration) -> list[str]:
     title = (
         f"{calibration.scenario}: {counted(calibration.replications, 'replication')}, "
-        f"seed {calibration.seed}, {percent(calibration.level)} level"
+        f"seed {calibration.seed}, {exact_percent(calibration.level)} level"
     )
     lines = [bold(title), *(line for override in calibration.overrides for line in prose(f"with {override}"))]
     scores = {"Effects": calibration.effects, "Coefficients": calibration.coefficients}
@@ -46,7 +47,7 @@ def calibration_lines(calibration: Calibration) -> list[str]:
     lines += ["", *grid([["", *scores], *rows], [True] + [False] * len(scores))]
     lines += ["Simulation errors are in parentheses.", ""]
     tests = [
-        f"{_figure(figure, True)} of tests at {percent(TEST_SIZE)} reject equal effects of {treatment}"
+        f"{_figure(figure, True)} of tests at {exact_percent(TEST_SIZE)} reject equal effects of {treatment}"
         for treatment, figure in calibration.heterogeneity_rejections.items()
     ]
     warned = [f"{share:.1%} {code}" for code, share in calibration.warning_shares.items()] or ["None"]

@@ -1,14 +1,33 @@
-"""A table of estimates that fits the terminal: optional columns go first, then names; numbers stay whole."""
+"""Tables of estimates that fit the terminal, and how to see the rows that were left out.
+
+Where a table is too wide, optional columns go first and then names are shortened. Numbers stay whole.
+"""
 
 import sys
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from string import ascii_lowercase
+from typing import Any
 
 from orthopanel._base.notices import WARNING_SEPARATOR
-from orthopanel.exports import Row, decimals_for, rounded
-from orthopanel_cli.display.grid import GAP, aligned, bold, column_widths, percent, prose, shortened, width_of
+from orthopanel.exports import Row, decimals_for, holds_text, rounded, rounded_rows, with_label
+from orthopanel.report.excerpts import MOST_LISTED, PERCENTILES, extremes, percentiles, split_by_reliability
+from orthopanel.report.formatting import counted, exact_percent
+from orthopanel.results import Results
+from orthopanel.shell import shell_word
+from orthopanel_cli.display.text import (
+    GAP,
+    aligned,
+    bold,
+    column_widths,
+    grid,
+    prose,
+    shortened,
+    typed_path,
+    width_of,
+)
 from orthopanel_cli.streams import printable, terminal_width
 
 _NULL = "-"
@@ -20,14 +39,14 @@ _LEAST_WIDTH_BESIDE_MARKS = 8
 
 
 @dataclass(frozen=True)
-class Section:
+class RowGroup:
     """Named rows under an optional heading."""
 
     heading: str | None
     rows: list[tuple[str, Row]]
 
 
-def estimates_table(sections: Sequence[Section], level: float, whole_names: bool = False) -> list[str]:
+def estimates_table(sections: Sequence[RowGroup], level: float, whole_names: bool = False) -> list[str]:
     rows = [row for section in sections for _, row in section.rows]
     notes = {
         note: mark for mark, note in enumerate(dict.fromkeys(filter(None, (r["note"] for r in rows))), 1)
@@ -44,13 +63,13 @@ def estimates_table(sections: Sequence[Section], level: float, whole_names: bool
     name_width = max(width_of(name + mark) for name, mark in zip(names, marks, strict=True))
     if width := terminal_width(sys.stdout):
         for key in _OPTIONAL:
-            if _room(columns, width) < min(
+            if _width_left(columns, width) < min(
                 name_width, 60 if key in ("ols", "lasso", "band") else _WANTED_NAME_WIDTH
             ):
                 columns.pop(key, None)
-        if "uninstrumented" in columns and _room(columns, width) < min(name_width, _LEAST_NAME_WIDTH):
+        if "uninstrumented" in columns and _width_left(columns, width) < min(name_width, _LEAST_NAME_WIDTH):
             columns.pop("p_adjusted")
-        name_width = max(0, min(name_width, _room(columns, width)))
+        name_width = max(0, min(name_width, _width_left(columns, width)))
     header, *numbers = zip(*columns.values(), strict=True)
     widths, is_text = [name_width, *column_widths([header, *numbers])], [True] + [False] * len(header)
     if not whole_names and name_width >= _LEAST_NAME_WIDTH:
@@ -106,9 +125,9 @@ def _columns(rows: Sequence[Row], level: float) -> dict[str, list[str]]:
         "rows": has("rows") and ["Rows", *cells("rows")],
         "estimate": ["Estimate", *cells("estimate")],
         "std_error": ["S.e.", *cells("std_error")],
-        "interval": [f"{percent(level)} interval", *spans("ci")],
+        "interval": [f"{exact_percent(level)} interval", *spans("ci")],
         "robust": has("robust_low") and ["Robust interval", *spans("robust")],
-        "band": [f"{percent(level)} band", *spans("band")],
+        "band": [f"{exact_percent(level)} band", *spans("band")],
         "p_adjusted": ["Adj. p", *cells("p_adjusted")],
         "demand": has("p_minus_one")
         and ["Demand", *(cell if cell != _NULL else "unclear" for cell in cells("demand"))],
@@ -121,16 +140,138 @@ def _columns(rows: Sequence[Row], level: float) -> dict[str, list[str]]:
     return {key: column for key, column in columns.items() if isinstance(column, list)}
 
 
-def _room(columns: dict[str, list[str]], width: int) -> int:
+def _width_left(columns: dict[str, list[str]], width: int) -> int:
     return width - sum(max(map(len, cells)) + len(GAP) for cells in columns.values())
 
 
 def _shortened_where_distinct(names: list[str], marks: list[str], width: int) -> list[str]:
     """Names that would look alike, or that their marks crowd out, stay whole and get a line of their own."""
-    rooms = [width - len(mark) for mark in marks]
+    widths = [width - len(mark) for mark in marks]
     short = [
-        shortened(name, room) if room >= _LEAST_WIDTH_BESIDE_MARKS else name
-        for name, room in zip(names, rooms, strict=True)
+        shortened(name, own) if own >= _LEAST_WIDTH_BESIDE_MARKS else name
+        for name, own in zip(names, widths, strict=True)
     ]
     meanings = Counter(cut for cut, _ in set(zip(short, names, strict=True)))
     return [cut if meanings[cut] == 1 else name for cut, name in zip(short, names, strict=True)]
+
+
+_MOST_GROUPS = 30
+_GROUPS_OF_MANY = 10
+_MOST_PLAIN_ROWS = 50
+
+
+def stored_table(
+    results: Results,
+    table: str,
+    columns: list[str] | None,
+    rows: Sequence[Row],
+    everything: bool,
+    every_row: bool,
+) -> list[str]:
+    """Only a terminal is spared rows: a pipe or a file gets them all."""
+    assert results.folder is not None
+    if not rows:
+        return [f"The table {table} has no rows in this run."]
+    abridge = sys.stdout.isatty() and not (everything or every_row)
+    if columns is None and "p_adjusted" in rows[0] and table != "responses":
+        return estimates_by_treatment(results.summary, results.folder, table, rows, abridge, everything)
+    columns = columns or list(rows[0])
+    shown = rows[:_MOST_PLAIN_ROWS] if abridge else rows
+    lines = grid([columns, *rounded_rows(columns, shown)], [holds_text(name, shown) for name in columns])
+    return lines + _how_to_see(len(rows) - len(shown), results.folder, table)
+
+
+def estimates_by_treatment(
+    summary: dict[str, Any],
+    folder: Path,
+    table: str,
+    rows: Sequence[Row],
+    abridge: bool,
+    whole_names: bool = False,
+) -> list[str]:
+    lines: list[str] = []
+    hidden, cut = 0, []
+    hidden_codes: Counter[str] = Counter()
+    for treatment, block in _grouped(rows, "treatment").items():
+        sections = []
+        for by, groups in _grouped(block, "by").items():
+            own = _sections(by, groups, abridge)
+            shown = [row for section in own for _, row in section.rows]
+            if len(shown) < len(groups):
+                hidden += len(groups) - len(shown)
+                cut.append(by)
+                hidden_codes += _count_codes(groups) - _count_codes(shown)
+            sections += own
+        title = "Effect" if table == "effects" else table.replace("_", " ").capitalize()
+        if table == "responses":
+            title = f"Lasting effect, {counted(block[0]['horizon'], 'period')} into a change,"
+        subject = (
+            f" of {treatment}"
+            if table in ("effects", "responses")
+            else f" for {treatment}"
+            if treatment
+            else ""
+        )
+        lines += [""] if lines else []
+        lines += map(bold, prose(f"{title}{subject} on {summary['outcome']}"))
+        lines += estimates_table(sections, summary["level"], whole_names)
+    lines += _how_to_see(hidden, folder, table, cut[0] if cut else None)
+    if hidden_codes:
+        tally = ", ".join(f"{code} ({count:,})" for code, count in hidden_codes.most_common())
+        lines += prose(f"Warnings on those rows: {tally}", "", "    ")
+    return lines
+
+
+def _count_codes(rows: Sequence[Row]) -> Counter[str]:
+    return Counter(code for row in rows for code in warning_codes(row))
+
+
+def _sections(by: str | None, rows: list[Row], abridge: bool) -> list[RowGroup]:
+    """Reliable groups come first. Of many groups, the others are only counted."""
+    if by == "overall" and len(rows) == 1:
+        return [RowGroup(None, [("overall", rows[0])])]
+    sound, doubtful = split_by_reliability(rows) if "rows" in rows[0] else (rows, [])
+    if abridge and len(rows) > _MOST_GROUPS:
+        return [_section(by, rows, sound or rows, abridge)]
+    if not (sound and doubtful):
+        return [_section(by, rows, rows, abridge)]
+    return [
+        _section(by, sound, sound, abridge),
+        _section(f"{by}, less reliable", doubtful, doubtful, abridge),
+    ]
+
+
+def _section(by: str | None, rows: list[Row], sound: list[Row], abridge: bool) -> RowGroup:
+    heading, shown, which = by, rows, " reliable" if len(sound) < len(rows) else ""
+    if abridge and len(rows) > _MOST_GROUPS:
+        if "rows" in rows[0] and len(rows) > MOST_LISTED:
+            shown = extremes(sound, _GROUPS_OF_MANY // 2)
+            low, _, high = (rounded("estimate", value, decimals_for(rows)) for value in percentiles(rows))
+            heading = (
+                f"{by}: the {len(shown) // 2} lowest and highest{which} of {len(rows):,} groups; "
+                f"{PERCENTILES[-1] - PERCENTILES[0]}% lie from {low} to {high}"
+            )
+        elif "rows" in rows[0]:
+            largest = sorted(range(len(sound)), key=lambda position: -sound[position]["rows"])
+            shown = [sound[position] for position in sorted(largest[:_GROUPS_OF_MANY])]
+            heading = f"{by}: the {len(shown)} largest{which} of {len(rows):,} groups"
+        else:
+            shown = rows[:_MOST_GROUPS]
+            heading = by and f"{by}: the first {len(shown)} of {len(rows):,}"
+    name = next(key for key in ("group", "term", "contrast") if key in rows[0])
+    return RowGroup(heading, [(with_label(row, name), row) for row in shown])
+
+
+def _grouped(rows: Sequence[Row], key: str) -> dict[str | None, list[Row]]:
+    groups: dict[str | None, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row.get(key), []).append(row)
+    return groups
+
+
+def _how_to_see(hidden: int, folder: Path, table: str, by: str | None = None) -> list[str]:
+    if not hidden:
+        return []
+    command = f"  orthopanel show {typed_path(folder)}" + ("" if table == "effects" else f" --table {table}")
+    commands = [f"{command} --all", *([f"{command} --by {shell_word(by)}"] if by else [])]
+    return ["", f"{counted(hidden, 'row')} not shown. To see more:", *map(printable, commands)]

@@ -1,14 +1,15 @@
-"""What `run` prints once it has finished."""
+"""What `run`, `check` and `price` print once they have finished."""
 
 from pathlib import Path
 from typing import Any
 
+from orthopanel.report import wording as words
 from orthopanel.report.excerpts import MOST_LISTED
-from orthopanel.report.words.preparation import lines_to_rows, matches
+from orthopanel.report.formatting import counted, exact_percent, p_statement
+from orthopanel.report.wording import lines_to_rows, matches
 from orthopanel.results import Results
-from orthopanel_cli.display.grid import counted, facts
-from orthopanel_cli.display.paths import short_path
-from orthopanel_cli.display.tables import estimates_by_treatment
+from orthopanel_cli.display.estimates import estimates_by_treatment
+from orthopanel_cli.display.text import bold, facts, grid, short_path
 from orthopanel_cli.streams import printable
 
 
@@ -33,8 +34,10 @@ def _lasting(results: Results, horizon: int) -> list[dict[str, Any]]:
     """Without any column of very many groups: these are not shrunk, so their extremes are noise."""
     import polars as pl
 
-    last = results.responses.filter(kind="lasting", horizon=horizon).with_columns(results.effects["warnings"])
-    return last.filter(pl.len().over("by") <= MOST_LISTED).to_dicts()
+    keys = ["treatment", "by", "group"]
+    last = results.responses.filter(kind="lasting", horizon=horizon)
+    last = last.join(results.effects.select(*keys, "warnings"), on=keys, maintain_order="left")
+    return last.filter(pl.len().over("treatment", "by") <= MOST_LISTED).to_dicts()
 
 
 def where_results_are(folder: Path) -> list[str]:
@@ -93,11 +96,10 @@ def _heterogeneity(summary: dict[str, Any]) -> list[tuple[str, str]]:
         if p_value is None:
             verdict = "Cannot be tested"
         else:
-            size = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
             finding = (
                 "Effects differ" if p_value < 1 - summary["level"] else "No evidence that effects differ"
             )
-            verdict = f"{finding} ({size}, {counted(test['comparisons'], 'comparison')})"
+            verdict = f"{finding} ({p_statement(p_value)}, {counted(test['comparisons'], 'comparison')})"
         subject = f" for {test['treatment']}" if len(summary["treatments"]) > 1 else ""
         pairs.append(("" if pairs else "Heterogeneity", verdict + subject))
     return pairs
@@ -109,3 +111,66 @@ def _clustering(summary: dict[str, Any]) -> str:
         return "Robust, not clustered"
     counts = " and ".join(f"{count:,}" for count in cluster["clusters"])
     return f"Clustered by {', '.join(cluster['by'])} ({counts} clusters)"
+
+
+_SCHEMES = {"nlo": "blocks of time, neighbours left out", "unit": "of whole units", "random": "at random"}
+
+
+def checked_lines(report: dict[str, Any]) -> list[str]:
+    from orthopanel.runtime.workspace import format_size
+
+    sizes, folds, memory, cluster = (report[key] for key in ("dictionary", "folds", "memory", "cluster"))
+    groups = ", ".join(f"{name} ({count:,})" for name, count in report["groups"].items())
+    place = (
+        "in memory" if memory["in_memory"] else f"streamed in {counted(memory['partitions'], 'partition')}"
+    )
+    pairs = [
+        *panel_facts(report),
+        ("Groups", groups or "None"),
+        ("Dictionaries", f"{counted(sizes['coefficients'], 'coefficient')} of the effect"),
+        ("", f"{counted(sizes['treatment_columns'], 'column')} in the treatment equation"),
+        ("", f"{counted(sizes['outcome_columns'], 'column')} in the outcome equation"),
+        unit_effects_fact(report),
+        ("Clustering", cluster if isinstance(cluster, str) else ", ".join(cluster)),
+        (
+            "Memory",
+            f"About {format_size(memory['expected_bytes'])} of {format_size(memory['limit_bytes'])}, {place}",
+        ),
+        ("Folds", f"{folds['count']} {_SCHEMES[folds['scheme']]}"),
+    ]
+    return [*facts(pairs), "", *_fold_table(report["fold_layout"]), "", "The config and the data are valid."]
+
+
+def _fold_table(layout: list[dict[str, Any]]) -> list[str]:
+    headers = {
+        "fold": "Fold",
+        "first_period": "From",
+        "last_period": "To",
+        "rows": "Rows",
+        "training_rows": "Training rows",
+    }
+    keys = [key for key in headers if layout[0].get(key) is not None]
+    rows = [[f"{fold[key]:,}" if key.endswith("rows") else str(fold[key]) for key in keys] for fold in layout]
+    return grid([[headers[key] for key in keys], *rows], [False] * len(keys))
+
+
+def price_lines(summary: dict[str, Any]) -> list[str]:
+    title = (
+        f"{'Recommended prices' if summary['rules'] else 'The plan'} for {counted(summary['rows'], 'row')}"
+    )
+    header = ["", "Today", "Change", f"{exact_percent(summary['level'])} interval", "Percent"]
+    totals = [[cell.replace("−", "-").replace("–", "-") for cell in row] for row in words.total_rows(summary)]
+    pairs = [("Actions", words.actions(summary))]
+    if summary["limited_by"]:
+        pairs.append(
+            ("Limited by", ", ".join(f"{rule} ({count:,})" for rule, count in summary["limited_by"].items()))
+        )
+    pairs.append(("Based on", words.basis(summary)))
+    if caution := words.optimism(summary):
+        pairs.append(("Caution", caution))
+    return [
+        bold(title),
+        *(grid([header, *totals], [True] + [False] * 4) if totals else []),
+        "",
+        *facts(pairs),
+    ]

@@ -11,7 +11,7 @@ from orthopanel.exports import visible
 from orthopanel.starter.columns import RoleEvidence
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.tables import Tables
-from orthopanel_cli.display.grid import facts
+from orthopanel_cli.display.text import facts
 
 _NONE = "none"
 _OPTIONAL_ROLES = ("unit", "time")

@@ -1,23 +1,23 @@
-"""One refit: stages 2 to 7 on a panel that is already built."""
+"""A refit runs stages 2 to 7 on a panel that is already built. Several run at once, as memory allows."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
 
-from orthopanel.auditing.moved_columns import moved_columns
-from orthopanel.auditing.shifting import Circle, shift_panel
+from orthopanel.auditing.shifting import Circle, moved_columns, shift_panel
 from orthopanel.config.models import Config
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.sources import Source
 from orthopanel.effects.functionals import OVERALL
 from orthopanel.effects.reported import effect_name
 from orthopanel.errors import OrthopanelError
-from orthopanel.pipeline.budget import Budget
+from orthopanel.pipeline.budget import BASE_BYTES, Budget
 from orthopanel.pipeline.scratch import scratch_workspace
 from orthopanel.pipeline.stages import Stages
 from orthopanel.progress import Progress
+from orthopanel.runtime.processes import MapFunction, open_map
 from orthopanel.runtime.threads import Threads
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.store.cache_keys import STAGES
@@ -28,7 +28,7 @@ LABELS = ("treatment", "by", "group")
 
 
 @dataclass(frozen=True)
-class Bench:
+class SharedInputs:
     """What all refits share."""
 
     panel: Panel
@@ -41,7 +41,7 @@ class Bench:
 
 
 @dataclass(frozen=True)
-class Job:
+class RefitJob:
     config: Config
     shift: int | None = None
 
@@ -71,14 +71,16 @@ def key_of(row: Record) -> tuple[str, ...]:
 
 @contextmanager
 def fitted(
-    bench: Bench, panel: Panel, config: Config, threads: Threads, progress: Progress
+    shared: SharedInputs, panel: Panel, config: Config, threads: Threads, progress: Progress
 ) -> Iterator[Stages]:
     """All stages' outputs. Their rows on disk last until the block ends."""
     # Only the panel stage reads the source, and it is done.
-    stages = Stages(config, cast(Source, None), bench.plan, outputs={"panel": panel})
+    stages = Stages(config, cast(Source, None), shared.plan, outputs={"panel": panel})
     with ExitStack() as stack:
         for stage in STAGES[1:]:
-            workspace = stack.enter_context(scratch_workspace(bench.budget, threads, progress, bench.folder))
+            workspace = stack.enter_context(
+                scratch_workspace(shared.budget, threads, progress, shared.folder)
+            )
             stages.run(stage, workspace)
         yield stages
 
@@ -91,17 +93,41 @@ def refit_of(stages: Stages, rows_left_out: int = 0) -> Refit:
     return Refit(effects, stages["folds"].rounds[0].split.count, rows_left_out)
 
 
-def refit(bench: Bench, job: Job) -> Refit:
+def refit(shared: SharedInputs, job: RefitJob) -> Refit:
     """It gets one thread, because refits are what runs in parallel."""
-    panel, thread, silent = bench.panel, Threads(1), Progress()
+    panel, thread, silent = shared.panel, Threads(1), Progress()
     try:
-        with scratch_workspace(bench.budget, thread, silent, bench.folder) as workspace:
+        with scratch_workspace(shared.budget, thread, silent, shared.folder) as workspace:
             if job.shift is not None:
-                assert bench.circle is not None
+                assert shared.circle is not None
                 panel = shift_panel(
-                    panel, bench.circle, moved_columns(bench.plan), job.shift, workspace.store
+                    panel, shared.circle, moved_columns(shared.plan), job.shift, workspace.store
                 )
-            with fitted(bench, panel, job.config, thread, silent) as stages:
-                return refit_of(stages, bench.panel.rows - panel.rows)
+            with fitted(shared, panel, job.config, thread, silent) as stages:
+                return refit_of(stages, shared.panel.rows - panel.rows)
     except OrthopanelError as error:
         return Refit(failure=str(error))
+
+
+def affordable_workers(budget: Budget, matrix_bytes: float, in_processes: bool) -> int:
+    """The most n, but at least one, for which this process and n refits stay within the memory limit.
+
+    A refit holds its shifted rows and its matrices. A process adds Python and its own copy of the panel.
+    """
+    rows = budget.in_memory * budget.resident_bytes
+    each = rows + budget.working_bytes + matrix_bytes + in_processes * (BASE_BYTES + rows)
+    return max(int((budget.limit - BASE_BYTES - rows) // each), 1)
+
+
+@contextmanager
+def open_workers(
+    config: Config, count: int, in_processes: bool, folder: Path | None
+) -> Iterator[MapFunction]:
+    if in_processes:
+        execution = config.execution.model_copy(update={"threads": count})
+        with open_map(execution, count, folder) as map_function:
+            yield map_function
+    else:
+        # glmnet's Fortran keeps global state.
+        with closing(Threads(1 if config.first_stage.learner == "glmnet" else count)) as threads:
+            yield threads.map

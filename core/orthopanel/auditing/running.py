@@ -12,14 +12,21 @@ from typing import Any
 import numpy as np
 
 from orthopanel._base.notices import Notice
-from orthopanel.auditing.moved_columns import moved_columns
 from orthopanel.auditing.placebo import Shifts, choose_shifts, score_placebo
-from orthopanel.auditing.refitting import Bench, Job, Record, Refit, fitted, refit, refit_of
-from orthopanel.auditing.shifting import Circle
-from orthopanel.auditing.stability import score_stability
-from orthopanel.auditing.variants import FOLD_COUNTS, fold_variants, window_variants
+from orthopanel.auditing.refitting import (
+    Record,
+    Refit,
+    RefitJob,
+    SharedInputs,
+    affordable_workers,
+    fitted,
+    open_workers,
+    refit,
+    refit_of,
+)
+from orthopanel.auditing.shifting import Circle, moved_columns
+from orthopanel.auditing.stability import FOLD_COUNTS, fold_variants, score_stability, window_variants
 from orthopanel.auditing.within import has_unit_effects, within_regression
-from orthopanel.auditing.workers import affordable_workers, open_workers
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.learners import require_learner
 from orthopanel.config.models import Config
@@ -113,20 +120,23 @@ def _audit(
         workspace = stack.enter_context(scratch_workspace(budget, threads, progress, folder))
         with _step("main fit", progress):
             panel = Stages(config, source, plan).run("panel", workspace)
-            bench = Bench(panel, plan, budget, Circle.of(panel) if panel.timeline else None, folder)
-            main = _fit_main(bench, config, threads, workspace)
+            shared = SharedInputs(panel, plan, budget, Circle.of(panel) if panel.timeline else None, folder)
+            main = _fit_main(shared, config, threads, workspace)
         # Contrasts are not audited, and one would stop a refit that has lost a group that it names.
         plain = config.model_copy(update={"inference": config.inference.model_copy(update={"contrasts": {}})})
-        shifts = choose_shifts(bench.circle, effort.shifts, len(main.refit.groups))
-        of_windows, window_notes = window_variants(plain, main.windows, bench.circle)
+        shifts = choose_shifts(shared.circle, effort.shifts, len(main.refit.groups))
+        of_windows, window_notes = window_variants(plain, main.windows, shared.circle)
         in_time = main.summary["folds"]["scheme"] == "nlo"
         variants = [
             *fold_variants(plain, int(np.count_nonzero(panel.period_rows)) if in_time else None),
             *of_windows,
         ]
-        jobs = [*(Job(each.config) for each in variants), *(Job(plain, shift) for shift in shifts.periods)]
+        jobs = [
+            *(RefitJob(each.config) for each in variants),
+            *(RefitJob(plain, shift) for shift in shifts.periods),
+        ]
         with _step("refits", progress):
-            refits = _run_jobs(bench, jobs, config, effort, main.matrix_bytes, progress)
+            refits = _run_jobs(shared, jobs, config, effort, main.matrix_bytes, progress)
     of_variants = list(zip(variants, refits[: len(variants)], strict=True))
     placebos, level = refits[len(variants) :], config.inference.level
     return {
@@ -146,8 +156,8 @@ def _audit(
     }
 
 
-def _fit_main(bench: Bench, config: Config, threads: Threads, workspace: Workspace) -> _MainFit:
-    with fitted(bench, bench.panel, config, threads, workspace.progress) as stages:
+def _fit_main(shared: SharedInputs, config: Config, threads: Threads, workspace: Workspace) -> _MainFit:
+    with fitted(shared, shared.panel, config, threads, workspace.progress) as stages:
         dictionary, summary = stages["first_stage"].dictionary, summarise(stages)
         # The first stage keeps cross-products for each fold.
         growth = max(max(FOLD_COUNTS) / summary["folds"]["count"], 1)
@@ -158,19 +168,24 @@ def _fit_main(bench: Bench, config: Config, threads: Threads, workspace: Workspa
 
 
 def _run_jobs(
-    bench: Bench, jobs: list[Job], config: Config, effort: Effort, matrix_bytes: float, progress: Progress
+    shared: SharedInputs,
+    jobs: list[RefitJob],
+    config: Config,
+    effort: Effort,
+    matrix_bytes: float,
+    progress: Progress,
 ) -> list[Refit]:
     wanted = min(int(effort.workers or thread_count(config.execution)), len(jobs))
     in_processes = effort.in_processes or config.execution.backend == "dask"
-    count = min(wanted, affordable_workers(bench.budget, matrix_bytes, in_processes))
+    count = min(wanted, affordable_workers(shared.budget, matrix_bytes, in_processes))
     if count < wanted and not config.execution.scheduler:
         progress.announce(
-            f"Refits run {count} at a time, not {wanted}, to stay within {format_size(bench.budget.limit)}."
+            f"Refits run {count} at a time, not {wanted}, to stay within {format_size(shared.budget.limit)}."
         )
     refits = []
     progress.advance("fitted", 0, len(jobs))
-    with open_workers(config, count, in_processes, bench.folder) as map_function:
-        for each in map_function(partial(refit, bench), jobs):
+    with open_workers(config, count, in_processes, shared.folder) as map_function:
+        for each in map_function(partial(refit, shared), jobs):
             refits.append(each)
             progress.advance("fitted", len(refits), len(jobs))
     return refits

@@ -1,4 +1,4 @@
-"""Chooses the placebo's shifts, and moves the outcome round in time by one of them."""
+"""Chooses the placebo's shifts and the columns that they move, and moves those round in time."""
 
 from dataclasses import dataclass, replace
 
@@ -7,6 +7,8 @@ import polars as pl
 
 from orthopanel._base.arrays import Ints
 from orthopanel.data.columns.keys import PERIOD, UNIT
+from orthopanel.data.columns.plan import PanelPlan
+from orthopanel.data.columns.recipe import Derive, Step
 from orthopanel.data.columns.summaries import merge_levels, merge_spreads, summarise_partition
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import PartStore
@@ -109,3 +111,24 @@ def _lives(frame: pl.DataFrame, calendar: Ints) -> tuple[Ints, Ints]:
     time = calendar[frame[PERIOD].to_numpy()]
     _, starts, rows = np.unique(frame[UNIT].to_numpy(), return_index=True, return_counts=True)
     return np.repeat(time[starts], rows), np.repeat(time[starts + rows - 1] - time[starts] + 1, rows)
+
+
+def moved_columns(plan: PanelPlan) -> list[str]:
+    """The outcome and what is made from it, but never a treatment or its lags.
+
+    Source columns alone cannot tell the two apart: price may be revenue / units, or the outcome may be
+    price × units. So a lag or mean follows the column it was taken of.
+    """
+    recipe, roles = plan.recipe, plan.roles
+    of_outcome = recipe.ancestors[roles.outcome]
+    of_treatments = [recipe.ancestors[name] for name in roles.treatments]
+    fixed = {roles.outcome: True} | dict.fromkeys(roles.treatments, False)
+    moves = {
+        name: of_outcome <= sources and not any(of_outcome < each <= sources for each in of_treatments)
+        for name, sources in recipe.ancestors.items()
+    } | fixed
+    steps: list[Step] = [*recipe.markets, *recipe.late]
+    for step in steps:
+        inputs = step.expression.inputs if isinstance(step, Derive) else [step.column]
+        moves[step.name] = fixed.get(step.name, any(moves[name] for name in inputs))
+    return [name for name in roles.columns if moves[name]]

@@ -41,7 +41,7 @@ def within_regression(main: Stages, effects: list[Record], workspace: Workspace)
     dictionary: Dictionary = main["first_stage"].dictionary
     regressors = _regressors(dictionary)
     try:
-        _require_room(len(regressors), workspace)
+        _require_memory(len(regressors), workspace)
     except DataError as error:
         return Refit(failure=str(error))
     products, magnitudes = _cross_products(main["panel"], dictionary, regressors, workspace)
@@ -76,7 +76,7 @@ def _regressors(dictionary: Dictionary) -> Ints:
     return np.flatnonzero(offered)
 
 
-def _require_room(columns: int, workspace: Workspace) -> None:
+def _require_memory(columns: int, workspace: Workspace) -> None:
     purpose = f"Least squares on {columns:,} columns"
     remedy = "Use fewer controls, or model.group_slopes: false."
     if columns > limits.DENSE_COLUMNS:

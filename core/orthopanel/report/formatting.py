@@ -1,21 +1,11 @@
 """Numbers and names as people read them."""
 
 import math
-import re
 from collections.abc import Sequence
 
 MISSING = "–"
-# What XML forbids, and what is invisible or would reorder the text around it.
-_UNSHOWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _LONGEST_IN_SENTENCE = 80
 _LONGEST_LABEL = 240
-
-
-def visible(text: str) -> str:
-    """Control characters become escapes such as \\x00, so that names that differ still look different."""
-    if text.isprintable():
-        return text
-    return _UNSHOWABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def label(name: str) -> str:

@@ -1,17 +1,72 @@
-"""Puts the sections into one HTML file, with its style and script inside."""
+"""What a page is made of, and the one HTML file that holds it, with its style and script inside.
+
+A block of a section is a heading, a figure, a table, or a plain string for a paragraph.
+"""
 
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
-from typing import Any
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from jinja2 import Environment, StrictUndefined, Template
 from markupsafe import Markup
 
 from orthopanel.config.yaml_format import dump_yaml
-from orthopanel.report.blocks import Finding, Section
-from orthopanel.report.formatting import visible
+from orthopanel.exports import visible
 from orthopanel.report.treatments import Row
+
+
+@dataclass(frozen=True)
+class Heading:
+    kind: ClassVar[str] = "heading"
+    text: str
+
+
+@dataclass(frozen=True)
+class Figure:
+    kind: ClassVar[str] = "figure"
+    # The words of its file name.
+    name: tuple[str, ...]
+    svg: str
+    caption: str = ""
+
+
+class Cell(NamedTuple):
+    text: str
+    # What a numeric cell sorts by.
+    value: float | None = None
+
+
+class Header(NamedTuple):
+    title: str
+    style: Literal["text", "number", "note", "codes"]
+
+
+@dataclass(frozen=True)
+class ReportTable:
+    kind: ClassVar[str] = "table"
+    id: str
+    headers: list[Header]
+    rows: list[list[Cell]]
+
+
+Block = str | Heading | Figure | ReportTable
+
+
+@dataclass(frozen=True)
+class Section:
+    id: str
+    title: str
+    blocks: list[Block]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a page opens with."""
+
+    headline: str
+    blocks: list[Block]
+
 
 # A longer table opens with this many rows, and a button for the rest.
 _FIRST_ROWS = 25

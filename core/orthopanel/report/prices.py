@@ -5,14 +5,22 @@ import math
 import polars as pl
 
 from orthopanel.exports import PRICES_TITLE
-from orthopanel.report import tables
-from orthopanel.report.blocks import Block, Cell, Figure, Finding, Header, Section, Table
-from orthopanel.report.charts.histograms import histogram_chart
-from orthopanel.report.drawing import palette
+from orthopanel.report import palette, tables
+from orthopanel.report import wording as words
+from orthopanel.report.charts import histogram_chart
 from orthopanel.report.formatting import MISSING, counted, exact_percent, percent
-from orthopanel.report.page import Page, render_page
+from orthopanel.report.page import (
+    Block,
+    Cell,
+    Figure,
+    Finding,
+    Header,
+    Page,
+    ReportTable,
+    Section,
+    render_page,
+)
 from orthopanel.report.treatments import Row
-from orthopanel.report.words import prices as words
 from orthopanel.results import Prices
 
 _MOST_ROWS = 100
@@ -74,7 +82,7 @@ def _finding(summary: Row, measure: str) -> Finding:
         headline += " The data cannot tell that from zero."
     titles = ("Total", "Today", "Change", f"{exact_percent(summary['level'])} interval", "Change in percent")
     headers = [Header(title, "number" if place else "text") for place, title in enumerate(titles)]
-    table = Table("totals-table", headers, [[Cell(text) for text in row] for row in rows])
+    table = ReportTable("totals-table", headers, [[Cell(text) for text in row] for row in rows])
     sentences = [words.optimism(summary), f"Actions: {words.actions(summary)}.", f"{words.basis(summary)}."]
     return Finding(headline, [table, *filter(None, sentences)])
 
@@ -124,8 +132,10 @@ def _largest(rows: pl.DataFrame, measure: str) -> Section:
         *_about_a_row(),
         tables.numeric("New price", "new_price", _price),
         tables.numeric("Step", "step", lambda step: ("+" if step > 0 else "−") + percent(abs(step))),
-        tables.Column(Header(f"Change in {measure}", "number"), lambda row: Cell(gain(row), row["gain"])),
-        tables.Column(
+        tables.ReportColumn(
+            Header(f"Change in {measure}", "number"), lambda row: Cell(gain(row), row["gain"])
+        ),
+        tables.ReportColumn(
             Header("Its interval", "number"),
             lambda row: Cell(
                 MISSING if row["gain"] is None else f"{gain(row, '_low')} to {gain(row, '_high')}"
@@ -175,7 +185,7 @@ def _reading(summary: Row) -> Section:
     return Section("reading", "How to read this", blocks)
 
 
-def _about_a_row() -> list[tables.Column]:
+def _about_a_row() -> list[tables.ReportColumn]:
     return [
         tables.text("Row", "name"),
         tables.numeric("Price", "price", _price),
@@ -183,8 +193,8 @@ def _about_a_row() -> list[tables.Column]:
     ]
 
 
-def _flags() -> tables.Column:
-    return tables.Column(Header("Flag", "codes"), lambda row: Cell(row["flag"] or ""))
+def _flags() -> tables.ReportColumn:
+    return tables.ReportColumn(Header("Flag", "codes"), lambda row: Cell(row["flag"] or ""))
 
 
 def _price(value: float) -> str:

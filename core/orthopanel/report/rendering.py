@@ -1,23 +1,23 @@
-"""The report's sections in order, and the files they make."""
+"""The report's sections in order, and the files they make, under names that are safe on any system."""
 
-from orthopanel.report.blocks import Figure, Section
-from orthopanel.report.chart_files import chart_files
+import re
+import unicodedata
+from collections.abc import Iterable
+
 from orthopanel.report.formatting import names, quoted
-from orthopanel.report.page import Page, render_page
-from orthopanel.report.sections.checks import checks_section
-from orthopanel.report.sections.coefficients import coefficients_section, contrasts_section
-from orthopanel.report.sections.effects import effects_section
-from orthopanel.report.sections.estimators import estimators_section
-from orthopanel.report.sections.evidence import evidence_section
-from orthopanel.report.sections.instruments import instruments_section
-from orthopanel.report.sections.modifiers import modifiers_section
-from orthopanel.report.sections.opening import opening_findings
-from orthopanel.report.sections.responses import responses_section
-from orthopanel.report.sections.rows import rows_section
-from orthopanel.report.sections.sensitivity import sensitivity_section
+from orthopanel.report.page import Figure, Page, Section, render_page
+from orthopanel.report.sections.checks import checks_section, rows_section
+from orthopanel.report.sections.coefficients import (
+    coefficients_section,
+    contrasts_section,
+    modifiers_section,
+    sensitivity_section,
+)
+from orthopanel.report.sections.effects import effects_section, estimators_section
+from orthopanel.report.sections.evidence import evidence_section, instruments_section, responses_section
+from orthopanel.report.sections.findings import opening_findings
+from orthopanel.report.sections.methods import methods_paragraph, sample
 from orthopanel.report.treatments import split_by_treatment
-from orthopanel.report.words.findings import sample
-from orthopanel.report.words.methods import methods_paragraph
 from orthopanel.results import Results
 
 
@@ -26,8 +26,8 @@ def report_files(results: Results) -> dict[str, str]:
     sections = [
         effects_section(results, treatments),
         evidence_section(results, treatments[0]),
-        responses_section(results, treatments[0]),
-        instruments_section(treatments[0], summary),
+        responses_section(results, treatments),
+        instruments_section(treatments, summary),
         modifiers_section(results, treatments),
         contrasts_section(results),
         estimators_section(treatments, summary),
@@ -47,3 +47,23 @@ def report_files(results: Results) -> dict[str, str]:
         settings=("Config", "Every setting, with what the data decided filled in.", summary["config"]),
     )
     return {"report.html": render_page(page, summary), **chart_files(figures)}
+
+
+_LONGEST_WORD = 40
+
+
+def chart_files(figures: Iterable[Figure]) -> dict[str, str]:
+    files: dict[str, str] = {}
+    for figure in figures:
+        stem = "-".join(filter(None, map(_slug, figure.name)))
+        name, copy = f"charts/{stem}.svg", 1
+        while name in files:
+            copy += 1
+            name = f"charts/{stem}-{copy}.svg"
+        files[name] = figure.svg
+    return files
+
+
+def _slug(word: str) -> str:
+    plain = unicodedata.normalize("NFKD", word).encode("ascii", "ignore").decode().lower()
+    return re.sub(r"[^a-z0-9_]+", "-", plain)[:_LONGEST_WORD].strip("-")

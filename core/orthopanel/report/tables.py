@@ -5,86 +5,86 @@ from dataclasses import dataclass
 
 from orthopanel.exports import with_label
 from orthopanel.report import formatting
-from orthopanel.report.blocks import Cell, Header, Table
+from orthopanel.report.page import Cell, Header, ReportTable
 from orthopanel.report.treatments import Row
 
 
 @dataclass(frozen=True)
-class Column:
+class ReportColumn:
     header: Header
     cell: Callable[[Row], Cell]
 
 
-def make_table(table_id: str, columns: Sequence[Column], rows: Iterable[Row]) -> Table:
+def make_table(table_id: str, columns: Sequence[ReportColumn], rows: Iterable[Row]) -> ReportTable:
     """Columns with nothing in them are left out."""
     cells = [[column.cell(row) for column in columns] for row in rows]
     kept = [
         j for j in range(len(columns)) if any(row[j].text not in ("", formatting.MISSING) for row in cells)
     ]
-    return Table(table_id, [columns[j].header for j in kept], [[row[j] for j in kept] for row in cells])
+    return ReportTable(table_id, [columns[j].header for j in kept], [[row[j] for j in kept] for row in cells])
 
 
-def text(title: str, key: str) -> Column:
-    return Column(
+def text(title: str, key: str) -> ReportColumn:
+    return ReportColumn(
         Header(title, "text"), lambda row: Cell("" if row[key] is None else formatting.label(row[key]))
     )
 
 
-def named(title: str, key: str) -> Column:
+def named(title: str, key: str) -> ReportColumn:
     """Text, with the name that `data.labels` gives it."""
-    return Column(Header(title, "text"), lambda row: Cell(formatting.label(with_label(row, key))))
+    return ReportColumn(Header(title, "text"), lambda row: Cell(formatting.label(with_label(row, key))))
 
 
-def numeric(title: str, key: str, show: Callable[[float], str] = formatting.number) -> Column:
-    return Column(
+def numeric(title: str, key: str, show: Callable[[float], str] = formatting.number) -> ReportColumn:
+    return ReportColumn(
         Header(title, "number"),
         lambda row: Cell(formatting.MISSING if row[key] is None else show(row[key]), row[key]),
     )
 
 
-def count(title: str, key: str) -> Column:
+def count(title: str, key: str) -> ReportColumn:
     return numeric(title, key, "{:,}".format)
 
 
-def estimate(title: str, key: str = "estimate") -> Column:
-    return Column(
+def estimate(title: str, key: str = "estimate") -> ReportColumn:
+    return ReportColumn(
         Header(title, "number"), lambda row: Cell(formatting.number(row[key], row["std_error"]), row[key])
     )
 
 
-def span(title: str, prefix: str) -> Column:
+def span(title: str, prefix: str) -> ReportColumn:
     """`<prefix>_low` to `<prefix>_high`, sorted by the lower end."""
     low, high = f"{prefix}_low", f"{prefix}_high"
-    return Column(
+    return ReportColumn(
         Header(title, "number"),
         lambda row: Cell(formatting.span(row[low], row[high], row["std_error"]), row[low]),
     )
 
 
-def notes() -> Column:
-    return Column(Header("Note", "note"), lambda row: Cell(row["note"] or ""))
+def notes() -> ReportColumn:
+    return ReportColumn(Header("Note", "note"), lambda row: Cell(row["note"] or ""))
 
 
-def demand() -> Column:
+def demand() -> ReportColumn:
     """Only a price elasticity has it."""
-    return Column(
+    return ReportColumn(
         Header("Demand", "text"),
         lambda row: Cell("" if row.get("p_minus_one") is None else row["demand"] or "unclear"),
     )
 
 
-def warning_codes() -> Column:
+def warning_codes() -> ReportColumn:
     """A run of format 1 has none."""
-    return Column(Header("Warnings", "codes"), lambda row: Cell(row.get("warnings") or ""))
+    return ReportColumn(Header("Warnings", "codes"), lambda row: Cell(row.get("warnings") or ""))
 
 
-def treatment_column(summary: Row) -> list[Column]:
+def treatment_column(summary: Row) -> list[ReportColumn]:
     return [text("Treatment", "treatment")] if len(summary["treatments"]) > 1 else []
 
 
 def inference_columns(
     summary: Row, title: str = "Estimate", compare: bool = False, shrunk: bool = False
-) -> list[Column]:
+) -> list[ReportColumn]:
     """`compare` adds the estimators that were not the final one."""
     level = formatting.exact_percent(summary["level"])
     others = [estimate("Lasso", "lasso")]
@@ -103,10 +103,17 @@ def inference_columns(
     ]
 
 
-def _shrunk_columns() -> list[Column]:
+def _shrunk_columns() -> list[ReportColumn]:
     """A run of format 1 has none."""
 
-    def where_known(column: Column) -> Column:
-        return Column(column.header, lambda row: Cell("") if row.get("shrunk") is None else column.cell(row))
+    def where_known(column: ReportColumn) -> ReportColumn:
+        return ReportColumn(
+            column.header, lambda row: Cell("") if row.get("shrunk") is None else column.cell(row)
+        )
 
     return [where_known(estimate("Shrunk", "shrunk")), where_known(span("Its interval", "shrunk"))]
+
+
+def group_columns(summary: Row) -> list[ReportColumn]:
+    """What identifies an effect: its treatment if there are several, its grouping and its group."""
+    return [*treatment_column(summary), text("By", "by"), named("Group", "group")]

@@ -136,3 +136,18 @@ def branch_of(path: str, branches: Container[str]) -> str:
         if path in branches:
             break
     return path
+
+
+def axis_title(treatment: Treatment, summary: Row) -> str:
+    if treatment.logs:
+        return f"% change in {treatment.logs.outcome} for a 1% rise in {treatment.logs.treatment}"
+    return f"Change in {summary['outcome']} for a rise of 1 in {treatment.name}"
+
+
+def chart_title(treatment: Treatment, summary: Row, ending: str) -> str:
+    subject = f" to {treatment.name}" if treatment.logs else f" of {treatment.name}"
+    return f"{treatment.measure.capitalize()}{subject if len(summary['treatments']) > 1 else ''} {ending}"
+
+
+def chart_name(kind: str, treatment: Treatment, summary: Row, *rest: str) -> tuple[str, ...]:
+    return (kind, treatment.name, *rest) if len(summary["treatments"]) > 1 else (kind, *rest)

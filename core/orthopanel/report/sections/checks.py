@@ -1,15 +1,17 @@
-"""How the cross-fitting was laid out, and how well the first stage did."""
+"""How the cross-fitting was laid out, how well the first stage did, and where the rows went.
+
+Autocorrelations are judged by the rule of the run's own serial_correlation warning.
+"""
+
+from pathlib import PurePath
 
 from orthopanel.report import tables
-from orthopanel.report.autocorrelation import hidden_by_local_effects, is_above_limit, judged
-from orthopanel.report.blocks import Block, Figure, Heading, Section
-from orthopanel.report.charts.folds import fold_chart
-from orthopanel.report.charts.histograms import histogram_chart
-from orthopanel.report.charts.residuals import autocorrelation_chart, fit_chart
+from orthopanel.report.charts import autocorrelation_chart, fit_chart, fold_chart, histogram_chart
 from orthopanel.report.formatting import listing, names, number, percent, quoted
-from orthopanel.report.settings import is_format_1
+from orthopanel.report.page import Block, Figure, Heading, ReportTable, Section
+from orthopanel.report.sections.methods import describe_folds, has_own_lags, is_format_1
 from orthopanel.report.treatments import Row, rows_by
-from orthopanel.report.words import first_stage
+from orthopanel.report.wording import lines_to_rows, matches
 from orthopanel.results import Results
 
 _MOST_PANELS = 9
@@ -44,7 +46,7 @@ def _folds(results: Results) -> list[Block]:
     first_round = [row for row in results.folds.to_dicts() if row["repeat"] == 0]
     return [
         Heading("Folds"),
-        f"The first stage is judged on rows that it was not trained on. {first_stage.folds(results)}",
+        f"The first stage is judged on rows that it was not trained on. {describe_folds(results)}",
         Figure(("folds",), fold_chart(first_round, _BLOCKS[results.summary["folds"]["scheme"]])),
     ]
 
@@ -148,3 +150,66 @@ def _overlap(summary: Row) -> list[Block]:
             "overlap-table", [tables.text("Treatment", "treatment"), *columns], summary["overlap"]
         ),
     ]
+
+
+def judged(rows: list[Row], summary: Row) -> list[Row]:
+    """Each row with `limits`, the values that it is set against, and `warns`."""
+    if is_format_1(summary):
+        return [
+            row
+            | {"limits": [row["limit"], -row["limit"]], "warns": abs(row["autocorrelation"]) > row["limit"]}
+            for row in rows
+        ]
+    hidden = hidden_by_local_effects(summary)
+    rows = [row | {"limits": [row["limit"] - hidden * (row["lag"] == 1)]} for row in rows]
+    above = [row for row in rows if is_above_limit(row)]
+    of_outcome = {row["lag"] for row in above if row["series"] == summary["outcome"]}
+    shared = of_outcome & {row["lag"] for row in above if row["series"] != summary["outcome"]}
+    return [row | {"warns": is_above_limit(row) and row["lag"] in shared} for row in rows]
+
+
+def is_above_limit(row: Row) -> bool:
+    return row["autocorrelation"] > row["limits"][0]
+
+
+def hidden_by_local_effects(summary: Row) -> float:
+    """What they take off the first autocorrelation, unless lags restore it: their share q of the rows."""
+    if summary["unit_effects"] != "local" or has_own_lags(summary):
+        return 0.0
+    # The correction is 1 / (1 − q).
+    return 1 - 1 / summary["diagnostics"]["fold_correction"]
+
+
+def rows_section(summary: Row) -> Section:
+    # A run of format 1 has neither joins nor lines.
+    blocks: list[Block] = [
+        f"Joined with {PurePath(join['path']).name}: {matches(join)}." for join in summary.get("joins", [])
+    ]
+    if lines := summary.get("lines"):
+        blocks.append(f"Lines: {lines_to_rows(lines)}.")
+        blocks += (
+            [_fates("lines-table", "Lines", lines["used"], lines["dropped"])] if lines["dropped"] else []
+        )
+    read, used = summary["rows_read"], summary["rows_used"]
+    if used < read:
+        blocks.append(f"Of {read:,} rows{'' if lines else ' read'}, {used:,} were used.")
+        blocks.append(_fates("rows-table", "Rows", used, summary["rows_dropped"]))
+    else:
+        blocks.append(f"All {read:,} rows were used.")
+    if summary["notes"]:
+        blocks += [Heading("Notes"), *dict.fromkeys(note["message"] for note in summary["notes"])]
+    return Section("rows", "Rows and notes", blocks)
+
+
+def _fates(table_id: str, noun: str, used: int, dropped: dict[str, int]) -> ReportTable:
+    reasons = sorted(dropped.items(), key=lambda pair: -pair[1])
+    fates = [("Used", used), *((f"Dropped: {reason}", count) for reason, count in reasons)]
+    total = sum(count for _, count in fates)
+    columns = [
+        tables.text("What happened", "fate"),
+        tables.count(noun, "count"),
+        tables.numeric("Share", "share", percent),
+    ]
+    return tables.make_table(
+        table_id, columns, [{"fate": fate, "count": n, "share": n / total} for fate, n in fates]
+    )

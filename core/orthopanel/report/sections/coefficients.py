@@ -1,10 +1,58 @@
-"""The contrasts that the config names, and the model's coefficients."""
+"""Other views of the coefficients: continuous modifiers, contrasts, hidden confounding, and β itself."""
 
 from orthopanel.report import tables
-from orthopanel.report.blocks import Block, Heading, Section
+from orthopanel.report.charts import curve_chart
 from orthopanel.report.excerpts import MOST_LISTED
-from orthopanel.report.formatting import names, quoted
+from orthopanel.report.formatting import exact_percent, names, percent, quoted
+from orthopanel.report.page import Block, Figure, Heading, Section
+from orthopanel.report.treatments import MOST_DESCRIBED, Treatment, chart_name, chart_title, rows_by
 from orthopanel.results import Results
+
+_MOST_CURVES = 9
+
+
+def modifiers_section(results: Results, treatments: list[Treatment]) -> Section:
+    summary = results.summary
+    blocks: list[Block] = []
+    if summary["continuous_modifiers"]:
+        columns = [
+            *tables.treatment_column(summary),
+            tables.text("Modifier", "by"),
+            *tables.inference_columns(summary, "Slope"),
+        ]
+        blocks = [
+            "Each line moves one modifier and keeps the others at their means. It is straight because the "
+            "model is linear in the modifier. The uniform band holds for the whole of one line at once.",
+            *(figure for each in treatments[:MOST_DESCRIBED] for figure in _curve_figure(results, each)),
+            "A slope is the change in the effect when the modifier rises by 1.",
+            tables.make_table("slopes-table", columns, [row for each in treatments for row in each.slopes]),
+        ]
+    return Section("modifiers", "Continuous modifiers", blocks)
+
+
+def _curve_figure(results: Results, treatment: Treatment) -> list[Figure]:
+    summary, curves = results.summary, results.curves
+    curves = curves.filter(curves["treatment"] == treatment.name)
+    available = set(curves["modifier"])
+    chosen = [row["by"] for row in treatment.slopes if row["by"] in available][:_MOST_CURVES]
+    if not chosen:
+        return []
+    points = rows_by(curves.filter(curves["modifier"].is_in(chosen)).to_dicts(), "modifier")
+    caption = ""
+    if len(chosen) < len(treatment.slopes):
+        caption = (
+            f"The chart shows {len(chosen)} of {len(treatment.slopes):,} modifiers: those with the most "
+            "evidence of a slope, which some show by chance. The table has them all, with adjusted "
+            "p-values."
+        )
+    svg = curve_chart(
+        chart_title(treatment, summary, "along each continuous modifier"),
+        {name: points[name] for name in chosen},
+        summary["level"],
+        treatment.overall["estimate"],
+    )
+    return [Figure(chart_name("curves", treatment, summary), svg, caption)]
+
 
 _MOST_OF_MANY = 100
 
@@ -60,3 +108,27 @@ def coefficients_section(results: Results) -> Section:
             tables.make_table("main-effects-table", columns, results.main_effects.to_dicts()),
         ]
     return Section("coefficients", "Coefficients", blocks)
+
+
+def sensitivity_section(results: Results, treatments: list[Treatment]) -> Section:
+    settings = results.config["inference"]["sensitivity"]
+    correlation = settings["correlation"]
+    alignment = (
+        "in the worst case" if correlation == 1 else f"with a correlation of {correlation:g} between the two"
+    )
+    columns = [
+        *tables.group_columns(results.summary),
+        tables.estimate("Estimate"),
+        tables.span("Bounds", "bound"),
+        tables.numeric("Robustness value", "robustness_value", percent),
+    ]
+    rows = [row for each in treatments for row in each.listed if row["bound_low"] is not None]
+    blocks: list[Block] = [
+        "The bounds show how far each estimate could move if a factor missing from the model explained "
+        f"{exact_percent(settings['outcome_share'])} of the outcome’s unexplained variance and "
+        f"{exact_percent(settings['treatment_share'])} of the treatment’s, {alignment}; they leave out "
+        "sampling error. The robustness value is the share, the same in both, at which a bound reaches "
+        "zero: the larger it is, the harder the effect is to explain away.",
+        tables.make_table("sensitivity-table", columns, rows),
+    ]
+    return Section("sensitivity", "Hidden confounding", blocks if rows else [])

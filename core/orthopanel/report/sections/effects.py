@@ -1,15 +1,29 @@
-"""The overall effect and each group's, as charts and tables."""
+"""The overall effect and each group's, as charts and tables, and their spread under each estimator."""
 
+from collections import Counter
+
+import numpy as np
+
+from orthopanel._base.arrays import Ints
 from orthopanel.exports import with_label
-from orthopanel.report import tables
-from orthopanel.report.blocks import Block, Figure, Heading, Section
-from orthopanel.report.charts.intervals import interval_chart
-from orthopanel.report.charts.ranking import ranking_chart
-from orthopanel.report.excerpts import MOST_LISTED
-from orthopanel.report.formatting import exact_percent, names
-from orthopanel.report.sections.tree import tree_blocks
-from orthopanel.report.treatments import EXTREMES, MOST_DESCRIBED, Row, Treatment, evidence_rank
-from orthopanel.report.words.findings import averaging
+from orthopanel.report import palette, tables
+from orthopanel.report.charts import histogram_chart, interval_chart, ranking_chart
+from orthopanel.report.drawing import bulk_range
+from orthopanel.report.excerpts import MOST_LISTED, PERCENTILES, percentiles
+from orthopanel.report.formatting import counted, exact_percent, label, names, quoted
+from orthopanel.report.page import Block, Figure, Heading, Section
+from orthopanel.report.sections.methods import averaging
+from orthopanel.report.treatments import (
+    EXTREMES,
+    MOST_DESCRIBED,
+    Row,
+    Treatment,
+    axis_title,
+    branch_of,
+    chart_name,
+    chart_title,
+    evidence_rank,
+)
 from orthopanel.results import Results
 
 MOST_LABELLED = 36
@@ -36,7 +50,7 @@ def effects_section(results: Results, treatments: list[Treatment]) -> Section:
         blocks.append(
             f"Only the first {MOST_GROUPINGS} grouping columns are charted. The table has them all."
         )
-    keys = [*tables.treatment_column(summary), tables.text("By", "by"), tables.named("Group", "group")]
+    keys = tables.group_columns(summary)
     columns = [
         *keys,
         tables.count("Rows", "rows"),
@@ -83,21 +97,6 @@ def effects_section(results: Results, treatments: list[Treatment]) -> Section:
     return Section("effects", "Effects", blocks)
 
 
-def axis_title(treatment: Treatment, summary: Row) -> str:
-    if treatment.logs:
-        return f"% change in {treatment.logs.outcome} for a 1% rise in {treatment.logs.treatment}"
-    return f"Change in {summary['outcome']} for a rise of 1 in {treatment.name}"
-
-
-def chart_title(treatment: Treatment, summary: Row, ending: str) -> str:
-    subject = f" to {treatment.name}" if treatment.logs else f" of {treatment.name}"
-    return f"{treatment.measure.capitalize()}{subject if len(summary['treatments']) > 1 else ''} {ending}"
-
-
-def chart_name(kind: str, treatment: Treatment, summary: Row, *rest: str) -> tuple[str, ...]:
-    return (kind, treatment.name, *rest) if len(summary["treatments"]) > 1 else (kind, *rest)
-
-
 def _overall_figure(treatments: list[Treatment], summary: Row) -> Figure:
     axis, caption = axis_title(treatments[0], summary), ""
     if len(treatments) > 1:
@@ -142,3 +141,98 @@ def _group_figures(treatment: Treatment, by: str, summary: Row) -> list[Figure]:
     ]
     svg = interval_chart(chart_title(treatment, summary, ending), axis, labelled, level, treatment.overall)
     return [*figures, Figure(chart_name("effects", treatment, summary, by), svg, caption.strip())]
+
+
+def tree_blocks(treatment: Treatment, summary: Row) -> list[Block]:
+    tree, sizes = summary["config"]["model"]["hierarchy"], summary["groups"]
+    listed = [by for by in tree if sizes[by] <= MOST_LISTED]
+    if not listed or len(listed) == len(tree):
+        return []
+    branches = {row["group"]: row for row in treatment.groups[listed[-1]]}
+    leaves: dict[str, list[Row]] = {name: [] for name in branches}
+    for row in treatment.groups[tree[-1]]:
+        leaves.get(branch_of(row["group"], branches), []).append(row)
+    keys = [f"percentile_{share}" for share in PERCENTILES]
+    rows = [
+        branches[name] | {"leaves": len(own)} | dict(zip(keys, percentiles(own), strict=True))
+        for name, own in leaves.items()
+    ]
+    columns = [
+        tables.named("Group", "group"),
+        tables.count("Groups in it", "leaves"),
+        tables.estimate(treatment.measure.capitalize()),
+        *(
+            tables.estimate(f"{share}th percentile", key)
+            for share, key in zip(PERCENTILES, keys, strict=True)
+        ),
+    ]
+    text = (
+        f"Each {quoted(listed[-1])}, and how the shrunk estimates of its groups of {quoted(tree[-1])} spread."
+    )
+    return [Heading("The tree"), text, tables.make_table("tree-table", columns, rows)]
+
+
+_FEWEST_GROUPS = 3
+
+
+def estimators_section(treatments: list[Treatment], summary: Row) -> Section:
+    below_top = summary["config"]["model"]["hierarchy"][1:]
+    # The top of a deeper tree appears as the colours.
+    skipped = summary["config"]["model"]["hierarchy"][:1] if below_top else []
+    figures = [
+        _figure(treatment, by, summary)
+        for treatment in treatments[:MOST_DESCRIBED]
+        for by, rows in list(treatment.groups.items())[:MOST_GROUPINGS]
+        if by not in skipped and sum(row["estimate"] is not None for row in rows) >= _FEWEST_GROUPS
+    ]
+    text = "The Lasso pools groups that it cannot tell apart, so its effects bunch together. "
+    if summary["second_stage"]["estimator"] == "ols":
+        text += "It is shown for comparison only: this run reports least squares (OLS), which pools nothing."
+    else:
+        text += (
+            "Debiasing undoes that shrinkage so that intervals are valid, and gives the estimates reported "
+            "here. Least squares (OLS) pools nothing; with many rows for each group the last two are close."
+        )
+    blocks: list[Block] = (
+        [text, *figures] if figures and not summary["config"]["model"].get("instruments") else []
+    )
+    return Section("estimators", "Estimators compared", blocks)
+
+
+def _figure(treatment: Treatment, by: str, summary: Row) -> Figure:
+    rows = [row for row in treatment.groups[by] if row["estimate"] is not None]
+    estimator = summary["second_stage"]["estimator"]
+    keys = {"Group Lasso" if estimator == "group_lasso" else "Lasso": "lasso"}
+    if estimator != "ols":
+        keys["Debiased"] = "estimate"
+    caption = ["Bars count groups, on each panel’s own scale."]
+    if rows[0]["ols"] is None:
+        caption.append("There is no OLS estimate: it needs more rows than coefficients.")
+    else:
+        keys["OLS"] = "ols"
+    if all(row.get("shrunk") is not None for row in rows):
+        keys["Shrunk"] = "shrunk"
+    samples = {name: np.array([row[key] for row in rows]) for name, key in keys.items()}
+    ends = [end for values in samples.values() for end in bulk_range(values.tolist())]
+    low, high = min(ends), max(ends)
+    if beyond := int(np.any([(each < low) | (each > high) for each in samples.values()], axis=0).sum()):
+        caption.append(f"The end bars include {counted(beyond, 'group')} beyond the axis.")
+    tree = summary["config"]["model"]["hierarchy"]
+    stacks, stack_of = _stacks(rows, treatment.groups[tree[0]], by == tree[0]) if by in tree else ([], None)
+    if stacks:
+        caption.append(f"Colours show {quoted(tree[0])}.")
+    title = chart_title(treatment, summary, f"by {by}, under each estimator")
+    svg = histogram_chart(title, axis_title(treatment, summary), samples, (low, high), stacks, stack_of)
+    return Figure(chart_name("histograms", treatment, summary, by), svg, " ".join(caption))
+
+
+def _stacks(rows: list[Row], top_rows: list[Row], is_top: bool) -> tuple[list[tuple[str, str]], Ints]:
+    """The branches with the most rows get a colour each, the same at every depth. The rest share grey."""
+    sizes = Counter({row["group"]: row["rows"] for row in top_rows})
+    coloured = {name: place for place, (name, _) in enumerate(sizes.most_common(len(palette.CATEGORIES)))}
+    shown = {row["group"]: with_label(row, "group") for row in top_rows}
+    stacks = [(label(shown[name]), palette.CATEGORIES[place]) for name, place in coloured.items()]
+    if len(sizes) > len(coloured):
+        stacks.append((counted(len(sizes) - len(coloured), "other"), palette.GREY))
+    tops = (row["group"] if is_top else branch_of(row["group"], sizes) for row in rows)
+    return stacks, np.array([coloured.get(top, len(stacks) - 1) for top in tops])

@@ -1,16 +1,63 @@
-"""`orthopanel calibrate`."""
+"""The commands on panels with known truth: `simulate` and `calibrate`."""
 
-import json
 import time
-from typing import Annotated, Literal
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
 from orthopanel.errors import ConfigError, DataError
-from orthopanel_cli.commands.options import ListScenarios, Overrides, Quiet, ScenarioName, Seed, Workers
-from orthopanel_cli.messages import Messages
-from orthopanel_cli.streams import print_document, print_lines
-from orthopanel_cli.threads import limit_threads
+from orthopanel_cli.commands.options import (
+    ListScenarios,
+    Overrides,
+    Quiet,
+    ScenarioName,
+    Seed,
+    TableOrJson,
+    Workers,
+    messages_of,
+    print_result,
+)
+from orthopanel_cli.streams import print_lines, printable
+from orthopanel_cli.tuning import limit_threads
+
+
+def simulate(
+    scenario: ScenarioName = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="DIR", help="The folder to write into.", readable=False),
+    ] = None,
+    seed: Seed = 0,
+    list_scenarios: ListScenarios = False,
+) -> None:
+    """Write a panel whose true effects are known, and its config.
+
+    \b
+    Examples:
+      orthopanel simulate --list
+      orthopanel simulate shocks --output sim --seed 3
+      orthopanel run sim/config.yaml
+    """
+    from orthopanel.simulation.writing import CONFIG, write_simulation
+    from orthopanel_cli.display.calibration import scenario_lines
+    from orthopanel_cli.display.text import typed_path
+
+    if list_scenarios:
+        print_lines(scenario_lines())
+        return
+    if scenario is None:
+        raise ConfigError("Name a scenario. 'orthopanel simulate --list' shows them.")
+    if output is None:
+        raise ConfigError("Name the folder to write into with --output.")
+    simulated, paths = write_simulation(scenario, seed, output)
+    lines = [
+        f"Simulated {simulated.frame.height:,} rows, and wrote:",
+        *(f"  {path}" for path in paths),
+        "Next:",
+        f"  orthopanel run {typed_path(output / CONFIG)}",
+    ]
+    print_lines([printable(line) for line in lines])
 
 
 def calibrate(
@@ -23,7 +70,7 @@ def calibrate(
     overrides: Overrides = None,
     workers: Workers = None,
     output_format: Annotated[
-        Literal["table", "json"], typer.Option("--format", help="JSON also scores each row.")
+        TableOrJson, typer.Option("--format", help="JSON also scores each row.")
     ] = "table",
     quiet: Quiet = False,
     list_scenarios: ListScenarios = False,
@@ -47,8 +94,7 @@ def calibrate(
         return
     if scenario is None:
         raise ConfigError("Name a scenario. 'orthopanel calibrate --list' shows them.")
-    messages: Messages = context.obj
-    messages.quiet = quiet
+    messages = messages_of(context, quiet)
     started = time.monotonic()
     with working_on("calibrate", messages) as progress:
         calibration = calibrate_in_parallel(
@@ -64,10 +110,7 @@ def calibrate(
     )
     if calibration.failed_share == 1:
         raise DataError(f"Every replication failed: {next(iter(calibration.failures))}")
-    if output_format == "json":
-        print_document(json.dumps(calibration.to_dict(), indent=2) + "\n")
-    else:
-        print_lines(calibration_lines(calibration))
+    print_result(output_format, calibration.to_dict(), lambda: calibration_lines(calibration))
     for note in calibration.notes:
         messages.warning(note, "calibration")
     for failure, count in list(calibration.failures.items())[:5]:

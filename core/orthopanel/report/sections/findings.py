@@ -1,7 +1,8 @@
-"""One treatment's result, for a reader who does not know the method."""
+"""What the page opens with: each treatment's result, for a reader who does not know the method."""
 
 from orthopanel.config.log_scales import moves_with_others
 from orthopanel.exports import with_label
+from orthopanel.report import formatting, tables
 from orthopanel.report.formatting import (
     counted,
     exact_percent,
@@ -12,13 +13,73 @@ from orthopanel.report.formatting import (
     quoted,
     span,
 )
-from orthopanel.report.treatments import Row, Treatment, is_significant
+from orthopanel.report.page import Block, Finding, ReportTable
+from orthopanel.report.sections.evidence import instruments_finding, lasting_finding
+from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment, is_significant
+from orthopanel.results import Results
+
+_MOST_STANDOUTS = 10
+
+
+def opening_findings(treatments: list[Treatment], results: Results) -> list[Finding]:
+    found = [
+        _finding(treatment, results, position)
+        for position, treatment in enumerate(treatments[:MOST_DESCRIBED])
+    ]
+    if rest := treatments[MOST_DESCRIBED:]:
+        text = (
+            f"Only the first {MOST_DESCRIBED} treatments are described here and charted in detail. "
+            f"The tables also hold {names([each.name for each in rest])}."
+        )
+        found.append(Finding(counted(len(rest), "more treatment"), [text]))
+    return found
+
+
+def _finding(treatment: Treatment, results: Results, position: int) -> Finding:
+    summary = results.summary
+    overall = (
+        _precision(treatment, summary),
+        instruments_finding(treatment),
+        lasting_finding(results, treatment),
+    )
+    blocks: list[Block] = [
+        " ".join(filter(None, overall)),
+        _revenue(treatment),
+        _heterogeneity(treatment, summary),
+    ]
+    groups = [
+        row for row in treatment.standouts if row["by"] in treatment.groups and treatment.is_reliable(row)
+    ]
+    if len(groups) > _MOST_STANDOUTS:
+        blocks.append(f"These are the {_MOST_STANDOUTS} clearest; the table of differences has more.")
+    if groups:
+        blocks.append(_standout_table(f"standouts-{position}", treatment, groups[:_MOST_STANDOUTS]))
+    blocks += [_reliability(treatment), _robustness(treatment)]
+    return Finding(_headline(treatment, summary), [block for block in blocks if block])
+
+
+def _standout_table(table_id: str, treatment: Treatment, differences: list[Row]) -> ReportTable:
+    effects = {(row["by"], row["group"]): row for rows in treatment.groups.values() for row in rows}
+
+    def of_own_effect(column: tables.ReportColumn) -> tables.ReportColumn:
+        return tables.ReportColumn(column.header, lambda row: column.cell(effects[row["by"], row["group"]]))
+
+    columns = [
+        *([tables.text("By", "by")] if len(treatment.groups) > 1 else []),
+        tables.named("Group", "group"),
+        of_own_effect(tables.estimate(treatment.measure.capitalize())),
+        tables.estimate("Difference from overall"),
+        tables.numeric("Adjusted p", "p_adjusted", formatting.p_value),
+        of_own_effect(tables.demand()),
+    ]
+    return tables.make_table(table_id, columns, sorted(differences, key=lambda row: row["estimate"]))
+
 
 # Beyond this, an elasticity is a poor guide to what a whole 1% does.
 _LARGEST_IN_PERCENT = 20
 
 
-def headline(treatment: Treatment, summary: Row) -> str:
+def _headline(treatment: Treatment, summary: Row) -> str:
     estimate, error = treatment.overall["estimate"], treatment.overall["std_error"]
     if estimate is None:
         return f"The overall effect of {quoted(treatment.name)} cannot be estimated."
@@ -39,7 +100,7 @@ def headline(treatment: Treatment, summary: Row) -> str:
     return f"The best estimate is that {cause} {direction} {result}. {doubt}."
 
 
-def precision(treatment: Treatment, summary: Row) -> str:
+def _precision(treatment: Treatment, summary: Row) -> str:
     row = treatment.overall
     sentences = []
     if row["estimate"] is not None:
@@ -60,7 +121,7 @@ def precision(treatment: Treatment, summary: Row) -> str:
     return " ".join(sentences)
 
 
-def heterogeneity(treatment: Treatment, summary: Row) -> str:
+def _heterogeneity(treatment: Treatment, summary: Row) -> str:
     modifiers, measure = [*summary["groups"], *summary["continuous_modifiers"]], treatment.measure
     if not modifiers:
         return (
@@ -100,7 +161,7 @@ def heterogeneity(treatment: Treatment, summary: Row) -> str:
     return " ".join(sentences)
 
 
-def revenue(treatment: Treatment) -> str:
+def _revenue(treatment: Treatment) -> str:
     """Which side of −1 the elasticities are on."""
     overall = treatment.overall
     if overall.get("p_minus_one") is None:
@@ -126,7 +187,7 @@ def revenue(treatment: Treatment) -> str:
     return f"{text} By {quoted(by)}, a rise {'; '.join(parts)}." if parts else text
 
 
-def reliability(treatment: Treatment) -> str:
+def _reliability(treatment: Treatment) -> str:
     if not treatment.doubtful:
         return ""
     count, total = len(treatment.doubtful), sum(map(len, treatment.groups.values()))
@@ -136,7 +197,7 @@ def reliability(treatment: Treatment) -> str:
     )
 
 
-def robustness(treatment: Treatment) -> str:
+def _robustness(treatment: Treatment) -> str:
     share = treatment.overall["robustness_value"]
     if share is None:
         return ""
@@ -144,33 +205,4 @@ def robustness(treatment: Treatment) -> str:
         "This is cause and effect only if the model accounts for everything that moves both "
         f"{quoted(treatment.name)} and the outcome. A hidden factor that explained {percent(share)} of what "
         "is left unexplained in each could bring the overall estimate to zero."
-    )
-
-
-def averaging(summary: Row) -> str:
-    """What an effect is an average of."""
-    config, sentences = summary["config"], []
-    if summary["units"] > 1:
-        sentences.append(
-            "A fitted effect is an average over the units that share it, in which each counts by how much "
-            "its treatment varies beyond what the first stage predicts."
-        )
-    if summary["groups"] or summary["continuous_modifiers"]:
-        weight = config["inference"].get("average_by") or config["data"]["weight"]
-        weighting = f"weighted by {quoted(weight)}" if weight else "each counted once"
-        sentences.append(
-            f"The fitted effects are averaged over rows, {weighting}, to give the overall effect"
-            + (" and each group’s." if summary["groups"] else ".")
-        )
-    return " ".join(sentences)
-
-
-def sample(summary: Row) -> str:
-    rows, units, time = summary["rows_used"], summary["units"], summary["time"]
-    text = counted(rows, "row")
-    if time is None:
-        return f"{text} of a cross-section" + (f", in {units:,} units" if 1 < units < rows else "")
-    periods = f"{counted(summary['periods'], 'period')} ({time['first']} to {time['last']})"
-    return (
-        f"{text} of one series over {periods}" if units == 1 else f"{text} on {units:,} units over {periods}"
     )

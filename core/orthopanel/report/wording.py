@@ -1,9 +1,9 @@
-"""What a plan of prices does and what it rests on, in words that the page and the terminal share."""
+"""Sentences that the pages and the terminal share: on a plan of prices, and on joins and aggregates."""
 
 import math
 
+from orthopanel.exports import Row
 from orthopanel.report.formatting import MISSING, counted, listing, to_decimals
-from orthopanel.report.treatments import Row
 
 MEASURES = ("profit", "revenue", "units")
 # A share of the total. A smaller excess is slight beside the total's own interval.
@@ -75,3 +75,16 @@ def optimism(summary: Row) -> str:
         f"The prices were chosen by the same estimates, which flatters the change in {measure}. Expect "
         f"nearer {amount(total - excess, total)}. The interval allows for this."
     )
+
+
+def lines_to_rows(lines: Row) -> str:
+    dropped = lines["read"] - lines["used"]
+    filled = f", and {lines['rows_filled']:,} rows were filled in" if lines["rows_filled"] else ""
+    return (
+        f"{lines['read']:,} read, {dropped:,} dropped; the other {lines['used']:,} made "
+        f"{lines['rows_made']:,} rows{filled}"
+    )
+
+
+def matches(join: Row) -> str:
+    return f"{join['rows'] - join['unmatched']:,} of {join['rows']:,} rows matched"

@@ -1,9 +1,14 @@
-"""Aligned columns and wrapped text. Rich's tables cut numbers to fit, and are slow to import."""
+"""Aligned columns, wrapped text, and paths as a user would type them.
+
+Rich's tables are not used, because they cut numbers to fit and are slow to import.
+"""
 
 import sys
 import textwrap
 from collections.abc import Sequence
+from pathlib import Path
 
+from orthopanel.shell import shell_word
 from orthopanel_cli.streams import printable, styled, terminal_width
 
 GAP = "  "
@@ -81,9 +86,10 @@ def bold(text: str) -> str:
     return styled(text, "1", sys.stdout)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+def short_path(path: Path) -> Path:
+    here = Path.cwd() if path.is_absolute() else Path()
+    return path.relative_to(here) if path.is_relative_to(here) else path
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.6g}%"
+def typed_path(path: Path) -> str:
+    return shell_word(str(short_path(path)))

@@ -1,1 +1,0 @@
-"""A small SVG layer: text that fits, scales, axes and panels."""

@@ -1,1 +1,0 @@
-"""What the report says about a run, in sentences."""
