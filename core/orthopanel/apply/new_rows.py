@@ -1,4 +1,7 @@
-"""Gives new rows the columns that the run looked up in other tables."""
+"""Give new rows the columns that a finished run needs, by repeating its joins, expressions and lags.
+
+Unlike in a run, every row is kept, and in its order. `beside_input` then puts the results beside them.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -7,8 +10,7 @@ import polars as pl
 
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Data
-from orthopanel.data.columns.cleaning import refuse_duplicates
-from orthopanel.data.columns.history import History, sort_rows, with_late_columns
+from orthopanel.data.columns.cleaning import History, refuse_duplicates, sort_rows, with_late_columns
 from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, KeyTally, RowKeys, number_keys
 from orthopanel.data.columns.recipe import (
     Derive,
@@ -23,7 +25,7 @@ from orthopanel.data.columns.recipe import (
 from orthopanel.data.expressions import parse_expression
 from orthopanel.data.prepare import Joined, WorkingMemory, join_key
 from orthopanel.data.rows import RowSource
-from orthopanel.data.sources import match_column, open_source
+from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, DataError
 
 
@@ -42,15 +44,7 @@ def with_joins(
         if keys := absent(join.by):
             skipped.append(f"{join_key(place)} would need '{keys[0]}' to look in {join.path}")
         else:
-            source = Joined(
-                source,
-                open_source(join.path, join.read),
-                join,
-                join_key(place),
-                data,
-                WorkingMemory(),
-                keep_own=True,
-            )
+            source = Joined(source, data, place, WorkingMemory(), keep_own=True)
     if skipped and (missing := absent(needed)):
         raise DataError(
             f"{purpose} a column that is missing: no column '{missing[0]}' in {source.name}, and "

@@ -1,4 +1,4 @@
-"""The files that `predict` and `price` read and write."""
+"""Open the input of `predict` and `price` as the run opened its own, and write their output safely."""
 
 import codecs
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""Cuts an expression into words, and refuses what cannot be part of a row expression."""
+"""Parse the config's SQL row expressions into a list of nodes, each after its operands.
+
+Parsing needs no data. Subqueries, windows and comments are refused here, and types are checked later, in
+`orthopanel.data.expressions`.
+"""
 
 import re
 from dataclasses import dataclass

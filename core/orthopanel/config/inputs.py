@@ -1,4 +1,4 @@
-"""Settings that override what is detected about a file and its time column."""
+"""Settings for the input tables: `data.read`, `data.calendar`, `data.join` and `data.aggregate`."""
 
 import re
 from typing import Annotated, Any, Literal, Self, get_args

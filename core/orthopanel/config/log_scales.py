@@ -1,4 +1,8 @@
-"""Whether the config shows that an effect is an elasticity. A column's name is no evidence."""
+"""Tell from `data.derive` whether the outcome and a treatment are logarithms, so that an effect is an
+elasticity.
+
+Only the expressions count. That a column is called log_price is no evidence.
+"""
 
 import math
 import re
@@ -27,6 +31,11 @@ def is_logarithm(expression: str) -> bool:
 
 
 def find_logs(config: Mapping[str, Any], treatment: str) -> Logs | None:
+    """What the two are logarithms of, if the treatment's effect is an elasticity.
+
+    That needs one base on both sides, and no other treatment made from the same column. The log link counts
+    as a natural logarithm of the outcome.
+    """
     derive, outcome = config["data"]["derive"], config["model"]["outcome"]
     of_outcome, of_treatment = (_logarithm(derive.get(name, "")) for name in (outcome, treatment))
     if config["model"].get("outcome_link") == "log":

@@ -1,4 +1,6 @@
-"""Pydantic's findings as one readable line for each wrong key, worded from the JSON Schema."""
+"""Turn pydantic's validation errors into one readable line for each wrong key, worded from the JSON
+Schema.
+"""
 
 import reprlib
 from collections.abc import Iterator, Mapping

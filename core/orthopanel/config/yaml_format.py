@@ -1,4 +1,8 @@
-"""What an unquoted YAML word means. Only true and false are booleans, and dates stay text."""
+"""Read and write the config's YAML.
+
+Values are built from the parser's events, so no tag can run code. Only true and false are booleans, and dates
+stay text, so that `no` can name a column. What is written reads back unchanged, here and in YAML 1.1.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -25,8 +29,8 @@ _HINTS = {
 }
 
 
-class SpelledInt(int):
-    """A number that remembers how it was typed, for `007` may turn out to be a name."""
+class _Spelled:
+    """A number that remembers how it was typed, since `007` or `1.10` may turn out to be a name."""
 
     spelling: str
 
@@ -34,13 +38,12 @@ class SpelledInt(int):
         return self.spelling
 
 
-class SpelledFloat(float):
-    """The same for `1.10`."""
+class SpelledInt(_Spelled, int):
+    """Such as `007`."""
 
-    spelling: str
 
-    def __str__(self) -> str:
-        return self.spelling
+class SpelledFloat(_Spelled, float):
+    """Such as `1.10`."""
 
 
 def plain_scalar(text: str) -> Any:

@@ -1,4 +1,8 @@
-"""The distinct rows of a frame, and each row's place among them."""
+"""Find, count and look up the distinct rows of key columns.
+
+Each is a join or a group-by in Polars. Those are slow on text, so large inputs first try hashes or direct
+indexing, which give exactly the same result.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,6 +26,8 @@ _WHOLE = (pl.Date, pl.Int16, pl.Int32, pl.Int64, pl.UInt16, pl.UInt32)
 
 @dataclass(frozen=True)
 class Distinct:
+    """A frame's distinct `rows`, and for each of its rows the position among them, in `codes`."""
+
     # In order of appearance.
     rows: pl.DataFrame
     codes: Ints
@@ -72,7 +78,7 @@ def count_rows(keys: pl.DataFrame | Distinct) -> pl.DataFrame:
 
 
 def add_counts(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
-    """Of two results of `count_rows`."""
+    """Add up two results of `count_rows`."""
     both = pl.concat([first, second], rechunk=True)
     distinct = Distinct.of(pl.DataFrame(both.get_columns()[:-1]))
     counts = np.bincount(distinct.codes, both[COUNT].to_numpy(), distinct.rows.height)
@@ -81,7 +87,10 @@ def add_counts(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:
 
 @dataclass(frozen=True)
 class Lookup:
-    """`keys` holds every distinct row that will be looked up, but for those with a null or a NaN."""
+    """Maps rows to codes: row i of `keys` has `codes[i]`.
+
+    `keys` must hold every row that will be looked up, except those with a null or a NaN.
+    """
 
     keys: pl.DataFrame
     codes: pl.Series

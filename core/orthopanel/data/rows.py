@@ -1,4 +1,4 @@
-"""What later code needs of a table, whether it comes straight from files or is joined and aggregated."""
+"""The interface of a table of rows, whether it comes straight from files or is joined and aggregated."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +12,7 @@ from orthopanel.errors import ConfigError, did_you_mean
 
 
 class RowSource(Protocol):
-    """`Source` describes each member."""
+    """A table that can be read whole or in batches. `Source` documents each member."""
 
     name: str
     notes: list[Notice]

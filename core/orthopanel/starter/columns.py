@@ -1,6 +1,6 @@
-"""What each column of a file looks like, from a sample that fits in memory."""
+"""Profile each column, by its name and by a sample of its values that fits in memory."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from operator import and_
@@ -99,12 +99,12 @@ class ColumnProfile:
         gaps = self.numbers.sort().diff().drop_nulls()
         return 2 * (gaps == gaps.min()).sum() > rows
 
-    def is_called(self, vocabulary: frozenset[str]) -> bool:
+    def is_called(self, vocabulary: Set[str]) -> bool:
         """A single letter counts only as the whole name, or after log."""
         alone = len(self.words) == 1 or self.words[:-1] in (["log"], ["ln"])
         return any(word in vocabulary and (len(word) > 1 or alone) for word in self.words)
 
-    def is_only_called(self, vocabulary: frozenset[str], beside: frozenset[str]) -> bool:
+    def is_only_called(self, vocabulary: Set[str], beside: Set[str]) -> bool:
         """`item_id` is only called an item, beside a word for a code. `item_type` is not."""
         return self.is_called(vocabulary) and set(self.words) <= vocabulary | beside
 
@@ -189,7 +189,7 @@ def distinct_rows(columns: Sequence[ColumnProfile]) -> int:
 
 
 def values_for_each(keys: Sequence[ColumnProfile], column: ColumnProfile) -> float:
-    """How many values the column takes for a key, on average. It is 1 where the keys settle it."""
+    """How many values the column takes for a key, on average. It is 1 where the keys determine it."""
     present = with_keys([*keys, column])
     return distinct_rows(present) / max(1, distinct_rows(present[:-1]))
 
@@ -217,7 +217,10 @@ def _in_order(batch: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
 
 @dataclass(frozen=True)
 class RoleEvidence:
-    """`columns` is None without real evidence, and empty where the evidence is that there is none."""
+    """The columns proposed for one role, the reason, and the other candidates.
+
+    `columns` is None if the file does not show which they are, and empty if it shows that there are none.
+    """
 
     columns: list[str] | None
     reason: str

@@ -1,4 +1,4 @@
-"""Proposes the groups that get an effect of their own, and the names to show for them."""
+"""Propose the groups that get an effect of their own, the names to show for them, and the controls."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,12 +10,10 @@ from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import (
     ColumnProfile,
     RoleEvidence,
-    distinct_rows,
     key_of,
     names_of,
     share,
     values_for_each,
-    with_keys,
 )
 
 # What a first table can show: groups side by side, and the leaves of a tree.
@@ -163,7 +161,7 @@ def find_controls(
         if column.varies
         and (column.is_number or (column.is_text and len(column.levels) <= _MOST_LEVELS))
         and not (column.is_label and len(column.levels) == len(column.values))
-        and not (absorbing and _is_absorbed(column, absorbing))
+        and not (absorbing and values_for_each(absorbing, column) <= 1)
     ]
     # A control with blanks would cost their rows.
     controls = [
@@ -188,8 +186,3 @@ def is_promotion(column: ColumnProfile) -> bool:
         named.PRICE | named.SALES | named.QUANTITY | named.TOTAL | {"disc", "discount"}
     )
     return column.is_called(named.PROMOTION) and not about_money
-
-
-def _is_absorbed(column: ColumnProfile, unit: list[ColumnProfile]) -> bool:
-    columns = with_keys(unit, [column])
-    return distinct_rows(columns) == distinct_rows(columns[:-1])

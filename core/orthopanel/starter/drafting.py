@@ -17,9 +17,8 @@ from orthopanel.pipeline.checking import check_config
 from orthopanel.progress import Progress
 from orthopanel.shell import shell_word
 from orthopanel.starter.columns import Ask
-from orthopanel.starter.config_text import config_text
 from orthopanel.starter.modelling import ModelProposer
-from orthopanel.starter.proposal import Proposal
+from orthopanel.starter.proposal import Proposal, config_text
 from orthopanel.starter.roles import RoleFinder, choose_keys, choose_measures
 from orthopanel.starter.tables import File, Tables, arrange_tables, open_files
 from orthopanel.starter.wide import find_wide, to_long
@@ -41,7 +40,7 @@ def draft_config(
     force: bool,
     ask: Ask | None,
 ) -> ConfigDraft:
-    """`given` holds the roles that flags settled, and `reading` any `data.read` and `data.calendar`."""
+    """`given` holds the roles that flags name, and `reading` any `data.read` and `data.calendar`."""
     _check_destination(paths, output, force, "--output", "config")
     options = _options(reading)
     files = open_files(paths, options)

@@ -1,4 +1,4 @@
-"""Finds the time and unit columns, which together must identify the rows."""
+"""Propose the time and unit columns, which together must identify the rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -99,17 +99,13 @@ def _for_each_row(column: ColumnProfile, of_levels: pl.Series) -> pl.Series:
 
 def _only_describes(column: ColumnProfile) -> bool:
     """A contract's start date does not place its rows in time, but the start of their week does."""
-    starts_a_period = column.is_called(frozenset({"week", "month", "quarter", "period"}))
+    starts_a_period = column.is_called({"week", "month", "quarter", "period"})
     return column.is_called(named.NOT_TIME - {"start"} if starts_a_period else named.NOT_TIME)
 
 
 def _format(column: ColumnProfile) -> str | None:
     """The calendar would count on from 911231 to 920101 as from one number to another."""
-    if (
-        not column.is_whole
-        or not column.is_called(frozenset({"date"}))
-        or not _within(column, 300_000, 999_999)
-    ):
+    if not column.is_whole or not column.is_called({"date"}) or not _within(column, 300_000, 999_999):
         return None
     dates = column.levels.cast(pl.Int64, strict=False).cast(pl.String).str.to_date(_SHORT_DATE, strict=False)
     return None if dates.has_nulls() else _SHORT_DATE
@@ -129,7 +125,7 @@ def _evidence(column: ColumnProfile) -> str | None:
 
 
 def _joined(columns: Sequence[ColumnProfile], taken: Sequence[str]) -> list[Time]:
-    years = [c for c in columns if c.is_called(frozenset({"year", "yr"})) and _within(c, 1000, 2999)]
+    years = [c for c in columns if c.is_called({"year", "yr"}) and _within(c, 1000, 2999)]
     return [
         Time(
             ColumnProfile(
@@ -144,7 +140,7 @@ def _joined(columns: Sequence[ColumnProfile], taken: Sequence[str]) -> list[Time
         for year in years[:1]
         for part_words, highest, factor, format_name in _PARTS_OF_A_YEAR
         for part in columns
-        if part.is_called(frozenset(part_words)) and _within(part, 1, highest)
+        if part.is_called(part_words) and _within(part, 1, highest)
     ]
 
 

@@ -1,4 +1,4 @@
-"""Proposes the outcome and the treatment."""
+"""Propose the outcome and the treatment, whether to take their logarithms, and how to code yes and no."""
 
 import re
 from collections.abc import Sequence
@@ -116,7 +116,7 @@ def _numbers(columns: Sequence[ColumnProfile]) -> list[ColumnProfile]:
         if (column.is_number or is_yes_or_no(column))
         and column.varies
         and not column.numbers_the_rows
-        and not column.is_called(frozenset({"id", "code"}))
+        and not column.is_called({"id", "code"})
     ]
 
 

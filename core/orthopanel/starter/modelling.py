@@ -1,4 +1,4 @@
-"""From the settled roles to the rest of the model: scales, groups, controls and dynamics."""
+"""Given the columns' roles, propose the rest of the model: logarithms, groups, controls and lags."""
 
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Data

@@ -1,11 +1,32 @@
-"""What `init` proposes, with the reason for each part."""
+"""What `init` proposes, with the reason for each part, and its text as a commented YAML config."""
 
+import json
+import re
+import textwrap
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 from orthopanel._base.notices import Notice
+from orthopanel.config.loading import dump_yaml
+from orthopanel.config.yaml_format import parse_yaml
+from orthopanel.errors import ConfigError
+from orthopanel.exports import visible
+from orthopanel.shell import shell_word
 from orthopanel.starter.columns import RoleEvidence
 from orthopanel.starter.dynamics import Switch
 from orthopanel.starter.summing import Summing
+from orthopanel.starter.tables import LookupFile, Tables
+
+_COMMENT_COLUMN = 36
+_MOST_CANDIDATES = 40
+_MEANINGS = {
+    "heterogeneity": "Columns that the effect may depend on. Text gives one effect for each group.",
+    "hierarchy": "A tree of groups, from the top down. Each group at each level gets an effect.",
+    "controls": "Whatever moves both the treatment and the outcome, and is a result of neither.",
+}
+
+_YAML_1_1_WORDS = {"yes", "no", "on", "off", "true", "false", "null"}
 
 
 @dataclass
@@ -37,3 +58,158 @@ class Proposal:
     def add_reason(self, role: str, clause: str) -> None:
         found = self.roles[role]
         self.roles[role] = RoleEvidence(found.columns, f"{found.reason}; {clause}", found.candidates)
+
+
+def config_text(
+    proposal: Proposal, tables: Tables, paths: dict[str, str], config_name: str, calendar: dict[str, Any]
+) -> str:
+    """`paths` holds each file's path as seen from the config."""
+    proposed = {"format": proposal.calendar_format} if proposal.calendar_format else {}
+    lines = [
+        "# Proposed by orthopanel init. Review it, then:",
+        visible(f"#   orthopanel check {shell_word(config_name)}"),
+        visible(f"#   orthopanel run {shell_word(config_name)}"),
+        "",
+        "data:",
+        _line(f"  path: {yaml_text(paths[tables.main.path])}", "relative to this file"),
+        *_joins(tables.lookups, paths),
+        *_panel(proposal),
+        *_section("  ", "read", tables.main.read),
+        *_section("  ", "calendar", proposed | calendar),
+        "",
+        *_model(proposal),
+        "",
+        "inference:",
+        _line("  level: 0.95", "of the intervals and bands"),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _joins(lookups: list[LookupFile], paths: dict[str, str]) -> Iterator[str]:
+    if lookups:
+        yield _line("  join:", "each row looks up one row of each table")
+    for lookup in lookups:
+        yield f"    - path: {yaml_text(paths[lookup.file.path])}"
+        is_alike = all(ours == theirs for ours, theirs in lookup.by.items())
+        by = yaml_names(list(lookup.by)) if is_alike else _mapping(lookup.by)
+        yield _line(f"      by: {by}", lookup.reason)
+        if "columns" in lookup.settings:
+            yield _line(f"      columns: {_mapping(lookup.columns)}", "a name that is taken gets a prefix")
+        yield from _section("      ", "read", lookup.file.read)
+
+
+def _panel(proposal: Proposal) -> Iterator[str]:
+    for role in ("unit", "time"):
+        names = proposal.columns(role)
+        yield _line(f"  {role}: {yaml_names(names)}" if names else f"  # {role}:", _why(proposal, role))
+    if proposal.summing:
+        yield from _aggregate(proposal.summing)
+    if proposal.derive:
+        yield _line("  derive:", "SQL, one row at a time")
+        yield from [f"    {yaml_text(name)}: {yaml_text(text)}" for name, text in proposal.derive.items()]
+    if lagged := proposal.columns("lags"):
+        yield _line("  lags:", "they become controls; 2 means lags 1 and 2")
+        yield from [f"    {yaml_text(name)}: 1" for name in lagged]
+    elif proposal.columns("time"):
+        example = _mapping(dict.fromkeys(proposal.modelled.values(), 1))
+        yield _line(f"  # lags: {example}", _why(proposal, "lags"))
+    if proposal.labels:
+        yield _line(f"  labels: {_mapping(proposal.labels)}", "shown where effects are given by the code")
+    if proposal.categorical:
+        yield _line(f"  categorical: {yaml_list(proposal.categorical)}", "its numbers name groups")
+
+
+def _aggregate(summing: Summing) -> Iterator[str]:
+    settings = summing.settings
+    yield _line("  aggregate:", summing.evidence)
+    if "week_starts" in settings:
+        yield _line("    period: week", "or day, month, quarter, year")
+        yield _line(f"    week_starts: {settings['week_starts']}", summing.grain.reason)
+    elif "period" in settings:
+        yield _line(f"    period: {settings['period']}", summing.grain.reason)
+    if "where" in settings:
+        yield _line(f"    where: {yaml_text(settings['where'])}", summing.left_out)
+    yield "    columns:"
+    for name, (text, why) in summing.columns.items():
+        yield _line(f"      {yaml_text(name)}: {yaml_text(text)}", why)
+    if "fill" in settings:
+        yield _line(f"    fill: {_mapping(settings['fill'])}", "so that periods without a sale are counted")
+
+
+def _model(proposal: Proposal) -> Iterator[str]:
+    yield "model:"
+    for role, name in proposal.modelled.items():
+        yield _line(f"  {role}: {yaml_text(name)}", _why(proposal, role))
+    if proposal.has_log_link:
+        yield _line("  outcome_link: log", "the effect is on the logarithm of its mean, zeros included")
+    if proposal.is_elasticity:
+        yield "  # Log on log, so each effect is an elasticity."
+    if proposal.has_one_period:
+        yield _line("  unit_effects: none", "in one period, they would fit every row exactly")
+    if proposal.one_window:
+        yield _line("  window: all", proposal.one_window)
+    if switch := proposal.time_effects:
+        yield ""
+        yield "  # An effect for each period removes seasons, holidays and trends that all units share."
+        yield _line(f"  time_effects: {str(switch.is_on).lower()}", switch.reason)
+    for role in (role for role in _MEANINGS if role in proposal.roles):
+        yield from ["", f"  # {_MEANINGS[role]}", f"  {role}: {yaml_list(proposal.columns(role))}"]
+        candidates = proposal.roles[role].candidates
+        if shown := candidates[:_MOST_CANDIDATES]:
+            more = f" and {len(candidates) - len(shown):,} more" if shown != candidates else ""
+            yield from _comment(f"Other candidates: {yaml_list(shown)}{more}")
+        if role != "controls" and proposal.deeper:
+            tree = yaml_list(proposal.deeper)
+            yield from _comment(f"For finer but noisier groups, use instead: hierarchy: {tree}")
+    if "cost" in proposal.roles:
+        yield from _comment(f"{yaml_names(proposal.columns('cost'))} is {_why(proposal, 'cost')}.")
+
+
+def _why(proposal: Proposal, role: str) -> str:
+    return proposal.roles[role].reason
+
+
+def _section(indent: str, key: str, settings: dict[str, Any]) -> list[str]:
+    return [indent + line for line in dump_yaml({key: settings}).splitlines()] if settings else []
+
+
+def _mapping(pairs: dict[str, Any]) -> str:
+    items = (
+        f"{yaml_text(key)}: {yaml_text(each) if isinstance(each, str) else each}"
+        for key, each in pairs.items()
+    )
+    return "{" + ", ".join(items) + "}"
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(
+        visible(text), 100, initial_indent="  # ", subsequent_indent="  #   ", break_long_words=False
+    )
+
+
+def _line(setting: str, comment: str) -> str:
+    return f"{setting.ljust(_COMMENT_COLUMN - 2)}  # {visible(comment)}" if comment else setting
+
+
+def yaml_text(text: str) -> str:
+    """One scalar on one line, fit for a key, a value or an item of a [list]."""
+    if re.fullmatch(r"[\w./()*+\" -]+", text) and text.lower() not in _YAML_1_1_WORDS and _reads_back(text):
+        return text
+    if text.isprintable():
+        return "'" + text.replace("'", "''") + "'"
+    return visible(json.dumps(text, ensure_ascii=False))
+
+
+def yaml_names(names: list[str]) -> str:
+    return yaml_text(names[0]) if len(names) == 1 else yaml_list(names)
+
+
+def yaml_list(names: list[str]) -> str:
+    return f"[{', '.join(map(yaml_text, names))}]"
+
+
+def _reads_back(text: str) -> bool:
+    try:
+        return not text[0].isdigit() and parse_yaml(f"{text}: [{text}]", "") == {text: [text]}
+    except ConfigError:
+        return False

@@ -1,4 +1,8 @@
-"""Which columns have a role so far, whether by a flag, an answer or a finding, and which are still free."""
+"""Choose the outcome, the treatment, the time and the unit, in that order.
+
+Each comes from a flag, from the user's answer, or from the evidence in the file. If the rows turn out to be
+sale lines, an aggregate is proposed that makes them a panel.
+"""
 
 from collections.abc import Collection
 
@@ -61,7 +65,7 @@ class RoleFinder:
         calendar: CalendarOptions,
         ask: Ask | None,
     ) -> None:
-        """`given` holds the roles that flags settled. `traits` are joined columns fixed in time."""
+        """`given` holds the roles that flags name. `traits` are joined columns fixed in time."""
         self.traits, self._ask = traits, ask
         self.given = {
             role: [column_in(source, name, f"--{role}") for name in names] for role, names in given.items()

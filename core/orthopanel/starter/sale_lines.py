@@ -1,4 +1,4 @@
-"""Recognises sale lines, and the columns that say what was sold and where."""
+"""Recognise sale lines, such as the items on receipts, and choose the unit and period to sum them to."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -77,9 +77,7 @@ def starts_again(time: ColumnProfile, times: Sequence[ColumnProfile]) -> ColumnP
     """The column within which this one counts, as weeks do in a year. A sum over it would merge periods."""
     if not time.is_whole or (time.numbers > _MOST_WEEKS).any():
         return None
-    longer = frozenset(
-        {"year", "yr", "month", "week"} if time.is_called(frozenset({"day"})) else {"year", "yr"}
-    )
+    longer = {"year", "yr", "month", "week"} if time.is_called({"day"}) else {"year", "yr"}
     outer = (other for other in times if other is not time and other.is_called(longer))
     return next((other for other in outer if values_for_each([time], other) > _MOST_STRADDLING), None)
 
@@ -240,18 +238,12 @@ class SoldRows:
 
     def _selling(self, unit: list[ColumnProfile], period: str | None) -> float:
         """For the unit of the average sale, the share of periods with a sale from its first to its last."""
-        place = pl.col("period").rank("dense")
-        units = (
-            self._sold(unit, period)
-            .with_columns(place)
-            .group_by("unit")
-            .agg(
-                lines=pl.len(), seen=pl.col("period").n_unique(), span=pl.max("period") - pl.min("period") + 1
-            )
+        rank = pl.col("period")
+        sold = self._sold(unit, period).with_columns(rank.rank("dense"))
+        units = sold.group_by("unit").agg(
+            lines=pl.len(), seen=rank.n_unique() / (rank.max() - rank.min() + 1)
         )
-        return float((units["lines"] * (units["seen"] / units["span"])).sum()) / max(
-            1, int(units["lines"].sum())
-        )
+        return float((units["lines"] * units["seen"]).sum()) / max(1, sold.height)
 
     def _steps(self, unit: list[ColumnProfile]) -> pl.DataFrame:
         """Each move from one day's price to the next that is known, at most a weekend later."""

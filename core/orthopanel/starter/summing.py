@@ -130,7 +130,7 @@ def _has_unpriced(quantity: ColumnProfile, price: ColumnProfile) -> bool:
 
 
 def _not_cancelled(column: ColumnProfile) -> str | None:
-    if column.is_only_called(named.RETURN, frozenset({"is", "was", "flag"})) and _is_flag(column):
+    if column.is_only_called(named.RETURN, {"is", "was", "flag"}) and _is_flag(column):
         return f"coalesce({_as_number(column)}, 0) = 0"
     if not column.is_text or len(column.levels) > _MOST_STATUSES:
         return None

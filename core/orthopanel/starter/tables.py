@@ -1,4 +1,4 @@
-"""Opens the files, finds the main table among them, and proposes how to join the others."""
+"""Open the files, find the main table among them, and propose the keys by which to join the others."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -131,11 +131,9 @@ def _compared(
     is_loose = (
         likeness == _UNLIKE and own.dtype.is_numeric() and used < _LEAST_FOUND[_UNLIKE] and _counts_up(theirs)
     )
-    return (
-        Pair(ours, theirs, likeness, found, used)
-        if found >= _LEAST_FOUND[likeness] and not is_loose
-        else None
-    )
+    if found < _LEAST_FOUND[likeness] or is_loose:
+        return None
+    return Pair(ours, theirs, likeness, found, used)
 
 
 def _counts_up(column: ColumnProfile) -> bool:

@@ -1,4 +1,8 @@
-"""Every ordinary spelling of time, as period numbers."""
+"""Turn a time column, in any ordinary spelling, into period numbers.
+
+`numbers` and `text` parse the values onto one of the scales in `scales`. `steps` then finds the length of a
+period. `building` holds the entry points.
+"""
 
 from orthopanel.data.calendar.building import Calendar, build_calendar
 

@@ -1,4 +1,4 @@
-"""From the distinct values of a time column to their periods."""
+"""The calendar's entry points: the period, or the date, of each distinct value of a column."""
 
 from dataclasses import dataclass
 
@@ -29,6 +29,7 @@ class Calendar:
 
 
 def build_calendar(values: pl.Series, options: CalendarOptions) -> Calendar:
+    """Number the periods of these distinct time values. Gaps in time are gaps in the numbers."""
     times, present, context = read_times(values, options)
     found, step = assign_periods(times, context)
     periods = np.zeros(len(values), dtype=np.int64)

@@ -1,4 +1,8 @@
-"""Time as numbers: counters, years, fractions of years, and codes such as 202012."""
+"""Parse time given as numbers: counters, years, fractions of a year, serial dates and codes.
+
+A code is a year and a number within it, as in 202012: a half, a quarter, a month, a week or a fiscal period.
+Codes that are written as text, such as 2020Q4, end up in `read_code` too.
+"""
 
 from datetime import date
 
@@ -124,7 +128,10 @@ def full_years(years: Ints, context: Context) -> Ints:
 
 
 def read_split_weeks(years: Ints, weeks: Ints, context: Context) -> Counts:
-    """By the rule that the format states, or else the one that leaves the fewest holes."""
+    """Count weeks that are numbered from 00, as by strftime's %W and %U. New Year cuts one of them in two.
+
+    The numbering rule is the one that the format states, or else the one that leaves the fewest gaps.
+    """
     codes, position = np.unique(years * 100 + weeks, return_inverse=True)
     rules = [rule for rule in _RULES if rule in context.options.format] or list(_RULES)
     trials = [_week_starts(codes // 100, codes % 100, *_RULES[rule]) for rule in rules]

@@ -1,4 +1,4 @@
-"""The forms that time values take on the way from a column to periods."""
+"""The two forms of parsed time, `Counts` and `Timestamps`, and the `Context` that collects notes on them."""
 
 from dataclasses import dataclass, field
 

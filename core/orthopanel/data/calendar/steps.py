@@ -1,4 +1,8 @@
-"""Finding or applying the step, and saying how well the values fit it."""
+"""Find the length of one period, or apply the stated one, and number the periods.
+
+Timestamps are first put on the scale on which they are evenly spaced: hours, days, business days, weeks or
+months. Gaps, and values that share a period, are reported.
+"""
 
 import numpy as np
 
@@ -80,7 +84,7 @@ def _report_shared_periods(periods: Ints, exact: Ints, step: str, context: Conte
     order = np.argsort(exact)
     shared = np.diff(periods[order]) == 0
     if shared.any():
-        # Two spellings of one moment are harmless. Two moments in one period may not be.
+        # Two spellings of one time are harmless. Two times in one period may not be.
         differing = shared & (np.diff(exact[order]) != 0)
         at = int(np.argmax(differing if differing.any() else shared))
         pair = f"{context.labels[int(order[at])]!r} and {context.labels[int(order[at + 1])]!r}"

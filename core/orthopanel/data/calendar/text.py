@@ -1,4 +1,8 @@
-"""Time as text: numbers, 2020Q4, 2020-W53, Jan 2020, wave 3, or dates."""
+"""Parse time given as text: dates with or without a time of day, 2020Q4, 2020-W53, Jan 2020, or wave 3.
+
+Months may be named in English, German, French, Spanish, Italian, Portuguese or Dutch. Where the order of day
+and month is ambiguous, the one that gives a regular calendar is taken, or else the user is asked to state it.
+"""
 
 import re
 import unicodedata

@@ -1,4 +1,4 @@
-"""Categorical columns as integer codes, alone or as the levels of a tree."""
+"""Categorical columns as integer codes, alone or as the levels of a tree, and the names shown for them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -9,7 +9,8 @@ import polars as pl
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import cells_of
-from orthopanel.data.distinct import Distinct
+from orthopanel._base.notices import Notice
+from orthopanel.data.distinct import COUNT, Distinct
 
 MISSING_LABEL = "(missing)"
 PATH_SEPARATOR = " / "
@@ -113,3 +114,34 @@ def as_text(values: pl.Series) -> list[str | None]:
     if values.dtype == pl.Duration:
         return values.dt.to_string("polars").to_list()
     return values.cast(pl.String).to_list()
+
+
+def name_groups(
+    counts: Mapping[str, pl.DataFrame], groupings: Mapping[str, Grouping]
+) -> tuple[dict[str, dict[str, str]], list[Notice]]:
+    """For each column in `data.labels`, the name of each group, and notes on codes with several names.
+
+    `counts` holds the rows of each pair of a code and a name. A code is shown by its commonest name.
+    """
+    found, notes = {}, []
+    for column, pairs in counts.items():
+        ranked = pairs.sort(COUNT, "name", descending=[True, False])
+        names: dict[str | None, list[str]] = {}
+        for code, name in zip(as_text(ranked["code"]), as_text(ranked["name"]), strict=True):
+            if code is not None and name and name.strip():
+                names.setdefault(code, []).append(name.strip())
+        grouping = groupings[column]
+        levels = [
+            (label, names[code])
+            for label, code in zip(grouping.labels, grouping.values, strict=True)
+            if code in names
+        ]
+        found[column] = {label: each[0] for label, each in levels}
+        if several := [(label, each) for label, each in levels if len(set(each)) > 1]:
+            label, (first, *others) = several[0]
+            message = (
+                f"{len(several):,} groups of '{column}' have several names, and show their commonest. "
+                f"{label} is shown as '{first}', and is also called '{others[-1]}'."
+            )
+            notes.append(Notice("several_names", message))
+    return found, notes

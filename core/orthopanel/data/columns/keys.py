@@ -1,4 +1,8 @@
-"""Numbers every unit and period. This takes one pass over the rows, and a second applies it."""
+"""Number the units and periods, and total each market for `data.others_mean`.
+
+A first pass adds up a `KeyTally` over all batches, from which `number_keys` makes the `Keys`. A second pass
+applies them to each batch.
+"""
 
 from dataclasses import dataclass
 
@@ -23,6 +27,10 @@ ROW = "__row"
 
 @dataclass(frozen=True)
 class MarketTotals:
+    """A column's sum and count in each market and period, from which to take the mean over the other
+    units.
+    """
+
     step: OthersMean
     table: pl.DataFrame
 
@@ -83,7 +91,7 @@ class Timeline:
 
 @dataclass(frozen=True)
 class RowKeys:
-    """Some rows' units and times, in a fraction of the room that their columns take."""
+    """Some rows' units and times, in a fraction of the memory that their columns take."""
 
     units: Distinct | None
     times: Distinct | None
@@ -98,6 +106,8 @@ class RowKeys:
 
 @dataclass(frozen=True)
 class Keys:
+    """The numbering of all units and periods, and the market totals."""
+
     # The unit columns, one row for each unit, sorted. `UNIT` indexes these rows.
     units: pl.DataFrame | None
     unit_rows: Ints
@@ -109,7 +119,10 @@ class Keys:
     warnings: list[Notice]
 
     def number(self, batch: pl.DataFrame, own: RowKeys | None = None) -> pl.DataFrame:
-        """Add `UNIT` and `PERIOD`, null where a key is missing. With `own`, the batch needs no keys."""
+        """Add `UNIT` and `PERIOD`, which are null where a key is missing, and the `_others` means.
+
+        With `own`, which holds the batch's keys, the batch itself needs no key columns.
+        """
 
         def find(lookup: Lookup | None, distinct: Distinct | None) -> pl.Series:
             if lookup is None:
@@ -161,7 +174,7 @@ class KeyTally:
 
 
 def number_keys(tally: KeyTally, data: Data, markets: list[OthersMean]) -> Keys:
-    """`tally` is that of all rows."""
+    """Number units in sorted order and periods by the calendar, from the tally of all rows."""
     rows, unit_counts, times, totals = tally.rows, tally.unit_counts, tally.times, tally.market_totals
     units, unit_rows, by_unit = None, np.array([rows]), None
     if unit_counts is not None:

@@ -1,4 +1,4 @@
-"""Matches a config to a source's columns, before any pass over its rows."""
+"""Match a config to a source's columns and types, so that most mistakes show before the rows are read."""
 
 from dataclasses import dataclass, replace
 
@@ -30,15 +30,10 @@ class PanelPlan:
 
     @property
     def carried(self) -> list[str]:
-        """The columns that partitions need from the source or from early steps."""
-        recipe = self.recipe
-        wanted = [*self.roles.columns, *self.late_inputs]
-        available = {
-            *recipe.reads,
-            *(step.name for step in recipe.early),
-            *(step.name for step in recipe.markets),
-        }
-        return [name for name in dict.fromkeys(wanted) if name in available]
+        """The columns that partitions need from the source, from early steps or from market means."""
+        recipe, wanted = self.recipe, dict.fromkeys([*self.roles.columns, *self.late_inputs])
+        made = [step.name for step in recipe.early] + [step.name for step in recipe.markets]
+        return [name for name in wanted if name in recipe.reads or name in made]
 
 
 def plan_panel(config: Config, source: RowSource) -> PanelPlan:
@@ -59,16 +54,8 @@ def plan_panel(config: Config, source: RowSource) -> PanelPlan:
     treatments = set(config.model.treatment)
     transformed = [s.name for s in recipe.early if s.name in treatments and treatments & set(inputs_of(s))]
     roles = replace(assign_roles(config, controls, dtypes), transformed=transformed)
-    declared = {
-        *config.data.categorical,
-        *roles.hierarchy,
-        *roles.time_cells,
-        *config.data.unit,
-        config.data.time,
-    }
-    text = [
-        n for n in roles.categorical if dtypes[n] == pl.String and n in recipe.reads and n not in declared
-    ]
+    labels = _label_columns(config)
+    text = [n for n in roles.categorical if dtypes[n] == pl.String and n in recipe.reads and n not in labels]
     return PanelPlan(config.data, recipe, roles, text, config.model.horizons)
 
 
@@ -79,18 +66,16 @@ def _require_names(data: Data, recipe: Recipe) -> None:
             raise ConfigError(f"data.labels: '{name}' depends on a lag or a mean, so it cannot name groups.")
 
 
+def _label_columns(config: Config) -> list[str | None]:
+    """The columns that the config itself says are labels, whatever their values look like."""
+    data, model = config.data, config.model
+    return [*data.unit, data.time, *data.categorical, *model.hierarchy, *model.time_effect_columns]
+
+
 def _declare_uses(config: Config, recipe: Recipe, source: RowSource) -> None:
     data, model = config.data, config.model
     cluster = config.inference.cluster if isinstance(config.inference.cluster, list) else []
-    labels = [
-        *data.unit,
-        data.time,
-        *data.categorical,
-        *model.hierarchy,
-        *model.time_effect_columns,
-        *cluster,
-    ]
-    labels += [name for step in recipe.markets for name in step.market]
+    labels = [*_label_columns(config), *cluster, *(name for step in recipe.markets for name in step.market)]
     numbers = [model.outcome, *model.treatment, *model.instruments, data.weight, config.inference.average_by]
     numbers += [*data.unit_means, *data.others_mean]
     source.declare(

@@ -1,4 +1,4 @@
-"""How each column the config names is made from the source, and in which order."""
+"""The steps that make each column in the config from the source's columns, in order, with their types."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -112,17 +112,16 @@ class Recipe:
             self.require(name, key)
         ancestors = frozenset().union(*(self.ancestors[name] for name in inputs))
         needs_unit = any(self.is_late(name) for name in inputs)
+        origins = frozenset([step.name])
         if isinstance(step, Derive):
             origins = frozenset().union(*(self.origins[name] for name in inputs))
             (self.late if needs_unit else self.early).append(step)
-        elif isinstance(step, OthersMean):
-            if needs_unit:
-                raise ConfigError(f"{key}: cannot average a lag or a mean. Lag the `_others` column instead.")
-            origins = frozenset([step.name])
-            self.markets.append(step)
-        else:
-            origins = frozenset([step.name])
+        elif not isinstance(step, OthersMean):
             self.late.append(step)
+        elif needs_unit:
+            raise ConfigError(f"{key}: cannot average a lag or a mean. Lag the `_others` column instead.")
+        else:
+            self.markets.append(step)
         self.origins[step.name], self.ancestors[step.name] = origins, ancestors
 
 

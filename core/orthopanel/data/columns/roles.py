@@ -1,4 +1,4 @@
-"""The part each column plays in the model, and the checks that need only names and types."""
+"""The part that each column plays in the model, and the checks on it that need only names and types."""
 
 from dataclasses import dataclass, field
 

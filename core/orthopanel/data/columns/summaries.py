@@ -1,4 +1,8 @@
-"""Describes the clean rows: each partition on its own, then all of them together."""
+"""Summary statistics of the clean rows: each numeric column's spread, and each categorical column's levels.
+
+They are taken for each partition, and then merged. Each includes a fingerprint, a random projection by which
+two columns that say the same can be recognised without comparing their rows.
+"""
 
 from dataclasses import dataclass
 
@@ -14,6 +18,7 @@ from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.errors import DataError
 
 Path = tuple[str | None, ...]
+# A column whose range is below this share of its size varies only by rounding.
 _ROUNDING = 1e-14
 
 
@@ -55,6 +60,9 @@ class PartitionSummary:
 
 
 def summarise_partition(frame: pl.DataFrame, roles: ColumnRoles, periods: int) -> PartitionSummary:
+    """Summarise one clean partition, whose rows are sorted by unit. `periods` is the panel's number of
+    them.
+    """
     unit = frame[UNIT].to_numpy()
     same_unit = unit[1:] == unit[:-1]
     treatment = frame.get_column(roles.treatments[0]).to_numpy()
@@ -118,6 +126,9 @@ def summarise_partition(frame: pl.DataFrame, roles: ColumnRoles, periods: int) -
 
 
 def merge_spreads(summaries: list[PartitionSummary]) -> dict[str, Spread]:
+    """Each numeric column's spread over all partitions. The variance is that within plus that between
+    them.
+    """
     shares = np.array([summary.rows for summary in summaries]) / sum(summary.rows for summary in summaries)
     random_sums = np.array([summary.random_sums for summary in summaries])
     merged = {}
@@ -139,6 +150,7 @@ def merge_spreads(summaries: list[PartitionSummary]) -> dict[str, Spread]:
 
 
 def merge_levels(counts: list[dict[str, LevelCounts]], hierarchy: list[str]) -> dict[str, Grouping]:
+    """Each categorical column's `Grouping`, from every partition's counts. Levels are in natural order."""
     groupings: dict[str, Grouping] = {}
     codes_above: dict[Path, int] = {}
     for name in counts[0]:

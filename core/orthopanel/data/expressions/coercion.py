@@ -1,4 +1,4 @@
-"""Gives a term the type that an operation needs, or says why it cannot have it."""
+"""Convert an operand to the type that an operation needs, or say why it cannot have that type."""
 
 from collections.abc import Iterator
 from contextlib import suppress

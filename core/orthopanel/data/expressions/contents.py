@@ -1,4 +1,7 @@
-"""Whether a column of text holds numbers or dates. All of its values decide, so every batch is read alike."""
+"""Find out whether a column of text holds numbers or dates.
+
+All of its values decide, so that every batch is read alike.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field

@@ -1,4 +1,6 @@
-"""A column's values as another type. Each function treats a value alike in whatever batch it comes."""
+"""Convert a column's values to another type. The result for a value never depends on the rest of its
+batch.
+"""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""An expression from the config: what it reads, its type, and its values."""
+"""An expression from the config: the columns that it reads, its type and its values."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""What each operator and function needs of its operands."""
+"""The typing rules: which types each SQL operator and function needs, and what it computes from them."""
 
 from collections.abc import Callable
 from functools import cache

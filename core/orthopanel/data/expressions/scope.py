@@ -37,11 +37,8 @@ class Scope:
 
     def define_mean(self, name: str, other: str) -> None:
         """A mean over other rows. Where its values are looked at, those of `other` stand in for them."""
-        self.define(
-            name,
-            ColumnType(pl.Float64()),
-            Program([Step(other), Step(partial(as_numbers, where=name), (0,))]),
-        )
+        numbers = Program([Step(other), Step(partial(as_numbers, where=name), (0,))])
+        self.define(name, ColumnType(pl.Float64()), numbers)
 
     def mark_time(self, name: str) -> None:
         self.columns[name] = replace(self.columns[name], is_time=True)

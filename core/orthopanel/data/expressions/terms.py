@@ -1,4 +1,8 @@
-"""The parts of an expression with their types, and the steps that compute them."""
+"""A typed expression as a `Program`, a list of steps that each turn some columns into one.
+
+`Terms` builds the program. Each part of the expression is a `TypedTerm`, which knows its type and the step
+that computes it.
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Brings terms to one type, so that they can be compared, or one of them can be chosen."""
+"""Bring several operands to one type: to compare them, to choose one of them, or to match a join's keys."""
 
 from functools import partial
 

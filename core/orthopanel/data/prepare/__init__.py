@@ -6,7 +6,6 @@ from orthopanel.data.prepare.aggregating import Aggregated
 from orthopanel.data.prepare.joining import Joined, join_key
 from orthopanel.data.prepare.partitions import WorkingMemory
 from orthopanel.data.rows import RowSource
-from orthopanel.data.sources import open_source
 
 __all__ = ["Account", "Aggregated", "Joined", "WorkingMemory", "account_of", "join_key", "prepare_source"]
 
@@ -14,6 +13,6 @@ __all__ = ["Account", "Aggregated", "Joined", "WorkingMemory", "account_of", "jo
 def prepare_source(source: RowSource, data: Data, memory: WorkingMemory | None = None) -> RowSource:
     """The source after `data.join` and `data.aggregate`. Without `memory`, all is done in memory."""
     memory = memory or WorkingMemory()
-    for place, join in enumerate(data.join):
-        source = Joined(source, open_source(join.path, join.read), join, join_key(place), data, memory)
+    for place in range(len(data.join)):
+        source = Joined(source, data, place, memory, keep_own=False)
     return Aggregated(source, data, memory) if data.aggregate else source

@@ -1,4 +1,4 @@
-"""What joining and aggregating did to the rows, for the summary and for the user."""
+"""Report what joining and aggregating did to the rows: counts for summary.json, notes and warnings."""
 
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,4 +1,8 @@
-"""Turns all lines into rows, a part at a time, and counts what becomes of each line."""
+"""Run `data.aggregate`: turn sale lines into one row for each unit and period.
+
+`Aggregated` offers the result as a source. Lines are partitioned by their keys if they do not fit in memory,
+each line that is left out is counted, and `Filler` adds the periods in which a unit has no line.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,4 +1,8 @@
-"""The typed plan of `data.aggregate`: what to keep of each line, and how lines become rows."""
+"""Plan `data.aggregate`: what to keep of each line, which period it falls in, and how lines are combined.
+
+A column such as `sum(price * units) / sum(units)` is a `Measure`. It is an expression of summaries, here two
+sums, each of which takes an expression of one line.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -151,7 +155,10 @@ def part_periods(days: pl.Series, settings: Aggregate) -> dict[date, str]:
 
 
 class LineGrouping:
-    """Between `kept` and `named`, columns have names of our own, which Polars cannot take for patterns."""
+    """The typed plan: `kept` selects from a batch of lines, and `grouped` combines whole groups of them.
+
+    Their results use column names of our own, called slots, which Polars cannot take for patterns.
+    """
 
     def __init__(
         self,

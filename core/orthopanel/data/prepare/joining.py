@@ -1,4 +1,7 @@
-"""Finds each row's partner in a joined table."""
+"""Run one `data.join`: a left join in which each row has at most one partner in the other table.
+
+Keys match however each file stores them. A repeated key is refused, and rows without a partner are counted.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -8,13 +11,13 @@ from functools import cached_property
 import polars as pl
 
 from orthopanel._base.notices import Notice
-from orthopanel.config.inputs import CalendarOptions, Join
+from orthopanel.config.inputs import CalendarOptions
 from orthopanel.config.models import Data
 from orthopanel.data.columns.groupings import MISSING_LABEL, as_text
 from orthopanel.data.expressions import Scope, matching_keys
 from orthopanel.data.prepare.partitions import WorkingMemory
 from orthopanel.data.rows import RowSource, column_in
-from orthopanel.data.sources import match_column
+from orthopanel.data.sources import match_column, open_source
 from orthopanel.data.sources.table import SCAN_ROWS
 from orthopanel.errors import ConfigError, DataError
 
@@ -89,16 +92,14 @@ class Joined:
     """No row is added or lost. Rows keep their order, unless the other table is too large for memory."""
 
     def __init__(
-        self,
-        left: RowSource,
-        right: RowSource,
-        join: Join,
-        key: str,
-        data: Data,
-        memory: WorkingMemory,
-        keep_own: bool = False,
+        self, left: RowSource, data: Data, place: int, memory: WorkingMemory, keep_own: bool
     ) -> None:
-        """With `keep_own`, a column that both tables have is the source's. Otherwise it cannot be read."""
+        """Join `data.join[place]` to `left`.
+
+        With `keep_own`, a column that both tables have is taken from `left`. Otherwise it cannot be read.
+        """
+        join, key = data.join[place], join_key(place)
+        right = open_source(join.path, join.read)
         self.left, self.right, self.key = left, right, key
         self.name, self.notes = left.name, left.notes
         self._data, self._memory = data, memory
@@ -182,7 +183,7 @@ class Joined:
 
     @cached_property
     def _parts(self) -> int:
-        """More than one where both tables are dealt by key. A cross-section's rows must keep their places."""
+        """More than one where both tables are partitioned by key. A cross-section must keep its row order."""
         most = self._memory.limit / _BYTES_IN_A_JOIN
         if self.right.rows <= most or self._memory.spill is None or self._data.time is None:
             return 1

@@ -1,4 +1,4 @@
-"""Deals rows by their keys into parts that each fit in memory."""
+"""Partition rows by a hash of their keys, so that each part of a join or an aggregate fits in memory."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -30,7 +30,7 @@ class _MemoryBuffer:
 
 @dataclass(frozen=True)
 class WorkingMemory:
-    """How much memory the work may take, and where the rest can wait."""
+    """The bytes that a join or an aggregate may use, and a maker of numbered spill files for the rest."""
 
     limit: float = float("inf")
     spill: Callable[[int], Spill] | None = None

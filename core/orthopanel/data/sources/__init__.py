@@ -1,4 +1,8 @@
-"""Files and frames as tables of columns. Names load on first use, so `source_files` needs no Polars."""
+"""Read files and frames as one table of typed columns.
+
+`opening` picks a reader for each file, which gives a `RawTable`. `Source` puts those together, with one type
+for each column. The names here are imported on first use, so that `source_files` needs no Polars.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

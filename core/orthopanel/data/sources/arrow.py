@@ -1,4 +1,7 @@
-"""Arrow data as Polars columns, one column at a time so that an exotic one harms no other."""
+"""Read Arrow data: tables in memory, Feather files and IPC streams.
+
+Columns are converted to Polars one at a time, so that one of an unsupported type harms no other.
+"""
 
 import os
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,8 @@
-"""Settles one type for each column of several tables, and converts stored values to it."""
+"""Decide one type for each column across all files of a source, and convert stored values to it.
+
+In a format that has types, such as Parquet, decimals stored as text become numbers, but ids and codes stay
+labels.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
@@ -121,7 +125,7 @@ class ColumnTypes:
         return column
 
     def _survey(self, column: str) -> None:
-        """Looks at the values of a column whose stored type does not settle how it is read."""
+        """Looks at the values of a column whose stored type does not decide how it is read."""
         tables = self._tables
         if not any(t.rows for t in tables) or any(
             column not in t.dtypes or column in t.faults for t in tables
@@ -182,7 +186,7 @@ class ColumnTypes:
         return is_stored or column in table.evidence
 
     def _plan(self, column: str) -> None:
-        """Settles the column's type, or why it cannot be read."""
+        """Decides the column's type, or why it cannot be read."""
         self.faults.pop(column, None)
         if column in self._evidence:
             evidence = self._evidence[column]

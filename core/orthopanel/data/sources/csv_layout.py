@@ -1,4 +1,4 @@
-"""What the start of a delimited text file shows: its encoding, separator and header."""
+"""Detect a delimited text file's encoding, separator and header from its first lines."""
 
 import csv
 import io
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from orthopanel._base.encoding import detect_encoding
 from orthopanel._base.notices import Notice
@@ -124,21 +124,18 @@ def _first_lines(file: Path, encoding: str, count: int) -> list[str]:
     return lines or ["\n"]
 
 
+def split_lines(lines: list[str], separator: str, quote: str | None, **options: Any) -> Any:
+    """A reader of the csv module over these lines. `options` are passed on to it."""
+    quoting: Any = csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE
+    return csv.reader(lines, delimiter=separator, quotechar=quote, quoting=quoting, **options)
+
+
 def _records(lines: list[str], separator: str, quote: str | None) -> tuple[list[list[str]], list[int]]:
     """The rows, and the line on which each ends."""
-    reader = csv.reader(
-        lines,
-        delimiter=separator,
-        quotechar=quote,
-        quoting=csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE,
-        skipinitialspace=separator != " ",
-    )
-    rows, ends = [], []
+    reader = split_lines(lines, separator, quote, skipinitialspace=separator != " ")
     with long_fields():
-        for row in reader:
-            rows.append(row)
-            ends.append(reader.line_num)
-    return rows, ends
+        records = [(row, reader.line_num) for row in reader]
+    return [row for row, _ in records], [end for _, end in records]
 
 
 def _separator(lines: list[str], quote: str | None) -> str:

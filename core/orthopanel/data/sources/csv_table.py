@@ -1,4 +1,9 @@
-"""Delimited text. Opening it takes one pass, which checks every row and gathers evidence on every column."""
+"""Read delimited text, a block at a time.
+
+Opening a file takes one pass, which checks every row and gathers evidence on each column's type. PyArrow
+splits the cells, because it checks the width of every row. Polars pads short rows and, when it reads only
+some columns, passes over long ones.
+"""
 
 import csv
 import io
@@ -13,7 +18,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from orthopanel.config.inputs import ReadOptions
-from orthopanel.data.sources.csv_layout import CsvLayout, detect_layout, long_fields, open_text
+from orthopanel.data.sources.csv_layout import CsvLayout, detect_layout, long_fields, open_text, split_lines
 from orthopanel.data.sources.header import EDGE_ROWS, refuse_totals
 from orthopanel.data.sources.table import RawTable
 from orthopanel.data.sources.text_types import Evidence
@@ -184,16 +189,14 @@ def _may_hold_empty_row(content: bytes, layout: CsvLayout) -> bool:
 def _check_strictly(text: str, file: Path, layout: CsvLayout, first_line: int) -> None:
     """Names the first line that is ragged, or whose stray quote would swallow the lines below it."""
     lines = io.StringIO(text, newline="\n").readlines()
-    quoting = csv.QUOTE_MINIMAL if layout.quote else csv.QUOTE_NONE
-    dialect: dict[str, Any] = {"delimiter": layout.separator, "quotechar": layout.quote, "quoting": quoting}
-    reader = csv.reader([*lines, _SENTINEL], **dialect)
+    reader = split_lines([*lines, _SENTINEL], layout.separator, layout.quote)
     start = 0
     with long_fields():
         for row in reader:
             if start == len(lines):
                 return
             problem = None
-            if reader.line_num > start + 1 and not _is_well_quoted(lines[start : reader.line_num], dialect):
+            if reader.line_num > start + 1 and not _is_well_quoted(lines[start : reader.line_num], layout):
                 problem = "a quote is not closed. Close it, or set data.read.quote to none"
             elif len(row) != len(layout.names) and any(cell.strip() for cell in row):
                 problem = (
@@ -207,9 +210,9 @@ def _check_strictly(text: str, file: Path, layout: CsvLayout, first_line: int) -
             start = reader.line_num
 
 
-def _is_well_quoted(lines: list[str], dialect: dict[str, Any]) -> bool:
+def _is_well_quoted(lines: list[str], layout: CsvLayout) -> bool:
     try:
-        list(csv.reader(lines, strict=True, **dialect))
+        list(split_lines(lines, layout.separator, layout.quote, strict=True))
     except csv.Error:
         return False
     return True

@@ -1,4 +1,6 @@
-"""The types that stored columns are given, alone and across files."""
+"""Map stored types, such as decimals, binary and pandas Periods, to those in use, and reconcile them across
+files.
+"""
 
 import json
 import re

@@ -1,4 +1,8 @@
-"""Workbooks (xlsx, xlsm, xlsb, xls, ods), through calamine."""
+"""Read workbooks (xlsx, xlsm, xlsb, xls, ods) through calamine.
+
+Merged cells give their value to each row that they span. Calamine reports them only for xlsx and xls, so for
+ods and xlsb they are found here.
+"""
 
 import re
 import struct
@@ -87,7 +91,11 @@ def _xlsb_text(text: str) -> bytes:
 
 
 def checked_dates(table: RawTable, column: str, cells: list[Any], setting: str) -> list[Any]:
-    """The cells, as `data.read.date_cells` says to take them. A mix is named in the table."""
+    """A column's cells, with its date cells taken as `data.read.date_cells` says.
+
+    A spreadsheet that expects month/day turns 03/02/2021 into 2 March, and leaves 13/02/2021 as text. A
+    column that mixes the two kinds gets a note or a fault in `table`.
+    """
     dates = [cell for cell in cells if isinstance(cell, date)]
     if not dates or setting == "as_stored":
         return cells

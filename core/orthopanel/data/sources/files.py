@@ -1,4 +1,4 @@
-"""Which files a data path stands for. Standard library only."""
+"""List the data files that a path stands for, be it a file, a folder or a glob. Standard library only."""
 
 import glob
 import os

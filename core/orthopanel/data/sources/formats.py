@@ -1,4 +1,4 @@
-"""Recognising a file's format and compression, by content first and by extension second."""
+"""Recognise a file's format and compression, by its content first and its extension second."""
 
 import bz2
 import gzip

@@ -1,4 +1,4 @@
-"""Data that is already in memory: Polars, pandas and Arrow."""
+"""Read frames that are already in memory: Polars, pandas and Arrow."""
 
 import sys
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Where a table starts and ends: the header below any titles, and a last row of totals."""
+"""Find where a table starts and ends: its header below any titles, and a last row of totals."""
 
 from collections import Counter
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Finding the column that a config means."""
+"""Match a column's name in the config to its spelling in the data."""
 
 import unicodedata
 from collections.abc import Iterable

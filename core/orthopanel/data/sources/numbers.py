@@ -1,4 +1,4 @@
-"""Columns that must be numbers."""
+"""Convert a column that must hold numbers, or name the value that prevents it."""
 
 import polars as pl
 

@@ -1,4 +1,4 @@
-"""Choosing a reader for each file, and joining the files into a source."""
+"""Open a path or a frame as a `Source`, with the right reader for each file."""
 
 from collections import Counter
 from collections.abc import Sequence

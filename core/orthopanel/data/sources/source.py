@@ -1,4 +1,7 @@
-"""One table of columns, made of any number of files or of a frame."""
+"""`Source`: one table of typed columns, made of any number of files or of a frame.
+
+It applies `data.read.missing`, and merges labels that differ only invisibly, as by a no-break space.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -22,6 +25,8 @@ _INVISIBLE = "[\u200b\u2060\ufeff\u00ad\u200e\u200f]"
 
 @dataclass(frozen=True)
 class Shard:
+    """Consecutive rows of a source, as whole Parquet row groups, that a worker can read for itself."""
+
     first_row: int
     # Each with the position of its table.
     row_groups: list[tuple[int, RowGroup]]
@@ -70,7 +75,7 @@ class Source:
         return self._types.schema
 
     def declare(self, *, labels: Iterable[str] = (), numbers: Iterable[str] = ()) -> None:
-        """Says what columns are for, where that settles how to read them. It may change `schema`.
+        """Says what columns are for, where that decides how to read them. It may change `schema`.
 
         Among `labels`, spellings such as 1.1 and 1.10 stay apart, and 10% stays as it is written. Among
         `numbers`, codes are read instead of their value labels.

@@ -1,4 +1,8 @@
-"""How numbers, booleans and missing values are spelled in text."""
+"""How missing values, booleans and numbers are spelled in text.
+
+That includes the values declared in `data.read.missing`, and numbers with a currency, a percent sign or an
+accountant's minus: $3.18, 12%, (40), 40-.
+"""
 
 import math
 import re

@@ -1,4 +1,7 @@
-"""Stata's .dta files, through pandas."""
+"""Read the files of statistical packages, with their value labels and user-defined missing values.
+
+Stata goes through pandas, SAS and SPSS through pyreadstat, and R through rdata.
+"""
 
 import re
 import warnings

@@ -1,4 +1,4 @@
-"""One file or frame, before its types are normalised and it is joined to others."""
+"""`RawTable`, the base of every reader: one file or frame, with its columns as they are stored."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -48,7 +48,7 @@ class RawTable(ABC):
         """The rows in order, in frames of roughly `rows` rows or fewer."""
 
     def row_groups(self) -> list[RowGroup] | None:
-        """The chunks of rows that can each be read on their own, in any process. None if it has none."""
+        """The runs of rows that can each be read alone, in any process. None if the format has none."""
         return None
 
     def row_group_batches(self, group: RowGroup, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
@@ -137,6 +137,8 @@ class SeriesTable(MemoryTable):
 
 
 class HiveTable(RawTable):
+    """A file together with the columns that its hive-style folders, such as year=2020, give it."""
+
     def __init__(self, inner: RawTable, values: Mapping[str, str | None], options: ReadOptions) -> None:
         super().__init__(inner.name)
         self._inner = inner

@@ -1,4 +1,8 @@
-"""Deciding the type of each text column from its evidence, and converting to it."""
+"""Infer the type of a text column, and convert it.
+
+`Evidence` records what the values allow, and adds up over batches and files. `decide_type` turns it into a
+`TextType`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

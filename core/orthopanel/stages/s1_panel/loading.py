@@ -1,4 +1,4 @@
-"""From a source to clean partitions of whole units."""
+"""Build the `Panel`: partition the input, clean each partition, and combine what was learnt from them."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ from orthopanel._base.arrays import Ints
 from orthopanel._base.notices import Notice
 from orthopanel.config.log_scales import is_logarithm
 from orthopanel.data.columns.cleaning import BEFORE_START, EXCLUDED, INFINITE, clean_rows
-from orthopanel.data.columns.groupings import Grouping, with_ancestors
+from orthopanel.data.columns.groupings import Grouping, name_groups, with_ancestors
 from orthopanel.data.columns.keys import Timeline
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.columns.roles import ColumnRoles
@@ -31,16 +31,29 @@ from orthopanel.data.sources.table import WARNING_CODES
 from orthopanel.design.reader import Partition, Reader
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, PartStore, Workspace
-from orthopanel.stages.s1_panel.group_names import name_groups
 from orthopanel.stages.s1_panel.partitioning import Selection, Spilled, partition_source
 from orthopanel.stages.s1_panel.unit_values import unit_value_notes
 
+# A run warns once this share of the chosen rows is unusable, not counting those before a first lag.
 _UNUSABLE_SHARE = 0.10
+# Or once this share is lost for any reason but `data.where`.
 _LOST_SHARE = 0.50
 
 
 @dataclass(frozen=True)
 class Panel:
+    """The clean rows, in partitions of whole units, and what later stages need to know about them.
+
+    - `parts`: the partitions. With a time column, rows are sorted by unit and period.
+    - `roles`: the part that each column plays in the model.
+    - `units`, `timeline`: what the codes in the `UNIT` and `PERIOD` columns stand for. Each is None if the
+      config names no such column.
+    - `period_rows`: the number of clean rows in each period.
+    - `spreads`: each numeric column's mean, standard deviation and range.
+    - `groupings`, `cluster_groupings`: the levels of each categorical column, and of each column of clusters.
+    - `dropped`: the number of rows dropped for each reason. With `rows`, they add up to `rows_read`.
+    """
+
     parts: list[Part]
     # For each partition, its first unit and the one after its last.
     unit_ranges: Ints
@@ -111,11 +124,21 @@ class Panel:
 
 
 def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Panel:
-    """Numbers the units and periods, deals the rows, builds the lags, and counts each row it drops."""
+    """Turn the rows of `source` into the panel that `plan` describes.
+
+    Units and periods are numbered, and the rows are split into partitions of whole units. In each partition,
+    lags and unit means are built, and rows that the model cannot use are dropped. Every dropped row is
+    counted under one reason. `workspace` says where the partitions are worked on and kept.
+
+    Raises `DataError` if no row is left, if a unit has two rows in one period, or if the outcome, a treatment
+    or an instrument never varies.
+    """
     partitioned = partition_source(source, plan, workspace)
     keys, dropped = partitioned.keys, partitioned.dropped.copy()
     account = account_of(source)
-    prepare = partial(_prepare, plan=plan, units=keys.units, timeline=keys.timeline, store=workspace.store)
+    prepare = partial(
+        _clean_partition, plan=plan, units=keys.units, timeline=keys.timeline, store=workspace.store
+    )
     parts, summaries = [], []
     for part, summary, lost in workspace.map("clean", prepare, list(enumerate(partitioned.partitions))):
         dropped += lost
@@ -164,20 +187,24 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
 
 
 def describe_dropped(reasons: dict[str, int], most: int = 6) -> str:
-    """The commonest reasons, with their counts."""
+    """The first `most` reasons with their counts, as text, and one count for the rest."""
     named, rest = list(reasons.items())[:most], sum(list(reasons.values())[most:])
     return "; ".join(
         f"{count:,} {reason}" for reason, count in [*named, ("for other reasons", rest)] if count
     )
 
 
-def _prepare(
+def _clean_partition(
     numbered: tuple[int, Selection | Spilled],
     plan: PanelPlan,
     units: pl.DataFrame | None,
     timeline: Timeline | None,
     store: PartStore,
 ) -> tuple[Part | None, PartitionSummary | None, Counter[str]]:
+    """Clean one numbered partition and store it.
+
+    Returns the stored part and its summary, which are None if no row is left, and the dropped rows by reason.
+    """
     number, piece = numbered
     frame, dropped = clean_rows(piece.load(), plan, units, timeline)
     if frame.is_empty():
@@ -187,6 +214,7 @@ def _prepare(
 
 
 def _config_notes(plan: PanelPlan) -> Iterable[Notice]:
+    """Notes on columns that were matched under another spelling, and on `data.labels` that go unused."""
     for name, found in plan.recipe.reads.items():
         if name != found:
             yield Notice("column_matched", f"Column '{found}' was used for '{name}'.")
@@ -198,6 +226,7 @@ def _config_notes(plan: PanelPlan) -> Iterable[Notice]:
 
 
 def _loss_warnings(rows_read: int, reasons: dict[str, int], plan: PanelPlan) -> Iterable[Notice]:
+    """A warning if so many rows were dropped that the effects may not describe the whole input."""
     chosen, outcome = rows_read - reasons.get(EXCLUDED, 0), plan.roles.outcome
     lost = {reason: count for reason, count in reasons.items() if reason != EXCLUDED}
     unusable = sum(count for reason, count in lost.items() if not reason.startswith(BEFORE_START))
@@ -217,6 +246,7 @@ def _loss_warnings(rows_read: int, reasons: dict[str, int], plan: PanelPlan) -> 
 
 
 def _refuse_unusable(panel: Panel, plan: PanelPlan) -> None:
+    """Raise `DataError` for faults that show only once all rows are known, such as a constant treatment."""
     roles = panel.roles
     if roles.has_log_link and panel.spreads[roles.outcome].low < 0:
         raise DataError(

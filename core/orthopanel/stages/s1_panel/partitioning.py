@@ -1,4 +1,9 @@
-"""Deals the rows into partitions of whole units, in memory or through spill files."""
+"""Split the input into partitions of whole units, in memory or in spill files on disk.
+
+Lags, unit means and unit effects each need all of a unit's rows, and no other unit's. So once the rows are
+partitioned, every later pass can work on one partition at a time, in any process. `partition_source` is the
+entry point.
+"""
 
 from bisect import bisect_left
 from collections import Counter
@@ -28,7 +33,7 @@ from orthopanel.runtime.workspace import Output, Spill, Workspace
 Merged = TypeVar("Merged")
 # Is given consecutive batches, and the place of their first row in the source.
 Consumer: TypeAlias = Callable[[Iterator[pl.DataFrame], int], Output]
-# A batch is only read and dealt, so it may be larger than a partition in flight.
+# A batch is only read and split, so it may be larger than a partition in flight.
 _PARTITIONS_IN_A_BATCH = 3
 # Several each, so that no worker waits long for another.
 _SHARDS_PER_WORKER = 4
@@ -39,7 +44,7 @@ _BATCH_ROWS = 250_000
 
 @dataclass(frozen=True)
 class Selection:
-    """Rows of a frame in memory. They are copied only when the partition's turn comes."""
+    """A partition in memory: `rows` of `frame`, or all of it. They are copied only when it is loaded."""
 
     frame: pl.DataFrame
     rows: Ints | None = None
@@ -55,7 +60,7 @@ class Selection:
 
 @dataclass(frozen=True)
 class Spilled:
-    """A partition's rows in the spills of those who partitioned them, in the source's order."""
+    """A partition on disk: its pieces in the spill file of each worker, in the source's order."""
 
     spills: list[Spill]
 
@@ -65,12 +70,17 @@ class Spilled:
 
 @dataclass(frozen=True)
 class Partitioner:
+    """Assigns rows to partitions of about `partition_rows` rows, once `keys` has numbered all units."""
+
     keys: Keys
     plan: PanelPlan
     partition_rows: int
 
     def in_memory(self, batches: list[tuple[pl.DataFrame, RowKeys]]) -> tuple[list[Selection], Counter[str]]:
-        """The partitions, and a count of the rows that belong to no unit or period. Empties `batches`."""
+        """Partition all rows, given in batches with their keys. `batches` is emptied, to free its memory.
+
+        Returns the partitions in order, and the rows dropped for lack of a unit or a period, by reason.
+        """
         dropped, frames, first_row = Counter[str](), [], 0
         while batches:
             batch, own = batches.pop(0)
@@ -81,7 +91,10 @@ class Partitioner:
     def to_disk(
         self, make_spill: Callable[[int], Spill], batches: Iterable[pl.DataFrame], first_row: int
     ) -> tuple[dict[int, Spill], Counter[str]]:
-        """The same for some of the source's rows, with each partition under its number."""
+        """Write consecutive batches, which start at row `first_row` of the source, to one spill file.
+
+        Returns each partition's pieces of that file by partition number, and the dropped rows by reason.
+        """
         spill, dropped = make_spill(first_row), Counter[str]()
         places: dict[int, list[int]] = {}
         next_place = count()
@@ -97,14 +110,18 @@ class Partitioner:
 
     @cached_property
     def _first_units(self) -> Ints:
-        """Of each partition. They are runs of consecutive units with nearly equal numbers of rows."""
+        """The first unit of each partition. Partitions are runs of units with nearly equal row counts."""
         rows = self.keys.unit_rows
         total = max(int(rows.sum()), 1)
         partitions = -(-total // self.partition_rows)
         return np.unique((np.cumsum(rows) - rows) * partitions // total, return_index=True)[1]
 
     def _carried(self, frame: pl.DataFrame, first_row: int, dropped: Counter[str]) -> pl.DataFrame:
-        """The columns that partitions need, of the rows that have a unit and a period."""
+        """Keep the columns that partitions need, and the rows that have a unit and a period.
+
+        The other rows are counted in `dropped`. A cross-section also gets `ROW`, each row's place in the
+        source.
+        """
         keys, data = self.keys, self.plan.data
         columns = [frame.get_column(name) for name in (UNIT, PERIOD, *self.plan.carried)]
         if keys.timeline is None:
@@ -121,11 +138,12 @@ class Partitioner:
 
 
 def gather_spills(
-    partitioned: Iterable[tuple[dict[int, Spill], Counter[str]]],
+    written: Iterable[tuple[dict[int, Spill], Counter[str]]],
 ) -> tuple[list[Spilled], Counter[str]]:
+    """Combine the results of `Partitioner.to_disk` into whole partitions, and add up the dropped rows."""
     partitions: dict[int, Spilled] = {}
     dropped: Counter[str] = Counter()
-    for spills, lost in partitioned:
+    for spills, lost in written:
         dropped += lost
         for number, spill in spills.items():
             partitions.setdefault(number, Spilled([])).spills.append(spill)
@@ -133,7 +151,9 @@ def gather_spills(
 
 
 def _split(frame: pl.DataFrame, first_units: Ints) -> Iterator[tuple[int, Selection]]:
-    """Each partition's rows, in order of their units."""
+    """Yield the number and the rows of each partition that has any in `frame`, with the rows sorted by
+    unit.
+    """
     unit = frame[UNIT].to_numpy()
     order = None if (unit[1:] >= unit[:-1]).all() else stable_order(unit)
     if order is not None:
@@ -148,6 +168,8 @@ def _split(frame: pl.DataFrame, first_units: Ints) -> Iterator[tuple[int, Select
 
 @dataclass
 class SourcePasses:
+    """Reads a source in batches, as often as needed. Where they can, workers read their own shards of it."""
+
     source: RowSource
     workspace: Workspace
     # Empty where this process reads the source.
@@ -155,6 +177,7 @@ class SourcePasses:
 
     @classmethod
     def over(cls, source: RowSource, workspace: Workspace) -> "SourcePasses":
+        """Choose who reads `source`. Only Parquet that needs no join or aggregate has shards."""
         count = _SHARDS_PER_WORKER * workspace.executor.workers
         shards = source.shards(count) if isinstance(source, Source) else []
         if workspace.is_remote and not shards:
@@ -170,7 +193,12 @@ class SourcePasses:
         consume: Consumer[Output],
         merge: Callable[[Iterator[Output]], Merged],
     ) -> Merged:
-        """Merges the outputs in the source's order. Batches have the columns that need no other row."""
+        """Make one pass, which is shown in progress reports as `task`.
+
+        `consume` is called once for each shard, or once for the whole source, on batches that have the early
+        columns of `recipe`. Returns `merge` of its outputs, which come in the source's order. If a remote
+        worker cannot see the files, this process reads them instead.
+        """
         rows = _PARTITIONS_IN_A_BATCH * self.workspace.partition_rows
         if self.shards:
             try:
@@ -206,12 +234,15 @@ class SourcePasses:
 def _consume_shard(
     source: Source, recipe: Recipe, rows: int, consume: Consumer[Output], shard: Shard
 ) -> tuple[Output, list[Notice]]:
+    """Runs on a worker. Returns the output of `consume`, and the notes that reading the shard gave."""
     batches = map(recipe.with_early_columns, source.batches(recipe.source_reads, rows, shard))
     return consume(batches, shard.first_row), list(source.notes)
 
 
 def keys_only(plan: PanelPlan, others: Iterable[str]) -> Recipe:
-    """The part of the recipe that makes the keys of units, periods and markets, and these other columns."""
+    """The recipe cut down to what the first pass reads: the keys of units, periods and markets, and
+    `others`.
+    """
     data, recipe = plan.data, plan.recipe
     needed = {*data.unit, data.time, *others, *(name for step in recipe.markets for name in inputs_of(step))}
     steps = []
@@ -225,6 +256,11 @@ def keys_only(plan: PanelPlan, others: Iterable[str]) -> Recipe:
 
 @dataclass(frozen=True)
 class PartitionedInput:
+    """The partitions before they are cleaned, with the numbering of units and periods.
+
+    `name_counts` is as in `KeyTally`.
+    """
+
     keys: Keys
     name_counts: dict[str, pl.DataFrame]
     partitions: Sequence[Selection | Spilled]
@@ -284,15 +320,12 @@ def _narrowed(batch: pl.DataFrame, plan: PanelPlan) -> pl.DataFrame:
     """The columns that are still needed. Text that serves only as a label is held as codes."""
     computed_with = {*plan.late_inputs, *(name for step in plan.recipe.markets for name in inputs_of(step))}
     only_labels = set(plan.carried) - computed_with - set(plan.roles.numeric)
-    return pl.DataFrame(
-        [
-            _as_codes(column) if column.name in only_labels and column.dtype == pl.String else column
-            for column in batch
-            if column.name in computed_with or column.name in plan.carried
-        ]
-    )
+    kept = (column for column in batch if column.name in computed_with or column.name in plan.carried)
+    return pl.DataFrame([_as_codes(column) if column.name in only_labels else column for column in kept])
 
 
 def _as_codes(text: pl.Series) -> pl.Series:
+    if text.dtype != pl.String:
+        return text
     distinct = Distinct.of(text.to_frame())
     return distinct.each_row(distinct.rows.to_series().cast(pl.Categorical))

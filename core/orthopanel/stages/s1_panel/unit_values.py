@@ -1,4 +1,8 @@
-"""Notices a price that is revenue over units. Its noise is then tied to the outcome's."""
+"""Detect a price that was computed as revenue divided by units sold, which is called a unit value.
+
+An error in the units then moves the price and the outcome in opposite directions, which biases an elasticity.
+The run goes on, with a note.
+"""
 
 import numpy as np
 import polars as pl
@@ -17,7 +21,7 @@ _TOLERANCE = 1e-6
 
 
 def unit_value_notes(source: RowSource, plan: PanelPlan) -> list[Notice]:
-    """From the config's expressions, or from the file's first rows."""
+    """A note for each treatment that looks like a unit value, by the config or by the file's first rows."""
     recipe, notes = plan.recipe, []
     of_outcome = recipe.origins[plan.roles.outcome]
     for name in plan.roles.treatments:
@@ -40,6 +44,7 @@ def unit_value_notes(source: RowSource, plan: PanelPlan) -> list[Notice]:
 
 
 def _in_the_aggregate(data: Data, price: str, units: str) -> str | None:
+    """The evidence in words, if `data.aggregate` makes `price` by dividing by `units`."""
     made = {
         name: "".join(text.lower().split())
         for name, text in (data.aggregate.columns if data.aggregate else {}).items()
@@ -50,19 +55,16 @@ def _in_the_aggregate(data: Data, price: str, units: str) -> str | None:
 
 
 def _in_the_file(source: RowSource, price: str, units: str) -> str | None:
+    """The evidence in words, if `price` × `units` equals another column, or is always whole cents."""
     numeric = [name for name, dtype in source.head(0).schema.items() if dtype.is_numeric()]
     if price not in numeric or units not in numeric:
         return None
     frame = source.head(_ROWS_TO_READ, numeric)
     columns = {name: frame.get_column(name).cast(pl.Float64).to_numpy() for name in numeric}
     # With one unit sold, revenue is the price whatever that is.
-    rows = (
-        np.isfinite(columns[price])
-        & np.isfinite(columns[units])
-        & (columns[price] > 0)
-        & (columns[units] > 1)
-    )
-    prices, revenue = columns[price][rows], columns[price][rows] * columns[units][rows]
+    prices, sold = columns[price], columns[units]
+    rows = np.isfinite(prices) & np.isfinite(sold) & (prices > 0) & (sold > 1)
+    prices, revenue = prices[rows], prices[rows] * sold[rows]
     if len(prices) < _FEWEST_ROWS:
         return None
     for name, values in columns.items():
