@@ -1,5 +1,6 @@
 import html
 import re
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import pytest
@@ -8,6 +9,7 @@ import yaml
 import orthopanel
 from orthopanel.report import render_report
 from report.runs import HOSTILE, KINDS, SAMPLE, files, parsed, run, section, table, words
+from report.svg import elements, height, outlines, subplot_titles
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -69,7 +71,7 @@ def test_parts_without_content_are_left_out():
 
 def test_histograms_show_the_estimators_that_exist():
     def panels(kind):
-        return re.findall(r'bold">(Lasso|Debiased|OLS)<', files(kind)["charts/histograms-group.svg"])
+        return subplot_titles(files(kind)["charts/histograms-group.svg"])
 
     assert panels("groups") == ["Lasso", "Debiased", "OLS"]
     assert panels("ols") == ["Lasso", "OLS"]
@@ -79,26 +81,26 @@ def test_histograms_show_the_estimators_that_exist():
 def test_histograms_give_each_branch_its_share_of_the_colour():
     svg = files("400 groups")["charts/histograms-group.svg"]
     heights = []
-    for colour in re.findall(r'fill="(#\w+)"/>\n<text[^>]*>t[01]<', svg):
-        _key, *bars = re.findall(rf'd="([^"]*)" fill="{colour}"', svg)
-        heights.append(
-            sum(float(b) - float(a) for a, b in re.findall(r" (\S+?)H[\d.]+V([\d.]+)", "".join(bars)))
-        )
+    for key, name in pairwise(elements(svg)):
+        if name.text in ("t0", "t1"):
+            _key, *bars = elements(svg, "path", fill=key.get("fill"))
+            heights.append(sum(height(bar) for path in bars for bar in outlines(path)))
     assert len(heights) == 2
     assert heights[0] == pytest.approx(heights[1], rel=0.01) != 0
 
 
 def test_a_dot_sits_where_the_axis_says():
     svg = files("no heterogeneity")["charts/overall.svg"]
-    ticks = {parsed(name): float(x) for x, name in re.findall(r'x="([\d.]+)"[^>]*middle">([−\d.]+)<', svg)}
-    dot = float(re.findall(r"M([\d.]+) [\d.]+h0", svg)[-1])
+    *labels, _axis_title = elements(svg, "text", text_anchor="middle")
+    ticks = {parsed(each.text): float(each.get("x")) for each in labels}
+    [[(dot, _), *_]] = outlines(elements(svg, "path", stroke_linecap="round")[-1])
     estimate = run("no heterogeneity").effects["estimate"][0]
     assert (dot - ticks[0]) / (ticks[0] - ticks[-1]) == pytest.approx(estimate, abs=0.002)
 
 
 def test_of_many_modifiers_the_strongest_are_charted_and_all_are_listed():
     report = files("many modifiers")
-    titles = re.findall(r'bold">(\w+)<', report["charts/curves.svg"])
+    titles = subplot_titles(report["charts/curves.svg"])
     slopes = table(report, "slopes-table")
     assert titles[0] == "x"
     assert titles == [row["Modifier"] for row in slopes[:9]]

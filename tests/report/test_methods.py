@@ -1,116 +1,164 @@
+"""The methods paragraph states what each run did. Its facts are checked against the summary."""
+
+import re
+from functools import cache
+
 import pytest
 
 import orthopanel
 from orthopanel.report import render_report
 from report.runs import FORMAT_1, files, fit, panel, run, section
 
-# Settings, then what the paragraph says of them, and what it says by default but must now drop.
-CASES = [
-    ({"first_stage": {"learner": "ols"}}, "treatment and outcome by least squares", "It left the baseline"),
-    ({"first_stage": {"penalty": "cv"}}, "Lasso, with a cross-validated penalty.", "then refitted"),
-    ({"first_stage": {"penalty": {"constant": 0.5}}}, "formula with constant 0.5", "then refitted"),
-    ({"first_stage": {"penalize_all": True}}, "then refitted", "It left the baseline"),
-    ({"data": {"lags": {"y": 1}}}, "the lags of outcome or treatment unpenalised", "means unpenalised"),
-    ({"data": {"weight": "w"}}, "weighted by ‘w’", "(0 to 23). It"),
-    ({"model": {"unit_effects": "sparse"}}, "Unit effects were sparse", "its own level"),
-    ({"model": {"unit_effects": "none"}}, "No unit effects", "its own level"),
-    ({"model": {"unit_effects": "fixed"}}, "a fixed effect, estimated from the fold’s", "local effects"),
-    ({"model": {"window": 8}}, "at least 8 periods, a length set in advance", "whole sample period"),
-    ({"model": {"local_trends": True}}, "its own level and linear trend", "its own level for"),
-    ({"model": {"group_history": False}}, "baseline effect unpenalised", "previous period’s"),
-    ({"model": {"time_effects": ["top"]}}, "an effect for each level of ‘top’", "no period effects"),
-    ({"inference": {"average_by": "w"}}, "averaged over rows, weighted by ‘w’", "each counted once"),
-    ({"inference": {"time_dependence": False}}, "No further allowance", "over time was measured"),
-    ({"data": {"lags": {"y": 3}}, "folds": {"count": 10}}, "up to 2 on each side", "immediate neighbours"),
-    ({"model": {"time_effects": True}}, "Each period’s effect", "no period effects"),
-    ({"model": {"outcome_controls": "x"}}, "‘x’ for the outcome", "‘group’; and the previous"),
-    ({"model": {"group_slopes": False}}, "where groups are too small).", "slopes differ by group"),
-    ({"model": {"heterogeneity": []}}, "no penalty to apply", "It kept"),
-    ({"folds": {"scheme": "random", "count": 3}}, "rows were split at random into 3 folds", "neighbours"),
-    (
-        {"folds": {"scheme": "unit"}, "model": {"unit_effects": "none"}},
-        "Whole units were split",
-        "neighbours",
-    ),
-    ({"folds": {"repeats": 3, "count": 6}}, "Cross-fitting was done 3 times", "10 consecutive"),
-    ({"second_stage": {"estimator": "ols"}}, "none was applied", "were debiased"),
-    ({"second_stage": {"penalty": {"value": 0.02}}}, "a fixed penalty of 0.02", "refitted what it kept"),
-    ({"second_stage": {"estimator": "group_lasso"}}, "by the group Lasso", "‘z’ and ‘group’"),
-    ({"debias": {"method": "ridge"}}, "a ridge inverse", "CLIME"),
-    ({"debias": {"method": "inverse"}}, "the exact inverse", "CLIME"),
-    ({"debias": {"symmetrize": True, "rescale": False}}, "symmetrised CLIME", "rescaled"),
-    ({"inference": {"cluster": "none"}}, "not clustered", "clustered by"),
-    ({"inference": {"cluster": "unit"}}, "clustered by ‘unit’ (48 clusters)", "‘time’ (24 clusters)"),
-    (
-        {"inference": {"cluster": ["unit", "time"]}},
-        "two ways, by ‘unit’ (48 clusters) and",
-        "clustered by ‘time’",
-    ),
-    ({"inference": {"cluster": "region"}}, "‘region’ (16 clusters)", "‘time’ (24 clusters)"),
-    ({"inference": {"small_sample": False}}, "no small-sample correction", "Student"),
-    ({"inference": {"level": 0.995, "draws": 200}}, "99.5% level", "500 draws"),
+# Each changes the method, and so must change what is said of it.
+SETTINGS = [
+    {},
+    {"first_stage": {"learner": "ols"}},
+    {"first_stage": {"penalty": "cv"}},
+    {"first_stage": {"penalty": {"constant": 0.75}}},
+    {"first_stage": {"penalize_all": True}},
+    {"data": {"lags": {"y": 1}}},
+    {"data": {"lags": {"y": 3}}, "folds": {"count": 10}},
+    {"data": {"weight": "w"}},
+    {"model": {"unit_effects": "sparse"}},
+    {"model": {"unit_effects": "none"}},
+    {"model": {"unit_effects": "fixed"}},
+    {"model": {"window": 8}},
+    {"model": {"local_trends": True}},
+    {"model": {"group_history": False}},
+    {"model": {"time_effects": ["top"]}},
+    {"model": {"time_effects": True}},
+    {"model": {"outcome_controls": "x"}},
+    {"model": {"group_slopes": False}},
+    {"model": {"heterogeneity": []}},
+    {"folds": {"scheme": "random", "count": 3}},
+    {"folds": {"scheme": "unit"}, "model": {"unit_effects": "none"}},
+    {"folds": {"repeats": 3, "count": 6}},
+    {"second_stage": {"estimator": "ols"}},
+    {"second_stage": {"penalty": {"value": 0.025}}},
+    {"second_stage": {"estimator": "group_lasso"}},
+    {"debias": {"method": "ridge"}},
+    {"debias": {"method": "inverse"}},
+    {"debias": {"symmetrize": True, "rescale": False}},
+    {"inference": {"average_by": "w"}},
+    {"inference": {"time_dependence": False}},
+    {"inference": {"cluster": "none"}},
+    {"inference": {"cluster": "unit"}},
+    {"inference": {"cluster": ["unit", "time"]}},
+    {"inference": {"cluster": "region", "level": 0.995, "draws": 200}},
+    {"inference": {"small_sample": False}},
 ]
+KINDS = ["sample", "logit", "cross-section", "one series", "horizons", "counts", "instrument"]
+CASES = [*range(len(SETTINGS)), *KINDS, "format 1", "short"]
 
 
-@pytest.mark.parametrize(("settings", "said", "dropped"), CASES, ids=[str(case[0]) for case in CASES])
-def test_the_paragraph_follows_each_setting(settings, said, dropped):
-    text = section(render_report(fit(**settings)), "methods")
-    assert said in text
-    assert dropped in section(files("groups"), "methods")
-    assert dropped not in text
+@cache
+def described(case):
+    """A run's summary, and its methods paragraph."""
+    if case in KINDS:
+        return run(case).summary, section(files(case), "methods")
+    if case == "format 1":
+        results = orthopanel.load(FORMAT_1)
+    else:
+        results = fit(panel(units=200, periods=3)) if case == "short" else fit(**SETTINGS[case])
+    return results.summary, section(render_report(results), "methods")
 
 
-def test_the_paragraph_quotes_the_runs_own_numbers():
-    summary, text = run("sample").summary, section(files("sample"), "methods")
-    assert f"{summary['rows_used']:,} rows on 1,302 units over 50 periods (3 to 52)" in text
-    assert f"kept {summary['second_stage']['selected']} of them" in text
-    assert f"multiplied by up to {summary['diagnostics']['variance_correction']:.3f}," in text
-    assert f"a further {summary['diagnostics']['time_dependence']:.3f}." in text
-    assert f"at least {summary['window']} periods, a length chosen from the data" in text
+def methods_used(summary):
+    """The name of each technique, and whether the run used it."""
+    config = summary["config"]
+    first, second, model = config["first_stage"], config["second_stage"], config["model"]
+    is_penalised = second["estimator"] != "ols" and not model.get("instruments")
+    inverse = summary["debias"]["method"] if is_penalised else None
+    return {
+        "CLIME": inverse == "clime",
+        "ridge": inverse == "ridge",
+        "exact inverse": inverse == "inverse",
+        "symmetrised": config["debias"]["symmetrize"],
+        "rescaled": inverse in ("clime", "ridge") and config["debias"]["rescale"],
+        "group Lasso": second["estimator"] == "group_lasso",
+        "cross-validated": "cv" in (first["penalty"], second["penalty"]),
+        "logistic": first["treatment_link"] == "logit",
+        "Poisson": model.get("outcome_link") == "log",
+        "instrumented": model.get("instruments"),
+        "local projections": model.get("horizons"),
+        "neighbour": summary["folds"]["scheme"] == "nlo",
+        "at random": summary["folds"]["scheme"] != "nlo",
+        "Whole units": summary["folds"]["scheme"] == "unit",
+        "sparse": summary["unit_effects"] == "sparse",
+        "fixed effect": summary["unit_effects"] == "fixed",
+        "No unit effects": summary["unit_effects"] == "none",
+        "its own level": summary["unit_effects"] == "local",
+        "window": isinstance(summary.get("window"), int),
+        "chosen from the data": isinstance(summary.get("window"), int) and summary["window_chosen"],
+        "trend": summary.get("local_trends"),
+        "previous period": summary.get("group_history"),
+        "no period effects": summary["time"] and not model["time_effects"],
+        "cross-section.": not summary["time"] or model["time_effects"] is True,
+        "weighted by ‘": config["data"]["weight"] or config["inference"].get("average_by"),
+        "not clustered": not summary["cluster"]["by"],
+        "Student": config["inference"]["small_sample"],
+        "over time was measured": summary["time"] and summary["diagnostics"].get("time_dependence"),
+    }
 
 
-def test_a_run_of_format_1_is_described_as_it_was_made():
+def figures_of(summary):
+    """The numbers that a reader needs to repeat the run."""
+    config, folds = summary["config"], summary["folds"]
+    yield from (summary["rows_used"], folds["count"], summary["second_stage"]["coefficients"])
+    yield from (100 * summary["level"], config["inference"]["draws"], *summary["groups"].values())
+    yield from summary["cluster"]["clusters"] if summary["cluster"]["by"] else ()
+    yield from (each for each in (summary.get("window"), folds["repeats"]) if each not in (None, "all", 1))
+    for stage in ("first_stage", "second_stage"):
+        yield from config[stage]["penalty"].values() if isinstance(config[stage]["penalty"], dict) else ()
+    if summary["time"] and summary["units"] > 1:
+        yield from (summary["units"], summary["periods"])
+    if config["second_stage"]["estimator"] != "ols" and summary["second_stage"]["penalty"]:
+        yield summary["second_stage"]["selected"]
+    if config["inference"]["small_sample"]:
+        yield round(summary["diagnostics"]["variance_correction"], 3)
+    if (factor := summary["diagnostics"].get("time_dependence") or 1) != 1:
+        yield round(factor, 3)
+
+
+@pytest.mark.parametrize("case", CASES, ids=[*map(str, SETTINGS), *CASES[len(SETTINGS) :]])
+def test_it_names_the_methods_columns_and_figures_of_the_run(case):
+    summary, text = described(case)
+    assert [name for name, is_used in methods_used(summary).items() if (name in text) != bool(is_used)] == []
+
+    numbers = {float(each.replace(",", "")) for each in re.findall(r"\d+(?:,\d{3})*(?:\.\d+)?", text)}
+    assert set(figures_of(summary)) <= numbers
+
+    config, model = summary["config"], summary["config"]["model"]
+    columns = {summary["outcome"], *summary["treatments"], *summary["groups"], *summary["cluster"]["by"]}
+    columns |= {*model["controls"], *model["outcome_controls"], *model.get("instruments", [])}
+    columns |= {config["data"]["weight"], config["inference"].get("average_by")} - {None}
+    columns |= {*summary["continuous_modifiers"]}
+    columns |= set(model["time_effects"]) if isinstance(model["time_effects"], list) else set()
+    columns |= {f"{name}_lag{lag}" for name, lags in config["data"]["lags"].items() for lag in lags}
+    assert set(re.findall("‘(.*?)’", text)) == columns
+
+
+def test_no_two_settings_are_described_in_the_same_words():
+    wordings = [re.sub(r"\d[\d.,]*", "#", described(case)[1]) for case in range(len(SETTINGS))]
+    assert [each for each, text in zip(SETTINGS, wordings, strict=True) if wordings.count(text) > 1] == []
+
+
+def test_a_run_of_format_1_is_not_credited_with_later_features():
     report = render_report(orthopanel.load(FORMAT_1))
-    text = section(report, "methods")
-    assert "Each unit had a fixed effect, estimated from the fold’s training rows" in text
-    assert "any dependence between folds" in text
-    for later in ("window", "local", "previous period", "dependence over time", "F test"):
-        assert later not in text
-    assert "cannot be predicted from its earlier ones" in section(report, "checks")
+    assert "F test" in described(0)[1] and "F test" not in section(report, "methods")
+    assert "same lag" in section(files("groups"), "checks") and "same lag" not in section(report, "checks")
     assert "Warnings" not in section(report, "effects")
 
 
-def test_a_short_panel_has_folds_of_units_and_keeps_its_unit_effects():
-    text = section(render_report(fit(panel(units=200, periods=3))), "methods")
-    assert "Whole units were split" in text and "Each unit had its own level" in text
-
-
-@pytest.mark.parametrize(
-    ("kind", "said"),
-    [
-        ("logit", "the treatment by a logistic Lasso"),
-        ("logit", "penalised inside the logit"),
-        ("cross-section", "1,152 rows of a cross-section."),
-        ("cross-section", "No unit effects were fitted."),
-        ("one series", "300 rows of one series"),
-        ("one series", "The series had its own level"),
-    ],
-)
-def test_the_paragraph_follows_the_kind_of_data(kind, said):
-    assert said in section(files(kind), "methods")
-
-
-def test_scikit_learners_are_named_and_get_no_lasso_wording_when_alone():
+def test_scikit_learners_are_named_and_the_lasso_only_if_it_was_fitted():
     trees = pytest.importorskip(
         "sklearn.tree", reason="scikit-learn is missing: pip install 'orthopanel[ml]'"
     )
-    settings = {"learner": "random_forest", "params": {"n_estimators": 2}}
-    on_top = section(render_report(fit(first_stage=settings)), "methods")
-    assert (
-        "by the Lasso" in on_top and "What those fits left was then predicted with a random forest" in on_top
-    )
-    forest = fit(first_stage=settings | {"linear_part": False})
-    supplied = fit(learner=trees.DecisionTreeRegressor(max_depth=2))
-    for results, name in ((forest, "a random forest"), (supplied, "the supplied DecisionTreeRegressor")):
+    forest, ols = {"learner": "random_forest", "params": {"n_estimators": 2}}, {"estimator": "ols"}
+    for results, name, has_lasso in (
+        (fit(first_stage=forest, second_stage=ols), "random forest", True),
+        (fit(first_stage=forest | {"linear_part": False}, second_stage=ols), "random forest", False),
+        (fit(learner=trees.DecisionTreeRegressor(max_depth=2), second_stage=ols), "DecisionTree", False),
+    ):
         text = section(render_report(results), "methods")
-        assert f"The first stage predicted treatment and outcome with {name}. Each unit" in text
+        assert name in text and ("Lasso" in text) == has_lasso

@@ -18,7 +18,7 @@ _EXPORTS = {
     "markdown": exports.as_markdown,
     "latex": exports.as_latex,
 }
-# A page has no room for these. CSV and JSON carry them.
+# A page has no space for these. CSV and JSON carry them.
 _DETAILS = {"p_value", "effective_clusters", "bound_low", "bound_high", "robustness_value"}
 _DETAILS |= {"treatment_low", "treatment_high", "p_minus_one", "robust_gap_low", "robust_gap_high"}
 # On a page, only if some row has one.

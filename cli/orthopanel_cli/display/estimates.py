@@ -39,14 +39,14 @@ _LEAST_WIDTH_BESIDE_MARKS = 8
 
 
 @dataclass(frozen=True)
-class RowGroup:
+class NamedRows:
     """Named rows under an optional heading."""
 
     heading: str | None
     rows: list[tuple[str, Row]]
 
 
-def estimates_table(sections: Sequence[RowGroup], level: float, whole_names: bool = False) -> list[str]:
+def estimates_table(sections: Sequence[NamedRows], level: float, whole_names: bool = False) -> list[str]:
     rows = [row for section in sections for _, row in section.rows]
     notes = {
         note: mark for mark, note in enumerate(dict.fromkeys(filter(None, (r["note"] for r in rows))), 1)
@@ -226,10 +226,10 @@ def _count_codes(rows: Sequence[Row]) -> Counter[str]:
     return Counter(code for row in rows for code in warning_codes(row))
 
 
-def _sections(by: str | None, rows: list[Row], abridge: bool) -> list[RowGroup]:
+def _sections(by: str | None, rows: list[Row], abridge: bool) -> list[NamedRows]:
     """Reliable groups come first. Of many groups, the others are only counted."""
     if by == "overall" and len(rows) == 1:
-        return [RowGroup(None, [("overall", rows[0])])]
+        return [NamedRows(None, [("overall", rows[0])])]
     sound, doubtful = split_by_reliability(rows) if "rows" in rows[0] else (rows, [])
     if abridge and len(rows) > _MOST_GROUPS:
         return [_section(by, rows, sound or rows, abridge)]
@@ -241,7 +241,7 @@ def _sections(by: str | None, rows: list[Row], abridge: bool) -> list[RowGroup]:
     ]
 
 
-def _section(by: str | None, rows: list[Row], sound: list[Row], abridge: bool) -> RowGroup:
+def _section(by: str | None, rows: list[Row], sound: list[Row], abridge: bool) -> NamedRows:
     heading, shown, which = by, rows, " reliable" if len(sound) < len(rows) else ""
     if abridge and len(rows) > _MOST_GROUPS:
         if "rows" in rows[0] and len(rows) > MOST_LISTED:
@@ -259,7 +259,7 @@ def _section(by: str | None, rows: list[Row], sound: list[Row], abridge: bool) -
             shown = rows[:_MOST_GROUPS]
             heading = by and f"{by}: the first {len(shown)} of {len(rows):,}"
     name = next(key for key in ("group", "term", "contrast") if key in rows[0])
-    return RowGroup(heading, [(with_label(row, name), row) for row in shown])
+    return NamedRows(heading, [(with_label(row, name), row) for row in shown])
 
 
 def _grouped(rows: Sequence[Row], key: str) -> dict[str | None, list[Row]]:
