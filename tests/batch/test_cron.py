@@ -69,7 +69,7 @@ def test_a_run_as_cron_starts_it(root):
     assert all("event" in json.loads(line) for line in ended.stderr.splitlines())
     assert sorted(path.name for path in job.folder.iterdir()) == ["job.yaml", "out", "panel.parquet"]
     (cache,) = scratch.iterdir()
-    assert cache.stat().st_mode & 0o777 == 0o700 and list(cache.rglob("*.kernel"))
+    assert cache.stat().st_mode & 0o777 == 0o700 and list(cache.rglob("*.nbc"))
     assert_same(job.load(), job.fresh(*MODEL), 1e-9)
 
     refused = run("--output", str(install / "out"))

@@ -4,10 +4,9 @@ from scipy.optimize import linprog
 
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.solvers import clime
-from orthopanel.solvers._clime.basis import INPUTS, OUTPUTS, rebuild_core
-from orthopanel.solvers._clime.checks import certify
 from orthopanel.solvers._clime.columns import clime_inverse, solve_clime_columns
-from orthopanel.solvers._clime.search import Search
+from orthopanel.solvers._clime.search import ColumnSearch, certify
+from orthopanel.solvers._clime.simplex import INPUTS, OUTPUTS, rebuild_core
 from orthopanel.solvers.ridge import plain_inverse
 
 
@@ -208,7 +207,7 @@ def test_infeasibility_names_the_first_column_and_a_penalty_that_works(threads):
 def test_the_certificate_rejects_wrong_weights():
     def check(weights):
         duals = np.array([1.0, 0.0])
-        return certify(np.eye(2), np.ones(2), np.arange(2), 0, 0.2, np.array(weights), duals)
+        return certify(np.eye(2), np.ones(2), 0, 0.2, np.array(weights), duals)
 
     assert check([0.8, 0.0]) == pytest.approx((0, 0))
     assert check([1.0, 0.0]) == pytest.approx((-0.2, 0.2))
@@ -217,7 +216,7 @@ def test_the_certificate_rejects_wrong_weights():
 
 def test_rebuilding_the_core_inverts_the_basis_block():
     gram = continuous(80, 30)
-    search = Search(gram, np.sqrt(np.diag(gram)), np.ones(30), from_inverse=False)
+    search = ColumnSearch(gram, np.sqrt(np.diag(gram)), np.ones(30), from_inverse=False)
     search.start(0, 0.03)
     assert search.solve(limit=2) is None
     search.solve(limit=1000)

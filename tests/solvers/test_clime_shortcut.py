@@ -1,7 +1,7 @@
 import numpy as np
 
 from orthopanel.solvers import clime
-from orthopanel.solvers._clime.shortcut import dense_clime
+from orthopanel.solvers._clime.columns import dense_clime
 
 
 def test_the_closed_form_equals_the_simplex_wherever_it_answers():

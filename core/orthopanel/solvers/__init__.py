@@ -1,5 +1,5 @@
 """Numerical solvers: arrays in, arrays out."""
 
-from orthopanel.solvers._clime.matrix import clime
+from orthopanel.solvers._clime.columns import clime
 
 __all__ = ["clime"]

@@ -1,14 +1,25 @@
 """CLIME column by column: minimise ‖w‖₁ subject to ‖gram·w − e_j‖∞ ≤ penalty."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from numbers import Integral, Real
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel.solvers._clime.checks import certify, column_scale, tie_breaking_costs
-from orthopanel.solvers._clime.search import Search, Vertex
+from orthopanel.errors import ConfigError, DataError
+from orthopanel.runtime.machine import usable_cores
+from orthopanel.solvers._clime.search import ColumnSearch, Vertex, certify, column_scale, tie_breaking_costs
 from orthopanel.solvers.ridge import plain_inverse
+
+_COLUMNS_PER_TASK = 32
+# Relative to the correlation scale; loose enough for a matrix summed in single precision.
+_ASYMMETRY = 1e-6
+
+# Signs must be this clear, so that the solution is unique and rounding cannot have decided it.
+_MARGIN = 1e-6
 
 GAP_TOLERANCE = 1e-6
 CONSTRAINT_TOLERANCE = 1e-9
@@ -16,6 +27,107 @@ CONSTRAINT_TOLERANCE = 1e-9
 _PROBED_COLUMNS = 8
 # The dense end is the nearer one when at most this share of its weights start with the wrong sign.
 _DENSE_END_SHARE = 0.55
+
+
+def clime(gram: ArrayLike, penalty: float, *, threads: int | None = None) -> Floats:
+    """The CLIME approximate inverse of a symmetric matrix, not symmetrised.
+
+    Column j minimises ‖w‖₁ subject to ‖gram·w − e_j‖∞ ≤ penalty. `threads` defaults to all cores.
+
+    Raises ConfigError for a malformed argument, and DataError if some column's constraint cannot be met.
+    """
+    matrix, penalty, threads = _checked_gram(gram), _checked_penalty(penalty), _checked_threads(threads)
+    d = len(matrix)
+    result = np.zeros((d, d))
+    if d == 0 or penalty >= 1:
+        return result
+    problem = ClimeProblem(matrix, penalty, clime_inverse(matrix, penalty))
+
+    def fill(first: int) -> None:
+        columns = range(first, min(first + _COLUMNS_PER_TASK, d))
+        solved = problem.solve(columns, stop_at_failure=True)
+        result[:, first : first + len(solved.weights)] = solved.weights.T
+        column = columns[len(solved.weights) - 1]
+        if smallest := solved.smallest_feasible[-1]:
+            raise DataError(
+                f"CLIME is infeasible for column {column} at penalty {penalty:g}, because the matrix is "
+                f"singular. The smallest feasible penalty for that column is {smallest:.12g}."
+            )
+        if not solved.converged[-1]:
+            raise DataError(
+                f"CLIME could not solve column {column} to full accuracy at penalty {penalty:g}. The matrix "
+                "is too ill-conditioned: put it on the correlation scale, or use a larger penalty."
+            )
+
+    firsts = range(0, d, _COLUMNS_PER_TASK)
+    if threads == 1 or len(firsts) == 1:
+        for first in firsts:
+            fill(first)
+    else:
+        # `map` raises the earliest column's error, and cancels the tasks that have not begun.
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(fill, firsts))
+    return result
+
+
+def _checked_gram(gram: ArrayLike) -> Floats:
+    try:
+        given = np.asarray(gram)
+        if np.iscomplexobj(given):
+            raise TypeError("it is complex")
+        matrix = np.asarray(given, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ConfigError(f"gram must be a square matrix of real numbers: {error}") from None
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ConfigError(f"gram must be a square matrix; its shape is {matrix.shape}.")
+    if not np.isfinite(matrix).all():
+        raise ConfigError("gram must be finite; it holds NaN or infinity.")
+    if np.array_equal(matrix, matrix.T):
+        return matrix
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    for i, row in enumerate(matrix):
+        uneven = np.flatnonzero(abs(row - matrix[:, i]) > _ASYMMETRY * np.maximum(scale[i] * scale, abs(row)))
+        if uneven.size:
+            k = uneven[0]
+            raise ConfigError(f"gram must be symmetric; entries ({i}, {k}) and ({k}, {i}) differ.")
+    return (matrix + matrix.T) / 2
+
+
+def _checked_penalty(penalty: object) -> float:
+    number = penalty[()] if isinstance(penalty, np.ndarray) else penalty
+    if not isinstance(number, Real) or not float(number) >= 0:
+        raise ConfigError(f"penalty must be a number, zero or more; got {penalty!r}.")
+    return float(number)
+
+
+def _checked_threads(threads: object) -> int:
+    if threads is None:
+        return usable_cores()
+    if not isinstance(threads, Integral) or int(threads) < 1:
+        raise ConfigError(f"threads must be a whole number, 1 or more; got {threads!r}.")
+    return int(threads)
+
+
+def dense_clime(gram: Floats, penalty: float) -> Floats | None:
+    """CLIME in closed form, for a penalty too small to bring any entry of the inverse to zero.
+
+    Then every constraint is tight: w = G⁻¹(e − λ sign(y)), with the dual solution y = G⁻¹ sign(w). This is
+    the usual case for flat groups and many rows. Row j of the result solves column j. Returns None unless
+    the optimality conditions hold for every column.
+    """
+    inverse = plain_inverse(gram)
+    if inverse is None or not _clear_of_zero(inverse):
+        return None
+    signs = np.sign(inverse)
+    duals = signs @ inverse
+    weights = inverse - penalty * np.sign(duals) @ inverse
+    optimal = _clear_of_zero(duals) and _clear_of_zero(weights) and np.array_equal(np.sign(weights), signs)
+    return weights if optimal else None
+
+
+def _clear_of_zero(matrix: Floats) -> bool:
+    size = np.abs(matrix)
+    return bool((size.min(axis=1) > _MARGIN * size.max(axis=1)).all())
 
 
 @dataclass(frozen=True)
@@ -38,7 +150,7 @@ def clime_inverse(gram: Floats, penalty: float) -> Floats | None:
     gram = np.ascontiguousarray(gram, dtype=np.float64)
     d = len(gram)
     scale = column_scale(gram)
-    search = Search(gram, scale, tie_breaking_costs(gram, scale), from_inverse=False)
+    search = ColumnSearch(gram, scale, tie_breaking_costs(gram, scale), from_inverse=False)
     for column in range(0, d, -(-d // _PROBED_COLUMNS)):
         search.start(column, float(penalty))
         if search.solve(limit=d // 4) is None:
@@ -62,17 +174,16 @@ class ClimeProblem:
         self._penalty = float(penalty)
         self._scale = column_scale(self._gram)
         self._costs = tie_breaking_costs(self._gram, self._scale)
-        self._every_row = np.arange(len(gram))
 
     def solve(self, columns: Ints | Sequence[int], *, stop_at_failure: bool = False) -> ClimeColumns:
         """With `stop_at_failure`, the result ends at the first column that is infeasible or unconverged."""
         count, d = len(columns), len(self._gram)
         if not all(0 <= column < d for column in columns):
             raise IndexError(f"CLIME columns must lie in 0..{d - 1}.")
-        sparse = Search(self._gram, self._scale, self._costs, from_inverse=False)
+        sparse = ColumnSearch(self._gram, self._scale, self._costs, from_inverse=False)
         dense = None
         if self._inverse is not None:
-            dense = Search(self._inverse, self._scale, self._costs, from_inverse=True)
+            dense = ColumnSearch(self._inverse, self._scale, self._costs, from_inverse=True)
         weights = np.empty((count, d))
         penalty, smallest, gap = np.empty((3, count))
         converged, pivots = np.empty(count, dtype=np.bool_), np.empty(count, dtype=np.int64)
@@ -87,7 +198,7 @@ class ClimeProblem:
         )
 
     def _solve_column(
-        self, column: int, sparse: Search, dense: Search | None
+        self, column: int, sparse: ColumnSearch, dense: ColumnSearch | None
     ) -> tuple[Vertex, float, bool, int]:
         d = len(self._gram)
         pivots = 0
@@ -105,7 +216,5 @@ class ClimeProblem:
         return vertex, *self._check(column, vertex), pivots + sparse.pivots
 
     def _check(self, column: int, vertex: Vertex) -> tuple[float, bool]:
-        excess, gap = certify(
-            self._gram, self._scale, self._every_row, column, vertex.penalty, vertex.weights, vertex.duals
-        )
+        excess, gap = certify(self._gram, self._scale, column, vertex.penalty, vertex.weights, vertex.duals)
         return gap, excess <= CONSTRAINT_TOLERANCE and gap <= GAP_TOLERANCE

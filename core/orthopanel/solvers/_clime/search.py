@@ -1,27 +1,20 @@
-"""Drives the compiled simplex steps to the optimum of one CLIME column, from one end."""
+"""Drives the simplex to the optimum of one CLIME column, breaks its ties and checks its answer."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from orthopanel._base.arrays import Floats
+from orthopanel._base.compiled import kernel
 from orthopanel.solvers._clime import simplex
-from orthopanel.solvers._clime.basis import (
-    COST,
-    DIRECTION,
-    DUAL,
-    HIGH,
-    LOW,
-    PER_UNIT,
-    PRIMAL,
-    STATE_ROWS,
-    UNIT,
-    rebuild_core,
-)
+from orthopanel.solvers._clime.simplex import DUAL, DUAL_HIGH, DUAL_LOW, HIGH, LOW, PER_UNIT, PRIMAL, UNIT
 
 _PIVOTS_PER_REFRESH = 200
 _GRACE_PIVOTS = 200
 _STAGE_RATIO = 0.95
+
+# The most by which the tie-breaking costs can raise the objective, relative to it.
+TIE_BREAK = 1e-7
 
 
 @dataclass(frozen=True)
@@ -39,7 +32,7 @@ def _safe_penalty(smallest_feasible: float) -> float:
     return float(f"{penalty * (1 + 3e-7):.4g}")
 
 
-class Search:
+class ColumnSearch:
     """One end's working memory, reused from column to column."""
 
     def __init__(self, matrix: Floats, scale: Floats, costs: Floats, *, from_inverse: bool) -> None:
@@ -51,8 +44,8 @@ class Search:
         # do not evict one another.
         self._core = np.empty((d + 1, 8 * ((d // 8 + 1) | 1)))
         self._members = np.zeros((3, d + 1), dtype=np.int64)
-        self._state = np.zeros((STATE_ROWS, 2 * d))
-        self._state[COST, self._weights] = costs
+        self._state = np.zeros((simplex.STATE_ROWS, 2 * d))
+        self._state[simplex.COST, self._weights] = costs
         self._state[UNIT, self._weights] = self._state[PER_UNIT, self._slacks] = scale
         self._state[UNIT, self._slacks] = self._state[PER_UNIT, self._weights] = 1 / scale
         self.pivots = 0
@@ -126,10 +119,10 @@ class Search:
                 return smallest
             rebuilt = status == simplex.STALE
             if rebuilt:
-                rebuild_core(*basis, self._size, self._state)
+                simplex.rebuild_core(*basis, self._size, self._state)
             elif status == simplex.INFEASIBLE:
                 # gram·ray = 0, so ray′(e_j − gram·w) = ray_j whatever w is, which bounds the penalty.
-                ray = self._state[DIRECTION, self._slacks]
+                ray = self._state[simplex.DIRECTION, self._slacks]
                 bound = float(abs(ray[self._column]) / np.abs(ray).sum())
                 if bound > self._penalty + 1e-12:
                     smallest = bound
@@ -143,13 +136,91 @@ class Search:
         return None
 
     def _move_penalty(self, penalty: float) -> None:
-        self._penalty = penalty
-        simplex.move_penalty(self._state, penalty)
+        """Move the slacks' bounds to ± penalty, and each pinned slack with its bound."""
+        self._penalty, slacks = penalty, self._state[:, self._slacks]
+        is_basic = slacks[DUAL_LOW] == slacks[DUAL_HIGH]
+        pinned_at = np.where(slacks[DUAL_HIGH] > 0, penalty, -penalty)
+        slacks[LOW] = np.where(is_basic, -penalty, pinned_at)
+        slacks[HIGH] = np.where(is_basic, penalty, pinned_at)
+        slacks[PRIMAL, ~is_basic], slacks[DUAL, is_basic] = pinned_at[~is_basic], 0.0
         self._refresh()
 
     def _refresh(self) -> None:
         basis = self._matrix, self._core, self._members, self._size, self._state
         self._noise, accurate = simplex.refresh(*basis, self._column)
         if not accurate:
-            rebuild_core(*basis)
+            simplex.rebuild_core(*basis)
             self._noise, _ = simplex.refresh(*basis, self._column)
+
+
+def column_scale(gram: Floats) -> Floats:
+    """√|gram_jj|, or the largest of those for a column of zeros."""
+    scale = np.sqrt(np.abs(np.diag(gram)))
+    return np.where(scale > 0, scale, scale.max(initial=0.0) or 1.0)
+
+
+def tie_breaking_costs(gram: Floats, scale: Floats) -> Floats:
+    """Costs just above 1 for the weights, which make the optimum unique and rule out cycling.
+
+    A column's cost follows from its entries, not its position, so reordering the columns reorders the
+    answer. Position decides only between columns that look alike to within rounding.
+    """
+    d = len(gram)
+    signature = np.log(scale / scale.max())
+    _add_correlation_sums(signature, gram, 1 / scale)
+    order = np.argsort(signature)
+    look = np.empty(d, dtype=np.int64)
+    look[order] = np.cumsum(np.diff(signature[order], prepend=-np.inf) > 1e-10)
+    # Well apart, but unevenly, so that sums of costs do not tie either.
+    offsets = (np.arange(d) + 0.5 * np.random.default_rng(0).random(d)) / d
+    costs = np.empty(d)
+    costs[np.argsort(look, kind="stable")] = 1 + TIE_BREAK * offsets
+    return costs
+
+
+@kernel
+def _add_correlation_sums(sums: Floats, gram: Floats, per_scale: Floats) -> None:
+    for i in range(len(gram)):
+        total = 0.0
+        for k in range(len(gram)):
+            correlation = gram[i, k] * per_scale[i] * per_scale[k]
+            total += correlation * (correlation + 0.7)
+        sums[i] += total
+
+
+@kernel
+def certify(
+    gram: Floats, scale: Floats, column: int, penalty: float, weights: Floats, duals: Floats
+) -> tuple[float, float]:
+    """How far `weights` exceed the constraint, and their relative duality gap, from the Gram matrix alone.
+
+    Both leave out what rounding in a product with `gram` alone can explain, which matters only if
+    the weights are huge or the columns' scales lie many orders apart.
+
+    Any u bounds the objective from below by (u_j − penalty·‖u‖₁) / ‖gram·u‖∞.
+    """
+    worst, objective = _largest_residual(gram, scale, weights, column)
+    if objective == 0.0:
+        return worst - penalty, 0.0
+    steepest, dual_norm = _largest_residual(gram, scale, duals, -1)
+    gap = abs(objective * steepest - duals[column] + penalty * dual_norm) - 1e-15 * dual_norm
+    return worst - penalty, max(gap, 0.0) / (objective * steepest)
+
+
+@kernel
+def _largest_residual(gram: Floats, scale: Floats, vector: Floats, column: int) -> tuple[float, float]:
+    """‖gram·vector − e_column‖∞ beyond its rounding, and ‖vector‖₁. Column −1 subtracts nothing."""
+    residual = np.empty(len(gram))
+    for i in range(len(gram)):
+        residual[i] = -1.0 if i == column else 0.0
+    norm = rounding = largest = 0.0
+    for k in range(len(gram)):
+        entry = vector[k]
+        if entry != 0.0:
+            norm += abs(entry)
+            rounding += 4e-15 * abs(entry) * scale[k]
+            for i in range(len(gram)):
+                residual[i] += entry * gram[k, i]
+    for i in range(len(gram)):
+        largest = max(largest, abs(residual[i]) - rounding * scale[i])
+    return largest, norm

@@ -12,8 +12,7 @@ from orthopanel.config.models import Debias, PaperPenalty, ValuePenalty
 from orthopanel.design.memory import require_dense_memory
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Workspace
-from orthopanel.solvers._clime.columns import clime_inverse, solve_clime_columns
-from orthopanel.solvers._clime.shortcut import dense_clime
+from orthopanel.solvers._clime.columns import clime_inverse, dense_clime, solve_clime_columns
 from orthopanel.solvers.penalties import paper_clime_penalty
 from orthopanel.solvers.ridge import plain_inverse, ridge_inverse
 from orthopanel.stages.s5_second_stage import SecondStageFit
