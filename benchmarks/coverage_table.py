@@ -10,6 +10,7 @@ import argparse
 import json
 import os
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -26,6 +27,9 @@ from orthopanel.simulation.scenarios import (
     SCENARIOS,
     get_scenario,
 )
+
+# Every replication would repeat the same ones.
+warnings.simplefilter("ignore", orthopanel.OrthopanelWarning)
 
 HARD = [scenario.name for scenario in HARD_PANELS]
 SALES = [scenario.name for scenario in SALES_PANELS]

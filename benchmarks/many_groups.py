@@ -4,12 +4,16 @@ python benchmarks/many_groups.py [--replications N] [--seed N]
 """
 
 import argparse
+import warnings
 
 import numpy as np
 import polars as pl
 
 import orthopanel
 from orthopanel.simulation.items import draw_items
+
+# Every replication would repeat the same ones.
+warnings.simplefilter("ignore", orthopanel.OrthopanelWarning)
 
 WEEKS = 78
 ERROR, SHRUNK_ERROR = (pl.col(name) - pl.col("truth") for name in ("estimate", "shrunk"))

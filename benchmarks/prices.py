@@ -6,6 +6,7 @@ python benchmarks/prices.py [--replications N]
 import argparse
 import os
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -15,6 +16,9 @@ import polars as pl
 
 import orthopanel
 from orthopanel.simulation.items import INERTIA, draw_items
+
+# Every replication would repeat the same ones.
+warnings.simplefilter("ignore", orthopanel.OrthopanelWarning)
 
 ITEMS, WEEKS, STEP = 600, 78, 0.15
 # Items, shared shocks and horizons. The last has too few items to shrink.

@@ -25,6 +25,9 @@ _VARIABLES = (
     "OMP_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# SciPy imports all of NumPy. These parts are slow to import, and no run uses them.
+_UNUSED_MODULES = ("numpy.f2py", "numpy.testing")
 
 
 def shorten_idle_spinning() -> None:
@@ -46,11 +49,6 @@ def follow_settings(execution: "Execution") -> None:
         # The libraries would start a thread for each core of the machine, whatever the job's quota.
         for name in _VARIABLES:
             os.environ.setdefault(name, str(count))
-
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-# SciPy imports all of NumPy. These parts are slow to import, and no run uses them.
-_UNUSED_MODULES = ("numpy.f2py", "numpy.testing")
 
 
 def collect_garbage_rarely() -> None:

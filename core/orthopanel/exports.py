@@ -4,14 +4,16 @@ import csv
 import json
 import math
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from io import StringIO
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
     import polars as pl
 
 Row = Mapping[str, Any]
+AnyRow = TypeVar("AnyRow", bound=Row)
 # The title by which a summary of prices is known.
 PRICES_TITLE = "Prices from orthopanel"
 
@@ -43,6 +45,14 @@ _MOST_DECIMALS = 6
 def visible(text: str) -> str:
     """One line, with control characters spelt out as in `\\n` and `\\x1b`."""
     return _CONTROL.sub(_spelt_out, text)
+
+
+def rows_by(rows: Iterable[AnyRow], key: str) -> defaultdict[Any, list[AnyRow]]:
+    """The rows under each value of a column, in order. Rows without that column are under None."""
+    grouped = defaultdict(list)
+    for row in rows:
+        grouped[row.get(key)].append(row)
+    return grouped
 
 
 def with_label(row: Row, key: str) -> str:
@@ -81,10 +91,7 @@ def rounded(column: str, value: Any, decimals: int) -> str:
 
 def rounded_rows(columns: Sequence[str], rows: Sequence[Row]) -> list[list[str]]:
     """Treatments have their own units, so each gets its own number of decimals."""
-    blocks: dict[Any, list[Row]] = {}
-    for row in rows:
-        blocks.setdefault(row.get("treatment"), []).append(row)
-    decimals = {treatment: decimals_for(block) for treatment, block in blocks.items()}
+    decimals = {treatment: decimals_for(block) for treatment, block in rows_by(rows, "treatment").items()}
     return [[rounded(name, row[name], decimals[row.get("treatment")]) for name in columns] for row in rows]
 
 

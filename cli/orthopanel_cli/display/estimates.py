@@ -12,7 +12,7 @@ from string import ascii_lowercase
 from typing import Any
 
 from orthopanel._base.notices import WARNING_SEPARATOR
-from orthopanel.exports import Row, decimals_for, holds_text, rounded, rounded_rows, with_label
+from orthopanel.exports import Row, decimals_for, holds_text, rounded, rounded_rows, rows_by, with_label
 from orthopanel.report.excerpts import MOST_LISTED, PERCENTILES, extremes, percentiles, split_by_reliability
 from orthopanel.report.formatting import counted, exact_percent
 from orthopanel.results import Results
@@ -36,6 +36,9 @@ _OPTIONAL = ("ols", "lasso", "band", "rows", "std_error", "shrunk", "demand")
 _WANTED_NAME_WIDTH = 24
 _LEAST_NAME_WIDTH = 12
 _LEAST_WIDTH_BESIDE_MARKS = 8
+_MOST_GROUPS = 30
+_GROUPS_OF_MANY = 10
+_MOST_PLAIN_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -155,11 +158,6 @@ def _shortened_where_distinct(names: list[str], marks: list[str], width: int) ->
     return [cut if meanings[cut] == 1 else name for cut, name in zip(short, names, strict=True)]
 
 
-_MOST_GROUPS = 30
-_GROUPS_OF_MANY = 10
-_MOST_PLAIN_ROWS = 50
-
-
 def stored_table(
     results: Results,
     table: str,
@@ -192,9 +190,9 @@ def estimates_by_treatment(
     lines: list[str] = []
     hidden, cut = 0, []
     hidden_codes: Counter[str] = Counter()
-    for treatment, block in _grouped(rows, "treatment").items():
+    for block in rows_by(rows, "treatment").values():
         sections = []
-        for by, groups in _grouped(block, "by").items():
+        for by, groups in rows_by(block, "by").items():
             own = _sections(by, groups, abridge)
             shown = [row for section in own for _, row in section.rows]
             if len(shown) < len(groups):
@@ -202,24 +200,23 @@ def estimates_by_treatment(
                 cut.append(by)
                 hidden_codes += _count_codes(groups) - _count_codes(shown)
             sections += own
-        title = "Effect" if table == "effects" else table.replace("_", " ").capitalize()
-        if table == "responses":
-            title = f"Lasting effect, {counted(block[0]['horizon'], 'period')} into a change,"
-        subject = (
-            f" of {treatment}"
-            if table in ("effects", "responses")
-            else f" for {treatment}"
-            if treatment
-            else ""
-        )
         lines += [""] if lines else []
-        lines += map(bold, prose(f"{title}{subject} on {summary['outcome']}"))
+        lines += map(bold, prose(f"{_title(table, block[0])} on {summary['outcome']}"))
         lines += estimates_table(sections, summary["level"], whole_names)
     lines += _how_to_see(hidden, folder, table, cut[0] if cut else None)
     if hidden_codes:
         tally = ", ".join(f"{code} ({count:,})" for code, count in hidden_codes.most_common())
         lines += prose(f"Warnings on those rows: {tally}", "", "    ")
     return lines
+
+
+def _title(table: str, row: Row) -> str:
+    treatment = row.get("treatment")
+    if table == "effects":
+        return f"Effect of {treatment}"
+    if table == "responses":
+        return f"Lasting effect, {counted(row['horizon'], 'period')} into a change, of {treatment}"
+    return table.replace("_", " ").capitalize() + (f" for {treatment}" if treatment else "")
 
 
 def _count_codes(rows: Sequence[Row]) -> Counter[str]:
@@ -260,13 +257,6 @@ def _section(by: str | None, rows: list[Row], sound: list[Row], abridge: bool) -
             heading = by and f"{by}: the first {len(shown)} of {len(rows):,}"
     name = next(key for key in ("group", "term", "contrast") if key in rows[0])
     return NamedRows(heading, [(with_label(row, name), row) for row in shown])
-
-
-def _grouped(rows: Sequence[Row], key: str) -> dict[str | None, list[Row]]:
-    groups: dict[str | None, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(row.get(key), []).append(row)
-    return groups
 
 
 def _how_to_see(hidden: int, folder: Path, table: str, by: str | None = None) -> list[str]:

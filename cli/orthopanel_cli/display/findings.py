@@ -12,6 +12,8 @@ from orthopanel_cli.display.estimates import estimates_by_treatment
 from orthopanel_cli.display.text import bold, facts, grid, short_path
 from orthopanel_cli.streams import printable
 
+_SCHEMES = {"nlo": "blocks of time, neighbours left out", "unit": "of whole units", "random": "at random"}
+
 
 def findings(results: Results, folder: Path) -> list[str]:
     summary = results.summary
@@ -71,12 +73,8 @@ def _reasons(dropped: dict[str, int], brief: bool) -> list[tuple[str, str]]:
     """A line for each. If `brief`, at most two lines."""
     ranked = sorted(dropped.items(), key=lambda pair: -pair[1])
     if brief and len(ranked) > 2:
-        ranked[1:] = [
-            (
-                f"{len(ranked) - 1} other reasons, listed in summary.json",
-                sum(count for _, count in ranked[1:]),
-            )
-        ]
+        rest = sum(count for _, count in ranked[1:])
+        ranked[1:] = [(f"{len(ranked) - 1} other reasons, listed in summary.json", rest)]
     return [("", f"{count:,} dropped: {reason}") for reason, count in ranked]
 
 
@@ -111,9 +109,6 @@ def _clustering(summary: dict[str, Any]) -> str:
         return "Robust, not clustered"
     counts = " and ".join(f"{count:,}" for count in cluster["clusters"])
     return f"Clustered by {', '.join(cluster['by'])} ({counts} clusters)"
-
-
-_SCHEMES = {"nlo": "blocks of time, neighbours left out", "unit": "of whole units", "random": "at random"}
 
 
 def checked_lines(report: dict[str, Any]) -> list[str]:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from rich.live import Live
 
 _SECONDS_BETWEEN_LINES = 5.0
+_BAR_WIDTH = 16
 
 
 def stage_label(stage: str) -> str:
@@ -55,9 +56,6 @@ class LineProgress(Progress):
 
     def _label(self, stage: str) -> str:
         return stage if self._messages.as_json else stage_label(stage)
-
-
-_BAR_WIDTH = 16
 
 
 class LiveProgress(LineProgress):

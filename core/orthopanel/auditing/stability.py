@@ -11,6 +11,8 @@ from orthopanel.design.windows import Windows
 FOLD_COUNTS = (5, 20)
 # A unit's effect fits a window of one period exactly.
 _SHORTEST_WINDOW = 2
+# In standard errors. Past this, the choice of setting matters more than the noise that is reported.
+_LARGE_MOVE = 1.0
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,6 @@ def window_variants(
         model = config.model.model_copy(update={"window": setting, "local_trends": windows.has_trends})
         variants.append(Variant("window", setting, config.model_copy(update={"model": model})))
     return variants, notes
-
-
-# In standard errors. Past this, the choice of setting matters more than the noise that is reported.
-_LARGE_MOVE = 1.0
 
 
 def score_stability(

@@ -34,6 +34,9 @@ from orthopanel.report.treatments import Row, stands_out
 _ROW_HEIGHT = 23
 _LABEL_WIDTH = 330
 _STANDS_OUT = "Differs from overall"
+_ROLES = {palette.ORANGE: "Held out", palette.MID_BLUE: "Trained on", palette.GRID: "Left out as a neighbour"}
+_MOST_HEIGHT = 400
+_PERIODS_WIDTH = 340
 
 
 def interval_chart(
@@ -292,11 +295,6 @@ def _bin(values: Floats, limits: Range | None, stack_of: Ints | None, stacks: in
     if stack_of is not None:
         place += bins * stack_of[known]
     return np.linspace(low, high, bins + 1), np.bincount(place, minlength=stacks * bins).reshape(stacks, bins)
-
-
-_ROLES = {palette.ORANGE: "Held out", palette.MID_BLUE: "Trained on", palette.GRID: "Left out as a neighbour"}
-_MOST_HEIGHT = 400
-_PERIODS_WIDTH = 340
 
 
 def fold_chart(folds: Sequence[Row], axis: str) -> str:

@@ -24,6 +24,18 @@ _ASCII_EMS = (
 # Single characters that are drawn as a whole phrase, a long rule or a row of wedges.
 _VERY_WIDE = ((0xFDF0, 0xFDFF), (0x2E3A, 0x2E3B), (0xA9C1, 0xA9CD), (0x12000, 0x1254F))
 _MOST_STACKED_MARKS = 2
+Range = tuple[float, float]
+WIDTH = 820
+MARGIN = 14
+FONT_SIZE = 12
+LINE_HEIGHT = 20
+_FONTS = "Arial, Helvetica, 'Liberation Sans', sans-serif"
+_KEY_WIDTH = 22
+Point = tuple[float, float]
+Box = tuple[float, float, float, float]
+Key = tuple[Literal["box", "dot", "diamond", "line", "dashes"], str, str]
+_MOST_COLUMNS = 3
+_GUTTER = 18
 
 
 def text_width(text: str, size: float, bold: bool = False) -> float:
@@ -82,9 +94,6 @@ def _ems(character: str) -> float:
     return 1.05 if is_ideograph or character in "…‘’" else 1.8
 
 
-Range = tuple[float, float]
-
-
 @dataclass(frozen=True)
 class Scale:
     low: float
@@ -130,18 +139,6 @@ def ticks(limits: Range, most: int, whole: bool = False) -> list[tuple[float, st
     step, decimals = digit * 10.0**power, -power - (digit == 10)
     multiples = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
     return [(k * step, to_decimals(k * step, decimals) if k else "0") for k in multiples]
-
-
-WIDTH = 820
-MARGIN = 14
-FONT_SIZE = 12
-LINE_HEIGHT = 20
-_FONTS = "Arial, Helvetica, 'Liberation Sans', sans-serif"
-_KEY_WIDTH = 22
-
-Point = tuple[float, float]
-Box = tuple[float, float, float, float]
-Key = tuple[Literal["box", "dot", "diamond", "line", "dashes"], str, str]
 
 
 class Canvas:
@@ -240,10 +237,6 @@ class Canvas:
 
 def _path(points: Sequence[Point]) -> str:
     return "M" + "L".join(f"{x:.1f} {y:.1f}" for x, y in points)
-
-
-_MOST_COLUMNS = 3
-_GUTTER = 18
 
 
 @dataclass(frozen=True)

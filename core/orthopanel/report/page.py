@@ -15,6 +15,9 @@ from orthopanel.config.yaml_format import dump_yaml
 from orthopanel.exports import visible
 from orthopanel.report.treatments import Row
 
+# A longer table opens with this many rows, and a button for the rest.
+_FIRST_ROWS = 25
+
 
 @dataclass(frozen=True)
 class Heading:
@@ -66,10 +69,6 @@ class Finding:
 
     headline: str
     blocks: list[Block]
-
-
-# A longer table opens with this many rows, and a button for the rest.
-_FIRST_ROWS = 25
 
 
 @dataclass(frozen=True)

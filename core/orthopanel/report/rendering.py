@@ -20,6 +20,8 @@ from orthopanel.report.sections.methods import methods_paragraph, sample
 from orthopanel.report.treatments import split_by_treatment
 from orthopanel.results import Results
 
+_LONGEST_WORD = 40
+
 
 def report_files(results: Results) -> dict[str, str]:
     summary, treatments = results.summary, split_by_treatment(results)
@@ -47,9 +49,6 @@ def report_files(results: Results) -> dict[str, str]:
         settings=("Config", "Every setting, with what the data decided filled in.", summary["config"]),
     )
     return {"report.html": render_page(page, summary), **chart_files(figures)}
-
-
-_LONGEST_WORD = 40
 
 
 def chart_files(figures: Iterable[Figure]) -> dict[str, str]:

@@ -1,13 +1,12 @@
 """The result tables, regrouped by treatment."""
 
-from collections import defaultdict
 from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from orthopanel.config.log_scales import Logs, find_logs
-from orthopanel.exports import with_label
+from orthopanel.exports import rows_by, with_label
 from orthopanel.report.excerpts import MOST_LISTED, extremes, split_by_reliability
 from orthopanel.report.formatting import label
 from orthopanel.results import Results
@@ -120,13 +119,6 @@ def panel_titles(rows: Iterable[Row]) -> dict[str, Row]:
     for row in rows:
         named[f"{row['by']}: {name_of(row)}" if name_of(row) in named else name_of(row)] = row
     return named
-
-
-def rows_by(rows: Iterable[Row], key: str) -> defaultdict[str, list[Row]]:
-    grouped = defaultdict(list)
-    for row in rows:
-        grouped[row[key]].append(row)
-    return grouped
 
 
 def branch_of(path: str, branches: Container[str]) -> str:

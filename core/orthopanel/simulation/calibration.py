@@ -28,6 +28,8 @@ from orthopanel.simulation.scoring import (
     score_table,
 )
 
+TEST_SIZE = 0.05
+
 
 class Estimates(Protocol):
     @property
@@ -78,12 +80,8 @@ def replicate(
     seconds = time.perf_counter() - start
 
     matched, mismatches = {}, {}
-    for name, truth in (
-        ("effects", simulated.true_effects),
-        ("coefficients", simulated.true_coefficients),
-        ("responses", simulated.true_responses),
-    ):
-        if truth is None:
+    for name in ("effects", "coefficients", "responses"):
+        if (truth := getattr(simulated, f"true_{name}")) is None:
             continue
         try:
             matched[name] = match_truth(getattr(results, name), truth)
@@ -104,7 +102,6 @@ def replicate(
     )
 
 
-TEST_SIZE = 0.05
 MapFunction = Callable[[Callable[[Any], Replication], Any], Iterable[Replication]]
 
 

@@ -4,40 +4,51 @@ import numpy as np
 from numpy.random import Generator
 
 from orthopanel._base.arrays import Floats
-from orthopanel.simulation.ingredients import (
-    MARKET_SIZE,
-    add_main_effects,
-    add_mundlak_levels,
-    add_rivals,
-    add_unit_levels,
-    group_coefficients,
-    modifier_coefficients,
-    plain_process,
-    share_noise,
-)
 from orthopanel.simulation.process import (
     BASELINE,
+    MARKET_SIZE,
     Grid,
     Heterogeneity,
     Process,
+    add_main_effects,
+    add_mundlak_levels,
     add_noise,
+    add_rivals,
+    add_unit_levels,
     chain,
     correlated_pair,
     entry_and_exit,
     equal_groups,
+    group_coefficients,
     groups,
     hierarchy,
+    modifier_coefficients,
     modifiers,
+    plain_process,
     random_gaps,
+    share_noise,
 )
 from orthopanel.simulation.simulated import Simulated, observe
 
 GROUPS = 20
 RAGGED_GROUP_SIZES = [90, 3, 40, 12, 25, 20, 8, 15, 30, 14, 10, 7, 6, 5, 4, 3, 2, 2, 2, 2]
+TREE = {
+    "Dairy": ["Yogurt", "Butter", "Cheese", "Milk"],
+    "Drinks": ["Juice", "Coffee", "Soda", "Tea"],
+    "Snacks": ["Crackers", "Chips", "Nuts", "Popcorn"],
+}
 
 
 def _grouped(rng: Generator, grid: Grid, small: float, count: int = GROUPS) -> Process:
+    """Equal groups, whose small departures from the baseline are of the size `small`."""
     return plain_process(rng, grid, equal_groups(grid, count), group_coefficients(count, small))
+
+
+def _with_levels(rng: Generator, grid: Grid, small: float, count: int = GROUPS) -> Process:
+    """The same, with a level for every unit."""
+    process = _grouped(rng, grid, small, count)
+    add_unit_levels(rng, process)
+    return process
 
 
 def sparse(rng: Generator) -> Simulated:
@@ -47,21 +58,17 @@ def sparse(rng: Generator) -> Simulated:
 
 
 def dense(rng: Generator) -> Simulated:
-    process = _grouped(rng, Grid(300, 40), small=0.065)
-    add_unit_levels(rng, process)
-    return observe(process)
+    return observe(_with_levels(rng, Grid(300, 40), small=0.065))
 
 
 def shocks(rng: Generator) -> Simulated:
-    process = _grouped(rng, Grid(200, 60), small=0.11)
-    add_unit_levels(rng, process)
+    process = _with_levels(rng, Grid(200, 60), small=0.11)
     share_noise(rng, process, np.arange(process.grid.units) % GROUPS)
     return observe(process)
 
 
 def slopes(rng: Generator) -> Simulated:
-    process = _grouped(rng, Grid(200, 60), small=0.065)
-    add_unit_levels(rng, process)
+    process = _with_levels(rng, Grid(200, 60), small=0.065)
     codes = np.arange(process.grid.units) % GROUPS
     for control in ("z1", "z2", "z3"):
         process.shift(0.4 * correlated_pair(rng, 1, GROUPS)[..., codes] * process.columns[control])
@@ -79,9 +86,7 @@ def ragged(rng: Generator) -> Simulated:
 
 
 def short(rng: Generator) -> Simulated:
-    process = _grouped(rng, Grid(300, 20), small=0.09)
-    add_unit_levels(rng, process)
-    return observe(process)
+    return observe(_with_levels(rng, Grid(300, 20), small=0.09))
 
 
 def many_units(rng: Generator) -> Simulated:
@@ -91,19 +96,19 @@ def many_units(rng: Generator) -> Simulated:
     return observe(process)
 
 
-def _many_modifiers(rng: Generator, grid: Grid, count: int, small: float) -> Simulated:
+def _many_modifiers(rng: Generator, grid: Grid, count: int, small: float) -> Process:
     process = plain_process(rng, grid, modifiers(rng, grid, count), modifier_coefficients(small))
     add_main_effects(process)
     add_unit_levels(rng, process)
-    return observe(process)
+    return process
 
 
 def wide(rng: Generator) -> Simulated:
-    return _many_modifiers(rng, Grid(40, 50), count=200, small=0.033)
+    return observe(_many_modifiers(rng, Grid(40, 50), count=200, small=0.033))
 
 
 def ultra_wide(rng: Generator) -> Simulated:
-    return _many_modifiers(rng, Grid(20, 50), count=1499, small=0.045)
+    return observe(_many_modifiers(rng, Grid(20, 50), count=1499, small=0.045))
 
 
 def cross_section(rng: Generator) -> Simulated:
@@ -150,8 +155,7 @@ def _with_square(process: Process, step: int, index: Floats) -> tuple[Floats, Fl
 
 
 def polynomial(rng: Generator) -> Simulated:
-    process = _grouped(rng, Grid(80, 50), small=0.06, count=5)
-    add_unit_levels(rng, process)
+    process = _with_levels(rng, Grid(80, 50), small=0.06, count=5)
     process.coefficients["p_squared"] = {BASELINE: -0.1, "group=g02": 0.1, "group=g04": -0.02}
     process.assign = _with_square
     # Stronger feedback through a square would let a rare large price run away.
@@ -180,8 +184,7 @@ def dictionary(rng: Generator) -> Simulated:
 
 
 def cross_price(rng: Generator) -> Simulated:
-    process = _grouped(rng, Grid(40 * MARKET_SIZE, 30), small=0.06, count=5)
-    add_unit_levels(rng, process)
+    process = _with_levels(rng, Grid(40 * MARKET_SIZE, 30), small=0.06, count=5)
     add_rivals(process, {BASELINE: 0.4, "group=g02": -0.4, "group=g04": 0.12})
     share_noise(rng, process, process.columns["market"] - 1)
     process.carryover = (0.2, -0.1)
@@ -205,18 +208,8 @@ def binary(rng: Generator) -> Simulated:
     return observe(process)
 
 
-TREE = {
-    "Dairy": ["Yogurt", "Butter", "Cheese", "Milk"],
-    "Drinks": ["Juice", "Coffee", "Soda", "Tea"],
-    "Snacks": ["Crackers", "Chips", "Nuts", "Popcorn"],
-}
-
-
 def group_lasso(rng: Generator) -> Simulated:
-    grid = Grid(60, 50)
-    process = plain_process(rng, grid, modifiers(rng, grid, 30), modifier_coefficients(small=0.025))
-    add_main_effects(process)
-    add_unit_levels(rng, process)
+    process = _many_modifiers(rng, Grid(60, 50), count=30, small=0.025)
     process.configure("second_stage", estimator="group_lasso")
     return observe(process)
 
@@ -257,8 +250,7 @@ def neural_network(rng: Generator) -> Simulated:
 
 
 def glmnet(rng: Generator) -> Simulated:
-    process = _grouped(rng, Grid(60, 50), small=0.09, count=10)
-    add_unit_levels(rng, process)
+    process = _with_levels(rng, Grid(60, 50), small=0.09, count=10)
     process.configure("first_stage", learner="glmnet")
     return observe(process)
 

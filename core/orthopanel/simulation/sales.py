@@ -10,16 +10,18 @@ import numpy as np
 from numpy.random import Generator
 
 from orthopanel._base.arrays import Floats
-from orthopanel.simulation.ingredients import MARKET_SIZE, add_rivals, plain_process
 from orthopanel.simulation.process import (
     BASELINE,
+    MARKET_SIZE,
     Grid,
     Heterogeneity,
     Process,
+    add_rivals,
     chain,
     correlated_pair,
     equal_groups,
     groups,
+    plain_process,
     random_gaps,
     run,
 )
@@ -30,6 +32,10 @@ GROUP = np.arange(GRID.units) % GROUPS
 ELASTICITIES = {BASELINE: -2.0, "group=g02": 0.8, "group=g03": -0.6, "group=g04": 0.15}
 _WEEKS_IN_YEAR = 52
 _SHORT_LIFE = 24
+HORIZONS = 6
+# With this level 40% of the weeks have no sale. The shape makes the variance μ + μ² / 2.
+_LOG_LEVEL, _GAMMA_SHAPE = 0.1, 2.0
+_COST_PERSISTENCE = 0.7
 
 Difficulty = Callable[[Generator, Process], None]
 
@@ -108,12 +114,6 @@ def some_short_lives_and_gaps(rng: Generator, process: Process) -> None:
 
 
 EVERY_DRIFT = (random_walk, lasting_shocks, life_cycles, some_short_lives_and_gaps)
-
-
-HORIZONS = 6
-# With this level 40% of the weeks have no sale. The shape makes the variance μ + μ² / 2.
-_LOG_LEVEL, _GAMMA_SHAPE = 0.1, 2.0
-_COST_PERSISTENCE = 0.7
 
 
 def rivals(rng: Generator, process: Process) -> None:

@@ -27,15 +27,10 @@ def write_simulation(name: str, seed: int, folder: Path) -> tuple[Simulated, lis
     simulated = scenario.draw(np.random.default_rng(seed))
     settings = {**simulated.config, "data": {"path": _PANEL, **simulated.config.get("data", {})}}
     heading = f"# The scenario '{scenario.name}', with seed {seed}. {scenario.description}\n\n"
-    contents = {
-        _PANEL: _parquet(simulated.frame),
-        "true_effects.parquet": _parquet(simulated.true_effects),
-        "true_coefficients.parquet": _parquet(simulated.true_coefficients),
-        "true_residuals.parquet": _parquet(simulated.true_residuals),
-        CONFIG: (heading + dump_yaml({**settings, "output": "run"})).encode(),
-    }
-    if simulated.true_responses is not None:
-        contents["true_responses.parquet"] = _parquet(simulated.true_responses)
+    truths = {f"{name}.parquet": table for name, table in vars(simulated).items() if name.startswith("true_")}
+    tables = {_PANEL: simulated.frame, **truths}
+    contents = {file: _parquet(table) for file, table in tables.items() if table is not None}
+    contents[CONFIG] = (heading + dump_yaml({**settings, "output": "run"})).encode()
     digests = [checksum_of(content) for content in contents.values()]
     with writing(folder):
         present = {name: checksum(folder / name) for name in contents if (folder / name).exists()}

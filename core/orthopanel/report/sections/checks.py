@@ -5,12 +5,13 @@ Autocorrelations are judged by the rule of the run's own serial_correlation warn
 
 from pathlib import PurePath
 
+from orthopanel.exports import rows_by
 from orthopanel.report import tables
 from orthopanel.report.charts import autocorrelation_chart, fit_chart, fold_chart, histogram_chart
 from orthopanel.report.formatting import listing, names, number, percent, quoted
 from orthopanel.report.page import Block, Figure, Heading, ReportTable, Section
 from orthopanel.report.sections.methods import describe_folds, has_own_lags, is_format_1
-from orthopanel.report.treatments import Row, rows_by
+from orthopanel.report.treatments import Row
 from orthopanel.report.wording import lines_to_rows, matches
 from orthopanel.results import Results
 

@@ -1,14 +1,16 @@
 """Other views of the coefficients: continuous modifiers, contrasts, hidden confounding, and β itself."""
 
+from orthopanel.exports import rows_by
 from orthopanel.report import tables
 from orthopanel.report.charts import curve_chart
 from orthopanel.report.excerpts import MOST_LISTED
 from orthopanel.report.formatting import exact_percent, names, percent, quoted
 from orthopanel.report.page import Block, Figure, Heading, Section
-from orthopanel.report.treatments import MOST_DESCRIBED, Treatment, chart_name, chart_title, rows_by
+from orthopanel.report.treatments import MOST_DESCRIBED, Treatment, chart_name, chart_title
 from orthopanel.results import Results
 
 _MOST_CURVES = 9
+_MOST_OF_MANY = 100
 
 
 def modifiers_section(results: Results, treatments: list[Treatment]) -> Section:
@@ -52,9 +54,6 @@ def _curve_figure(results: Results, treatment: Treatment) -> list[Figure]:
         treatment.overall["estimate"],
     )
     return [Figure(chart_name("curves", treatment, summary), svg, caption)]
-
-
-_MOST_OF_MANY = 100
 
 
 def contrasts_section(results: Results) -> Section:

@@ -30,6 +30,7 @@ MOST_LABELLED = 36
 MOST_GROUPINGS = 8
 _CLEAREST = 20
 _MOST_DIFFERENCES = 100
+_FEWEST_GROUPS = 3
 
 
 def effects_section(results: Results, treatments: list[Treatment]) -> Section:
@@ -170,9 +171,6 @@ def tree_blocks(treatment: Treatment, summary: Row) -> list[Block]:
         f"Each {quoted(listed[-1])}, and how the shrunk estimates of its groups of {quoted(tree[-1])} spread."
     )
     return [Heading("The tree"), text, tables.make_table("tree-table", columns, rows)]
-
-
-_FEWEST_GROUPS = 3
 
 
 def estimators_section(treatments: list[Treatment], summary: Row) -> Section:

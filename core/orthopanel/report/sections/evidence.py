@@ -12,6 +12,7 @@ from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment, chart_n
 from orthopanel.results import Results
 
 _MOST_PANELS = 12
+_MOST_PATHS = 9
 
 
 def evidence_section(results: Results, treatment: Treatment) -> Section:
@@ -70,9 +71,6 @@ def _range_blocks(treatment: Treatment, summary: Row) -> list[Block]:
         "The estimates say nothing of values outside it.",
         tables.make_table("range-table", columns, rows),
     ]
-
-
-_MOST_PATHS = 9
 
 
 def responses_section(results: Results, treatments: list[Treatment]) -> Section:

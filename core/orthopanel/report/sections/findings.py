@@ -19,6 +19,8 @@ from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment, is_sign
 from orthopanel.results import Results
 
 _MOST_STANDOUTS = 10
+# Beyond this, an elasticity is a poor guide to what a whole 1% does.
+_LARGEST_IN_PERCENT = 20
 
 
 def opening_findings(treatments: list[Treatment], results: Results) -> list[Finding]:
@@ -73,10 +75,6 @@ def _standout_table(table_id: str, treatment: Treatment, differences: list[Row])
         of_own_effect(tables.demand()),
     ]
     return tables.make_table(table_id, columns, sorted(differences, key=lambda row: row["estimate"]))
-
-
-# Beyond this, an elasticity is a poor guide to what a whole 1% does.
-_LARGEST_IN_PERCENT = 20
 
 
 def _headline(treatment: Treatment, summary: Row) -> str:

@@ -6,6 +6,13 @@ from orthopanel.report.formatting import counted, exact_percent, listing, names,
 from orthopanel.report.treatments import Row
 from orthopanel.results import Results
 
+_LINEAR = ("lasso", "glmnet", "ols")
+_SCIKIT = {
+    "random_forest": "a random forest",
+    "boosting": "gradient-boosted trees",
+    "neural_network": "a neural network",
+}
+
 
 def methods_paragraph(results: Results) -> str:
     summary = results.summary
@@ -198,14 +205,6 @@ def sample(summary: Row) -> str:
     return (
         f"{text} of one series over {periods}" if units == 1 else f"{text} on {units:,} units over {periods}"
     )
-
-
-_LINEAR = ("lasso", "glmnet", "ols")
-_SCIKIT = {
-    "random_forest": "a random forest",
-    "boosting": "gradient-boosted trees",
-    "neural_network": "a neural network",
-}
 
 
 def _penalty_rule(penalty: Any) -> str:
