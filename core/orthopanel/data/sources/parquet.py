@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from orthopanel.data.sources.dtypes import POLARS_FAILURES
-from orthopanel.data.sources.table import SCAN_ROWS, RawTable, RowGroup, UnseenInput
+from orthopanel.data.sources.table import SCAN_ROWS, FileRowGroup, RawTable, UnseenInput
 
 _BUFFER_BYTES = 1 << 20
 _SMALL_FILE_BYTES = 1 << 27
@@ -108,12 +108,14 @@ class ParquetTable(RawTable):
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         return self._batches(None, columns, rows)
 
-    def row_groups(self) -> list[RowGroup]:
+    def row_groups(self) -> list[FileRowGroup]:
         with self._open("us") as parquet:
             sizes = [parquet.metadata.row_group(group).num_rows for group in range(parquet.num_row_groups)]
-        return list(map(RowGroup, count(), accumulate(sizes, initial=0), sizes))
+        return list(map(FileRowGroup, count(), accumulate(sizes, initial=0), sizes))
 
-    def row_group_batches(self, group: RowGroup, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+    def row_group_batches(
+        self, group: FileRowGroup, columns: Sequence[str], rows: int
+    ) -> Iterator[pl.DataFrame]:
         if _stamp(self._file) != self._stamp:
             raise UnseenInput(f"{self.name} changed while it was being read. Run again.")
         is_small = group.rows <= SCAN_ROWS and self.rows <= _MOST_SLICES * group.rows

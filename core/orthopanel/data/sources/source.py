@@ -16,7 +16,7 @@ from orthopanel.data.sources import dtypes
 from orthopanel.data.sources.column_types import ColumnTypes
 from orthopanel.data.sources.dtypes import unnamed
 from orthopanel.data.sources.spellings import missing_note, without_declared
-from orthopanel.data.sources.table import RawTable, RowGroup, reading
+from orthopanel.data.sources.table import FileRowGroup, RawTable, reading
 from orthopanel.errors import ConfigError, DataError, did_you_mean
 
 # Zero-width space, word joiner, byte-order mark, soft hyphen, and marks of direction.
@@ -29,7 +29,7 @@ class Shard:
 
     first_row: int
     # Each with the position of its table.
-    row_groups: list[tuple[int, RowGroup]]
+    row_groups: list[tuple[int, FileRowGroup]]
 
 
 def check_height(name: str, expected: int, height: int) -> None:

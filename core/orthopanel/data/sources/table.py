@@ -22,7 +22,7 @@ class UnseenInput(DataError):
     """This process does not see the file that was opened."""
 
 
-class RowGroup(NamedTuple):
+class FileRowGroup(NamedTuple):
     number: int
     start: int
     rows: int
@@ -47,11 +47,13 @@ class RawTable(ABC):
     def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         """The rows in order, in frames of roughly `rows` rows or fewer."""
 
-    def row_groups(self) -> list[RowGroup] | None:
+    def row_groups(self) -> list[FileRowGroup] | None:
         """The runs of rows that can each be read alone, in any process. None if the format has none."""
         return None
 
-    def row_group_batches(self, group: RowGroup, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+    def row_group_batches(
+        self, group: FileRowGroup, columns: Sequence[str], rows: int
+    ) -> Iterator[pl.DataFrame]:
         """As `batches`, for one of `row_groups`."""
         raise NotImplementedError
 
