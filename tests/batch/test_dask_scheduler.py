@@ -126,7 +126,7 @@ def test_workers_read_their_own_rows(job, tmp_path, servers, monkeypatch):
     expected = job.run(*DEMANDING)
     other = in_row_groups(tmp_path / "other", ORDERS["shuffled"](make_panel()))
     # The workers are other processes, and keep the real ones.
-    for name in ("read", "stretches", "batches", "section_batches"):
+    for name in ("read", "chunks", "batches", "row_group_batches"):
         monkeypatch.setattr(ParquetTable, name, lambda *_: pytest.fail("the driver read rows"))
     monkeypatch.setattr(SpillFile, "load", lambda *_: pytest.fail("the driver read rows"))
     monkeypatch.setattr(ColumnTypes, "_survey", lambda *_: None)
