@@ -236,12 +236,11 @@ def boosting(rng: Generator) -> Simulated:
 
 
 def boosting_with_horizons(rng: Generator) -> Simulated:
-    """Every horizon refits the learner in every fold, so there are few of each, and few trees."""
+    """Every horizon refits the learner in every fold, so there are few horizons and few trees."""
     process = _nonlinear(rng, Grid(40, 50), "boosting")
     add_unit_levels(rng, process)
     process.configure("model", horizons=2)
-    process.configure("folds", count=6)
-    process.configure("first_stage", params={"max_iter": 20, "learning_rate": 0.25})
+    process.configure("first_stage", params={"max_iter": 30, "learning_rate": 0.35})
     return observe(process)
 
 
