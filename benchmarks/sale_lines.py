@@ -70,8 +70,7 @@ def config_of(folder: Path) -> dict:
 def ours(folder: Path) -> pl.DataFrame:
     """What a run does before its first stage."""
     from orthopanel.config.loading import parse_config
-    from orthopanel.pipeline.opening import open_data
-    from orthopanel.pipeline.scratch import scratch_folder
+    from orthopanel.pipeline.opening import open_data, scratch_folder
     from orthopanel.progress import Progress
 
     with scratch_folder(True, folder) as scratch:

@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 
 from orthopanel.config.models import Execution
-from orthopanel.runtime import cgroups, machine
+from orthopanel.runtime import machine
 from orthopanel_cli.tuning import follow_settings
 
 GB = 10**9
@@ -96,7 +96,7 @@ def pretend(tmp_path, monkeypatch):
         for name, text in (files | process if groups else {}).items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
-        monkeypatch.setattr(cgroups, "_PROCESS", tmp_path / "self")
+        monkeypatch.setattr(machine, "_PROCESS", tmp_path / "self")
         monkeypatch.setattr(machine, "visible_cores", lambda: 16)
         monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=64 * GB))
 

@@ -5,7 +5,7 @@ import pickle
 import pytest
 
 from orthopanel._base.checksums import code_fingerprint
-from orthopanel.runtime.dask_tasks import Done, TaskSizer, run_task
+from orthopanel.runtime.dask_backend import Done, TaskSizer, run_task
 
 
 def sized_after(seconds, size, items=1):

@@ -15,7 +15,7 @@ from orthopanel.config.loading import parse_config
 from orthopanel.data.columns.keys import PERIOD, UNIT
 from orthopanel.data.columns.plan import plan_panel
 from orthopanel.data.sources import frame_source
-from orthopanel.pipeline.budget import Budget
+from orthopanel.pipeline.opening import Budget
 from orthopanel.progress import Progress
 from orthopanel.runtime.threads import Threads
 from orthopanel.runtime.workspace import MemoryParts, Workspace

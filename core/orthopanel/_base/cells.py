@@ -26,7 +26,6 @@ def _numbered(major: Ints, minor: Ints, minor_size: int, possible: int) -> tuple
     minor = np.ascontiguousarray(minor, np.int32) if minor_size > 1 else _NO_CODES
     slots = np.full(min(hashed, possible), -1, dtype=np.int32)
     count = _number_cells(cell, keys, firsts, major, minor, minor_size, slots, hashed < possible)
-    assert count >= 0, "a code is out of range"
     return cell, keys[:count], firsts[:count]
 
 
@@ -68,7 +67,7 @@ def _number_cells(
                 while slots[slot] >= 0 and keys[np.uint64(slots[slot])] != key:
                     slot = (slot + np.uint64(1)) & mask
             elif slot >= len(slots):
-                return -1
+                raise IndexError("a code is out of range")
             if slots[slot] < 0:
                 slots[slot], keys[count], firsts[count] = count, key, row
                 count += 1

@@ -32,14 +32,6 @@ def is_whole(path: Path, digest: str) -> bool:
 
 
 @cache
-def installed_version(package: str) -> str:
-    """Without importing the package."""
-    from importlib.metadata import version
-
-    return version(package)
-
-
-@cache
 def code_fingerprint() -> str:
     """Stages made by other code are not reused, whatever its version number says."""
     return fingerprint_of(Path(sys.modules["orthopanel"].__path__[0]))

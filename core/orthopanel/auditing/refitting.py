@@ -13,11 +13,10 @@ from orthopanel.data.sources import Source
 from orthopanel.effects.functionals import OVERALL
 from orthopanel.effects.reported import effect_name
 from orthopanel.errors import OrthopanelError
-from orthopanel.pipeline.budget import BASE_BYTES, Budget
-from orthopanel.pipeline.scratch import scratch_workspace
+from orthopanel.pipeline.opening import BASE_BYTES, Budget, scratch_workspace
 from orthopanel.pipeline.stages import Stages
 from orthopanel.progress import Progress
-from orthopanel.runtime.processes import MapFunction, open_map
+from orthopanel.runtime.executors import MapFunction, open_map
 from orthopanel.runtime.threads import Threads
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.store.cache_keys import STAGES

@@ -34,14 +34,19 @@ from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.rows import RowSource
 from orthopanel.design.windows import Windows
 from orthopanel.errors import ConfigError
-from orthopanel.pipeline.budget import Budget, plan_budget
-from orthopanel.pipeline.opening import open_data, open_frame
-from orthopanel.pipeline.scratch import scratch_folder, scratch_workspace
+from orthopanel.pipeline.opening import (
+    Budget,
+    open_data,
+    open_frame,
+    plan_budget,
+    scratch_folder,
+    scratch_workspace,
+)
 from orthopanel.pipeline.stages import Stages
 from orthopanel.pipeline.summary import summarise
 from orthopanel.progress import Progress
+from orthopanel.runtime.executors import check_workers
 from orthopanel.runtime.machine import thread_count
-from orthopanel.runtime.processes import check_workers
 from orthopanel.runtime.threads import Threads, blas_threads
 from orthopanel.runtime.workspace import Workspace, format_size
 

@@ -8,8 +8,7 @@ from orthopanel.config.models import Config
 from orthopanel.design.clusters import as_setting, choose_clustering
 from orthopanel.design.modifiers import left_out_labels
 from orthopanel.effects.functionals import contrast_rows
-from orthopanel.pipeline.opening import open_data
-from orthopanel.pipeline.scratch import scratch_folder, scratch_workspace
+from orthopanel.pipeline.opening import open_data, scratch_folder, scratch_workspace
 from orthopanel.pipeline.stages import Stages
 from orthopanel.pipeline.summary import describe_rows, describe_windows
 from orthopanel.progress import Progress

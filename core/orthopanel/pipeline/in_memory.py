@@ -10,8 +10,7 @@ from orthopanel.config.combinations import check_combinations
 from orthopanel.config.learners import given_estimators, require_learner
 from orthopanel.config.models import Config
 from orthopanel.errors import ConfigError
-from orthopanel.pipeline.budget import plan_budget
-from orthopanel.pipeline.opening import open_frame
+from orthopanel.pipeline.opening import open_frame, plan_budget
 from orthopanel.pipeline.stages import Stages
 from orthopanel.pipeline.summary import summarise
 from orthopanel.progress import Progress

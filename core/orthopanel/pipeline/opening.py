@@ -1,24 +1,71 @@
-"""Opens a config's data, and refuses before any work what cannot fit in memory."""
+"""Opens a config's data and plans where its rows are kept, refusing at once what cannot fit in memory."""
 
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from orthopanel.config.learners import require_learner
-from orthopanel.config.models import Config
+from orthopanel.config.models import Config, Execution
 from orthopanel.data.columns.plan import PanelPlan, plan_panel
 from orthopanel.data.prepare import Aggregated, WorkingMemory, prepare_source
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import frame_source, open_source
 from orthopanel.errors import DataError
-from orthopanel.pipeline.budget import BASE_BYTES, Budget, plan_budget, room_for_rows
 from orthopanel.progress import Progress
-from orthopanel.runtime.machine import memory_limit
-from orthopanel.runtime.workspace import ALWAYS_ALLOWED, format_size
-from orthopanel.store.parts import SpillFile
+from orthopanel.runtime.machine import memory_limit, thread_count
+from orthopanel.runtime.workspace import ALWAYS_ALLOWED, Executor, MemoryParts, Workspace, format_size
+from orthopanel.store.parts import FolderParts, SpillFile
+
+# Python, Polars and SciPy, and Numba while it compiles.
+BASE_BYTES = 350e6
+_LARGEST_PARTITION = 250_000
+_SMALLEST_PARTITION = 2_000
+# Copies of a row that exist at once: of all rows in memory, and of a partition that is being worked on.
+_RESIDENT_COPIES = 2.0
+_WORKING_COPIES = 6.0
 
 # More lines than this take seconds, before the first stage shows any progress.
 _SLOW_LINES = 5_000_000
+
+
+@dataclass(frozen=True)
+class Budget:
+    limit: int
+    in_memory: bool
+    partition_rows: int
+    # Holding every row; and working on the partitions in flight.
+    resident_bytes: float
+    working_bytes: float
+
+    @property
+    def expected_bytes(self) -> float:
+        return BASE_BYTES + self.working_bytes + self.in_memory * self.resident_bytes
+
+
+def _memory_for_rows(limit: int) -> float:
+    """The bytes of the limit that the libraries leave for rows, and at least a tenth of it."""
+    return max(limit - BASE_BYTES, 0.1 * limit)
+
+
+def plan_budget(rows: int, plan: PanelPlan, settings: Execution) -> Budget:
+    """Decide from the source's shape alone whether its rows stay in memory, and how large partitions are."""
+    roles, limit = plan.roles, memory_limit(settings)
+    columns = {*plan.recipe.origins, *roles.columns}
+    labels = {*roles.categorical, *roles.clusters, *plan.data.unit}
+    row_bytes = 8.0 * (len(columns) + len(labels) + len(roles.treatments) + 3 + plan.horizons)
+    in_flight = _WORKING_COPIES * row_bytes * thread_count(settings)
+    available = _memory_for_rows(limit)
+    partition_rows = settings.partition_rows
+    if partition_rows == "auto":
+        affordable = min(0.35 * available, 200e6 * thread_count(settings)) / in_flight
+        partition_rows = int(max(min(_LARGEST_PARTITION, affordable), _SMALLEST_PARTITION))
+    resident = _RESIDENT_COPIES * row_bytes * rows
+    working = in_flight * min(partition_rows if plan.data.unit else rows, rows / thread_count(settings))
+    return Budget(limit, resident + working <= available, partition_rows, resident, working)
 
 
 def open_frame(frame: Any, config: Config) -> tuple[RowSource, PanelPlan]:
@@ -32,17 +79,15 @@ def open_data(
     """Rows wait in `scratch` to be joined or summed. Summing is put off if the `rows` it makes are known."""
     require_learner(config.first_stage)
     spill = None if scratch is None else partial(SpillFile.numbered, scratch / "lines")
-    room = WorkingMemory(room_for_rows(memory_limit(config.execution)), spill)
+    room = WorkingMemory(_memory_for_rows(memory_limit(config.execution)), spill)
     source = prepare_source(open_source(config.data.path or "", config.data.read), config.data, room)
     plan = plan_panel(config, source)
     if rows is None and isinstance(source, Aggregated) and source.lines.rows > _SLOW_LINES:
         progress.announce(f"Summing {source.lines.rows:,} lines.")
     rows = source.rows if rows is None else rows
     budget = plan_budget(rows, plan, config.execution)
-    limit, whole = (
-        format_size(budget.limit),
-        format_size(BASE_BYTES + budget.resident_bytes + budget.working_bytes),
-    )
+    limit = format_size(budget.limit)
+    whole = format_size(BASE_BYTES + budget.resident_bytes + budget.working_bytes)
     learner = config.first_stage.needs_all_rows
     if not budget.in_memory:
         if learner:
@@ -68,3 +113,30 @@ def open_data(
             "execution.memory_limit."
         )
     return source, plan, budget
+
+
+@contextmanager
+def scratch_folder(needed: bool, inside: Path | None = None) -> Iterator[Path | None]:
+    """A temporary folder, if one is needed."""
+    if not needed:
+        yield None
+        return
+    with tempfile.TemporaryDirectory(prefix="orthopanel-", dir=inside) as folder:
+        yield Path(folder)
+
+
+@contextmanager
+def scratch_workspace(
+    budget: Budget, threads: Executor, progress: Progress, inside: Path | None = None
+) -> Iterator[Workspace]:
+    """Stages give their partitions the same names, so each that stores rows needs a workspace of its own."""
+    with scratch_folder(not budget.in_memory, inside) as folder:
+        yield Workspace(
+            threads,
+            threads,
+            budget.limit,
+            progress,
+            store=MemoryParts() if folder is None else FolderParts(folder, keep_in_memory=False),
+            spill=None if folder is None else partial(SpillFile.numbered, folder),
+            partition_rows=budget.partition_rows,
+        )

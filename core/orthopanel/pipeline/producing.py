@@ -9,11 +9,10 @@ from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import pydantic_core
 
-from orthopanel._base.checksums import installed_version
 from orthopanel.config.loading import dump_yaml
 from orthopanel.config.models import Config
 from orthopanel.exports import effects_csv
@@ -21,6 +20,7 @@ from orthopanel.pipeline.in_memory import results_of
 from orthopanel.pipeline.opening import open_data
 from orthopanel.pipeline.stages import STAGE_TABLE, Stages
 from orthopanel.progress import Progress
+from orthopanel.report import render_report
 from orthopanel.results import TABLES
 from orthopanel.runtime.executors import open_executors
 from orthopanel.runtime.machine import give_back_memory
@@ -35,31 +35,27 @@ from orthopanel.store.stored import CONFIG, RECORDS, SUMMARY
 from orthopanel.store.writing import write_file, write_text
 from orthopanel.version import __version__
 
-# Stored partitions may be this much larger than planned before the rows are dealt again.
+# Stored partitions may be this much larger than planned before the rows are partitioned again.
 _PARTITION_SLACK = 1.5
 _UNBOUNDED = re.compile(r'("(?:robust_low|robust_high|first_stage_f)":-?)Infinity')
-_LIBRARIES = ("numpy", "scipy", "polars", "pydantic", "pyarrow", "sklearn", "glmnet", "distributed")
+_LIBRARIES = ("numba", "numpy", "scipy", "polars", "pydantic", "pyarrow", "sklearn", "glmnet", "distributed")
 
 
-class Producer:
+class Producer(ExitStack):
+    """Makes one run's stages. Leaving its `with` block stops the workers that they started."""
+
     def __init__(
         self, config: Config, folder: RunFolder, done: dict[str, Stored], progress: Progress, inputs: Inputs
     ) -> None:
+        super().__init__()
         self._config, self._folder, self._done = config, folder, done
         self._progress, self._inputs = progress, inputs
-        self._resources = ExitStack()
         rows = done["panel"].record["rows"] if "panel" in done else None
         with inputs.unchanged():
             source, plan, self._budget = open_data(config, progress, folder.scratch, rows)
         self._rows = rows or source.rows
         self._partition_rows = min(self._budget.partition_rows, self._rows)
         self._stages = Stages(config, source, plan, restore=self._restore)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._resources.close()
 
     def can_hold(self, panel: Stored) -> bool:
         """Whether a stored panel's partitions suit the memory that this run has."""
@@ -95,13 +91,10 @@ class Producer:
     @cached_property
     def _workspace(self) -> Workspace:
         executors = open_executors(self._config.execution, shared=self._folder.path / WORK)
-        executor, local = self._resources.enter_context(executors)
+        executor, local = self.enter_context(executors)
         budget = self._budget
-        spill = (
-            None
-            if budget.in_memory and executor is local
-            else partial(SpillFile.numbered, self._folder.scratch)
-        )
+        holds_rows = budget.in_memory and executor is local
+        spill = None if holds_rows else partial(SpillFile.numbered, self._folder.scratch)
         return Workspace(
             executor, local, budget.limit, self._progress, spill=spill, partition_rows=budget.partition_rows
         )
@@ -120,8 +113,6 @@ class Producer:
             "effects.csv": effects_csv(results.effects),
         }
         if self._config.report:
-            from orthopanel.report import render_report
-
             texts |= render_report(results)
         for name, text in texts.items():
             write_text(root / name, text)
@@ -138,10 +129,4 @@ def _versions() -> dict[str, str | None]:
     loaded = {
         name: getattr(sys.modules[name], "__version__", None) for name in _LIBRARIES if sys.modules.get(name)
     }
-    # Numba made the kernels, even where this run only loaded them.
-    return {
-        "orthopanel": __version__,
-        "python": platform.python_version(),
-        "numba": installed_version("numba"),
-        **loaded,
-    }
+    return {"orthopanel": __version__, "python": platform.python_version(), **loaded}

@@ -101,21 +101,18 @@ def _run(config: Config, folder: RunFolder, wanted: list[str], force: bool, log:
             _log_reuse(done, log)
             for stage in wanted[len(done) :]:
                 done[stage] = producer.make(stage, keys[stage], _last_token(done))
+    # A partial run waits its turn rather than displace finished results.
+    waits = RESULTS not in done and folder.has_results
+    if not waits and not folder.is_published(done):
+        folder.publish(done, _provenance(inputs, done))
     if RESULTS in done:
-        if not folder.is_published(done):
-            folder.publish(done, _provenance(inputs, done))
         results = load_results(folder.path)
         return Outcome(results, folder.path, results.warnings)
-    indexes = (stored.root / FOLDERS[stage] / INDEX for stage, stored in done.items())
+    indexes = ((stored.root if waits else folder.path) / FOLDERS[s] / INDEX for s, stored in done.items())
     warnings = [
         Notice(**each).record() for index in indexes for each in json.loads(index.read_bytes())["warnings"]
     ]
-    # A partial run waits its turn rather than displace finished results.
-    if folder.has_results:
-        return Outcome(None, done[wanted[-1]].root, warnings)
-    if not folder.is_published(done):
-        folder.publish(done, _provenance(inputs, done))
-    return Outcome(None, folder.path, warnings)
+    return Outcome(None, done[wanted[-1]].root if waits else folder.path, warnings)
 
 
 def _log_reuse(done: dict[str, Stored], log: RunLog) -> None:

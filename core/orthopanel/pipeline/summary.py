@@ -46,11 +46,8 @@ def summarise(stages: Stages) -> dict[str, Any]:
     config, panel = stages.config, stages["panel"]
     first_stage: FirstStageFit = stages["first_stage"]
     bands: Bands = stages["bands"]
-    design, estimates, debiased = (
-        first_stage.dictionary.design,
-        stages["second_stage"].rounds[0],
-        stages["debias"],
-    )
+    design, estimates = first_stage.dictionary.design, stages["second_stage"].rounds[0]
+    debiased = stages["debias"]
     outputs = [stages[stage] for stage in STAGES]
     learner: str = config.first_stage.learner
     if stages.estimators:

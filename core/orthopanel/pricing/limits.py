@@ -1,17 +1,23 @@
-"""Turns the rules into the prices that each zone may take. A zone is a set of rows that share one price."""
+"""The prices that each zone may take, by the rules and the range seen. The rows of a zone share a price."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.notices import Notice
+from orthopanel.config.log_scales import log_base
 from orthopanel.config.price_rules import PriceRules
 from orthopanel.pricing.price_list import PriceList
 from orthopanel.pricing.sales import Sales
+from orthopanel.results import Results
 
 BOUNDING_RULES = ("max_change", "stay_in_range", "min_margin")
 # A price that is on a bound but for rounding is within it.
 _SLACK = 1e-12
+
+_MOSTLY = 0.5
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -23,10 +29,8 @@ class Lattice:
 
     @classmethod
     def of(cls, rules: PriceRules) -> "Lattice":
-        return cls(
-            rules.round_to or 1.0,
-            np.zeros(1) if rules.round_to else np.unique(np.array(rules.endings, float)),
-        )
+        endings = [0.0] if rules.round_to else rules.endings
+        return cls(rules.round_to or 1.0, np.unique(np.array(endings, float)))
 
     def first_from(self, prices: Floats) -> Ints:
         """The number of the first point at or above each price."""
@@ -78,37 +82,50 @@ def find_limits(
     last = lattice.first_from(high * (1 + _SLACK)) - 1 if len(lattice.endings) else nowhere
     cheapest = over_zones(price, np.fmin)
     is_even, has_margin = over_zones(price, np.fmax) == cheapest, cheapest >= lows[2] * (1 - _SLACK)
-    limits = Limits(
-        zone,
-        low,
-        np.where(is_open, np.maximum(low, high), high),
-        np.nanargmax(lows, axis=0),
-        np.nanargmin(highs, axis=0),
-        first,
-        last,
-        lattice,
-        is_even & has_margin,
-    )
+    low_rule, high_rule = np.nanargmax(lows, axis=0), np.nanargmin(highs, axis=0)
+    ceiling = np.where(is_open, np.maximum(low, high), high)
+    limits = Limits(zone, low, ceiling, low_rule, high_rule, first, last, lattice, is_even & has_margin)
     stuck = ~limits.may_hold & ~(is_open & (first <= last))
     if stuck.any():
         at = int(zone[stuck[zone].argmax()])
-        cause = (
-            "today's price breaks min_margin"
-            if is_even[at]
-            else "same_price joins rows whose prices differ today"
-        )
+        cause = "same_price joins rows whose prices differ today"
+        if is_even[at]:
+            cause = "today's price breaks min_margin"
         bounds = (
-            f"{BOUNDING_RULES[limits.low_rule[at]]} needs {low[at]:.6g} or more, and "
-            f"{BOUNDING_RULES[limits.high_rule[at]]} allows {high[at]:.6g} at most"
+            f"{BOUNDING_RULES[low_rule[at]]} needs {low[at]:.6g} or more, and "
+            f"{BOUNDING_RULES[high_rule[at]]} allows {high[at]:.6g} at most"
         )
-        gap = (
-            f", with no price between that {'round_to' if rules.round_to else 'endings'} allows"
-            if is_open[at]
-            else ""
-        )
+        lattice_rule = "round_to" if rules.round_to else "endings"
+        gap = f", with no price between that {lattice_rule} allows" if is_open[at] else ""
         listed.refuse(
             stuck[zone],
             f"the rules contradict each other: {cause}; {bounds}{gap}",
             "Loosen a rule, or leave those rows out with --where.",
         )
     return limits
+
+
+def seen_prices(results: Results, treatment: str, levels: Ints) -> tuple[Floats, Floats] | None:
+    """A row in several groupings gets what all of its groups have seen. None for a run of format 1."""
+    effects = results.effects.filter(treatment=treatment)
+    if "treatment_low" not in effects.columns:
+        return None
+    base = log_base(results.config, treatment) or np.e
+    low, high = (base ** effects[f"treatment_{end}"].to_numpy()[levels] for end in ("low", "high"))
+    return np.fmax.reduce(low), np.fmin.reduce(high)
+
+
+def is_outside(prices: Floats, seen: tuple[Floats, Floats] | None) -> np.ndarray:
+    if seen is None:
+        return np.zeros(len(prices), dtype=bool)
+    return (prices < seen[0] * (1 - _ROUNDING)) | (prices > seen[1] * (1 + _ROUNDING))
+
+
+def scale_warnings(prices: Floats, seen: tuple[Floats, Floats] | None) -> list[Notice]:
+    if (share := is_outside(prices, seen).mean()) <= _MOSTLY:
+        return []
+    message = (
+        f"{share:.0%} of today's prices are outside the range that the fit has seen. Are they in the run's "
+        "units? If the run took price per ounce, say, or prices have since risen, set stay_in_range: false."
+    )
+    return [Notice("prices_out_of_range", message)]

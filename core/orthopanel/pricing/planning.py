@@ -15,12 +15,11 @@ from orthopanel.config.price_rules import PriceRules, as_share
 from orthopanel.data.rows import RowSource
 from orthopanel.errors import ConfigError
 from orthopanel.pricing.elasticities import Demand, Elasticities, find_demand
-from orthopanel.pricing.limits import find_limits
+from orthopanel.pricing.limits import find_limits, scale_warnings, seen_prices
 from orthopanel.pricing.price_list import PriceColumns, PriceList, read_price_list
-from orthopanel.pricing.ranges import scale_warnings, seen_prices
 from orthopanel.pricing.roles import PriceRoles, find_roles
 from orthopanel.pricing.sales import MEASURES, Sales, Slope
-from orthopanel.pricing.search import Recommendation, Search
+from orthopanel.pricing.search import PriceSearch, Recommendation
 from orthopanel.pricing.table import basis_of, price_table, table_warnings
 from orthopanel.pricing.totals import optimism_of_choosing, total_change
 from orthopanel.results import Prices, Results
@@ -60,7 +59,7 @@ def make_prices(results: Results, source: RowSource, request: Request) -> Prices
         zone = (
             listed.codes(rules.same_price, "same_price") if rules.same_price else np.arange(len(sales.price))
         )
-        search = Search(find_limits(rules, sales, seen, zone, listed), rules, sales.market)
+        search = PriceSearch(find_limits(rules, sales, seen, zone, listed), rules, sales.market)
         chosen = search.recommend(sales)
         prices, optimism = (
             chosen.prices,

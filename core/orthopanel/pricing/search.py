@@ -9,7 +9,7 @@ from scipy import sparse
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.config.price_rules import PriceRules
 from orthopanel.pricing import kernels
-from orthopanel.pricing.kernels import Markets, Problem
+from orthopanel.pricing.kernels import Markets, ZoneProblem
 from orthopanel.pricing.limits import BOUNDING_RULES, Limits
 from orthopanel.pricing.sales import Sales
 
@@ -32,7 +32,7 @@ class Recommendation:
     has_settled: bool
 
 
-class Search:
+class PriceSearch:
     def __init__(self, limits: Limits, rules: PriceRules, market: Ints) -> None:
         self._limits, self._rules = limits, rules
         self._order = np.lexsort((market, limits.zone))
@@ -44,25 +44,12 @@ class Search:
         prices, has_settled = _ascend(problem, problem.rows.price, _MOST_SWEEPS)
         if problem.has_cross and not problem.must_be_certain:
             tried = _best_combinations(problem, limits, prices)
-            prices, has_settled = (
-                (prices, has_settled) if tried is None else _ascend(problem, tried, _MOST_SWEEPS)
-            )
-        stopped_by, is_unsure = (
-            np.zeros(len(limits.low), dtype=np.int64),
-            np.zeros(len(limits.low), dtype=bool),
-        )
-        kernels.explain(problem, _markets(problem, prices), prices, stopped_by, is_unsure)
-        names = np.array(
-            [
-                *BOUNDING_RULES,
-                "round_to" if self._rules.round_to else "endings",
-                "require",
-                "same_price",
-                None,
-            ]
-        )
-        shared = np.diff(self._starts) > 1
-        first = len(BOUNDING_RULES)
+            if tried is not None:
+                prices, has_settled = _ascend(problem, tried, _MOST_SWEEPS)
+        stopped_by, is_unsure = kernels.explain(problem, _markets(problem, prices), prices)
+        lattice_rule = "round_to" if self._rules.round_to else "endings"
+        names = np.array([*BOUNDING_RULES, lattice_rule, "require", "same_price", None])
+        shared, first = np.diff(self._starts) > 1, len(BOUNDING_RULES)
         rule = np.choose(
             stopped_by, [np.where(shared, first + 2, -1), limits.low_rule, limits.high_rule, first, first + 1]
         )
@@ -79,41 +66,25 @@ class Search:
         out = np.empty(len(prices))
         scale = 10.0 ** (_DIGITS - np.ceil(np.log10(prices)))
         out[self._order] = np.round(prices * scale) / scale
-        is_held = (
-            np.isclose(out, sales.price, rtol=10.0 ** (1 - _DIGITS), atol=0)
-            & self._limits.may_hold[self._limits.zone]
-        )
-        return np.where(is_held, sales.price, out)
+        is_same = np.isclose(out, sales.price, rtol=10.0 ** (1 - _DIGITS), atol=0)
+        return np.where(is_same & self._limits.may_hold[self._limits.zone], sales.price, out)
 
-    def _problem(self, sales: Sales) -> Problem:
+    def _problem(self, sales: Sales) -> ZoneProblem:
         limits, known = self._limits, np.isfinite(sales.own.estimate)
-        cost = (
-            sales.cost
-            if self._rules.objective == "profit" and sales.cost is not None
-            else np.zeros(len(known))
-        )
+        counts_cost = self._rules.objective == "profit"
+        cost = sales.cost if counts_cost and sales.cost is not None else np.zeros(len(known))
         kappa, half = (
             np.nan_to_num(each * sales.share_of_others)
             for each in (sales.cross.estimate, sales.cross.high - sales.cross.estimate)
         )
         own = [np.where(known, each, 0.0) for each in (sales.own.estimate, sales.own.low, sales.own.high)]
         doubt = np.abs(sales.units * (sales.price - cost)) * half
-        of_rows = [
-            each[self._order]
-            for each in (sales.price, np.log(sales.price), sales.units, cost, *own, kappa, doubt)
-        ]
-        of_zones = [
-            self._starts[:-1],
-            self._starts[1:],
-            limits.low,
-            limits.high,
-            limits.first,
-            limits.last,
-            limits.may_hold,
-        ]
-        return Problem(
-            rows=np.rec.fromarrays([*of_rows, sales.market[self._order]], dtype=kernels.ROW),
-            zones=np.rec.fromarrays([*of_zones, np.bincount(limits.zone, ~known) == 0], dtype=kernels.ZONE),
+        rows = [sales.price, np.log(sales.price), sales.units, cost, *own, kappa, doubt, sales.market]
+        is_known = np.bincount(limits.zone, ~known) == 0
+        zones = [self._starts[:-1], self._starts[1:], limits.low, limits.high, limits.first, limits.last]
+        return ZoneProblem(
+            rows=np.rec.fromarrays([each[self._order] for each in rows], dtype=kernels.ROW),
+            zones=np.rec.fromarrays([*zones, limits.may_hold, is_known], dtype=kernels.ZONE),
             unit=float(limits.lattice.unit),
             endings=limits.lattice.endings,
             has_cross=sales.has_cross,
@@ -121,7 +92,7 @@ class Search:
         )
 
 
-def _markets(problem: Problem, prices: Floats) -> Markets:
+def _markets(problem: ZoneProblem, prices: Floats) -> Markets:
     rows = np.bincount(problem.rows.market)
     markets = np.zeros(len(rows), kernels.MARKET).view(np.recarray)
     markets["doubt"], markets["share"] = np.bincount(problem.rows.market, problem.rows.doubt), 1 / rows
@@ -129,7 +100,7 @@ def _markets(problem: Problem, prices: Floats) -> Markets:
     return markets
 
 
-def _ascend(problem: Problem, start: Floats, sweeps: int) -> tuple[Floats, bool]:
+def _ascend(problem: ZoneProblem, start: Floats, sweeps: int) -> tuple[Floats, bool]:
     prices, last_seen = start.copy(), np.full(len(problem.zones), -np.inf)
     markets = _markets(problem, prices)
     for _ in range(sweeps):
@@ -138,7 +109,7 @@ def _ascend(problem: Problem, start: Floats, sweeps: int) -> tuple[Floats, bool]
     return prices, False
 
 
-def _best_combinations(problem: Problem, limits: Limits, prices: Floats) -> Floats | None:
+def _best_combinations(problem: ZoneProblem, limits: Limits, prices: Floats) -> Floats | None:
     """Moving one zone at a time misses gains that need several to move together. None if none is found.
 
     Each zone tries its present price, today's, and its lattice or else both of its bounds. The smallest sets
@@ -150,11 +121,8 @@ def _best_combinations(problem: Problem, limits: Limits, prices: Floats) -> Floa
     zone, nodes = np.repeat(np.arange(zones), sizes), zones + int(problem.rows.market.max()) + 1
     links = sparse.csr_array((np.ones(len(zone)), (zone, zones + problem.rows.market)), shape=(nodes, nodes))
     piece = connected_components(links, directed=False)[1][:zones]
-    options = 2 + (
-        np.maximum(problem.zones.last - problem.zones.first + 1, 0)
-        if len(problem.endings)
-        else np.full(zones, 2)
-    )
+    points = np.maximum(problem.zones.last - problem.zones.first + 1, 0)
+    options = 2 + (points if len(problem.endings) else np.full(zones, 2))
     log_work = np.bincount(piece, np.log(options)) + np.log(np.maximum(np.bincount(piece, sizes), 1))
     work = np.where(np.bincount(piece) > 1, np.exp(np.minimum(log_work, 50.0)) + _SETUP, np.inf)
     cheapest, better = np.argsort(work, kind="stable"), prices.copy()
@@ -176,22 +144,17 @@ def _best_combinations(problem: Problem, limits: Limits, prices: Floats) -> Floa
     return None if np.array_equal(better, prices) else better
 
 
-def _choices(problem: Problem, limits: Limits, zone: int, prices: Floats) -> Floats:
-    row = problem.zones.start[zone]
-    others = np.array([problem.zones.low[zone], problem.zones.high[zone]])
-    if len(problem.endings):
-        others = limits.lattice.price(np.arange(problem.zones.first[zone], problem.zones.last[zone] + 1))
-    is_free = problem.zones.is_known[zone] and problem.zones.low[zone] <= problem.zones.high[zone]
-    return np.concatenate(
-        [
-            [prices[row]],
-            problem.rows.price[row : row + int(problem.zones.may_hold[zone])],
-            others if is_free else [],
-        ]
-    )
+def _choices(problem: ZoneProblem, limits: Limits, number: int, prices: Floats) -> Floats:
+    """The prices that one zone tries, its present one first."""
+    zone = problem.zones[number]
+    choices = [prices[zone.start], problem.rows.price[zone.start]] if zone.may_hold else [prices[zone.start]]
+    if zone.is_known and zone.low <= zone.high:
+        points = np.arange(zone.first, zone.last + 1)
+        choices.extend(limits.lattice.price(points) if len(problem.endings) else (zone.low, zone.high))
+    return np.array(choices)
 
 
-def _objective(problem: Problem, rows: Ints, prices: Floats) -> Floats:
+def _objective(problem: ZoneProblem, rows: Ints, prices: Floats) -> Floats:
     """`prices` is rows × combinations. The rows make up whole markets."""
     steps = np.log(prices) - problem.rows.log_price[rows, None]
     market = np.unique(problem.rows.market[rows], return_inverse=True)[1]

@@ -9,7 +9,7 @@ from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import WARNING_SEPARATOR, Notice
 from orthopanel.config.price_rules import PriceRules
 from orthopanel.pricing.elasticities import Demand
-from orthopanel.pricing.ranges import is_outside
+from orthopanel.pricing.limits import is_outside
 from orthopanel.pricing.roles import PriceRoles
 from orthopanel.pricing.sales import MEASURES, Sales
 from orthopanel.pricing.search import Recommendation

@@ -3,6 +3,8 @@
 import asyncio
 import logging
 import pickle
+import time
+import traceback
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -14,11 +16,16 @@ from typing import Any, NamedTuple
 
 from orthopanel._base.checksums import code_fingerprint
 from orthopanel.config.models import Execution
-from orthopanel.errors import ConfigError, DataError, OrthopanelError, missing_extra
-from orthopanel.runtime.dask_tasks import Done, TaskSizer, run_task
+from orthopanel.errors import ConfigError, DataError, OrthopanelError, OutputError, missing_extra
 from orthopanel.runtime.local_dask import start_local_dask
 from orthopanel.runtime.machine import thread_count
+from orthopanel.runtime.threads import blas_threads
 from orthopanel.runtime.workspace import Item, Output
+
+# Scheduling a task takes several milliseconds of processor time, as long as a pass over a partition may.
+_TASK_SECONDS = 0.5
+# Of a task's items and outputs together, since several tasks' worth wait in the driver.
+_TASK_BYTES = 4e6
 
 _CONNECT_SECONDS = 15
 _WORKER_SECONDS = 120
@@ -27,7 +34,70 @@ _POLL_SECONDS = 5
 _TASKS_AHEAD = 3
 
 
-class _Task(NamedTuple):
+class Done(NamedTuple):
+    """Outputs and the error are pickled. The outputs end before the item that failed."""
+
+    outputs: list[bytes]
+    error: bytes | None
+    seconds: float
+    size: int
+
+
+@dataclass
+class TaskSizer:
+    """Gives a task one item until the first have shown what an item costs."""
+
+    workers: int
+    _most: int = 1
+
+    def observe(self, done: Done) -> None:
+        share = max(done.seconds / _TASK_SECONDS, done.size / _TASK_BYTES)
+        self._most = int(len(done.outputs) / share)
+
+    def items_of(self, left: int) -> int:
+        """Tasks shrink toward the end, so that the workers finish together."""
+        return max(1, min(self._most, left // (2 * self.workers)))
+
+
+def run_task(function: bytes, items: list[bytes], code: str, shared: Path | None) -> Done:
+    outputs: list[bytes] = []
+    error, started = None, time.perf_counter()
+    try:
+        _check_worker(code, shared)
+        call = pickle.loads(function)
+        # Unpickling may have imported the libraries, which says nothing about the items.
+        started = time.perf_counter()
+        with blas_threads(1):
+            for item in items:
+                outputs.append(pickle.dumps(call(pickle.loads(item))))
+    except Exception as raised:
+        error = _pickled(raised)
+    return Done(outputs, error, time.perf_counter() - started, sum(map(len, items + outputs)))
+
+
+def _check_worker(code: str, shared: Path | None) -> None:
+    if code != code_fingerprint():
+        raise ConfigError("A Dask worker has another version of orthopanel. Install the same everywhere.")
+    if shared is not None and not shared.exists():
+        raise OutputError(
+            f"A Dask worker cannot see {shared}. The output must be on a shared file system, "
+            "at the same path on every machine."
+        )
+
+
+def _pickled(error: Exception) -> bytes:
+    where = f"On a Dask worker:\n{traceback.format_exc()}"
+    if not isinstance(error, OrthopanelError):
+        error.add_note(where)
+    try:
+        packed = pickle.dumps(error)
+        pickle.loads(packed)
+    except Exception:
+        packed = pickle.dumps(RuntimeError(where))
+    return packed
+
+
+class _RunningTask(NamedTuple):
     future: Any
     worker: str | None
     items: int
@@ -46,7 +116,7 @@ class DaskExecutor:
         packed = self._submit(bytes, pickle.dumps(function))
         with _cluster_faults():
             threads = self.client.nthreads()
-        waiting, running, sizer = deque(items), deque[_Task](), TaskSizer(self.workers)
+        waiting, running, sizer = deque(items), deque[_RunningTask](), TaskSizer(self.workers)
         while waiting or running:
             while waiting and len(running) <= _TASKS_AHEAD * self.workers:
                 batch = [pickle.dumps(waiting.popleft()) for _ in range(sizer.items_of(len(waiting)))]
@@ -54,7 +124,7 @@ class DaskExecutor:
                 worker = _least_busy(threads, running)
                 call = run_task, packed, batch, code_fingerprint(), self.shared
                 future = self._submit(*call, workers=worker, allow_other_workers=worker is not None)
-                running.append(_Task(future, worker, len(batch)))
+                running.append(_RunningTask(future, worker, len(batch)))
             done = self._result(running.popleft().future)
             yield from map(pickle.loads, done.outputs)
             if done.error is not None:
@@ -74,7 +144,7 @@ class DaskExecutor:
                     _await_worker(self.client)
 
 
-def _least_busy(threads: dict[str, int], running: Iterable[_Task]) -> str | None:
+def _least_busy(threads: dict[str, int], running: Iterable[_RunningTask]) -> str | None:
     """The worker with the fewest unfinished items for each of its threads."""
     load = Counter[str | None]()
     for task in running:

@@ -1,13 +1,20 @@
-"""The cores and memory a run may use."""
+"""The cores and memory a run may use, within the limits of its Linux control group, such as a container's."""
 
+import ctypes
 import math
 import os
+import re
 import sys
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import psutil
 
 from orthopanel.config.models import Execution, parse_size
-from orthopanel.runtime import cgroups
 
 _MEMORY_SHARE = 0.7
+
+_PROCESS = Path("/proc/self")
 
 
 def visible_cores() -> int:
@@ -17,7 +24,7 @@ def visible_cores() -> int:
 
 def usable_cores() -> int:
     """A quota of a core and a half takes two threads to use."""
-    return math.ceil(min(visible_cores(), cgroups.cpu_quota()))
+    return math.ceil(min(visible_cores(), cpu_quota()))
 
 
 def thread_count(settings: Execution) -> int:
@@ -27,19 +34,65 @@ def thread_count(settings: Execution) -> int:
 def memory_limit(settings: Execution) -> int:
     if settings.memory_limit != "auto":
         return parse_size(settings.memory_limit)
-    import psutil
-
-    return int(_MEMORY_SHARE * min(psutil.virtual_memory().total, cgroups.memory_ceiling()))
+    return int(_MEMORY_SHARE * min(psutil.virtual_memory().total, memory_ceiling()))
 
 
 def give_back_memory(limit: int) -> None:
     """glibc keeps what a stage has freed. That saves time, but counts against a limit that is near."""
     if sys.platform != "linux":
         return
-    import ctypes
-
-    import psutil
-
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
     if trim is not None and psutil.Process().memory_info().rss > limit / 2:
         trim(0)
+
+
+def memory_ceiling() -> float:
+    """The bytes past which the process is killed or held back; infinite without a limit."""
+    limits = []
+    for group in _groups("memory"):
+        limits += [_read(group / name) for name in ("memory.max", "memory.high", "memory.limit_in_bytes")]
+        # Version 1 also tells of the groups above a container, which are not mounted inside it.
+        limits += re.findall(r"^hierarchical_memory_limit (\d+)", _read(group / "memory.stat"), re.MULTILINE)
+    return min((int(limit) for limit in limits if limit.isdecimal()), default=math.inf)
+
+
+def cpu_quota() -> float:
+    """How many cores' worth of time the process may use; infinite without a quota."""
+    quotas = []
+    for group in _groups("cpu"):
+        quota, _, period = _read(group / "cpu.max").partition(" ")
+        quotas += [(quota, period), (_read(group / "cpu.cfs_quota_us"), _read(group / "cpu.cfs_period_us"))]
+    shares = (
+        int(quota) / int(period) for quota, period in quotas if quota.isdecimal() and period.isdecimal()
+    )
+    return min(shares, default=math.inf)
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of the process's own group and of each above it, whose limits bind it too."""
+    own = {}
+    for line in _read(_PROCESS / "cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    for line in _read(_PROCESS / "mountinfo").splitlines():
+        mount, _, described = line.partition(" - ")
+        kind, options = described.partition(" ")[0], described.rpartition(" ")[2]
+        if kind not in own or (kind == "cgroup" and controller not in options.split(",")):
+            continue
+        root, folder = map(_unescaped, mount.split(" ")[3:5])
+        # A container may see only its own group, mounted under another name than the host's.
+        below = own[kind].relative_to(root).parts if own[kind].is_relative_to(root) else ()
+        yield from (Path(folder, *below[:depth]) for depth in range(len(below) + 1))
+
+
+def _unescaped(field: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), field)
+
+
+def _read(path: Path) -> str:
+    """Empty where there is no such file, as on other systems, or in the other version of cgroups."""
+    try:
+        return path.read_text(encoding="utf-8", errors="surrogateescape").strip()
+    except OSError:
+        return ""

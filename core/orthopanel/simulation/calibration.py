@@ -16,8 +16,8 @@ from orthopanel.errors import ConfigError, OrthopanelError
 from orthopanel.pipeline.in_memory import fit_frame
 from orthopanel.progress import Progress
 from orthopanel.results import Results
+from orthopanel.runtime.executors import check_workers, open_map
 from orthopanel.runtime.machine import thread_count
-from orthopanel.runtime.processes import check_workers, open_map
 from orthopanel.simulation.scenarios import get_scenario
 from orthopanel.simulation.scoring import (
     Measurement,

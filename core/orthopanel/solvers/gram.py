@@ -7,7 +7,7 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.compiled import kernel
-from orthopanel.solvers.sparse_factor import factor_entries, kernel_arrays
+from orthopanel.solvers.sparse_factor import SparseArrays, factor_entries, kernel_arrays
 
 # Up to this many columns, one call for the whole matrix is cheaper than several for its rows.
 _SMALL = 300
@@ -19,7 +19,7 @@ _SPARSE_SHARE = 0.03
 
 
 class Gram(ABC):
-    """A symmetric positive semidefinite matrix."""
+    """A symmetric positive semidefinite matrix. A subclass computes rows, and each is kept once computed."""
 
     def __init__(self, diagonal: Floats) -> None:
         self.diagonal = diagonal
@@ -167,7 +167,7 @@ def as_dense(matrix: Floats | sparse.csr_array) -> Floats:
 
 
 @kernel
-def _add_rows(out: Floats, matrix: tuple[Ints, Ints, Floats], weights: Floats) -> None:
+def _add_rows(out: Floats, matrix: SparseArrays, weights: Floats) -> None:
     pointers, columns, values = matrix
     for row in range(len(weights)):
         if weights[row] != 0.0:

@@ -33,7 +33,9 @@ def group_lasso(
 ) -> GroupLassoFit:
     """Minimise ½·(target_square − 2·moment′β + β′·gram·β) + Σ_g penalties[g]·‖β_g‖₂.
 
-    `groups` gives each column's group, as an index into `penalties`. A penalty may be zero.
+    `groups` gives each column's group, as an index into `penalties`. A penalty may be zero, or infinite to
+    keep a group out. `start` holds coefficients to begin from. Returns the coefficients, the duality gap and
+    whether the optimality conditions hold.
     """
     column_penalty = np.asarray(penalties, dtype=np.float64)[groups]
     present = np.diag(gram) > 0
@@ -48,7 +50,7 @@ def group_lasso(
     if free.size:
         profiled -= cross.T @ cross
     firsts = np.unique(groups[held], return_index=True)[1]
-    problem = _Problem(
+    problem = _PenalisedGroups(
         gram=profiled,
         moment=moment[held] - free_moment @ cross,
         target_square=target_square - float(free_moment @ free_moment),
@@ -73,7 +75,7 @@ def _whitening(gram: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _PenalisedGroups:
     """Every penalty is positive, and group g is the columns edges[g]:edges[g + 1]."""
 
     gram: Floats
@@ -86,13 +88,10 @@ class _Problem:
 
     def solve(self, beta: Floats) -> tuple[float, bool]:
         """Move `beta` to the optimum. Returns the gap, and whether it converged."""
-        values, vectors = self._diagonalise_blocks()
+        blocks = self._diagonalise_blocks()
         score = self.moment - self.gram @ beta
-        pull = np.empty(vectors.shape[1])
         for _ in range(_ROUNDS):
-            _sweep(
-                self.gram, self.edges, self.penalties, values, vectors, beta, score, _SWEEPS_PER_ROUND, pull
-            )
+            _sweep(self.gram, self.edges, self.penalties, blocks, beta, score, _SWEEPS_PER_ROUND)
             self._newton(beta)
             score = self.moment - self.gram @ beta
             gap, converged = self._optimality(beta, score)
@@ -178,14 +177,14 @@ def _sweep(
     gram: Floats,
     edges: Ints,
     penalties: Floats,
-    values: Floats,
-    vectors: Floats,
+    blocks: tuple[Floats, Floats],
     beta: Floats,
     score: Floats,
     sweeps: int,
-    pull: Floats,
 ) -> None:
     """Minimise exactly over one group at a time, keeping score = moment − gram·beta."""
+    values, vectors = blocks
+    pull = np.empty(vectors.shape[1])
     for _ in range(sweeps):
         for g in range(len(penalties)):
             first, size, penalty = edges[g], edges[g + 1] - edges[g], penalties[g]

@@ -21,10 +21,11 @@ from orthopanel.solvers.least_squares import NEGLIGIBLE, NormalEquations
 GAP_TOLERANCE = 1e-7
 # The largest correlation with the residual that may be left above a column's penalty.
 OPTIMALITY = 1e-13
-_SWEEPS = 25
+# A limit on the working sets that are tried. A fit that reaches it shows in its duality gap.
 ROUNDS = 200
-_LARGE = 150
-_LARGE_SWEEPS = 10
+# Sweeps of descent between Newton steps. From _LARGE columns on, a sweep costs more, so there are fewer.
+_SWEEPS, _LARGE_SWEEPS, _LARGE = 25, 10, 150
+# A gradient within this share of its penalty is at the bound.
 _TIE = 1e-7
 _RIDGE = 1e-9
 _DROPS = 100
@@ -32,6 +33,8 @@ _DROPS = 100
 
 @dataclass(frozen=True)
 class LassoFit:
+    """A coefficient for every column of G, the residual sum of squares, and the duality gap over ½ y′y."""
+
     coefficients: Floats
     # Penalised columns whose correlation with the residual is at the bound. Unlike the set of
     # non-zero coefficients, this is unique when columns are tied.
@@ -46,7 +49,13 @@ class LassoFit:
 
 
 class Regression:
-    """One target and its candidate columns. The `free` columns are partialled out once, up front."""
+    """One target and its candidate columns. The `free` columns are partialled out once, up front.
+
+    `gram` is X′X, `moment` is X′y and `target_square` is y′y. `free` and `penalised` are column numbers, and
+    any other column is left out. `magnitude` is each column's sum of squares before anything was subtracted
+    from it, which sets the size of its rounding error. The attributes `gram`, `moment` and `target_square`
+    are what is left of those once the free columns are partialled out.
+    """
 
     def __init__(
         self, gram: Gram, moment: Floats, target_square: float, free: Ints, penalised: Ints, magnitude: Floats
@@ -64,7 +73,10 @@ class Regression:
         self.candidates = penalised[self.gram.diagonal[penalised] > NEGLIGIBLE * magnitude[penalised]]
 
     def lasso(self, penalties: Floats, start: Floats | None = None) -> LassoFit:
-        """`penalties` has an entry for every column; only those of the candidates are read."""
+        """The minimum of the objective above, searched for from the coefficients `start`.
+
+        `penalties` has an entry for every column; only those of the candidates are read.
+        """
         bound = np.full(self.gram.size, np.inf)
         bound[self.candidates] = penalties[self.candidates]
         beta = np.zeros(self.gram.size) if start is None else np.where(np.isfinite(bound), start, 0.0)
@@ -82,9 +94,9 @@ class Regression:
             entering = np.flatnonzero(excess > tolerance)
             if len(entering) == 0 and exact:
                 break
-            room = max(30, len(working))
-            if len(entering) > room:
-                entering = entering[np.argpartition(-excess[entering], room)[:room]]
+            most = max(30, len(working))
+            if len(entering) > most:
+                entering = entering[np.argpartition(-excess[entering], most)[:most]]
             working = in_either(np.flatnonzero(beta) if attempt < 20 else working, entering)
             scale = spread[working]
             local = self.gram.block(working) / np.outer(scale, scale)
@@ -127,7 +139,10 @@ class Regression:
 def duality_gap(
     beta: Floats, gradient: Floats, penalties: Floats, residual_square: float, noise: Floats
 ) -> float:
-    """The dual point is the residual, scaled down until no gradient exceeds its penalty plus noise."""
+    """A bound on how far the objective at `beta` is above its minimum. `gradient` is c − Gβ.
+
+    The dual point is the residual, scaled down until no gradient exceeds its penalty plus its `noise`.
+    """
     over = np.abs(gradient) > penalties + noise
     scale = float((penalties[over] / np.abs(gradient[over])).min(initial=1.0))
     return 0.5 * (1 - scale) ** 2 * residual_square + float(
@@ -143,9 +158,8 @@ def relative(gap: float, target_square: float) -> float:
 def _minimise(gram: Floats, gradient: Floats, penalties: Floats, beta: Floats, tolerance: float) -> None:
     """Solve the working set's problem in place. `gram` has a unit diagonal."""
     for _ in range(ROUNDS):
-        if _sweep(
-            gram, gradient, penalties, beta, _SWEEPS if len(beta) < _LARGE else _LARGE_SWEEPS, tolerance
-        ):
+        sweeps = _SWEEPS if len(beta) < _LARGE else _LARGE_SWEEPS
+        if _sweep(gram, gradient, penalties, beta, sweeps, tolerance):
             return
         for _ in range(5):
             if _newton_step(gram, gradient, penalties, beta):
@@ -204,6 +218,7 @@ def _newton_step(gram: Floats, gradient: Floats, penalties: Floats, beta: Floats
 def _sweep(
     gram: Floats, gradient: Floats, penalties: Floats, beta: Floats, sweeps: int, tolerance: float
 ) -> bool:
+    """Coordinate descent in place, keeping gradient = c − Gβ. True once no step exceeds `tolerance`."""
     for _ in range(sweeps):
         largest = 0.0
         for j in range(len(beta)):

@@ -24,9 +24,8 @@ class NormalEquations:
         self.rank = 0
         if len(alive):
             scale = np.sqrt(magnitude[alive])
-            scaled = (gram if len(alive) == self.size else gram[np.ix_(alive, alive)]) / np.outer(
-                scale, scale
-            )
+            block = gram if len(alive) == self.size else gram[np.ix_(alive, alive)]
+            scaled = block / np.outer(scale, scale)
             factor, pivots, self.rank, _ = lapack.dpstrf(scaled, tol=NEGLIGIBLE, lower=True, overwrite_a=True)
             self._order = alive[pivots - 1]
             self._factor = factor[:, : self.rank] * scale[pivots - 1, None]
@@ -40,7 +39,10 @@ class NormalEquations:
         return lapack.dtrtrs(self._triangle, rows[self._order[: self.rank]], lower=True)[0]
 
     def solve(self, moment: Floats) -> Floats:
-        """The shortest solution on the standardised scale, which no order of columns can change."""
+        """β with Gβ = `moment`.
+
+        Where columns are redundant it is the shortest on the standardised scale, whatever their order.
+        """
         solution = np.zeros(self.size)
         if self.rank == 0:
             return solution

@@ -23,7 +23,7 @@ def plugin_error_rate(rows: float) -> float:
 
 
 def plugin_penalty(noise: float, rows: float, candidates: int) -> float:
-    """λ = 1.1 · σ · Φ⁻¹(1 − γ / 2p) / √n, for p candidates."""
+    """λ = 1.1 · σ · Φ⁻¹(1 − γ / 2p) / √n, for noise σ, n rows and p candidate columns."""
     quantile = -NormalDist().inv_cdf(plugin_error_rate(rows) / (2 * max(candidates, 1)))
     return PLUGIN_MARGIN * quantile * noise / math.sqrt(rows)
 

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.special import chdtri, ndtri
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel.solvers.gram import Gram, StoredGram
+from orthopanel.solvers.group_lasso import group_lasso
 from orthopanel.solvers.lasso import LassoFit
 from orthopanel.solvers.least_squares import NormalEquations
 from orthopanel.solvers.penalties import plugin_error_rate, plugin_penalty
@@ -29,6 +31,12 @@ class Columns:
 
 
 class Selector:
+    """Fits one target at any penalty.
+
+    `gram` holds Σ w v v′ with ỹ as one of its columns, and `weight` is n = Σ w. With `standardize`, the
+    default `loadings` are the columns' root mean squares once the free ones are partialled out; else 1.
+    """
+
     def __init__(self, gram: Gram, weight: float, columns: Columns, standardize: bool) -> None:
         self.gram, self.weight, self.columns = gram, weight, columns
         moment = gram.rows(np.array([columns.target]))[0]
@@ -39,13 +47,11 @@ class Selector:
         self.loadings = spread if standardize else np.ones(gram.size)
 
     def fit(self, penalty: float, loadings: Floats, start: LassoFit | None = None) -> LassoFit:
-        """The minimum of the objective above at λ = `penalty`."""
+        """The minimum of the objective above at λ = `penalty`, searched for from the earlier fit `start`."""
         regression, warm = self.regression, None if start is None else start.coefficients
         inside = regression.candidates
         if self.columns.groups is None or len(inside) == 0:
             return regression.lasso(penalty * self.weight * loadings, warm)
-        from orthopanel.solvers.group_lasso import group_lasso
-
         groups, scale = np.unique(self.columns.groups[inside], return_inverse=True)[1], loadings[inside]
         solution = group_lasso(
             regression.gram.block(inside) / np.outer(scale, scale) / self.weight,
@@ -57,9 +63,8 @@ class Selector:
         )
         beta = np.zeros(self.gram.size)
         beta[inside] = solution.coefficients / scale
-        square = regression.target_square - float(
-            beta @ (2 * regression.moment - regression.gram.times(beta))
-        )
+        explained = float(beta @ (2 * regression.moment - regression.gram.times(beta)))
+        square = regression.target_square - explained
         selected = inside[np.isin(groups, groups[solution.coefficients != 0])]
         return LassoFit(regression.with_free(beta), selected, max(square, 0.0), solution.gap)
 
@@ -69,18 +74,15 @@ class Selector:
         return LassoFit(fit.coefficients, fit.selected, fit.residual_square, chosen.gap), parameters
 
     def plugin_level(self) -> float:
-        """λ for loadings that hold the noise level."""
+        """The plug-in λ, for loadings that already include the noise level, as `robust_loadings` do."""
         inside = self.regression.candidates
         if self.columns.groups is None or len(inside) == 0:
             return plugin_penalty(1.0, self.weight, len(inside))
-        from scipy.special import chdtri, ndtri
-
         # A group's score is a χ, where a single column's is a normal.
         sizes = np.unique(self.columns.groups[inside], return_counts=True)[1]
         tail = plugin_error_rate(self.weight) / len(sizes)
-        return plugin_penalty(1.0, self.weight, len(sizes)) * float(
-            np.sqrt(chdtri(sizes.max(), tail)) / -ndtri(tail / 2)
-        )
+        widening = float(np.sqrt(chdtri(sizes.max(), tail)) / -ndtri(tail / 2))
+        return plugin_penalty(1.0, self.weight, len(sizes)) * widening
 
     def robust_loadings(self, score_products: Floats | sparse.csr_array) -> Floats:
         """Each score's root mean square, from Σ (w·u)² v v′, with the free columns partialled out."""

@@ -5,6 +5,8 @@ parent, and the shared ones last, L has no entry that G lacks, and the work grow
 SciPy's sparse factors neither skip redundant columns nor solve for sparse right-hand sides.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -12,6 +14,20 @@ from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import stable_order
 from orthopanel._base.compiled import kernel
 from orthopanel.solvers.least_squares import NEGLIGIBLE
+
+# A CSR matrix's row pointers, columns and values.
+SparseArrays = tuple[Ints, Ints, Floats]
+
+
+class _Factor(NamedTuple):
+    """L by columns, with each entry's row and value; 1 / D, or 0 for a skipped column; and the tree."""
+
+    starts: Ints
+    ends: Ints
+    below: Ints
+    weights: Floats
+    inverse_pivots: Floats
+    parent: Ints
 
 
 def fine_to_coarse(matrix: sparse.csr_array, columns: Ints) -> Ints:
@@ -37,47 +53,35 @@ class SparseFactor:
     ) -> None:
         self._matrix, self._order = kernel_arrays(matrix), fine_to_coarse(matrix, columns)
         self._place = _places(self._order, len(magnitude))
-        self._parent, counts = _structure(self._matrix, self._order, self._place, 2**62)
-        pointers = _unsigned(np.concatenate([[0], np.cumsum(counts)]))
-        # Where each column of L starts and ends, its rows and values, and 1 / D or 0.
-        self._lower = (
-            pointers,
-            pointers[:-1].copy(),
-            np.empty(pointers[-1], np.uint32),
-            np.empty(pointers[-1]),
-        )
-        self._inverse_pivots = np.zeros(len(columns))
+        parent, counts = _structure(self._matrix, self._order, self._place, 2**62)
+        starts = _unsigned(np.concatenate([[0], np.cumsum(counts)]))
+        below, weights = np.empty(starts[-1], np.uint32), np.empty(starts[-1])
+        self._factor = _Factor(starts, starts[:-1].copy(), below, weights, np.zeros(len(columns)), parent)
         shift = np.zeros(len(magnitude)) if ridge is None else ridge
-        self._eliminate(self._order, shift, NEGLIGIBLE * magnitude, True)
-        self.rank = int(np.count_nonzero(self._inverse_pivots))
+        _eliminate(self._matrix, self._order, self._place, self._factor, shift, NEGLIGIBLE * magnitude, True)
+        self.rank = int(np.count_nonzero(self._factor.inverse_pivots))
 
     @property
     def kept(self) -> Ints:
         """The columns that were not skipped."""
         is_kept = np.zeros(len(self._place), dtype=bool)
-        is_kept[self._order] = self._inverse_pivots != 0
+        is_kept[self._order] = self._factor.inverse_pivots != 0
         return np.flatnonzero(is_kept)
 
     def solve(self, moment: Floats) -> Floats:
         """A solution that is zero in the skipped columns, and in those that were not factored."""
         values, solution = moment[self._order], np.zeros(len(moment))
-        _substitute(self._lower, self._inverse_pivots, values)
+        _substitute(self._factor, values)
         solution[self._order] = values
         return solution
 
     def left_of(self, others: Ints) -> Floats:
         """G_jj − G_jf G_ff⁻¹ G_fj: each other column's sum of squares, once these are partialled out."""
         unused = np.zeros(len(self._place))
-        return self._eliminate(others, unused, unused, False)
-
-    def _eliminate(self, rows: Ints, shift: Floats, least: Floats, extend: bool) -> Floats:
-        factor, size = (self._lower, self._inverse_pivots, self._parent), len(self._parent)
-        pivots, scratch = np.zeros(len(rows)), (np.zeros(size), np.full(size, -1), np.empty(size, np.uint32))
-        _eliminate(pivots, self._matrix, _unsigned(rows), self._place, *factor, shift, least, extend, scratch)
-        return pivots
+        return _eliminate(self._matrix, _unsigned(others), self._place, self._factor, unused, unused, False)
 
 
-def kernel_arrays(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
+def kernel_arrays(matrix: sparse.csr_array) -> SparseArrays:
     """Always in the same types, so that each kernel compiles once."""
     return _unsigned(matrix.indptr), _unsigned(matrix.indices), matrix.data
 
@@ -106,27 +110,13 @@ def _places(order: Ints, size: int) -> Ints:
     return place
 
 
-def _structure(matrix: tuple[Ints, Ints, Floats], order: Ints, place: Ints, most: int) -> tuple[Ints, Ints]:
-    """The elimination tree, in which a root's parent is past the end, and the entries in each column of L."""
-    size = len(order)
-    parent, counts = np.full(size, size, np.uint32), np.zeros(size, np.int64)
-    _climb_tree(parent, counts, matrix, order, place, most, np.full(size, -1))
-    return parent, counts
-
-
 @kernel
-def _climb_tree(
-    parent: Ints,
-    counts: Ints,
-    matrix: tuple[Ints, Ints, Floats],
-    order: Ints,
-    place: Ints,
-    most: int,
-    seen: Ints,
-) -> None:
+def _structure(matrix: SparseArrays, order: Ints, place: Ints, most: int) -> tuple[Ints, Ints]:
+    """The elimination tree, in which a root's parent is past the end, and the entries in each column of L."""
     pointers, columns, _ = matrix
-    total = 0
-    for k in range(len(order)):
+    size, total = len(order), 0
+    parent, counts, seen = np.full(size, size, np.uint32), np.zeros(size, np.int64), np.full(size, -1)
+    for k in range(size):
         for entry in range(pointers[order[k]], pointers[order[k] + 1]):
             i = place[columns[entry]]
             while i < k and seen[i] != k:
@@ -137,27 +127,22 @@ def _climb_tree(
                 i = parent[i]
         if total > most:
             break
+    return parent, counts
 
 
 @kernel
 def _eliminate(
-    pivots: Floats,
-    matrix: tuple[Ints, Ints, Floats],
-    rows: Ints,
-    place: Ints,
-    lower: tuple[Ints, Ints, Ints, Floats],
-    inverse_pivots: Floats,
-    parent: Ints,
-    shift: Floats,
-    least: Floats,
-    extend: bool,
-    scratch: tuple[Floats, Ints, Ints],
-) -> None:
-    """Each row's pivot, from a sparse solve with L. With `extend`, each row then becomes L's next."""
+    matrix: SparseArrays, rows: Ints, place: Ints, factor: _Factor, shift: Floats, least: Floats, extend: bool
+) -> Floats:
+    """Each row's pivot, from a sparse solve with L. With `extend`, each row then becomes L's next.
+
+    `shift` is added to the diagonal. A row whose pivot is not above `least` is redundant.
+    """
     pointers, columns, values = matrix
-    starts, ends, below, weights = lower
-    work, seen, stack = scratch
+    starts, ends, below, weights, inverse_pivots, parent = factor
     size = len(parent)
+    pivots, work = np.zeros(len(rows)), np.zeros(size)
+    seen, stack = np.full(size, -1), np.full(size, size, np.uint32)
     for k in range(len(rows)):
         row, limit, top = rows[k], k if extend else size, size
         pivot = shift[row]
@@ -187,11 +172,13 @@ def _eliminate(
         pivots[k] = pivot
         if extend and pivot > least[row]:
             inverse_pivots[k] = 1.0 / pivot
+    return pivots
 
 
 @kernel
-def _substitute(lower: tuple[Ints, Ints, Ints, Floats], inverse_pivots: Floats, values: Floats) -> None:
-    starts, ends, below, weights = lower
+def _substitute(factor: _Factor, values: Floats) -> None:
+    """values ← (LDL′)⁻¹ values."""
+    starts, ends, below, weights, inverse_pivots, _ = factor
     for i in range(len(values)):
         for entry in range(starts[i], ends[i]):
             values[below[entry]] -= weights[entry] * values[i]
@@ -202,9 +189,7 @@ def _substitute(lower: tuple[Ints, Ints, Ints, Floats], inverse_pivots: Floats, 
 
 
 @kernel
-def _restrict(
-    pointers: Ints, kept: Ints, out: Floats, matrix: tuple[Ints, Ints, Floats], order: Ints, place: Ints
-) -> int:
+def _restrict(pointers: Ints, kept: Ints, out: Floats, matrix: SparseArrays, order: Ints, place: Ints) -> int:
     starts, columns, values = matrix
     count = 0
     for k in range(len(order)):

@@ -11,7 +11,7 @@ from orthopanel._base.compiled import kernel
 from orthopanel.solvers.gram import Gram, SparseGram
 from orthopanel.solvers.lasso import OPTIMALITY, ROUNDS, LassoFit, Regression
 from orthopanel.solvers.least_squares import NEGLIGIBLE
-from orthopanel.solvers.sparse_factor import SparseFactor, kernel_arrays, restricted
+from orthopanel.solvers.sparse_factor import SparseArrays, SparseFactor, kernel_arrays, restricted
 
 _SWEEPS = 8
 # Columns that changed sign are dropped, and the rest solved again, this many times.
@@ -27,7 +27,7 @@ _REFINEMENTS = 3
 def regression_on(
     gram: Gram, moment: Floats, target_square: float, free: Ints, penalised: Ints, magnitude: Floats
 ) -> Regression:
-    """With the solver that suits the matrix."""
+    """A `Regression` of these arguments, with the dense or the sparse solver as suits `gram`."""
     if isinstance(gram, SparseGram):
         return SparseRegression(gram, moment, target_square, free, penalised, magnitude)
     return Regression(gram, moment, target_square, free, penalised, magnitude)
@@ -67,7 +67,7 @@ class SparseRegression(Regression):
         self.candidates = penalised[self.gram.diagonal[penalised] > NEGLIGIBLE * magnitude[penalised]]
 
     def lasso(self, penalties: Floats, start: Floats | None = None) -> LassoFit:
-        """Every column that violates its bound joins the working set at once."""
+        """As `Regression.lasso`, but every column that violates its bound joins the working set at once."""
         inside, whole = self.candidates, self._whole
         bound = np.full(whole.size, np.inf)
         bound[inside], bound[self._independent] = penalties[inside], 0.0
@@ -130,7 +130,7 @@ def _minimise(
     tolerance: float,
 ) -> bool:
     """In place: descent finds the signs, and a Newton step the minimum. True if it got there."""
-    _sweep(kernel_arrays(gram), diagonal, gradient, penalties, beta, _SWEEPS)
+    _sweep(kernel_arrays(gram), diagonal, gradient, penalties, beta)
 
     def factor_at(values: Floats) -> SparseFactor:
         return SparseFactor(gram, np.flatnonzero((values != 0) | (penalties == 0)), magnitude)
@@ -197,16 +197,10 @@ def _slide(gram: sparse.csr_array, factor: SparseFactor, penalties: Floats, beta
 
 
 @kernel
-def _sweep(
-    gram: tuple[Ints, Ints, Floats],
-    diagonal: Floats,
-    gradient: Floats,
-    penalties: Floats,
-    beta: Floats,
-    sweeps: int,
-) -> None:
+def _sweep(gram: SparseArrays, diagonal: Floats, gradient: Floats, penalties: Floats, beta: Floats) -> None:
+    """Coordinate descent in place, keeping gradient = c − Gβ."""
     pointers, columns, values = gram
-    for _ in range(sweeps):
+    for _ in range(_SWEEPS):
         for j in range(len(beta)):
             free = beta[j] * diagonal[j] + gradient[j]
             shrunk = max(abs(free) - penalties[j], 0.0) / diagonal[j]

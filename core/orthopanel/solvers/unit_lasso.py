@@ -38,7 +38,10 @@ class UnitProblem:
 def unit_lasso(
     problem: UnitProblem, penalties: Floats, unit_penalties: Floats, start: Floats | None = None
 ) -> tuple[LassoFit, Floats]:
-    """The fit, and the unit effects."""
+    """Minimise the objective above, from the coefficients `start`. Returns the fit of β, and each unit's ξ.
+
+    `penalties` has an entry for every column of the Gram matrix, and `unit_penalties` one for every unit.
+    """
     gram, sums, shares = problem.gram, problem.sums, problem.unit_shares
     inside = np.concatenate([problem.free, problem.candidates])
     bound = np.concatenate([np.zeros(len(problem.free)), penalties[problem.candidates]])
@@ -60,28 +63,13 @@ def unit_lasso(
         if (violation <= noise).all() or attempt == _STEPS:
             break
         piece = WithinGram(gram, sums, np.where(effects != 0, (1 - damping) * shares, 0.0))
-        model = Regression(
-            piece,
-            gradient + piece.times(beta),
-            target_square,
-            problem.free,
-            problem.candidates,
-            problem.magnitude,
-        )
+        moment = gradient + piece.times(beta)
+        model = Regression(piece, moment, target_square, problem.free, problem.candidates, problem.magnitude)
         proposal = model.lasso(penalties, beta).coefficients
         step = proposal - beta
-        curvature = float(step @ gram.times(step))
-        length = _line_search(
-            float(step @ raw_gradient),
-            curvature,
-            totals,
-            sums @ step,
-            unit_penalties,
-            shares,
-            here,
-            step[inside],
-            bound,
-        )
+        quadratic = float(step @ raw_gradient), float(step @ gram.times(step))
+        units = totals, sums @ step, unit_penalties, shares
+        length = _line_search(quadratic, units, here, step[inside], bound)
         beta = proposal if length == 1.0 else beta + length * step
         damping = max(damping * 0.02, 1e-7) if length > 0.9 else min(damping * 4, 1.0)
     residual_square = max(
@@ -101,17 +89,14 @@ def unit_lasso(
 
 @kernel
 def _line_search(
-    descent: float,
-    curvature: float,
-    totals: Floats,
-    moves: Floats,
-    unit_penalties: Floats,
-    shares: Floats,
-    beta: Floats,
-    step: Floats,
-    penalties: Floats,
+    quadratic: tuple[float, float], units: tuple[Floats, ...], beta: Floats, step: Floats, penalties: Floats
 ) -> float:
-    """A length in [0, 1] just short of where the objective's slope turns positive, by bisection."""
+    """A length in [0, 1] just short of where the objective's slope turns positive, by bisection.
+
+    `quadratic` is the descent and curvature along `step` without unit effects. `units` is each unit's sum of
+    residuals, how much the step lowers that, its penalty, and 1 / its weight.
+    """
+    (descent, curvature), (totals, moves, unit_penalties, shares) = quadratic, units
     low, high, length = 0.0, 1.0, 0.95
     for attempt in range(60):
         slope = length * curvature - descent

@@ -1,4 +1,4 @@
-"""Partitions on disk: a stage's finished rows, and the pieces of a panel that is being dealt."""
+"""Partitions on disk: a stage's finished rows, and the pieces of a panel that is being partitioned."""
 
 import uuid
 from collections.abc import Sequence

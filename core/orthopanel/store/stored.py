@@ -37,7 +37,7 @@ class _Files:
 
     def snapshot(self) -> bool:
         """Whether every file could be read. One that could not is reported if it is ever asked for."""
-        room, complete = _SNAPSHOT_BYTES, True
+        allowance, complete = _SNAPSHOT_BYTES, True
         second = FOLDERS["second_stage"]
         wanted = (FOLDERS["bands"], f"{second}/{INDEX}", f"{second}/modifier_sums")
         last_stage = [name for name in self._places if name.startswith(wanted)]
@@ -46,8 +46,8 @@ class _Files:
             pending = self._places[name][1]
             try:
                 size = (pending if pending.exists() else self._folder / name).stat().st_size
-                if size <= room:
-                    self._held[name], room = self.read(name), room - size
+                if size <= allowance:
+                    self._held[name], allowance = self.read(name), allowance - size
             except (OSError, DataError):
                 complete = False
         return complete
@@ -109,7 +109,7 @@ def load_results(folder: Path) -> Results:
 def _open(folder: Path) -> _Files:
     """Another run may publish between reading the manifest and reading its files."""
     for attempt in range(1, _ATTEMPTS + 1):
-        manifest = _current_manifest(folder)
+        manifest = read_intact(folder / JOURNAL) or read_intact(folder / MANIFEST)
         try:
             if manifest is None or RESULTS not in manifest["stages"]:
                 raise DataError(
@@ -123,10 +123,6 @@ def _open(folder: Path) -> _Files:
                 raise
         time.sleep(0.05)
     raise AssertionError
-
-
-def _current_manifest(folder: Path) -> Manifest | None:
-    return read_intact(folder / JOURNAL) or read_intact(folder / MANIFEST)
 
 
 def _is_residual_part(name: str) -> bool:

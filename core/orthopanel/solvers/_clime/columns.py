@@ -1,7 +1,6 @@
 """CLIME column by column: minimise ‖w‖₁ subject to ‖gram·w − e_j‖∞ ≤ penalty."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.runtime.machine import usable_cores
+from orthopanel.runtime.threads import Threads
 from orthopanel.solvers._clime.search import ColumnSearch, Vertex, certify, column_scale, tie_breaking_costs
 from orthopanel.solvers.ridge import plain_inverse
 
@@ -59,14 +59,8 @@ def clime(gram: ArrayLike, penalty: float, *, threads: int | None = None) -> Flo
                 "is too ill-conditioned: put it on the correlation scale, or use a larger penalty."
             )
 
-    firsts = range(0, d, _COLUMNS_PER_TASK)
-    if threads == 1 or len(firsts) == 1:
-        for first in firsts:
-            fill(first)
-    else:
-        # `map` raises the earliest column's error, and cancels the tasks that have not begun.
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(fill, firsts))
+    # This raises the earliest column's error, and cancels the tasks that have not begun.
+    list(Threads(threads).map(fill, range(0, d, _COLUMNS_PER_TASK)))
     return result
 
 
