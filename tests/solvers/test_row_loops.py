@@ -23,7 +23,7 @@ def test_cells_are_numbered_as_they_appear(rows, sizes):
 
 def test_a_code_out_of_range_is_caught():
     for code in (-1, 3):
-        with pytest.raises(AssertionError, match="out of range"):
+        with pytest.raises(IndexError, match="out of range"):
             cells_of(np.array([0, code, 1]), 3)
 
 
