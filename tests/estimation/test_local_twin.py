@@ -134,7 +134,7 @@ def test_five_folds_leave_out_a_tenth_of_the_periods_on_each_side():
 def test_rows_in_place_of_their_products_give_the_same(time_effects, monkeypatch):
     settings = {"trends": True, "time_effects": time_effects, "weighted": True, "controls": ["x", "season"]}
     expected = local_fit(drifting_panel(), **settings, first_stage={})
-    monkeypatch.setattr("orthopanel.stages.s3_first_stage.linear_folds.keeps_rows", lambda *_: True)
+    monkeypatch.setattr("orthopanel.stages.s3_first_stage.equations.keeps_rows", lambda *_: True)
     assert_same_results(local_fit(drifting_panel(), **settings, first_stage={}), expected, 1e-7)
 
 

@@ -184,3 +184,9 @@ def test_weekly_m5_is_within_an_error_of_a_poisson_regression():
     }
     row = effect(orthopanel.fit(weeks, config), "all")
     assert (row["estimate"], row["std_error"]) == pytest.approx((-1.320, 0.502), abs=0.1)
+
+
+def test_glmnet_solves_the_same_weighted_problem():
+    ours, theirs = (fit(counts(), {}, {}, first_stage={"learner": each}) for each in ("lasso", "glmnet"))
+    for column in ("estimate", "std_error"):
+        assert theirs.effects[column].to_list() == pytest.approx(ours.effects[column].to_list(), abs=1e-4)

@@ -5,14 +5,14 @@ import pytest
 from scipy import sparse
 
 from orthopanel.design.blocks import sum_blocks
-from orthopanel.design.dictionary import Equation
 from orthopanel.design.layout import Factor, LayoutBuilder, Variable
+from orthopanel.design.regression import Equation
 from orthopanel.design.sample import BlockSample
+from orthopanel.design.unit_effects import UNIT_EFFECTS
 from orthopanel.solvers.gram import RowGram, StoredGram
 from orthopanel.solvers.lasso import Regression
 from orthopanel.solvers.least_squares import NormalEquations, independent_columns
 from orthopanel.stages.s3_first_stage.learners.glmnet import solve_with_glmnet
-from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
 
 UNITS, PERIODS, LEVELS = 50, 12, 6
 
@@ -50,7 +50,7 @@ def test_objective_matches_glmnet(unit_effects, penalty, standardize, weighted, 
     sums = sum_blocks(layout, rows, weight, block, 1, None if unit_effects == "none" else unit, keep_rows)
     target, free = 9, np.array([0, 3])
     equation = Equation("y", target, 0.0, free, np.setdiff1d(np.arange(layout.size), [target, *free]))
-    model = LinearModel(BlockSample(sums, np.ones(1, bool)), equation, unit_effects, standardize)
+    model = UNIT_EFFECTS[unit_effects].model(BlockSample(sums, np.ones(1, bool)), equation, standardize)
     result = model.lasso(penalty)
     assert result.fit.converged
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse
 
 from orthopanel._base.cells import add_rows_by, cells_of, first_rows, run_starts, stable_order
+from orthopanel.design.products import from_entries
 from orthopanel.design.reader import Arrays
-from orthopanel.design.sparse_entries import from_entries
 from orthopanel.design.windows import Spells, Windows
 from orthopanel.solvers.sparse_factor import restricted
 

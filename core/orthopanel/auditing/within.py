@@ -12,8 +12,7 @@ from orthopanel.config import limits
 from orthopanel.design.blocks import BlockSums
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.local_effects import without_time_effects
-from orthopanel.design.sums import sum_rows
-from orthopanel.design.windows import Spells
+from orthopanel.design.unit_effects import LocalEffects, UnitEffects
 from orthopanel.effects.functionals import modifier_means
 from orthopanel.errors import DataError
 from orthopanel.pipeline.stages import Stages
@@ -108,11 +107,10 @@ def _cross_products(
 
 def _sum_part(dictionary: Dictionary, by_unit: bool, part: Part) -> BlockSums:
     arrays, layout = dictionary.read(part), dictionary.design.layout
-    spells, one_block = Spells.of(arrays) if by_unit else None, np.zeros(arrays.count, dtype=np.uint8)
-    sums, columns = sum_rows(
-        layout, arrays.rows(layout), arrays.weight, one_block, 1, spells, unit=None, keep_rows=False
-    )
-    return replace(sums, magnitudes=columns.squares)
+    effects = LocalEffects() if by_unit else UnitEffects()
+    sums = effects.pooled_sums(layout, arrays.rows(layout), arrays, keep_rows=False)
+    assert sums.columns is not None
+    return replace(sums, magnitudes=sums.columns.squares)
 
 
 def _effect_weights(dictionary: Dictionary, modifier_sums: list[sparse.csr_array]) -> sparse.csr_array:

@@ -111,11 +111,10 @@ def _unsupported(config: Config) -> Iterator[str]:
         "first_stage.treatment_link: logit": first.treatment_link == "logit",
         "second_stage.estimator: group_lasso": second.estimator == "group_lasso",
     }
-    # Both fit their own linear equations, with unit effects that need no training rows.
-    of_refits = {
-        f"first_stage.learner: {first.learner}": first.learner not in ("lasso", "ols"),
-        "model.unit_effects: sparse": model.unit_effects == "sparse",
-    }
+    # Both need unit effects that take no training rows.
+    of_refits = {"model.unit_effects: sparse": model.unit_effects == "sparse"}
+    # The folds take one Newton step from a log-linear mean, which is too few to reach a curved one.
+    of_log_link = {f"first_stage.learner: {first.learner}": first.learner in SCIKIT_LEARNERS}
     # Both work on each group's sums by cluster, for one treatment.
     of_ratios = {
         "several treatments": len(model.treatment) > 1,
@@ -137,7 +136,7 @@ def _unsupported(config: Config) -> Iterator[str]:
     for feature, is_on, obstacles in (
         ("model.instruments", model.instruments, of_all | of_ratios | of_instruments),
         ("model.horizons", model.horizons, of_all | of_refits | of_ratios | of_horizons),
-        ("model.outcome_link: log", model.outcome_link == "log", of_all | of_refits),
+        ("model.outcome_link: log", model.outcome_link == "log", of_all | of_log_link | of_refits),
     ):
         yield from (
             f"{feature} does not work with {name}."

@@ -1,14 +1,14 @@
 """Cross-products by block. Any fold's training problem is a sum of blocks, whatever the number of rows."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.arrays import Additive, Flags, Floats, Ints, RunningTotal
 from orthopanel.design.layout import Factor, Layout, Rows
 from orthopanel.design.products import block_products, group_sums
 from orthopanel.design.reader import TIME_CELL
@@ -19,16 +19,42 @@ _DENSE_COLUMNS = 150
 
 
 @dataclass(frozen=True)
+class ColumnSums(Additive):
+    """Blocks × columns: Σ w · x and Σ w · x², with no effect removed."""
+
+    # Sparse while partitions are added, since each has few of very many groups.
+    powers: list[sparse.csr_array]
+
+    @classmethod
+    def of(cls, layout: Layout, rows: Rows, weight: Floats | None, block: Ints, blocks: int) -> "ColumnSums":
+        powers = (rows, Rows(rows.values**2, rows.codes))
+        return cls([group_sums(layout, each, weight, block, blocks) for each in powers])
+
+    @property
+    def sums(self) -> Floats:
+        return self.powers[0].toarray()
+
+    @property
+    def squares(self) -> Floats:
+        return self.powers[1].toarray()
+
+
+@dataclass(frozen=True)
 class BlockSums:
-    """Holds `products`, or `rows` and their blocks where those take less room."""
+    """Σ w · x x′ by block: as `products`, or as `rows` and their blocks where those take less memory."""
 
     # Blocks × (rows, Σ weight, Σ weight², the rows that local effects have used up).
     totals: Floats
     products: sparse.csr_array | None
     rows: Matrix | None
     row_blocks: Ints | None
-    # Row unit · blocks + block holds that unit's sums over that block. None without unit effects.
+    # Row unit · blocks + block holds that unit's Σ w · x there. Only for cross-fitted unit effects.
     unit_sums: sparse.csr_array | None
+    # In a partition's sums, the unit that `unit_sums` counts from.
+    first_unit: int = 0
+    columns: ColumnSums | None = None
+    # Under local effects, units × columns: the means over all of a unit's rows.
+    unit_means: sparse.csr_array | None = None
     # Blocks × columns: Σ w · x² before local effects were removed, which sets the size of rounding.
     magnitudes: Floats | None = None
     # Columns × columns, filled in the time dummies' rows. Each column x stands for x − dummies · τ.
@@ -93,62 +119,70 @@ def sum_blocks(
     unit: Ints | None,
     keep_rows: bool,
 ) -> BlockSums:
-    """The sums of one partition. `unit` counts from the first unit that is this partition's to report."""
+    """One partition's Σ w · x x′ by block, and with `unit` each unit's Σ w · x by block."""
     counts = np.bincount(block, minlength=blocks).astype(float)
     powers = [counts] * 2 if weight is None else [np.bincount(block, weight**k, blocks) for k in (1, 2)]
     totals = np.column_stack([counts, *powers, np.zeros(blocks)])
-    unit_sums = None
+    unit_sums, first = None, 0
     if unit is not None:
-        cell = unit.astype(np.int64) * blocks + block
-        unit_sums = group_sums(layout, rows, weight, cell, (int(unit[-1]) + 1) * blocks)
+        first = int(unit[0])
+        cell = (unit.astype(np.int64) - first) * blocks + block
+        unit_sums = group_sums(layout, rows, weight, cell, (int(unit[-1]) - first + 1) * blocks)
     if not keep_rows:
-        return BlockSums(totals, block_products(layout, rows, weight, block, blocks), None, None, unit_sums)
+        return BlockSums(
+            totals, block_products(layout, rows, weight, block, blocks), None, None, unit_sums, first
+        )
     matrix = layout.matrix(rows)
     if weight is not None:
         matrix = sparse.diags_array(np.sqrt(weight)) @ matrix
     dense = layout.size <= 2 * len(layout.terms)
-    return BlockSums(totals, None, matrix.toarray() if dense else matrix, block, unit_sums)
+    return BlockSums(totals, None, matrix.toarray() if dense else matrix, block, unit_sums, first)
 
 
 class BlockTotal:
     """Adds up partitions' sums as they come, in the order of their units."""
 
     def __init__(self, units: int = 0) -> None:
-        self._units, self._next_unit = units, 0
-        self._products = SparseTotal()
-        self._totals: list[Floats] = []
-        self._rows: list[Matrix] = []
-        self._row_blocks: list[Ints] = []
-        self._unit_sums: list[sparse.csr_array] = []
+        self._units, self._products, self._columns = units, SparseTotal(), RunningTotal[ColumnSums]()
+        # Without their products and columns' sums, which are added as they come to save memory.
+        self._parts: list[BlockSums] = []
+        self._has_columns = False
 
-    def add(self, part: BlockSums, first_unit: int = 0) -> None:
-        self._totals.append(part.totals)
+    def add(self, part: BlockSums) -> None:
         if part.products is not None:
             self._products.add(part.products)
-        if part.rows is not None and part.row_blocks is not None:
-            self._rows.append(part.rows)
-            self._row_blocks.append(part.row_blocks)
-        if part.unit_sums is not None:
-            self._unit_sums += [self._no_rows(part.unit_sums, first_unit), part.unit_sums]
-            self._next_unit = first_unit + part.unit_sums.shape[0] // part.blocks
+        if part.columns is not None:
+            self._columns.add(part.columns)
+            self._has_columns = True
+        self._parts.append(replace(part, products=None, columns=None))
 
     def value(self) -> BlockSums:
-        rows, unit_sums = self._rows, self._unit_sums
+        parts, rows = self._parts, _stack([part.rows for part in self._parts])
         return BlockSums(
-            totals=np.sum(self._totals, axis=0),
-            products=None if rows else self._products.value(),
-            rows=_stack(rows) if rows else None,
-            row_blocks=np.concatenate(self._row_blocks) if rows else None,
-            unit_sums=_stack([*unit_sums, self._no_rows(unit_sums[0], self._units)]) if unit_sums else None,
+            totals=np.sum([part.totals for part in parts], axis=0),
+            products=self._products.value() if rows is None else None,
+            rows=rows,
+            row_blocks=None if rows is None else np.hstack([np.asarray(part.row_blocks) for part in parts]),
+            unit_sums=_stack(list(self._unit_sums())),
+            columns=self._columns.value() if self._has_columns else None,
+            unit_means=_stack([part.unit_means for part in parts]),
         )
 
-    def _no_rows(self, like: sparse.csr_array, until_unit: int) -> sparse.csr_array:
-        """The empty sums of the units that no partition has reported."""
-        return sparse.csr_array(((until_unit - self._next_unit) * len(self._totals[0]), like.shape[1]))
+    def _unit_sums(self) -> Iterator[sparse.csr_array]:
+        """The parts' unit sums, with empty rows for the units before, between and after them."""
+        blocks, first, filled = self._parts[0].blocks, self._parts[0].unit_sums, 0
+        if first is None:
+            return
+        for part in self._parts:
+            assert part.unit_sums is not None
+            yield sparse.csr_array((part.first_unit * blocks - filled, first.shape[1]))
+            yield part.unit_sums
+            filled = part.first_unit * blocks + part.unit_sums.shape[0]
+        yield sparse.csr_array((self._units * blocks - filled, first.shape[1]))
 
 
 def merge_blocks(parts: Iterable[BlockSums], units: int = 0) -> BlockSums:
-    """The total of parts that need no first unit: they have no unit sums, or are a single part."""
+    """The total of partitions' sums. `units` is the panel's number, and is needed only for unit sums."""
     total = BlockTotal(units)
     for part in parts:
         total.add(part)
@@ -164,8 +198,9 @@ def add_blocks(stacked: sparse.csr_array, chosen: Flags) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows)), rows, pointers), shape=(items, stacked.shape[0])) @ stacked
 
 
-def _stack(pieces: list[Matrix]) -> Matrix:
-    pieces = [piece for piece in pieces if piece.shape[0]]
-    if len(pieces) == 1:
-        return pieces[0]
+def _stack(parts: list[Matrix | None]) -> Matrix | None:
+    """The matrices one above another, or None if none has a row."""
+    pieces = [each for each in parts if each is not None and each.shape[0]]
+    if len(pieces) <= 1:
+        return pieces[0] if pieces else None
     return np.vstack(pieces) if isinstance(pieces[0], np.ndarray) else sparse.vstack(pieces, format="csr")

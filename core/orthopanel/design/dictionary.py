@@ -5,17 +5,21 @@ V = K · (P − p̂). The group Lasso keeps K out of the controls, so every colu
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.summaries import Spread
+from orthopanel.design.blocks import BlockSums
 from orthopanel.design.layout import Layout, Term
+from orthopanel.design.local_effects import without_time_effects
 from orthopanel.design.log_link import ExponentialMean
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.reader import Arrays, Reader
+from orthopanel.design.regression import Equation
+from orthopanel.design.unit_effects import UNIT_EFFECTS, UnitEffects
 from orthopanel.design.windows import Spells, Windows
 from orthopanel.runtime.workspace import Part
 
@@ -78,28 +82,6 @@ def target_values(
 
 
 @dataclass(frozen=True)
-class Equation:
-    """The regression of one column of the layout on others."""
-
-    name: str
-    target: int
-    centre: float
-    free: Ints
-    penalised: Ints
-    # Growing sets of the penalised columns, each to be tested for mattering together.
-    tested_together: list[Ints] = field(default_factory=list)
-
-    @property
-    def width(self) -> int:
-        """The number of regressors."""
-        return len(self.free) + len(self.penalised)
-
-    def prediction(self, index: Floats, is_probability: bool) -> Floats:
-        """1 / (1 + e^−index) for a probability; otherwise the index, back on the target's own level."""
-        return 0.5 + 0.5 * np.tanh(0.5 * index) if is_probability else index + self.centre
-
-
-@dataclass(frozen=True)
 class FirstStageDesign:
     layout: Layout
     # For a slope column, its level's indicator; −1 for other columns.
@@ -127,6 +109,15 @@ class FirstStageDesign:
     def equations(self) -> list[Equation]:
         """In the order of fitting: the outcome's prediction needs the treatments'."""
         return [*self.treatments, self.outcome]
+
+    def finish(self, sums: BlockSums, effects: UnitEffects) -> BlockSums:
+        """The sums of all rows, less the time and level effects that are not cross-fitted."""
+        if not effects.is_local and not self.removed_controls:
+            return sums
+        assert sums.columns is not None
+        sums = replace(sums, magnitudes=(squares := sums.columns.squares))
+        dummies = self.removed_columns[np.any(squares[:, self.removed_columns], axis=0)]
+        return without_time_effects(sums, dummies) if len(dummies) else sums
 
 
 @dataclass(frozen=True)
@@ -185,7 +176,8 @@ class Dictionary:
     targets: list[Target]
     design: FirstStageDesign
     reader: Reader
-    # None unless unit effects are local.
+    # The stored parts of `unit_effects`, with `effect_noise`.
+    unit_effects_name: str
     windows: Windows | None
     histories: list[GroupHistory]
     # Treatments × columns of K: 0, or why the level has no effect.
@@ -213,16 +205,25 @@ class Dictionary:
     # Under the log link, once it is fitted.
     exponential_mean: ExponentialMean | None = None
 
+    @property
+    def unit_effects(self) -> UnitEffects:
+        """The model's unit effects, with the windows that were chosen for them."""
+        return UNIT_EFFECTS[self.unit_effects_name](self.windows, self.effect_noise)
+
+    @property
+    def made_controls(self) -> list[GroupHistory | EarlierTreatment]:
+        """The controls that are not columns of the data."""
+        return [*self.histories, *self.earlier]
+
     def read(self, part: Part) -> Arrays:
         """A partition's columns, with the histories and the targets that are not in the data."""
         arrays = self.reader.read(part)
         made = target_values(self.targets, self.modifiers, arrays.numbers, arrays.codes)
-        made_controls: list[GroupHistory | EarlierTreatment] = [*self.histories, *self.earlier]
-        arrays = arrays.with_numbers(made | {each.name: each.values(arrays) for each in made_controls})
+        arrays = arrays.with_numbers(made | {each.name: each.values(arrays) for each in self.made_controls})
         if self.exponential_mean is None:
             return arrays
         return self.exponential_mean.linearised(
-            arrays, self.design.layout, self.design.outcome.name, self.windows
+            arrays, self.design.layout, self.design.outcome.name, self.unit_effects
         )
 
 

@@ -100,6 +100,10 @@ class Layout:
         """The groupings that the factors are made from."""
         return list(dict.fromkeys(name for factor in self.factors for name in factor.names))
 
+    def variable_of(self, column: int) -> int:
+        """The variable of the term that starts at this column."""
+        return next(term.variable for term in self.terms if term.start == column)
+
     def terms_by_factor(self) -> dict[int, tuple[Ints, Ints]]:
         """For each factor in use, the variables of its terms and their first columns."""
         grouped: dict[int, list[Term]] = {}

@@ -15,8 +15,8 @@ from orthopanel.design.layout import Layout, Term, Variable
 from orthopanel.design.reader import Arrays
 from orthopanel.runtime.workspace import Part
 
-# Begins the name of a later treatment. No column of the user's can.
-_LATER = "\0later "
+# Begins the name of a later treatment.
+_LATER = "(later) "
 
 
 def periods_ahead(arrays: Arrays, calendar: Ints) -> Ints:
@@ -46,8 +46,9 @@ def with_later_targets(dictionary: Dictionary) -> Dictionary:
 
 def at_horizon(later: Dictionary, arrays: Arrays, horizon: int) -> dict[str, Floats]:
     """The values of the later targets. They mean nothing in rows that do not reach the horizon."""
-    names = (each.name for each in later.design.equations)
-    return {name: np.roll(arrays.numbers[name.removeprefix(_LATER)], -horizon) for name in names}
+    outcome = later.design.outcome.name
+    sources = {_LATER + each.name: each.name for each in later.targets} | {outcome: outcome}
+    return {name: np.roll(arrays.numbers[source], -horizon) for name, source in sources.items()}
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ def spell_means(layout: Layout, rows: Rows, spells: Spells) -> list[sparse.csr_a
 
 
 @dataclass(frozen=True)
-class LocalEffects:
+class SpellMeans:
     """The spells' means of the columns that they have, from which any equation's effects follow."""
 
     spells: Spells
@@ -34,7 +34,7 @@ class LocalEffects:
     means: list[sparse.csr_array]
 
     @classmethod
-    def of(cls, layout: Layout, rows: Rows, spells: Spells) -> "LocalEffects":
+    def of(cls, layout: Layout, rows: Rows, spells: Spells) -> "SpellMeans":
         means = spell_means(layout, rows, spells)
         columns = cells_of(means[0].indices, layout.size)[1]
         return cls(spells, columns, [each[:, columns] for each in means])

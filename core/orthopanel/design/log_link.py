@@ -13,7 +13,8 @@ import numpy as np
 from orthopanel._base.arrays import Flags, Floats
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.reader import Arrays
-from orthopanel.design.windows import Spells, Windows
+from orthopanel.design.unit_effects import UnitEffects
+from orthopanel.design.windows import Spells
 
 # Among the arrays: μ̂ over the outcome's mean, which is zero in rows that say nothing.
 RELATIVE_MEAN = "\0relative mean"
@@ -58,8 +59,11 @@ class ExponentialMean:
     # Σ w²μ²r² / Σ wμr² for the working residual r. Weights that are inverse variances make it one.
     design_effect: float = 1.0
 
-    def fitted(self, layout: Layout, rows: Rows, outcome: Floats, spells: Spells | None) -> FittedMeans:
-        outcome = outcome / self.scale
+    def fitted(
+        self, layout: Layout, rows: Rows, arrays: Arrays, name: str, effects: UnitEffects
+    ) -> FittedMeans:
+        """μ̂ in each row, for the outcome of this name."""
+        outcome, spells = arrays.numbers[name] / self.scale, effects.inside_exponential().spells(arrays)
         log_mean = _log_mean(layout.predict(rows, self.coefficients), outcome, spells)
         silent, separated = np.isinf(log_mean), np.zeros(len(outcome), dtype=bool)
         if self.last_step is not None:
@@ -69,18 +73,10 @@ class ExponentialMean:
         log_mean = np.where(silent, 0.0, np.clip(log_mean, -_LARGEST_LOG, _LARGEST_LOG))
         return FittedMeans(outcome, np.exp(log_mean) * ~silent, log_mean, separated)
 
-    def linearised(self, arrays: Arrays, layout: Layout, outcome: str, windows: Windows | None) -> Arrays:
+    def linearised(self, arrays: Arrays, layout: Layout, outcome: str, effects: UnitEffects) -> Arrays:
         """The rows with their working outcome and weights."""
-        means = self.fitted(
-            layout, arrays.rows(layout), arrays.numbers[outcome], level_spells(windows, arrays)
-        )
+        means = self.fitted(layout, arrays.rows(layout), arrays, outcome, effects)
         return means.weighted(arrays, outcome, means.log_mean + means.working_residuals)
-
-
-def level_spells(windows: Windows | None, arrays: Arrays) -> Spells | None:
-    """A line inside the exponential has no closed form, and is infinite in a spell with one sale at its edge.
-    So local trends are left to the linear step."""
-    return replace(windows, calendar=None).spells(arrays) if windows else None
 
 
 def _log_mean(index: Floats, outcome: Floats, spells: Spells | None) -> Floats:

@@ -1,6 +1,6 @@
 """Sums of a dictionary's columns, and of their products, over groups of rows. All of them add up."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -10,7 +10,6 @@ from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import add_rows_by, cells_of
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.layout import Layout, Rows
-from orthopanel.design.sparse_entries import from_entries
 
 # From this many products in a row, BLAS beats the compiled loop.
 _BLAS_PRODUCTS = 400
@@ -62,11 +61,24 @@ def group_sums(
     return from_entries(pieces, (groups, layout.size))
 
 
+def from_entries(pieces: Sequence[tuple[Ints, Ints, Floats]], shape: tuple[int, int]) -> sparse.csr_array:
+    """A sparse matrix from pieces of (rows, columns, values), whose places broadcast to their values."""
+    kind = sparse.get_index_dtype(maxval=max(shape))
+    spread = (
+        np.broadcast_arrays(rows.astype(kind), columns.astype(kind), each) for rows, columns, each in pieces
+    )
+    rows, columns, values = (np.concatenate(each, axis=None) for each in zip(*spread, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=shape)
+
+
 def _product_cells(
     layout: Layout, rows: Rows, weight: Floats | None, block: Ints, blocks: int
 ) -> Iterator[tuple[Ints, Ints, Ints, Floats, bool]]:
-    """For each pair of factors: left columns, right columns, blocks and products, which broadcast
-    to cells × left variables × right variables; and whether their mirror image is still owed."""
+    """The non-zero entries of X′WX by block, for one pair of factors at a time.
+
+    Yields their row numbers, column numbers, blocks and values, which broadcast to cells × left variables ×
+    right variables. Only one triangle is given, so a last flag says whether to add the transposed entries.
+    """
     terms = layout.terms_by_factor()
     weighted = rows.values if weight is None else rows.values * weight
     majors: dict[int, Ints] = {}

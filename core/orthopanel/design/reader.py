@@ -56,6 +56,12 @@ class Arrays:
         """w · values."""
         return values if self.weight is None else values * self.weight
 
+    def means_by(self, codes: Ints, size: int, values: Floats, among: Flags | slice = slice(None)) -> Floats:
+        """Σ w · values / Σ w over the rows of each code that are `among` these; zero for a code with none."""
+        totals = np.bincount(codes[among], self.weighted(np.ones(self.count))[among], size)
+        sums = np.bincount(codes[among], self.weighted(values)[among], size)
+        return np.divide(sums, totals, out=np.zeros(size), where=totals > 0)
+
     def take(self, rows: Flags | Ints | None) -> "Arrays":
         """These rows; all of them for None."""
         if rows is None:

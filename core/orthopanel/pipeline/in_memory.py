@@ -37,9 +37,8 @@ def fit_frame(frame: Any, config: Config, learner: Any, progress: Progress) -> R
         raise ConfigError(
             "The learner is given twice: as an estimator, and in first_stage.learner or params."
         )
-    if learner is not None and (config.model.horizons or config.model.outcome_link == "log"):
-        key = "model.horizons" if config.model.horizons else "model.outcome_link: log"
-        raise ConfigError(f"{key} does not work with a scikit-learn learner.")
+    if learner is not None and config.model.outcome_link == "log":
+        raise ConfigError("model.outcome_link: log does not work with a scikit-learn learner.")
     source, plan = open_frame(frame, config)
     stages = Stages(config, source, plan, None if learner is None else given_estimators(learner))
     budget = plan_budget(source.rows, plan, config.execution)

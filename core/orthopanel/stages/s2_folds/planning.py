@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -15,11 +14,11 @@ from orthopanel.config.limits import FEWEST_BLOCKS
 from orthopanel.config.models import Config
 from orthopanel.design.reader import TIME_CELL, Partition, Reader
 from orthopanel.design.splits import Scheme, Split, block_edges, gaps_hold, time_blocks, training_blocks
+from orthopanel.design.unit_effects import UNIT_EFFECTS, UnitEffects
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
 
-UnitEffects = Literal["local", "fixed", "sparse", "none"]
 UNTRAINED = "unit has no training rows in its fold"
 ALONE = "alone in its period (time effects)"
 # With up to this many folds, half of one is nearer than a whole one to the default's gap, a tenth of the
@@ -44,8 +43,8 @@ class Round:
 @dataclass(frozen=True)
 class FoldPlan:
     rounds: list[Round]
-    # `none` where the data have no units to give effects to.
-    unit_effects: UnitEffects
+    # The kind that is fitted. It is `none` where the data have no units to give effects to.
+    unit_effects: str
     # One row for each fold of each round: its periods, and its held-out and training rows.
     layout: pl.DataFrame
     notes: list[Notice]
@@ -60,14 +59,14 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
     scheme: Scheme = ("nlo" if panel.timeline else "random") if settings.scheme == "auto" else settings.scheme
     notes: list[Notice] = []
     warnings: list[Notice] = []
-    unit_effects = _resolve_unit_effects(panel, config, notes)
+    unit_effects = UNIT_EFFECTS[_resolve_unit_effects(panel, config, notes)]()
     short = scheme == "nlo" and _most_time_blocks(panel, settings.count) == 0 and panel.unit_count > 1
-    if short and settings.scheme == "auto" and unit_effects in ("local", "none"):
+    if short and settings.scheme == "auto" and not unit_effects.is_cross_fitted:
         scheme = "unit"
         notes.append(
             Notice("unit_folds", "There are too few periods for time folds, so folds hold whole units.")
         )
-    if scheme == "unit" and unit_effects in ("fixed", "sparse"):
+    if scheme == "unit" and unit_effects.is_cross_fitted:
         raise ConfigError(
             "folds.scheme: unit holds out whole units, so their effects cannot be learnt. "
             "Set model.unit_effects: local, which needs no training rows, or use time folds."
@@ -77,7 +76,7 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
         warnings.append(Notice("random_folds_in_time", message))
     count = _fold_count(panel, config, scheme, warnings)
     rounds, used = [], panel.period_rows > 0
-    pieces = 2 if scheme == "nlo" and unit_effects == "local" and _can_halve(panel, count) else 1
+    pieces = 2 if scheme == "nlo" and unit_effects.is_local and _can_halve(panel, count) else 1
     for repeat in range(settings.repeats):
         if scheme == "nlo":
             blocks = time_blocks(
@@ -100,10 +99,11 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
             "the fold's training periods. Set model.unit_effects: local, which keeps them."
         )
         warnings.append(Notice("many_rows_dropped", message))
-    return FoldPlan(rounds, unit_effects, _layout(panel, rounds), notes, warnings)
+    return FoldPlan(rounds, unit_effects.name, _layout(panel, rounds), notes, warnings)
 
 
-def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> UnitEffects:
+def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> str:
+    """The kind of unit effect that can be fitted, with a note where it is not the one asked for."""
     asked = config.model.unit_effects
     # A single series has no unit effect, but its level can still drift.
     if asked == "none" or (panel.unit_count == 1 and not (asked == "local" and panel.timeline)):
@@ -172,7 +172,7 @@ def _calendar(panel: Panel) -> Ints:
 def _count_round(
     panel: Panel, split: Split, unit_effects: UnitEffects, time_effects: bool, workspace: Workspace
 ) -> Round:
-    fixed = unit_effects == "fixed"
+    fixed = unit_effects.need_training_rows
     cells = math.prod(panel.time_cell_shape)
     if cells > max(limits.FIRST_STAGE_COLUMNS, len(panel.period_rows)):
         raise DataError(

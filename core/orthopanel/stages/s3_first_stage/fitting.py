@@ -1,15 +1,13 @@
 """Runs the configured learners in every round, and gathers their tables and warnings."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
-import numpy as np
 import polars as pl
 
-from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
 from orthopanel.config.learners import Estimator
-from orthopanel.config.models import SCIKIT_LEARNERS, Config
+from orthopanel.config.models import Config
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.reader import Arrays, concatenate
 from orthopanel.errors import DataError
@@ -18,18 +16,17 @@ from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage import reporting
 from orthopanel.stages.s3_first_stage.dictionary.building import build_dictionary
-from orthopanel.stages.s3_first_stage.lead_folds import fit_leads
-from orthopanel.stages.s3_first_stage.learners.flexible import fit_estimators
-from orthopanel.stages.s3_first_stage.learners.tuning import FitRecord, FoldModel
-from orthopanel.stages.s3_first_stage.linear_folds import cross_products, fit_folds
+from orthopanel.stages.s3_first_stage.equations import cross_products, fit_equations, fit_horizons
+from orthopanel.stages.s3_first_stage.inputs import FirstStageInputs, FittedEquations
 from orthopanel.stages.s3_first_stage.poisson import with_exponential_mean
-from orthopanel.stages.s3_first_stage.problem import FirstStageInputs, FittedRound
 
 
 @dataclass(frozen=True)
 class FirstStageFit:
     dictionary: Dictionary
-    rounds: list[FittedRound]
+    rounds: list[FittedEquations]
+    # For each round, and each horizon from one: the equations of the later treatments and outcome.
+    later: list[list[FittedEquations]]
     logit: bool
     fits: pl.DataFrame
     coefficients: pl.DataFrame
@@ -38,7 +35,7 @@ class FirstStageFit:
     notes: list[Notice]
     warnings: list[Notice]
     # For each of the design's removed controls, the levels that hold rows.
-    removed_levels: list[int] = field(default_factory=list)
+    removed_levels: list[int]
 
 
 def fit_first_stage(
@@ -64,52 +61,46 @@ def fit_first_stage(
         whole = concatenate([dictionary.read(part) for part in panel.parts])
         if logit:
             _require_binary(whole, panel.roles.treatments)
-    problem = FirstStageInputs(panel, folds, dictionary, config, workspace, estimators, whole)
-    uses_estimators = bool(estimators) or settings.learner in SCIKIT_LEARNERS
-    is_linear = not uses_estimators or settings.has_linear_part(given=bool(estimators))
+    inputs = FirstStageInputs(panel, folds, dictionary, config, workspace, estimators, whole)
+    effects, is_linear = dictionary.unit_effects, inputs.is_linear
     notes = [*dictionary.notes, *(design.notes if is_linear else ())]
-    if is_linear and logit and folds.unit_effects in ("local", "fixed"):
-        message = f"Unit effects inside the logit link are penalised; the outcome's are {folds.unit_effects}."
+    if is_linear and logit and effects.absorbs_constants:
+        message = f"Unit effects inside the logit link are penalised; the outcome's are {effects.name}."
         notes.append(Notice("sparse_effects_in_link", message))
     warnings = list(design.warnings) if is_linear else []
     removed_levels: list[int] = []
-    rounds, fits, levels = [], [], {}
+    rounds, later, fits, later_fits, levels = [], [], [], [], {}
     for repeat, split in enumerate(each.split for each in folds.rounds):
-        fitted, records = FittedRound(), {each.name: [FitRecord()] * split.count for each in design.equations}
-        if is_linear:
-            sums = cross_products(problem, split, local=dictionary.windows is not None)
-            models = fit_folds(problem, split, sums.blocks)
-            fitted = FittedRound(_by_fold(models, "coefficients"), _by_fold(models, "unit_effects"))
-            records = {name: [model.record for model in each] for name, each in models.items()}
-            if repeat == 0:
-                warnings += reporting.dense_effect_warnings(models, folds)
-                warnings += reporting.untrained_control_warnings(sums, split, dictionary, panel)
-                levels = reporting.local_levels(sums.unit_means, fitted.coefficients, design, folds)
-                held = sums.columns.squares.sum(axis=0) > 0
-                removed_levels = [int(held[term.start : term.stop].sum()) for term in design.removed_controls]
-            # The products may be the largest thing in memory, and each horizon and round has its own.
-            columns = sums.columns
-            del sums
-        if uses_estimators:
-            fitted, stalled = fit_estimators(problem, repeat, fitted)
-            for name, fold in stalled:
-                records[name][fold] = records[name][fold]._replace(converged=False)
-        rounds.append(
-            replace(fitted, leads=fit_leads(problem, split, columns)) if config.model.horizons else fitted
-        )
-        fits.append(records)
-    fit_table = reporting.fit_table(fits)
+        sums = cross_products(inputs, split, effects) if is_linear else None
+        columns, (fitted, models) = sums.columns if sums else None, fit_equations(inputs, repeat, sums)
+        if sums and columns and repeat == 0:
+            warnings += reporting.dense_effect_warnings(models, folds) if effects.assumes_few else []
+            warnings += reporting.untrained_control_warnings(sums, split, dictionary, panel)
+            levels = reporting.local_levels(sums.unit_means, fitted.coefficients, design, folds)
+            held = columns.squares.sum(axis=0) > 0
+            removed_levels = [int(held[term.start : term.stop].sum()) for term in design.removed_controls]
+        rounds.append(fitted)
+        fits.append(reporting.fit_table(repeat, models))
+        # The products may be the largest thing in memory, and each horizon and round has its own.
+        del sums, models
+        of_horizons = []
+        for fitted, models in fit_horizons(inputs, repeat, columns) if config.model.horizons else ():
+            of_horizons.append(fitted)
+            later_fits.append(reporting.fit_table(repeat, models))
+        later.append(of_horizons)
+    warnings += reporting.convergence_warnings(pl.concat([*fits, *later_fits]), inputs.uses_estimators)
     coefficients = [each.coefficients for each in rounds if each.coefficients]
     return FirstStageFit(
         dictionary=dictionary,
         rounds=rounds,
+        later=later,
         logit=logit,
-        fits=fit_table,
+        fits=pl.concat(fits),
         coefficients=reporting.coefficient_table(coefficients, dictionary, panel),
         one_stage=reporting.one_stage_table(coefficients, dictionary, panel.roles.treatments),
         unit_effects=reporting.unit_effect_table(levels | rounds[0].unit_effects, panel),
         notes=notes,
-        warnings=[*warnings, *reporting.convergence_warnings(fit_table, uses_estimators)],
+        warnings=warnings,
         removed_levels=removed_levels,
     )
 
@@ -123,9 +114,3 @@ def _require_binary(arrays: Arrays, treatments: list[str]) -> None:
                 f"first_stage.treatment_link: logit needs a treatment that is 0 or 1, but '{name}' holds "
                 f"{others[0]:g}. Recode it in data.derive, or use treatment_link: identity."
             )
-
-
-def _by_fold(models: dict[str, list[FoldModel]], part: str) -> dict[str, Floats]:
-    """One part of the folds' models, stacked, for each equation that has it."""
-    parts = {name: [getattr(model, part) for model in each] for name, each in models.items()}
-    return {name: np.array(each) for name, each in parts.items() if each[0] is not None}

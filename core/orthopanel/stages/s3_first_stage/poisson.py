@@ -12,19 +12,18 @@ from functools import partial
 
 import numpy as np
 
-from orthopanel._base.arrays import Additive, Floats, Ints, RunningTotal, add_up, in_either, in_first_only
+from orthopanel._base.arrays import Additive, Floats, Ints, add_up, in_either, in_first_only
 from orthopanel._base.notices import Notice
 from orthopanel.design.blocks import BlockSums, BlockTotal, keeps_rows
-from orthopanel.design.dictionary import Dictionary, Equation
-from orthopanel.design.log_link import ExponentialMean, FittedMeans, level_spells
+from orthopanel.design.dictionary import Dictionary
+from orthopanel.design.log_link import ExponentialMean, FittedMeans
 from orthopanel.design.reader import Arrays
+from orthopanel.design.regression import Equation, LinearModel
 from orthopanel.design.sample import BlockSample
-from orthopanel.design.sums import ColumnSums, finish_sums, sum_rows
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s3_first_stage.dictionary.probing import without_separated_groups
-from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
 
 # A separated zero takes about 20 passes to fade, and anything else under 10.
 _MOST_PASSES = 60
@@ -34,7 +33,7 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class _Fit(Additive):
+class _PoissonFit(Additive):
     likelihood: float
     # Σ wμr² and Σ (wμr)², for the working residual r.
     pearson: float
@@ -43,7 +42,7 @@ class _Fit(Additive):
     separated_rows: int
 
     @classmethod
-    def of(cls, arrays: Arrays, means: FittedMeans) -> "_Fit":
+    def of(cls, arrays: Arrays, means: FittedMeans) -> "_PoissonFit":
         errors, separated = arrays.weighted(means.outcome - means.mean), int(means.separated.sum())
         return cls(
             float(arrays.weighted(means.outcome * means.log_mean - means.mean).sum()),
@@ -90,12 +89,12 @@ def _maximise(panel: Panel, dictionary: Dictionary, selects: bool, workspace: Wo
     best, step, likelihood = np.zeros(size), np.zeros(size), -np.inf
     for _ in range(_MOST_PASSES):
         sum_part = partial(_sum_part, dictionary, ExponentialMean(scale, best + step), keep_rows)
-        blocks, columns, fit = _merge(workspace.map("exponential mean", sum_part, panel.parts))
+        blocks, fit = _merge(workspace.map("exponential mean", sum_part, panel.parts))
         if not fit.likelihood >= likelihood - _ROUNDING * abs(likelihood):
             step = step / 2
             continue
         best, likelihood = best + step, fit.likelihood
-        sums = finish_sums(blocks, columns, dictionary.design, local=dictionary.windows is not None)
+        sums = dictionary.design.finish(blocks, dictionary.unit_effects)
         sample = BlockSample(
             with_design_effect(sums, fit.design_effect), np.ones(1, dtype=bool), dictionary.design.partner
         )
@@ -113,18 +112,17 @@ def _maximise(panel: Panel, dictionary: Dictionary, selects: bool, workspace: Wo
     )
 
 
-def _merge(parts: Iterable[tuple[BlockSums, ColumnSums, _Fit]]) -> tuple[BlockSums, ColumnSums, _Fit]:
-    blocks, columns, fit = BlockTotal(), RunningTotal[ColumnSums](), RunningTotal[_Fit]()
-    for part_blocks, part_columns, part_fit in parts:
-        blocks.add(part_blocks)
-        columns.add(part_columns)
-        fit.add(part_fit)
-    return blocks.value(), columns.value(), fit.value()
+def _merge(parts: Iterable[tuple[BlockSums, _PoissonFit]]) -> tuple[BlockSums, _PoissonFit]:
+    blocks, fits = BlockTotal(), []
+    for sums, fit in parts:
+        blocks.add(sums)
+        fits.append(fit)
+    return blocks.value(), add_up(fits)
 
 
 def _newton_step(sample: BlockSample, equation: Equation, selects: bool) -> tuple[Floats, Ints, float]:
     """The regression of the working residual; the columns that it adds; and what it explains."""
-    model = LinearModel(sample, equation, "none", standardize=True)
+    model = LinearModel(sample, equation)
     result = model.plugin()[1] if selects else model.least_squares()
     step = model.coefficients_of(result)
     gain = float(result.fit.coefficients @ sample.gram.rows(np.array([equation.target]))[0])
@@ -133,30 +131,24 @@ def _newton_step(sample: BlockSample, equation: Equation, selects: bool) -> tupl
 
 def _sum_part(
     dictionary: Dictionary, mean: ExponentialMean, keep_rows: bool, part: Part
-) -> tuple[BlockSums, ColumnSums, _Fit]:
+) -> tuple[BlockSums, _PoissonFit]:
+    """The cross-products of one Newton step from `mean`, and how well that mean fits."""
     arrays, layout, outcome = dictionary.read(part), dictionary.design.layout, dictionary.design.outcome
-    rows, spells = arrays.rows(layout), level_spells(dictionary.windows, arrays)
-    means = mean.fitted(layout, rows, arrays.numbers[outcome.name], spells)
+    rows, effects = arrays.rows(layout), dictionary.unit_effects.inside_exponential()
+    means = mean.fitted(layout, rows, arrays, outcome.name, effects)
     working = means.weighted(arrays, outcome.name, means.working_residuals)
-    variable = next(term.variable for term in layout.terms if term.start == outcome.target)
-    rows.values[variable] = working.numbers[outcome.name]
-    spells = spells and replace(spells, weight=working.weight)
-    one_block = np.zeros(arrays.count, dtype=np.uint8)
-    return *sum_rows(layout, rows, working.weight, one_block, 1, spells, None, keep_rows), _Fit.of(
-        arrays, means
+    rows.values[layout.variable_of(outcome.target)] = working.numbers[outcome.name]
+    return effects.pooled_sums(layout, rows, working, keep_rows), _PoissonFit.of(arrays, means)
+
+
+def _judge_part(dictionary: Dictionary, mean: ExponentialMean, part: Part) -> _PoissonFit:
+    arrays, layout, outcome = dictionary.read(part), dictionary.design.layout, dictionary.design.outcome.name
+    return _PoissonFit.of(
+        arrays, mean.fitted(layout, arrays.rows(layout), arrays, outcome, dictionary.unit_effects)
     )
 
 
-def _judge_part(dictionary: Dictionary, mean: ExponentialMean, part: Part) -> _Fit:
-    arrays, design = dictionary.read(part), dictionary.design
-    spells = level_spells(dictionary.windows, arrays)
-    return _Fit.of(
-        arrays,
-        mean.fitted(design.layout, arrays.rows(design.layout), arrays.numbers[design.outcome.name], spells),
-    )
-
-
-def _notes(fit: _Fit, panel: Panel) -> list[Notice]:
+def _notes(fit: _PoissonFit, panel: Panel) -> list[Notice]:
     outcome, ending = panel.roles.outcome, "They count in the averages but add nothing to the fit."
     texts = {
         "only_zeros": (

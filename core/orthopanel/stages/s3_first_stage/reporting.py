@@ -6,6 +6,7 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice, name_some
+from orthopanel.design.blocks import BlockSums
 from orthopanel.design.chance import variance_ratio_limit
 from orthopanel.design.dictionary import MAIN_EFFECT, Dictionary, FirstStageDesign
 from orthopanel.design.layout import Term
@@ -16,21 +17,19 @@ from orthopanel.solvers.gram import residual_weights
 from orthopanel.solvers.least_squares import NEGLIGIBLE
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
-from orthopanel.stages.s3_first_stage.learners.tuning import FitRecord, FoldModel
-from orthopanel.stages.s3_first_stage.linear_folds import CrossProducts
+from orthopanel.stages.s3_first_stage.inputs import FitRecord, FoldModels
 
 _FIT_KEYS = {"repeat": pl.Int64(), "fold": pl.Int64(), "equation": pl.String()}
 # Past this share of the units, their effects are not sparse.
 _SPARSE_SHARE = 1 / 3
 
 
-def fit_table(fits: list[dict[str, list[FitRecord]]]) -> pl.DataFrame:
-    """One row for each round, fold and equation."""
+def fit_table(repeat: int, models: FoldModels) -> pl.DataFrame:
+    """One row for each fold and equation of one round."""
     rows = [
-        (repeat, fold, name, *record)
-        for repeat, by_equation in enumerate(fits)
-        for fold, records in enumerate(zip(*by_equation.values(), strict=True))
-        for name, record in zip(by_equation, records, strict=True)
+        (repeat, fold, name, *model.record)
+        for fold, of_fold in enumerate(zip(*models.values(), strict=True))
+        for name, model in zip(models, of_fold, strict=True)
     ]
     columns = dict(
         zip(FitRecord._fields, (pl.Float64(), pl.Int64(), pl.Float64(), pl.Boolean()), strict=True)
@@ -149,12 +148,11 @@ def convergence_warnings(fits: pl.DataFrame, uses_estimators: bool) -> list[Noti
     ]
 
 
-def dense_effect_warnings(models: dict[str, list[FoldModel]], folds: FoldPlan) -> list[Notice]:
+def dense_effect_warnings(models: FoldModels, folds: FoldPlan) -> list[Notice]:
     """Held-out residuals can miss dense effects: large ones get selected, or the lags stand in for them."""
     units = folds.rounds[0].unit_count
     for name, (model, *_) in models.items():
-        if folds.unit_effects != "sparse" or model.unit_effects is None:
-            break
+        assert model.unit_effects is not None
         many = np.count_nonzero(model.unit_effects) > max(_SPARSE_SHARE * units, 3)
         if many or model.unit_variance_ratio > variance_ratio_limit(units):
             message = (
@@ -166,15 +164,16 @@ def dense_effect_warnings(models: dict[str, list[FoldModel]], folds: FoldPlan) -
 
 
 def untrained_control_warnings(
-    sums: CrossProducts, split: Split, dictionary: Dictionary, panel: Panel
+    sums: BlockSums, split: Split, dictionary: Dictionary, panel: Panel
 ) -> list[Notice]:
     """A control that a fold holds out but never sees vary, such as a month in a one-year panel."""
     design, layout = dictionary.design, dictionary.design.layout
+    assert sums.columns is not None
     by_block, trains = sums.columns.squares, split.trains.astype(float)
     held_out, squares, totals = split.by_fold(by_block), trains @ by_block, trains @ sums.columns.sums
     unseen = (squares - totals**2 / squares[:, :1] <= NEGLIGIBLE * squares) * held_out
     # Where unit and time effects leave nothing of a column, it needs no slope.
-    everything = BlockSample(sums.blocks, np.ones(split.block_count, dtype=bool))
+    everything = BlockSample(sums, np.ones(split.block_count, dtype=bool))
     unseen *= everything.gram.diagonal > NEGLIGIBLE * everything.magnitude
     listed = {frozenset(control.columns) for control in panel.roles.controls}
     offered = np.concatenate([each for e in design.equations for each in (e.free, e.penalised)])

@@ -9,9 +9,9 @@ import polars as pl
 from orthopanel._base.arrays import Additive, Flags, Floats, Ints
 from orthopanel._base.cells import cells_of
 from orthopanel._base.notices import Notice, name_some
-from orthopanel.design.dictionary import Equation
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.modifiers import Modifiers
+from orthopanel.design.regression import Equation
 from orthopanel.stages.s4_residuals.predicting import HeldOutRows
 
 PROBABILITY_BINS = 1000

@@ -1,6 +1,6 @@
 """Writes every round's residuals, and finds what has vanished from them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -11,6 +11,7 @@ from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.keys import ROW
 from orthopanel.design.dictionary import FITTED, residual_column
+from orthopanel.design.leads import LeadResiduals
 from orthopanel.design.log_link import RELATIVE_MEAN
 from orthopanel.design.moment import ResidualPartition
 from orthopanel.design.reader import TIME_CELL
@@ -22,8 +23,7 @@ from orthopanel.stages.s3_first_stage import FirstStageFit
 from orthopanel.stages.s4_residuals import checks
 from orthopanel.stages.s4_residuals.checks import ResidualSums, sum_residuals
 from orthopanel.stages.s4_residuals.instruments import instrument_weights, products_by_fold
-from orthopanel.stages.s4_residuals.leads import write_leads
-from orthopanel.stages.s4_residuals.predicting import PredictionTask, Predictor
+from orthopanel.stages.s4_residuals.predicting import PredictionTask, Predictor, later_residuals
 
 # Residuals with less than this share of the variance are rounding noise.
 _VANISHED = 1e-12
@@ -75,7 +75,7 @@ def compute_residuals(
         predictor = Predictor(dictionary, each.split, fitted.coefficients, first_stage.logit)
         names = [equation.name for equation in dictionary.design.equations]
         # Beside local effects, the linear equations have time effects for the held-out periods too.
-        if time_effects and (dictionary.windows is None or fitted.predictions):
+        if time_effects and (not dictionary.unit_effects.is_local or fitted.predictions):
             by_period = partial(_sum_by_time_cell, predictor, len(each.time_cell_rows))
             weight, *totals = np.sum(list(workspace.map("time effects", by_period, jobs)), axis=0)
             means = np.array(totals) / np.where(weight > 0, weight, 1.0)
@@ -129,17 +129,17 @@ def compute_residuals(
         instrument_weights=weights,
     )
     leads = []
-    for repeat, fitted in enumerate(first_stage.rounds):
-        if fitted.leads and panel.timeline:
-            later = partial(
-                write_leads,
-                dictionary,
-                fitted.leads,
-                panel.timeline.numbers,
-                workspace.store,
-                _prefix(repeat),
+    for repeat, horizons in enumerate(first_stage.later):
+        if horizons and panel.timeline:
+            predict = partial(
+                later_residuals, dictionary, [h.coefficients for h in horizons], panel.timeline.numbers
             )
-            leads.append(list(workspace.map("horizons", later, residuals.partitions(panel, folds, repeat))))
+            tasks = [
+                (part, [h.predictions[part.panel.number] for h in horizons if h.predictions])
+                for part in residuals.partitions(panel, folds, repeat)
+            ]
+            write_later = partial(_write_later_part, predict, workspace.store, _prefix(repeat))
+            leads.append(list(workspace.map("horizons", write_later, tasks)))
     return replace(residuals, leads=leads)
 
 
@@ -208,3 +208,12 @@ def _write_part(
     }
     names = [*treatments, *(each.name for each in dictionary.instruments)]
     return part, sums, products_by_fold(rows, names, predictor.split.count)
+
+
+def _write_later_part(
+    predict: Callable[..., LeadResiduals],
+    store: PartStore,
+    prefix: str,
+    task: tuple[ResidualPartition, list[Part]],
+) -> Part:
+    return store.put(f"{prefix}later/part-{task[0].panel.number:05d}", predict(*task).frame())

@@ -1,17 +1,20 @@
-"""Applies one round's first stage to one partition."""
+"""Applies one round's first stage to one partition, each row by the fold that holds it out."""
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel.design.dictionary import Dictionary, Equation
-from orthopanel.design.layout import Layout
-from orthopanel.design.local_effects import LocalEffects
+from orthopanel.design.dictionary import Dictionary, residual_column
+from orthopanel.design.layout import Layout, Rows
+from orthopanel.design.leads import LeadResiduals, at_horizon, periods_ahead, with_later_targets
+from orthopanel.design.local_effects import SpellMeans
 from orthopanel.design.log_link import RELATIVE_MEAN
+from orthopanel.design.moment import ResidualPartition, combined_instruments
 from orthopanel.design.reader import TIME_CELL, Arrays, Partition
+from orthopanel.design.regression import Equation
 from orthopanel.design.splits import Split
-from orthopanel.design.windows import Spells
 from orthopanel.runtime.workspace import Part
 
 
@@ -49,32 +52,32 @@ class Predictor:
     def residuals(self, job: PredictionTask, actual_treatment: bool = False) -> HeldOutRows:
         """Each target less its prediction. The outcome's is at p̂, or with `actual_treatment` at P."""
         design, partition = self.dictionary.design, job.partition
-        arrays, windows = self.dictionary.read(partition.part), self.dictionary.windows
-        fold, spells = (
-            self.split.fold_of(arrays, partition.first_row),
-            windows.spells(arrays) if windows else None,
-        )
+        arrays, unit_effects = self.dictionary.read(partition.part), self.dictionary.unit_effects
+        fold = self.split.fold_of(arrays, partition.first_row)
         residuals = {equation.name: arrays.numbers[equation.name].copy() for equation in design.equations}
         for name, effects in self.time_effects.items():
             residuals[name] -= effects[arrays.codes[TIME_CELL]]
         for column in job.predictions.load().iter_columns() if job.predictions else ():
             residuals[column.name] -= column.to_numpy()
-        linear = LinearPart(design.layout, job, arrays, fold, spells) if self.coefficients else None
+        if self.coefficients:
+            rows, unit = arrays.rows(design.layout), arrays.unit - partition.units.start
+            local = unit_effects.spell_means(design.layout, rows, arrays)
+            learnt = {name: effects[fold, unit] for name, effects in job.unit_effects.items()}
+            predict = LinearPart(design.layout, rows, fold, self.coefficients, learnt, local).predict
         probabilities = {}
         for equation in design.treatments:
             name = equation.name
-            residuals[name] -= (
-                linear.predict(equation, self.coefficients[name], self.logit) if linear else 0.0
-            )
+            residuals[name] -= predict(equation, self.logit) if self.coefficients else 0.0
             if self.logit:
                 probabilities[name] = arrays.numbers[name] - residuals[name]
                 # A link holds no local effects, so they leave its residual instead.
-                residuals[name] = spells.within(residuals[name]) if spells else residuals[name]
-        if linear:
+                residuals[name] = unit_effects.remove(arrays, residuals[name])
+        if self.coefficients:
             if not actual_treatment:
-                linear.change({e.name: arrays.numbers[e.name] - residuals[e.name] for e in design.treatments})
-            outcome = design.outcome
-            residuals[outcome.name] -= linear.predict(outcome, self.coefficients[outcome.name])
+                # Only x′θ moves to p̂. The local effects stay as they were measured.
+                expected = {e.name: arrays.numbers[e.name] - residuals[e.name] for e in design.treatments}
+                design.layout.refill(rows, arrays.numbers, expected)
+            residuals[design.outcome.name] -= predict(design.outcome)
         if self.dictionary.exponential_mean:
             residuals = {name: each * (arrays.numbers[RELATIVE_MEAN] > 0) for name, each in residuals.items()}
         arrays, fold, keep = self.split.held_out(arrays, partition.first_row)
@@ -85,26 +88,79 @@ class Predictor:
         return HeldOutRows(arrays, fold, keep, kept_of(residuals), kept_of(probabilities))
 
 
+@dataclass(frozen=True)
 class LinearPart:
-    """The linear equations' predictions for one partition, each row by its own fold's coefficients."""
+    """The linear equations of one partition, each row with its own fold's coefficients."""
 
-    def __init__(
-        self, layout: Layout, job: PredictionTask, arrays: Arrays, fold: Ints, spells: Spells | None
-    ) -> None:
-        self._layout, self._job, self._arrays, self._fold = layout, job, arrays, fold
-        self._rows = arrays.rows(layout)
-        self._local = LocalEffects.of(layout, self._rows, spells) if spells else None
+    layout: Layout
+    rows: Rows
+    fold: Ints
+    # By equation: folds × columns; and each row's ξ, where the folds have learnt it.
+    coefficients: dict[str, Floats]
+    learnt_effects: dict[str, Floats]
+    local: SpellMeans | None
 
-    def change(self, numbers: dict[str, Floats]) -> None:
-        """Gives these columns other values in x′θ. The local effects stay as they were measured."""
-        self._layout.refill(self._rows, self._arrays.numbers, numbers)
-
-    def predict(self, equation: Equation, coefficients: Floats, is_probability: bool = False) -> Floats:
-        """x′θ + ξ."""
-        index = self._layout.predict(self._rows, coefficients, self._fold)
-        if equation.name in self._job.unit_effects:
-            unit = self._arrays.unit - self._job.partition.units.start
-            index += self._job.unit_effects[equation.name][self._fold, unit]
-        elif self._local:
-            index += self._local.values(equation.target, coefficients, self._fold)
+    def predict(self, equation: Equation, is_probability: bool = False) -> Floats:
+        """x′θ + ξ, on the target's own scale."""
+        coefficients = self.coefficients[equation.name]
+        index = self.layout.predict(self.rows, coefficients, self.fold)
+        if equation.name in self.learnt_effects:
+            index += self.learnt_effects[equation.name]
+        elif self.local:
+            index += self.local.values(equation.target, coefficients, self.fold)
         return equation.prediction(index, is_probability)
+
+
+def later_residuals(
+    dictionary: Dictionary,
+    coefficients: list[dict[str, Floats]],
+    calendar: Ints,
+    partition: ResidualPartition,
+    predictions: list[Part],
+) -> LeadResiduals:
+    """Each later target less its prediction, which like Ỹ's is at p̂, so that it keeps the effect of V̂.
+
+    For each horizon from one, `coefficients` are the linear equations' and `predictions` an estimator's.
+    Either is empty where the learner has none. `partition` holds the residuals of the period itself.
+    """
+    panel, split, treatments = partition.panel, partition.split, [each.name for each in dictionary.targets]
+    arrays = dictionary.read(panel.part)
+    stored = partition.residuals.load([residual_column(each.name) for each in dictionary.design.treatments])
+    _, own_fold, keep = split.held_out(arrays, panel.first_row)
+    kept = slice(None) if keep is None else keep
+    fold, ahead = split.fold_of(arrays, panel.first_row), periods_ahead(arrays, calendar)
+    residual, instrument = np.zeros((2, len(treatments), arrays.count))
+    residual[:, kept] = instrument[:, kept] = stored.select(map(residual_column, treatments)).to_numpy().T
+    if names := [each.name for each in dictionary.instruments]:
+        instrument[:, kept] = combined_instruments(stored, names, partition.instrument_weights, own_fold)
+
+    # All rows serve every horizon, which spares copying them. Those that do not reach it have no weight.
+    later = with_later_targets(dictionary)
+    layout, now = later.design.layout, arrays.with_numbers(at_horizon(later, arrays, 0))
+    expected = {name: arrays.numbers[name] - each for name, each in zip(treatments, residual, strict=True)}
+    at_actual, at_expected = now.rows(layout), now.with_numbers(expected).rows(layout)
+    instruments = np.zeros((len(treatments), len(coefficients), arrays.count))
+    residuals = np.zeros((len(treatments) + 1, len(coefficients), arrays.count))
+    for place, of_equations in enumerate(coefficients):
+        reaches = ahead > place
+        if not reaches.any():
+            break
+        targets = at_horizon(later, arrays, place + 1)
+        layout.refill(at_actual, arrays.numbers, targets)
+        local = later.unit_effects.spell_means(layout, at_actual, arrays, reaches)
+        linear = LinearPart(layout, at_expected, fold, of_equations, {}, local)
+        for column in predictions[place].load().iter_columns() if predictions else ():
+            targets[column.name] = targets[column.name] - column.to_numpy()
+        for out, equation in zip(residuals[:, place], later.design.equations, strict=True):
+            np.subtract(
+                targets[equation.name],
+                linear.predict(equation) if of_equations else 0.0,
+                out=out,
+                where=reaches,
+            )
+        np.copyto(
+            instruments[:, place], local.spells.within(instrument) if local else instrument, where=reaches
+        )
+    return LeadResiduals(
+        instruments[..., kept], residuals[-1][:, kept], residuals[:-1][..., kept], ahead[kept]
+    )

@@ -21,6 +21,7 @@ from orthopanel.design.dictionary import (
 from orthopanel.design.leaves import MANY_LEVELS, are_many_leaves
 from orthopanel.design.memory import require_dense_memory
 from orthopanel.design.modifiers import Modifiers, choose_left_out
+from orthopanel.design.unit_effects import UNIT_EFFECTS, LocalEffects, UnitEffects
 from orthopanel.design.windows import Windows
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
@@ -52,36 +53,29 @@ def build_dictionary(
 ) -> Dictionary:
     """K, the columns that are residualised, the windows, and the regressors (P · K, X) of the equations."""
     assemble = partial(_assemble, panel, folds, model, first, form, workspace)
-    is_local = folds.unit_effects == "local"
-    windows = None if folds.unit_effects == "none" else Windows()
-    if is_local and panel.timeline:
+    effects = UNIT_EFFECTS[folds.unit_effects]()
+    if effects.is_local and panel.timeline:
         calendar, windows = panel.timeline.numbers, Windows()
         if model.window == "auto" and model.unit_effects == "local":
-            windows = choose_windows(panel, assemble(windows, []), model.local_trends == "auto", workspace)
+            windows = choose_windows(panel, assemble(effects, []), model.local_trends == "auto", workspace)
         elif isinstance(model.window, int):
             windows = Windows.cut(calendar, panel.period_rows, model.window)
-        windows = replace(windows, calendar=calendar) if model.local_trends is True else windows
+        effects = LocalEffects(replace(windows, calendar=calendar) if model.local_trends is True else windows)
     # In a shorter panel, last period's mean less the unit's own gives this period's away.
     is_long = folds.rounds[0].period_count >= SHORTEST_WINDOW
-    has_history = (
-        is_local and is_long and model.unit_effects == "local"
-        if model.group_history == "auto"
-        else model.group_history
-    )
+    by_default = effects.is_local and is_long and model.unit_effects == "local"
+    has_history = by_default if model.group_history == "auto" else model.group_history
     groupings = history_groupings(panel, bool(model.time_effects)) if has_history else []
-    curved = panel.roles.movers if _adds_up_bias(model, windows) else []
-    survey, histories = survey_windows(panel, windows, groupings, curved, workspace)
+    curved = panel.roles.movers if _adds_up_bias(model, effects) else []
+    survey, histories = survey_windows(panel, effects, groupings, curved, workspace)
     noise = levels = folds.rounds[0].effect_noise
-    if is_local:
+    notes = []
+    if effects.windows:
         shared = max(panel.rows - survey.lone_rows, 1)
         noise, levels = ((count - survey.lone_rows) / shared for count in (survey.parameters, survey.spells))
-    notes = (
-        window_notes(survey, windows, model.window == "auto", panel.roles.treatments)
-        if windows and is_local
-        else []
-    )
+        notes = window_notes(survey, effects.windows, model.window == "auto", panel.roles.treatments)
     bias = lag_bias(survey.products, panel.roles, noise, levels)
-    return replace(assemble(windows, histories), effect_noise=noise, lag_bias=bias, notes=notes)
+    return replace(assemble(effects, histories), effect_noise=noise, lag_bias=bias, notes=notes)
 
 
 def _assemble(
@@ -91,9 +85,10 @@ def _assemble(
     first: FirstStage,
     form: EffectForm,
     workspace: Workspace,
-    windows: Windows | None,
+    effects: UnitEffects,
     histories: list[GroupHistory],
 ) -> Dictionary:
+    """The dictionary under these unit effects, with these histories among its controls."""
     roles = panel.roles
     controls, notes = without_duplicates(roles, panel.spreads, panel.groupings)
     in_full, warnings = many_level_controls(
@@ -101,11 +96,11 @@ def _assemble(
         roles,
         panel.groupings,
         panel.rows,
-        within_units=folds.unit_effects in ("local", "fixed"),
+        within_units=effects.absorbs_constants,
     )
-    obstacles = obstacles_to_leaves(panel, folds.unit_effects, model, first, in_full)
+    obstacles = obstacles_to_leaves(panel, effects, model, first, in_full)
     second_stage_bytes = require_second_stage_memory(panel, form, obstacles, workspace)
-    variation = probe_groups(panel, windows, controls, workspace)
+    variation = probe_groups(panel, effects, controls, workspace)
     unusable = [each.reasons for each in variation]
     groupings = [panel.groupings[name] for name in roles.groups]
     modifiers = Modifiers(
@@ -122,7 +117,7 @@ def _assemble(
     if form.expanded:
         targets = expanded_targets(targets, modifiers)
         controls = [control for control in controls if not roles.is_modifier(control)]
-    earlier = _earlier_treatments(panel) if _adds_up_bias(model, windows) else []
+    earlier = _earlier_treatments(panel) if _adds_up_bias(model, effects) else []
     made = {each.name: _spread(each.means) for each in histories} | {
         each.name: panel.spreads[each.lag] for each in earlier
     }
@@ -138,7 +133,7 @@ def _assemble(
         in_full=in_full,
         spreads=panel.spreads_as_read | made,
         groupings=panel.groupings,
-        unit_effects=folds.unit_effects,
+        unit_effects=effects,
         time_cells=np.any([each.time_cell_rows for each in folds.rounds], axis=0)
         if model.time_effects
         else None,
@@ -157,18 +152,14 @@ def _assemble(
     flags = np.hstack([usable, *unusable, usable.repeat(len(roles.continuous), axis=1)])
     noise = np.hstack([np.ones(usable.shape), *(each.relative_noise for each in variation)])
     design = design_first_stage(settings)
-    layout, units = design.layout, 0 if folds.unit_effects == "none" else panel.unit_count
-    blocks, is_local = folds.rounds[0].split.block_count, folds.unit_effects == "local"
-    size = estimate_bytes(layout, panel.rows, blocks, 0 if is_local else units, roles.hierarchy)
-    if is_local and windows:
+    layout, blocks, periods = design.layout, folds.rounds[0].split.block_count, len(panel.period_rows)
+    size = estimate_bytes(
+        layout, panel.rows, blocks, panel.unit_count * effects.is_cross_fitted, roles.hierarchy
+    )
+    if effects.is_local:
         # Local effects tie each time effect to the others of its window, in every block that it overlaps.
-        length = min(2 * (windows.length or len(panel.period_rows)), len(panel.period_rows))
-        size += (
-            _BYTES_PER_PRODUCT
-            * len(design.period_columns)
-            * length
-            * (1 + blocks * length / len(panel.period_rows))
-        )
+        length = min(2 * (effects.window or periods), periods)
+        size += _BYTES_PER_PRODUCT * len(design.period_columns) * length * (1 + blocks * length / periods)
     numeric = [
         name
         for name in (*layout.numeric_columns, *modifiers.continuous, *(each.lag for each in earlier))
@@ -180,7 +171,8 @@ def _assemble(
         targets=targets,
         design=replace(design, notes=[*notes, *design.notes], warnings=warnings),
         reader=panel.reader(numeric, [*labels, *(each.grouping for each in histories if each.grouping)]),
-        windows=windows if is_local else None,
+        unit_effects_name=effects.name,
+        windows=effects.windows,
         histories=histories,
         unusable=flags,
         relative_noise=noise,
@@ -194,9 +186,9 @@ def _assemble(
     )
 
 
-def _adds_up_bias(model: Model, windows: Windows | None) -> bool:
+def _adds_up_bias(model: Model, effects: UnitEffects) -> bool:
     """Whether responses are summed inside cut windows, where a slight bias in each period adds up."""
-    return bool(model.horizons and windows and windows.length)
+    return bool(model.horizons and effects.window)
 
 
 def _earlier_treatments(panel: Panel) -> list[EarlierTreatment]:
@@ -221,7 +213,7 @@ def works_by_leaves(panel: Panel, form: EffectForm) -> bool:
 
 
 def obstacles_to_leaves(
-    panel: Panel, unit_effects: str, model: Model, first: FirstStage, in_full: list[Control]
+    panel: Panel, effects: UnitEffects, model: Model, first: FirstStage, in_full: list[Control]
 ) -> list[str]:
     """What ties the groups to each other in the first stage, so that its matrices are dense."""
     roles = panel.roles
@@ -232,7 +224,7 @@ def obstacles_to_leaves(
         and panel.rows < _FEWEST_ROWS * panel.groupings[roles.groups[-1]].size,
         "model.time_effects": bool(model.time_effects),
         "a control with many levels": bool(in_full),
-        "sparse unit effects": unit_effects == "sparse" or first.treatment_link == "logit",
+        "sparse unit effects": effects.assumes_few or first.treatment_link == "logit",
         "glmnet": first.learner == "glmnet",
     }
     return [name for name, is_there in obstacles.items() if is_there]

@@ -13,10 +13,12 @@ from orthopanel.config import limits
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.roles import Control
 from orthopanel.data.columns.summaries import Spread
-from orthopanel.design.dictionary import Equation, FirstStageDesign, Target
+from orthopanel.design.dictionary import FirstStageDesign, Target
 from orthopanel.design.layout import Factor, Layout, LayoutBuilder, Term, Variable
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.reader import TIME_CELL
+from orthopanel.design.regression import Equation
+from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.errors import DataError
 
 # A joint test factors a matrix of this size for every equation in every fold.
@@ -36,7 +38,7 @@ class DesignSettings:
     in_full: list[Control]
     spreads: Mapping[str, Spread]
     groupings: Mapping[str, Grouping]
-    unit_effects: str
+    unit_effects: UnitEffects
     # With time effects, which time cells hold rows.
     time_cells: Flags | None
     rows: int
@@ -104,7 +106,7 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
     draft.offer(Variable(), Factor(), (True, True), free=True)
     periods = np.zeros(0, dtype=np.int64)
     if settings.time_cells is not None:
-        factor, enters = Factor((TIME_CELL,), (len(settings.time_cells),)), settings.unit_effects != "local"
+        factor, enters = Factor((TIME_CELL,), (len(settings.time_cells),)), not settings.unit_effects.is_local
         term = draft.offer(Variable(), factor, (enters, enters), free=True, levels=settings.time_cells)
         periods = term.start + np.flatnonzero(settings.time_cells)
     outcome = draft.builder.term(draft.number(settings.outcome), Factor())
@@ -228,12 +230,12 @@ def _offer_every_level(draft: DesignDraft, control: Control) -> None:
     """Where no unit or time effect is cross-fitted, the levels' are not either: none needs training rows."""
     settings, enters = draft.settings, (control.in_treatment, control.in_outcome)
     offer = partial(draft.offer, Variable(), _factor(control.columns, settings))
-    has_no_effects = settings.unit_effects == "none" and settings.time_cells is None
+    has_no_effects = not settings.unit_effects.exist and settings.time_cells is None
     if settings.logit:
         # Unpenalised, a level that is always treated would have an infinite effect in the link.
         offer((control.in_treatment, False))
         offer((False, control.in_outcome), free=True)
-    elif all(enters) and (settings.unit_effects == "local" or has_no_effects):
+    elif all(enters) and (settings.unit_effects.is_local or has_no_effects):
         draft.removed_controls.append(offer((False, False)))
     else:
         offer(enters, free=True)
@@ -342,4 +344,4 @@ def _is_absorbed(names: list[str], settings: DesignSettings) -> bool:
     described = [
         settings.groupings[name] if name in settings.groupings else settings.spreads[name] for name in names
     ]
-    return settings.unit_effects in ("local", "fixed") and not any(each.varies_in_unit for each in described)
+    return settings.unit_effects.absorbs_constants and not any(each.varies_in_unit for each in described)

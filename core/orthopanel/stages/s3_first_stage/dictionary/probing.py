@@ -17,7 +17,7 @@ from orthopanel.design.dictionary import CONSTANT, FITTED, NO_INSTRUMENT, ONLY_Z
 from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.log_link import RELATIVE_MEAN
 from orthopanel.design.reader import Arrays, Reader
-from orthopanel.design.windows import Windows
+from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.solvers.least_squares import NEGLIGIBLE
@@ -37,8 +37,7 @@ class VariationProbe:
     outcome_controls: int
     centres: dict[str, float]
     groupings: list[Grouping]
-    # None without unit effects.
-    windows: Windows | None
+    effects: UnitEffects
 
     def no_products(self) -> list[Floats]:
         """For all rows, then each grouping: levels × (1, √(unit effects per row), controls, treatments)²."""
@@ -49,7 +48,7 @@ class VariationProbe:
         """The same for the levels that these rows have, each table with those levels."""
         names = [*self.controls, *self.treatments]
         weight = None if counted is None else np.where(counted, 1.0, _UNCOUNTED)
-        spells = self.windows.spells(replace(arrays, weight=weight)) if self.windows else None
+        spells = self.effects.spells(replace(arrays, weight=weight))
         values = np.empty((2 + len(names), arrays.count))
         values[0] = 1.0
         values[1] = spells.each_row(np.sqrt(spells.parameters() / spells.lengths)) if spells else 0.0
@@ -86,11 +85,11 @@ class VariationProbe:
             if j < first - self.outcome_controls:
                 unexplained = np.einsum("gii->gi", left)[:, first:].copy()
         # With no more rows than controls, a close fit says nothing.
-        freedom = (rows - units - len(self.controls))[:, None]
-        fitted = (np.einsum("gii->gi", left)[:, first:] <= 1e-10 * varying) & (freedom > 2)
-        pooled = np.maximum(unexplained.sum(axis=0) / max(np.maximum(freedom, 0).sum(), 1), 1e-300)
+        spare = (rows - units - len(self.controls))[:, None]
+        fitted = (np.einsum("gii->gi", left)[:, first:] <= 1e-10 * varying) & (spare > 2)
+        pooled = np.maximum(unexplained.sum(axis=0) / max(np.maximum(spare, 0).sum(), 1), 1e-300)
         share = np.where(
-            freedom > 3 * (len(self.controls) + 2), unexplained / np.maximum(freedom, 1) / pooled, 1.0
+            spare > 3 * (len(self.controls) + 2), unexplained / np.maximum(spare, 1) / pooled, 1.0
         )
         return Variation(constant.T, (fitted & ~constant).T, share.T)
 
@@ -115,14 +114,14 @@ class Usability:
 
 
 def probe_groups(
-    panel: Panel, windows: Windows | None, controls: list[Control], workspace: Workspace
+    panel: Panel, effects: UnitEffects, controls: list[Control], workspace: Workspace
 ) -> list[Usability]:
     """One for each grouping. A treatment or an instrument with no variation anywhere is an error."""
-    overall, *by_level = _measure(panel, windows, controls, None, workspace)
+    overall, *by_level = _measure(panel, effects, controls, None, workspace)
     roles, count = panel.roles, len(panel.roles.treatments)
     for position, name in enumerate([*roles.treatments, *roles.instruments]):
         _require_variation(
-            overall, position, f"{'treatment' if position < count else 'instrument'} '{name}'", windows
+            overall, position, f"{'treatment' if position < count else 'instrument'} '{name}'", effects
         )
     found = []
     for each in by_level:
@@ -141,7 +140,7 @@ def without_separated_groups(
     panel: Panel, dictionary: Dictionary, controls: list[Control], workspace: Workspace
 ) -> Ints:
     """The dictionary's `unusable`, with the groups whose treatment varies only in rows that say nothing."""
-    variations = _measure(panel, dictionary.windows, controls, dictionary, workspace)
+    variations = _measure(panel, dictionary.unit_effects, controls, dictionary, workspace)
     lost = np.hstack([each.constant | each.fitted_exactly for each in variations])
     for name in np.array(panel.roles.treatments)[lost[:, 0]]:
         raise DataError(
@@ -155,10 +154,10 @@ def without_separated_groups(
     return unusable
 
 
-def _require_variation(overall: Variation, position: int, subject: str, windows: Windows | None) -> None:
-    if overall.constant[position, 0] and windows and windows.length:
+def _require_variation(overall: Variation, position: int, subject: str, effects: UnitEffects) -> None:
+    if overall.constant[position, 0] and effects.window:
         raise DataError(
-            f"The {subject} never varies within a unit's window of {windows.length} periods, so "
+            f"The {subject} never varies within a unit's window of {effects.window} periods, so "
             "local effects leave nothing of it. Set model.window: all."
         )
     if overall.constant[position, 0]:
@@ -172,7 +171,7 @@ def _require_variation(overall: Variation, position: int, subject: str, windows:
 
 def _measure(
     panel: Panel,
-    windows: Windows | None,
+    effects: UnitEffects,
     offered: list[Control],
     fitted: Dictionary | None,
     workspace: Workspace,
@@ -180,10 +179,9 @@ def _measure(
     """For all rows, and then each grouping. `fitted` leaves out the rows that its exponential mean does."""
     roles = panel.roles
     probed = [*roles.treatments, *roles.instruments]
-    within_units = windows is not None
     plain = [c for c in offered if len(c.columns) == 1 and c.in_treatment and c.columns[0] in panel.spreads]
     plain = [c for c in plain if not panel.spreads[c.columns[0]].is_constant]
-    varying = [c for c in plain if panel.spreads[c.columns[0]].varies_in_unit or not within_units]
+    varying = [c for c in plain if panel.spreads[c.columns[0]].varies_in_unit or not effects.exist]
     # Listed controls come before lags and modifiers, and are the likeliest to decide the treatment.
     chosen = sorted(varying[:MOST_CONTROLS], key=lambda control: control.from_outcome)
     controls = [control.columns[0] for control in chosen]
@@ -194,7 +192,7 @@ def _measure(
         outcome_controls=sum(control.from_outcome for control in chosen),
         centres={name: panel.spreads[name].mean for name in names},
         groupings=[panel.groupings[name] for name in roles.groups],
-        windows=windows,
+        effects=effects,
     )
     measure = partial(_probe_part, probe=probe, reader=panel.reader(names, roles.groups), fitted=fitted)
     totals = probe.no_products()

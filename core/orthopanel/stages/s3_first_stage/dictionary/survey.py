@@ -11,6 +11,7 @@ from orthopanel._base.notices import Notice
 from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.design.dictionary import GroupHistory
 from orthopanel.design.reader import Reader
+from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.design.windows import Spells, Windows
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.stages.s1_panel import Panel
@@ -55,7 +56,7 @@ def history_groupings(panel: Panel, time_effects: bool) -> list[str | None]:
 
 def survey_windows(
     panel: Panel,
-    windows: Windows | None,
+    effects: UnitEffects,
     groupings: list[str | None],
     curved: list[str],
     workspace: Workspace,
@@ -63,7 +64,7 @@ def survey_windows(
     """history(g, t) = Σ w · (x_{t−1} − its spell's mean) / Σ w over the rows of group g.
 
     It is known before period t, so it absorbs none of that period's own variation, and it tracks the
-    seasons and shocks that a group shares with little noise. `windows` is None without unit effects.
+    seasons and shocks that a group shares with little noise.
     The columns in `curved` also get a curve for each group.
     """
     roles, periods = panel.roles, len(panel.period_rows)
@@ -76,7 +77,7 @@ def survey_windows(
     )
     centres = {name: panel.spreads_as_read[name].mean for name in reader.numeric}
     measure = partial(
-        _survey_part, reader, windows, centres, roles.treatments, [*sources, *curved], groupings, periods
+        _survey_part, reader, effects, centres, roles.treatments, [*sources, *curved], groupings, periods
     )
     survey, histories = reduce(add, workspace.map("histories", measure, panel.parts)), []
     for grouping, (weight, *sums) in zip(groupings, survey.tables, strict=True):
@@ -89,6 +90,7 @@ def survey_windows(
                 means = np.roll(means, 1, axis=1) * np.append(False, np.diff(panel.timeline.numbers) == 1)
             histories.append(GroupHistory(column, grouping, means))
         for column, means in zip(curved, tables[len(columns) :], strict=True):
+            windows = effects.windows
             assert windows is not None and windows.of_period is not None
             curves = _parabolas(means, weight.reshape(means.shape), windows.of_period, panel.timeline.numbers)
             histories.append(GroupHistory(column, grouping, curves, "curve"))
@@ -116,7 +118,7 @@ def _parabolas(means: Floats, weights: Floats, window: Ints, calendar: Ints) -> 
 
 def _survey_part(
     reader: Reader,
-    windows: Windows | None,
+    effects: UnitEffects,
     centres: dict[str, float],
     treatments: list[str],
     sources: list[str],
@@ -126,13 +128,13 @@ def _survey_part(
 ) -> WindowSurvey:
     arrays = reader.read(part)
     units = Spells.of(arrays)
-    spells = windows.spells(arrays) if windows else units
+    spells = effects.spells(arrays) or units
     stacked, tables = np.empty((len(centres), arrays.count)), []
     within = dict(zip(centres, stacked, strict=True))
     for column, out in within.items():
         np.subtract(arrays.numbers[column], centres[column], out=out)
     unit_variation = np.array([arrays.weighted(units.within(within[n]) ** 2).sum() for n in treatments])
-    if windows:
+    if effects.exist:
         spells.within(stacked, out=stacked)
     for name in groupings:
         cell = arrays.codes[name].astype(np.int64) * periods + arrays.period if name else arrays.period

@@ -11,15 +11,15 @@ import numpy as np
 
 from orthopanel._base.arrays import Floats
 from orthopanel.design.blocks import keeps_rows
-from orthopanel.design.dictionary import Dictionary, Equation, FirstStageDesign
+from orthopanel.design.dictionary import Dictionary, FirstStageDesign
 from orthopanel.design.reader import Arrays, concatenate
+from orthopanel.design.regression import Equation
 from orthopanel.design.sample import BlockSample
-from orthopanel.design.sums import finish_sums, sum_rows
+from orthopanel.design.unit_effects import LocalEffects
 from orthopanel.design.windows import Spells, Windows
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.solvers.gram import residual_weights
 from orthopanel.stages.s1_panel import Panel
-from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
 
 # Beside lags, windows of m periods leave a bias of order 1 / m². Below this it shows in ordinary panels.
 SHORTEST_WINDOW = 8
@@ -57,7 +57,7 @@ def choose_windows(
     candidates = [Windows.cut(calendar, panel.period_rows, span >> halvings) for halvings in range(last + 2)]
     spells, chosen = [each.spells(arrays) for each in candidates], 0
     while True:
-        fit = _fitter(design, arrays, spells[chosen])
+        fit = _fitter(design, arrays, LocalEffects(candidates[chosen]))
         residuals = fit(design.outcome)
         drifting = _drifting_scales(residuals, spells[chosen:], arrays)
         if not drifting:
@@ -85,20 +85,17 @@ def _some_units(dictionary: Dictionary, share: float, part: Part) -> Arrays:
     return arrays.take(np.flatnonzero(units.each_row(is_chosen)))
 
 
-def _fitter(design: FirstStageDesign, arrays: Arrays, spells: Spells) -> Callable[[Equation], Floats]:
+def _fitter(design: FirstStageDesign, arrays: Arrays, effects: LocalEffects) -> Callable[[Equation], Floats]:
     """Gives an equation's residuals from the plug-in fit on all rows, with these local effects."""
-    rows, one_block = arrays.rows(design.layout), np.zeros(arrays.count, dtype=np.uint8)
-    keep_rows = keeps_rows(design.layout, arrays.count, 1)
-    sums, columns = sum_rows(design.layout, rows, arrays.weight, one_block, 1, spells, None, keep_rows)
-    sample = BlockSample(
-        finish_sums(sums, columns, design, local=True), np.ones(1, dtype=bool), design.partner
-    )
+    rows, keep_rows = arrays.rows(design.layout), keeps_rows(design.layout, arrays.count, 1)
+    sums = design.finish(effects.pooled_sums(design.layout, rows, arrays, keep_rows), effects)
+    sample = BlockSample(sums, np.ones(1, dtype=bool), design.partner)
 
     def residuals(equation: Equation) -> Floats:
-        model = LinearModel(sample, equation, "none", standardize=True)
+        model = effects.model(sample, equation)
         _, refit = model.plugin()
         weights = residual_weights(model.coefficients_of(refit), equation.target)
-        return spells.within(design.layout.predict(rows, weights))
+        return effects.remove(arrays, design.layout.predict(rows, weights))
 
     return residuals
 
@@ -114,13 +111,13 @@ def _drifting_scales(residuals: Floats, spells: list[Spells], arrays: Arrays) ->
     effects = np.array([len(each.starts) for each in spells])
     added = np.diff(effects, append=arrays.count)
     *variances, finest, noise = -np.diff(left, append=0.0) / np.maximum(added, 1)
-    yardstick, freedom = (finest, added[-2]) if 0 < finest < noise and added[-2] > 0 else (noise, added[-1])
+    yardstick, spare = (finest, added[-2]) if 0 < finest < noise and added[-2] > 0 else (noise, added[-1])
     return [
         scale
         for scale, variance in enumerate(variances)
-        if min(added[scale], freedom) > 0
+        if min(added[scale], spare) > 0
         and variance
-        > yardstick * (1 + max(_NOTICEABLE_DRIFT, _CHANCE * np.sqrt(2 / added[scale] + 2 / freedom)))
+        > yardstick * (1 + max(_NOTICEABLE_DRIFT, _CHANCE * np.sqrt(2 / added[scale] + 2 / spare)))
     ]
 
 

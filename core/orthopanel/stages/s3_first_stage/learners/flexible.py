@@ -11,70 +11,56 @@ import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.arrays import Flags, Floats
 from orthopanel.config.learners import named_estimator
 from orthopanel.design.layout import Rows
 from orthopanel.design.reader import TIME_CELL, Arrays, concatenate
-from orthopanel.design.windows import Spells
+from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.errors import ConfigError, DataError
-from orthopanel.solvers.penalties import plugin_penalty
+from orthopanel.runtime.workspace import Part
+from orthopanel.stages.s3_first_stage.inputs import FirstStageInputs, FoldModel, FoldModels
 from orthopanel.stages.s3_first_stage.learners.scikit import LearningTask, Learnt, learn
-from orthopanel.stages.s3_first_stage.problem import FirstStageInputs, FittedRound
 
 
 @dataclass(frozen=True)
 class Means:
+    """Unit and time effects as plain means of a column, for one fold."""
+
     arrays: Arrays
     training: Flags
     units: int
-    unit_effects: str
+    effects: UnitEffects
     time_effects: bool
-    # Only under local effects.
-    spells: Spells | None
 
-    def of_rows(self, values: Floats) -> Floats | None:
-        """Each row's unit effect: its spell's mean, or its unit's over the training rows."""
-        if self.spells:
-            values = values - self.of_periods(values)
-            return values - self.spells.within(values)
-        return None if self.unit_effects == "none" else self.of_units(values)[self.arrays.unit]
+    def of_rows(self, values: Floats) -> Floats:
+        """Each row's unit effect, in the values less their time effects."""
+        return self.effects.of_rows(self.arrays, values - self.of_periods(values), self.training, self.units)
 
     def of_units(self, values: Floats) -> Floats:
-        """Each unit's mean over its training rows, less the period's and the overall mean."""
-        unit, training = self.arrays.unit, self.training
-        values = values - self.of_periods(values)
-        values = values - self._by(np.zeros(len(unit), dtype=np.int64), 1, values, training)[0]
-        effects = self._by(unit, self.units, values, training)
-        if self.unit_effects == "sparse":
-            rows, count = np.bincount(unit[training], minlength=self.units), int(training.sum())
-            noise = float(np.std((values - effects[unit])[training]))
-            effects[np.abs(effects) * np.sqrt(rows / count) <= plugin_penalty(noise, count, self.units)] = 0.0
-        return effects
+        """Each unit's effect over its training rows, in the values less their time effects."""
+        return self.effects.of_units(self.arrays, values - self.of_periods(values), self.training, self.units)
 
     def of_periods(self, values: Floats) -> Floats:
-        """For each row, the mean over its own time cell."""
+        """Each row's time effect: the mean over its own time cell."""
         if not self.time_effects:
             return np.zeros(len(values))
-        period = self.arrays.codes[TIME_CELL]
-        return self._by(period, int(period.max()) + 1, values, slice(None))[period]
+        cell = self.arrays.codes[TIME_CELL]
+        return self.arrays.means_by(cell, int(cell.max()) + 1, values)[cell]
 
     def fitted(self, values: Floats) -> Floats:
-        """For each row, its unit's effect plus its period's."""
+        """Each row's unit effect plus its time effect."""
         effects = self.of_rows(values)
-        fitted = np.zeros(len(values)) if effects is None else effects
-        return fitted + self.of_periods(values - fitted)
-
-    def _by(self, codes: Ints, size: int, values: Floats, among: Flags | slice) -> Floats:
-        totals = np.bincount(codes[among], self.arrays.weighted(np.ones(len(values)))[among], size)
-        sums = np.bincount(codes[among], self.arrays.weighted(values)[among], size)
-        return np.divide(sums, totals, out=np.zeros(size), where=totals > 0)
+        return effects + self.of_periods(values - effects)
 
 
 def predict_directly(task: LearningTask, means: Means) -> Learnt:
-    """means + f(X, X − its means), where f is fitted to the target less its means."""
+    """means + f(X, X − its means), where f is fitted to the target less its means.
+
+    This is plain double machine learning. The estimator never sees a unit's identity.
+    """
     arrays = means.arrays
     target, numbers = arrays.numbers[task.target], task.numbers(arrays)
-    if means.unit_effects != "none" or means.time_effects:
+    if means.effects.exist or means.time_effects:
         numbers += [values - means.fitted(values) for values in numbers]
     if not task.classifies:
         offset = means.fitted(target)
@@ -83,24 +69,35 @@ def predict_directly(task: LearningTask, means: Means) -> Learnt:
     if not np.isin(target, (0.0, 1.0)).all():
         raise DataError(f"A classifier cannot predict '{task.target}', which has values other than 0 and 1.")
     # Nothing can be subtracted from a class, so the unit's mean becomes a feature.
-    effects = means.of_rows(target)
-    return learn(task, arrays, numbers + ([] if effects is None else [effects]), target, means.training)
+    numbers += [means.of_rows(target)] if means.effects.exist else []
+    return learn(task, arrays, numbers, target, means.training)
+
+
+def learn_remainder(task: LearningTask, means: Means, left: Floats) -> Learnt:
+    """Ê[left | X], to add to the linear prediction that has `left` this.
+
+    Trees and networks approximate straight lines and unit effects poorly, and their errors in the two
+    equations go together, which biases the effect. After a linear fit they need learn only the curvature.
+    """
+    learnt = learn(task, means.arrays, task.numbers(means.arrays), left, means.training)
+    if means.effects.assumes_few:
+        return learnt
+    # The linear stage's unit effects hold each unit's mean curvature, which would now count twice.
+    return replace(learnt, predictions=learnt.predictions - means.of_rows(learnt.predictions))
 
 
 def refine(
-    treatments: list[LearningTask], outcome: LearningTask, means: Means, left: dict[str, Floats]
+    tasks: list[LearningTask], means: Means, left: dict[str, Floats], is_later: bool
 ) -> dict[str, Learnt]:
-    """What to add to each equation's linear prediction, given what that prediction `left`."""
-    arrays, training = means.arrays, means.training
+    """What to add to each equation's linear prediction, given what that prediction `left`.
+
+    The outcome's task comes last. Unless the targets are later ones, the others are its treatments.
+    """
+    arrays, training, outcome = means.arrays, means.training, tasks[-1]
     left = {name: each - means.of_periods(each) for name, each in left.items()}
-
-    def fit(task: LearningTask, response: Floats) -> Learnt:
-        learnt = learn(task, arrays, task.numbers(arrays), response, training)
-        # The linear stage's unit effects hold each unit's mean curvature, which is now counted twice.
-        excess = None if means.unit_effects == "sparse" else means.of_rows(learnt.predictions)
-        return learnt if excess is None else replace(learnt, predictions=learnt.predictions - excess)
-
-    learnt = {task.target: fit(task, left[task.target]) for task in treatments}
+    learnt = {task.target: learn_remainder(task, means, left[task.target]) for task in tasks[:-1]}
+    if is_later:
+        return learnt | {outcome.target: learn_remainder(outcome, means, left[outcome.target])}
     explained = np.array([each.predictions for each in learnt.values()])
     of_treatments, of_outcome = np.array([left[name] for name in learnt]), left[outcome.target]
     # The curvature biased the linear outcome equation's effect. The refined treatment residuals are free of
@@ -108,130 +105,132 @@ def refine(
     instruments = arrays.weighted(of_treatments - explained)[:, training]
     jacobian = instruments @ of_treatments[:, training].T
     bias = np.linalg.lstsq(jacobian, instruments @ of_outcome[training], rcond=1e-10)[0]
-    rest = fit(outcome, of_outcome - bias @ of_treatments)
+    rest = learn_remainder(outcome, means, of_outcome - bias @ of_treatments)
     return learnt | {outcome.target: replace(rest, predictions=rest.predictions + bias @ explained)}
 
 
 def fit_estimators(
-    problem: FirstStageInputs, repeat: int, linear: FittedRound
-) -> tuple[FittedRound, list[tuple[str, int]]]:
-    """The round with the estimators' held-out predictions; and the equations and folds that did not converge.
+    inputs: FirstStageInputs, repeat: int, linear: FoldModels
+) -> tuple[FoldModels, list[Part]]:
+    """Fits an estimator for each equation and fold: after the `linear` models, or alone if they are empty.
 
-    Without coefficients in `linear`, the estimators work alone.
+    Returns the models, marked where an estimator did not converge, and each partition's held-out predictions.
     """
-    panel, folds, workspace, whole = problem.panel, problem.folds, problem.workspace, problem.whole
+    panel, dictionary, workspace, whole = inputs.panel, inputs.dictionary, inputs.workspace, inputs.whole
     assert whole is not None
-    split, alone = folds.rounds[repeat].split, not linear.coefficients
+    split, design, effects = inputs.folds.rounds[repeat].split, dictionary.design, dictionary.unit_effects
     # The estimators see every control, also those that a linear fit's unit effects would absorb.
     everything = panel.reader(panel.roles.numeric, panel.roles.categorical)
-    arrays = concatenate([everything.read(part) for part in panel.parts]).with_numbers(whole.numbers)
-    treatments = [
-        _task(problem, each.name, "treatment", alone) for each in problem.dictionary.design.treatments
-    ]
-    outcome = _task(problem, panel.roles.outcome, "outcome", alone)
-    tasks = {task.target: task for task in (*treatments, outcome)}
-    size = 24.0 * panel.rows * max(task.width for task in tasks.values()) * workspace.local.workers
+    arrays = concatenate([everything.read(part) for part in panel.parts]).take(inputs.reach)
+    arrays = replace(arrays.with_numbers(whole.numbers), weight=whole.weight)
+    tasks = [_task(inputs, each.name, "treatment") for each in design.treatments]
+    tasks.append(_task(inputs, design.outcome.name, "outcome"))
+    size = 24.0 * panel.rows * max(task.width for task in tasks) * workspace.local.workers
     workspace.require_memory(
         size, "The learner's table of features", "Use fewer controls, or learner: lasso."
     )
-    block, own_fold = split.block_of(arrays, 0), split.fold_of(arrays, 0)
-    rows = whole.rows(problem.dictionary.design.layout)
-
-    spells = problem.dictionary.windows.spells(arrays) if problem.dictionary.windows else None
+    block, own_fold, rows = split.block_of(arrays, 0), split.fold_of(arrays, 0), whole.rows(design.layout)
+    predictions = {name: np.zeros(arrays.count) for name in linear}
+    unexplained = {name: np.zeros(arrays.count) for name in linear}
 
     def means_of(fold: int) -> Means:
-        training = split.trains[fold][block]
         return Means(
             arrays,
-            training,
+            split.trains[fold][block],
             panel.unit_count,
-            folds.unit_effects,
-            bool(problem.config.model.time_effects),
-            spells,
+            effects,
+            bool(inputs.config.model.time_effects),
         )
 
-    def fit_fold(fold: int) -> dict[str, Learnt]:
-        means = means_of(fold)
+    def fit_fold(fold: int) -> dict[str, bool]:
+        """Fills in the fold's own rows. Returns whether each equation's estimator ran to its limit."""
+        means, own, left = means_of(fold), own_fold == fold, arrays.numbers
         # OpenMP's limit belongs to the thread that sets it.
         with threadpool_limits(max(1, workspace.local.workers // split.count), user_api="openmp"):
-            if alone:
-                learnt = {name: predict_directly(task, means) for name, task in tasks.items()}
-            else:
-                learnt = refine(
-                    treatments, outcome, means, _linear_residuals(problem, linear, whole, rows, fold)
+            if inputs.is_linear:
+                left = _linear_residuals(
+                    inputs, {name: each[fold] for name, each in linear.items()}, whole, rows
                 )
-        return {
-            name: replace(each, predictions=each.predictions[own_fold == fold])
-            for name, each in learnt.items()
-        }
+                learnt = refine(tasks, means, left, is_later=inputs.horizon > 0)
+            else:
+                learnt = {task.target: predict_directly(task, means) for task in tasks}
+        for name, each in learnt.items():
+            predictions[name][own] = each.predictions[own]
+            unexplained[name][own] = left[name][own] - each.predictions[own]
+        return {name: each.ran_to_its_limit for name, each in learnt.items()}
 
     # Caught here, once: catching warnings is not safe inside threads.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fitted = list(workspace.map("learners", fit_fold, range(split.count), where="here"))
+        at_limit = list(workspace.map("learners", fit_fold, range(split.count), where="here"))
     others = [str(each.message) for each in caught if each.category.__name__ != "ConvergenceWarning"]
     for text in dict.fromkeys(others):
         workspace.progress.announce(f"The learner warned: {text}")
-    fits = [(name, fold) for name in tasks for fold in range(split.count)]
     # Where no fit ran to its limit, a warning about convergence cannot be pinned on any one of them.
-    suspects = [(name, fold) for name, fold in fits if fitted[fold][name].ran_to_its_limit] or fits
+    suspects_all = not any(any(each.values()) for each in at_limit)
 
-    predictions = {name: np.zeros(arrays.count) for name in tasks}
-    for name, fold in fits:
-        predictions[name][own_fold == fold] = fitted[fold][name].predictions
-    table = pl.DataFrame([pl.Series(name, values) for name, values in predictions.items()])
+    def finished(name: str, fold: int, model: FoldModel) -> FoldModel:
+        if len(others) < len(caught) and (suspects_all or at_limit[fold][name]):
+            model = replace(model, record=model.record._replace(converged=False))
+        # These are only reported, since the predictions hold them already.
+        if effects.exist and not inputs.is_linear and not inputs.horizon:
+            model = replace(model, unit_effects=means_of(fold).of_units(arrays.numbers[name]))
+        return model
+
+    if inputs.reach is not None:
+        for name, values in predictions.items():
+            predictions[name] = np.zeros(panel.rows)
+            # Stage 4 removes the time effects of the held-out residuals only in the period itself.
+            predictions[name][inputs.reach] = values + means_of(0).of_periods(unexplained[name])
+    table, prefix = pl.DataFrame(predictions), f"horizon-{inputs.horizon}-" if inputs.horizon else ""
     parts = [
         workspace.store.put(
-            f"predictions-{repeat}-{each.number:05d}", table.slice(each.first_row, each.part.rows)
+            f"{prefix}predictions-{repeat}-{each.number:05d}", table.slice(each.first_row, each.part.rows)
         )
         for each in panel.partitions
     ]
-    effects = linear.unit_effects
-    if alone and folds.unit_effects != "none":
-        every = [means_of(fold) for fold in range(split.count)]
-        effects = {
-            name: np.array([means.of_units(arrays.numbers[name]) for means in every]) for name in tasks
-        }
-    return replace(linear, unit_effects=effects, predictions=parts), suspects if len(others) < len(
-        caught
-    ) else []
+    return {name: [finished(name, *pair) for pair in enumerate(each)] for name, each in linear.items()}, parts
 
 
 def _linear_residuals(
-    problem: FirstStageInputs, linear: FittedRound, arrays: Arrays, rows: Rows, fold: int
+    inputs: FirstStageInputs, models: dict[str, FoldModel], arrays: Arrays, rows: Rows
 ) -> dict[str, Floats]:
-    """Of all rows under one fold's equations. The outcome's is at the actual treatment."""
-    design, logit = problem.dictionary.design, problem.config.first_stage.treatment_link == "logit"
+    """Each target less one fold's linear prediction, in all rows. The outcome's is at P, not p̂."""
+    design, logit = inputs.dictionary.design, inputs.config.first_stage.treatment_link == "logit"
     residuals = {}
-    for equation in design.equations:
-        name = equation.name
-        index = design.layout.predict(rows, linear.coefficients[name][fold])
-        if name in linear.unit_effects:
-            index += linear.unit_effects[name][fold][arrays.unit]
-        residuals[name] = arrays.numbers[name] - equation.prediction(
+    for equation, model in zip(design.equations, models.values(), strict=True):
+        assert model.coefficients is not None
+        index = design.layout.predict(rows, model.coefficients)
+        if model.unit_effects is not None:
+            index += model.unit_effects[arrays.unit]
+        left = arrays.numbers[equation.name] - equation.prediction(
             index, logit and equation is not design.outcome
         )
-    windows = problem.dictionary.windows
-    spells = windows and windows.spells(arrays)
-    return {name: spells.within(each) for name, each in residuals.items()} if spells else residuals
+        residuals[equation.name] = inputs.dictionary.unit_effects.remove(arrays, left)
+    return residuals
 
 
-def _task(
-    problem: FirstStageInputs, target: str, role: Literal["treatment", "outcome"], alone: bool
-) -> LearningTask:
-    panel, settings, given = problem.panel, problem.config.first_stage, problem.estimators
+def _task(inputs: FirstStageInputs, target: str, role: Literal["treatment", "outcome"]) -> LearningTask:
+    """The role's estimator and features. A later treatment has the outcome's controls."""
+    panel, settings, given, alone = (
+        inputs.panel,
+        inputs.config.first_stage,
+        inputs.estimators,
+        not inputs.is_linear,
+    )
+    like_outcome = role == "outcome" or inputs.horizon > 0
     offered = [
-        c for c in panel.roles.controls if not (problem.dictionary.expanded and panel.roles.is_modifier(c))
+        c for c in panel.roles.controls if not (inputs.dictionary.expanded and panel.roles.is_modifier(c))
     ]
-    controls = [c.columns for c in offered if (c.in_treatment if role == "treatment" else c.in_outcome)]
+    controls = [c.columns for c in offered if (c.in_outcome if like_outcome else c.in_treatment)]
     if not alone:
         # Their levels have no mean left, so the training rows' mean would give the held-out rows' away.
-        design = problem.dictionary.design
+        design = inputs.dictionary.design
         removed = [set(design.layout.factors[term.factor].names) for term in design.removed_controls]
         controls = [columns for columns in controls if set(columns) not in removed]
     # The learner finds interactions with categories itself.
     numeric = [[name for name in columns if name in panel.spreads] for columns in controls]
-    numeric += [[history.name] for history in problem.dictionary.histories]
+    numeric += [[each.name] for each in inputs.dictionary.made_controls]
     classify = alone and role == "treatment" and settings.treatment_link == "logit"
     if given and classify and not hasattr(given[role], "predict_proba"):
         raise ConfigError("first_stage.treatment_link: logit needs a treatment learner with predict_proba.")
@@ -241,7 +240,7 @@ def _task(
         categorical={
             n: panel.groupings[n].size for columns in controls for n in columns if n in panel.groupings
         },
-        estimator=given[role] if given else named_estimator(settings, classify, problem.config.folds.seed),
-        seed=problem.config.folds.seed,
+        estimator=given[role] if given else named_estimator(settings, classify, inputs.config.folds.seed),
+        seed=inputs.config.folds.seed,
         standardize=not given and settings.learner == "neural_network",
     )

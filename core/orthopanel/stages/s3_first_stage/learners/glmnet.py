@@ -6,62 +6,54 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel.design.dictionary import Equation
-from orthopanel.design.sample import BlockSample
+from orthopanel.design.regression import LinearModel
 from orthopanel.errors import DataError
 from orthopanel.solvers.lasso import LassoFit
-from orthopanel.stages.s3_first_stage.learners.linear import LinearModel
 
 _TOLERANCE = 1e-13
 
 
-class GlmnetModel(LinearModel):
+class GlmnetSolver:
+    """Solves one model from its training rows. `matrix` and the other arrays hold all rows."""
+
     def __init__(
-        self,
-        sample: BlockSample,
-        equation: Equation,
-        unit_effects: str,
-        standardize: bool,
-        *,
-        matrix: sparse.csr_array,
-        unit: Ints,
-        weight: Floats,
-        block: Ints,
+        self, matrix: sparse.csr_array, unit: Ints, weight: Floats, block: Ints, model: LinearModel
     ) -> None:
-        super().__init__(sample, equation, unit_effects, standardize)
+        self._model, sample, equation = model, model.sample, model.equation
         training = np.flatnonzero(sample.chosen[block])
         rows = matrix[training] if sample.shift is None else matrix[training] @ sample.shift
         # glmnet fits the intercept, our first column, itself. Local effects leave none.
-        self._columns = np.concatenate([equation.free[1:], self.regression.candidates])
+        self._columns = np.concatenate([equation.free[1:], model.regression.candidates])
         self._target, self._weight = rows[:, [equation.target]].toarray().ravel(), weight[training]
         pieces = [rows[:, self._columns]]
-        if unit_effects != "none":
+        if model.units:
             places = (np.arange(len(training)), unit[training])
             pieces.append(
                 sparse.csr_array((np.ones(len(training)), places), (len(training), len(sample.unit_weight)))
             )
         self._rows = sparse.hstack(pieces, format="csr")
 
-    def solve(
+    def __call__(
         self, penalties: Floats, unit_penalties: Floats, start: Floats | None
     ) -> tuple[LassoFit, Floats | None]:
         """The minimum of ½ Σ w · residual² + Σ penalties |β|, with unit effects as dummies."""
-        candidates, count = self.regression.candidates, len(self._columns)
+        model = self._model
+        candidates, count = model.regression.candidates, len(self._columns)
         factors = np.zeros(self._rows.shape[1])
         factors[count - len(candidates) : count] = penalties[candidates]
         factors[count : count + len(unit_penalties)] = unit_penalties
-        if not factors.any() or self.regression.target_square == 0:
+        if not factors.any() or model.regression.target_square == 0:
             # With nothing to penalise this is least squares, which glmnet refuses.
-            return super().solve(penalties, unit_penalties, start)
+            return model.solve(penalties, unit_penalties, start)
         intercept, solution = solve_with_glmnet(
-            self._rows, self._target, self._weight, factors, intercept=not self.sample.absorbed
+            self._rows, self._target, self._weight, factors, intercept=not model.sample.absorbed
         )
         beta = np.zeros(len(penalties))
         beta[self._columns] = solution[:count]
         beta[0] = intercept
         residual = self._target - intercept - self._rows @ solution
         fit = LassoFit(beta, candidates[beta[candidates] != 0], float(self._weight @ residual**2))
-        return fit, solution[count:] if self.unit_effects == "sparse" else None
+        return fit, solution[count:] if len(unit_penalties) else None
 
 
 def solve_with_glmnet(

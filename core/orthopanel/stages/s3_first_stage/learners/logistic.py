@@ -13,14 +13,14 @@ from scipy.special import expit
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.design.blocks import keeps_rows, merge_blocks, sum_blocks
-from orthopanel.design.dictionary import Equation
 from orthopanel.design.layout import Rows
 from orthopanel.design.reader import Arrays
+from orthopanel.design.regression import Equation, LinearFit, LinearModel
 from orthopanel.design.sample import BlockSample
 from orthopanel.solvers.lasso import GAP_TOLERANCE, LassoFit
 from orthopanel.solvers.penalties import cross_validated_penalty, lenient_plugin_penalty, plugin_penalty
-from orthopanel.stages.s3_first_stage.learners.linear import LinearFit, LinearModel
-from orthopanel.stages.s3_first_stage.learners.tuning import FitRecord, FoldFitter, FoldModel
+from orthopanel.stages.s3_first_stage.inputs import FitRecord, FoldModel
+from orthopanel.stages.s3_first_stage.learners.tuning import FoldFitter
 
 _STEPS = 60
 _TOLERANCE = 1e-11
@@ -48,11 +48,13 @@ class Observations:
 
 
 class LogisticModel:
+    """One equation on the rows of some blocks. It holds the present β and ξ, which `fit` moves."""
+
     def __init__(self, fitter: FoldFitter, equation: Equation, blocks: Flags, data: Observations) -> None:
         self.layout, self.data, self.units = fitter.design.layout, data, fitter.units
-        self.has_units = fitter.unit_effects != "none"
+        self.has_units = fitter.effects.exist
         # The unweighted problem supplies the loadings and the centring, which stay put between steps.
-        self.base = fitter.model(blocks, equation, "sparse" if self.has_units else "none")
+        self.base = fitter.model(blocks, equation)
         self.beta, self.effects = np.zeros(self.layout.size), np.zeros(self.units)
         self.decrement = 0.0
 
@@ -128,9 +130,8 @@ class LogisticModel:
         probability = expit(index)
         variance = np.maximum(probability * (1 - probability), _LEAST_VARIANCE)
         # The working response takes the place of the treatment's own column.
-        variable = next(term.variable for term in layout.terms if term.start == base.equation.target)
         values = data.rows.values.copy()
-        values[variable] = index + (data.treated - probability) / variance
+        values[layout.variable_of(base.equation.target)] = index + (data.treated - probability) / variance
         one_block = np.zeros(len(index), dtype=np.uint8)
         sums = sum_blocks(
             layout,
@@ -144,13 +145,16 @@ class LogisticModel:
         sample = BlockSample(
             merge_blocks([sums], self.units), np.ones(1, dtype=bool), shift=base.sample.shift
         )
-        return LinearModel(sample, replace(base.equation, penalised=candidates), base.unit_effects, True)
+        return type(base)(sample, replace(base.equation, penalised=candidates))
 
 
 def fit_logistic(
-    fitter: FoldFitter, equation: Equation, arrays: Arrays, rows: Rows, block: Ints
+    fitter: FoldFitter, equation: Equation, arrays: Arrays, rows: Rows, block: Ints, few_units: bool
 ) -> FoldModel:
-    """One fold's model of P(treated) = 1 / (1 + e^−η), at the configured penalty."""
+    """One fold's model of P(treated) = 1 / (1 + e^−η), at the configured penalty.
+
+    Unit effects get the strict plug-in penalty if there are `few_units` with one, and else the lenient.
+    """
     weight = np.ones(arrays.count) if arrays.weight is None else arrays.weight
     data = Observations(rows, arrays.unit, weight, arrays.numbers[equation.name])
     settings = fitter.settings
@@ -172,9 +176,9 @@ def fit_logistic(
     penalty, unit_penalty = fitter.stated_penalty(base), None
     if settings.penalty == "plugin":
         # The first fit starts from p = ½, the largest variance there can be.
-        penalty, unit_penalty = model.plugin_penalties(fitter.unit_effects == "sparse")
+        penalty, unit_penalty = model.plugin_penalties(few_units)
         model.fit(penalty, False, unit_penalty)
-        penalty, unit_penalty = model.plugin_penalties(fitter.unit_effects == "sparse")
+        penalty, unit_penalty = model.plugin_penalties(few_units)
     elif penalty is None:
         losses = [validation_loss(*split) for split in fitter.inner_splits()]
         penalty = cross_validated_penalty(max(base.largest_penalty(), 1e-6), True, losses)

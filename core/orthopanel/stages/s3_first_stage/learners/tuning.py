@@ -2,65 +2,42 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
-from orthopanel._base.arrays import Flags, Floats
+from orthopanel._base.arrays import Flags
 from orthopanel.config.models import FirstStage, PaperPenalty, ValuePenalty
 from orthopanel.design.blocks import BlockSums
-from orthopanel.design.dictionary import Equation, FirstStageDesign
+from orthopanel.design.dictionary import FirstStageDesign
+from orthopanel.design.regression import Equation, LinearFit, LinearModel, Solver
 from orthopanel.design.sample import BlockSample
+from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.errors import DataError
 from orthopanel.solvers.gram import residual_weights
 from orthopanel.solvers.penalties import cross_validated_penalty, paper_first_stage_penalty
-from orthopanel.stages.s3_first_stage.learners.linear import LinearFit, LinearModel
-
-
-class FitRecord(NamedTuple):
-    """How a fit went. A scikit-learn learner on its own reports only whether it converged."""
-
-    penalty: float | None = None
-    selected: int | None = None
-    gap: float | None = None
-    converged: bool = True
-
-
-@dataclass(frozen=True)
-class FoldModel:
-    """One equation fitted for one fold. Coefficients are on the layout's own columns."""
-
-    coefficients: Floats
-    unit_effects: Floats | None
-    record: FitRecord
-    # With sparse unit effects, in the first fold: how much the other units differ, over what noise explains.
-    unit_variance_ratio: float = 0.0
+from orthopanel.stages.s3_first_stage.inputs import FitRecord, FoldModel
 
 
 @dataclass
 class FoldFitter:
+    """Fits any equation of the design in one fold, from the blocks' cross-products."""
+
     sums: BlockSums
     design: FirstStageDesign
     settings: FirstStage
-    unit_effects: str
+    effects: UnitEffects
     trains: Flags
     units: int
     fold: int
-    make_model: Callable[[BlockSample, Equation, str, bool], LinearModel] = LinearModel
+    make_solver: Callable[[LinearModel], Solver] | None = None
     _samples: dict[bytes, BlockSample] = field(default_factory=dict)
 
-    def sample(self, blocks: Flags) -> BlockSample:
-        """The cross-products of these blocks, summed once for all equations."""
+    def model(self, blocks: Flags, equation: Equation) -> LinearModel:
+        """One equation on these blocks. Their cross-products are summed once for all equations."""
         key = blocks.tobytes()
         if key not in self._samples:
             self._samples[key] = BlockSample(self.sums, blocks, self.design.partner)
-        return self._samples[key]
-
-    def model(self, blocks: Flags, equation: Equation, unit_effects: str | None = None) -> LinearModel:
-        """One equation on these blocks."""
-        return self.make_model(
-            self.sample(blocks), equation, unit_effects or self.unit_effects, self.settings.standardize
-        )
+        return self.effects.model(self._samples[key], equation, self.settings.standardize, self.make_solver)
 
     def fit(self, equation: Equation) -> FoldModel:
         """The Lasso at the configured λ, or least squares, on the fold's training blocks."""
@@ -90,9 +67,7 @@ class FoldFitter:
             coefficients=model.coefficients_of(result),
             unit_effects=model.effects_of(result),
             record=FitRecord(result.penalty, len(fit.selected), gap, fit.converged),
-            unit_variance_ratio=model.unit_variance_ratio(result)
-            if self.unit_effects == "sparse" and self.fold == 0
-            else 0.0,
+            unit_variance_ratio=model.unit_variance_ratio(result) if self.fold == 0 else 0.0,
         )
 
     def stated_penalty(self, model: LinearModel) -> float | None:
@@ -120,7 +95,7 @@ class FoldFitter:
     def _cross_validate(self, model: LinearModel) -> float:
         losses = [self._validation_loss(model.equation, block, inner) for block, inner in self.inner_splits()]
         return cross_validated_penalty(
-            model.largest_penalty(), len(model.regression.candidates) > model.room, losses
+            model.largest_penalty(), len(model.regression.candidates) > model.degrees_of_freedom, losses
         )
 
     def _validation_loss(self, equation: Equation, block: int, inner: Flags) -> Callable[[float], float]:
@@ -137,12 +112,11 @@ class FoldFitter:
             weights = residual_weights(model.sample.uncentred(result.fit.coefficients), equation.target)
             products = held_out.gram.times(weights)
             square = float(weights @ products)
-            effects = model.effects_of(result)
-            if effects is not None and held_out.unit_sums is not None:
+            if held_out.unit_sums is not None:
                 totals = held_out.unit_sums @ weights
-                if self.unit_effects == "fixed":
-                    # A unit the inner fit never saw is judged about its own mean.
-                    effects = np.where(model.sample.unit_weight > 0, effects, totals * held_out.unit_shares)
+                # Under fixed effects, a unit that the inner fit never saw is judged about its own mean.
+                effects = model.effects_of(result, unseen=totals * held_out.unit_shares)
+                assert effects is not None
                 square -= float(effects @ (2 * totals - effects * held_out.unit_weight))
                 products -= effects @ held_out.unit_sums
             return square - float((products[periods] ** 2 / held_out.gram.diagonal[periods]).sum())

@@ -1,0 +1,172 @@
+"""The kinds of unit effect ξ in y = x′θ + ξ + noise. Each knows its sums, fit, removal and variance factor.
+
+    none     ξ = 0
+    local    one level, or line in time, for each spell; removed over all rows before θ is fitted
+    fixed    one level for each unit; learnt from the fold's training rows
+    sparse   the same under a penalty, so that most units have none
+
+The stages ask one of these objects, and never compare the name of the setting.
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel.design.blocks import BlockSums, ColumnSums, sum_blocks
+from orthopanel.design.layout import Layout, Rows
+from orthopanel.design.local_effects import SpellMeans, sum_local_blocks, within_matrix
+from orthopanel.design.reader import Arrays
+from orthopanel.design.regression import FixedEffectsModel, LinearModel, SparseEffectsModel
+from orthopanel.design.windows import Spells, Windows
+from orthopanel.solvers.penalties import plugin_penalty
+
+
+@dataclass(frozen=True)
+class UnitEffects:
+    """No unit effects, and the interface of the other kinds."""
+
+    name: ClassVar[str] = "none"
+    # Fits one equation to this kind's `block_sums`.
+    model: ClassVar[type[LinearModel]] = LinearModel
+    # Whether the effects are removed over all rows, before anything is fitted.
+    is_local: ClassVar[bool] = False
+    # Whether each fold learns its own effects, from its training rows.
+    is_cross_fitted: ClassVar[bool] = False
+    # Whether nothing is left of a column that is constant in every unit.
+    absorbs_constants: ClassVar[bool] = False
+    # Whether most units are taken to have no effect.
+    assumes_few: ClassVar[bool] = False
+
+    # None unless the effects are local.
+    windows: Windows | None = None
+    # Effects for each row that estimates them, which is the share of noise variance in a row's own effect.
+    noise: float = 0.0
+
+    @property
+    def exist(self) -> bool:
+        """Whether units have effects at all."""
+        return self.is_local or self.is_cross_fitted
+
+    @property
+    def need_training_rows(self) -> bool:
+        """Whether a unit with no training rows in a fold can have no residuals there."""
+        return self.is_cross_fitted and self.absorbs_constants
+
+    @property
+    def window(self) -> int | None:
+        """The periods in a window, or None if an effect lasts for all time."""
+        return self.windows.length if self.windows else None
+
+    def inside_logit(self) -> "UnitEffects":
+        """No mean can be removed inside a logit link, so there units have penalised effects."""
+        return SparseEffects() if self.exist else self
+
+    def inside_exponential(self) -> "UnitEffects":
+        """Levels only. A line has no closed form there, and is infinite in a spell with one sale at its edge,
+        so local trends are left to the linear step."""
+        return replace(self, windows=self.windows and replace(self.windows, calendar=None))
+
+    def spells(self, arrays: Arrays) -> Spells | None:
+        """The runs of rows that share an effect."""
+        return Spells.of(arrays) if self.exist else None
+
+    def block_sums(
+        self, layout: Layout, rows: Rows, arrays: Arrays, block: Ints, blocks: int, keep_rows: bool
+    ) -> BlockSums:
+        """Σ w · x x′ by block, with whatever else `model` needs. `arrays` gives the units and weights."""
+        unit = arrays.unit if self.is_cross_fitted else None
+        return sum_blocks(layout, rows, arrays.weight, block, blocks, unit, keep_rows)
+
+    def pooled_sums(self, layout: Layout, rows: Rows, arrays: Arrays, keep_rows: bool) -> BlockSums:
+        """`block_sums` with all rows in one block, and with the columns' own sums."""
+        block = np.zeros(arrays.count, dtype=np.uint8)
+        sums = self.block_sums(layout, rows, arrays, block, 1, keep_rows)
+        return replace(sums, columns=ColumnSums.of(layout, rows, arrays.weight, block, 1))
+
+    def remove(self, arrays: Arrays, values: Floats) -> Floats:
+        """The values, less any effects that are removed before the fit."""
+        return values
+
+    def matrix(self, layout: Layout, arrays: Arrays) -> sparse.csr_array:
+        """The rows written out, less any effects that are removed before the fit."""
+        return layout.matrix(arrays.rows(layout))
+
+    def spell_means(
+        self, layout: Layout, rows: Rows, arrays: Arrays, among: Flags | None = None
+    ) -> SpellMeans | None:
+        """What gives the removed effects of any equation, measured `among` these rows. None if none are."""
+        return None
+
+    def of_units(self, arrays: Arrays, values: Floats, training: Flags, units: int) -> Floats:
+        """Each unit's effect in one column: its mean over the training rows, less that of all of them."""
+        values = values - arrays.means_by(np.zeros(arrays.count, dtype=np.int64), 1, values, training)
+        return arrays.means_by(arrays.unit, units, values, training)
+
+    def of_rows(self, arrays: Arrays, values: Floats, training: Flags, units: int) -> Floats:
+        """Each row's effect in one column."""
+        if not self.exist:
+            return np.zeros(arrays.count)
+        return self.of_units(arrays, values, training, units)[arrays.unit]
+
+
+@dataclass(frozen=True)
+class LocalEffects(UnitEffects):
+    """A level in each window of time; with `windows.has_trends`, a line."""
+
+    name = "local"
+    is_local = absorbs_constants = True
+
+    windows: Windows = Windows()  # noqa: RUF009
+
+    def spells(self, arrays: Arrays) -> Spells:
+        return self.windows.spells(arrays)
+
+    def block_sums(
+        self, layout: Layout, rows: Rows, arrays: Arrays, block: Ints, blocks: int, keep_rows: bool
+    ) -> BlockSums:
+        return sum_local_blocks(layout, rows, self.spells(arrays), block, blocks, keep_rows)
+
+    def remove(self, arrays: Arrays, values: Floats) -> Floats:
+        return self.spells(arrays).within(values)
+
+    def matrix(self, layout: Layout, arrays: Arrays) -> sparse.csr_array:
+        return within_matrix(layout, arrays.rows(layout), self.spells(arrays))
+
+    def spell_means(
+        self, layout: Layout, rows: Rows, arrays: Arrays, among: Flags | None = None
+    ) -> SpellMeans:
+        spells = self.spells(arrays) if among is None else self.windows.spells_among(arrays, among)
+        return SpellMeans.of(layout, rows, spells)
+
+    def of_rows(self, arrays: Arrays, values: Floats, training: Flags, units: int) -> Floats:
+        return values - self.remove(arrays, values)
+
+
+class FixedEffects(UnitEffects):
+    name = "fixed"
+    model = FixedEffectsModel
+    is_cross_fitted = absorbs_constants = True
+
+
+class SparseEffects(UnitEffects):
+    name = "sparse"
+    model = SparseEffectsModel
+    is_cross_fitted = assumes_few = True
+
+    def of_units(self, arrays: Arrays, values: Floats, training: Flags, units: int) -> Floats:
+        """A mean is kept only where the plug-in penalty would select it."""
+        effects = super().of_units(arrays, values, training, units)
+        rows, count = np.bincount(arrays.unit[training], minlength=units), int(training.sum())
+        noise = float(np.std((values - effects[arrays.unit])[training]))
+        return np.where(
+            np.abs(effects) * np.sqrt(rows / count) > plugin_penalty(noise, count, units), effects, 0
+        )
+
+
+# By their names in `model.unit_effects`.
+UNIT_EFFECTS: dict[str, type[UnitEffects]] = {
+    kind.name: kind for kind in (UnitEffects, LocalEffects, FixedEffects, SparseEffects)
+}
