@@ -86,3 +86,9 @@ def assert_near_truth(results):
     for group, truth in TRUTH.items():
         row = effect(results, group)
         assert abs(row["estimate"] - truth) < 4 * row["std_error"] < 1
+
+
+def coefficients_by_name(model):
+    """Least squares for a statsmodels model with redundant dummies, which its own fit leaves to rounding."""
+    solution = np.linalg.lstsq(model.wexog, model.wendog, rcond=1e-10)[0]
+    return dict(zip(model.exog_names, solution, strict=True))

@@ -25,7 +25,7 @@ def least_squares(frame, *labels, weight=None):
     root = np.sqrt(frame[[weight]].to_numpy()) if weight else 1.0
     dummies = root * frame[list(labels)].to_dummies().to_numpy().astype(float)
     both = root * frame["p", "y"].to_numpy()
-    fitted, _, rank, _ = np.linalg.lstsq(dummies, both)
+    fitted, _, rank, _ = np.linalg.lstsq(dummies, both, rcond=1e-10)
     p, y = (both - dummies @ fitted).T
     slope = p @ y / (p @ p)
     return slope, np.linalg.norm(y - slope * p) / np.sqrt((len(p) - rank - 1) * (p @ p))

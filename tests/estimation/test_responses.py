@@ -8,7 +8,7 @@ from polars.testing import assert_frame_equal
 import orthopanel
 from orthopanel import ConfigError, DataError
 from orthopanel.progress import Progress
-from small_panels import TRUTH, fit, make_panel, settings, validation_data
+from small_panels import TRUTH, coefficients_by_name, fit, make_panel, settings, validation_data
 
 
 def path(results, group, kind, column="estimate"):
@@ -176,20 +176,16 @@ def test_what_cannot_work_is_refused_by_name(sections, message):
         )
 
 
-@pytest.mark.filterwarnings("ignore:.*design matrix is rank-deficient")
 def test_democracys_lasting_effect_holds_what_the_published_model_implies():
     import statsmodels.formula.api as smf
 
     frame = pl.read_parquet(validation_data("democracy.parquet")).sort("wbcode2", "year")
     lags = {f"y{lag}": pl.col("y").shift(lag).over("wbcode2") for lag in range(1, 5)}
-    published = (
-        smf.ols("y ~ dem + y1 + y2 + y3 + y4 + C(wbcode2) + C(year)", frame.with_columns(**lags).to_pandas())
-        .fit()
-        .params
-    )
+    rows = frame.with_columns(**lags).to_pandas()
+    published = coefficients_by_name(smf.ols("y ~ dem + y1 + y2 + y3 + y4 + C(wbcode2) + C(year)", rows))
     implied = [0.0] * 4
     for _ in range(21):
-        implied.append(published["dem"] + published[list(lags)] @ implied[:-5:-1])
+        implied.append(published["dem"] + np.dot([published[lag] for lag in lags], implied[:-5:-1]))
     config = {
         "data": {"unit": "wbcode2", "time": "year", "lags": {"y": 4}},
         "model": {"outcome": "y", "treatment": "dem", "time_effects": True, "window": "all", "horizons": 20},

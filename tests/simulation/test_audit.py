@@ -21,7 +21,7 @@ from orthopanel.runtime.threads import Threads
 from orthopanel.runtime.workspace import MemoryParts, Workspace
 from orthopanel.simulation.scenarios import get_scenario
 from orthopanel.stages.s1_panel import load_panel
-from small_panels import make_panel, settings
+from small_panels import coefficients_by_name, make_panel, settings
 
 CONFIG = {
     "data": {"unit": "unit", "time": "week", "lags": {"y": 1, "p": 1}},
@@ -126,7 +126,7 @@ def test_the_within_regression_is_least_squares_with_dummies(overrides, formula)
     earlier = frame.select("unit", pl.col("week") + 1, y_lag1="y", p_lag1="p")
     rows = frame.join(earlier, on=["unit", "week"]).to_pandas()
     weights = rows["w"] if "data.weight=w" in overrides else 1.0
-    expected = smf.wls(f"y ~ C(unit) + {formula}", rows, weights=weights).fit().params
+    expected = coefficients_by_name(smf.wls(f"y ~ C(unit) + {formula}", rows, weights=weights))
     found = variant(audit(frame, "execution.partition_rows=100", *overrides), "within regression")["effects"]
     assert [row["estimate"] for row in found[1:]] == pytest.approx(
         [expected[f"p:C(group)[{name}]"] for name in "abcd"], abs=1e-8
