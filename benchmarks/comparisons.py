@@ -16,8 +16,9 @@ class Row(NamedTuple):
     beside: str
     theirs: str
     result: str
-    target: str
-    met: bool | None
+    target: str = ""
+    # None for a row that is only reported.
+    met: bool | None = None
 
 
 def shown(cost: Cost) -> str:

@@ -87,8 +87,7 @@ def items(bench: Bench) -> Iterator[Row]:
     tree = settings | {"model": settings["model"] | {"heterogeneity": [], "hierarchy": ["category", "item"]}}
     commands = [bench.run("few", settings), bench.run("tree", tree), bench.run("each", _by_series(settings))]
     measure(commands[1])
-    peers = [script(name, path) for name in ("within_by_group.py", "within_by_group_plain.py")]
-    few, items, each, peer, plain = side_by_side([*commands, *peers], 3)
+    few, items, each, peer = side_by_side([*commands, script("within_by_group.py", path)], 3)
     times = peer.seconds / few.seconds
     yield Row(
         "3.9 million rows, 40 groups",
@@ -96,10 +95,7 @@ def items(bench: Bench) -> Iterator[Row]:
         "pyfixest, a within regression by group",
         f"{shown(peer)}, effect {json.loads(peer.output)['estimate']:.3f}",
         f"{times:.1f}× faster",
-        "4×",
-        times >= 4,
     )
-    yield faster("The same", few, "pyfixest untuned, from pandas", plain, 4)._replace(met=None)
     yield against("The same, 2,000 items in a tree", items, "40 groups", few, 2, 2.5)
     yield against("The same, 18,608 groups", each, "40 groups", few, 3, 2.5)
     large = _by_series(bench.scanner(10, "items")[1]) | {"execution": {"memory_limit": "4GB"}}

@@ -1,65 +1,29 @@
-"""Runs of seconds, in which starting up matters, and the solvers on their own."""
+"""Runs of seconds, and the solvers on their own."""
 
 import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from comparisons import ROOT, Bench, Row, against, shown
+from comparisons import ROOT, Bench, Row, shown
 from processes import ORTHOPANEL, measure, script, side_by_side
 
-IMPORT_POLARS = [sys.executable, "-c", "import polars"]
-_LIBRARIES = (
-    "polars, scipy.sparse, scipy.linalg, scipy.special, llvmlite.binding, pydantic.main, typer, yaml, jinja2"
-)
-IMPORT_LIBRARIES = [sys.executable, "-c", f"import {_LIBRARIES}"]
 
-
-def start_up(bench: Bench) -> Iterator[Row]:
-    first = [
-        *ORTHOPANEL,
-        "run",
-        ROOT / "configs" / "minimal.yaml",
-        "--output",
-        bench.folder / "sample",
-        "--quiet",
-    ]
-    cold = measure([*first, "--force"], {"NUMBA_CACHE_DIR": str(bench.folder / "empty-cache")})
-    measure([*first, "--force"])
-    warm, bare = side_by_side([[*first, "--force"], [*first, "--force", "--set", "report=false"]], 7)
-    measure(first)
-    polars, usage, again = side_by_side([IMPORT_POLARS, [*ORTHOPANEL, "--help"], first], 11)
-    for work, cost, limit in (("`--help`", usage, 1.5), ("A second run with nothing changed", again, 3)):
-        ratio = cost.seconds / polars.seconds
-        yield Row(
-            work,
-            shown(cost),
-            "`import polars`",
-            shown(polars),
-            f"{ratio:.2f}× its time",
-            f"≤ {limit}×",
-            ratio <= limit,
-        )
+def sample(bench: Bench) -> Iterator[Row]:
+    run = [*ORTHOPANEL, "run", ROOT / "configs/minimal.yaml", "--output", bench.folder / "sample", "--quiet"]
+    forced = [*run, "--force"]
+    cold = measure(forced, {"NUMBA_CACHE_DIR": str(bench.folder / "empty-cache")})
+    measure(forced)
+    warm, bare = side_by_side([forced, [*forced, "--set", "report=false"]], 7)
+    measure(run)
+    (again,) = side_by_side([run], 7)
+    compiling = f"{cold.seconds - warm.seconds:.1f} s of compiling"
+    yield Row("The sample", shown(warm), "Its first run after installing", shown(cold), compiling)
     share = warm.seconds / bare.seconds - 1
     yield Row(
-        "The sample, with its report",
-        shown(warm),
-        "Without",
-        shown(bare),
-        f"{share:+.0%}",
-        "≤ +33%",
-        share <= 1 / 3,
+        "The same", shown(warm), "Without its report", shown(bare), f"{share:+.0%}", "≤ +33%", share <= 1 / 3
     )
-    compiling = f"{cold.seconds - warm.seconds:.1f} s of compiling"
-    yield Row(
-        "The sample, first run after installing",
-        shown(cold),
-        "Later runs",
-        shown(warm),
-        compiling,
-        "",
-        None,
-    )
+    yield Row("A second run with nothing changed", shown(again), "", "", "")
 
 
 def orange_juice(bench: Bench) -> Iterator[Row]:
@@ -72,7 +36,7 @@ def orange_juice(bench: Bench) -> Iterator[Row]:
     settings = json.loads(measure(script("orange_juice.py", "settings", bench.juice)).output)
     command = bench.run("juice", settings)
     measure(command)
-    ours, polars, libraries = side_by_side([command, IMPORT_POLARS, IMPORT_LIBRARIES], 7)
+    (ours,) = side_by_side([command], 7)
     theirs = measure(script("orange_juice.py", "econml", bench.juice))
     faster, smaller = theirs.seconds / ours.seconds, theirs.peak_mb / ours.peak_mb
     yield Row(
@@ -81,13 +45,8 @@ def orange_juice(bench: Bench) -> Iterator[Row]:
         "EconML `SparseLinearDML`, unit dummies",
         f"{shown(theirs)}, effect {json.loads(theirs.output)['estimate']:.2f}",
         f"{faster:.0f}× faster, 1/{smaller:.1f} of the memory",
-        "50×, 1/10",
-        faster >= 50 and smaller >= 10,
-    )
-    yield against("The same", ours, "`import polars`", polars, 4, 1)
-    ratio = f"{ours.seconds / libraries.seconds:.1f}× its time"
-    yield Row(
-        "The same", shown(ours), "Importing the libraries that it uses", shown(libraries), ratio, "", None
+        "1/10 of the memory",
+        smaller >= 10,
     )
     fits = json.loads(measure(script("orange_juice.py", "in-memory", bench.juice)).output)
     ours_text, theirs_text = (

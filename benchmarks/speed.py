@@ -1,4 +1,4 @@
-"""Runs orthopanel and each peer on the same problems, and prints the table in docs/performance.md.
+"""Times orthopanel and each peer on the same problems. docs/performance.md has the main rows of its table.
 
     python benchmarks/speed.py [--orange-juice FILE] [--only ROW ...]
 
@@ -16,11 +16,11 @@ from pathlib import Path
 import psutil
 from comparisons import ROOT, Bench
 from large_runs import dask, items, other_moments, sale_lines, scale
-from small_runs import clime, orange_juice, start_up
+from small_runs import clime, orange_juice, sample
 
 PARTS = {
     part.__name__: part
-    for part in (orange_juice, clime, scale, items, other_moments, dask, sale_lines, start_up)
+    for part in (sample, orange_juice, clime, scale, items, other_moments, dask, sale_lines)
 }
 
 
