@@ -366,7 +366,7 @@ def test_the_order_of_treatments_changes_nothing():
 
 
 def test_shifts_are_fewer_where_their_sums_would_be_large():
-    from orthopanel.stages.s7_bands.variance.time_dependence import choose_shifts
+    from orthopanel.stages.s7_bands.time_dependence import choose_shifts
 
     assert [len(choose_shifts(208, cells, ())) for cells in (1_000, 1_000_000, 10**9)] == [64, 25, 16]
     assert [len(choose_shifts(periods, 1, ())) for periods in (1, 10, 11)] == [0, 0, 6]

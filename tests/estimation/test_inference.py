@@ -5,15 +5,14 @@ from scipy import sparse, stats
 
 from orthopanel import ConfigError, DataError
 from orthopanel.effects.bootstrap import Statistics, infer_families, line_band
-from orthopanel.effects.covariance import DenseCovariance
+from orthopanel.effects.covariance import Covariance, two_way
 from orthopanel.solvers import clime
-from orthopanel.stages.s7_bands.variance.two_way import two_way
 from small_panels import assert_near_truth, effect, fit, make_panel, warning_codes
 
 
 def family(statistic, covariance, freedom=np.inf, draws=100_000):
     count = len(statistic)
-    rows, covariance = sparse.eye_array(count, format="csr"), DenseCovariance(covariance)
+    rows, covariance = sparse.eye_array(count, format="csr"), Covariance.of_matrix(covariance)
     asked = Statistics(np.array(statistic, float), rows, np.full(count, freedom))
     return infer_families([asked], covariance, 0.95, draws, 0)[0]
 

@@ -168,13 +168,12 @@ def test_a_lag_that_is_an_instrument_is_no_control():
 @pytest.mark.parametrize(
     ("sections", "message"),
     [
-        ({"model": {"treatment": ["p", "tax"]}}, "several treatments"),
+        ({"model": {"treatment": ["p", "tax"]}}, "at least as many columns"),
         ({"model": {"controls": ["cost"]}}, "cannot also be a control"),
         ({"model": {"outcome_link": "log"}}, "does not work with model.outcome_link"),
         ({"second_stage": {"estimator": "group_lasso"}}, "group_lasso"),
         ({"second_stage": {"penalty": "cv"}}, "solved exactly"),
         ({"debias": {"method": "ridge"}}, "solved exactly"),
-        ({"inference": {"cluster": ["unit", "week"]}}, "two columns"),
         ({"data": {"derive": {"cost": "2 * p"}}}, "computed from the same values as the treatment"),
         ({"data": {"derive": {"cost": "unit * 1.0"}}}, "instrument 'cost' never varies within a unit"),
     ],

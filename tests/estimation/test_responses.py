@@ -151,16 +151,13 @@ def test_rounds_are_pooled():
 def test_sparse_tables_give_what_dense_ones_do(monkeypatch):
     sections = {"model": {"horizons": 2}}
     dense = fit(make_panel(), **sections).responses
-    monkeypatch.setattr("orthopanel.stages.s7_bands.variance.leaf_scores._DENSE_CELLS", 0)
+    monkeypatch.setattr("orthopanel.stages.s7_bands.scores.DENSE_ENTRIES", 0)
     assert_frame_equal(fit(make_panel(), **sections).responses, dense, rel_tol=1e-8)
 
 
 @pytest.mark.parametrize(
     ("sections", "message"),
     [
-        ({"model": {"heterogeneity": ["group", "season"]}}, "more than one grouping"),
-        ({"model": {"heterogeneity": ["size"]}}, "continuous modifier 'size'"),
-        ({"model": {"treatment": ["p", "z"], "controls": []}}, "several treatments"),
         ({"inference": {"cluster": "none"}}, "horizons overlap"),
         ({"folds": {"scheme": "random"}}, "folds.scheme: random"),
         (

@@ -8,7 +8,7 @@ import orthopanel
 from orthopanel import ConfigError, DataError
 from orthopanel.report import render_prices
 from orthopanel.simulation.items import draw_items
-from pricing.shops import COLUMNS, config, earned, fitted, sales, today
+from pricing.shops import COLUMNS, OWN, config, earned, fitted, sales, today
 from small_panels import ROOT, effect, fit, make_panel
 
 
@@ -99,6 +99,25 @@ def test_a_run_with_horizons_is_priced_by_its_lasting_effects():
     assert prices.frame["elasticity", "elasticity_low"].row(0) == lasting["estimate", "ci_low"].row(0)
     assert prices.summary["units_change"]["low"] == pytest.approx(1.1 ** lasting["ci_low"].item() - 1)
     assert prices.summary["basis"]["horizon"] == 2 and prices.summary["profit_change"]["estimate"] is None
+
+
+@pytest.mark.parametrize("groups", [["group"], ["group", "shelf"]], ids=str)
+def test_stockpiling_and_cannibalisation_are_allowed_for_together(groups, tmp_path):
+    shelf = (pl.col("item") % 3).cast(pl.String).alias("shelf")
+    earlier = pl.col("price").shift(1, fill_value=3.0).over("item")
+    frame = sales(cross=1.5).with_columns(shelf, units=pl.col("units") * earlier**0.8)
+    frame.write_parquet(tmp_path / "sales.parquet")
+    settings = config(cross=True, horizons=2, heterogeneity=groups)
+    settings["data"]["path"] = str(tmp_path / "sales.parquet")
+    orthopanel.run(settings, output=tmp_path / "run")
+    today = rows(24).with_columns(shelf)
+    prices = orthopanel.price(orthopanel.load(tmp_path / "run"), today, **COLUMNS, change=0.01)
+    lasting = today["group"].replace_strict(OWN) + 0.8
+    assert (prices.frame["elasticity"] - lasting).abs().max() < 0.3
+    assert (prices.frame["cross_elasticity"] - 1.5).abs().max() < 0.4
+    assert (prices.summary["basis"]["horizon"], prices.summary["basis"]["cross_price"]) == (2, ["market"])
+    total, truth = prices.summary["units_change"], ((1.01 ** (lasting + 1.5) - 1) * today["units"]).sum()
+    assert abs(total["estimate"] - truth) < total["high"] - total["low"]
 
 
 def test_choosing_by_noisy_estimates_lowers_the_totals_interval():

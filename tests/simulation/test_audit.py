@@ -223,15 +223,15 @@ def test_wrong_arguments_are_refused(arguments, options, message):
 
 def test_the_true_effect_does_not_widen_the_placebos_intervals(monkeypatch):
     """With a strong effect, the one shift that undoes the placebo's would multiply the variance."""
-    from orthopanel.stages.s7_bands.variance import assembly
+    from orthopanel.stages.s7_bands import sandwich
 
-    factors, real = [], assembly.dependence_factors
+    factors, real = [], sandwich.dependence_factors
 
     def watched(*arguments, **named):
         factors.append(real(*arguments, **named))
         return factors[-1]
 
-    monkeypatch.setattr(assembly, "dependence_factors", watched)
+    monkeypatch.setattr(sandwich, "dependence_factors", watched)
     orthopanel.audit(make_panel(), settings(), shifts=3)
     assert len(factors) > 3 and max(each.max() for each in factors) < 3
     monkeypatch.setattr("orthopanel.auditing.shifting.Circle.realigning", lambda *_: ())

@@ -25,6 +25,7 @@ def findings(results: Results, folder: Path) -> list[str]:
         lines += ["", *estimates_by_treatment(summary, folder, "responses", lasting, abridge=True)]
     pairs = [
         *_heterogeneity(summary),
+        *(("Joint test", words.joint_test(test)) for test in summary.get("joint_tests", [])),
         ("Errors", _clustering(summary)),
         unit_effects_fact(summary),
         *panel_facts(summary, brief=True),

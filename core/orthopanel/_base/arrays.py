@@ -45,6 +45,11 @@ def add_up(parts: Iterable[Part]) -> Part:
     return total.value()
 
 
+def ratio(above: Floats, below: Floats, otherwise: float = 0.0) -> Floats:
+    """above / below, and `otherwise` where that would divide by zero."""
+    return np.divide(above, below, out=np.full(np.broadcast(above, below).shape, otherwise), where=below != 0)
+
+
 def in_both(first: Ints, second: Ints) -> Ints:
     """Of two sets of column numbers, sorted. NumPy's own set functions hash, which is far slower."""
     return np.flatnonzero(np.logical_and(*_marked(first, second)))

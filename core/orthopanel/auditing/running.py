@@ -128,7 +128,8 @@ def _audit(
             shared = SharedInputs(panel, plan, budget, Circle.of(panel) if panel.timeline else None, folder)
             main = _fit_main(shared, config, threads, workspace)
         # Contrasts are not audited, and one would stop a refit that has lost a group that it names.
-        plain = config.model_copy(update={"inference": config.inference.model_copy(update={"contrasts": {}})})
+        inference = config.inference.model_copy(update={"contrasts": {}, "joint_tests": {}})
+        plain = config.model_copy(update={"inference": inference})
         shifts = choose_shifts(shared.circle, effort.shifts, len(main.refit.groups))
         of_windows, window_notes = window_variants(plain, main.windows, shared.circle)
         in_time = main.summary["folds"]["scheme"] == "nlo"

@@ -31,6 +31,8 @@ def _problems(config: Config) -> Iterator[str]:
         if len(set(names)) < len(names):
             repeated = next(name for position, name in enumerate(names) if name in names[:position])
             yield f"'{repeated}' appears twice in {keys}. Name each column once."
+    if 0 < len(model.instruments) < len(model.treatment):
+        yield f"model.instruments needs at least as many columns as model.treatment ({len(model.treatment)})."
     if data.aggregate and not (data.unit or data.time):
         yield "data.aggregate makes one row for each unit and period. Set data.unit, data.time or both."
     if data.time is None:
@@ -101,45 +103,31 @@ def _problems(config: Config) -> Iterator[str]:
     for name, contrast in config.inference.contrasts.items():
         if contrast.treatment not in (None, *model.treatment):
             yield f"inference.contrasts.{name}.treatment: '{contrast.treatment}' is not in model.treatment."
+    for name, names in config.inference.joint_tests.items():
+        for unknown in (each for each in names if each not in config.inference.contrasts):
+            yield f"inference.joint_tests.{name}: '{unknown}' is not in inference.contrasts."
 
 
 def _unsupported(config: Config) -> Iterator[str]:
     """What instruments, horizons and the log link cannot be combined with."""
     model, first, second = config.model, config.first_stage, config.second_stage
-    cluster = config.inference.cluster
-    of_all = {
-        "first_stage.treatment_link: logit": first.treatment_link == "logit",
-        "second_stage.estimator: group_lasso": second.estimator == "group_lasso",
-    }
-    # Both need unit effects that take no training rows.
-    of_refits = {"model.unit_effects: sparse": model.unit_effects == "sparse"}
-    # The folds take one Newton step from a log-linear mean, which is too few to reach a curved one.
-    of_log_link = {f"first_stage.learner: {first.learner}": first.learner in SCIKIT_LEARNERS}
-    # Both work on each group's sums by cluster, for one treatment.
-    of_ratios = {
-        "several treatments": len(model.treatment) > 1,
-        "model.outcome_link: log": model.outcome_link == "log",
-        "two columns in inference.cluster": isinstance(cluster, list) and len(cluster) > 1,
-    }
-    of_instruments = {
-        "a penalty under second_stage, since its moment is solved exactly": second.penalty != "plugin"
-        or second.penalize_all,
-        "settings under debias, since its moment is solved exactly": not config.debias.may_be_exact,
-    }
-    of_horizons = {
-        "more than one grouping or hierarchy": len(model.heterogeneity) + bool(model.hierarchy) > 1,
-        "folds.scheme: random": config.folds.scheme == "random",
-        "inference.cluster: none, since a unit's horizons overlap": cluster == "none",
-        "model.time_effects under model.unit_effects: none": model.unit_effects == "none"
-        and bool(model.time_effects),
-    }
-    for feature, is_on, obstacles in (
-        ("model.instruments", model.instruments, of_all | of_ratios | of_instruments),
-        ("model.horizons", model.horizons, of_all | of_refits | of_ratios | of_horizons),
-        ("model.outcome_link: log", model.outcome_link == "log", of_all | of_log_link | of_refits),
+    instruments, horizons, log_link = every = "model.instruments", "model.horizons", "model.outcome_link: log"
+    is_on = {instruments: model.instruments, horizons: model.horizons, log_link: model.outcome_link == "log"}
+    exact = "since its moment is solved exactly"
+    has_penalty = second.penalty != "plugin" or second.penalize_all
+    lacks_units, cluster = model.unit_effects == "none" and model.time_effects, config.inference.cluster
+    for features, setting, is_there in (
+        (every, "first_stage.treatment_link: logit", first.treatment_link == "logit"),
+        (every, "second_stage.estimator: group_lasso", second.estimator == "group_lasso"),
+        ([instruments, horizons], log_link, is_on[log_link]),
+        # Both need unit effects that take no training rows.
+        ([horizons, log_link], "model.unit_effects: sparse", model.unit_effects == "sparse"),
+        # The folds take one Newton step from a log-linear mean, which is too few to reach a curved one.
+        ([log_link], f"first_stage.learner: {first.learner}", first.learner in SCIKIT_LEARNERS),
+        ([instruments], f"a penalty under second_stage, {exact}", has_penalty),
+        ([instruments], f"settings under debias, {exact}", not config.debias.may_be_exact),
+        ([horizons], "folds.scheme: random", config.folds.scheme == "random"),
+        ([horizons], "inference.cluster: none, since a unit's horizons overlap", cluster == "none"),
+        ([horizons], "model.time_effects under model.unit_effects: none", lacks_units),
     ):
-        yield from (
-            f"{feature} does not work with {name}."
-            for name, is_there in obstacles.items()
-            if is_on and is_there
-        )
+        yield from (f"{each} does not work with {setting}." for each in features if is_there and is_on[each])

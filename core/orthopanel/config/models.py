@@ -221,7 +221,10 @@ class Debias(ConfigSection):
 
 
 class Contrast(ConfigSection):
-    effects: dict[Name, Number] = Field(default={}, description="`overall` or `<by>=<group>` → its weight.")
+    effects: dict[Name, Number] = Field(
+        default={},
+        description="`overall` or `<by>=<group>` → its weight. `<treatment>: ` may stand in front.",
+    )
     coefficients: dict[Name, Number] = Field(default={}, description="A coefficient's term → its weight.")
     treatment: Name | None = Field(
         default=None, description="The treatment it concerns. Default: each in turn."
@@ -260,7 +263,15 @@ class Inference(ConfigSection):
     draws: Whole = Field(default=5000, ge=100, le=limits.DRAWS, description="Bootstrap draws for the bands.")
     seed: Seed = Field(default=0, description="Seeds the bootstrap.")
     contrasts: dict[Name, Contrast] = Field(default={}, description="Named weighted sums of effects.")
+    joint_tests: dict[Name, Annotated[list[Name], Field(min_length=1)]] = Field(
+        default={}, description="Named lists of contrasts, each tested for all being zero."
+    )
     sensitivity: Sensitivity = Field(default_factory=Sensitivity)
+
+    @property
+    def is_two_way(self) -> bool:
+        """Whether errors are clustered by two columns."""
+        return isinstance(self.cluster, list) and len(self.cluster) == 2
 
     @field_validator("cluster", mode="before")
     @classmethod

@@ -3,6 +3,6 @@
 import math
 
 
-def variance_ratio_limit(freedom: float) -> float:
-    """1.2 + 4 √(2 / freedom): four standard deviations of χ² / freedom, past a fifth too small to matter."""
-    return 1.2 + 4 * math.sqrt(2 / freedom)
+def variance_ratio_limit(dof: float) -> float:
+    """1.2 + 4 √(2 / dof): four standard deviations of χ² / dof, past a fifth too small to matter."""
+    return 1.2 + 4 * math.sqrt(2 / dof)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.arrays import Floats, Ints
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.layout import Layout, Term, Variable
 from orthopanel.design.reader import Arrays
@@ -92,15 +92,3 @@ class LeadResiduals:
             np.array([path(f"treatment{k}", now) for k, now in enumerate(treatments)], dtype=float),
             frame["periods_ahead"].to_numpy(),
         )
-
-
-@dataclass(frozen=True)
-class LeafResponses:
-    """Leaves × horizons. The estimates are zero where they are not known."""
-
-    projection: Floats
-    one_off: Floats
-    known: Flags
-    rows: Ints
-    # Leaves × horizons × horizons: θ̂ − θ = inverse · the sums of the scores.
-    inverse: Floats

@@ -10,8 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from orthopanel._base.arrays import Flags, Ints
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.cells import cells_of
 from orthopanel.data.columns.groupings import Grouping
+from orthopanel.design.kernels import add_grouped_products
+from orthopanel.design.layout import Layout, LayoutBuilder, Rows, Variable
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.reader import Arrays
 
@@ -29,20 +32,6 @@ def is_one_tree(groupings: list[Grouping], continuous: list[str]) -> bool:
 
 def are_many_leaves(groupings: list[Grouping], continuous: list[str]) -> bool:
     return is_one_tree(groupings, continuous) and sum(each.size for each in groupings) >= MANY_LEVELS
-
-
-def finest_nodes(modifiers: Modifiers) -> Ints:
-    """Where K is one tree: the columns of K that are its leaves. Without groups, the root is the one leaf."""
-    return Leaves(modifiers).nodes if modifiers.groupings else np.zeros(1, dtype=np.int64)
-
-
-def finest_codes(modifiers: Modifiers, arrays: Arrays) -> Ints:
-    """Each row's place among `finest_nodes`."""
-    return (
-        arrays.codes[modifiers.groupings[-1].name]
-        if modifiers.groupings
-        else np.zeros(arrays.count, np.int32)
-    )
 
 
 @dataclass(frozen=True)
@@ -109,3 +98,64 @@ class Leaves:
         repeats = np.zeros(len(coded), dtype=bool)
         repeats[candidates[np.unique(self.parents[candidates], return_index=True)[1]]] = True
         return coded & has_effect & ~repeats, repeats
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The sets of rows in which a moment is solved apart, and the parameters of one effect in them.
+
+    By leaves, each leaf is a cell whose one parameter is its effect γ. Otherwise all rows are one cell, whose
+    parameters are the coefficients on K.
+    """
+
+    modifiers: Modifiers
+    by_leaves: bool
+
+    @cached_property
+    def columns(self) -> Ints:
+        """Parameters of a cell × cells: the column of K that each parameter multiplies."""
+        return (
+            Leaves(self.modifiers).nodes[None, :]
+            if self.by_leaves
+            else np.arange(self.modifiers.size)[:, None]
+        )
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The layout of those columns."""
+        if not self.by_leaves:
+            return self.modifiers.layout
+        builder = LayoutBuilder()
+        builder.term(Variable(), self.modifiers.pairs[-1][1])
+        return builder.build()
+
+    def products(self, arrays: Arrays, series: Floats, left: Ints, right: Ints) -> Floats:
+        """Σ w · (x ⊗ k)(y ⊗ k)′ in each cell, as cells × left × parameters × right × parameters.
+
+        x and y are the `left` and `right` rows of `series`, and k is a row's values of the cell's columns.
+        """
+        rows, (width, count) = arrays.rows(self.layout), self.columns.shape
+        total, factors = np.zeros((count, len(left), width, len(right), width)), self.layout.factors
+        for one in self.layout.terms:
+            weighted = arrays.weighted(series[left] * rows.values[one.variable])
+            for other in self.layout.terms:
+                size = factors[other.factor].size
+                pair, keys = cells_of(
+                    rows.codes[one.factor], factors[one.factor].size, rows.codes[other.factor], size
+                )
+                sums = np.zeros((len(keys), len(left), len(right)))
+                values = weighted * rows.values[other.variable] if other.variable else weighted
+                add_grouped_products(sums, pair, values, np.arange(len(left)), series, right, False)
+                (row, cell), column = (
+                    np.divmod(one.start + keys // size, count),
+                    (other.start + keys % size) // count,
+                )
+                total[cell, :, row, :, column] = sums
+        return total
+
+    def effects(self, rows: Rows, parameters: Floats) -> tuple[Floats, Ints]:
+        """From effects × parameters: effects × their distinct values, and each row's place among those."""
+        if self.by_leaves or self.modifiers.size == 1:
+            return parameters, rows.codes[-1]
+        values = [self.layout.predict(rows, each) for each in parameters]
+        return np.array(values), np.arange(len(values[0]), dtype=np.int32)

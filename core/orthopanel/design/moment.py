@@ -3,22 +3,28 @@
     score      ψ(β) = w · Z · (Ỹ − V′β),     V = V̂ · K
     Jacobian   Q̂ = −∂ mean ψ / ∂β′ = mean of w · Z V′
 
-Z is V itself, or with instruments Z̃ · K. Under the log link, V̂ and Ỹ are stored times √μ̂.
+Z is V itself, or with instruments Z̃ · K. Under the log link, V̂ and Ỹ are stored times √μ̂. Where K is a large
+tree, the parameters are the leaves' effects in place of β, and Q̂ has one small block for each leaf. Horizons
+add an equation of the same form for each later outcome.
 
 `MomentRows` gives the score row by row, and `MomentMeans` its mean and its Jacobian.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.data.columns.keys import ROW
+from orthopanel.design.block_diagonal import BlockDiagonal
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.dictionary import residual_column
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.leads import LeadResiduals
+from orthopanel.design.leaves import Leaves
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.products import block_products, dense_products
 from orthopanel.design.reader import Arrays, Partition, Reader
@@ -43,14 +49,24 @@ class ResidualPartition:
 
 @dataclass(frozen=True)
 class MomentMeans:
-    """Over the columns of V that can be estimated."""
+    """Linear equations mean ψ(θ) = 0, in the parameters θ of all cells."""
 
-    jacobian: Floats
+    jacobian: BlockDiagonal
     score_at_zero: Floats
+    # The parameters that can be estimated. The others are held at zero, and their equations left out.
+    kept: Flags
 
-    def score(self, beta: Floats) -> Floats:
-        """mean ψ(β) = mean ψ(0) − Q̂β."""
-        return self.score_at_zero - self.jacobian @ beta
+    def score(self, parameters: Floats) -> Floats:
+        """mean ψ(θ) = mean ψ(0) − Q̂θ."""
+        return self.score_at_zero - self.jacobian.matrix() @ parameters
+
+    def solution(self) -> Floats:
+        """θ̂ = Q̂⁻¹ · mean ψ(0)."""
+        return self.jacobian.solve(self.score_at_zero, self.kept)
+
+    def inverse(self) -> BlockDiagonal:
+        """Q̂⁻¹, which turns the mean score at the true θ into the error of θ̂."""
+        return self.jacobian.inverse(self.kept)
 
 
 @dataclass(frozen=True)
@@ -72,11 +88,7 @@ class MomentRows:
 
     def instrument(self, treatment: str) -> Floats:
         """Z̃, or without instruments V̂."""
-        return self.arrays.numbers.get(_INSTRUMENT, self.first_stage_residual(treatment))
-
-    def regressor_terms(self) -> Ints:
-        """The layout's table of terms, less the outcome's."""
-        return self.layout.term_table()[:-1]
+        return self.arrays.numbers.get(_INSTRUMENT + treatment, self.first_stage_residual(treatment))
 
     def residuals(self, beta: Floats) -> Floats:
         """U = Ỹ − V′β."""
@@ -127,6 +139,33 @@ class Moment:
         """The treatments' rows of `position`, then the main effects' as row `MAIN_EFFECT`."""
         return np.vstack([self.position, self.main_effect_position])
 
+    @property
+    def treatments(self) -> list[str]:
+        """The equations whose residuals are a treatment's, or under the group Lasso its products'."""
+        return [name for name, position in self.equations.items() if position is not None]
+
+    @property
+    def places(self) -> Ints:
+        """Parameters of a cell × cells: the column of V that each parameter multiplies."""
+        if not self.by_leaves:
+            return np.arange(self.size)[:, None]
+        return Leaves(self.modifiers).nodes + self.modifiers.size * np.arange(len(self.position))[:, None]
+
+    @property
+    def coding(self) -> sparse.csr_array:
+        """β = coding · the parameters."""
+        return self._for_each_treatment(lambda leaves: leaves.coding)
+
+    @property
+    def membership(self) -> sparse.csr_array:
+        """The parameters = membership · β."""
+        return self._for_each_treatment(lambda leaves: leaves.membership)
+
+    def _for_each_treatment(self, of_leaves: Callable[[Leaves], sparse.csr_array]) -> sparse.csr_array:
+        if not self.by_leaves:
+            return sparse.eye_array(self.size, format="csr")
+        return sparse.block_diag([of_leaves(Leaves(self.modifiers))] * len(self.position), format="csr")
+
     def read(self, partition: ResidualPartition) -> MomentRows:
         """V̂ is set to zero in the groups where its treatment has no effect."""
         part = partition.panel.part
@@ -144,22 +183,26 @@ class Moment:
         arrays = arrays.with_numbers(residuals)
         rows = regressors = arrays.rows(self.layout)
         if self.instruments:
-            values = combined_instruments(frame, self.instruments, partition.instrument_weights, fold)[0]
-            arrays = arrays.with_numbers({_INSTRUMENT: values if live[0] is None else values * live[0]})
-            in_its_place = {residual_key(next(iter(self.equations))): arrays.numbers[_INSTRUMENT]}
-            rows = arrays.with_numbers(in_its_place).rows(self.layout)
+            combined = combined_instruments(frame, self.instruments, partition.instrument_weights, fold)
+            found = {
+                name: values if alive is None else values * alive
+                for name, values, alive in zip(self.treatments, combined, live, strict=True)
+            }
+            arrays = arrays.with_numbers({_INSTRUMENT + name: values for name, values in found.items()})
+            in_their_place = {residual_key(name): values for name, values in found.items()}
+            rows = arrays.with_numbers(in_their_place).rows(self.layout)
         return MomentRows(self.layout, rows, regressors, arrays, fold, keep, live)
 
     def read_leads(self, partition: ResidualPartition) -> tuple[Arrays, LeadResiduals]:
         """The rows, and their residuals at every horizon from zero."""
         assert partition.leads is not None
-        rows, (treatment, outcome) = self.read(partition), self.equations
-        now = (
-            [rows.instrument(treatment)],
+        rows, (*treatments, outcome) = self.read(partition), self.equations
+        return rows.arrays, LeadResiduals.from_zero(
+            partition.leads,
+            [rows.instrument(name) for name in treatments],
             rows.first_stage_residual(outcome),
-            [rows.first_stage_residual(treatment)],
+            [rows.first_stage_residual(name) for name in treatments],
         )
-        return rows.arrays, LeadResiduals.from_zero(partition.leads, *now)
 
     def _live_rows(self, arrays: Arrays, dead: Flags) -> Flags | None:
         if not dead.any():

@@ -7,26 +7,26 @@ import numpy as np
 from orthopanel._base.arrays import Flags, Floats, Ints
 
 # Below either, the clusters say next to nothing about the variance, and no standard error is reported.
-_LEAST_FREEDOM = 1.0
+_LEAST_DOF = 1.0
 _LEAST_RETAINED = 0.25
 
 
 @dataclass(frozen=True)
 class Adjustment:
     # Student's degrees of freedom.
-    freedom: Floats
+    dof: Floats
     # Fitting shrinks the clusters' scores. This share of the variance survives it.
     retained: Floats
     # The factor for dependence over time.
     dependence: Floats
 
     def __getitem__(self, rows: Ints | Flags | slice) -> "Adjustment":
-        return Adjustment(self.freedom[rows], self.retained[rows], self.dependence[rows])
+        return Adjustment(self.dof[rows], self.retained[rows], self.dependence[rows])
 
     @property
     def suffices(self) -> Flags:
         """Which estimates get a standard error."""
-        return (self.freedom >= _LEAST_FREEDOM) & (self.retained >= _LEAST_RETAINED)
+        return (self.dof >= _LEAST_DOF) & (self.retained >= _LEAST_RETAINED)
 
     def applied(self, small_sample: bool) -> tuple[Floats, Floats]:
         """The degrees of freedom, and the factor on the variance.
@@ -35,15 +35,15 @@ class Adjustment:
         that weigh most tend to be the noisiest, so it is done twice, as the cluster jackknife does.
         """
         if not small_sample:
-            return np.full(self.freedom.shape, np.inf), np.ones(self.freedom.shape)
-        return np.maximum(self.freedom, _LEAST_FREEDOM), self.dependence / np.maximum(
+            return np.full(self.dof.shape, np.inf), np.ones(self.dof.shape)
+        return np.maximum(self.dof, _LEAST_DOF), self.dependence / np.maximum(
             self.retained, _LEAST_RETAINED
         ) ** 2
 
     def weakest(self, other: "Adjustment") -> "Adjustment":
         """For a sum of two estimates, which is no better supported than either."""
-        freedom, retained = np.minimum(self.freedom, other.freedom), np.minimum(self.retained, other.retained)
-        return Adjustment(freedom, retained, np.maximum(self.dependence, other.dependence))
+        dof, retained = np.minimum(self.dof, other.dof), np.minimum(self.retained, other.retained)
+        return Adjustment(dof, retained, np.maximum(self.dependence, other.dependence))
 
 
 def join(adjustments: list[Adjustment]) -> Adjustment:

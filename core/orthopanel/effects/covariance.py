@@ -1,86 +1,165 @@
-"""The covariance of β̂ as a matrix, and what any form of it must answer."""
+"""The covariance of a moment's parameters, held as tables of each cluster's share of each one's error.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+    Σ̂ = Σ root · root′,     root = Ω̂ · (the scores summed by cluster)
+
+So nothing of size groups × groups is needed. Two-way clustering adds the root of the finer clustering, and
+subtracts that of the overlap between the two, whose rows would count twice (Cameron, Gelbach and Miller).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel.design.block_diagonal import BlockDiagonal
+from orthopanel.design.blocks import Matrix
+from orthopanel.effects.weights import Coding, row_products
+from orthopanel.solvers.gram import as_dense
 
-# A family's weights, and its observed |Z|, strongest first.
-Ranked: TypeAlias = tuple[sparse.csr_array, Floats]
-_CELLS_AT_ONCE = 2_000_000
-
-
-class Covariance(Protocol):
-    """Each row of `weights` is the a of one a′β̂."""
-
-    def variances(self, weights: sparse.csr_array) -> Floats:
-        """a′Σ̂a."""
-
-    def largest_errors(self, weights: sparse.csr_array) -> Floats:
-        """Σ_j |a_j| √Σ̂_jj: the error if nothing cancelled, which sets the size of rounding."""
-
-    def with_anchors(self, weights: sparse.csr_array, anchors: sparse.csr_array, anchor_of: Ints) -> Floats:
-        """Each row's covariance with its own row of `anchors`."""
-
-    def simulate(self, families: Sequence[Ranked], draws: int, seed: int) -> list[tuple[Floats, Floats]]:
-        """Draws Z with the correlations of each family's rows.
-
-        Gives each draw's max_j |Z_j|, and for each row i how often max_{j ≥ i} |Z_j| reaches `observed[i]`.
-        """
+Way: TypeAlias = Literal["coarse", "fine", "overlap"]
+# An eigenvalue of a correlation matrix that is negative by less than this is rounding.
+_ROUNDING = 1e-10
+# A two-way variance under this share of the one-way one is the noise of a difference, not a finding.
+_COLLAPSED = 0.25
 
 
 @dataclass(frozen=True)
-class DenseCovariance:
-    matrix: Floats
+class Root:
+    """Parameters × clusters. One of the two forms is set, so that a run folder can store either."""
+
+    dense: Floats | None
+    scattered: sparse.csr_array | None
+    # A one-way clustering has only coarse roots.
+    way: Way = "coarse"
+
+    @classmethod
+    def of(cls, table: Matrix, way: Way = "coarse") -> "Root":
+        """From either form."""
+        return cls(table, None, way) if isinstance(table, np.ndarray) else cls(None, table, way)
+
+    @cached_property
+    def table(self) -> Matrix:
+        """Whichever form is set, in double precision."""
+        return self.scattered if self.dense is None else self.dense.astype(float, copy=False)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Each row of `weights` below is the a of one estimate a′β̂."""
+
+    coding: Coding
+    roots: list[Root]
+
+    @classmethod
+    def of_roots(cls, roots: list[Root]) -> "Covariance":
+        """Where the weights are on the roots' own rows."""
+        return cls(Coding.identity(roots[0].table.shape[0]), roots)
+
+    @classmethod
+    def of_matrix(cls, matrix: Floats) -> "Covariance":
+        """From Σ̂ written out."""
+        return cls.of_roots([Root.of(BlockDiagonal(matrix[None]).root())])
+
+    @cached_property
+    def without_overlap(self) -> "Covariance":
+        """The sum of both clusterings' covariances. It can be drawn from, and its correlations err low."""
+        return replace(self, roots=[Root.of(root.table) for root in self.roots if root.way != "overlap"])
+
+    @cached_property
+    def parameter_errors(self) -> Floats:
+        """The standard error of each parameter, with any overlap left in."""
+        return np.sqrt(sum(row_products(root.table, root.table) for root in self.without_overlap.roots))
 
     def variances(self, weights: sparse.csr_array) -> Floats:
-        return quadratic_forms(weights, self.matrix)
+        """a′Σ̂a. A second clustering never lowers it, since a difference of two sums can be low by luck."""
+        coarse, fine, overlap = self._by_way(self.coding.on_parameters(weights).squares)
+        return coarse + np.maximum(fine - overlap, 0.0)
 
     def largest_errors(self, weights: sparse.csr_array) -> Floats:
-        return abs(weights) @ np.sqrt(np.abs(self.matrix.diagonal()))
+        """Σ_j |a_j| √Σ̂_jj: the error if nothing cancelled, which sets the size of rounding."""
+        found = self.coding.on_parameters(weights)
+        return replace(found, own=abs(found.own), overall=np.abs(found.overall)).times(self.parameter_errors)
 
     def with_anchors(self, weights: sparse.csr_array, anchors: sparse.csr_array, anchor_of: Ints) -> Floats:
-        return (weights @ (anchors @ self.matrix).T)[np.arange(len(anchor_of)), anchor_of]
+        """Each row's covariance with its own row of `anchors`. Neither may use an overall effect after β."""
+        rows, anchor_weights = self.coding.on_parameters(weights), self.coding.on_parameters(anchors).own
 
-    def simulate(self, families: Sequence[Ranked], draws: int, seed: int) -> list[tuple[Floats, Floats]]:
-        return [self._simulate(*family, draws, seed) for family in families]
+        def products(table: Matrix) -> Floats:
+            total, of_anchors = np.zeros(len(anchor_of)), anchor_weights @ table
+            for place, piece in rows.pieces(table):
+                if isinstance(piece, np.ndarray):
+                    total[place] = row_products(piece, of_anchors[anchor_of[place]])
+                elif piece.nnz:
+                    # An anchor may span every cluster, so only those of each row are looked up.
+                    entries = piece.tocoo()
+                    of_anchors.sort_indices()
+                    shared = entries.data * of_anchors[anchor_of[place][entries.row], entries.col]
+                    total[place] = np.bincount(entries.row, shared, piece.shape[0])
+            return total
 
-    def _simulate(
-        self, weights: sparse.csr_array, observed: Floats, draws: int, seed: int
-    ) -> tuple[Floats, Floats]:
-        """Σ̂ is factored to its rank, so each draw takes min(clusters, rows) multipliers."""
-        root, count = _correlation_root(weights @ (weights @ self.matrix).T), len(observed)
-        maxima, exceeded = np.empty(draws), np.zeros(count)
-        step = max(1, _CELLS_AT_ONCE // count)
-        for start in range(0, draws, step):
-            size = min(step, draws - start)
-            multipliers = np.random.default_rng([seed, start]).standard_normal((root.shape[1], size))
-            remaining = np.abs(root @ multipliers)
-            for row in range(count - 2, -1, -1):
-                np.maximum(remaining[row], remaining[row + 1], out=remaining[row])
-            maxima[start : start + size] = remaining[0]
-            exceeded += np.count_nonzero(remaining >= observed[:, None], axis=1)
-        return maxima, exceeded
+        coarse, fine, overlap = self._by_way(products)
+        return coarse + fine - overlap
+
+    def matrix(self, weights: sparse.csr_array) -> Floats:
+        """The estimates' covariance, written out. None of them may use an overall effect after β."""
+        return self.written_out(weights, cautious=True)[0]
+
+    def written_out(self, weights: sparse.csr_array, cautious: bool) -> tuple[Floats, bool]:
+        """`matrix`, and whether `two_way` had to repair it."""
+        own = self.coding.on_parameters(weights).own
+
+        def products(table: Matrix) -> Floats:
+            errors = own @ table
+            return as_dense(errors @ errors.T)
+
+        coarse, fine, overlap = self._by_way(products)
+        return two_way(coarse, fine, overlap, cautious) if fine.any() else (coarse, False)
+
+    def within_runs(self, weights: sparse.csr_array, length: int) -> Floats:
+        """Runs × length × length: the covariance within each run of rows, with any overlap left in."""
+        out = np.zeros((weights.shape[0] // length, length, length))
+        for root in self.without_overlap.roots:
+            for place, errors in self.coding.on_parameters(weights).pieces(root.table, length):
+                by_place = [errors[step::length] for step in range(length)]
+                for one, other in zip(*np.tril_indices(length), strict=True):
+                    products = row_products(by_place[one], by_place[other])
+                    out[place.start // length : place.stop // length, one, other] += products
+        return out + np.tril(out, -1).transpose(0, 2, 1)
+
+    def _by_way(self, measure: Callable[[Matrix], Floats]) -> list[Floats]:
+        """The sums of `measure` over the coarse roots, the fine ones and the overlap's."""
+        totals: dict[Way, Floats] = {}
+        for root in self.roots:
+            totals[root.way] = totals.get(root.way, 0.0) + measure(root.table)
+        return [totals.get(way, np.zeros(1)) for way in ("coarse", "fine", "overlap")]
 
 
-def quadratic_forms(weights: sparse.csr_array, matrix: Floats) -> Floats:
-    """a′ · matrix · a for each row a."""
-    step = max(1, _CELLS_AT_ONCE // len(matrix))
-    chunks = (weights[start : start + step] for start in range(0, weights.shape[0], step))
-    return np.concatenate([np.zeros(0), *((chunk * (chunk @ matrix)).sum(axis=1) for chunk in chunks)])
+def pool_rounds(rounds: list[Covariance], parameters: Floats) -> Covariance:
+    """The mean of the covariances of several rounds of cross-fitting, plus that of their `parameters`."""
+    if len(rounds) == 1:
+        return rounds[0]
+    roots = [root for each in rounds for root in each.roots] + [
+        Root.of((parameters - parameters.mean(axis=0)).T)
+    ]
+    return replace(rounds[0], roots=[Root.of(root.table / np.sqrt(len(rounds)), root.way) for root in roots])
 
 
-def _correlation_root(covariance: Floats) -> Floats:
-    """R with RR′ the correlation matrix, by pivoted Cholesky. A slight tilt decides ties between pivots."""
-    count = len(covariance)
-    tilt = 1 + 0.01 * np.arange(count, 0, -1) / count
-    scale = tilt / np.sqrt(covariance.diagonal())
-    factor, pivots, rank, _ = lapack.dpstrf(covariance * np.outer(scale, scale), tol=1e-9, lower=True)
-    root = np.empty((count, rank))
-    root[pivots - 1] = np.tril(factor[:, :rank])
-    return root / tilt[:, None]
+def two_way(coarse: Floats, fine: Floats, both: Floats, cautious: bool) -> tuple[Floats, bool]:
+    """Σ_coarse + Σ_fine − Σ_both, and whether it had to be repaired.
+
+    The sum need not be positive semidefinite. The repair drops the negative part of Σ_fine − Σ_both, so
+    the result is never below the one-way Σ_coarse. Dropping the negative part of the whole sum would give
+    an error of zero at d = 1. `cautious` also repairs a sum that is positive only by luck.
+    """
+    scale = np.sqrt(np.maximum((coarse + fine).diagonal(), 1e-300))
+    scaling = np.outer(scale, scale)
+    plain = coarse + fine - both
+    collapsed = cautious and bool((plain.diagonal() < _COLLAPSED * coarse.diagonal()).any())
+    if not collapsed and np.linalg.eigvalsh(plain / scaling)[0] > -_ROUNDING:
+        return plain, False
+    values, vectors = np.linalg.eigh((fine - both) / scaling)
+    return coarse + (vectors * np.maximum(values, 0.0)) @ vectors.T * scaling, True

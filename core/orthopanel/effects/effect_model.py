@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.effects.adjustment import Adjustment
+from orthopanel.effects.covariance import Root
 
 
 @dataclass(frozen=True)
@@ -41,24 +41,14 @@ class EffectModel:
 
 
 @dataclass(frozen=True)
-class Root:
-    """Rows of the effects table × clusters: each cluster's share of each effect's error. One form is set."""
-
-    dense: Floats | None
-    scattered: sparse.csr_array | None
-
-    @property
-    def table(self) -> Floats | sparse.csr_array:
-        return self.scattered if self.dense is None else self.dense.astype(float)
-
-
-@dataclass(frozen=True)
 class JointErrors:
     """How the effects' errors move together, before each one's own corrections. Totals over rows need it."""
 
     # With several treatments and few groups: the covariance of β over (treatments · columns of K).
     covariance: Floats | None
-    # With many groups, the covariance is Σ root · root′.
+    # With many groups, the roots of the covariance of the effects table's rows.
     roots: list[Root]
-    # The same for the last horizon's lasting responses.
+    # The same for the last horizon's lasting responses; or, with `lasting_model`, for its coefficients.
     lasting_roots: list[Root]
+    # The last horizon's lasting effect of each row, where K is no tree and so the groups' do not say it.
+    lasting_model: EffectModel | None = None

@@ -1,6 +1,5 @@
 """Everything that is reported is a linear function a′β. This lists the a's, table by table."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Ints
-from orthopanel.config.models import Contrast
-from orthopanel.data.columns.groupings import Grouping
-from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.design.dictionary import CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS
 from orthopanel.design.modifiers import Modifiers
-from orthopanel.errors import ConfigError, did_you_mean
 
 OVERALL = "overall"
 ALL_ROWS = "all"
@@ -72,7 +67,7 @@ class CoefficientMap:
         """Stacks the a's. A row is unknown if it has a reason, or a′d ≠ 0 for an undetermined d."""
         weights = sparse.vstack(pieces, format="csr") if pieces else sparse.csr_array((0, len(self.active)))
         if (directions := self.undetermined_directions).shape[0]:
-            blind = _meets(weights, directions)
+            blind = is_undetermined(weights, directions)
             tangled = (
                 "not identified: it cannot be told apart from another treatment or from the left-out level"
             )
@@ -85,7 +80,7 @@ class CoefficientMap:
         )
 
 
-def _meets(weights: sparse.csr_array, directions: sparse.csr_array) -> Flags:
+def is_undetermined(weights: sparse.csr_array, directions: sparse.csr_array) -> Flags:
     """Which rows have a′d ≠ 0 for some d."""
     excess = abs(weights @ directions.T) - 1e-6 * (abs(weights) @ abs(directions.T))
     return (excess > 0).sum(axis=1) > 0
@@ -177,72 +172,3 @@ def difference_functionals(mapping: CoefficientMap, effects: Functionals, live_r
     return mapping.table(
         labels, [effects.weights[chosen] - of_overall[chosen // width]], [None] * len(chosen)
     )
-
-
-def contrast_functionals(
-    mapping: CoefficientMap,
-    contrasts: Mapping[str, Contrast],
-    effects: Functionals,
-    coefficients: Functionals,
-) -> Functionals:
-    """a = Σ weight · (the a of an effect or a coefficient), for each contrast and treatment."""
-    labels: dict[str, list[Any]] = {"treatment": [], "contrast": []}
-    pieces, reasons = [], []
-    if not contrasts:
-        return mapping.table(labels, [], [])
-    names = (
-        effect_names(mapping.modifiers),
-        [mapping.modifiers.terms[j] for j in np.flatnonzero(mapping.modifiers.coded)],
-    )
-    for k, treatment in enumerate(mapping.treatments):
-        for name, contrast in contrasts.items():
-            if contrast.treatment not in (None, treatment):
-                continue
-            total, reason = np.zeros(len(mapping.active)), None
-            for table, known, chosen in zip(
-                (effects, coefficients), names, contrast_rows(name, contrast, mapping.modifiers), strict=True
-            ):
-                for row, weight in chosen.items():
-                    total += weight * table.weights[[k * len(known) + row]].toarray().ravel()
-                    if weight and not table.known[k * len(known) + row]:
-                        reason = f"'{known[row]}' is not identified"
-            labels["treatment"].append(treatment)
-            labels["contrast"].append(name)
-            pieces.append(sparse.csr_array(total[None, :]))
-            reasons.append(reason)
-    return mapping.table(labels, pieces, reasons)
-
-
-def effect_names(modifiers: Modifiers) -> list[str]:
-    """What the config calls the rows of one treatment's effects."""
-    return [OVERALL, *modifiers.terms[1 : modifiers.first_continuous]]
-
-
-def check_contrasts(
-    contrasts: Mapping[str, Contrast], roles: ColumnRoles, groupings: Mapping[str, Grouping]
-) -> None:
-    """Refuses a label that is no term of K. Which levels are left out need not be known yet."""
-    groups = [groupings[name] for name in roles.groups]
-    modifiers = Modifiers(
-        groups, [np.zeros(each.size, bool) for each in groups], roles.continuous, np.zeros(0)
-    )
-    for name, contrast in contrasts.items():
-        contrast_rows(name, contrast, modifiers)
-
-
-def contrast_rows(name: str, contrast: Contrast, modifiers: Modifiers) -> list[dict[int, float]]:
-    """The contrast's weights on the rows of one treatment's effects, and of its coefficients."""
-    terms = [modifiers.terms[j] for j in np.flatnonzero(modifiers.coded)]
-    chosen = []
-    for key, weights, known in (
-        ("effects", contrast.effects, effect_names(modifiers)),
-        ("coefficients", contrast.coefficients, terms),
-    ):
-        for label in weights:
-            if label not in known:
-                hint = did_you_mean(label, known) or f" They look like '{known[-1]}'."
-                raise ConfigError(
-                    f"inference.contrasts.{name}.{key}: there is no '{label}' among the {key}.{hint}"
-                )
-        chosen.append({known.index(label): weight for label, weight in weights.items()})
-    return chosen

@@ -13,6 +13,7 @@ import polars as pl
 from scipy import linalg, sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel.effects.covariance import Covariance
 from orthopanel.effects.effect_model import EffectModel, JointErrors
 from orthopanel.effects.functionals import OVERALL, modifier_means
 from orthopanel.errors import ConfigError
@@ -88,11 +89,8 @@ class EffectCovariance:
         """a_i′Σ̂a_j, from the clusters' shares of each effect's error or else from Σ̂."""
         model, joint, rows = self._model, self._joint, self._rows
         if joint and joint.roots:
-            matrix = np.zeros(self.shape)
-            for root in joint.roots:
-                shares = root.table[rows]
-                matrix += shares @ shares.T
-            return matrix
+            covariance = Covariance.of_roots(joint.roots)
+            return covariance.matrix(covariance.coding.coding[rows])
         if model.covariances is None:
             raise ConfigError(
                 "This run does not hold how its groups' errors move together. Run its config again."

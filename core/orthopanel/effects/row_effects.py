@@ -13,7 +13,7 @@ from orthopanel.data.columns.groupings import encode_all
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.bootstrap import critical_value
-from orthopanel.effects.covariance import quadratic_forms
+from orthopanel.effects.covariance import Covariance
 from orthopanel.effects.effect_model import EffectModel
 
 
@@ -103,12 +103,12 @@ def distinct_effects(model: EffectModel, treatment: int, frame: pl.DataFrame) ->
         assert model.level_variances is not None
         variance = model.level_variances[treatment, levels[0]]
     else:
-        variance = quadratic_forms(weights, model.covariances[treatment])
+        variance = Covariance.of_matrix(model.covariances[treatment]).variances(weights)
     variance = np.where(flags.null | thin, np.nan, variance)
-    freedom, correction = adjustment.applied(model.small_sample)
+    dof, correction = adjustment.applied(model.small_sample)
     error = np.sqrt(np.maximum(variance * correction, 0.0))
-    distinct_freedom, place = np.unique(freedom, return_inverse=True)
-    half = critical_value(1 - model.level, distinct_freedom)[place] * error
+    distinct_dof, place = np.unique(dof, return_inverse=True)
+    half = critical_value(1 - model.level, distinct_dof)[place] * error
     columns = {
         "estimate": estimate,
         "std_error": error,

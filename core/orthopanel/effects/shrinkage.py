@@ -29,7 +29,7 @@ class Groups:
     weights: sparse.csr_array
     estimate: Floats
     error: Floats
-    freedom: Floats
+    dof: Floats
     parent: Ints
 
 
@@ -108,7 +108,7 @@ def fit_shrinkage(groups: Groups, covariance: Covariance, level: float) -> Shrin
     usable = np.flatnonzero(noise > 0)
     half = robust_critical_value(bias[usable] / noise[usable], kurtosis, level) * np.sqrt(noise[usable])
     # The errors are estimates too, as far as the level's own data count.
-    students = critical_value(1 - level, groups.freedom[usable]) / -special.ndtri((1 - level) / 2)
+    students = critical_value(1 - level, groups.dof[usable]) / -special.ndtri((1 - level) / 2)
     half *= 1 + weight[usable] * (students - 1)
     out[:, usable] = shrunk[usable], shrunk[usable] - half, shrunk[usable] + half
     share = np.zeros(len(known))

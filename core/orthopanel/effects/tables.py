@@ -10,12 +10,18 @@ from scipy import sparse
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.config.models import Inference
 from orthopanel.effects.adjustment import Adjustment
-from orthopanel.effects.bootstrap import Family, Statistics, critical_value, infer_families, line_band
+from orthopanel.effects.bootstrap import (
+    INFERRED,
+    Family,
+    Statistics,
+    critical_value,
+    infer_families,
+    line_band,
+)
 from orthopanel.effects.covariance import Covariance
 from orthopanel.effects.functionals import Functionals
 
 CURVE_POINTS = 21
-_INFERRED = ("std_error", "p_value", "p_adjusted", "ci_low", "ci_high", "band_low", "band_high")
 
 
 @dataclass(frozen=True)
@@ -30,13 +36,13 @@ class Pooled:
 
     def errors(self, functionals: Functionals, adjustment: Adjustment) -> tuple[Flags, Floats, Statistics]:
         """Which rows have an error, those errors, and those rows' statistics."""
-        weights, (freedom, correction) = functionals.weights, adjustment.applied(self.settings.small_sample)
+        weights, (dof, correction) = functionals.weights, adjustment.applied(self.settings.small_sample)
         variance = self.covariance.variances(weights) * correction
         noise = 1e-14 * self.covariance.largest_errors(weights) ** 2
         usable = functionals.known & adjustment.suffices & (variance > noise)
         error = np.sqrt(variance[usable])
         statistic = (weights @ self.estimate)[usable] / error
-        return usable, error, Statistics(statistic, weights[np.flatnonzero(usable)], freedom[usable])
+        return usable, error, Statistics(statistic, weights[np.flatnonzero(usable)], dof[usable])
 
 
 def result_tables(asked: Sequence[tuple[Functionals, Adjustment]], pooled: Pooled) -> list[pl.DataFrame]:
@@ -65,25 +71,11 @@ def _result_table(
         name: missing if beta is None else np.where(known, weights @ beta, np.nan)
         for name, beta in estimates.items()
     }
-    columns |= {name: missing.copy() for name in _INFERRED}
+    columns |= {name: missing.copy() for name in INFERRED}
     if family is not None:
-        centre, pointwise, band = (
-            columns["estimate"][usable],
-            family.pointwise * error,
-            family.simultaneous * error,
-        )
-        inferred = (
-            error,
-            family.p_value,
-            family.p_adjusted,
-            centre - pointwise,
-            centre + pointwise,
-            centre - band,
-            centre + band,
-        )
-        for name, values in zip(_INFERRED, inferred, strict=True):
+        for name, values in family.columns(columns["estimate"][usable], error).items():
             columns[name][usable] = values
-    columns["effective_clusters"] = np.where(known, adjustment.freedom + 1, np.nan)
+    columns["effective_clusters"] = np.where(known, adjustment.dof + 1, np.nan)
     notes = list(functionals.notes)
     thin = ~adjustment.suffices & (abs(weights).sum(axis=1) > 0)
     for row in np.flatnonzero(known & ~usable):
@@ -122,10 +114,10 @@ def curve_table(
     variance = np.maximum(base + 2 * cross * offsets + own * offsets**2, 1e-300)
     ends = base + cross[:, 0] * (offsets[:, 0] + offsets[:, -1]) + own[:, 0] * offsets[:, 0] * offsets[:, -1]
     angle = np.arccos(np.clip(ends / np.sqrt(variance[:, 0]) / np.sqrt(variance[:, -1]), -1, 1))
-    freedom, correction = adjustment.applied(pooled.settings.small_sample)
+    dof, correction = adjustment.applied(pooled.settings.small_sample)
     error, level = np.sqrt(variance * correction[:, None]), pooled.settings.level
-    pointwise = critical_value(1 - level, freedom)[:, None] * error
-    band = line_band(angle, freedom, level)[:, None] * error
+    pointwise = critical_value(1 - level, dof)[:, None] * error
+    band = line_band(angle, dof, level)[:, None] * error
     estimate = overall @ pooled.estimate + pooled.estimate[slopes, None] * offsets
     numbers = {
         "value": values,

@@ -7,7 +7,7 @@ from orthopanel.config.combinations import check_combinations
 from orthopanel.config.models import Config
 from orthopanel.design.clusters import as_setting, choose_clustering
 from orthopanel.design.modifiers import left_out_labels
-from orthopanel.effects.functionals import contrast_rows
+from orthopanel.effects.contrasts import list_contrasts
 from orthopanel.pipeline.opening import open_data, scratch_folder, scratch_workspace
 from orthopanel.pipeline.stages import Stages
 from orthopanel.pipeline.summary import describe_rows, describe_windows
@@ -32,8 +32,7 @@ def check_config(config: Config, progress: Progress | None = None) -> dict[str, 
         )
     design, first = dictionary.design, folds.rounds[0]
     rows = describe_rows(panel, folds)
-    for name, contrast in config.inference.contrasts.items():
-        contrast_rows(name, contrast, dictionary.modifiers)
+    list_contrasts(config.inference.contrasts, panel.roles.treatments, dictionary.modifiers)
     matrices = dictionary.first_stage_bytes + dictionary.second_stage_bytes
     return {
         **rows,

@@ -8,7 +8,7 @@ from orthopanel.config.learners import Estimator
 from orthopanel.config.models import Config
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.rows import RowSource
-from orthopanel.effects.functionals import check_contrasts
+from orthopanel.effects.contrasts import check_contrasts
 from orthopanel.errors import DataError
 from orthopanel.runtime.threads import blas_threads
 from orthopanel.runtime.workspace import Workspace
@@ -81,7 +81,13 @@ STAGE_TABLE = {
     "second_stage": Stage(
         SecondStageFit,
         lambda s, c, w: fit_second_stage(
-            s["panel"], s["folds"], s["first_stage"].dictionary, s["residuals"], c.second_stage, w
+            s["panel"],
+            s["folds"],
+            s["first_stage"].dictionary,
+            s["residuals"],
+            c.second_stage,
+            c.model.horizons,
+            w,
         ),
     ),
     "debias": Stage(Debiased, lambda s, c, w: debias(s["second_stage"], c.debias, w)),

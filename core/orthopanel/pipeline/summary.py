@@ -88,6 +88,7 @@ def summarise(stages: Stages) -> dict[str, Any]:
         "level": config.inference.level,
         "cluster": bands.clustering,
         "heterogeneity_test": bands.heterogeneity_test,
+        "joint_tests": bands.joint_tests,
         "contrasts": bands.contrasts.to_dicts(),
         "diagnostics": bands.diagnostics,
         "notes": [note.record() for output in outputs for note in getattr(output, "notes", [])],

@@ -9,9 +9,8 @@ from scipy import linalg, sparse
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel.design.leaves import Leaves, is_one_tree
 from orthopanel.effects.bootstrap import critical_value
-from orthopanel.effects.covariance import Covariance, DenseCovariance
+from orthopanel.effects.covariance import Covariance
 from orthopanel.effects.effect_model import EffectModel, JointErrors
-from orthopanel.effects.leaf_covariance import LeafCovariance
 from orthopanel.effects.row_effects import DistinctEffects, distinct_effects
 from orthopanel.effects.shrinkage import Groups, Shrinkage, fit_shrinkage
 from orthopanel.errors import ConfigError
@@ -96,6 +95,8 @@ def find_demand(results: Results, own: str, cross: str | None, columns: pl.DataF
     joint: JointErrors | None = results.item("joint_errors")
     horizon = results.config["model"].get("horizons", 0)
     covariance, is_by_group = _covariance(model, joint, horizon)
+    if joint and joint.lasting_model:
+        model, is_by_group = joint.lasting_model, False
     size = model.modifiers.first_continuous if is_by_group else model.modifiers.size
 
     def of(name: str) -> Elasticities:
@@ -110,7 +111,7 @@ def find_demand(results: Results, own: str, cross: str | None, columns: pl.DataF
         table = results.effects.filter(treatment=name)
         may_shrink = "shrunk" in table.columns and not results.config["model"].get("instruments")
         if horizon:
-            table = _lasting(results.responses.filter(kind="lasting", horizon=horizon), table)
+            table = _lasting(results.responses.filter(treatment=name, kind="lasting", horizon=horizon), table)
         weights = place if is_by_group else _group_means(model, position) @ place
         found = _from_table(table, weights, covariance, np.where(rows.unseen, -1, rows.levels[0]), rows)
         return _shrunk(found, table, model, covariance) if may_shrink and model.modifiers.groupings else found
@@ -121,13 +122,13 @@ def find_demand(results: Results, own: str, cross: str | None, columns: pl.DataF
 def _covariance(model: EffectModel, joint: JointErrors | None, horizon: int) -> tuple[Covariance, bool]:
     """And whether it is of the groups' effects, rather than of β."""
     if joint and (roots := joint.lasting_roots if horizon else joint.roots):
-        return LeafCovariance.of_roots([root.table for root in roots]), True
+        return Covariance.of_roots(roots), True
     if model.covariances is None:
         raise ConfigError(
             "This run does not hold how its groups' errors move together. Run its config again."
         )
     matrix = joint.covariance if joint else None
-    return DenseCovariance(linalg.block_diag(*model.covariances) if matrix is None else matrix), False
+    return Covariance.of_matrix(linalg.block_diag(*model.covariances) if matrix is None else matrix), False
 
 
 def _lasting(responses: pl.DataFrame, effects: pl.DataFrame) -> pl.DataFrame:
@@ -182,7 +183,7 @@ def _shrunk(
 ) -> Elasticities:
     leaves = Leaves(model.modifiers)
     nodes, first = leaves.nodes, int(leaves.nodes[0])
-    freedom = (
+    dof = (
         np.maximum(np.nan_to_num(table["effective_clusters"].to_numpy()) - 1, 1)
         if model.small_sample
         else np.full(table.height, np.inf)
@@ -191,7 +192,7 @@ def _shrunk(
         found.weights[nodes],
         found.estimate[nodes],
         found.error[nodes],
-        freedom[nodes],
+        dof[nodes],
         leaves.grouping.parents,
     )
     shrinkage = fit_shrinkage(groups, covariance, model.level)

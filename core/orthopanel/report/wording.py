@@ -1,9 +1,9 @@
-"""Sentences that the pages and the terminal share: on a plan of prices, and on joins and aggregates."""
+"""Sentences that the pages and the terminal share: on prices, joins, aggregates and joint tests."""
 
 import math
 
 from orthopanel.exports import Row
-from orthopanel.report.formatting import MISSING, counted, listing, to_decimals
+from orthopanel.report.formatting import MISSING, counted, listing, p_statement, to_decimals
 
 MEASURES = ("profit", "revenue", "units")
 # A share of the total. A smaller excess is slight beside the total's own interval.
@@ -88,3 +88,12 @@ def lines_to_rows(lines: Row) -> str:
 
 def matches(join: Row) -> str:
     return f"{join['rows'] - join['unmatched']:,} of {join['rows']:,} rows matched"
+
+
+def joint_test(test: Row) -> str:
+    """One entry of the summary's `joint_tests`."""
+    if test["note"]:
+        return f"{test['test']}: {test['note']}"
+    return (
+        f"{test['test']}: {p_statement(test['p_value'])} for {counted(test['restrictions'], 'restriction')}"
+    )

@@ -137,11 +137,6 @@ def assign_roles(config: Config, controls: list[Control], dtypes: dict[str, pl.D
         instruments=model.instruments,
         has_log_link=model.outcome_link == "log",
     )
-    if model.horizons and roles.continuous:
-        raise ConfigError(
-            f"model.horizons does not work with the continuous modifier '{roles.continuous[0]}'. List it "
-            "under data.categorical if it is a label."
-        )
     if roles.average_by in (*categorical, *clusters):
         raise ConfigError(f"inference.average_by: '{roles.average_by}' is a label. Name a column of weights.")
     for name in model.reference:

@@ -7,6 +7,7 @@ from orthopanel.report.excerpts import MOST_LISTED
 from orthopanel.report.formatting import exact_percent, names, percent, quoted
 from orthopanel.report.page import Block, Figure, Heading, Section
 from orthopanel.report.treatments import MOST_DESCRIBED, Treatment, chart_name, chart_title
+from orthopanel.report.wording import joint_test
 from orthopanel.results import Results
 
 _MOST_CURVES = 9
@@ -75,6 +76,7 @@ def contrasts_section(results: Results) -> Section:
         blocks = [
             "Weighted sums of effects or coefficients, as the config defines them.",
             tables.make_table("contrasts-table", columns, rows),
+            *(f"Joint test {joint_test(test)}." for test in summary.get("joint_tests", [])),
         ]
     return Section("contrasts", "Contrasts", blocks)
 

@@ -1,6 +1,6 @@
 """Sums the moment over the partitions, and solves it with and without a penalty."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,31 +9,67 @@ from scipy import sparse
 from orthopanel._base.arrays import Additive, Flags, Floats, Ints, add_up
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import SecondStage
+from orthopanel.design.block_diagonal import BlockDiagonal
 from orthopanel.design.blocks import Matrix
-from orthopanel.design.dictionary import Dictionary
-from orthopanel.design.moment import Moment, ResidualPartition, all_products
+from orthopanel.design.dictionary import MAIN_EFFECT, Dictionary
+from orthopanel.design.layout import Factor, LayoutBuilder, Variable
+from orthopanel.design.moment import Moment, MomentMeans, ResidualPartition, all_products, residual_key
 from orthopanel.design.products import group_sums
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.solvers.gram import as_dense, stored_gram
-from orthopanel.solvers.least_squares import NormalEquations
 from orthopanel.solvers.selection import Selector
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s4_residuals import Residuals
-from orthopanel.stages.s5_second_stage import columns
-from orthopanel.stages.s5_second_stage.by_leaves import LeafFit, fit_leaves
-from orthopanel.stages.s5_second_stage.identification import Identification
-from orthopanel.stages.s5_second_stage.instrumented import solve_instrumented
-from orthopanel.stages.s5_second_stage.responses import fit_responses
-from orthopanel.stages.s5_second_stage.rounds import SecondStageRound
-from orthopanel.stages.s5_second_stage.selection import penalised_fit
+from orthopanel.stages.s5_second_stage.horizons import Responses, fit_responses
+from orthopanel.stages.s5_second_stage.identification import (
+    Identification,
+    identify_columns,
+    identify_leaves,
+    removal_warnings,
+    require_live_rows,
+)
+from orthopanel.stages.s5_second_stage.selection import column_roles, penalised_fit
+
+
+@dataclass(frozen=True)
+class Instrumented:
+    """What the checks on the instruments need."""
+
+    # β from least squares of Ỹ on V, in the same rows.
+    uninstrumented: Floats
+    # Q̂⁻¹ (mean of w · ZZ′) Q̂⁻¹′: up to a factor, the covariance if all errors were independent and alike.
+    noise: BlockDiagonal
+    # (Σ w · Z̃Z̃′, Σ w · Z̃V̂′, Σ w · V̂V̂′) × (all rows, then each level) × treatments × treatments.
+    level_products: Floats
+
+
+@dataclass(frozen=True)
+class SecondStageRound:
+    """What one round of cross-fitting gives. Estimates have an entry for every column of V."""
+
+    identification: Identification
+    means: MomentMeans
+    rows: int
+    weight: float
+    # The treatments' least (Σ w·v²)² / Σ (w·v²)²: the number of equal rows that would make Q̂ as precise.
+    effective_rows: float
+    lasso: Floats
+    # The moment's exact solution. None where there are more coefficients than rows.
+    ols: Floats | None
+    selected: int
+    penalty: float
+    gap: float
+    instrumented: Instrumented | None
+    responses: Responses | None
 
 
 @dataclass(frozen=True)
 class SecondStageFit:
     moment: Moment
     rounds: list[SecondStageRound]
+    # Whether the estimate is the exact solution, which needs no debiasing.
     least_squares: bool
     # For each treatment, (all rows, then each level) × K: Σ average's weight · K over rows with an effect.
     modifier_sums: list[sparse.csr_array]
@@ -44,7 +80,7 @@ class SecondStageFit:
 
 
 @dataclass(frozen=True)
-class _Sums(Additive):
+class _MomentSums(Additive):
     # Of (Z, Ỹ). With instruments, also Σ w · ZV′ and the products of (V, Ỹ).
     products: Matrix
     with_instruments: list[Matrix]
@@ -62,123 +98,168 @@ def fit_second_stage(
     dictionary: Dictionary,
     residuals: Residuals,
     settings: SecondStage,
+    horizons: int,
     workspace: Workspace,
 ) -> SecondStageFit:
-    """In each round: Q̂, the orthogonal Lasso, and orthogonal least squares Q̂⁻¹ · mean of w·VỸ."""
-    moment, rounds, warnings = columns.build_moment(panel, dictionary, residuals), [], []
+    """From each round's residuals: Q̂, the exact solution Q̂⁻¹ · mean of w·ZỸ, and the orthogonal Lasso.
+
+    With instruments there is no Lasso, since it would pull weakly identified effects toward the baseline.
+    """
+    moment, rounds, warnings = _build_moment(panel, dictionary, residuals), [], []
+    is_exact = settings.estimator == "ols" or bool(moment.instruments)
     for repeat in range(len(folds.rounds)):
         partitions = residuals.partitions(panel, folds, repeat)
         sum_part = partial(_sum_part, moment, panel.roles.treatments, panel.roles.average_by)
         sums = add_up(workspace.map("cross-products", sum_part, partitions))
-        products, rows = sums.products, int(sums.group_rows[0])
-        if panel.roles.average_by and not sums.modifier_sums[0][0, 0] > 0:
-            raise DataError(
-                f"inference.average_by: '{panel.roles.average_by}' is zero in every row with an effect."
-            )
-        live, leaves = sums.live_rows > 0, None
-        columns.require_live_rows(panel.roles.treatments, live)
-        if isinstance(products, np.ndarray):
-            identification = columns.usable_columns(
-                products, moment, live, panel, dictionary, residuals, rows
-            )
-        else:
-            identification = (leaves := fit_leaves(products, moment)).identification
-        if len(identification.active) == 0:
-            raise DataError(
-                "No variation in the treatment is left in any group that has an effect. Use fewer "
-                "model.controls, coarser model.time_effects, or a longer model.window."
-            )
+        rows, identification = int(sums.group_rows[0]), _identify(sums, moment, panel, dictionary, residuals)
         if repeat == 0:
             first = sums.modifier_sums, sums.group_rows, sums.live_rows
-            removed = columns.removal_warnings(moment, identification, panel, dictionary, residuals, folds)
-        found = _least_squares(moment, sums, identification, leaves, settings)
+            removed = removal_warnings(moment, identification, panel, dictionary, residuals, folds)
+        active = identification.active
+        if is_exact and len(active) >= rows:
+            key = "model.instruments" if moment.instruments else "second_stage.estimator: ols"
+            raise DataError(
+                f"{key} needs more rows ({rows:,}) than coefficients ({len(active):,}). "
+                f"Use {'coarser groups' if moment.instruments else 'lasso'}."
+            )
+        means = _means(
+            sums, (sums.with_instruments or [sums.products])[0], sums.products, moment, identification
+        )
+        ols = _solve(means, moment) if len(active) < rows else None
         if moment.instruments:
-            found = _with_instruments(found, moment, sums)
+            lasso, selected, penalty, gap = _solve(means, moment), len(active), 0.0, 0.0
         else:
-            roles = columns.column_roles(moment, identification.active, settings)
-            selector = Selector(stored_gram(products), sums.weight, roles, settings.standardize)
+            roles = column_roles(moment, active, settings)
+            selector = Selector(stored_gram(sums.products), sums.weight, roles, settings.standardize)
             fit, penalty = penalised_fit(selector, moment, partitions, rows, settings, workspace)
-            selected = len(fit.selected) + len(roles.free)
-            found = replace(
-                found, lasso=fit.coefficients[: moment.size], selected=selected, penalty=penalty, gap=fit.gap
+            lasso, selected, gap = (
+                fit.coefficients[: moment.size],
+                len(fit.selected) + len(roles.free),
+                fit.gap,
             )
             if not fit.converged:
                 message = (
-                    f"The second-stage Lasso did not converge (gap {fit.gap:.1g}). Raise "
-                    "second_stage.penalty."
+                    f"The second-stage Lasso did not converge (gap {gap:.1g}). Raise second_stage.penalty."
                 )
                 warnings.append(Notice("not_converged", message))
+        squares, varies = sums.products.diagonal()[moment.position[:, 0]], sums.fourth_powers > 0
         rounds.append(
-            replace(found, responses=fit_responses(moment, partitions, workspace))
-            if residuals.leads
-            else found
+            SecondStageRound(
+                identification=identification,
+                means=means,
+                rows=rows,
+                weight=sums.weight,
+                effective_rows=float(np.min(squares[varies] ** 2 / sums.fourth_powers[varies], initial=rows)),
+                lasso=lasso,
+                ols=ols,
+                selected=selected,
+                penalty=penalty,
+                gap=gap,
+                instrumented=_instrumented(sums, means, moment, identification)
+                if moment.instruments
+                else None,
+                responses=fit_responses(moment, identification, horizons + 1, partitions, workspace)
+                if horizons
+                else None,
+            )
         )
-    is_exact = settings.estimator == "ols" or bool(moment.instruments)
     return SecondStageFit(moment, rounds, is_exact, *first, [*warnings, *removed])
 
 
-def _least_squares(
-    moment: Moment, sums: _Sums, identification: Identification, leaves: LeafFit | None, settings: SecondStage
-) -> SecondStageRound:
-    """The regression of Ỹ on Z, with no penalty yet."""
-    products, active, rows, ols = sums.products, identification.active, int(sums.group_rows[0]), None
-    gram = products[active][:, active] if leaves else products[np.ix_(active, active)]
-    with_outcome = as_dense(products[[moment.outcome_column]])[0, active]
-    if len(active) < rows and leaves:
-        ols = leaves.ols
-    elif len(active) < rows:
-        ols = np.zeros(moment.size)
-        ols[active] = NormalEquations(gram, gram.diagonal()).solve(with_outcome)
-    elif settings.estimator == "ols" or moment.instruments:
-        key, remedy = (
-            ("model.instruments", "coarser groups")
-            if moment.instruments
-            else ("second_stage.estimator: ols", "lasso")
-        )
+def _build_moment(panel: Panel, dictionary: Dictionary, residuals: Residuals) -> Moment:
+    """V is each treatment's residual times K; under the group Lasso, each target's own residual."""
+    modifiers, builder = dictionary.modifiers, LayoutBuilder()
+    position = np.full((len(panel.roles.treatments), modifiers.size), -1)
+    main_effect_position = np.full(modifiers.size, -1)
+    equations: dict[str, int | None] = {}
+    for target in dictionary.targets:
+        residual, is_main = Variable((residual_key(target.name),), (0.0,)), target.treatment == MAIN_EFFECT
+        equations[target.name] = None if is_main else target.treatment
+        places = main_effect_position if is_main else position[target.treatment]
+        if dictionary.expanded:
+            places[target.modifier] = builder.term(residual, Factor()).start
+        else:
+            places[:] = np.where(modifiers.coded, builder.size + np.arange(modifiers.size), -1)
+            for modifier, factor in modifiers.pairs:
+                builder.term(residual.times(modifier), factor)
+    builder.term(Variable((residual_key(panel.roles.outcome),), (0.0,)), Factor())
+    return Moment(
+        modifiers=modifiers,
+        layout=builder.build(),
+        position=position,
+        main_effect_position=main_effect_position,
+        equations=equations | {panel.roles.outcome: None},
+        unusable=residuals.unusable > 0,
+        reader=panel.reader(
+            [*modifiers.continuous, *filter(None, [panel.roles.average_by])], modifiers.starts
+        ),
+        in_source_order=panel.timeline is None,
+        by_leaves=dictionary.by_leaves,
+        instruments=panel.roles.instruments,
+    )
+
+
+def _identify(
+    sums: _MomentSums, moment: Moment, panel: Panel, dictionary: Dictionary, residuals: Residuals
+) -> Identification:
+    """What can be estimated, or an error that says why nothing can."""
+    if panel.roles.average_by and not sums.modifier_sums[0][0, 0] > 0:
         raise DataError(
-            f"{key} needs more rows ({rows:,}) than coefficients ({len(active):,}). Use {remedy}."
+            f"inference.average_by: '{panel.roles.average_by}' is zero in every row with an effect."
         )
-    gram /= sums.weight
-    squares, varies = products.diagonal()[moment.position[:, 0]], sums.fourth_powers > 0
-    return SecondStageRound(
-        identification=identification,
-        dense_jacobian=None if leaves else gram,
-        sparse_jacobian=gram if leaves else None,
-        leaf_inverses=leaves.inverses if leaves else None,
-        score_at_zero=with_outcome / sums.weight,
-        rows=rows,
-        weight=sums.weight,
-        effective_rows=float(np.min(squares[varies] ** 2 / sums.fourth_powers[varies], initial=rows)),
-        lasso=np.zeros(moment.size),
-        ols=ols,
-        selected=len(active),
-        penalty=0.0,
-        gap=0.0,
-    )
+    live, rows = sums.live_rows > 0, int(sums.group_rows[0])
+    require_live_rows(panel.roles.treatments, live)
+    if moment.by_leaves:
+        found = identify_leaves(BlockDiagonal.taken_from(sums.products, moment.places), moment)
+    else:
+        found = identify_columns(sums.products, moment, live, panel, dictionary, residuals, rows)
+    if len(found.active) == 0:
+        raise DataError(
+            "No variation in the treatment is left in any group that has an effect. Use fewer "
+            "model.controls, coarser model.time_effects, or a longer model.window."
+        )
+    return found
 
 
-def _with_instruments(reduced: SecondStageRound, moment: Moment, sums: _Sums) -> SecondStageRound:
-    """A penalty would pull weakly identified effects toward the baseline, so the moment is solved exactly."""
-    active = reduced.identification.active
+def _means(
+    sums: _MomentSums, across: Matrix, with_outcome: Matrix, moment: Moment, identification: Identification
+) -> MomentMeans:
+    """Q̂ from `across`, which is Σ w · ZV′, and mean ψ(0) from the outcome's row of `with_outcome`."""
+    at_zero = as_dense(with_outcome[[moment.outcome_column]])[0, moment.places.ravel()]
+    jacobian = BlockDiagonal.taken_from(across, moment.places)
+    return MomentMeans(jacobian / sums.weight, at_zero / sums.weight, identification.kept)
+
+
+def _solve(means: MomentMeans, moment: Moment) -> Floats:
+    """The β at which the mean score is zero. Only instruments can leave Q̂ singular over the kept columns."""
+    try:
+        return moment.coding @ means.solution()
+    except np.linalg.LinAlgError:
+        raise DataError(
+            "The instruments do not move the treatment at all in some group. Use coarser groups, or other "
+            "model.instruments."
+        ) from None
+
+
+def _instrumented(
+    sums: _MomentSums, means: MomentMeans, moment: Moment, identification: Identification
+) -> Instrumented:
     across, ordinary = sums.with_instruments
-    beta, inverses, instrumented = solve_instrumented(
-        moment, sums.products, across, ordinary, sums.weight, active, reduced.leaf_inverses
-    )
-    jacobian = across[active][:, active] / sums.weight
-    return replace(
-        reduced,
-        dense_jacobian=None if moment.by_leaves else jacobian,
-        sparse_jacobian=jacobian if moment.by_leaves else None,
-        leaf_inverses=inverses,
-        lasso=beta,
-        ols=beta,
-        instrumented=instrumented,
+    inverse, squares = means.inverse().blocks, BlockDiagonal.taken_from(sums.products, moment.places)
+    size = moment.modifiers.size
+    levels = np.arange(moment.modifiers.first_continuous) + size * np.arange(len(moment.position))[:, None]
+    return Instrumented(
+        _solve(_means(sums, ordinary, ordinary, moment, identification), moment),
+        BlockDiagonal(inverse @ squares.blocks @ inverse.transpose(0, 2, 1)) / sums.weight,
+        np.array(
+            [BlockDiagonal.taken_from(each, levels).blocks for each in (sums.products, across, ordinary)]
+        ),
     )
 
 
 def _sum_part(
     moment: Moment, treatments: list[str], average_by: str | None, partition: ResidualPartition
-) -> _Sums:
+) -> _MomentSums:
     rows, modifiers = moment.read(partition), moment.modifiers
     arrays = rows.arrays
     groups: list[tuple[Ints, int]] = [(np.zeros(arrays.count, dtype=np.int32), 1)]
@@ -196,19 +277,25 @@ def _sum_part(
 
     all_sums, all_rows = over(None)
     by_treatment = [(all_sums, all_rows) if live is None else over(live) for live in rows.live]
-    squares = [arrays.weighted(rows.first_stage_residual(name) ** 2) for name in treatments]
+    residuals = np.array([rows.first_stage_residual(name) for name in treatments])
     with_instruments = []
     if moment.instruments:
-        both = arrays.weighted(rows.instrument(treatments[0]) * rows.first_stage_residual(treatments[0]))
+        across = [
+            [
+                all_products(modifiers.layout, modifier_rows, both, moment.by_leaves)
+                for both in arrays.weighted(rows.instrument(name) * residuals)
+            ]
+            for name in treatments
+        ]
         with_instruments = [
-            all_products(modifiers.layout, modifier_rows, both, moment.by_leaves),
+            sparse.block_array(across, format="csr") if moment.by_leaves else np.block(across),
             all_products(rows.layout, rows.regressors, arrays.weight, moment.by_leaves),
         ]
-    return _Sums(
+    return _MomentSums(
         with_instruments=with_instruments,
         products=rows.products(arrays.weight, moment.by_leaves),
         weight=float(arrays.count if arrays.weight is None else arrays.weight.sum()),
-        fourth_powers=np.array([each @ each for each in squares]),
+        fourth_powers=np.array([each @ each for each in arrays.weighted(residuals**2)]),
         modifier_sums=[sums for sums, _ in by_treatment],
         group_rows=all_rows,
         live_rows=np.array([counts for _, counts in by_treatment]),

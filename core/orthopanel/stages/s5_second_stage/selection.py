@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from orthopanel._base.arrays import Floats, add_up
+from orthopanel._base.arrays import Floats, Ints, add_up
 from orthopanel.config.models import PaperPenalty, SecondStage, ValuePenalty
 from orthopanel.design.blocks import BlockSums, Matrix, keeps_rows, merge_blocks, sum_blocks
 from orthopanel.design.moment import Moment, ResidualPartition
@@ -14,11 +14,21 @@ from orthopanel.runtime.workspace import Workspace
 from orthopanel.solvers.gram import residual_weights
 from orthopanel.solvers.lasso import LassoFit
 from orthopanel.solvers.penalties import cross_validated_penalty, paper_second_stage_penalty
-from orthopanel.solvers.selection import Selector
+from orthopanel.solvers.selection import Columns, Selector
 
 _PILOT_ROUNDS = 15
 # Of the equal-variance loading. A column whose few rows are fitted exactly would otherwise go unpenalised.
 _LEAST_LOADING = 0.05
+
+
+def column_roles(moment: Moment, active: Ints, settings: SecondStage) -> Columns:
+    """The baseline effects go unpenalised. The group Lasso's groups are the columns of K."""
+    is_free = np.isin(active, moment.position[:, 0]) & (not settings.penalize_all)
+    groups, position = None, moment.all_positions
+    if settings.estimator == "group_lasso":
+        groups = np.zeros(moment.layout.size, dtype=np.int64)
+        groups[position[position >= 0]] = np.nonzero(position >= 0)[1]
+    return Columns(moment.outcome_column, active[is_free], active[~is_free], groups)
 
 
 def penalised_fit(

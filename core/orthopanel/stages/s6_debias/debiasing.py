@@ -1,7 +1,7 @@
 """Finds Ω̂, an approximate inverse of the moment's Jacobian, and takes the step."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Debias, PaperPenalty, ValuePenalty
+from orthopanel.design.block_diagonal import BlockDiagonal
 from orthopanel.design.memory import require_dense_memory
+from orthopanel.design.moment import Moment
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.solvers._clime.columns import clime_inverse, dense_clime, solve_clime_columns
@@ -23,8 +25,8 @@ _SHARED_COLUMNS = 100
 
 @dataclass(frozen=True)
 class DebiasedRound:
-    # Row j debiases active coefficient j. None where Ω̂ is the inverse of each leaf's own block.
-    matrix: Floats | None
+    # Ω̂, over the moment's parameters.
+    inverse: BlockDiagonal
     estimate: Floats
     penalty: float | None
     # The largest entry of |Ω̂Q̂ − I| on the correlation scale: the share of the Lasso's error that can remain.
@@ -33,38 +35,43 @@ class DebiasedRound:
 
 @dataclass(frozen=True)
 class Debiased:
+    # The second stage's, no longer by leaves if Ω̂ is a full matrix.
+    moment: Moment
     rounds: list[DebiasedRound]
     method: str
     warnings: list[Notice]
 
+    def written_out(self, second_stage: SecondStageFit) -> "Debiased":
+        """The same, with each leaf's Q̂⁻¹ replaced by the one Q̂⁻¹ over β."""
+        rounds = []
+        for each, fit in zip(self.rounds, second_stage.rounds, strict=True):
+            jacobian = fit.means.jacobian.written_out(self.moment.membership.T)
+            active = np.isin(np.arange(jacobian.size), fit.identification.active)
+            rounds.append(replace(each, inverse=jacobian.inverse(active)))
+        return replace(self, moment=replace(self.moment, by_leaves=False), rounds=rounds)
+
 
 def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace) -> Debiased:
-    """β̂ + Ω̂ · mean ψ(β̂) in each round. Least squares has no bias to remove; its sandwich needs Q̂⁻¹."""
-    if second_stage.moment.instruments:
-        # The second stage has solved the moment, and inverted its Jacobian to do so.
-        return Debiased(
-            [
-                DebiasedRound(fit.instrumented.inverse, fit.lasso, None, 0.0)
-                for fit in second_stage.rounds
-                if fit.instrumented
-            ],
-            "inverse",
-            [],
-        )
-    if second_stage.moment.by_leaves and (second_stage.least_squares or settings.may_be_exact):
-        solutions = [fit.ols for fit in second_stage.rounds if fit.ols is not None]
-        if len(solutions) == len(second_stage.rounds):
-            # Where Q̂ is diagonal, CLIME's rescaled rows are its inverse, and the step ends at least squares.
-            return Debiased([DebiasedRound(None, each, None, 0.0) for each in solutions], "inverse", [])
+    """β̂ + Ω̂ · mean ψ(β̂) in each round.
+
+    An exact solution has no bias to remove, and its Ω̂ is Q̂⁻¹. By leaves, CLIME's rescaled rows are Q̂⁻¹ too,
+    so with the default settings the step ends at the exact solution.
+    """
+    moment, fits = second_stage.moment, second_stage.rounds
+    if moment.instruments or (moment.by_leaves and (second_stage.least_squares or settings.may_be_exact)):
+        exact = [
+            DebiasedRound(fit.means.inverse(), fit.ols, None, 0.0) for fit in fits if fit.ols is not None
+        ]
+        if len(exact) == len(fits):
+            return Debiased(moment, exact, "inverse", [])
     method = "inverse" if second_stage.least_squares else settings.method
     rounds: list[DebiasedRound] = []
     warnings: list[Notice] = []
-    for fit in second_stage.rounds:
+    for fit in fits:
         active = fit.identification.active
-        if fit.dense_jacobian is None:
+        if moment.by_leaves:
             require_dense_memory(len(active), "Leave `debias` at its defaults.", workspace)
-        means = fit.means
-        jacobian = means.jacobian
+        (jacobian,) = fit.means.jacobian.written_out(moment.membership.T[active]).blocks
         if method == "inverse":
             matrix, penalty = plain_inverse(jacobian) if fit.ols is not None else None, None
         else:
@@ -76,11 +83,12 @@ def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace)
                 f"{fit.rows:,} rows). Use second_stage.estimator: lasso with debias.method: clime or ridge."
             )
         imbalance = _balance(matrix, jacobian, penalty, settings.rescale)
-        estimate = fit.lasso.copy()
-        estimate[active] += matrix @ means.score(estimate[active])
-        final = fit.ols if second_stage.least_squares and fit.ols is not None else estimate
-        rounds.append(DebiasedRound(matrix, final, penalty, imbalance))
-    return Debiased(rounds, method, list(dict.fromkeys(warnings)))
+        inverse = np.zeros((moment.size, moment.size))
+        inverse[np.ix_(active, active)] = matrix
+        step = inverse @ (moment.membership.T @ fit.means.score(moment.membership @ fit.lasso))
+        estimate = fit.ols if second_stage.least_squares and fit.ols is not None else fit.lasso + step
+        rounds.append(DebiasedRound(BlockDiagonal(inverse[None]), estimate, penalty, imbalance))
+    return Debiased(replace(moment, by_leaves=False), rounds, method, list(dict.fromkeys(warnings)))
 
 
 def _penalty(settings: Debias, columns: int, rows: int, effective_rows: float) -> float:

@@ -10,7 +10,7 @@ from orthopanel._base.arrays import Floats, add_up
 from orthopanel._base.cells import run_starts
 from orthopanel.design.moment import Moment, ResidualPartition
 from orthopanel.runtime.workspace import Workspace
-from orthopanel.stages.s7_bands.earlier import EarlierStages
+from orthopanel.stages.s7_bands.plan import EarlierStages
 
 # Residuals are first counted in fine bins of asinh(residual / a tenth of the spread), which suit any group.
 _FINE_BINS, _REACH = 256, 8.0
@@ -21,15 +21,15 @@ _MOST_LEVELS = 36
 
 
 @dataclass(frozen=True)
-class _Sums:
+class _EvidenceSums:
     # (Rows, Σ w, Σ w · V̂, Σ w · outcome) × (all rows, then the levels that are drawn) × fine bins.
     bins: Floats
     # Treatments × (all rows, then each level).
     lowest: Floats
     highest: Floats
 
-    def __add__(self, other: "_Sums") -> "_Sums":
-        return _Sums(
+    def __add__(self, other: "_EvidenceSums") -> "_EvidenceSums":
+        return _EvidenceSums(
             self.bins + other.bins, np.fmin(self.lowest, other.lowest), np.fmax(self.highest, other.highest)
         )
 
@@ -47,9 +47,7 @@ def with_evidence(
     of_others[moment.position[0][moment.position[0] >= 0]] = 0.0
     spread = earlier.residuals.held_out_fit.filter(equation=treatments[0])["rmse"].to_numpy().mean()
     sum_part = partial(_sum_part, moment, treatments, of_others, 0.1 * spread)
-    sums = add_up(
-        workspace.map("evidence", sum_part, earlier.residuals.partitions(earlier.panel, earlier.folds, 0))
-    )
+    sums = add_up(workspace.map("evidence", sum_part, earlier.partitions(0)))
     ranges = {"treatment_low": sums.lowest, "treatment_high": sums.highest}
     effects = effects.hstack(
         [pl.Series(name, each.ravel(), nan_to_null=True) for name, each in ranges.items()]
@@ -75,11 +73,11 @@ def _merged(fine: Floats) -> Floats:
 
 def _sum_part(
     moment: Moment, treatments: list[str], of_others: Floats, scale: float, partition: ResidualPartition
-) -> _Sums:
+) -> _EvidenceSums:
     rows, modifiers = moment.read(partition), moment.modifiers
     arrays, (live, *_) = rows.arrays, rows.live
     stretched = np.arcsinh(rows.instrument(treatments[0]) / scale) * (_FINE_BINS / _REACH / 2)
-    # Zero is the middle of a bin, so that rounding does not deal the rows without variation between two.
+    # Zero is the middle of a bin, so that rounding does not split the rows without variation between two.
     fine = np.clip(stretched + (_FINE_BINS + 1) / 2, 0, _FINE_BINS - 1).astype(np.int64)
     drawn = [each for each in modifiers.groupings[:1] if each.size <= _MOST_LEVELS]
     cell, size = (arrays.codes[drawn[0].name] * _FINE_BINS + fine, drawn[0].size) if drawn else (fine, 1)
@@ -105,4 +103,4 @@ def _sum_part(
             runs = run_starts(codes)
             np.fmin.at(low, start + codes[runs], np.minimum.reduceat(values, runs))
             np.fmax.at(high, start + codes[runs], np.maximum.reduceat(values, runs))
-    return _Sums(bins, lowest, highest)
+    return _EvidenceSums(bins, lowest, highest)

@@ -8,18 +8,18 @@ from scipy import sparse
 from orthopanel._base.arrays import Ints
 from orthopanel.config.models import Config
 from orthopanel.design.leaves import Leaves
+from orthopanel.effects.contrasts import contrast_functionals
 from orthopanel.effects.functionals import (
     CoefficientMap,
     Functionals,
     coefficient_functionals,
-    contrast_functionals,
     difference_functionals,
     effect_functionals,
     main_effect_functionals,
 )
-from orthopanel.effects.leaf_weights import LeafCoding
+from orthopanel.effects.weights import Coding
 from orthopanel.stages.s5_second_stage import SecondStageFit
-from orthopanel.stages.s7_bands.earlier import EarlierStages
+from orthopanel.stages.s7_bands.plan import EarlierStages
 
 
 def map_coefficients(earlier: EarlierStages) -> CoefficientMap:
@@ -39,15 +39,14 @@ def map_coefficients(earlier: EarlierStages) -> CoefficientMap:
     )
 
 
-def code_leaves(mapping: CoefficientMap, second_stage: SecondStageFit) -> tuple[CoefficientMap, LeafCoding]:
-    """The map with each treatment's overall effect after β, and the way from there to the leaves."""
-    leaves, count = Leaves(mapping.modifiers), len(mapping.treatments)
-    weights = [sums[[0]][:, leaves.nodes] for sums in second_stage.modifier_sums]
-    coding = LeafCoding(
-        coding=sparse.block_diag([leaves.coding] * count, format="csr"),
-        membership=sparse.block_diag([leaves.membership] * count, format="csr"),
-        shares=sparse.block_diag([each / each.sum() for each in weights], format="csr"),
-    )
+def code_parameters(mapping: CoefficientMap, earlier: EarlierStages) -> tuple[CoefficientMap, Coding]:
+    """The way from β to the moment's parameters. By leaves, the map gains each treatment's overall effect."""
+    moment, count = earlier.debiased.moment, len(mapping.treatments)
+    if not moment.by_leaves:
+        return mapping, Coding.identity(moment.size)
+    weights = [sums[[0]][:, Leaves(mapping.modifiers).nodes] for sums in earlier.second_stage.modifier_sums]
+    shares = sparse.block_diag([each / each.sum() for each in weights], format="csr")
+    coding = Coding(moment.coding, moment.membership, shares)
     directions = mapping.undetermined_directions
     of_overall = directions @ (coding.shares @ coding.membership).T
     # Rounding in an overall effect that does not depend on a direction must not make it seem to.

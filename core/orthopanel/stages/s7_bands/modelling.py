@@ -1,19 +1,20 @@
 """Keeps what `predict` and `price` need of the last stage."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from orthopanel.effects.adjustment import Adjustment
-from orthopanel.effects.covariance import DenseCovariance
-from orthopanel.effects.effect_model import EffectModel, JointErrors, Root
+from orthopanel.effects.covariance import Covariance, Root
+from orthopanel.effects.effect_model import EffectModel, JointErrors
 from orthopanel.effects.functionals import CoefficientMap, Functionals
-from orthopanel.effects.leaf_covariance import LeafCovariance
-from orthopanel.effects.leaf_weights import Table
 from orthopanel.effects.tables import Pooled
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s5_second_stage import SecondStageFit
+from orthopanel.stages.s7_bands.responses import LastingEffects
 
 
 def effect_model(
@@ -36,13 +37,10 @@ def effect_model(
         )
 
     covariances = level_variances = None
-    if isinstance(pooled.covariance, DenseCovariance):
-        matrix = pooled.covariance.matrix
-        covariances = np.array(
-            [matrix[np.ix_(p, p)] * np.outer(c, c) for p, c in zip(position, coded, strict=True)]
-        )
-    else:
+    if mapping.ends_with_overall:
         level_variances = pooled.covariance.variances(families["effects"].weights).reshape(len(position), -1)
+    else:
+        covariances = np.array([pooled.covariance.matrix(each) for each in _coefficients(mapping)])
     return EffectModel(
         treatments=mapping.treatments,
         modifiers=mapping.modifiers,
@@ -50,7 +48,7 @@ def effect_model(
         beta=pooled.estimate[position] * coded,
         covariances=covariances,
         level_variances=level_variances,
-        freedom=by_column(adjustments["effects"].freedom, adjustments["coefficients"].freedom),
+        freedom=by_column(adjustments["effects"].dof, adjustments["coefficients"].dof),
         retained=by_column(adjustments["effects"].retained, adjustments["coefficients"].retained),
         dependence=by_column(adjustments["effects"].dependence, adjustments["coefficients"].dependence),
         known=by_column(families["effects"].known, families["coefficients"].known),
@@ -62,21 +60,57 @@ def effect_model(
 
 
 def joint_errors(
-    mapping: CoefficientMap, effects: Functionals, pooled: Pooled, lasting_roots: list[Table]
+    mapping: CoefficientMap,
+    effects: Functionals,
+    pooled: Pooled,
+    model: EffectModel,
+    lasting: LastingEffects | None,
 ) -> JointErrors:
-    covariance, roots, position = None, [], mapping.position.ravel()
-    if isinstance(pooled.covariance, LeafCovariance):
-        on_leaves = pooled.covariance.coding.on_leaves(effects.weights).own
-        roots = [on_leaves @ root for root in pooled.covariance.roots]
-    elif isinstance(pooled.covariance, DenseCovariance) and len(mapping.treatments) > 1:
-        covariance = pooled.covariance.matrix[np.ix_(position, position)] * np.outer(
-            position >= 0, position >= 0
-        )
+    """How the errors move together: across treatments, across many groups, and in the lasting responses."""
+    covariance, roots = None, []
+    if mapping.ends_with_overall:
+        roots = _roots(pooled.covariance, effects.weights)
+    elif len(mapping.treatments) > 1:
+        covariance = pooled.covariance.matrix(sparse.vstack(_coefficients(mapping), format="csr"))
+    if lasting is None:
+        return JointErrors(covariance, roots, [])
+    if lasting.cells.by_leaves or mapping.modifiers.size == 1:
+        return JointErrors(covariance, roots, _roots(lasting.covariance, lasting.of_effects))
     return JointErrors(
-        covariance, [_stored(each) for each in roots], [_stored(each) for each in lasting_roots]
+        covariance, roots, _roots(lasting.covariance, lasting.of_columns), _lasting_model(model, lasting)
     )
 
 
-def _stored(root: Table) -> Root:
-    """Only correlations are taken from it, so single precision is ample."""
-    return Root(root.astype(np.float32), None) if isinstance(root, np.ndarray) else Root(None, root)
+def _coefficients(mapping: CoefficientMap) -> list[sparse.csr_array]:
+    """For each treatment, the columns of K × β: which entry each one is."""
+    return [mapping.spread_out(each, sparse.eye_array(len(each), format="csr")) for each in mapping.position]
+
+
+def _roots(covariance: Covariance, weights: sparse.csr_array) -> list[Root]:
+    """The roots for these estimates. Only correlations are taken, so single precision is ample."""
+    own = covariance.coding.on_parameters(weights).own
+    tables = ((own @ root.table, root.way) for root in covariance.roots)
+    return [
+        Root.of(each.astype(np.float32) if isinstance(each, np.ndarray) else each, way)
+        for each, way in tables
+    ]
+
+
+def _lasting_model(model: EffectModel, lasting: LastingEffects) -> EffectModel:
+    """The model with the lasting coefficients. A slope is known and supported as the overall response is."""
+    count, size = model.beta.shape
+
+    def by_column(of_effects: Any) -> Any:
+        of_effects = of_effects.reshape(count, -1)
+        return np.hstack([of_effects, of_effects[:, :1].repeat(size - of_effects.shape[1], axis=1)])
+
+    return replace(
+        model,
+        beta=(lasting.of_columns @ lasting.parameters).reshape(count, size),
+        covariances=np.array(
+            [lasting.covariance.matrix(lasting.of_columns[k * size : (k + 1) * size]) for k in range(count)]
+        ),
+        freedom=np.minimum(by_column(lasting.adjustment.dof), model.freedom),
+        dependence=by_column(lasting.adjustment.dependence),
+        known=by_column(lasting.known) & model.known,
+    )

@@ -8,15 +8,14 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
-from orthopanel.config.models import Config
-from orthopanel.design.clusters import Dimension, as_setting, choose_clustering
-from orthopanel.design.memory import require_dense_memory
+from orthopanel.config.models import Config, Inference
+from orthopanel.design.clusters import Dimension, as_setting
 from orthopanel.effects.adjustment import Adjustment
+from orthopanel.effects.contrasts import joint_tests
+from orthopanel.effects.covariance import pool_rounds
 from orthopanel.effects.effect_model import EffectModel, JointErrors
-from orthopanel.effects.leaf_weights import Table
-from orthopanel.effects.tables import result_tables
+from orthopanel.effects.tables import Pooled, result_tables
 from orthopanel.results import empty_table
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
@@ -25,25 +24,35 @@ from orthopanel.stages.s3_first_stage import FirstStageFit
 from orthopanel.stages.s4_residuals import Residuals
 from orthopanel.stages.s5_second_stage import SecondStageFit
 from orthopanel.stages.s6_debias import Debiased
-from orthopanel.stages.s7_bands.checks.diagnosis import diagnose
-from orthopanel.stages.s7_bands.checks.rows import effect_warnings, positive_elasticity_notes, warnings_column
-from orthopanel.stages.s7_bands.earlier import EarlierStages
+from orthopanel.stages.s7_bands.effect_columns import (
+    with_names,
+    with_revenue_test,
+    with_sensitivity,
+    with_shrunk,
+)
 from orthopanel.stages.s7_bands.evidence import with_evidence
 from orthopanel.stages.s7_bands.heterogeneity import comparisons, effect_curves, heterogeneity_tests
-from orthopanel.stages.s7_bands.listing import code_leaves, disjoint_groups, list_families, map_coefficients
+from orthopanel.stages.s7_bands.listing import (
+    code_parameters,
+    disjoint_groups,
+    list_families,
+    map_coefficients,
+)
 from orthopanel.stages.s7_bands.modelling import effect_model, joint_errors
-from orthopanel.stages.s7_bands.naming import with_names
-from orthopanel.stages.s7_bands.pooling import pool_rounds
-from orthopanel.stages.s7_bands.responses.table import estimate_responses, window_notes
-from orthopanel.stages.s7_bands.revenue import with_revenue_test
-from orthopanel.stages.s7_bands.sensitivity import with_sensitivity
-from orthopanel.stages.s7_bands.shrinking import with_shrunk
-from orthopanel.stages.s7_bands.variance.assembly import RoundVariance, round_variance
-from orthopanel.stages.s7_bands.variance.by_leaves import leaf_sandwich
-from orthopanel.stages.s7_bands.variance.dense import dense_sandwich
-from orthopanel.stages.s7_bands.variance.planning import plan_scores
-from orthopanel.stages.s7_bands.variance.sums import Sandwich
+from orthopanel.stages.s7_bands.plan import EarlierStages, plan_inference
+from orthopanel.stages.s7_bands.residual_checks import diagnose
+from orthopanel.stages.s7_bands.responses import estimate_responses, window_notes
+from orthopanel.stages.s7_bands.row_warnings import (
+    effect_warnings,
+    positive_elasticity_notes,
+    warnings_column,
+)
+from orthopanel.stages.s7_bands.sandwich import RoundVariance, round_variance
 from orthopanel.stages.s7_bands.weak_instruments import with_instrument_checks
+
+# Up to this many coefficients, a two-way covariance is repaired as one matrix, which takes seconds and 250
+# MB. Beyond, each estimate's variance is repaired on its own.
+_MOST_REPAIRED_TOGETHER = 2_000
 
 
 @dataclass(frozen=True)
@@ -60,6 +69,7 @@ class Bands:
     joint_errors: JointErrors
     evidence: pl.DataFrame
     heterogeneity_test: list[dict[str, Any]]
+    joint_tests: list[dict[str, Any]]
     clustering: dict[str, Any]
     diagnostics: dict[str, Any]
     notes: list[Notice]
@@ -77,33 +87,24 @@ def make_bands(
     workspace: Workspace,
 ) -> Bands:
     """Every table is a list of a′β, with standard errors √(a′Σ̂a) and one band over its rows."""
+    if (
+        config.inference.is_two_way
+        and debiased.moment.by_leaves
+        and debiased.moment.size <= _MOST_REPAIRED_TOGETHER
+    ):
+        debiased = debiased.written_out(second_stage)
     earlier = EarlierStages(panel, folds, first_stage, residuals, second_stage, debiased)
-    first, moment = folds.rounds[0], second_stage.moment
-    dimensions = choose_clustering(config, second_stage.rounds[0].rows, first.unit_count, first.period_count)
-    mapping, coding = map_coefficients(earlier), None
-    if moment.by_leaves and debiased.rounds[0].matrix is None and len(dimensions) == 1:
-        mapping, coding = code_leaves(mapping, second_stage)
-    elif moment.by_leaves:
-        require_dense_memory(moment.size, "Name one column in inference.cluster.", workspace)
-    families = list_families(mapping, second_stage, config)
-    settings = config.inference
-    scoring = plan_scores(earlier, dimensions, coding is not None, settings, workspace)
+    plan, settings = plan_inference(earlier, config, workspace), config.inference
+    mapping, coding = code_parameters(map_coefficients(earlier), earlier)
+    families, moment = list_families(mapping, second_stage, config), plan.moment
     functionals = sparse.vstack([family.weights for family in families.values()], format="csr")
-    group_rows = disjoint_groups(mapping, families["effects"], panel.roles.hierarchy)
-
-    def sandwich_at(repeat: int, beta: Floats) -> Sandwich:
-        if coding:
-            return leaf_sandwich(earlier, repeat, scoring, beta, functionals, coding, workspace)
-        return dense_sandwich(
-            earlier, repeat, scoring, beta, functionals, group_rows, settings.small_sample, workspace
-        )
-
+    groups = disjoint_groups(mapping, families["effects"], panel.roles.hierarchy)
     variances = [
-        round_variance(earlier, repeat, scoring, functionals, sandwich_at, config)
+        round_variance(earlier, repeat, plan, functionals, coding, groups, config, workspace)
         for repeat in range(len(folds.rounds))
     ]
-    pooled, sandwich = pool_rounds(earlier, variances, coding, settings), variances[0].sandwich
-    adjustment = Adjustment(*np.mean([astuple(each.sandwich.adjustment) for each in variances], axis=0))
+    pooled = _pool(earlier, variances, settings)
+    adjustment = Adjustment(*np.mean([astuple(each.adjustment) for each in variances], axis=0))
     edges = np.cumsum([0, *(len(family) for family in families.values())]).tolist()
     adjustments = {
         name: adjustment[slice(*edge)] for name, edge in zip(families, pairwise(edges), strict=True)
@@ -113,8 +114,8 @@ def make_bands(
     tables, differences = dict(zip(asked, made, strict=False)), made[len(asked) :]
     tables["effects"] = with_sensitivity(
         tables["effects"],
-        sandwich.representers[: len(families["effects"])],
-        sandwich.sums.residual_squares,
+        families["effects"],
+        variances[0].series.level_squares,
         earlier,
         config.inference.sensitivity,
     )
@@ -126,7 +127,7 @@ def make_bands(
             effects,
             families["effects"],
             earlier,
-            scoring,
+            plan,
             adjustments["effects"],
             variances[0].correction,
             settings,
@@ -136,18 +137,18 @@ def make_bands(
     codes = warnings_column([*residuals.warnings, *of_rows, *notes], effects.height)
     effects, evidence = with_evidence(effects, earlier, pooled.estimate[: moment.size], workspace)
     effects = with_revenue_test(effects, adjustments["effects"], config)
-    responses, lasting_roots = empty_table("responses"), list[Table]()
+    responses, lasting = empty_table("responses"), None
     if residuals.leads:
         notes += window_notes(first_stage.dictionary.windows, config.model.horizons)
-        responses, lasting_roots = estimate_responses(
-            earlier, scoring, variances, families["effects"], adjustments["effects"], settings, workspace
+        responses, lasting = estimate_responses(
+            earlier, plan, variances, families["effects"], adjustments["effects"], settings, workspace
         )
     model = effect_model(mapping, families, adjustments, pooled, second_stage, panel, codes)
     autocorrelation, diagnostics, warnings = diagnose(
-        variances, scoring.check_units, families["effects"], tables["effects"], earlier
+        variances, plan.check_units, families["effects"], tables["effects"], earlier
     )
     diagnostics["time_dependence"] = (
-        float(adjustments["effects"].dependence.max()) if len(scoring.shifts) else None
+        float(adjustments["effects"].dependence.max()) if len(plan.shifts.lengths) else None
     )
     diagnostics["fewest_effective_clusters"] = tables["effects"]["effective_clusters"].min()
     return Bands(
@@ -160,13 +161,28 @@ def make_bands(
         curves=effect_curves(mapping, families["effects"], model, pooled, panel.spreads),
         autocorrelation=autocorrelation,
         effect_model=model,
-        joint_errors=joint_errors(mapping, families["effects"], pooled, lasting_roots),
+        joint_errors=joint_errors(mapping, families["effects"], pooled, model, lasting),
         evidence=with_names(evidence, panel.group_names),
         heterogeneity_test=heterogeneity_tests(mapping.treatments, differences),
-        clustering=_describe(dimensions, variances[0], config),
+        joint_tests=joint_tests(settings.joint_tests, tables["contrasts"], *asked["contrasts"], pooled),
+        clustering=_describe(plan.dimensions, variances[0], config),
         diagnostics=diagnostics,
         notes=notes,
         warnings=[*of_rows, *warnings],
+    )
+
+
+def _pool(earlier: EarlierStages, variances: list[RoundVariance], settings: Inference) -> Pooled:
+    """The means over the rounds of cross-fitting, with their spread added to their mean covariance."""
+    fits, coding = earlier.second_stage.rounds, variances[0].covariance.coding
+    estimates = np.array([each.estimate for each in earlier.debiased.rounds])
+    ols = [each.ols for each in fits if each.ols is not None]
+    return Pooled(
+        coding.extended(np.mean([each.lasso for each in fits], axis=0)),
+        coding.extended(np.mean(ols, axis=0)) if len(ols) == len(fits) else None,
+        coding.extended(estimates.mean(axis=0)),
+        pool_rounds([each.covariance for each in variances], estimates @ coding.membership.T),
+        settings,
     )
 
 

@@ -1,55 +1,70 @@
-"""Dependence in the residuals: over time, within units, and between units."""
+"""Looks in the final residuals for dependence: over time, within units, and between units."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from orthopanel._base.arrays import Additive, Floats, Ints
-from orthopanel._base.compiled import kernel
+from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
 from orthopanel.design.chance import variance_ratio_limit
-from orthopanel.design.reader import Arrays
-from orthopanel.design.windows import Spells, Windows
+from orthopanel.design.windows import Windows
+from orthopanel.effects.functionals import OVERALL, Functionals
+from orthopanel.stages.s7_bands.plan import EarlierStages
+from orthopanel.stages.s7_bands.residual_sums import LAGS, SeriesSums
+from orthopanel.stages.s7_bands.sandwich import RoundVariance
 
-LAGS = 6
 # Two autocorrelations below the first multiply to next to nothing. One above the second is never let pass.
 _LEAST_LIMIT, _MOST_LIMIT = 0.1, 0.6
 
 
-@dataclass(frozen=True)
-class SeriesSums(Additive):
-    """Sums for each residual series: the treatments', then the outcome equation's error."""
-
-    # Series × periods × lags 0 to LAGS: Σ r_t · r_{t−lag}; and periods × lags: the number of such pairs.
-    products: Floats
-    pairs: Floats
-    # Series × (Σ over units of (Σ w r)² / Σ w², Σ w r², Σ w, units).
-    units: Floats
-
-
-def sum_series(arrays: Arrays, series: list[Floats], calendar: Ints | None, by_unit: bool) -> SeriesSums:
-    """Σ r_t · r_{t−lag} within units, and with `by_unit` the squares of the units' sums."""
-    periods = 0 if calendar is None else len(calendar)
-    products, pairs = np.zeros((len(series), periods, LAGS + 1)), np.zeros((periods, LAGS + 1))
-    if calendar is not None:
-        unit, period = arrays.unit.astype(np.int64), arrays.period.astype(np.int64)
-        _add_lagged_products(
-            products, pairs, np.array(series), unit, period, calendar[period].astype(np.int64)
+def diagnose(
+    variances: list[RoundVariance],
+    check_units: bool,
+    effects: Functionals,
+    table: pl.DataFrame,
+    earlier: EarlierStages,
+) -> tuple[pl.DataFrame, dict[str, Any], list[Notice]]:
+    """The first round's autocorrelations, the figures behind the warnings, and the warnings."""
+    panel, folds, dictionary = earlier.panel, earlier.folds, earlier.first_stage.dictionary
+    variance, first = variances[0], folds.rounds[0]
+    names = [*panel.roles.treatments, panel.roles.outcome]
+    autocorrelation = _autocorrelation_table(variance.series, names, first.effect_noise)
+    # Fitted lags bring the first autocorrelation back to zero, whatever local effects did to it.
+    is_static = not any(control.is_own_lag for control in panel.roles.controls)
+    hidden = dictionary.effect_noise if is_static and dictionary.windows else 0.0
+    warnings = _serial_correlation_warnings(autocorrelation, panel.roles.outcome, hidden)
+    diagnostics: dict[str, Any] = {
+        "autocorrelation": autocorrelation.to_dicts(),
+        "fold_correction": variance.fold_correction,
+        "variance_correction": variance.correction,
+        "lag_bias": dict(zip(panel.roles.treatments, dictionary.lag_bias, strict=True)),
+        "unit_structure": None,
+        "cross_unit_dependence": None,
+    }
+    overall = table.filter(table["by"] == OVERALL)["std_error"]
+    warnings += _short_panel_warnings(dictionary.lag_bias, overall.to_list(), dictionary.windows)
+    if check_units:
+        ratios, limit = _unit_structure(variance.series)
+        diagnostics["unit_structure"] = dict(zip(names, ratios.tolist(), strict=True))
+        warnings += _unit_structure_warnings(ratios, limit, names, folds.unit_effects)
+    if variance.by_period is not None and len(known := np.flatnonzero(effects.known)):
+        ratios = variance.by_period[known] / np.maximum(
+            variance.covariance.variances(effects.weights[known]), 1e-300
         )
-    units = np.zeros((len(series), 4))
-    if by_unit:
-        starts = Spells.of(arrays).starts
-        weight = arrays.weighted(np.ones(arrays.count))
-        for out, values in zip(units, series, strict=True):
-            between = (
-                np.add.reduceat(weight * values, starts) ** 2 / np.add.reduceat(weight**2, starts)
-            ).sum()
-            out[:] = between, weight @ values**2, weight.sum(), len(starts)
-    return SeriesSums(products, pairs, units)
+        # Of the overall effect, or on average.
+        diagnostics["cross_unit_dependence"] = ratio = float(max(ratios[0], ratios.mean()))
+        warnings += _dependence_warnings(ratio, first.period_count)
+    if any(each.repaired for each in variances):
+        message = (
+            "The two-way covariance was not positive semidefinite, or nearly not, and was repaired upwards. "
+            "One column in inference.cluster may be enough."
+        )
+        warnings.append(Notice("covariance_repaired", message))
+    return autocorrelation, diagnostics, warnings
 
 
-def autocorrelation_table(sums: SeriesSums, names: list[str], shared_noise: float) -> pl.DataFrame:
+def _autocorrelation_table(sums: SeriesSums, names: list[str], shared_noise: float) -> pl.DataFrame:
     """Within-unit autocorrelations, each with its limit: 0.1 or four standard errors, clustered by period.
 
     Fixed effects from other periods add about `shared_noise` at every lag, and bias the lags' coefficients
@@ -77,7 +92,7 @@ def autocorrelation_table(sums: SeriesSums, names: list[str], shared_noise: floa
     return pl.DataFrame(rows, schema=pl.Schema(schema), orient="row")
 
 
-def serial_correlation_warnings(table: pl.DataFrame, outcome: str, hidden: float) -> list[Notice]:
+def _serial_correlation_warnings(table: pl.DataFrame, outcome: str, hidden: float) -> list[Notice]:
     """A lag at which V̂ and Û are both past their limits.
 
     The score V̂ · Û inherits the product of the two autocorrelations, so one alone, such as a sticky
@@ -100,14 +115,14 @@ def serial_correlation_warnings(table: pl.DataFrame, outcome: str, hidden: float
     return [Notice("serial_correlation", message)]
 
 
-def unit_structure(sums: SeriesSums) -> tuple[Floats, float]:
+def _unit_structure(sums: SeriesSums) -> tuple[Floats, float]:
     """For each series, the variance of unit means over what noise alone gives; and its limit."""
     between, square, weight, units = sums.units.T
     ratio = between / units / np.maximum(square / weight, 1e-300)
     return ratio, variance_ratio_limit(units[0])
 
 
-def unit_structure_warnings(
+def _unit_structure_warnings(
     ratios: Floats, limit: float, names: list[str], unit_effects: str
 ) -> list[Notice]:
     """The series whose unit means vary most, if they vary more than noise explains."""
@@ -121,7 +136,7 @@ def unit_structure_warnings(
     return [Notice("unit_structure", message)]
 
 
-def short_panel_warnings(
+def _short_panel_warnings(
     biases: list[float], errors: list[float | None], windows: Windows | None
 ) -> list[Notice]:
     """Whether the bias from lags beside unit effects exceeds some overall effect's standard error."""
@@ -140,13 +155,7 @@ def short_panel_warnings(
     return [Notice("short_panel", message)]
 
 
-def dependence_ratio(by_period: Floats, chosen: Floats) -> float:
-    """How much larger the effects' variances are when clustered by period: overall, or on average."""
-    ratios = by_period / np.maximum(chosen, 1e-300)
-    return float(max(ratios[0], ratios.mean()))
-
-
-def dependence_warnings(ratio: float, periods: int) -> list[Notice]:
+def _dependence_warnings(ratio: float, periods: int) -> list[Notice]:
     """Whether clustering by period gives clearly larger variances than the chosen clustering."""
     if ratio <= variance_ratio_limit(periods):
         return []
@@ -155,26 +164,3 @@ def dependence_warnings(ratio: float, periods: int) -> list[Notice]:
         f"{np.sqrt(ratio):.1f} times as large. Set inference.cluster: time."
     )
     return [Notice("cross_unit_dependence", message)]
-
-
-@kernel
-def _add_lagged_products(
-    products: Floats, pairs: Floats, series: Floats, unit: Ints, period: Ints, number: Ints
-) -> None:
-    for which in range(len(series)):
-        values, sums = series[which], products[which]
-        for row in range(len(unit)):
-            here, value = np.uint64(period[row]), values[row]
-            if row >= LAGS and unit[row - LAGS] == unit[row] and number[row] - number[row - LAGS] == LAGS:
-                # No gap: a loop of fixed length, which the compiler unrolls.
-                for lag in range(LAGS + 1):
-                    sums[here, lag] += value * values[np.uint64(row - lag)]
-                    if which == 0:
-                        pairs[here, lag] += 1.0
-                continue
-            earlier = row
-            while earlier >= 0 and unit[earlier] == unit[row] and number[row] - number[earlier] <= LAGS:
-                sums[here, number[row] - number[earlier]] += value * values[earlier]
-                if which == 0:
-                    pairs[here, number[row] - number[earlier]] += 1.0
-                earlier -= 1

@@ -1,0 +1,137 @@
+"""Matrices with one square block for each cell, such as the moment's Jacobian and its inverse.
+
+A cell is a set of rows with parameters of their own: a leaf of a tree of groups, or else the whole panel.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel.design.blocks import Matrix
+from orthopanel.solvers.gram import as_dense
+
+# A product that is made in place takes this many numbers of scratch memory.
+_NUMBERS_AT_ONCE = 500_000
+# A dependency between columns, on the scale of correlations, that is smaller than this is rounding.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class BlockDiagonal:
+    """Parameter j of cell c is row j · cells + c of the whole matrix, and of any vector beside it."""
+
+    # Cells × parameters of a cell × parameters of a cell.
+    blocks: Floats
+
+    @classmethod
+    def taken_from(cls, matrix: Matrix, places: Ints) -> "BlockDiagonal":
+        """The blocks of `matrix`. `places` is parameters of a cell × cells: each one's row and column."""
+        if places.shape[1] == 1 and not isinstance(matrix, np.ndarray):
+            matrix = matrix.toarray()
+        if isinstance(matrix, np.ndarray):
+            return cls(matrix[places.T[:, :, None], places.T[:, None, :]])
+        left, right = np.broadcast_arrays(places.T[:, :, None], places.T[:, None, :])
+        return cls(np.asarray(matrix[left.ravel(), right.ravel()]).reshape(left.shape))
+
+    @property
+    def size(self) -> int:
+        """The number of parameters in all cells."""
+        return self.blocks.shape[0] * self.blocks.shape[1]
+
+    def __truediv__(self, number: float) -> "BlockDiagonal":
+        return BlockDiagonal(self.blocks / number)
+
+    def diagonal(self) -> Floats:
+        """That of the whole matrix."""
+        return np.einsum("cjj->jc", self.blocks).ravel()
+
+    def matrix(self) -> Matrix:
+        """The whole matrix: dense for one cell, and sparse for more."""
+        cells, width, _ = self.blocks.shape
+        if cells == 1:
+            return self.blocks[0]
+        columns = np.tile(np.arange(self.size).reshape(width, cells).T.ravel(), width)
+        entries = self.blocks.transpose(1, 0, 2).ravel(), columns, width * np.arange(self.size + 1)
+        whole = sparse.csr_array(entries, (self.size, self.size), copy=True)
+        whole.eliminate_zeros()
+        return whole
+
+    def written_out(self, coding: sparse.csr_array) -> "BlockDiagonal":
+        """coding · this matrix · coding′, as one block."""
+        return BlockDiagonal(as_dense(coding @ self.matrix() @ coding.T)[None])
+
+    def times(self, table: Matrix) -> Matrix:
+        """This matrix · table. A dense table is overwritten by the product, since it can be large."""
+        if not isinstance(table, np.ndarray):
+            return self.matrix() @ table
+        cells, width, _ = self.blocks.shape
+        by_cell = table.reshape(width, cells, -1).transpose(1, 0, 2)
+        step = max(_NUMBERS_AT_ONCE // by_cell[0].size, 1)
+        for some in (slice(start, start + step) for start in range(0, cells, step)):
+            by_cell[some] = (np.multiply if width == 1 else np.matmul)(self.blocks[some], by_cell[some])
+        return by_cell.transpose(1, 0, 2).reshape(table.shape)
+
+    def solve(self, vector: Floats, kept: Flags) -> Floats:
+        """The x with this matrix · x = vector, over the `kept` parameters. The others are zero."""
+        regular, scale = self._regular(kept)
+        right = self._by_cell(vector) * scale
+        return (np.linalg.solve(regular, right[:, :, None])[:, :, 0] * scale).T.ravel()
+
+    def inverse(self, kept: Flags) -> "BlockDiagonal":
+        """The inverse over the `kept` parameters, with zeros in the rows and columns of the others."""
+        regular, scale = self._regular(kept)
+        return BlockDiagonal(np.linalg.inv(regular) * scale[:, :, None] * scale[:, None, :])
+
+    def root(self) -> Matrix:
+        """An R with R R′ equal to this matrix, which must be positive semidefinite.
+
+        Of a sum of squared scores, the columns of R can then be used like the scores of clusters.
+        """
+        scale = np.sqrt(np.maximum(self._by_cell(self.diagonal()), 1e-300))[:, :, None]
+        correlation = self.blocks / scale / scale.transpose(0, 2, 1)
+        if len(correlation) == 1:
+            return scale[0] * pivoted_root(correlation[0])
+        values, vectors = np.linalg.eigh(correlation)
+        return BlockDiagonal(scale * vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]).matrix()
+
+    def independent_columns(self, least: Floats) -> tuple[Flags, sparse.csr_array]:
+        """Of a Gram matrix: the columns that add more than `least` to the kept ones before them.
+
+        Also gives one row d for each of the other columns, with Gram · d ≈ 0: a direction in which the data
+        cannot tell parameters apart.
+        """
+        cells, width, _ = self.blocks.shape
+        left, least = self.blocks.copy(), self._by_cell(least)
+        # Row j: what is left of column j, as weights on the columns.
+        weights, kept = np.tile(np.eye(width), (cells, 1, 1)), np.zeros((cells, width), dtype=bool)
+        for j in range(width):
+            kept[:, j] = left[:, j, j] > least[:, j]
+            slopes = left[:, j + 1 :, [j]] / np.where(kept[:, j], left[:, j, j], np.inf)[:, None, None]
+            left[:, j + 1 :, j + 1 :] -= slopes * left[:, [j], j + 1 :]
+            weights[:, j + 1 :, : j + 1] -= slopes * weights[:, [j], : j + 1]
+        scale = np.sqrt(self._by_cell(self.diagonal()))
+        weights[np.abs(weights) * scale[:, None, :] < _ROUNDING * scale[:, :, None]] = 0.0
+        independent = kept.T.ravel()
+        return independent, sparse.csr_array(BlockDiagonal(weights).matrix())[np.flatnonzero(~independent)]
+
+    def _by_cell(self, vector: np.ndarray) -> np.ndarray:
+        return vector.reshape(-1, len(self.blocks)).T
+
+    def _regular(self, kept: Flags) -> tuple[Floats, Floats]:
+        """The blocks times scale · scale′, and that scale. A parameter not kept has a one on the diagonal."""
+        size, kept = np.abs(self._by_cell(self.diagonal())), self._by_cell(kept)
+        scale = kept / np.sqrt(np.where(size > 0, size, 1.0))
+        regular = self.blocks * scale[:, :, None] * scale[:, None, :]
+        np.einsum("cjj->cj", regular)[~kept] = 1.0
+        return regular, scale
+
+
+def pivoted_root(correlation: Floats, tolerance: float = -1.0) -> Floats:
+    """R with R R′ = `correlation`, and as many columns as its rank. The default tolerance is rounding's."""
+    factor, pivots, rank, _ = lapack.dpstrf(correlation, tol=tolerance, lower=True)
+    root = np.zeros((len(correlation), max(rank, 1)))
+    root[pivots - 1, :rank] = np.tril(factor[:, :rank])
+    return root

@@ -1,0 +1,93 @@
+"""Reported estimates as weights on the moment's parameters.
+
+With many groups, a group's difference from the overall effect has a weight on every leaf. So the overall
+effects are kept apart, and the rest stays sparse: weights = own + overall · shares.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Floats
+from orthopanel.design.blocks import Matrix
+from orthopanel.solvers.gram import as_dense
+
+# Products with a dense table are made in pieces of this many numbers, which stay in the processor's cache.
+_NUMBERS_AT_ONCE = 500_000
+# Weights that fill more than this share of their matrix multiply faster when written out.
+_DENSE_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A `table` below is parameters × clusters."""
+
+    # Estimates × parameters, estimates × overall effects, and overall effects × parameters.
+    own: sparse.csr_array
+    overall: Floats
+    shares: sparse.csr_array
+
+    def times(self, values: Floats) -> Floats:
+        """Each estimate's Σ weight · value over the parameters."""
+        return self.own @ values + self.overall @ (self.shares @ values)
+
+    def squared(self) -> "Weights":
+        """Every weight squared. No estimate may take two overall effects."""
+        own = self.own.tocoo()
+        treatment = own.col // (self.shares.shape[1] // self.shares.shape[0])
+        shared = self.overall[own.row, treatment] * self.shares.sum(axis=0)[own.col]
+        squares = sparse.csr_array((own.data * (own.data + 2 * shared), (own.row, own.col)), own.shape)
+        return Weights(squares, self.overall**2, self.shares**2)
+
+    def squares(self, table: Matrix) -> Floats:
+        """Each estimate's Σ over clusters of (Σ weight · table)²."""
+        of_overall = as_dense(self.shares @ table)
+        # Most estimates are of one parameter, and need no copy of its row.
+        own, sums = self.own**2 @ row_products(table, table), np.flatnonzero(np.diff(self.own.indptr) > 1)
+        for place, piece in replace(self, own=self.own[sums]).pieces(table):
+            own[sums[place]] = row_products(piece, piece)
+        across = 2 * self.own @ (table @ of_overall.T) + self.overall @ (of_overall @ of_overall.T)
+        return np.maximum(own + (self.overall * across).sum(axis=1), 0.0)
+
+    def pieces(self, table: Matrix, together: int = 1) -> Iterator[tuple[slice, Matrix]]:
+        """own · table. If that is dense, a few estimates at a time, in whole runs of `together`."""
+        count, is_dense = self.own.shape[0], isinstance(table, np.ndarray)
+        step = together * max(_NUMBERS_AT_ONCE // (together * table.shape[1]) if is_dense else count, 1)
+        for place in (slice(start, start + step) for start in range(0, count, step)):
+            own = self.own[place]
+            is_full = is_dense and own.nnz > _DENSE_SHARE * own.shape[0] * own.shape[1]
+            yield place, (own.toarray() if is_full else own) @ table
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Turns weights on β into `Weights`. With many groups, each treatment's overall effect follows β."""
+
+    # β = coding · parameters, parameters = membership · β, and the overall effects are shares · parameters.
+    coding: sparse.csr_array
+    membership: sparse.csr_array
+    shares: sparse.csr_array
+
+    @classmethod
+    def identity(cls, size: int) -> "Coding":
+        """For weights that are on the parameters already."""
+        same = sparse.eye_array(size, format="csr")
+        return cls(same, same, sparse.csr_array((0, size)))
+
+    def on_parameters(self, weights: sparse.csr_array) -> Weights:
+        """From estimates × (β, then any overall effects)."""
+        size = self.coding.shape[0]
+        return Weights(weights[:, :size] @ self.coding, weights[:, size:].toarray(), self.shares)
+
+    def extended(self, beta: Floats) -> Floats:
+        """β, and then any overall effects."""
+        return np.append(beta, self.shares @ (self.membership @ beta))
+
+
+def row_products(left: Matrix, right: Matrix) -> Floats:
+    """Σ_j left_ij · right_ij."""
+    if isinstance(left, np.ndarray):
+        return np.einsum("ij,ij->i", left, right)
+    return (left * right).sum(axis=1)

@@ -1,1 +1,0 @@
-"""Looks in the final residuals for what the model assumes away."""

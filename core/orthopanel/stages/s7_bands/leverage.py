@@ -1,0 +1,203 @@
+"""How many clusters each estimate really rests on, and what fitting it takes out of their scores.
+
+    h_g = Σ over cluster g of (the weight that the estimate gives a row's error)²,     G = (Σ h)² / Σ h²
+
+G is the number of equal clusters that would say as much. A lone parameter takes the share 1 / G of its
+scores. An estimate that averages groups loses what each group's own parameter takes, in proportion to its
+squared correlation with that group's effect. That keeps the overall error honest when groups lie inside
+single clusters.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from orthopanel._base.arrays import Floats, Ints, ratio
+from orthopanel._base.cells import cells_of, first_rows
+from orthopanel._base.compiled import kernel
+from orthopanel.design.block_diagonal import BlockDiagonal
+from orthopanel.design.layout import Layout, Rows
+from orthopanel.design.moment import MomentRows
+from orthopanel.effects.adjustment import Adjustment
+from orthopanel.effects.weights import Weights, row_products
+from orthopanel.stages.s7_bands.scores import Clustering, ScoreTerm
+
+
+@dataclass(frozen=True)
+class LeverageByLeaves:
+    """No row is in two leaves, so an estimate's h is Σ weight² · its parameters' own h."""
+
+    # Ω̂, times any number that keeps its fourth powers in the range of floats.
+    inverse: BlockDiagonal
+
+    def sum(
+        self, rows: MomentRows, terms: list[ScoreTerm], clusterings: list[Clustering], all_rows: int
+    ) -> list[Any]:
+        """One partition's Σ h for each parameter, and then its h under each clustering."""
+        leaf, squares = terms[0].level, []
+        for term, entries in zip(terms, self.inverse.blocks.transpose(1, 2, 0), strict=True):
+            weight = np.sum(
+                [entry.take(leaf) * each.instrument for entry, each in zip(entries, terms, strict=True)],
+                axis=0,
+            )
+            squares.append(ScoreTerm(weight, rows.arrays.weighted(weight), leaf, term.levels, term.start))
+        total = np.concatenate([np.bincount(leaf, each.error**2, each.levels) for each in squares])
+        return [total, *(each.sum(rows.arrays, squares, self.inverse.size, all_rows) for each in clusterings)]
+
+    def adjustment(
+        self,
+        sums: list[Any],
+        clusterings: list[Clustering],
+        weights: Weights,
+        noise: BlockDiagonal,
+        groups: list[Ints],
+    ) -> Adjustment:
+        """An estimate's squared correlation with a leaf's effect j is weight² · N_kj² / N_jj / its variance.
+
+        N is `noise`: the parameters' covariance if all errors were alike.
+        """
+        (total, *totals), (cells, width, _), squares = sums, noise.blocks.shape, weights.squared()
+        tables = (each.table(own, cells) for each, own in zip(clusterings, totals, strict=True))
+        found = [(squares.squares(table), row_products(table, table)) for table in tables]
+        of_estimates, of_parameters = (np.max(each, axis=0) for each in zip(*found, strict=True))
+        clusters, variances = ratio(squares.times(total) ** 2, of_estimates), noise.diagonal()
+        loss, variance = ratio(np.ones(len(clusters)), clusters, 1.0), squares.times(variances)
+        for j, lost in enumerate((ratio(ratio(of_parameters, total**2), variances)).reshape(width, cells)):
+            loss = np.maximum(
+                loss, ratio(squares.times((noise.blocks[:, :, j].T ** 2 * lost).ravel()), variance)
+            )
+        return _adjustment(clusters, loss)
+
+
+@dataclass(frozen=True)
+class _ClusterLeverage:
+    # For each estimate: Σ h and Σ h² over the clusters that lie inside one partition.
+    moments: Floats
+    # The other clusters, and their h.
+    keys: Ints
+    open_clusters: Floats
+
+    def __add__(self, other: "_ClusterLeverage") -> "_ClusterLeverage":
+        keys = np.concatenate([self.keys, other.keys])
+        place, firsts = first_rows(keys)
+        total = np.pad(self.open_clusters, ((0, len(firsts) - len(self.keys)), (0, 0)))
+        total[place[len(self.keys) :]] += other.open_clusters
+        return _ClusterLeverage(self.moments + other.moments, keys[firsts], total)
+
+    def effective_clusters(self) -> Floats:
+        total = self.moments[0] + self.open_clusters.sum(axis=0)
+        return ratio(total**2, self.moments[1] + (self.open_clusters**2).sum(axis=0))
+
+
+@dataclass(frozen=True)
+class LeverageByRows:
+    """Every row can count in every estimate, so each estimate's h is summed on its own."""
+
+    # Columns of V × estimates: each one's a′Ω̂, on any scale.
+    influence: Floats
+
+    def sum(
+        self, rows: MomentRows, terms: list[ScoreTerm], clusterings: list[Clustering], all_rows: int
+    ) -> list[Any]:
+        """One partition's sums under each clustering."""
+        found, table = [], rows.layout.term_table()[:-1]
+        for (dimension,) in (each.dimensions for each in clusterings):
+            codes: Ints = dimension.codes(rows.arrays).astype(np.int32)
+            keys: Ints = np.zeros(0, dtype=np.int64)
+            if not dimension.within_partitions:
+                codes, keys = cells_of(codes, int(codes.max()) + 1)
+            values, weight = rows.rows, rows.arrays.weighted(np.ones(len(codes)))
+            if len(set(table[:, 0].tolist())) == 1:
+                values, codes, weight = _alike_rows_merged(rows.layout, values, codes, weight)
+            moments, own = _sum_leverage(
+                codes, len(keys), values.values, values.codes, table, weight, self.influence
+            )
+            found.append(_ClusterLeverage(moments, keys, own[: len(keys)]))
+        return found
+
+    def adjustment(
+        self,
+        sums: list[Any],
+        clusterings: list[Clustering],
+        weights: Weights,
+        noise: BlockDiagonal,
+        groups: list[Ints],
+    ) -> Adjustment:
+        """`groups` lists, for each set of disjoint groups, the estimates that are their effects."""
+        clusters, alike = (
+            np.min([each.effective_clusters() for each in sums], axis=0),
+            weights.own @ noise.matrix(),
+        )
+        ones = np.ones(len(clusters))
+        loss = own_loss = ratio(ones, clusters, 1.0)
+        precision = ratio(ones, np.maximum((weights.own * alike).sum(axis=1), 0.0))
+        for rows in groups:
+            squared_correlation = (weights.own[rows] @ alike.T) ** 2 * precision[rows, None] * precision
+            loss = np.maximum(
+                loss, own_loss[rows] @ squared_correlation / np.maximum(squared_correlation.sum(axis=0), 1.0)
+            )
+        return _adjustment(clusters, loss)
+
+
+def plan_leverage(inverse: BlockDiagonal, weights: Weights) -> LeverageByLeaves | LeverageByRows:
+    """The way to sum h that suits Ω̂. Only shares of h matter, so the weights are scaled to about one."""
+    scale = np.sqrt(np.abs(inverse.diagonal()))
+    if weights.shares.shape[0]:
+        return LeverageByLeaves(inverse / scale.max())
+    influence = weights.own @ inverse.matrix()
+    return LeverageByRows(
+        np.ascontiguousarray(influence.T / np.maximum(np.abs(ratio(influence, scale)).max(axis=1), 1e-300))
+    )
+
+
+def _adjustment(clusters: Floats, loss: Floats) -> Adjustment:
+    retained = np.maximum(1 - loss, 0.0)
+    return Adjustment(clusters * retained, retained, np.ones(len(clusters)))
+
+
+def _alike_rows_merged(
+    layout: Layout, rows: Rows, cluster: Ints, weight: Floats
+) -> tuple[Rows, Ints, Floats]:
+    """With one treatment and only groups, the rows of a cluster and group differ just in scale: one row
+    with the root of their sum of squares has the same leverage."""
+    cell, count = cluster, int(cluster.max()) + 1
+    for codes, factor in zip(rows.codes[1:], layout.factors[1:], strict=True):
+        cell, keys = cells_of(cell, count, codes, factor.size)
+        count = len(keys)
+    member = np.full(count, -1)
+    member[cell] = np.arange(len(cell))
+    squares = np.bincount(cell, (weight * rows.values[0]) ** 2, count)[member >= 0]
+    member = member[member >= 0]
+    merged = rows.take(member)
+    merged.values[0] = np.sqrt(squares)
+    return merged, cluster[member], np.ones(len(member))
+
+
+@kernel
+def _sum_leverage(
+    cell: Ints, cells: int, values: Floats, codes: Ints, terms: Ints, weight: Floats, influence: Floats
+) -> tuple[Floats, Floats]:
+    """Σ h and Σ h² over clusters that come in runs of rows, if `cells` is zero; or else each cluster's h."""
+    count, complete = np.uint64(influence.shape[1]), cells == 0
+    moments, scratch = np.zeros((2, influence.shape[1])), np.zeros(influence.shape[1])
+    out = np.zeros((max(cells, 1), influence.shape[1]))
+    for row in range(len(cell)):
+        for term in range(len(terms)):
+            value = values[terms[term, 0], row] * weight[row]
+            column = np.uint64(terms[term, 2] + codes[terms[term, 1], row])
+            if term == 0:
+                for j in range(count):
+                    scratch[j] = value * influence[column, j]
+            else:
+                for j in range(count):
+                    scratch[j] += value * influence[column, j]
+        place = np.uint64(0 if complete else cell[row])
+        for j in range(count):
+            out[place, j] += scratch[j] * scratch[j]
+        if complete and (row + 1 == len(cell) or cell[row + 1] != cell[row]):
+            for j in range(count):
+                moments[0, j] += out[0, j]
+                moments[1, j] += out[0, j] * out[0, j]
+                out[0, j] = 0.0
+    return moments, out

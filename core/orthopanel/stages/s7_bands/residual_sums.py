@@ -1,0 +1,74 @@
+"""The sums over the final residuals that the checks and the sensitivity bounds need."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthopanel._base.arrays import Additive, Floats, Ints
+from orthopanel._base.cells import run_starts
+from orthopanel._base.compiled import kernel
+from orthopanel.data.columns.groupings import Grouping
+from orthopanel.design.reader import Arrays
+
+LAGS = 6
+
+
+@dataclass(frozen=True)
+class SeriesSums(Additive):
+    """Sums for each residual series: the treatments', then the outcome equation's error."""
+
+    # Series × periods × lags 0 to LAGS: Σ r_t · r_{t−lag}; and periods × lags: the number of such pairs.
+    products: Floats
+    pairs: Floats
+    # Series × (Σ over units of (Σ w r)² / Σ w², Σ w r², Σ w, units).
+    units: Floats
+    # For all rows, then each level: Σ w · the square of the last series.
+    level_squares: Floats
+
+
+def sum_series(
+    arrays: Arrays, series: list[Floats], groupings: list[Grouping], calendar: Ints | None, by_unit: bool
+) -> SeriesSums:
+    """Σ r_t · r_{t−lag} within units, and with `by_unit` the squares of the units' sums."""
+    periods = 0 if calendar is None else len(calendar)
+    products, pairs = np.zeros((len(series), periods, LAGS + 1)), np.zeros((periods, LAGS + 1))
+    if calendar is not None:
+        unit, period = arrays.unit.astype(np.int64), arrays.period.astype(np.int64)
+        _add_lagged_products(
+            products, pairs, np.array(series), unit, period, calendar[period].astype(np.int64)
+        )
+    units = np.zeros((len(series), 4))
+    if by_unit:
+        starts = run_starts(arrays.unit)
+        weight = arrays.weighted(np.ones(arrays.count))
+        for out, values in zip(units, series, strict=True):
+            between = (
+                np.add.reduceat(weight * values, starts) ** 2 / np.add.reduceat(weight**2, starts)
+            ).sum()
+            out[:] = between, weight @ values**2, weight.sum(), len(starts)
+    squares = arrays.weighted(series[-1]) * series[-1]
+    by_level = (np.bincount(arrays.codes[each.name], squares, each.size) for each in groupings)
+    return SeriesSums(products, pairs, units, np.concatenate([[squares.sum()], *by_level]))
+
+
+@kernel
+def _add_lagged_products(
+    products: Floats, pairs: Floats, series: Floats, unit: Ints, period: Ints, number: Ints
+) -> None:
+    for which in range(len(series)):
+        values, sums = series[which], products[which]
+        for row in range(len(unit)):
+            here, value = np.uint64(period[row]), values[row]
+            if row >= LAGS and unit[row - LAGS] == unit[row] and number[row] - number[row - LAGS] == LAGS:
+                # No gap: a loop of fixed length, which the compiler unrolls.
+                for lag in range(LAGS + 1):
+                    sums[here, lag] += value * values[np.uint64(row - lag)]
+                    if which == 0:
+                        pairs[here, lag] += 1.0
+                continue
+            earlier = row
+            while earlier >= 0 and unit[earlier] == unit[row] and number[row] - number[earlier] <= LAGS:
+                sums[here, number[row] - number[earlier]] += value * values[earlier]
+                if which == 0:
+                    pairs[here, number[row] - number[earlier]] += 1.0
+                earlier -= 1

@@ -1,1 +1,0 @@
-"""Each group's response at every horizon, with intervals and with bands over the horizons."""

@@ -1,0 +1,244 @@
+"""One round's covariance of β̂, with every correction that `inference.small_sample` turns on.
+
+    Σ̂ = Ω̂ · Σ_clusters s s′ · Ω̂′ / n²  ×  n / (n − k)  ×  the factor for unit effects
+
+Each reported a′β then gets an `Adjustment` of its own, since each rests on its own number of clusters,
+and has its own dependence over time.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Floats, Ints
+from orthopanel.config.models import Config
+from orthopanel.design.clusters import ROWS, Dimension
+from orthopanel.design.leaves import Leaves
+from orthopanel.design.moment import Moment, MomentRows, ResidualPartition
+from orthopanel.design.reader import Arrays
+from orthopanel.effects.adjustment import Adjustment
+from orthopanel.effects.covariance import Covariance
+from orthopanel.effects.weights import Coding
+from orthopanel.errors import DataError
+from orthopanel.runtime.workspace import Workspace
+from orthopanel.stages.s7_bands.leverage import LeverageByLeaves, LeverageByRows, plan_leverage
+from orthopanel.stages.s7_bands.plan import EarlierStages, InferencePlan
+from orthopanel.stages.s7_bands.residual_sums import SeriesSums, sum_series
+from orthopanel.stages.s7_bands.scores import Clustering, ScoreTerm, add_in_turn, cluster_roots
+from orthopanel.stages.s7_bands.shared_folds import shared_effects_inflation
+from orthopanel.stages.s7_bands.time_dependence import dependence_factors
+
+# Two clusters' scores sum to zero, which leaves one number to estimate a variance from.
+_FEWEST_CLUSTERS = 3
+# With more coefficients than this for each row, the debiased estimate overfits its own residuals.
+_MOST_COEFFICIENTS = 0.25
+# Continuous modifiers do so sooner, since they overfit the very rows that weigh most.
+_MOST_CONTINUOUS = 0.01
+# From here on, a sum divided by the norm of its own terms has tails no heavier than the normal's.
+_SELF_NORMALISING_DOF = 7
+# Two windows that are offset by a random share f have f² + (1 − f)² in common: two thirds on average.
+_WINDOW_OVERLAP = 2 / 3
+
+
+@dataclass(frozen=True)
+class RoundVariance:
+    # With `correction`, but without each estimate's own `adjustment`.
+    covariance: Covariance
+    adjustment: Adjustment
+    cluster_counts: list[int]
+    # Whether a two-way covariance had to be repaired.
+    repaired: bool
+    # The factor for unit effects, and the product of all the factors that every estimate shares.
+    fold_correction: float
+    correction: float
+    # The part of the factor for unit effects that shifted scores see too.
+    seen_by_shifts: float
+    # Each estimate's variance if clustered by period, where the clustering is to be checked against that.
+    by_period: Floats | None
+    series: SeriesSums
+
+
+def round_variance(
+    earlier: EarlierStages,
+    repeat: int,
+    plan: InferencePlan,
+    functionals: sparse.csr_array,
+    coding: Coding,
+    groups: list[Ints],
+    config: Config,
+    workspace: Workspace,
+) -> RoundVariance:
+    """Σ̂, and the adjustment of each estimate, whose a is a row of `functionals`.
+
+    `groups` lists, for each set of disjoint groups, the rows that are their effects.
+    """
+    fit, moment, partitions = earlier.second_stage.rounds[repeat], plan.moment, earlier.partitions(repeat)
+    inverse, weights = earlier.debiased.rounds[repeat].inverse, coding.on_parameters(functionals)
+    beta, parameters = _fit_for_scores(earlier, repeat, config.inference.small_sample)
+    clusterings = plan.clusterings(earlier.panel, moment.by_leaves)
+    own = clusterings[: len(plan.dimensions)]
+    leverage = plan_leverage(inverse, weights)
+    calendar = earlier.panel.timeline.numbers if earlier.panel.timeline else None
+    sum_part = partial(
+        _sum_part, plan, beta, clusterings, leverage, earlier.panel.roles.treatments, calendar, fit.rows
+    )
+    series, *totals = add_in_turn(workspace.map("scores", sum_part, partitions))
+    counts = [_count(dimension, totals.pop(0), fit.rows) for dimension in plan.dimensions]
+    noise = fit.instrumented.noise if fit.instrumented else inverse
+    if noise.blocks.shape != inverse.blocks.shape:
+        noise = noise.written_out(earlier.second_stage.moment.coding)
+    adjustment = leverage.adjustment(totals[len(clusterings) :], own, weights, noise, groups)
+    del totals[len(clusterings) :]
+
+    for_effects, seen_by_shifts = _for_unit_effects(earlier, repeat)
+    correction = 1.0
+    if config.inference.small_sample:
+        # A period's cluster holds its time effects whole, and so sees what they take.
+        if config.model.time_effects and not any(each.is_by_period for each in own):
+            parameters += int(np.count_nonzero(earlier.folds.rounds[repeat].time_cell_rows > 1))
+        parameters += _level_effects(earlier, plan.dimensions)
+        correction = fit.rows / max(fit.rows - parameters, 1) * (1.0 if plan.holds_units else for_effects)
+    bread = inverse / (fit.weight / np.sqrt(correction))
+    roots, by_period = cluster_roots(clusterings, totals, bread)
+    covariance, repaired = Covariance(coding, roots), False
+    if len(roots) > 1 and not moment.by_leaves:
+        matrix, repaired = covariance.written_out(coding.coding, config.inference.small_sample)
+        covariance = Covariance.of_matrix(matrix)
+
+    # An estimate that was held at zero in the residuals took nothing out of its scores.
+    unfitted = (abs(functionals) @ _sizes(beta, functionals.shape[1]) == 0) & (
+        adjustment.dof >= _SELF_NORMALISING_DOF
+    )
+    adjustment.dof[unfitted], adjustment.retained[unfitted] = min(counts) - 1.0, 1.0
+    if len(plan.shifts.lengths):
+        read = partial(_read_scores, moment, beta)
+        shifted = plan.shifts.variances(read, bread, weights, by_period, partitions, workspace)
+        adjustment.dependence[:] = dependence_factors(
+            shifted, len(plan.shifts.lengths), seen_by_shifts, adjustment.retained, earlier.drifts
+        )
+    to_compare = weights.squares(by_period) if plan.check_periods else None
+    return RoundVariance(
+        covariance, adjustment, counts, repaired, for_effects, correction, seen_by_shifts, to_compare, series
+    )
+
+
+def _score_terms(moment: Moment, rows: MomentRows, residuals: Floats) -> list[ScoreTerm]:
+    """ψ = w · Z · U, for each of the moment's parameters."""
+    if moment.by_leaves:
+        leaves = Leaves(moment.modifiers).grouping
+        return [
+            ScoreTerm(
+                rows.instrument(name), residuals, rows.arrays.codes[leaves.name], leaves.size, k * leaves.size
+            )
+            for k, name in enumerate(moment.treatments)
+        ]
+    values, codes = list(rows.rows.values), list(rows.rows.codes)
+    return [
+        ScoreTerm(values[term.variable], residuals, codes[term.factor], term.stop - term.start, term.start)
+        for term in moment.layout.terms[:-1]
+    ]
+
+
+def _read_scores(
+    moment: Moment, beta: Floats, partition: ResidualPartition
+) -> tuple[Arrays, list[ScoreTerm]]:
+    rows = moment.read(partition)
+    return rows.arrays, _score_terms(moment, rows, rows.residuals(beta))
+
+
+def _sum_part(
+    plan: InferencePlan,
+    beta: Floats,
+    clusterings: list[Clustering],
+    leverage: LeverageByLeaves | LeverageByRows,
+    treatments: list[str],
+    calendar: Ints | None,
+    all_rows: int,
+    partition: ResidualPartition,
+) -> list[Any]:
+    """The sums for the checks; each dimension's rows by cluster; the scores by cluster; and the leverage."""
+    moment, own = plan.moment, clusterings[: len(plan.dimensions)]
+    rows, places = moment.read(partition), moment.places.ravel()
+    arrays, residuals = rows.arrays, rows.residuals(beta)
+    terms, series = (
+        _score_terms(moment, rows, residuals),
+        [*map(rows.first_stage_residual, treatments), residuals],
+    )
+    return [
+        sum_series(arrays, series, moment.modifiers.groupings, calendar, plan.check_units),
+        *(
+            0 if d == ROWS else np.bincount(d.codes(arrays), minlength=each.sizes[0])
+            for d, each in zip(plan.dimensions, own, strict=True)
+        ),
+        *(
+            # Σ ψψ′ needs no table with a column for each row.
+            rows.score_products(residuals, moment.by_leaves)[places][:, places]
+            if each.dimensions == (ROWS,)
+            else each.sum(arrays, terms, len(places), all_rows)
+            for each in clusterings
+        ),
+        *leverage.sum(rows, terms, own, all_rows),
+    ]
+
+
+def _sizes(beta: Floats, width: int) -> Floats:
+    """|β|. Any overall effects that follow it count as fitted."""
+    return np.append(np.abs(beta), np.ones(width - len(beta)))
+
+
+def _fit_for_scores(earlier: EarlierStages, repeat: int, small_sample: bool) -> tuple[Floats, int]:
+    """The β whose residuals make the scores, and its continuous parameters; `Adjustment` covers the groups'.
+
+    A Lasso's residuals hold the small effects it missed, which would count as noise shared by a cluster.
+    """
+    moment, fit = earlier.second_stage.moment, earlier.second_stage.rounds[repeat]
+    debiased, active = earlier.debiased.rounds[repeat].estimate, fit.identification.active
+    least_squares = earlier.second_stage.least_squares
+    if not small_sample:
+        return (debiased if least_squares else fit.lasso), 0
+    continuous = np.intersect1d(moment.all_positions[:, moment.modifiers.first_continuous :], active)
+    few = len(active) <= _MOST_COEFFICIENTS * fit.rows and len(continuous) <= max(
+        _MOST_CONTINUOUS * fit.rows, 2
+    )
+    if few or least_squares:
+        return debiased, len(continuous)
+    return fit.lasso, int(np.count_nonzero(fit.lasso[continuous]))
+
+
+def _level_effects(earlier: EarlierStages, dimensions: list[Dimension]) -> int:
+    """The effects of controls that were fitted on all rows, but for those that a cluster holds whole."""
+    design, clustered = earlier.first_stage.dictionary.design, {each.name for each in dimensions}
+    return sum(
+        levels
+        for term, levels in zip(design.removed_controls, earlier.first_stage.removed_levels, strict=False)
+        if clustered.isdisjoint(design.layout.factors[term.factor].names)
+    )
+
+
+def _count(dimension: Dimension, cluster_rows: Ints, rows: int) -> int:
+    count = rows if dimension == ROWS else int(np.count_nonzero(cluster_rows))
+    if count < _FEWEST_CLUSTERS:
+        raise DataError(
+            f"inference.cluster: there are only {count} clusters of {dimension.name or 'rows'}, too few "
+            "to estimate a standard error from. Cluster on something finer."
+        )
+    return count
+
+
+def _for_unit_effects(earlier: EarlierStages, repeat: int) -> tuple[float, float]:
+    """The factor for the dependence that estimated unit effects leave between a unit's rows.
+
+    Also the part of it that shifted scores see, which must not count twice. Local effects use up a share q
+    of the rows, for a factor of 1 / (1 − q). Fixed ones are shared between folds.
+    """
+    folds, dictionary = earlier.folds.rounds[repeat], earlier.first_stage.dictionary
+    if dictionary.windows:
+        factor = 1 / (1 - dictionary.effect_noise)
+        return factor, 1 + (factor - 1) * (_WINDOW_OVERLAP if dictionary.windows.length else 1.0)
+    if earlier.folds.unit_effects == "fixed":
+        factor = shared_effects_inflation(folds.unit_block_rows, folds.split.trains)
+        return factor, factor
+    return 1.0, 1.0

@@ -1,0 +1,173 @@
+"""How much dependence over time adds to a variance that is clustered by period.
+
+    c_t(s) = Σ_i w · a′Ω̂ V_it · U_i,t+s,     with t + s wrapping round
+    factor = Σ_s (Σ_t c_t(s))²  /  Σ_s Σ_t c_t(s)²
+
+Shifting U in time keeps the persistence of V and of U, and gives many independent sums of scores whose
+spread can be seen. This is Bartlett's formula, estimated without a bandwidth.
+"""
+
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Floats, Ints, ratio
+from orthopanel._base.compiled import kernel
+from orthopanel.design.block_diagonal import BlockDiagonal
+from orthopanel.design.blocks import Matrix
+from orthopanel.design.moment import ResidualPartition
+from orthopanel.effects.weights import Weights, row_products
+from orthopanel.runtime.workspace import ALWAYS_ALLOWED, Workspace
+from orthopanel.stages.s7_bands.scores import DENSE_ENTRIES, ReadScores, ScoreTable, ScoreTerm
+
+# At small shifts, fitted lags and shared windows still tie U to V, which would pass for variance.
+_SMALLEST_SHIFT = 3
+_PARTS_OF_PANEL = 8
+# The factor's noise is √(2 / shifts).
+_MOST_SHIFTS = 64
+_FEWEST_SHIFTS = 6
+# Fewer shifts keep their sums to 200 MB. The memory limit plays no part, so that it changes no result.
+_MOST_SUMS = 25_000_000
+_SHIFTS_AT_ANY_COST = 16
+# Shifted scores take this share of the memory limit at once. Further shifts take another pass.
+_SHARE_FOR_SHIFTS = 0.3
+# Beyond this, another pass is quicker than touching more fresh memory.
+_BYTES_FOR_A_ROW = 64
+
+
+def choose_shifts(periods: int, sums: int, realigning: tuple[int, ...], most: int = _MOST_SHIFTS) -> Ints:
+    """Evenly spread; none in a panel too short to measure the factor. Each holds this many `sums`.
+
+    Near a placebo's `realigning` shifts the true effect would pass for variance, and hide false alarms.
+    """
+    smallest = max(_SMALLEST_SHIFT, periods // _PARTS_OF_PANEL)
+    shifts = np.arange(smallest, periods - smallest + 1)
+    distances = np.abs(np.subtract.outer(shifts, np.array(realigning, dtype=np.int64)))
+    shifts = shifts[distances.min(axis=1, initial=periods) >= _SMALLEST_SHIFT]
+    affordable = np.clip(_MOST_SUMS // sums, _SHIFTS_AT_ANY_COST, min(most, _MOST_SHIFTS))
+    count = min(len(shifts), int(affordable)) if len(shifts) >= _FEWEST_SHIFTS else 0
+    return shifts[
+        np.linspace(smallest, smallest + len(shifts) - 1, count).round().astype(np.int64) - smallest
+    ]
+
+
+def dependence_factors(
+    variances: tuple[Floats, Floats, Floats], shifts: int, explained: float, retained: Floats, drifts: bool
+) -> Floats:
+    """The factor on each estimate's variance, from `Shifts.variances`. Unit effects have `explained` some.
+
+    Without drift, the excess e over one is discounted to e · max(1 − (2 / shifts) / e², 0), as James and
+    Stein do, so that the factor's own noise widens nothing. With drift, dependence is expected and e is
+    believed. Such panels also have spikes, which leave the clustered variance small by luck in many
+    estimates, so it is raised to its mean over the shifts.
+    """
+    actual, clustered, whole = variances
+    excess = np.maximum(ratio(whole, clustered * explained, 1.0) - 1, 0.0)
+    if drifts:
+        return (1 + excess) * np.maximum(ratio(clustered * retained**2, actual, 1.0), 1.0)
+    excess = np.maximum(excess, np.sqrt(2 / shifts))
+    return np.maximum(1 + excess - 2 / shifts / excess, 1.0)
+
+
+@dataclass(frozen=True)
+class Shifts:
+    # In periods that are in use.
+    lengths: Ints
+    # Each period's place among those in use.
+    places: Ints
+
+    @property
+    def periods(self) -> int:
+        """The number of periods in use."""
+        return int(self.places.max()) + 1
+
+    def variances(
+        self,
+        read: ReadScores,
+        inverse: BlockDiagonal,
+        weights: Weights,
+        by_period: Matrix,
+        partitions: list[ResidualPartition],
+        workspace: Workspace,
+    ) -> tuple[Floats, Floats, Floats]:
+        """For each estimate: Σ_t c_t(0)², and the means over shifts of Σ_t c_t(s)² and of (Σ_t c_t(s))².
+
+        `inverse` turns the scores that `read` gives into errors, and `by_period` is their root without a
+        shift.
+        """
+        rows = sum(each.residuals.rows for each in partitions)
+        memory = min(_SHARE_FOR_SHIFTS * workspace.memory_limit, max(_BYTES_FOR_A_ROW * rows, ALWAYS_ALLOWED))
+        sums = min(inverse.size * self.periods, 2 * DENSE_ENTRIES * rows * inverse.blocks.shape[1])
+        at_once, count = max(int(memory / (8 * sums)), 1), len(self.lengths)
+        clustered, whole = np.zeros((2, weights.own.shape[0]))
+        for some in np.array_split(self.lengths, -(-count // at_once)):
+            parts = workspace.map(
+                "shifts", partial(self._sum_part, read, inverse.size, rows, some), partitions
+            )
+            table = inverse.times(reduce(add, parts).matrix())
+            clustered += weights.squares(table)
+            whole += weights.squares(table @ np.tile(np.eye(len(some)), (self.periods, 1)))
+            del table
+        return weights.squares(by_period), clustered / count, whole / count
+
+    def _sum_part(
+        self, read: ReadScores, size: int, rows: int, lengths: Ints, partition: ResidualPartition
+    ) -> ScoreTable:
+        arrays, terms = read(partition)
+        period, periods = self.places.take(arrays.period), self.periods
+
+        def sum_term(term: ScoreTerm, pair: Ints, pairs: int) -> Floats:
+            values = arrays.weighted(term.instrument)
+            return _sum_shifted(pair, pairs, values, term.error, arrays.unit, period, lengths, periods)
+
+        return ScoreTable.of(terms, period, (size, periods, len(lengths)), rows, sum_term)
+
+
+def newey_west_factors(weights: Weights, by_period: Matrix, span: int) -> Floats:
+    """Newey and West's variance over the clustered one. `span` is the bandwidth.
+
+    Shifts treat V̂ and the errors as unrelated series, and so miss what overlapping horizons tie together.
+    """
+    periods = by_period.shape[1]
+    moving_sums = sparse.diags_array(
+        [1.0] * span, offsets=range(span), shape=(periods, periods + span - 1), format="csr"
+    )
+    plain, moving = np.zeros((2, weights.own.shape[0]))
+    for place, scores in weights.pieces(by_period):
+        sums = scores @ moving_sums
+        plain[place], moving[place] = row_products(scores, scores), row_products(sums, sums)
+    # Scores sum to zero, which takes the share span / periods of their moving sums' variance.
+    plain *= 1 - (span - 1) / periods
+    return ratio(moving, span * plain, 1.0)
+
+
+@kernel
+def _sum_shifted(
+    pair: Ints,
+    pairs: int,
+    values: Floats,
+    errors: Floats,
+    unit: Ints,
+    period: Ints,
+    shifts: Ints,
+    periods: int,
+) -> Floats:
+    """Pairs × shifts: Σ value · the error of the row's unit, that many periods on."""
+    # One unit's errors by period, twice over so that a shift needs no remainder.
+    out, series, first = np.zeros((pairs, len(shifts))), np.zeros(2 * periods), 0
+    while first < len(unit):
+        stop = first
+        while stop < len(unit) and unit[stop] == unit[first]:
+            series[period[stop]] = series[period[stop] + periods] = errors[stop]
+            stop += 1
+        for row in range(first, stop):
+            here, value, now = np.uint64(pair[row]), values[row], period[row]
+            for s in range(len(shifts)):
+                out[here, s] += value * series[np.uint64(now + shifts[s])]
+        for row in range(first, stop):
+            series[period[row]] = series[period[row] + periods] = 0.0
+        first = stop
+    return out
