@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
-from orthopanel.stages.s7_bands.shared_folds import shared_effects_inflation
+from orthopanel.design.unit_effects import shared_effects_inflation
 from small_panels import fit, make_panel
 
 

@@ -11,8 +11,8 @@ from orthopanel.auditing.refitting import Record, Refit, labels_of
 from orthopanel.config import limits
 from orthopanel.design.blocks import BlockSums
 from orthopanel.design.dictionary import Dictionary
-from orthopanel.design.local_effects import without_time_effects
 from orthopanel.design.unit_effects import LocalEffects, UnitEffects
+from orthopanel.design.windows import without_time_effects
 from orthopanel.effects.functionals import modifier_means
 from orthopanel.errors import DataError
 from orthopanel.pipeline.stages import Stages

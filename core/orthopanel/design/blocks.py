@@ -15,6 +15,7 @@ from orthopanel.design.reader import TIME_CELL
 from orthopanel.design.sparse_total import SparseTotal
 
 Matrix: TypeAlias = Floats | sparse.csr_array
+# Up to this many columns, the blocks' products are added faster as dense arrays.
 _DENSE_COLUMNS = 150
 
 

@@ -14,13 +14,12 @@ from orthopanel._base.notices import Notice
 from orthopanel.data.columns.summaries import Spread
 from orthopanel.design.blocks import BlockSums
 from orthopanel.design.layout import Layout, Term
-from orthopanel.design.local_effects import without_time_effects
 from orthopanel.design.log_link import ExponentialMean
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.reader import Arrays, Reader
 from orthopanel.design.regression import Equation
 from orthopanel.design.unit_effects import UNIT_EFFECTS, UnitEffects
-from orthopanel.design.windows import Spells, Windows
+from orthopanel.design.windows import Spells, Windows, without_time_effects
 from orthopanel.runtime.workspace import Part
 
 # In place of a treatment's position, for a column of K on its own.
@@ -33,6 +32,8 @@ _EARLIER_ROWS = 3
 
 @dataclass(frozen=True)
 class Target:
+    """A column that the first stage residualises, and the mean that it is measured from."""
+
     name: str
     centre: float
     # The base treatment's position, or MAIN_EFFECT; and the column of K that multiplies it.
@@ -83,6 +84,8 @@ def target_values(
 
 @dataclass(frozen=True)
 class FirstStageDesign:
+    """One layout of columns that all equations share, and the equations on it."""
+
     layout: Layout
     # For a slope column, its level's indicator; −1 for other columns.
     partner: Ints
@@ -172,6 +175,8 @@ class EarlierTreatment:
 
 @dataclass(frozen=True)
 class Dictionary:
+    """What is settled before anything is fitted: K, the targets, the regressors and unit effects."""
+
     modifiers: Modifiers
     targets: list[Target]
     design: FirstStageDesign

@@ -50,12 +50,6 @@ class Factor:
         """The number of combinations."""
         return math.prod(self.sizes)
 
-    def times(self, other: "Factor") -> "Factor":
-        """Every combination of the levels of both."""
-        sizes = dict(zip(self.names + other.names, self.sizes + other.sizes, strict=True))
-        names = tuple(sorted(sizes))
-        return Factor(names, tuple(sizes[name] for name in names))
-
 
 @dataclass(frozen=True)
 class Term:
@@ -69,6 +63,8 @@ class Term:
 
 @dataclass(frozen=True)
 class Rows:
+    """Some rows under a layout: the value of each variable, and the code of each factor."""
+
     # Variables × rows, and factors × rows.
     values: Floats
     codes: Ints
@@ -80,6 +76,8 @@ class Rows:
 
 @dataclass(frozen=True)
 class Layout:
+    """A design matrix's columns, as terms that each multiply one variable by the levels of one factor."""
+
     variables: list[Variable]
     # The first factor is always the one without groupings.
     factors: list[Factor]
@@ -158,6 +156,8 @@ class Layout:
 
 @dataclass
 class LayoutBuilder:
+    """Collects terms into a `Layout`, sharing their variables and factors."""
+
     _variables: dict[Variable, int] = field(default_factory=dict)
     _factors: dict[Factor, int] = field(default_factory=lambda: {Factor(): 0})
     _terms: dict[tuple[Variable, Factor], Term] = field(default_factory=dict)

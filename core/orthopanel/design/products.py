@@ -61,6 +61,15 @@ def group_sums(
     return from_entries(pieces, (groups, layout.size))
 
 
+def grouped_products(values: Floats, weight: Floats | None, group: Ints, groups: int) -> Floats:
+    """Groups × series × series: Σ w · x x′ over each group's rows, where `values` is series × rows."""
+    out, every = np.zeros((groups, len(values), len(values))), np.arange(len(values))
+    add_grouped_products(
+        out, group, values if weight is None else values * weight, every, values, every, True
+    )
+    return out
+
+
 def from_entries(pieces: Sequence[tuple[Ints, Ints, Floats]], shape: tuple[int, int]) -> sparse.csr_array:
     """A sparse matrix from pieces of (rows, columns, values), whose places broadcast to their values."""
     kind = sparse.get_index_dtype(maxval=max(shape))

@@ -28,6 +28,8 @@ class Partition:
 
 @dataclass(frozen=True)
 class Arrays:
+    """Rows in order of unit and period, with numeric columns, and categorical ones as codes."""
+
     unit: Ints
     period: Ints
     # Scaled to a mean of one. None without weights.
@@ -77,6 +79,8 @@ class Arrays:
 
 @dataclass(frozen=True)
 class Reader:
+    """Which columns of a partition to read, and how to code them."""
+
     numeric: list[str]
     groupings: dict[str, Grouping]
     weight: str | None

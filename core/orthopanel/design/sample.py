@@ -66,7 +66,7 @@ class BlockSample:
 
     @cached_property
     def unit_weight(self) -> Floats:
-        """The first column is the constant."""
+        """Σ w for each unit, which is its sum of the first column, the constant."""
         assert self.unit_sums is not None
         return self.unit_sums @ np.eye(1, self.gram.size).ravel()
 
@@ -102,6 +102,7 @@ class BlockSample:
 
 
 def _centring(matrix: Matrix, from_rows: bool, partner: Ints, diagonal: Floats) -> sparse.csr_array | None:
+    """The S for which XS has each slope column x replaced by x − (its level's mean) · its indicator."""
     # An indicator that unit effects absorb has nothing to centre on.
     columns = np.flatnonzero((partner >= 0) & (diagonal[partner] > 0))
     if len(columns) == 0:

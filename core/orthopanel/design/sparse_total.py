@@ -26,7 +26,8 @@ class SparseTotal:
     """A running sum of sparse matrices.
 
     SciPy adds two at a time, and so copies every entry once for each doubling of the parts. With 20,000
-    groups that have their own slopes, that raised the first stage's peak memory from 2.9 GB to 4.8 GB.
+    groups that have their own slopes, a run peaks at 3.0 GB with this class, at 4.8 GB with SciPy's sums, and
+    at 3.9 GB with one sparse product of the stacked parts.
     """
 
     def __init__(self) -> None:

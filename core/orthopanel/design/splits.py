@@ -95,7 +95,10 @@ def training_blocks(numbers: Ints, blocks: Ints, longest_lag: int) -> Flags:
 
 
 def time_blocks(numbers: Ints, used: Flags, longest_lag: int, count: int, repeat: int, repeats: int) -> Ints:
-    """Later rounds move the inner edges by up to half a block, left and right in turn."""
+    """The block of each period in round `repeat`, for `count` blocks of the periods that are `used`.
+
+    Later rounds move the inner edges by up to half a block, left and right in turn.
+    """
     periods = int(used.sum())
     edges = block_edges(periods, count)
     length = periods // count

@@ -17,11 +17,15 @@ from scipy import sparse
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.design.blocks import BlockSums, ColumnSums, sum_blocks
 from orthopanel.design.layout import Layout, Rows
-from orthopanel.design.local_effects import SpellMeans, sum_local_blocks, within_matrix
 from orthopanel.design.reader import Arrays
 from orthopanel.design.regression import FixedEffectsModel, LinearModel, SparseEffectsModel
-from orthopanel.design.windows import Spells, Windows
+from orthopanel.design.windows import SpellMeans, Spells, Windows, sum_local_blocks, within_matrix
 from orthopanel.solvers.penalties import plugin_penalty
+
+# Two windows that are offset by a random share f have f² + (1 − f)² in common: two thirds on average.
+_WINDOW_OVERLAP = 2 / 3
+# Bounds the memory of the units' blocks × blocks matrices.
+_CELLS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,14 @@ class UnitEffects:
             return np.zeros(arrays.count)
         return self.of_units(arrays, values, training, units)[arrays.unit]
 
+    def variance_factors(self, unit_block_rows: Ints, trains: Flags) -> tuple[float, float]:
+        """The factor on a variance for the dependence that estimated effects leave between a unit's rows.
+
+        Also the part of that factor which time-shifted scores see, and which must not count twice.
+        `unit_block_rows` is units × blocks, and `trains` is folds × blocks.
+        """
+        return 1.0, 1.0
+
 
 @dataclass(frozen=True)
 class LocalEffects(UnitEffects):
@@ -144,14 +156,28 @@ class LocalEffects(UnitEffects):
     def of_rows(self, arrays: Arrays, values: Floats, training: Flags, units: int) -> Floats:
         return values - self.remove(arrays, values)
 
+    def variance_factors(self, unit_block_rows: Ints, trains: Flags) -> tuple[float, float]:
+        """1 / (1 − q), where the effects use up a share q of the rows."""
+        factor = 1 / (1 - self.noise)
+        return factor, 1 + (factor - 1) * (_WINDOW_OVERLAP if self.window else 1.0)
+
 
 class FixedEffects(UnitEffects):
+    """An unpenalised level for every unit."""
+
     name = "fixed"
     model = FixedEffectsModel
     is_cross_fitted = absorbs_constants = True
 
+    def variance_factors(self, unit_block_rows: Ints, trains: Flags) -> tuple[float, float]:
+        """Folds share training rows, and so share the errors in their effects."""
+        factor = shared_effects_inflation(unit_block_rows, trains)
+        return factor, factor
+
 
 class SparseEffects(UnitEffects):
+    """A penalised level for every unit."""
+
     name = "sparse"
     model = SparseEffectsModel
     is_cross_fitted = assumes_few = True
@@ -170,3 +196,31 @@ class SparseEffects(UnitEffects):
 UNIT_EFFECTS: dict[str, type[UnitEffects]] = {
     kind.name: kind for kind in (UnitEffects, LocalEffects, FixedEffects, SparseEffects)
 }
+
+
+def shared_effects_inflation(counts: Ints, trains: Flags) -> float:
+    """‖B‖²_F / Σ B²_tt, summed over units, where B = AA′ and A = I − W.
+
+    Row t of W averages the unit's training rows in t's fold. `counts` holds rows by unit and block.
+    Off its diagonal, B is constant within each pair of blocks, so it is never formed.
+    """
+    blocks = len(trains)
+    uses = trains.astype(float)
+    both_use = (uses[:, None, :] * uses[None, :, :]).reshape(-1, blocks)
+    changes = np.flatnonzero(np.concatenate([[True], (counts[1:] != counts[:-1]).any(axis=1)]))
+    patterns, copies = counts[changes].astype(float), np.diff(changes, append=len(counts))
+    total = diagonal = 0.0
+    step = max(1, _CELLS_AT_ONCE // blocks**2)
+    for start in range(0, len(patterns), step):
+        rows, units = patterns[start : start + step], copies[start : start + step]
+        training = rows @ uses.T
+        share = np.divide(1.0, training, out=np.zeros_like(training), where=training > 0)
+        held_out = rows * (training > 0)
+        averaged = share[:, :, None] * uses
+        overlap = (rows @ both_use.T).reshape(-1, blocks, blocks) * share[:, :, None] * share[:, None, :]
+        between = overlap - averaged - averaged.transpose(0, 2, 1)
+        own = units @ (held_out * (1 + share) ** 2).sum(axis=1)
+        pairs = np.einsum("uk,ukl,ul->u", held_out, between**2, held_out) - (held_out * share**2).sum(axis=1)
+        total += own + units @ pairs
+        diagonal += own
+    return float(total / diagonal)

@@ -28,6 +28,8 @@ _MOST_FOLDS_TO_HALVE = 6
 
 @dataclass(frozen=True)
 class Round:
+    """One round of cross-fitting, with the counts of the rows that get a residual in it."""
+
     split: Split
     dropped: dict[str, int]
     # Units × blocks: rows.
@@ -42,6 +44,8 @@ class Round:
 
 @dataclass(frozen=True)
 class FoldPlan:
+    """The split of every round, and the kind of unit effect that the data allow."""
+
     rounds: list[Round]
     # The kind that is fitted. It is `none` where the data have no units to give effects to.
     unit_effects: str

@@ -17,11 +17,10 @@ from orthopanel.config import limits
 from orthopanel.design.blocks import BlockSums, BlockTotal, ColumnSums, keeps_rows, merge_blocks
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.leads import at_horizon, periods_ahead, with_later_targets
-from orthopanel.design.local_effects import spell_means
 from orthopanel.design.reader import Partition, Reader
 from orthopanel.design.splits import Split
 from orthopanel.design.unit_effects import UnitEffects
-from orthopanel.design.windows import Spells
+from orthopanel.design.windows import Spells, spell_means
 from orthopanel.errors import DataError
 from orthopanel.runtime.machine import give_back_memory
 from orthopanel.stages.s3_first_stage.inputs import FirstStageInputs, FittedEquations, FoldModel, FoldModels

@@ -23,6 +23,8 @@ from orthopanel.stages.s3_first_stage.poisson import with_exponential_mean
 
 @dataclass(frozen=True)
 class FirstStageFit:
+    """Every fold's equations, for stage 4 to predict with, and the tables and notices that describe them."""
+
     dictionary: Dictionary
     rounds: list[FittedEquations]
     # For each round, and each horizon from one: the equations of the later treatments and outcome.

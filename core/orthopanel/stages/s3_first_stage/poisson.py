@@ -60,7 +60,10 @@ class _PoissonFit(Additive):
 def with_exponential_mean(
     panel: Panel, dictionary: Dictionary, selects: bool, workspace: Workspace
 ) -> Dictionary:
-    """The dictionary that reads the working problem. Unless it `selects`, all columns are fitted."""
+    """The dictionary whose rows carry the working outcome and weights of the fitted mean.
+
+    The mean's columns are chosen by the plug-in Lasso if it `selects`, and otherwise all are fitted.
+    """
     dictionary = replace(dictionary, reader=replace(dictionary.reader, logged={}))
     mean = _maximise(panel, dictionary, selects, workspace)
     fit = add_up(workspace.map("zeros", partial(_judge_part, dictionary, mean), panel.parts))
@@ -83,7 +86,10 @@ def with_design_effect(sums: BlockSums, design_effect: float) -> BlockSums:
 
 
 def _maximise(panel: Panel, dictionary: Dictionary, selects: bool, workspace: Workspace) -> ExponentialMean:
-    """A step that lowers the likelihood is halved. A column that the Lasso has chosen stays, so this ends."""
+    """The θ that maximises the likelihood, by Newton steps of one pass each.
+
+    A step that lowers the likelihood is halved. A column that the Lasso has chosen stays, so this ends.
+    """
     equation, size = dictionary.design.outcome, dictionary.design.layout.size
     scale, keep_rows = panel.spreads[equation.name].mean, keeps_rows(dictionary.design.layout, panel.rows, 1)
     best, step, likelihood = np.zeros(size), np.zeros(size), -np.inf

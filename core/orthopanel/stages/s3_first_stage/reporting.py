@@ -149,7 +149,10 @@ def convergence_warnings(fits: pl.DataFrame, uses_estimators: bool) -> list[Noti
 
 
 def dense_effect_warnings(models: FoldModels, folds: FoldPlan) -> list[Notice]:
-    """Held-out residuals can miss dense effects: large ones get selected, or the lags stand in for them."""
+    """A warning if sparse unit effects were assumed, but many units have one.
+
+    Held-out residuals can miss this: large effects get selected, or the lags stand in for them.
+    """
     units = folds.rounds[0].unit_count
     for name, (model, *_) in models.items():
         assert model.unit_effects is not None

@@ -9,8 +9,8 @@ import polars as pl
 from orthopanel._base.arrays import Additive, Flags, Floats, Ints
 from orthopanel._base.cells import cells_of
 from orthopanel._base.notices import Notice, name_some
-from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.modifiers import Modifiers
+from orthopanel.design.products import grouped_products
 from orthopanel.design.regression import Equation
 from orthopanel.stages.s4_residuals.predicting import HeldOutRows
 
@@ -85,23 +85,17 @@ def sum_residuals(
     """
     groupings = modifiers.groupings if modifiers else []
     arrays, fold = rows.arrays, rows.fold.astype(np.int32)
-
-    def products(values: Floats, group: Ints, groups: int) -> Floats:
-        out, every = np.zeros((groups, len(values), len(values))), np.arange(len(values))
-        add_grouped_products(out, group, arrays.weighted(values), every, values, every, True)
-        return out
-
     target, residual = arrays.numbers[equation.name], rows.residuals[equation.name]
     series = np.empty((3, arrays.count))
     series[0], series[1] = 1.0, residual
     np.subtract(target, equation.centre, out=series[2])
-    table = products(series, fold, folds)
+    table = grouped_products(series, arrays.weight, fold, folds)
     by_level = np.zeros((2, 1 + sum(each.size for each in groupings), folds))
     by_level[:, 0] = table[:, 0, 0], table[:, 1, 1]
     cuts = [(modifiers.starts[g.name], arrays.codes[g.name], g.size) for g in groupings if modifiers]
     for start, codes, size in cuts:
         cell, keys = cells_of(codes, size, fold, folds)
-        own = products(series[:2], cell, len(keys))
+        own = grouped_products(series[:2], arrays.weight, cell, len(keys))
         by_level[:, start + keys // folds, keys % folds] = np.einsum("cii->ic", own)
     probabilities = np.clip(rows.probabilities.get(equation.name, np.zeros(0)), 0, 1)
     counts = np.histogram(probabilities, PROBABILITY_BINS, (0, 1))[0]
@@ -110,7 +104,7 @@ def sum_residuals(
     # Without groups, the overall effect is the one in which units count by their variation.
     for start, codes, size in (cuts or [(0, 0 * fold, 1)]) if modifiers and arrays.count else ():
         cell, keys = cells_of(arrays.unit, int(arrays.unit[-1]) + 1, codes, size)
-        own = products(series[:2], cell, len(keys))
+        own = grouped_products(series[:2], arrays.weight, cell, len(keys))
         entries.append(np.array([start + keys % size, own[:, 1, 1], own[:, 0, 0]]))
     level, square, weight = np.hstack(entries)
     leading = LeadingUnits.among(level.astype(np.int64), square, weight, by_level.shape[1])

@@ -14,7 +14,9 @@ from orthopanel.design.dictionary import FITTED, residual_column
 from orthopanel.design.leads import LeadResiduals
 from orthopanel.design.log_link import RELATIVE_MEAN
 from orthopanel.design.moment import ResidualPartition
+from orthopanel.design.products import grouped_products
 from orthopanel.design.reader import TIME_CELL
+from orthopanel.design.splits import Split
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Key, Part, PartStore, Workspace
 from orthopanel.stages.s1_panel import Panel
@@ -22,15 +24,18 @@ from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage import FirstStageFit
 from orthopanel.stages.s4_residuals import checks
 from orthopanel.stages.s4_residuals.checks import ResidualSums, sum_residuals
-from orthopanel.stages.s4_residuals.instruments import instrument_weights, products_by_fold
 from orthopanel.stages.s4_residuals.predicting import PredictionTask, Predictor, later_residuals
 
 # Residuals with less than this share of the variance are rounding noise.
 _VANISHED = 1e-12
+# Combinations of standardised instruments with less than this share of variance are rounding noise.
+_COLLINEAR = 1e-10
 
 
 @dataclass(frozen=True)
 class Residuals:
+    """The stored V̂, Ỹ and Z̃ of every round, and how well the first stage predicted held-out rows."""
+
     # For each round, one part for each of the panel's.
     rounds: list[list[Part]]
     # As in the dictionary, with the groups whose residuals turned out to vanish.
@@ -177,6 +182,10 @@ def _write_part(
     prefix: str,
     job: PredictionTask,
 ) -> tuple[Part, dict[str, ResidualSums], Floats]:
+    """Stores a partition's residuals beside its keys.
+
+    Returns the stored part, each equation's sums, and the products that `instrument_weights` needs.
+    """
     rows, partition, dictionary = predictor.residuals(job), job.partition, predictor.dictionary
     unit = rows.arrays.unit - np.uint32(partition.units.start)
     keys = [] if job.units is None else [Key(column, unit) for column in job.units]
@@ -207,7 +216,8 @@ def _write_part(
         for each in dictionary.design.equations
     }
     names = [*treatments, *(each.name for each in dictionary.instruments)]
-    return part, sums, products_by_fold(rows, names, predictor.split.count)
+    series, fold = np.array([rows.residuals[name] for name in names]), rows.fold.astype(np.int32)
+    return part, sums, grouped_products(series, rows.arrays.weight, fold, predictor.split.count)
 
 
 def _write_later_part(
@@ -216,4 +226,43 @@ def _write_later_part(
     prefix: str,
     task: tuple[ResidualPartition, list[Part]],
 ) -> Part:
+    """Stores a partition's later residuals. `task` is the partition and its estimators' predictions."""
     return store.put(f"{prefix}later/part-{task[0].panel.number:05d}", predict(*task).frame())
+
+
+def instrument_weights(products: Floats, split: Split, treatments: int) -> Floats:
+    """Folds × instruments × treatments: the π that combines the instruments into each treatment's predictor.
+
+        Z̃_k = Σ_j π_jk · Z̃_j ≈ E[P_k | Z, X] − E[P_k | X]
+
+    `products` holds each fold's Σ w · r r′, for the residuals r of the treatments and then the instruments.
+    A fold's π is the regression of V̂ on the instruments' residuals in other folds.
+
+    If two folds each learnt from the other, the noise in weak instruments' π would correlate their scores. So
+    a fold learns only from the half of the others that follow it, going round.
+    """
+    count = products.shape[1] - treatments
+    if count < treatments or count == 1:
+        return np.tile(np.eye(count, treatments), (split.count, 1, 1))
+    if count == treatments:
+        # One invertible π for all folds changes no estimate, so it may come from all rows. It pairs each
+        # treatment with its own predictor, which counts in a group where another treatment has no effect.
+        return np.tile(_regress(products.sum(axis=0), treatments), (split.count, 1, 1))
+    every = np.arange(split.count)
+    steps = (every - every[:, None]) % split.count
+    follows = (2 * steps < split.count) | ((2 * steps == split.count) & (every > every[:, None]))
+    trains = split.trains_whole & (products[:, 0, 0] > 0)
+    weights = []
+    for fold in every:
+        chosen = next(
+            each for each in (trains[fold] & follows[fold], trains[fold], every != fold) if each.any()
+        )
+        weights.append(_regress(products[chosen].sum(axis=0), treatments))
+    return np.array(weights)
+
+
+def _regress(products: Floats, treatments: int) -> Floats:
+    """Instruments × treatments: π = (Σ w · Z̃Z̃′)⁺ Σ w · Z̃V̂′, solved on the correlation scale."""
+    scale = np.sqrt(np.maximum(products.diagonal()[treatments:], 1e-300))[:, None]
+    squares, with_treatments = products[treatments:, treatments:], products[treatments:, :treatments]
+    return np.linalg.lstsq(squares / (scale * scale.T), with_treatments / scale, rcond=_COLLINEAR)[0] / scale

@@ -9,12 +9,12 @@ from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.design.dictionary import Dictionary, residual_column
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.leads import LeadResiduals, at_horizon, periods_ahead, with_later_targets
-from orthopanel.design.local_effects import SpellMeans
 from orthopanel.design.log_link import RELATIVE_MEAN
 from orthopanel.design.moment import ResidualPartition, combined_instruments
 from orthopanel.design.reader import TIME_CELL, Arrays, Partition
 from orthopanel.design.regression import Equation
 from orthopanel.design.splits import Split
+from orthopanel.design.windows import SpellMeans
 from orthopanel.runtime.workspace import Part
 
 
@@ -31,6 +31,8 @@ class PredictionTask:
 
 @dataclass(frozen=True)
 class HeldOutRows:
+    """The rows of a partition that get a residual, with each equation's."""
+
     arrays: Arrays
     fold: Ints
     # Which of the partition's rows these are; None when all.
@@ -42,6 +44,8 @@ class HeldOutRows:
 
 @dataclass(frozen=True)
 class Predictor:
+    """The part of one round's first stage that all partitions share."""
+
     dictionary: Dictionary
     split: Split
     coefficients: dict[str, Floats]

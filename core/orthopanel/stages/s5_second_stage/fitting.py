@@ -114,7 +114,7 @@ def fit_second_stage(
         rows, identification = int(sums.group_rows[0]), _identify(sums, moment, panel, dictionary, residuals)
         if repeat == 0:
             first = sums.modifier_sums, sums.group_rows, sums.live_rows
-            removed = removal_warnings(moment, identification, panel, dictionary, residuals, folds)
+            removed = removal_warnings(moment, identification, panel, dictionary, residuals)
         active = identification.active
         if is_exact and len(active) >= rows:
             key = "model.instruments" if moment.instruments else "second_stage.estimator: ols"

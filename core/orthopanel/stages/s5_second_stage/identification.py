@@ -14,7 +14,6 @@ from orthopanel.design.moment import Moment
 from orthopanel.errors import DataError
 from orthopanel.solvers.least_squares import independent_columns
 from orthopanel.stages.s1_panel import Panel
-from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s4_residuals import Residuals
 
 # A column that keeps less than this share of its sum of squares, beside those before it, repeats them.
@@ -134,7 +133,6 @@ def removal_warnings(
     panel: Panel,
     dictionary: Dictionary,
     residuals: Residuals,
-    folds: FoldPlan,
 ) -> list[Notice]:
     """The terms that repeat others, and the main effects of which no residual is left."""
     modifiers, warnings = moment.modifiers, []
@@ -155,7 +153,7 @@ def removal_warnings(
         if gone and t.treatment == MAIN_EFFECT
     ]
     if absorbed:
-        by_effects = folds.unit_effects in ("local", "fixed")
+        by_effects = dictionary.unit_effects.absorbs_constants
         cause = f"The {'unit effects' if by_effects else 'controls'} leave no residual"
         message = (
             f"{cause} of {name_some(absorbed)}, so the group Lasso has no main effect for them and selects "

@@ -36,8 +36,7 @@ class EarlierStages:
     @property
     def drifts(self) -> bool:
         """Whether the unit effects change from window to window."""
-        windows = self.first_stage.dictionary.windows
-        return bool(windows and windows.length)
+        return bool(self.first_stage.dictionary.unit_effects.window)
 
     def partitions(self, repeat: int) -> list[ResidualPartition]:
         """The panel beside its residuals from one round of cross-fitting."""
@@ -106,7 +105,7 @@ def plan_inference(earlier: EarlierStages, config: Config, workspace: Workspace)
         holds_units=holds_units,
         check_units=has_units
         and panel.timeline is not None
-        and earlier.folds.unit_effects in ("sparse", "none"),
+        and not earlier.first_stage.dictionary.unit_effects.absorbs_constants,
         check_periods=has_units and not by_period and first.period_count >= _PERIODS_TO_COMPARE,
         over_time=over_time,
         shifts=Shifts(

@@ -32,7 +32,7 @@ def diagnose(
     autocorrelation = _autocorrelation_table(variance.series, names, first.effect_noise)
     # Fitted lags bring the first autocorrelation back to zero, whatever local effects did to it.
     is_static = not any(control.is_own_lag for control in panel.roles.controls)
-    hidden = dictionary.effect_noise if is_static and dictionary.windows else 0.0
+    hidden = dictionary.effect_noise if is_static and dictionary.unit_effects.is_local else 0.0
     warnings = _serial_correlation_warnings(autocorrelation, panel.roles.outcome, hidden)
     diagnostics: dict[str, Any] = {
         "autocorrelation": autocorrelation.to_dicts(),

@@ -28,7 +28,6 @@ from orthopanel.stages.s7_bands.leverage import LeverageByLeaves, LeverageByRows
 from orthopanel.stages.s7_bands.plan import EarlierStages, InferencePlan
 from orthopanel.stages.s7_bands.residual_sums import SeriesSums, sum_series
 from orthopanel.stages.s7_bands.scores import Clustering, ScoreTerm, add_in_turn, cluster_roots
-from orthopanel.stages.s7_bands.shared_folds import shared_effects_inflation
 from orthopanel.stages.s7_bands.time_dependence import dependence_factors
 
 # Two clusters' scores sum to zero, which leaves one number to estimate a variance from.
@@ -39,8 +38,6 @@ _MOST_COEFFICIENTS = 0.25
 _MOST_CONTINUOUS = 0.01
 # From here on, a sum divided by the norm of its own terms has tails no heavier than the normal's.
 _SELF_NORMALISING_DOF = 7
-# Two windows that are offset by a random share f have f² + (1 − f)² in common: two thirds on average.
-_WINDOW_OVERLAP = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -93,7 +90,8 @@ def round_variance(
     adjustment = leverage.adjustment(totals[len(clusterings) :], own, weights, noise, groups)
     del totals[len(clusterings) :]
 
-    for_effects, seen_by_shifts = _for_unit_effects(earlier, repeat)
+    folds, unit_effects = earlier.folds.rounds[repeat], earlier.first_stage.dictionary.unit_effects
+    for_effects, seen_by_shifts = unit_effects.variance_factors(folds.unit_block_rows, folds.split.trains)
     correction = 1.0
     if config.inference.small_sample:
         # A period's cluster holds its time effects whole, and so sees what they take.
@@ -226,19 +224,3 @@ def _count(dimension: Dimension, cluster_rows: Ints, rows: int) -> int:
             "to estimate a standard error from. Cluster on something finer."
         )
     return count
-
-
-def _for_unit_effects(earlier: EarlierStages, repeat: int) -> tuple[float, float]:
-    """The factor for the dependence that estimated unit effects leave between a unit's rows.
-
-    Also the part of it that shifted scores see, which must not count twice. Local effects use up a share q
-    of the rows, for a factor of 1 / (1 − q). Fixed ones are shared between folds.
-    """
-    folds, dictionary = earlier.folds.rounds[repeat], earlier.first_stage.dictionary
-    if dictionary.windows:
-        factor = 1 / (1 - dictionary.effect_noise)
-        return factor, 1 + (factor - 1) * (_WINDOW_OVERLAP if dictionary.windows.length else 1.0)
-    if earlier.folds.unit_effects == "fixed":
-        factor = shared_effects_inflation(folds.unit_block_rows, folds.split.trains)
-        return factor, factor
-    return 1.0, 1.0

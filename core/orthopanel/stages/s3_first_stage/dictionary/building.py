@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from orthopanel._base.arrays import Floats
-from orthopanel.config import limits
 from orthopanel.config.models import EffectForm, FirstStage, Model
 from orthopanel.data.columns.roles import Control
 from orthopanel.data.columns.summaries import Spread
@@ -43,7 +42,6 @@ _QUIET = 0.25
 _BYTES_PER_PRODUCT = 80.0
 # With many groups, the last stage holds about this many tables of groups × periods at once.
 _LEAF_TABLES = 4
-_ROWS_PER_SLOPE = 10
 # With fewer rows for each level, the column is an id, and is refused as one.
 _FEWEST_ROWS = 3
 
@@ -123,30 +121,25 @@ def _assemble(
     }
     by_leaves = works_by_leaves(panel, form)
     stays_sparse = by_leaves and not obstacles
-    budget, numeric_budget = slope_budgets(panel.rows, model, first, stays_sparse)
     settings = DesignSettings(
-        outcome=roles.outcome,
+        panel=panel,
+        model=model,
+        first=first,
         targets=targets,
         instruments=instruments,
         modifiers=None if form.expanded else modifiers,
         controls=[*controls, *(Control([name], True, True, is_own_lag=True) for name in made)],
         in_full=in_full,
         spreads=panel.spreads_as_read | made,
-        groupings=panel.groupings,
         unit_effects=effects,
         time_cells=np.any([each.time_cell_rows for each in folds.rounds], axis=0)
         if model.time_effects
         else None,
-        rows=panel.rows,
-        slope_budget=budget,
-        numeric_slope_budget=numeric_budget,
+        stays_sparse=stays_sparse,
         quiet_levels={
             g.name: each.relative_noise.min(axis=0) < _QUIET
             for g, each in zip(groupings, variation, strict=True)
         },
-        centre=first.standardize,
-        penalize_all=first.penalize_all,
-        logit=first.treatment_link == "logit",
     )
     usable = np.zeros((len(roles.treatments), 1), dtype=np.int64)
     flags = np.hstack([usable, *unusable, usable.repeat(len(roles.continuous), axis=1)])
@@ -228,19 +221,6 @@ def obstacles_to_leaves(
         "glmnet": first.learner == "glmnet",
     }
     return [name for name, is_there in obstacles.items() if is_there]
-
-
-def slope_budgets(
-    rows: int, model: Model, first: FirstStage, stays_sparse: bool
-) -> tuple[int | None, int | None]:
-    """The most slope columns in all, and the most on numeric controls. None is no limit."""
-    if model.group_slopes != "auto":
-        return (None, None) if model.group_slopes else (0, 0)
-    affordable = max(rows // _ROWS_PER_SLOPE, 1)
-    budget = (
-        min(limits.AUTO_SLOPE_COLUMNS, affordable) if first.learner == "ols" else limits.AUTO_SLOPE_COLUMNS
-    )
-    return budget, max(budget, min(limits.AUTO_LEAF_SLOPE_COLUMNS, affordable)) if stays_sparse else budget
 
 
 def require_second_stage_memory(

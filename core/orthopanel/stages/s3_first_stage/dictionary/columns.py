@@ -10,6 +10,7 @@ import numpy as np
 from orthopanel._base.arrays import Flags, Ints, in_both, in_either, in_first_only
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config import limits
+from orthopanel.config.models import FirstStage, Model
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.roles import Control
 from orthopanel.data.columns.summaries import Spread
@@ -20,15 +21,21 @@ from orthopanel.design.reader import TIME_CELL
 from orthopanel.design.regression import Equation
 from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.errors import DataError
+from orthopanel.stages.s1_panel import Panel
 
 # A joint test factors a matrix of this size for every equation in every fold.
 MOST_TESTED_TOGETHER = 1_000
-_ROWS_PER_FREE_SLOPE = 10
+# A slope that is unpenalised, or offered beyond the usual budget, needs this many rows.
+_ROWS_PER_SLOPE = 10
 
 
 @dataclass(frozen=True)
 class DesignSettings:
-    outcome: str
+    """What decides the columns of the first stage."""
+
+    panel: Panel
+    model: Model
+    first: FirstStage
     targets: list[Target]
     instruments: list[Target]
     # None when the targets are the technical treatments themselves.
@@ -37,24 +44,19 @@ class DesignSettings:
     # Those of the controls that get an effect for every level.
     in_full: list[Control]
     spreads: Mapping[str, Spread]
-    groupings: Mapping[str, Grouping]
     unit_effects: UnitEffects
     # With time effects, which time cells hold rows.
     time_cells: Flags | None
-    rows: int
-    # The most slope columns to add: 0 for none, None for all.
-    slope_budget: int | None
-    # The same for slopes on numbers, which come first.
-    numeric_slope_budget: int | None
+    # Whether the Gram matrix stays sparse, which affords far more slopes.
+    stays_sparse: bool
     # For each grouping, the levels whose treatment has far less noise than the others'.
     quiet_levels: Mapping[str, Flags]
-    centre: bool
-    penalize_all: bool
-    logit: bool
 
 
 @dataclass
 class DesignDraft:
+    """The layout while terms are added to it, and which of them each equation may use."""
+
     settings: DesignSettings
     builder: LayoutBuilder = field(default_factory=LayoutBuilder)
     # For the treatment and the outcome equations: term → (is it free, which of its levels are offered).
@@ -66,6 +68,7 @@ class DesignDraft:
     quiet_columns: list[Ints] = field(default_factory=list)
 
     def number(self, name: str) -> Variable:
+        """A numeric column, measured from its mean."""
         return Variable((name,), (self.settings.spreads[name].mean,))
 
     def offer(
@@ -77,6 +80,11 @@ class DesignDraft:
         levels: Flags | None = None,
         recentre: bool = False,
     ) -> Term:
+        """Adds variable × factor to the layout, and to the equations that it `enters`: (treatment, outcome).
+
+        A `free` term has no penalty. Only its `levels` are offered, if given. With `recentre`, each of its
+        columns is centred within its level.
+        """
         term = self.builder.term(variable, factor)
         if self.builder.size > limits.FIRST_STAGE_COLUMNS:
             raise DataError(
@@ -92,6 +100,7 @@ class DesignDraft:
         return term
 
     def columns(self, equation: int, free: bool) -> Ints:
+        """The unpenalised or the penalised columns of the treatments' equations (0) or the outcome's (1)."""
         chosen = [
             np.arange(term.start, term.stop)[slice(None) if levels is None else levels]
             for term, (is_free, levels) in self.offered[equation].items()
@@ -109,7 +118,7 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
         factor, enters = Factor((TIME_CELL,), (len(settings.time_cells),)), not settings.unit_effects.is_local
         term = draft.offer(Variable(), factor, (enters, enters), free=True, levels=settings.time_cells)
         periods = term.start + np.flatnonzero(settings.time_cells)
-    outcome = draft.builder.term(draft.number(settings.outcome), Factor())
+    outcome = draft.builder.term(draft.number(settings.panel.roles.outcome), Factor())
     residualised = [*settings.targets, *settings.instruments]
     targets = [draft.builder.term(Variable((t.name,), (t.centre,)), Factor()) for t in residualised]
     treatment_columns = offer_treatments(draft)
@@ -123,14 +132,14 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
         if indicator not in draft.removed_controls:
             partner[term.start : term.stop] = np.arange(indicator.start, indicator.stop)
     columns = [(draft.columns(equation, True), draft.columns(equation, False)) for equation in (0, 1)]
-    if draft.quiet_columns and not settings.penalize_all:
+    if draft.quiet_columns and not settings.first.penalize_all:
         free, penalised = columns[0]
         quiet = in_both(np.concatenate(draft.quiet_columns), penalised)
         columns[0] = in_either(free, quiet), in_first_only(penalised, quiet)
     layout = draft.builder.build()
     # P · K is no control: whatever is missed of it, the second stage estimates.
     sets = [in_first_only(each, treatment_columns) for each in _sets_to_test(layout, settings, first_slope)]
-    most = min(MOST_TESTED_TOGETHER, settings.rows // 3)
+    most = min(MOST_TESTED_TOGETHER, settings.panel.rows // 3)
     if max(len(in_both(penalised, sets[1])) for _, penalised in columns) > most:
         message = (
             f"There are more than {most:,} numeric controls and modifiers, too many to test together. Two "
@@ -154,7 +163,10 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
             for target, term in zip(residualised, targets, strict=True)
         ],
         outcome=Equation(
-            settings.outcome, outcome.start, settings.spreads[settings.outcome].mean, *for_outcome
+            settings.panel.roles.outcome,
+            outcome.start,
+            settings.spreads[settings.panel.roles.outcome].mean,
+            *for_outcome,
         ),
         treatment_columns=treatment_columns,
         period_columns=periods,
@@ -174,15 +186,16 @@ def _sets_to_test(layout: Layout, settings: DesignSettings, first_slope: int) ->
 
 
 def offer_treatments(draft: DesignDraft) -> Ints:
+    """Offers D = P · K to the outcome's equation, and returns the column of each of its entries."""
     settings, outcome_only = draft.settings, (False, True)
     columns = []
     for target in settings.targets:
         base = Variable((target.name,), (target.centre,))
-        free = target.is_base and not settings.penalize_all
+        free = target.is_base and not settings.first.penalize_all
         columns.append([draft.offer(base, Factor(), outcome_only, free).start])
         if settings.modifiers is None:
             continue
-        if not settings.centre:
+        if not settings.first.standardize:
             base = Variable((target.name,), (0.0,))
         levels = [
             *(~flags for flags in settings.modifiers.left_out),
@@ -190,13 +203,14 @@ def offer_treatments(draft: DesignDraft) -> Ints:
         ]
         for (variable, factor), coded in zip(settings.modifiers.pairs[1:], levels, strict=True):
             term = draft.offer(
-                base.times(variable), factor, outcome_only, levels=coded, recentre=settings.centre
+                base.times(variable), factor, outcome_only, levels=coded, recentre=settings.first.standardize
             )
             columns.append(list(range(term.start, term.stop)))
     return np.concatenate(columns)
 
 
 def offer_controls(draft: DesignDraft) -> list[Notice]:
+    """Offers the controls X, and returns notes on those that are constant, absorbed or fitted in full."""
     settings = draft.settings
     constant, absorbed = [], []
     for control in settings.controls:
@@ -207,7 +221,7 @@ def offer_controls(draft: DesignDraft) -> list[Notice]:
         elif control in settings.in_full:
             _offer_every_level(draft, control)
         else:
-            free = control.is_own_lag and not settings.penalize_all
+            free = control.is_own_lag and not settings.first.penalize_all
             _offer_product(draft, control.columns, (control.in_treatment, control.in_outcome), free)
     notes = []
     if names := [":".join(control.columns) for control in settings.in_full]:
@@ -231,7 +245,7 @@ def _offer_every_level(draft: DesignDraft, control: Control) -> None:
     settings, enters = draft.settings, (control.in_treatment, control.in_outcome)
     offer = partial(draft.offer, Variable(), _factor(control.columns, settings))
     has_no_effects = not settings.unit_effects.exist and settings.time_cells is None
-    if settings.logit:
+    if settings.first.treatment_link == "logit":
         # Unpenalised, a level that is always treated would have an infinite effect in the link.
         offer((control.in_treatment, False))
         offer((False, control.in_outcome), free=True)
@@ -246,8 +260,8 @@ def _offer_product(
 ) -> Term:
     """A product is centred only where the equations hold the terms that centring would add to them."""
     settings = draft.settings
-    numeric = [name for name in columns if name not in settings.groupings]
-    factor = _factor([name for name in columns if name in settings.groupings], settings)
+    numeric = [name for name in columns if name not in settings.panel.groupings]
+    factor = _factor([name for name in columns if name in settings.panel.groupings], settings)
     means = tuple(settings.spreads[name].mean for name in numeric)
 
     def present(names: list[str]) -> bool:
@@ -258,11 +272,11 @@ def _offer_product(
             for control in settings.controls
         )
 
-    recentre = bool(factor.names) and settings.centre and (slope or present(list(factor.names)))
+    recentre = bool(factor.names) and settings.first.standardize and (slope or present(list(factor.names)))
     if (len(numeric) == 1 and (recentre or not factor.names)) or (
         len(numeric) == 2
         and not factor.names
-        and settings.centre
+        and settings.first.standardize
         and all(present([name]) for name in numeric)
     ):
         variable = Variable(tuple(numeric), means)
@@ -275,16 +289,16 @@ def _offer_product(
 def offer_slopes(draft: DesignDraft) -> list[Notice]:
     """Controls × every level of each group. Under a budget, numbers go first, and coarse groups."""
     settings = draft.settings
-    if settings.modifiers is None or settings.slope_budget == 0:
+    if settings.modifiers is None or settings.model.group_slopes is False:
         return []
     plain = [c for c in settings.controls if len(c.columns) == 1 and not _is_constant(c.columns[0], settings)]
-    numeric = [c for c in plain if c.columns[0] not in settings.groupings]
+    numeric = [c for c in plain if c.columns[0] not in settings.panel.groupings]
     labels = [
         c
         for c in plain
-        if c.columns[0] in settings.groupings and c.columns[0] not in settings.modifiers.starts
+        if c.columns[0] in settings.panel.groupings and c.columns[0] not in settings.modifiers.starts
     ]
-    if settings.slope_budget is not None:
+    if settings.model.group_slopes == "auto":
         # Levels that are too thin to select from are thinner still within a group.
         labels = [c for c in labels if c not in settings.in_full]
     groups = sorted((g for g in settings.modifiers.groupings if g.size > 1), key=lambda each: each.size)
@@ -294,7 +308,7 @@ def offer_slopes(draft: DesignDraft) -> list[Notice]:
     for what, controls, group in batches:
         useful = [c for c in controls if not _is_absorbed([*c.columns, group.name], settings)]
         size = group.size * sum(_factor(c.columns, settings).size for c in useful)
-        budget = settings.numeric_slope_budget if controls is numeric else settings.slope_budget
+        budget = _slope_budget(settings, is_numeric=controls is numeric)
         if budget is not None and total + size > budget:
             exceeded = max(exceeded, budget)
             skipped.append(f"{what} × {group.name}")
@@ -315,33 +329,43 @@ def offer_slopes(draft: DesignDraft) -> list[Notice]:
     return [Notice("group_slopes", message)] if added or skipped else []
 
 
+def _slope_budget(settings: DesignSettings, is_numeric: bool) -> int | None:
+    """The most slope columns in all, once these are added. None is no limit."""
+    if settings.model.group_slopes != "auto":
+        return None
+    affordable, budget = max(settings.panel.rows // _ROWS_PER_SLOPE, 1), limits.AUTO_SLOPE_COLUMNS
+    if settings.first.learner == "ols":
+        budget = min(budget, affordable)
+    if is_numeric and settings.stays_sparse:
+        return max(budget, min(limits.AUTO_LEAF_SLOPE_COLUMNS, affordable))
+    return budget
+
+
 def _quiet_columns(term: Term, control: Control, group: Grouping, settings: DesignSettings) -> Ints:
     """A penalty set by the usual noise would leave a quiet group on the shared slopes. Its residuals would
     then be mostly the error of those slopes, and its effect would look far more precise than it is."""
     factor = _factor([*control.columns, group.name], settings)
     level = np.indices(factor.sizes)[factor.names.index(group.name)].ravel()
-    affordable = group.rows >= _ROWS_PER_FREE_SLOPE * factor.size // group.size
+    affordable = group.rows >= _ROWS_PER_SLOPE * factor.size // group.size
     return term.start + np.flatnonzero((settings.quiet_levels[group.name] & affordable)[level])
 
 
 def _factor(names: list[str], settings: DesignSettings) -> Factor:
-    factor = Factor()
-    for name in names:
-        if name in settings.groupings:
-            factor = factor.times(Factor((name,), (settings.groupings[name].size,)))
-    return factor
+    """Every combination of the levels of the categorical columns among these."""
+    labels = tuple(sorted({name for name in names if name in settings.panel.groupings}))
+    return Factor(labels, tuple(settings.panel.groupings[name].size for name in labels))
+
+
+def _described(name: str, settings: DesignSettings) -> Grouping | Spread:
+    return settings.panel.groupings.get(name) or settings.spreads[name]
 
 
 def _is_constant(name: str, settings: DesignSettings) -> bool:
-    return (
-        settings.groupings[name].size == 1
-        if name in settings.groupings
-        else settings.spreads[name].is_constant
-    )
+    column = _described(name, settings)
+    return column.size == 1 if isinstance(column, Grouping) else column.is_constant
 
 
 def _is_absorbed(names: list[str], settings: DesignSettings) -> bool:
-    described = [
-        settings.groupings[name] if name in settings.groupings else settings.spreads[name] for name in names
-    ]
-    return settings.unit_effects.absorbs_constants and not any(each.varies_in_unit for each in described)
+    """Whether the unit effects leave nothing of the product of these columns."""
+    varies = any(_described(name, settings).varies_in_unit for name in names)
+    return settings.unit_effects.absorbs_constants and not varies

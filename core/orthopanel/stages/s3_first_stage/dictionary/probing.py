@@ -14,8 +14,8 @@ from orthopanel._base.cells import cells_of
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.roles import Control
 from orthopanel.design.dictionary import CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS, Dictionary
-from orthopanel.design.kernels import add_grouped_products
 from orthopanel.design.log_link import RELATIVE_MEAN
+from orthopanel.design.products import grouped_products
 from orthopanel.design.reader import Arrays, Reader
 from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.errors import DataError
@@ -30,6 +30,8 @@ _UNCOUNTED = 1e-30
 
 @dataclass(frozen=True)
 class VariationProbe:
+    """Measures each level's treatment variation that unit effects and the main controls leave."""
+
     treatments: list[str]
     controls: list[str]
     # How many controls, at the end, are made from the outcome. They stay out of `relative_noise`, which
@@ -58,14 +60,12 @@ class VariationProbe:
             spells.within(values[2:], out=values[2:])
         if counted is not None:
             values *= counted
-        every = np.arange(len(values))
         tables = []
         groupings: list[Grouping | None] = [*self.groupings] or [None]
         for grouping in groupings:
             codes = arrays.codes[grouping.name] if grouping else np.zeros(arrays.count, dtype=np.int32)
             place, levels = cells_of(codes, grouping.size if grouping else 1)
-            tables.append((levels, np.zeros((len(levels), len(values), len(values)))))
-            add_grouped_products(tables[-1][1], place, values, every, values, every, True)
+            tables.append((levels, grouped_products(values, None, place, len(levels))))
         of_all = np.zeros(1, dtype=np.int64), tables[0][1].sum(axis=0, keepdims=True)
         return [of_all, *(tables if self.groupings else [])]
 

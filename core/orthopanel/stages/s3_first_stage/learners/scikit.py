@@ -22,6 +22,8 @@ _SEEDS = 2**32
 
 @dataclass(frozen=True)
 class LearningTask:
+    """One column to predict, its features, and the estimator to do it."""
+
     target: str
     # Each numeric feature is a product of columns.
     numeric: list[list[str]]
@@ -50,6 +52,8 @@ class LearningTask:
 
 @dataclass(frozen=True)
 class Learnt:
+    """Predictions for every row, and whether the estimator used all of its iterations."""
+
     predictions: Floats
     ran_to_its_limit: bool
 
