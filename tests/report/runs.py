@@ -224,6 +224,11 @@ KINDS = {
         model={"outcome": "sales", "outcome_link": "log", "treatment": "log_price"},
     ),
     "instrument": lambda: fit(model={"instruments": "treated"}),
+    "horizons, two treatments": lambda: fit(model={"horizons": 2, "treatment": ["p", "x"]}),
+    "instruments, two treatments": lambda: fit(
+        panel().with_columns(x_sign=pl.col("x").sign()),
+        model={"treatment": ["p", "x"], "instruments": ["treated", "x_sign"]},
+    ),
     "weak instrument": lambda: fit(model={"instruments": "x"}),
 }
 

@@ -1,10 +1,14 @@
 """The evidence, the test against −1, lasting effects and instruments."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
 
+from orthopanel_cli.display.findings import findings
 from report.runs import files, parsed, run, section, table, words
 
 
@@ -54,3 +58,27 @@ def test_instruments_are_shown_with_their_strength_and_any_unbounded_set():
     unbounded = run("weak instrument").effects.select(pl.col("robust_low").is_infinite()).to_series()
     sets = [row["Robust 95% set"] for row in table(files("weak instrument"), "instruments-table")]
     assert unbounded.any() and [text.startswith("any value") for text in sets] == unbounded.to_list()
+
+
+def test_each_treatment_has_its_own_lasting_effects():
+    results, report = run("horizons, two treatments"), files("horizons, two treatments")
+    last = results.responses.filter(kind="lasting", horizon=2)
+    shown = table(report, "lasting-table")
+    assert [row["Treatment"] for row in shown] == last["treatment"].to_list() == ["p"] * 5 + ["x"] * 5
+    assert [parsed(row["After 2 periods"]) for row in shown] == pytest.approx(
+        last["estimate"].to_list(), abs=0.02
+    )
+    stated = re.findall(r"2 periods later the effect is (\S+)", section(report, "finding"))
+    assert list(map(parsed, stated)) == [parsed(row["After 2 periods"]) for row in shown[::5]]
+    assert report["charts/responses-p.svg"] != report["charts/responses-x.svg"]
+    printed = [line for line in findings(results, Path("run")) if line.startswith("Lasting effect")]
+    assert [line.split(" of ")[1] for line in printed] == ["p on y", "x on y"]
+
+
+def test_each_treatment_has_its_own_rows_among_the_instruments():
+    effects = run("instruments, two treatments").effects
+    shown = table(files("instruments, two treatments"), "instruments-table")
+    assert [row["Treatment"] for row in shown] == effects["treatment"].to_list()
+    assert [parsed(row["Instrumented"]) for row in shown] == pytest.approx(
+        effects["estimate"].to_list(), abs=0.02
+    )
