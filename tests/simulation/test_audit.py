@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import orthopanel
-from orthopanel.auditing.placebo import Shifts, score_placebo
+from orthopanel.auditing.placebo import PlaceboShifts, score_placebo
 from orthopanel.auditing.refitting import Refit, affordable_workers
 from orthopanel.auditing.shifting import Circle, moved_columns, shift_panel
 from orthopanel.config.loading import parse_config
@@ -202,7 +202,7 @@ def test_the_simulation_error_is_taken_over_shifts():
         return Refit([row | {"group": name, "name": name} for name in "abcdefghij"])
 
     refits = [refit(0.07), *[refit(0.5)] * 9]
-    placebo = score_placebo(Shifts(list(range(10))), refits, refits[0], 0.9, [])
+    placebo = score_placebo(PlaceboShifts(list(range(10))), refits, refits[0], 0.9, [])
     # Ten independent alarms would give 0.03.
     assert (placebo["false_alarm_rate"], placebo["simulation_error"]) == pytest.approx((0.1, 0.1))
 

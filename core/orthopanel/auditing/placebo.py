@@ -22,30 +22,32 @@ _PASSING_MULTIPLE = 2.0
 
 
 @dataclass(frozen=True)
-class Shifts:
+class PlaceboShifts:
     """The shifts to run; and why there are fewer than were asked for, or none."""
 
     periods: list[int]
     shortage: str | None = None
 
 
-def choose_shifts(circle: Circle | None, asked: int | None, groups: int) -> Shifts:
+def choose_shifts(circle: Circle | None, asked: int | None, groups: int) -> PlaceboShifts:
     """By default, enough shifts for 400 tests, but from 20 to 100."""
     if circle is None:
-        return Shifts([], "a cross-section has no time to shift the outcome in")
+        return PlaceboShifts([], "a cross-section has no time to shift the outcome in")
     enough = min(max(math.ceil(_ENOUGH_TESTS / max(groups, 1)), _FEWEST_BY_DEFAULT), _MOST_BY_DEFAULT)
     periods, wanted = circle.shifts(int(asked or enough)), asked or _FEWEST_BY_DEFAULT
     if not periods:
-        return Shifts(
+        return PlaceboShifts(
             [],
             f"units span at most {circle.length} usable periods, and a shift that keeps "
             f"{circle.nearest} clear at either end needs {2 * circle.nearest}",
         )
     shortage = f"{circle.length} periods allow only {len(periods)} of the {wanted} shifts"
-    return Shifts(periods, shortage if len(periods) < wanted else None)
+    return PlaceboShifts(periods, shortage if len(periods) < wanted else None)
 
 
-def score_placebo(shifts: Shifts, refits: list[Refit], main: Refit, level: float, moved: list[str]) -> Record:
+def score_placebo(
+    shifts: PlaceboShifts, refits: list[Refit], main: Refit, level: float, moved: list[str]
+) -> Record:
     """rate = Σ a_s / Σ n_s, for a_s alarms among the n_s groups that have an error under shift s."""
     nominal = round(1 - level, 12)
     tested = [[row for row in each.groups if row["std_error"] is not None] for each in refits]

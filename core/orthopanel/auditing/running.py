@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from orthopanel._base.notices import Notice
-from orthopanel.auditing.placebo import Shifts, choose_shifts, score_placebo
+from orthopanel.auditing.placebo import PlaceboShifts, choose_shifts, score_placebo
 from orthopanel.auditing.refitting import (
     Record,
     Refit,
@@ -205,7 +205,7 @@ def _step(name: str, progress: Progress) -> Iterator[None]:
     progress.finish(name, time.perf_counter() - started, False)
 
 
-def _shift_notes(shifts: Shifts) -> Iterator[Notice]:
+def _shift_notes(shifts: PlaceboShifts) -> Iterator[Notice]:
     if shifts.periods and shifts.shortage:
         yield Notice("fewer_shifts", f"The panel's {shifts.shortage}.")
 

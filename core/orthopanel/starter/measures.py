@@ -168,7 +168,7 @@ def _may_be_logs(column: ColumnProfile) -> bool:
 
 
 @dataclass(frozen=True)
-class Coding:
+class BinaryCoding:
     one: str
     zero: str
     # Whether the words themselves say which is which.
@@ -183,7 +183,7 @@ class Coding:
         return f"'{self.one}' counts as 1 and '{self.zero}' as 0{guess}"
 
 
-def coding_of(column: ColumnProfile) -> Coding | None:
+def coding_of(column: ColumnProfile) -> BinaryCoding | None:
     if not column.is_text or len(column.levels) > _MOST_SPELLINGS:
         return None
     spelled = set(column.levels.cast(pl.String).str.strip_chars().str.to_lowercase())
@@ -193,8 +193,10 @@ def coding_of(column: ColumnProfile) -> Coding | None:
     for one, zero in (answers, answers[::-1]):
         if zero in _NO or one in _YES or re.fullmatch(rf"(not?|non|un|in)[-_ ]?{re.escape(one)}", zero):
             # F is as likely to stand beside M as beside T.
-            return Coding(one, zero, is_evident=min(len(one), len(zero)) > 1 or (one in _YES and zero in _NO))
-    return Coding(answers[1], answers[0], is_evident=False)
+            return BinaryCoding(
+                one, zero, is_evident=min(len(one), len(zero)) > 1 or (one in _YES and zero in _NO)
+            )
+    return BinaryCoding(answers[1], answers[0], is_evident=False)
 
 
 def is_yes_or_no(column: ColumnProfile) -> bool:
