@@ -25,6 +25,13 @@ def inner(x):
 def outer(x):
     return 2 * inner(x)
 """
+FIRST = """
+from orthopanel._base.compiled import kernel
+
+@kernel
+def first(record):
+    return record.x
+"""
 
 
 @pytest.fixture
@@ -89,6 +96,15 @@ def test_a_damaged_cache_is_compiled_again(source, suffix, kept):
     (path,) = source.rglob(f"*.{suffix}")
     path.write_bytes(path.read_bytes()[:kept])
     assert [call(), call(), call()] == [(4, False), (4, False), (4, True)]
+
+
+def test_a_cache_that_names_a_class_which_has_gone_is_compiled_again(source):
+    """Numba unpickles the argument types that it has cached before it sees that the source has changed."""
+    script = "import toy_kernels as toy; print(toy.first(toy.{0}(3)))"
+    for name in ("Before", "Afterwards"):
+        record = f"import collections\n{name} = collections.namedtuple('{name}', 'x')\n"
+        (source / "toy_kernels.py").write_text(record + FIRST)
+        assert subprocess.check_output([sys.executable, "-c", script.format(name)], cwd=source) == b"3\n"
 
 
 def test_a_full_disk_fails_nothing(source, monkeypatch):

@@ -18,6 +18,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+# From a full disk, a damaged file, or an older release's file that names a class which has since gone.
+_CACHE_ERRORS = (OSError, EOFError, UnpicklingError, AttributeError, ImportError)
 _SETTING_UP = threading.Lock()
 # Kernels that other kernels cannot call yet, since Numba has not been told of them.
 _unregistered: list[Any] = []
@@ -36,8 +38,8 @@ def kernel(function: Function) -> Function:
         compiled = compiled or _jit(function, _cache_folder())
         try:
             return compiled(*arguments)
-        except (OSError, EOFError, UnpicklingError):
-            # The disk is full or the cache damaged. Empty it for the next run, and do without it in this one.
+        except _CACHE_ERRORS:
+            # Empty the cache for the next run, and do without it in this one.
             with suppress(OSError):
                 _jit(function, _cache_folder()).recompile()
             compiled = _jit(function, None)
