@@ -79,8 +79,8 @@ def open_data(
     """Rows wait in `scratch` to be joined or summed. Summing is put off if the `rows` it makes are known."""
     require_learner(config.first_stage)
     spill = None if scratch is None else partial(SpillFile.numbered, scratch / "lines")
-    room = WorkingMemory(_memory_for_rows(memory_limit(config.execution)), spill)
-    source = prepare_source(open_source(config.data.path or "", config.data.read), config.data, room)
+    memory = WorkingMemory(_memory_for_rows(memory_limit(config.execution)), spill)
+    source = prepare_source(open_source(config.data.path or "", config.data.read), config.data, memory)
     plan = plan_panel(config, source)
     if rows is None and isinstance(source, Aggregated) and source.lines.rows > _SLOW_LINES:
         progress.announce(f"Summing {source.lines.rows:,} lines.")

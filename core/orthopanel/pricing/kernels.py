@@ -40,7 +40,7 @@ Zone: TypeAlias = np.record
 
 
 class ZoneProblem(NamedTuple):
-    # Sorted by zone, and then by market.
+    # Records of ROW, sorted by zone and then by market; and of ZONE.
     rows: np.recarray
     zones: np.recarray
     unit: float

@@ -40,10 +40,8 @@ class Request:
 
 def make_prices(results: Results, source: RowSource, request: Request) -> Prices:
     columns, (change, rules) = request.columns, _settle(request)
-    roles, modifiers = (
-        find_roles(results.config, columns.price, request.assume_logs),
-        results.item("effect_model").modifiers,
-    )
+    roles = find_roles(results.config, columns.price, request.assume_logs)
+    modifiers = results.item("effect_model").modifiers
     listed = read_price_list(
         source,
         parse_config(results.config).data,
@@ -61,10 +59,8 @@ def make_prices(results: Results, source: RowSource, request: Request) -> Prices
         )
         search = PriceSearch(find_limits(rules, sales, seen, zone, listed), rules, sales.market)
         chosen = search.recommend(sales)
-        prices, optimism = (
-            chosen.prices,
-            optimism_of_choosing(sales, demand, partial(search.adjust, start=chosen.prices)),
-        )
+        prices = chosen.prices
+        optimism = optimism_of_choosing(sales, demand, partial(search.adjust, start=prices))
     elif columns.new_price:
         prices = listed.amounts(columns.new_price, "--new-price", may_be_zero=False)
     else:
@@ -104,18 +100,7 @@ def make_prices(results: Results, source: RowSource, request: Request) -> Prices
         "notes": [each.record() for each in (*listed.notes, *roles.notes)],
         "warnings": [each.record() for each in warnings],
     }
-    names = (
-        listed.rows.select(
-            pl.concat_str(
-                [pl.col(name).cast(pl.String).fill_null("") for name in listed.names], separator=" · "
-            )
-        )
-        if listed.names
-        else None
-    )
-    return Prices(
-        frame, summary, pl.Series("price", sales.price), None if names is None else names.to_series()
-    )
+    return Prices(frame, summary, pl.Series("price", sales.price), listed.labels())
 
 
 def _settle(request: Request) -> tuple[float, PriceRules | None]:
@@ -154,13 +139,9 @@ def _sales(listed: PriceList, columns: PriceColumns, demand: Demand, roles: Pric
     price = listed.amounts(columns.price, "--price", may_be_zero=False)
 
     def slope(found: Elasticities | None) -> Slope:
-        return Slope(
-            *(
-                map(found.of_rows, (found.estimate, found.low, found.high))
-                if found
-                else np.zeros((3, len(price)))
-            )
-        )
+        if found is None:
+            return Slope(*np.zeros((3, len(price))))
+        return Slope(found.of_rows(found.estimate), found.of_rows(found.low), found.of_rows(found.high))
 
     return Sales(
         price=price,
@@ -168,9 +149,7 @@ def _sales(listed: PriceList, columns: PriceColumns, demand: Demand, roles: Pric
         cost=listed.amounts(columns.cost, "--cost", may_be_zero=True) if columns.cost else None,
         own=slope(demand.own),
         cross=slope(demand.cross),
-        market=listed.codes(roles.market, "The cross-price effect")
-        if roles.market
-        else np.zeros(len(price), np.int64),
+        market=listed.codes(roles.market, "The cross-price effect"),
         has_cross=demand.cross is not None,
         correlation=demand.correlations(),
     )

@@ -43,6 +43,11 @@ class PriceList:
         values = ", ".join(f"{name}={str(self.rows.get_column(name)[row])[:60]}" for name in self.names)
         return f"row {self.places[row] + 1:,}" + (f" ({values})" if values else "")
 
+    def labels(self) -> pl.Series | None:
+        """Each row's name for a reader, or None if no column tells the rows apart."""
+        parts = [pl.col(name).cast(pl.String).fill_null("") for name in self.names]
+        return self.rows.select(pl.concat_str(parts, separator=" · ")).to_series() if parts else None
+
     def refuse(self, bad: Flags, problem: str, remedy: str) -> None:
         if count := int(bad.sum()):
             others = f" and {count - 1:,} more" if count > 1 else ""
@@ -61,16 +66,15 @@ class PriceList:
         return values
 
     def codes(self, columns: Sequence[str], purpose: str) -> Ints:
-        """Rows that agree in these columns get one number, counted from zero."""
+        """Rows that agree in these columns get one number, counted from zero. With no columns, all agree."""
+        if not columns:
+            return np.zeros(self.rows.height, np.int64)
         keys = pl.DataFrame([self.made.get_column(name) for name in dict.fromkeys(columns)])
         for column in keys:
             self.refuse(column.is_null().to_numpy(), f"'{column.name}' is missing", f"{purpose} needs it.")
         numbered = keys.unique(maintain_order=True).with_row_index("\0")
-        return (
-            keys.join(numbered, on=keys.columns, how="left", maintain_order="left")["\0"]
-            .to_numpy()
-            .astype(np.int64)
-        )
+        joined = keys.join(numbered, on=keys.columns, how="left", maintain_order="left")
+        return joined["\0"].to_numpy().astype(np.int64)
 
 
 def read_price_list(
@@ -78,10 +82,8 @@ def read_price_list(
 ) -> PriceList:
     """Columns that the source lacks are joined or derived as the run did it."""
     data = data.model_copy(update={"derive": data.derive | ({_WHERE: where} if where else {})})
-    wanted, own = (
-        list(dict.fromkeys([*numbers, *labels, *others, *([_WHERE] if where else [])])),
-        source.columns,
-    )
+    wanted = list(dict.fromkeys([*numbers, *labels, *others, *([_WHERE] if where else [])]))
+    own = source.columns
     needed = columns_needed(data, wanted, own)
     source = with_joins(source, data, needed, _PURPOSE)
 

@@ -3,7 +3,7 @@
 ln(units / today's) = ε · ℓ + χ · (the mean of ℓ over the others in its market),     ℓ = ln(price / today's)
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -75,13 +75,6 @@ class Sales:
         with np.errstate(over="ignore"):
             later = times(np.exp(log_change), self.worth(measure, prices))
         return np.where(np.isnan(log_change), np.nan, later) - self.worth(measure, self.price)
-
-    def with_slope_moved(self, name: str, by: Floats) -> "Sales":
-        return (
-            replace(self, own=self.own.moved(by))
-            if name == "own"
-            else replace(self, cross=self.cross.moved(by))
-        )
 
 
 def times(slope: Floats, step: Floats) -> Floats:

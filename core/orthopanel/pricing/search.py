@@ -33,6 +33,8 @@ class Recommendation:
 
 
 class PriceSearch:
+    """Searches within `limits` for the objective of `rules`. `market` is each row's market number."""
+
     def __init__(self, limits: Limits, rules: PriceRules, market: Ints) -> None:
         self._limits, self._rules = limits, rules
         self._order = np.lexsort((market, limits.zone))
@@ -101,6 +103,7 @@ def _markets(problem: ZoneProblem, prices: Floats) -> Markets:
 
 
 def _ascend(problem: ZoneProblem, start: Floats, sweeps: int) -> tuple[Floats, bool]:
+    """Coordinate ascent over the zones. Returns the prices, and whether a sweep moved none of them."""
     prices, last_seen = start.copy(), np.full(len(problem.zones), -np.inf)
     markets = _markets(problem, prices)
     for _ in range(sweeps):

@@ -86,12 +86,8 @@ def table_warnings(table: pl.DataFrame) -> list[Notice]:
     if counts.height:
         kinds = ", ".join(f"{flag} ({count:,})" for flag, count in counts.head(_MOST_FLAGS).iter_rows())
         others = f", and {counts.height - _MOST_FLAGS} other kinds" if counts.height > _MOST_FLAGS else ""
-        warnings.append(
-            Notice(
-                "rows_flagged",
-                f"{table['flag'].count():,} of {table.height:,} rows are flagged: {kinds}{others}.",
-            )
-        )
+        message = f"{table['flag'].count():,} of {table.height:,} rows are flagged: {kinds}{others}."
+        warnings.append(Notice("rows_flagged", message))
     return warnings
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,10 +27,8 @@ def total_change(
     known = np.isfinite(changes)
     if not known.any():
         return dict.fromkeys(("estimate", "low", "high"))
-    estimate, later = (
-        float(changes[known].sum()),
-        np.where(known, changes + sales.worth(measure, sales.price), 0.0),
-    )
+    estimate = float(changes[known].sum())
+    later = np.where(known, changes + sales.worth(measure, sales.price), 0.0)
     below, above = (np.where(later != 0, each, 0.0) for each in sales.half_widths(prices))
     if not np.isfinite(below + above).all():
         return {"estimate": estimate, "low": None, "high": None}
@@ -81,7 +80,8 @@ def optimism_of_choosing(sales: Sales, demand: Demand, choose: Callable[[Sales],
         if slope is None:
             continue
         for node in (-_NODE, _NODE):
-            noisy = sales.with_slope_moved(name, node * np.nan_to_num(slope.of_rows(slope.unshrunk_error)))
+            error = node * np.nan_to_num(slope.of_rows(slope.unshrunk_error))
+            noisy = replace(sales, **{name: getattr(sales, name).moved(error)})
             prices = choose(noisy)
             seeming, true = noisy.log_change(prices), sales.log_change(prices)
             for measure in MEASURES:

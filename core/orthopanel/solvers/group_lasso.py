@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.compiled import kernel
+from orthopanel.solvers.least_squares import NormalEquations
 
 _GAP_TOLERANCE = 1e-12
 _GRADIENT_TOLERANCE = 1e-14
@@ -44,8 +45,9 @@ def group_lasso(
     held = held[np.argsort(groups[held], kind="stable")]
 
     # Unpenalised columns are profiled out: the duality gap needs their gradient to be exactly zero.
-    whiten = _whitening(gram[np.ix_(free, free)])
-    cross, free_moment = whiten.T @ gram[np.ix_(free, held)], whiten.T @ moment[free]
+    free_system = NormalEquations(gram[np.ix_(free, free)], np.diag(gram)[free])
+    across = gram[np.ix_(free, held)]
+    cross, free_moment = free_system.whiten(across), free_system.whiten(moment[free])
     profiled = np.asarray(gram[np.ix_(held, held)], dtype=np.float64, order="C")
     if free.size:
         profiled -= cross.T @ cross
@@ -62,16 +64,8 @@ def group_lasso(
     beta = np.zeros(len(held)) if start is None else np.array(start[held], dtype=np.float64)
     gap, converged = problem.solve(beta) if held.size else (0.0, True)
     coefficients = np.zeros(len(moment))
-    coefficients[held], coefficients[free] = beta, whiten @ (free_moment - cross @ beta)
+    coefficients[held], coefficients[free] = beta, free_system.solve(moment[free] - across @ beta)
     return GroupLassoFit(coefficients, gap, converged)
-
-
-def _whitening(gram: Floats) -> Floats:
-    """W with W′·gram·W = I, leaving out the directions in which the columns are collinear."""
-    scale = np.sqrt(np.diag(gram))
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    kept = values > 1e-12 * values.max(initial=0.0)
-    return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
 
 
 @dataclass(frozen=True)

@@ -145,9 +145,8 @@ def duality_gap(
     """
     over = np.abs(gradient) > penalties + noise
     scale = float((penalties[over] / np.abs(gradient[over])).min(initial=1.0))
-    return 0.5 * (1 - scale) ** 2 * residual_square + float(
-        penalties @ np.abs(beta) - scale * beta @ gradient
-    )
+    slack = float(penalties @ np.abs(beta) - scale * beta @ gradient)
+    return 0.5 * (1 - scale) ** 2 * residual_square + slack
 
 
 def relative(gap: float, target_square: float) -> float:
@@ -194,9 +193,8 @@ def _newton_step(gram: Floats, gradient: Floats, penalties: Floats, beta: Floats
         first, share = crossing[shares.argmin()], shares.min()
         values += share * step
         values[first] = signs[first] = 0.0
-        column = (
-            lapack.dpotrs(factor, np.eye(1, len(support), first)[0])[0] - held[:drop, first] @ held[:drop]
-        )
+        column = lapack.dpotrs(factor, np.eye(1, len(support), first)[0])[0]
+        column -= held[:drop, first] @ held[:drop]
         if column[first] <= 0:
             break
         held[drop] = column / np.sqrt(column[first])

@@ -19,7 +19,7 @@ from orthopanel.solvers.least_squares import NEGLIGIBLE
 SparseArrays = tuple[Ints, Ints, Floats]
 
 
-class _Factor(NamedTuple):
+class _LDL(NamedTuple):
     """L by columns, with each entry's row and value; 1 / D, or 0 for a skipped column; and the tree."""
 
     starts: Ints
@@ -56,7 +56,7 @@ class SparseFactor:
         parent, counts = _structure(self._matrix, self._order, self._place, 2**62)
         starts = _unsigned(np.concatenate([[0], np.cumsum(counts)]))
         below, weights = np.empty(starts[-1], np.uint32), np.empty(starts[-1])
-        self._factor = _Factor(starts, starts[:-1].copy(), below, weights, np.zeros(len(columns)), parent)
+        self._factor = _LDL(starts, starts[:-1].copy(), below, weights, np.zeros(len(columns)), parent)
         shift = np.zeros(len(magnitude)) if ridge is None else ridge
         _eliminate(self._matrix, self._order, self._place, self._factor, shift, NEGLIGIBLE * magnitude, True)
         self.rank = int(np.count_nonzero(self._factor.inverse_pivots))
@@ -132,7 +132,7 @@ def _structure(matrix: SparseArrays, order: Ints, place: Ints, most: int) -> tup
 
 @kernel
 def _eliminate(
-    matrix: SparseArrays, rows: Ints, place: Ints, factor: _Factor, shift: Floats, least: Floats, extend: bool
+    matrix: SparseArrays, rows: Ints, place: Ints, factor: _LDL, shift: Floats, least: Floats, extend: bool
 ) -> Floats:
     """Each row's pivot, from a sparse solve with L. With `extend`, each row then becomes L's next.
 
@@ -176,7 +176,7 @@ def _eliminate(
 
 
 @kernel
-def _substitute(factor: _Factor, values: Floats) -> None:
+def _substitute(factor: _LDL, values: Floats) -> None:
     """values ← (LDL′)⁻¹ values."""
     starts, ends, below, weights, inverse_pivots, _ = factor
     for i in range(len(values)):

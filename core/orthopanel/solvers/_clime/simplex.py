@@ -305,9 +305,9 @@ def choose_entering(
     for v in range(state.shape[1]):
         rate, dual = sign * state[DIRECTION, v], state[DUAL, v]
         above, below = state[DUAL_HIGH, v] - dual, dual - state[DUAL_LOW, v]
-        room = above if rate > 0.0 else below
+        distance = above if rate > 0.0 else below
         # The padding makes the largest pivot win among steps that differ only by rounding.
-        score = abs(rate) / ((room if room > 0.0 else 0.0) + 1e-15 * abs(dual))
+        score = abs(rate) / ((distance if distance > 0.0 else 0.0) + 1e-15 * abs(dual))
         state[SCORE, v] = score if abs(rate) * state[PER_UNIT, v] > negligible else 0.0
     flips = 0
     while True:
