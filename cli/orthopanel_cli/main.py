@@ -29,7 +29,7 @@ def main() -> NoReturn:
         signals.stop_on_signals(messages)
         code = execute(arguments, messages)
         signals.ignore_signals()
-    except (signals.Interrupted, signals.Terminated):
+    except signals.Stopped:
         code = signals.report_stop(messages)
     # Taking apart the numerical libraries' objects is slow, and nothing depends on it.
     atexit._run_exitfuncs()

@@ -17,12 +17,8 @@ _received: list[int] = []
 _reported = threading.Lock()
 
 
-class Interrupted(BaseException):
-    """Not a KeyboardInterrupt, which Typer and Dask would handle themselves."""
-
-
-class Terminated(BaseException):
-    pass
+class Stopped(BaseException):
+    """Raised by either signal. Not a KeyboardInterrupt, which Typer and Dask would handle themselves."""
 
 
 def received() -> bool:
@@ -59,7 +55,7 @@ def _unwind(number: int, frame: FrameType | None) -> None:
     # A second signal must not cut short the cleaning up after the first.
     ignore_signals()
     _received.append(number)
-    raise Interrupted if number == signal.SIGINT else Terminated
+    raise Stopped
 
 
 def _end_after_grace(wakeups: socket.socket, messages: Messages) -> None:

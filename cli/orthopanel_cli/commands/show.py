@@ -11,7 +11,7 @@ from orthopanel_cli.commands.options import RunFolder
 from orthopanel_cli.messages import Messages
 from orthopanel_cli.streams import print_document, print_lines
 
-_TABLE_NAMES = (*TABLES, "residuals")
+_TABLE_NAMES = [*TABLES, "residuals"]
 _EXPORTS = {
     "csv": exports.as_csv,
     "json": exports.as_json,
@@ -25,10 +25,6 @@ _DETAILS |= {"treatment_low", "treatment_high", "p_minus_one", "robust_gap_low",
 _REMARKS = ("note", "warnings", "shrunk", "shrunk_low", "shrunk_high")
 
 
-def _table_names(incomplete: str) -> list[str]:
-    return list(_TABLE_NAMES)
-
-
 def show(
     context: typer.Context,
     folder: RunFolder,
@@ -37,7 +33,8 @@ def show(
         typer.Option("--format", help="CSV and JSON keep every column and digit."),
     ] = "table",
     table: Annotated[
-        str, typer.Option(metavar="NAME", help=f"{', '.join(_TABLE_NAMES)}.", autocompletion=_table_names)
+        str,
+        typer.Option(metavar="NAME", help=f"{', '.join(_TABLE_NAMES)}.", autocompletion=lambda: _TABLE_NAMES),
     ] = "effects",
     by: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Every group of this column, and no others.")
@@ -61,7 +58,7 @@ def show(
     from orthopanel_cli.display.estimates import stored_table
 
     messages: Messages = context.obj
-    table = _one_of(table.replace("-", "_"), list(_TABLE_NAMES), "--table")
+    table = _one_of(table.replace("-", "_"), _TABLE_NAMES, "--table")
     results = load_results(folder)
     names, rows = _read(results, table)
     if by is not None:

@@ -60,14 +60,10 @@ def panel_facts(summary: dict[str, Any], brief: bool = False) -> list[tuple[str,
         )
     rows = f"{summary['rows_read']:,} {'made' if summary['lines'] else 'read'}, "
     rows += f"{summary['rows_used']:,} used, {sum(dropped.values()):,} dropped"
-    return [("Panel", shape), *_preparation(summary, brief), ("Rows", rows), *_reasons(dropped, brief)]
-
-
-def _preparation(summary: dict[str, Any], brief: bool) -> list[tuple[str, str]]:
     pairs = [("Joined", f"{Path(join['path']).name}: {matches(join)}") for join in summary["joins"]]
     if lines := summary["lines"]:
         pairs += [("Lines", lines_to_rows(lines)), *_reasons(lines["dropped"], brief)]
-    return pairs
+    return [("Panel", shape), *pairs, ("Rows", rows), *_reasons(dropped, brief)]
 
 
 def _reasons(dropped: dict[str, int], brief: bool) -> list[tuple[str, str]]:

@@ -28,9 +28,8 @@ def proposal_lines(tables: Tables, proposal: Proposal) -> list[str]:
     if summing := proposal.summing:
         reasons = "; ".join(filter(None, (summing.evidence, summing.grain.reason)))
         pairs.append(("aggregate", f"by {summing.grain.period or proposal.columns('time')[0]}: {reasons}"))
-        pairs += (
-            [("", f"where {summing.settings['where']}: {summing.left_out}")] if summing.conditions else []
-        )
+        if summing.conditions:
+            pairs.append(("", f"where {summing.settings['where']}: {summing.left_out}"))
         for name, (expression, why) in summing.columns.items():
             pairs.append(("", f"{name} = {expression}" + (f": {why}" if why else "")))
     pairs += _roles(proposal, "lags")

@@ -56,6 +56,7 @@ def score_placebo(
     tests, found = sum(map(len, tested)), sum(map(len, alarms))
     rate = found / tests if tests else None
     error = _ratio_error([len(alarms[n]) for n in usable], [len(tested[n]) for n in usable])
+    band_alarms = sum(_band_excludes_zero(refits[n]) for n in usable)
     group_tests = Counter(key_of(row) for rows in tested for row in rows)
     group_alarms = Counter(key_of(row) for rows in alarms for row in rows)
     if refits:
@@ -70,9 +71,7 @@ def score_placebo(
         "nominal_rate": nominal,
         "tests": tests,
         "false_alarms": found,
-        "band_false_alarm_rate": sum(_band_excludes_zero(refits[n]) for n in usable) / len(usable)
-        if usable
-        else None,
+        "band_false_alarm_rate": band_alarms / len(usable) if usable else None,
         "shifted_columns": moved if refits else [],
         "groups": [
             labels_of(row)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from orthopanel._base.notices import Notice
-from orthopanel.auditing.placebo import PlaceboShifts, choose_shifts, score_placebo
+from orthopanel.auditing.placebo import choose_shifts, score_placebo
 from orthopanel.auditing.refitting import (
     Record,
     Refit,
@@ -145,6 +145,11 @@ def _audit(
             refits = _run_jobs(shared, jobs, config, effort, main.matrix_bytes, progress)
     of_variants = list(zip(variants, refits[: len(variants)], strict=True))
     placebos, level = refits[len(variants) :], config.inference.level
+    shortage = Notice("fewer_shifts", f"The panel's {shifts.shortage}.")
+    fits, warnings = [*refits, main.within], list(main.summary["warnings"])
+    for reason, count in Counter(each.failure for each in fits if each.failure).most_common():
+        message = f"{count:,} of {len(fits):,} refits failed with: {reason}"
+        warnings.append(Notice("refits_failed", message).record())
     return {
         "orthopanel": main.summary["orthopanel"],
         "level": level,
@@ -154,11 +159,8 @@ def _audit(
             main.refit, of_variants, main.within, has_unit_effects(panel), window_notes
         ),
         "cannot_detect": list(CANNOT_DETECT),
-        "notes": [note.record() for note in _shift_notes(shifts)],
-        "warnings": [
-            *main.summary["warnings"],
-            *(each.record() for each in _failures([*refits, main.within])),
-        ],
+        "notes": [shortage.record()] if shifts.periods and shifts.shortage else [],
+        "warnings": warnings,
     }
 
 
@@ -203,13 +205,3 @@ def _step(name: str, progress: Progress) -> Iterator[None]:
     progress.start(name)
     yield
     progress.finish(name, time.perf_counter() - started, False)
-
-
-def _shift_notes(shifts: PlaceboShifts) -> Iterator[Notice]:
-    if shifts.periods and shifts.shortage:
-        yield Notice("fewer_shifts", f"The panel's {shifts.shortage}.")
-
-
-def _failures(refits: list[Refit]) -> Iterator[Notice]:
-    for reason, count in Counter(each.failure for each in refits if each.failure).most_common():
-        yield Notice("refits_failed", f"{count:,} of {len(refits):,} refits failed with: {reason}")

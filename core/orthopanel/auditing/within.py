@@ -39,8 +39,12 @@ def within_regression(main: Stages, effects: list[Record], workspace: Workspace)
     """
     dictionary: Dictionary = main["first_stage"].dictionary
     regressors = _regressors(dictionary)
+    purpose = f"Least squares on {len(regressors):,} columns"
+    remedy = "Use fewer controls, or model.group_slopes: false."
+    if len(regressors) > limits.DENSE_COLUMNS:
+        return Refit(failure=f"{purpose} is above the limit of {limits.DENSE_COLUMNS:,}. {remedy}")
     try:
-        _require_memory(len(regressors), workspace)
+        workspace.require_memory(8.0 * _SQUARE_MATRICES * len(regressors) ** 2, purpose, remedy)
     except DataError as error:
         return Refit(failure=str(error))
     products, magnitudes = _cross_products(main["panel"], dictionary, regressors, workspace)
@@ -73,14 +77,6 @@ def _regressors(dictionary: Dictionary) -> Ints:
         if histories.intersection(design.layout.variables[term.variable].columns):
             offered[term.start : term.stop] = False
     return np.flatnonzero(offered)
-
-
-def _require_memory(columns: int, workspace: Workspace) -> None:
-    purpose = f"Least squares on {columns:,} columns"
-    remedy = "Use fewer controls, or model.group_slopes: false."
-    if columns > limits.DENSE_COLUMNS:
-        raise DataError(f"{purpose} is above the limit of {limits.DENSE_COLUMNS:,}. {remedy}")
-    workspace.require_memory(8.0 * _SQUARE_MATRICES * columns**2, purpose, remedy)
 
 
 def _cross_products(

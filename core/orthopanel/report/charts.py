@@ -44,7 +44,6 @@ def interval_chart(
 ) -> str:
     """`overall` is drawn first, and as a line through the other rows."""
     lines = [("Overall", overall), *rows] if overall else list(rows)
-    canvas = Canvas(title)
     keys: list[Key] = [
         ("dot", palette.BLUE, "Estimate"),
         ("line", palette.BLUE, f"{exact_percent(level)} interval"),
@@ -57,7 +56,7 @@ def interval_chart(
     has_revenue_line = lines[0][1].get("p_minus_one") is not None
     if has_revenue_line:
         keys.append(("line", palette.GREEN, "−1: revenue does not change"))
-    canvas.legend(keys)
+    canvas = Canvas(title, keys)
 
     values = [number(row["estimate"], row["std_error"]) for _, row in lines]
     names = [label(name) for name, _ in lines]
@@ -82,8 +81,7 @@ def interval_chart(
         place = x(overall["estimate"])
         canvas.line([(place, top + _ROW_HEIGHT / 2), (place, bottom)], palette.INK, dashed=True)
     canvas.bottom = bottom + 1.4 * LINE_HEIGHT
-    canvas.footer(axis, (left + right) / 2)
-    return canvas.svg()
+    return canvas.svg(axis, (left + right) / 2)
 
 
 def _limits(rows: Sequence[Row], with_minus_one: bool) -> Range:
@@ -132,7 +130,6 @@ def ranking_chart(title: str, axis: str, rows: Sequence[Row], level: float, over
     low, high = bulk_range([row["estimate"] for row in rows])
     limits = padded_range([low - reach, high + reach, 0.0, overall or 0.0])
 
-    canvas = Canvas(title)
     keys: list[Key] = [
         ("dot", palette.BLUE, "Estimate"),
         ("box", palette.MID_BLUE, f"{exact_percent(level)} interval"),
@@ -141,7 +138,7 @@ def ranking_chart(title: str, axis: str, rows: Sequence[Row], level: float, over
     ]
     if any(stands_out(row) for _, row in ranked):
         keys.append(("dot", palette.ORANGE, _STANDS_OUT))
-    canvas.legend(keys)
+    canvas = Canvas(title, keys)
     [(x, y)] = panel_grid(canvas, [Subplot(axis, (0, len(rows) + 1), limits, whole_x=True)], height=260)
     half = 0.5 * width if len(rows) > 150 else 0.4
     for kind, colour in (("band", palette.PALE_BLUE), ("ci", palette.MID_BLUE)):
@@ -158,8 +155,7 @@ def ranking_chart(title: str, axis: str, rows: Sequence[Row], level: float, over
     for marked, colour, radius in ((False, palette.BLUE, 1.6), (True, palette.ORANGE, 2.6)):
         points = ((x(k), y(row["estimate"])) for k, row in ranked if stands_out(row) == marked)
         canvas.dots(points, colour, radius)
-    canvas.footer("Groups, ranked from the lowest estimate to the highest")
-    return canvas.svg()
+    return canvas.svg("Groups, ranked from the lowest estimate to the highest")
 
 
 def curve_chart(title: str, curves: Mapping[str, Sequence[Row]], level: float, overall: float) -> str:
@@ -169,20 +165,17 @@ def curve_chart(title: str, curves: Mapping[str, Sequence[Row]], level: float, o
         Subplot(name, padded_range((point["value"] for point in curve), padding=0.0), effects)
         for name, curve in curves.items()
     ]
-    canvas = Canvas(title)
-    canvas.legend(
-        [
-            ("line", palette.BLUE, "Estimate"),
-            ("box", palette.MID_BLUE, f"{exact_percent(level)} interval"),
-            ("box", palette.PALE_BLUE, f"{exact_percent(level)} uniform band"),
-            ("dashes", palette.INK, "Overall"),
-        ]
-    )
+    keys: list[Key] = [
+        ("line", palette.BLUE, "Estimate"),
+        ("box", palette.MID_BLUE, f"{exact_percent(level)} interval"),
+        ("box", palette.PALE_BLUE, f"{exact_percent(level)} uniform band"),
+        ("dashes", palette.INK, "Overall"),
+    ]
+    canvas = Canvas(title, keys)
     grid = panel_grid(canvas, panels, height=200 if len(panels) < 3 else 140)
     for (x, y), curve in zip(grid, curves.values(), strict=True):
         _draw_curve(canvas, x, y, curve, "value", (overall, palette.INK, True))
-    canvas.footer("The modifier’s value")
-    return canvas.svg()
+    return canvas.svg("The modifier’s value")
 
 
 def _draw_curve(
@@ -206,15 +199,13 @@ def response_chart(title: str, paths: Mapping[str, Sequence[Row]], level: float)
     ends = [row[end] for row in rows if row["kind"] == "lasting" for end in ("band_low", "band_high")]
     limits = padded_range([0.0, *ends, *(row["estimate"] for row in rows if row["kind"] == "one_off")])
     horizons = padded_range(row["horizon"] for row in rows)
-    canvas = Canvas(title)
-    canvas.legend(
-        [
-            ("line", palette.BLUE, "A lasting change"),
-            ("box", palette.MID_BLUE, f"{exact_percent(level)} interval"),
-            ("box", palette.PALE_BLUE, "Band over the horizons"),
-            ("dot", palette.ORANGE, "A change for one period"),
-        ]
-    )
+    keys: list[Key] = [
+        ("line", palette.BLUE, "A lasting change"),
+        ("box", palette.MID_BLUE, f"{exact_percent(level)} interval"),
+        ("box", palette.PALE_BLUE, "Band over the horizons"),
+        ("dot", palette.ORANGE, "A change for one period"),
+    ]
+    canvas = Canvas(title, keys)
     panels = [Subplot(name, horizons, limits, whole_x=True) for name in paths]
     for (x, y), path in zip(
         panel_grid(canvas, panels, 200 if len(paths) < 3 else 140), paths.values(), strict=True
@@ -224,8 +215,7 @@ def response_chart(title: str, paths: Mapping[str, Sequence[Row]], level: float)
         for row in one_off:
             canvas.line([(x(row["horizon"]), y(row[end])) for end in ("ci_low", "ci_high")], palette.ORANGE)
         canvas.dots(((x(row["horizon"]), y(row["estimate"])) for row in one_off), palette.ORANGE, 2.5)
-    canvas.footer("Periods since the change began")
-    return canvas.svg()
+    return canvas.svg("Periods since the change began")
 
 
 def evidence_chart(title: str, axis: str, groups: Mapping[str, tuple[float, Sequence[Row]]]) -> str:
@@ -236,16 +226,18 @@ def evidence_chart(title: str, axis: str, groups: Mapping[str, tuple[float, Sequ
         lines.append([(end, slope * end) for end in (min(across), max(across))])
         heights = [*(row["outcome_residual"] for row in bins), *(height for _, height in lines[-1])]
         panels.append(Subplot(name, padded_range(across), padded_range(heights)))
-    canvas = Canvas(title)
-    canvas.legend([("dot", palette.BLUE, "Mean of a bin of rows"), ("line", palette.ORANGE, "The estimate")])
+    keys: list[Key] = [
+        ("dot", palette.BLUE, "Mean of a bin of rows"),
+        ("line", palette.ORANGE, "The estimate"),
+    ]
+    canvas = Canvas(title, keys)
     grid = panel_grid(canvas, panels, 220 if len(panels) < 3 else 140)
     for (x, y), line, (_, bins) in zip(grid, lines, groups.values(), strict=True):
         canvas.line([(x(across), y(height)) for across, height in line], palette.ORANGE, 2)
         canvas.dots(
             ((x(row["treatment_residual"]), y(row["outcome_residual"])) for row in bins), palette.BLUE, 3
         )
-    canvas.footer(axis)
-    return canvas.svg()
+    return canvas.svg(axis)
 
 
 def histogram_chart(
@@ -266,9 +258,7 @@ def histogram_chart(
         Subplot(name, padded_range(edges[[0, -1]].tolist()), (0, 1.05 * _tallest(counts)), whole_y=True)
         for name, (edges, counts) in zip(samples, binned, strict=True)
     ]
-    canvas = Canvas(title)
-    if stacks:
-        canvas.legend(("box", colour, name) for name, colour in stacks)
+    canvas = Canvas(title, [("box", colour, name) for name, colour in stacks])
     for (x, y), (edges, counts) in zip(panel_grid(canvas, panels, height=160), binned, strict=True):
         for colour, own, tops in zip(colours, counts, counts.cumsum(axis=0), strict=True):
             canvas.boxes(
@@ -278,8 +268,7 @@ def histogram_chart(
                 ),
                 colour,
             )
-    canvas.footer(axis)
-    return canvas.svg()
+    return canvas.svg(axis)
 
 
 def _tallest(counts: Ints) -> int:
@@ -318,8 +307,9 @@ def fold_chart(folds: Sequence[Row], axis: str) -> str:
                 far, (start, end) = ((start, middle), (middle, end))[:: 1 if block < row else -1]
                 cells[palette.MID_BLUE].append((far[0], upper, far[1], lower))
             cells[role].append((start, upper, end, lower))
-    canvas = Canvas("Fold layout")
-    canvas.legend(("box", colour, name) for colour, name in _ROLES.items() if cells[colour])
+    canvas = Canvas(
+        "Fold layout", [("box", colour, name) for colour, name in _ROLES.items() if cells[colour]]
+    )
     top = canvas.bottom + 4
     for colour, boxes in cells.items():
         canvas.boxes(((a, top + b, c, top + d) for a, b, c, d in boxes), colour)
@@ -328,8 +318,7 @@ def fold_chart(folds: Sequence[Row], axis: str) -> str:
         canvas.text(left - 8, y, f"Fold {folds[row]['fold']}", anchor="end")
         canvas.text(right + 10, y, held_out[row], max_width=max_width, colour=palette.MUTED)
     canvas.bottom = top + len(folds) * height + 8
-    canvas.footer(axis, (left + right) / 2)
-    return canvas.svg()
+    return canvas.svg(axis, (left + right) / 2)
 
 
 def _held_out(fold: Row) -> str:
@@ -345,8 +334,7 @@ def fit_chart(fits: Mapping[str, Sequence[Row]], folds: int) -> str:
     panels = [Subplot(name, (-0.5, folds - 0.5), limits, whole_x=True) for name in known]
     for (x, y), rows in zip(panel_grid(canvas, panels), known.values(), strict=True):
         canvas.dots(((x(row["fold"]), y(row["r2"])) for row in rows), palette.BLUE, 4 if folds <= 20 else 2)
-    canvas.footer("Fold")
-    return canvas.svg()
+    return canvas.svg("Fold")
 
 
 def autocorrelation_chart(series: Mapping[str, Sequence[Row]]) -> str:
@@ -354,11 +342,10 @@ def autocorrelation_chart(series: Mapping[str, Sequence[Row]]) -> str:
     everything = [row for rows in series.values() for row in rows]
     reach = 1.15 * max(abs(value) for row in everything for value in (row["autocorrelation"], *row["limits"]))
     lags = (0.4, max(row["lag"] for row in everything) + 0.6)
-    canvas = Canvas("Autocorrelation of the residuals")
     keys: list[Key] = [("box", palette.BLUE, "Autocorrelation"), ("dashes", palette.MUTED, "Warning limit")]
     if any(row["warns"] for row in everything):
         keys.append(("box", palette.ORANGE, "Raises the warning"))
-    canvas.legend(keys)
+    canvas = Canvas("Autocorrelation of the residuals", keys)
     panels = [Subplot(name, lags, (-reach, reach), whole_x=True) for name in series]
     for (x, y), rows in zip(panel_grid(canvas, panels), series.values(), strict=True):
         for row in rows:
@@ -367,5 +354,4 @@ def autocorrelation_chart(series: Mapping[str, Sequence[Row]]) -> str:
             canvas.boxes([bar], palette.ORANGE if row["warns"] else palette.BLUE)
             for limit in map(y, row["limits"]):
                 canvas.line([(x(lag - 0.4), limit), (x(lag + 0.4), limit)], palette.MUTED, dashed=True)
-    canvas.footer("Lag, in periods")
-    return canvas.svg()
+    return canvas.svg("Lag, in periods")

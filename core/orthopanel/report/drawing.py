@@ -144,11 +144,13 @@ def ticks(limits: Range, most: int, whole: bool = False) -> list[tuple[float, st
 class Canvas:
     """`bottom` is how far down the drawing reaches; each part of a chart starts there and moves it on."""
 
-    def __init__(self, title: str) -> None:
+    def __init__(self, title: str, legend: Sequence[Key] = ()) -> None:
         self._title = title
         self._shapes: list[str] = []
         self.text(MARGIN, 20, title, size=14, bold=True)
         self.bottom = 36.0
+        if legend:
+            self._legend(legend)
 
     def text(
         self,
@@ -193,7 +195,7 @@ class Canvas:
     def diamond(self, x: float, y: float, colour: str) -> None:
         self.polygon([(x - 6, y), (x, y - 6), (x + 6, y), (x, y + 6)], colour)
 
-    def legend(self, keys: Iterable[Key]) -> None:
+    def _legend(self, keys: Iterable[Key]) -> None:
         x, y = float(MARGIN), self.bottom + LINE_HEIGHT / 2
         for shape, colour, name in keys:
             width = _KEY_WIDTH + min(text_width(fit_text(name, 240, FONT_SIZE), FONT_SIZE), 240)
@@ -211,20 +213,11 @@ class Canvas:
             x += width + 8
         self.bottom = y + LINE_HEIGHT
 
-    def footer(self, text: str, centre: float = WIDTH / 2) -> None:
-        max_width = 2 * (min(centre, WIDTH - centre) - MARGIN)
-        self.text(
-            centre,
-            self.bottom + LINE_HEIGHT / 2,
-            text,
-            max_width=max_width,
-            anchor="middle",
-            colour=palette.MUTED,
-        )
-        self.bottom += LINE_HEIGHT
-
-    def svg(self) -> str:
-        height = round(self.bottom + 8)
+    def svg(self, footer: str, centre: float = WIDTH / 2) -> str:
+        """The finished drawing, with a last line of text centred on `centre`."""
+        middle, width = self.bottom + LINE_HEIGHT / 2, 2 * (min(centre, WIDTH - centre) - MARGIN)
+        self.text(centre, middle, footer, max_width=width, anchor="middle", colour=palette.MUTED)
+        height = round(self.bottom + LINE_HEIGHT + 8)
         return (
             f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" '
             f'viewBox="0 0 {WIDTH} {height}" role="img" font-family="{_FONTS}">\n'
@@ -265,23 +258,14 @@ def x_axis(canvas: Canvas, x: Scale, top: float, bottom: float, whole: bool = Fa
     canvas.line([(x.start, bottom), (x.end, bottom)], palette.GREY)
 
 
-def y_axis(canvas: Canvas, y: Scale, left: float, right: float, whole: bool = False) -> None:
-    for value, name in _y_ticks((y.low, y.high), whole):
-        canvas.line([(left, y(value)), (right, y(value))], palette.GRID if value else palette.MUTED)
-        canvas.text(left - 10, y(value), name, anchor="end", colour=palette.MUTED)
-
-
-def y_label_width(limits: Range, whole: bool = False) -> float:
-    return 10 + max((text_width(name, FONT_SIZE) for _, name in _y_ticks(limits, whole)), default=0.0)
-
-
 def panel_grid(
     canvas: Canvas, panels: Sequence[Subplot], height: float = 140
 ) -> Iterator[tuple[Scale, Scale]]:
     """Draws each panel's title and axes, and gives its scales."""
     columns = 2 if len(panels) == 4 else min(len(panels), _MOST_COLUMNS)
     width = (WIDTH - 2 * MARGIN + _GUTTER) / columns
-    labels = max(y_label_width(panel.y, panel.whole_y) for panel in panels)
+    y_ticks = [ticks(panel.y, 6, panel.whole_y) for panel in panels]
+    labels = 10 + max((text_width(name, FONT_SIZE) for marks in y_ticks for _, name in marks), default=0.0)
     first, pitch = canvas.bottom, height + 3 * LINE_HEIGHT
     for position, panel in enumerate(panels):
         row, column = divmod(position, columns)
@@ -290,10 +274,8 @@ def panel_grid(
         x, y = Scale(*panel.x, left, right), Scale(*panel.y, top + height, top)
         canvas.text(left, top - 18, panel.title, max_width=right - left, bold=True)
         x_axis(canvas, x, top, top + height, panel.whole_x)
-        y_axis(canvas, y, left, right, panel.whole_y)
+        for value, name in y_ticks[position]:
+            canvas.line([(left, y(value)), (right, y(value))], palette.GRID if value else palette.MUTED)
+            canvas.text(left - 10, y(value), name, anchor="end", colour=palette.MUTED)
         canvas.bottom = first + (row + 1) * pitch
         yield x, y
-
-
-def _y_ticks(limits: Range, whole: bool) -> list[tuple[float, str]]:
-    return ticks(limits, 6, whole)

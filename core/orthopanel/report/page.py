@@ -71,29 +71,18 @@ class Finding:
     blocks: list[Block]
 
 
-@dataclass(frozen=True)
-class Page:
-    title: str
-    subtitle: str
-    findings: list[Finding]
-    sections: list[Section]
-    # The last section's title, its sentence, and its YAML.
-    settings: tuple[str, str, Row]
+def render_page(summary: Row, sections: list[Section], config: Row, **parts: str | list[Finding]) -> str:
+    """The page's HTML. Sections without blocks are left out.
 
-
-def render_page(page: Page, summary: Row) -> str:
-    """`summary` gives the version and the warnings."""
-    heading, sentence, settings = page.settings
+    `summary` gives the version and the warnings, and `config` the YAML of the last section. `parts` fill
+    the template by name: `title`, `subtitle`, `findings`, `config_title` and `config_sentence`.
+    """
     return _template().render(
-        title=page.title,
-        subtitle=page.subtitle,
+        parts,
         version=summary["orthopanel"],
         warnings=summary["warnings"],
-        findings=page.findings,
-        sections=page.sections,
-        config_title=heading,
-        config_sentence=sentence,
-        config=[dump_yaml({key: value}).splitlines() for key, value in settings.items()],
+        sections=[section for section in sections if section.blocks],
+        config=[dump_yaml({key: value}).splitlines() for key, value in config.items()],
         first_rows=_FIRST_ROWS,
         style=Markup(_asset("report.css")),
         script=Markup(_asset("tables.js")),

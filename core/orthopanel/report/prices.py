@@ -9,21 +9,12 @@ from orthopanel.report import palette, tables
 from orthopanel.report import wording as words
 from orthopanel.report.charts import histogram_chart
 from orthopanel.report.formatting import MISSING, counted, exact_percent, percent
-from orthopanel.report.page import (
-    Block,
-    Cell,
-    Figure,
-    Finding,
-    Header,
-    Page,
-    ReportTable,
-    Section,
-    render_page,
-)
+from orthopanel.report.page import Block, Cell, Figure, Finding, Header, ReportTable, Section, render_page
 from orthopanel.report.treatments import Row
 from orthopanel.results import Prices
 
 _MOST_ROWS = 100
+_FLAGS = tables.remarks("Flag", "flag", "codes")
 _LIMITS = {
     "max_change": "The largest step",
     "stay_in_range": "The range of prices seen",
@@ -52,18 +43,16 @@ def summary_page(prices: Prices) -> str:
     )
     sections = [_changes(rows, summary), _largest(rows, measure), _tests(rows), _reading(summary)]
     kind = "A recommendation" if summary["rules"] else "A plan"
-    page = Page(
+    return render_page(
+        summary,
+        sections,
+        {key: summary[key] for key in ("basis", "rules") if summary[key]},
         title=PRICES_TITLE,
         subtitle=f"{kind} for {counted(summary['rows'], 'row')}",
         findings=[_finding(summary, measure)],
-        sections=[section for section in sections if section.blocks],
-        settings=(
-            "Settings",
-            "The estimates and any rules that were used.",
-            {key: summary[key] for key in ("basis", "rules") if summary[key]},
-        ),
+        config_title="Settings",
+        config_sentence="The estimates and any rules that were used.",
     )
-    return render_page(page, summary)
 
 
 def _finding(summary: Row, measure: str) -> Finding:
@@ -128,21 +117,17 @@ def _largest(rows: pl.DataFrame, measure: str) -> Section:
             max(abs(row[key] or 0.0) for key in ("gain", "gain_low") if math.isfinite(row[key] or 0.0)),
         )
 
+    def interval(row: Row) -> str:
+        return MISSING if row["gain"] is None else f"{gain(row, '_low')} to {gain(row, '_high')}"
+
     columns = [
         *_about_a_row(),
         tables.numeric("New price", "new_price", _price),
         tables.numeric("Step", "step", lambda step: ("+" if step > 0 else "−") + percent(abs(step))),
-        tables.ReportColumn(
-            Header(f"Change in {measure}", "number"), lambda row: Cell(gain(row), row["gain"])
-        ),
-        tables.ReportColumn(
-            Header("Its interval", "number"),
-            lambda row: Cell(
-                MISSING if row["gain"] is None else f"{gain(row, '_low')} to {gain(row, '_high')}"
-            ),
-        ),
+        tables.computed(f"Change in {measure}", gain, "gain"),
+        tables.computed("Its interval", interval),
         tables.text("Limited by", "limited_by"),
-        _flags(),
+        _FLAGS,
     ]
     text = f"The {len(shown):,} of {moved.height:,} changes that matter most. The price list has them all."
     blocks: list[Block] = [
@@ -164,13 +149,9 @@ def _tests(rows: pl.DataFrame) -> Section:
         "stays. Varying it at random for a few periods would tell."
         + (f" These {len(shown)} have the widest intervals." if len(shown) < unsure.height else "")
     )
-    blocks: list[Block] = [
-        text,
-        tables.make_table(
-            "tests-table", [*_about_a_row(), tables.span("Its interval", "elasticity"), _flags()], shown
-        ),
-    ]
-    return Section("tests", "Prices to test", blocks if shown else [])
+    columns = [*_about_a_row(), tables.span("Its interval", "elasticity"), _FLAGS]
+    table = tables.make_table("tests-table", columns, shown)
+    return Section("tests", "Prices to test", [text, table] if shown else [])
 
 
 def _reading(summary: Row) -> Section:
@@ -191,10 +172,6 @@ def _about_a_row() -> list[tables.ReportColumn]:
         tables.numeric("Price", "price", _price),
         tables.estimate("Elasticity", "elasticity"),
     ]
-
-
-def _flags() -> tables.ReportColumn:
-    return tables.ReportColumn(Header("Flag", "codes"), lambda row: Cell(row["flag"] or ""))
 
 
 def _price(value: float) -> str:

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from orthopanel.report.formatting import names, quoted
-from orthopanel.report.page import Figure, Page, Section, render_page
+from orthopanel.report.page import Figure, Section, render_page
 from orthopanel.report.sections.checks import checks_section, rows_section
 from orthopanel.report.sections.coefficients import (
     coefficients_section,
@@ -26,29 +26,31 @@ _LONGEST_WORD = 40
 def report_files(results: Results) -> dict[str, str]:
     summary, treatments = results.summary, split_by_treatment(results)
     sections = [
-        effects_section(results, treatments),
-        evidence_section(results, treatments[0]),
-        responses_section(results, treatments),
-        instruments_section(treatments, summary),
-        modifiers_section(results, treatments),
-        contrasts_section(results),
-        estimators_section(treatments, summary),
-        sensitivity_section(results, treatments),
-        coefficients_section(results),
-        checks_section(results),
-        rows_section(summary),
+        Section("effects", "Effects", effects_section(results, treatments)),
+        Section("evidence", "The evidence", evidence_section(results, treatments[0])),
+        Section("responses", "Lasting effects", responses_section(results, treatments)),
+        Section("instruments", "Instruments", instruments_section(treatments, summary)),
+        Section("modifiers", "Continuous modifiers", modifiers_section(results, treatments)),
+        Section("contrasts", "Contrasts", contrasts_section(results)),
+        Section("estimators", "Estimators compared", estimators_section(treatments, summary)),
+        Section("sensitivity", "Hidden confounding", sensitivity_section(results, treatments)),
+        Section("coefficients", "Coefficients", coefficients_section(results)),
+        Section("checks", "Model checks", checks_section(results)),
+        Section("rows", "Rows and notes", rows_section(summary)),
         Section("methods", "Methods", [methods_paragraph(results)]),
     ]
-    sections = [section for section in sections if section.blocks]
     figures = [block for section in sections for block in section.blocks if isinstance(block, Figure)]
-    page = Page(
+    page = render_page(
+        summary,
+        sections,
+        summary["config"],
         title=f"The effect of {names(summary['treatments'], most=3)} on {quoted(summary['outcome'])}",
         subtitle=sample(summary),
         findings=opening_findings(treatments, results),
-        sections=sections,
-        settings=("Config", "Every setting, with what the data decided filled in.", summary["config"]),
+        config_title="Config",
+        config_sentence="Every setting, with what the data decided filled in.",
     )
-    return {"report.html": render_page(page, summary), **chart_files(figures)}
+    return {"report.html": page, **chart_files(figures)}
 
 
 def chart_files(figures: Iterable[Figure]) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from orthopanel.exports import with_label
 from orthopanel.report import formatting
@@ -35,11 +36,13 @@ def named(title: str, key: str) -> ReportColumn:
     return ReportColumn(Header(title, "text"), lambda row: Cell(formatting.label(with_label(row, key))))
 
 
+def computed(title: str, show: Callable[[Row], str], key: str | None = None) -> ReportColumn:
+    """A column of numbers, each written by `show` from its whole row, that sorts by `key`."""
+    return ReportColumn(Header(title, "number"), lambda row: Cell(show(row), row[key] if key else None))
+
+
 def numeric(title: str, key: str, show: Callable[[float], str] = formatting.number) -> ReportColumn:
-    return ReportColumn(
-        Header(title, "number"),
-        lambda row: Cell(formatting.MISSING if row[key] is None else show(row[key]), row[key]),
-    )
+    return computed(title, lambda row: formatting.MISSING if row[key] is None else show(row[key]), key)
 
 
 def count(title: str, key: str) -> ReportColumn:
@@ -47,22 +50,18 @@ def count(title: str, key: str) -> ReportColumn:
 
 
 def estimate(title: str, key: str = "estimate") -> ReportColumn:
-    return ReportColumn(
-        Header(title, "number"), lambda row: Cell(formatting.number(row[key], row["std_error"]), row[key])
-    )
+    return computed(title, lambda row: formatting.number(row[key], row["std_error"]), key)
 
 
 def span(title: str, prefix: str) -> ReportColumn:
     """`<prefix>_low` to `<prefix>_high`, sorted by the lower end."""
     low, high = f"{prefix}_low", f"{prefix}_high"
-    return ReportColumn(
-        Header(title, "number"),
-        lambda row: Cell(formatting.span(row[low], row[high], row["std_error"]), row[low]),
-    )
+    return computed(title, lambda row: formatting.span(row[low], row[high], row["std_error"]), low)
 
 
-def notes() -> ReportColumn:
-    return ReportColumn(Header("Note", "note"), lambda row: Cell(row["note"] or ""))
+def remarks(title: str, key: str, style: Literal["note", "codes"]) -> ReportColumn:
+    """Text that is shown whole. A row may lack it, as the rows of a run of format 1 lack warnings."""
+    return ReportColumn(Header(title, style), lambda row: Cell(row.get(key) or ""))
 
 
 def demand() -> ReportColumn:
@@ -71,11 +70,6 @@ def demand() -> ReportColumn:
         Header("Demand", "text"),
         lambda row: Cell("" if row.get("p_minus_one") is None else row["demand"] or "unclear"),
     )
-
-
-def warning_codes() -> ReportColumn:
-    """A run of format 1 has none."""
-    return ReportColumn(Header("Warnings", "codes"), lambda row: Cell(row.get("warnings") or ""))
 
 
 def treatment_column(summary: Row) -> list[ReportColumn]:
@@ -99,7 +93,7 @@ def inference_columns(
         numeric("Adj. p", "p_adjusted", formatting.p_value),
         *(_shrunk_columns() if shrunk else []),
         *(others if compare and not summary["config"]["model"].get("instruments") else []),
-        notes(),
+        remarks("Note", "note", "note"),
     ]
 
 

@@ -32,15 +32,8 @@ def total_rows(summary: Row) -> list[list[str]]:
                 else f"{amount(total['low'], scale)} to {amount(total['high'], scale)}"
             )
             share = f"{total['estimate'] / today:+z.1%}".replace("-", "−") if today and today > 0 else MISSING
-            rows.append(
-                [
-                    measure.capitalize(),
-                    amount(today, today, signed=False),
-                    amount(total["estimate"], scale),
-                    ends,
-                    share,
-                ]
-            )
+            before, change = amount(today, today, signed=False), amount(total["estimate"], scale)
+            rows.append([measure.capitalize(), before, change, ends, share])
     return rows
 
 

@@ -176,10 +176,6 @@ def find_controls(
     return RoleEvidence(names_of(controls), reason, names_of([c for c in candidates if c not in controls]))
 
 
-def find_cost(columns: Sequence[ColumnProfile]) -> ColumnProfile | None:
-    return next((c for c in columns if c.is_number and c.varies and c.is_called(named.COST)), None)
-
-
 def is_promotion(column: ColumnProfile) -> bool:
     """A promotion moves with the price and raises sales by itself, so it belongs in any demand model."""
     about_money = column.is_called(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from orthopanel._base.notices import name_some
 from orthopanel.apply.table_files import write_table
 from orthopanel.config.loading import parse_config
 from orthopanel.config.models import Data
@@ -42,7 +43,7 @@ def draft_config(
 ) -> ConfigDraft:
     """`given` holds the roles that flags name, and `reading` any `data.read` and `data.calendar`."""
     _check_destination(paths, output, force, "--output", "config")
-    options = _options(reading)
+    options = Data.model_validate(reading)
     files = open_files(paths, options)
     if "time" not in given and not {"outcome", "treatment"} <= given.keys():
         _refuse_wide_sheets(files)
@@ -76,7 +77,7 @@ def write_long(path: str, output: Path, reading: dict[str, Any], force: bool) ->
     if output.suffix.lower() not in (".parquet", ".csv"):
         raise ConfigError(f"--reshape {output}: the name must end in .parquet or .csv.")
     _check_destination([path], output, force, "--reshape", "copy")
-    wide = find_wide(*open_files([path], _options(reading)))
+    wide = find_wide(*open_files([path], Data.model_validate(reading)))
     if wide is None:
         raise ConfigError(
             f"--reshape: {path} does not have its periods across the columns. Leave out the flag."
@@ -84,10 +85,6 @@ def write_long(path: str, output: Path, reading: dict[str, Any], force: bool) ->
     long = to_long(wide)
     write_table(long, output)
     return long.height, long.columns
-
-
-def _options(reading: dict[str, Any]) -> Data:
-    return parse_config({"data": reading, "model": {"outcome": "y", "treatment": "d"}}).data
 
 
 def _check_destination(paths: Sequence[str], output: Path, force: bool, flag: str, thing: str) -> None:
@@ -114,7 +111,12 @@ def _refuse_wide_sheets(files: Sequence[File]) -> None:
         )
         flags = [part for key, value in read.items() for part in ("--set", f"data.read.{key}={value}")]
         words = ["orthopanel", "init", path, *flags, "--reshape", f"{stem}.parquet"]
-        raise wide.refusal(" ".join(map(shell_word, words)))
+        raise ConfigError(
+            f"{path} is a wide sheet: its periods run across the columns "
+            f"({name_some(wide.headers, 3)}). A panel needs one row for each unit and period. "
+            f"To write a copy in that shape:\n  {' '.join(map(shell_word, words))}\n"
+            "If the columns are not periods, say --cross-section or name the --time."
+        )
 
 
 @contextmanager

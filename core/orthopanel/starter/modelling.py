@@ -6,7 +6,7 @@ from orthopanel.data.prepare import prepare_source
 from orthopanel.data.sources import frame_source
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, RoleEvidence, key_of, names_of, share, unused_name
-from orthopanel.starter.covariates import find_controls, find_cost, find_groups, find_labels
+from orthopanel.starter.covariates import find_controls, find_groups, find_labels
 from orthopanel.starter.dynamics import Dynamics
 from orthopanel.starter.key_columns import periods_of, time_candidates
 from orthopanel.starter.measures import is_amount, is_money, wants_log
@@ -103,7 +103,8 @@ class ModelProposer:
         absorbing = self._unit if self._time and not proposal.has_one_period else []
         others = [column for column in free if column not in groups.levels]
         proposal.roles["controls"] = controls = find_controls(others, absorbing, self._is_demand)
-        if self._is_demand and (cost := find_cost([c for c in others if c.name in controls.candidates])):
+        costs = [c for c in others if c.name in controls.candidates and c.is_called(named.COST)]
+        if self._is_demand and (cost := next((c for c in costs if c.is_number), None)):
             reason = (
                 "not a control, since the price changes that follow cost are the best evidence; add it if "
                 "trade deals come with promotions that the data lack, or try it in model.instruments"

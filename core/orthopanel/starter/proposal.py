@@ -101,7 +101,9 @@ def _joins(lookups: list[LookupFile], paths: dict[str, str]) -> Iterator[str]:
 def _panel(proposal: Proposal) -> Iterator[str]:
     for role in ("unit", "time"):
         names = proposal.columns(role)
-        yield _line(f"  {role}: {yaml_names(names)}" if names else f"  # {role}:", _why(proposal, role))
+        yield _line(
+            f"  {role}: {yaml_names(names)}" if names else f"  # {role}:", proposal.roles[role].reason
+        )
     if proposal.summing:
         yield from _aggregate(proposal.summing)
     if proposal.derive:
@@ -112,7 +114,7 @@ def _panel(proposal: Proposal) -> Iterator[str]:
         yield from [f"    {yaml_text(name)}: 1" for name in lagged]
     elif proposal.columns("time"):
         example = _mapping(dict.fromkeys(proposal.modelled.values(), 1))
-        yield _line(f"  # lags: {example}", _why(proposal, "lags"))
+        yield _line(f"  # lags: {example}", proposal.roles["lags"].reason)
     if proposal.labels:
         yield _line(f"  labels: {_mapping(proposal.labels)}", "shown where effects are given by the code")
     if proposal.categorical:
@@ -139,7 +141,7 @@ def _aggregate(summing: Summing) -> Iterator[str]:
 def _model(proposal: Proposal) -> Iterator[str]:
     yield "model:"
     for role, name in proposal.modelled.items():
-        yield _line(f"  {role}: {yaml_text(name)}", _why(proposal, role))
+        yield _line(f"  {role}: {yaml_text(name)}", proposal.roles[role].reason)
     if proposal.has_log_link:
         yield _line("  outcome_link: log", "the effect is on the logarithm of its mean, zeros included")
     if proposal.is_elasticity:
@@ -162,11 +164,7 @@ def _model(proposal: Proposal) -> Iterator[str]:
             tree = yaml_list(proposal.deeper)
             yield from _comment(f"For finer but noisier groups, use instead: hierarchy: {tree}")
     if "cost" in proposal.roles:
-        yield from _comment(f"{yaml_names(proposal.columns('cost'))} is {_why(proposal, 'cost')}.")
-
-
-def _why(proposal: Proposal, role: str) -> str:
-    return proposal.roles[role].reason
+        yield from _comment(f"{yaml_names(proposal.columns('cost'))} is {proposal.roles['cost'].reason}.")
 
 
 def _section(indent: str, key: str, settings: dict[str, Any]) -> list[str]:

@@ -55,10 +55,6 @@ class Pair:
     def is_guess(self) -> bool:
         return self.likeness == _UNLIKE
 
-    @property
-    def merit(self) -> tuple[int, float]:
-        return self.likeness, self.found + self.used
-
 
 def matching_pairs(
     ours: Sequence[ColumnProfile], theirs: Sequence[ColumnProfile], table: str, calendar: CalendarOptions
@@ -71,7 +67,7 @@ def matching_pairs(
         if (pair := _compared(own, other, _likeness(own, other, table), calendar))
     ]
     chosen: list[Pair] = []
-    for pair in sorted(pairs, key=lambda pair: pair.merit, reverse=True):
+    for pair in sorted(pairs, key=lambda pair: (pair.likeness, pair.found + pair.used), reverse=True):
         if not any(pair.ours is each.ours or pair.theirs is each.theirs for each in chosen):
             chosen.append(pair)
     return chosen

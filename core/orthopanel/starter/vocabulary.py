@@ -77,14 +77,11 @@ def words(name: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower()
     spaced = re.sub(rf"(?<![a-z])l({_STEMS})(?![a-z])", r"log \1", spaced)
     spaced = re.sub(rf"(?<![a-z])({_PREFIXES})({_STEMS})", r"\1 \2", spaced)
-    spaced = re.sub(r"(?<![a-z])([a-z]{2,}?)(id|code|nummer|no|nr|name|date)(?![a-z])", _split_ending, spaced)
-    spaced = re.sub(r"(?<![a-z])([a-z]+)(\d)(?![a-z\d])", _split_level, spaced)
+    spaced = _split_after(_CODED, r"(?<![a-z])([a-z]{2,}?)(id|code|nummer|no|nr|name|date)(?![a-z])", spaced)
+    spaced = _split_after(CATEGORY, r"(?<![a-z])([a-z]+)(\d)(?![a-z\d])", spaced)
     return re.findall(r"[^\W_]+", spaced)
 
 
-def _split_ending(match: re.Match[str]) -> str:
-    return f"{match[1]} {match[2]}" if match[1] in _CODED else match[0]
-
-
-def _split_level(match: re.Match[str]) -> str:
-    return f"{match[1]} {match[2]}" if match[1] in CATEGORY else match[0]
+def _split_after(stems: frozenset[str], pattern: str, text: str) -> str:
+    """Puts a space between the pattern's two groups, where the first is one of `stems`."""
+    return re.sub(pattern, lambda match: f"{match[1]} {match[2]}" if match[1] in stems else match[0], text)

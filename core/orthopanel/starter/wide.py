@@ -10,7 +10,7 @@ import polars as pl
 from orthopanel._base.notices import name_some
 from orthopanel.data.calendar.text import month_number
 from orthopanel.data.sources.numbers import as_numbers
-from orthopanel.errors import ConfigError, DataError
+from orthopanel.errors import DataError
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, unused_name
 from orthopanel.starter.key_columns import time_candidates
@@ -43,14 +43,6 @@ class Wide:
     @property
     def headers(self) -> list[str]:
         return [name for columns in self.measures.values() for name in columns.values()]
-
-    def refusal(self, command: str) -> ConfigError:
-        return ConfigError(
-            f"{self.file.path} is a wide sheet: its periods run across the columns "
-            f"({name_some(self.headers, 3)}). A panel needs one row for each unit and period. "
-            f"To write a copy in that shape:\n  {command}\n"
-            "If the columns are not periods, say --cross-section or name the --time."
-        )
 
 
 def find_wide(file: File) -> Wide | None:

@@ -9,7 +9,7 @@ from orthopanel.exports import rows_by
 from orthopanel.report import tables
 from orthopanel.report.charts import autocorrelation_chart, fit_chart, fold_chart, histogram_chart
 from orthopanel.report.formatting import listing, names, number, percent, quoted
-from orthopanel.report.page import Block, Figure, Heading, ReportTable, Section
+from orthopanel.report.page import Block, Figure, Heading, ReportTable
 from orthopanel.report.sections.methods import describe_folds, has_own_lags, is_format_1
 from orthopanel.report.treatments import Row
 from orthopanel.report.wording import lines_to_rows, matches
@@ -23,7 +23,7 @@ _BLOCKS = {
 }
 
 
-def checks_section(results: Results) -> Section:
+def checks_section(results: Results) -> list[Block]:
     summary = results.summary
     charted = [*summary["treatments"][: _MOST_PANELS - 1], summary["outcome"]]
     blocks: list[Block] = []
@@ -40,7 +40,7 @@ def checks_section(results: Results) -> Section:
         *_unit_effects(results, charted),
         *_overlap(summary),
     ]
-    return Section("checks", "Model checks", blocks)
+    return blocks
 
 
 def _folds(results: Results) -> list[Block]:
@@ -181,16 +181,15 @@ def hidden_by_local_effects(summary: Row) -> float:
     return 1 - 1 / summary["diagnostics"]["fold_correction"]
 
 
-def rows_section(summary: Row) -> Section:
+def rows_section(summary: Row) -> list[Block]:
     # A run of format 1 has neither joins nor lines.
     blocks: list[Block] = [
         f"Joined with {PurePath(join['path']).name}: {matches(join)}." for join in summary.get("joins", [])
     ]
     if lines := summary.get("lines"):
         blocks.append(f"Lines: {lines_to_rows(lines)}.")
-        blocks += (
-            [_fates("lines-table", "Lines", lines["used"], lines["dropped"])] if lines["dropped"] else []
-        )
+        if lines["dropped"]:
+            blocks.append(_fates("lines-table", "Lines", lines["used"], lines["dropped"]))
     read, used = summary["rows_read"], summary["rows_used"]
     if used < read:
         blocks.append(f"Of {read:,} rows{'' if lines else ' read'}, {used:,} were used.")
@@ -199,7 +198,7 @@ def rows_section(summary: Row) -> Section:
         blocks.append(f"All {read:,} rows were used.")
     if summary["notes"]:
         blocks += [Heading("Notes"), *dict.fromkeys(note["message"] for note in summary["notes"])]
-    return Section("rows", "Rows and notes", blocks)
+    return blocks
 
 
 def _fates(table_id: str, noun: str, used: int, dropped: dict[str, int]) -> ReportTable:

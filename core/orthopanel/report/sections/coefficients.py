@@ -5,7 +5,7 @@ from orthopanel.report import tables
 from orthopanel.report.charts import curve_chart
 from orthopanel.report.excerpts import MOST_LISTED
 from orthopanel.report.formatting import exact_percent, names, percent, quoted
-from orthopanel.report.page import Block, Figure, Heading, Section
+from orthopanel.report.page import Block, Figure, Heading
 from orthopanel.report.treatments import MOST_DESCRIBED, Treatment, chart_name, chart_title
 from orthopanel.report.wording import joint_test
 from orthopanel.results import Results
@@ -14,23 +14,22 @@ _MOST_CURVES = 9
 _MOST_OF_MANY = 100
 
 
-def modifiers_section(results: Results, treatments: list[Treatment]) -> Section:
+def modifiers_section(results: Results, treatments: list[Treatment]) -> list[Block]:
     summary = results.summary
-    blocks: list[Block] = []
-    if summary["continuous_modifiers"]:
-        columns = [
-            *tables.treatment_column(summary),
-            tables.text("Modifier", "by"),
-            *tables.inference_columns(summary, "Slope"),
-        ]
-        blocks = [
-            "Each line moves one modifier and keeps the others at their means. It is straight because the "
-            "model is linear in the modifier. The uniform band holds for the whole of one line at once.",
-            *(figure for each in treatments[:MOST_DESCRIBED] for figure in _curve_figure(results, each)),
-            "A slope is the change in the effect when the modifier rises by 1.",
-            tables.make_table("slopes-table", columns, [row for each in treatments for row in each.slopes]),
-        ]
-    return Section("modifiers", "Continuous modifiers", blocks)
+    if not summary["continuous_modifiers"]:
+        return []
+    columns = [
+        *tables.treatment_column(summary),
+        tables.text("Modifier", "by"),
+        *tables.inference_columns(summary, "Slope"),
+    ]
+    return [
+        "Each line moves one modifier and keeps the others at their means. It is straight because the "
+        "model is linear in the modifier. The uniform band holds for the whole of one line at once.",
+        *(figure for each in treatments[:MOST_DESCRIBED] for figure in _curve_figure(results, each)),
+        "A slope is the change in the effect when the modifier rises by 1.",
+        tables.make_table("slopes-table", columns, [row for each in treatments for row in each.slopes]),
+    ]
 
 
 def _curve_figure(results: Results, treatment: Treatment) -> list[Figure]:
@@ -57,31 +56,30 @@ def _curve_figure(results: Results, treatment: Treatment) -> list[Figure]:
     return [Figure(chart_name("curves", treatment, summary), svg, caption)]
 
 
-def contrasts_section(results: Results) -> Section:
+def contrasts_section(results: Results) -> list[Block]:
     summary, settings = results.summary, results.config["inference"]["contrasts"]
-    blocks: list[Block] = []
-    if rows := results.contrasts.to_dicts():
-        for row in rows:
-            contrast = settings[row["contrast"]]
-            weights = [*contrast["effects"].items(), *contrast["coefficients"].items()]
-            row["weights"] = ", ".join(
-                f"{weight:+g}".replace("-", "−") + f" × {name}" for name, weight in weights
-            )
-        columns = [
-            *tables.treatment_column(summary),
-            tables.text("Contrast", "contrast"),
-            tables.text("Weights", "weights"),
-            *tables.inference_columns(summary),
-        ]
-        blocks = [
-            "Weighted sums of effects or coefficients, as the config defines them.",
-            tables.make_table("contrasts-table", columns, rows),
-            *(f"Joint test {joint_test(test)}." for test in summary.get("joint_tests", [])),
-        ]
-    return Section("contrasts", "Contrasts", blocks)
+    if not (rows := results.contrasts.to_dicts()):
+        return []
+    for row in rows:
+        contrast = settings[row["contrast"]]
+        weights = [*contrast["effects"].items(), *contrast["coefficients"].items()]
+        row["weights"] = ", ".join(
+            f"{weight:+g}".replace("-", "−") + f" × {name}" for name, weight in weights
+        )
+    columns = [
+        *tables.treatment_column(summary),
+        tables.text("Contrast", "contrast"),
+        tables.text("Weights", "weights"),
+        *tables.inference_columns(summary),
+    ]
+    return [
+        "Weighted sums of effects or coefficients, as the config defines them.",
+        tables.make_table("contrasts-table", columns, rows),
+        *(f"Joint test {joint_test(test)}." for test in summary.get("joint_tests", [])),
+    ]
 
 
-def coefficients_section(results: Results) -> Section:
+def coefficients_section(results: Results) -> list[Block]:
     summary = results.summary
     text = "The baseline is the effect"
     where = ["in the left-out levels"] if summary["groups"] else []
@@ -94,13 +92,10 @@ def coefficients_section(results: Results) -> Section:
         coefficients = coefficients.sort("p_value", nulls_last=True, maintain_order=True).head(_MOST_OF_MANY)
         text += f" These are the {_MOST_OF_MANY} clearest; coefficients.parquet has them all."
     columns = [tables.named("Term", "term"), *tables.inference_columns(summary, compare=True)]
+    by_treatment = [*tables.treatment_column(summary), *columns]
     blocks: list[Block] = [
         text,
-        tables.make_table(
-            "coefficients-table",
-            [*tables.treatment_column(summary), *columns],
-            coefficients.to_dicts(),
-        ),
+        tables.make_table("coefficients-table", by_treatment, coefficients.to_dicts()),
     ]
     if not results.main_effects.is_empty():
         blocks += [
@@ -108,10 +103,10 @@ def coefficients_section(results: Results) -> Section:
             "How the modifiers themselves relate to the outcome, at the mean of each treatment.",
             tables.make_table("main-effects-table", columns, results.main_effects.to_dicts()),
         ]
-    return Section("coefficients", "Coefficients", blocks)
+    return blocks
 
 
-def sensitivity_section(results: Results, treatments: list[Treatment]) -> Section:
+def sensitivity_section(results: Results, treatments: list[Treatment]) -> list[Block]:
     settings = results.config["inference"]["sensitivity"]
     correlation = settings["correlation"]
     alignment = (
@@ -132,4 +127,4 @@ def sensitivity_section(results: Results, treatments: list[Treatment]) -> Sectio
         "zero: the larger it is, the harder the effect is to explain away.",
         tables.make_table("sensitivity-table", columns, rows),
     ]
-    return Section("sensitivity", "Hidden confounding", blocks if rows else [])
+    return blocks if rows else []

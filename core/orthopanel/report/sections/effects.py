@@ -11,7 +11,7 @@ from orthopanel.report.charts import histogram_chart, interval_chart, ranking_ch
 from orthopanel.report.drawing import bulk_range
 from orthopanel.report.excerpts import MOST_LISTED, PERCENTILES, percentiles
 from orthopanel.report.formatting import counted, exact_percent, label, names, quoted
-from orthopanel.report.page import Block, Figure, Heading, Section
+from orthopanel.report.page import Block, Figure, Heading
 from orthopanel.report.sections.methods import averaging
 from orthopanel.report.treatments import (
     EXTREMES,
@@ -33,7 +33,7 @@ _MOST_DIFFERENCES = 100
 _FEWEST_GROUPS = 3
 
 
-def effects_section(results: Results, treatments: list[Treatment]) -> Section:
+def effects_section(results: Results, treatments: list[Treatment]) -> list[Block]:
     summary = results.summary
     level = exact_percent(summary["level"])
     blocks: list[Block] = [
@@ -56,6 +56,8 @@ def effects_section(results: Results, treatments: list[Treatment]) -> Section:
         *keys,
         tables.count("Rows", "rows"),
         *tables.inference_columns(summary, compare=True, shrunk=True),
+        tables.demand(),
+        tables.remarks("Warnings", "warnings", "codes"),
     ]
     effects = [row for each in treatments for row in sorted(each.listed, key=each.is_reliable, reverse=True)]
     legend = "Here p tests whether an effect is zero, and the adjusted p allows for testing every row."
@@ -78,7 +80,7 @@ def effects_section(results: Results, treatments: list[Treatment]) -> Section:
         Heading("The effects" if many else "All effects"),
         *filter(None, [averaging(summary)]),
         legend,
-        tables.make_table("effects-table", [*columns, tables.demand(), tables.warning_codes()], effects),
+        tables.make_table("effects-table", columns, effects),
     ]
     if differences := sorted(
         (row for each in treatments for row in each.differences[: _MOST_DIFFERENCES if many else None]),
@@ -95,7 +97,7 @@ def effects_section(results: Results, treatments: list[Treatment]) -> Section:
                 differences,
             ),
         ]
-    return Section("effects", "Effects", blocks)
+    return blocks
 
 
 def _overall_figure(treatments: list[Treatment], summary: Row) -> Figure:
@@ -173,7 +175,7 @@ def tree_blocks(treatment: Treatment, summary: Row) -> list[Block]:
     return [Heading("The tree"), text, tables.make_table("tree-table", columns, rows)]
 
 
-def estimators_section(treatments: list[Treatment], summary: Row) -> Section:
+def estimators_section(treatments: list[Treatment], summary: Row) -> list[Block]:
     below_top = summary["config"]["model"]["hierarchy"][1:]
     # The top of a deeper tree appears as the colours.
     skipped = summary["config"]["model"]["hierarchy"][:1] if below_top else []
@@ -191,10 +193,7 @@ def estimators_section(treatments: list[Treatment], summary: Row) -> Section:
             "Debiasing undoes that shrinkage so that intervals are valid, and gives the estimates reported "
             "here. Least squares (OLS) pools nothing; with many rows for each group the last two are close."
         )
-    blocks: list[Block] = (
-        [text, *figures] if figures and not summary["config"]["model"].get("instruments") else []
-    )
-    return Section("estimators", "Estimators compared", blocks)
+    return [text, *figures] if figures and not summary["config"]["model"].get("instruments") else []
 
 
 def _figure(treatment: Treatment, by: str, summary: Row) -> Figure:

@@ -7,7 +7,7 @@ from orthopanel.config.log_scales import log_base
 from orthopanel.report import tables
 from orthopanel.report.charts import evidence_chart, response_chart
 from orthopanel.report.formatting import counted, exact_percent, names, number, quoted, span
-from orthopanel.report.page import Block, Cell, Figure, Header, Heading, Section
+from orthopanel.report.page import Block, Figure, Heading
 from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment, chart_name, chart_title, panel_titles
 from orthopanel.results import Results
 
@@ -15,10 +15,10 @@ _MOST_PANELS = 12
 _MOST_PATHS = 9
 
 
-def evidence_section(results: Results, treatment: Treatment) -> Section:
+def evidence_section(results: Results, treatment: Treatment) -> list[Block]:
     """A run of format 1 has none."""
     if results.evidence.is_empty():
-        return Section("evidence", "The evidence", [])
+        return []
     summary, groups = results.summary, {}
     for name, row in panel_titles(treatment.leading(_MOST_PANELS)).items():
         bins = results.evidence.filter(by=row["by"], group=row["group"]).to_dicts()
@@ -40,17 +40,16 @@ def evidence_section(results: Results, treatment: Treatment) -> Section:
         text += (
             " The overall dots give most weight to the groups that vary most, and the overall line does not."
         )
-    blocks: list[Block] = []
-    if groups:
-        title = f"Unexpected {summary['outcome']} against unexpected {treatment.name}"
-        blocks += [
-            text,
-            Figure(("evidence",), evidence_chart(title, f"{treatment.name}, less its expectation", groups)),
-        ]
-    return Section("evidence", "The evidence", [*blocks, *_range_blocks(treatment, summary)])
+    blocks = _range_blocks(treatment, summary)
+    if not groups:
+        return blocks
+    title = f"Unexpected {summary['outcome']} against unexpected {treatment.name}"
+    svg = evidence_chart(title, f"{treatment.name}, less its expectation", groups)
+    return [text, Figure(("evidence",), svg), *blocks]
 
 
 def _range_blocks(treatment: Treatment, summary: Row) -> list[Block]:
+    name = treatment.logs.treatment if treatment.logs else treatment.name
     base = log_base(summary["config"], treatment.name) if treatment.logs else None
     rows = [
         row | {end: base ** row[end] if base else row[end] for end in ("treatment_low", "treatment_high")}
@@ -64,19 +63,16 @@ def _range_blocks(treatment: Treatment, summary: Row) -> list[Block]:
         tables.numeric("Highest", "treatment_high"),
     ]
     return [
-        Heading(
-            f"The range of {quoted(treatment.logs.treatment if treatment.logs else treatment.name)} that "
-            "was seen"
-        ),
+        Heading(f"The range of {quoted(name)} that was seen"),
         "The estimates say nothing of values outside it.",
         tables.make_table("range-table", columns, rows),
     ]
 
 
-def responses_section(results: Results, treatments: list[Treatment]) -> Section:
+def responses_section(results: Results, treatments: list[Treatment]) -> list[Block]:
     table, summary, last = results.responses, results.summary, results.config["model"].get("horizons")
     if table.is_empty():
-        return Section("responses", "Lasting effects", [])
+        return []
     blocks: list[Block] = [
         "The dots are the response to a change that lasts one period. Those after the first show what it "
         "takes from later periods, or adds to them. The line adds them up: it is the response to a change "
@@ -98,11 +94,9 @@ def responses_section(results: Results, treatments: list[Treatment]) -> Section:
         tables.estimate("In the same period", "now"),
         tables.estimate(f"After {counted(last, 'period')}"),
         tables.span(f"{exact_percent(summary['level'])} interval", "ci"),
-        tables.notes(),
+        tables.remarks("Note", "note", "note"),
     ]
-    return Section(
-        "responses", "Lasting effects", [*blocks, tables.make_table("lasting-table", columns, rows)]
-    )
+    return [*blocks, tables.make_table("lasting-table", columns, rows)]
 
 
 def _response_figure(results: Results, treatment: Treatment) -> list[Figure]:
@@ -129,10 +123,10 @@ def lasting_finding(results: Results, treatment: Treatment) -> str:
     )
 
 
-def instruments_section(treatments: list[Treatment], summary: Row) -> Section:
+def instruments_section(treatments: list[Treatment], summary: Row) -> list[Block]:
     instruments = summary["config"]["model"].get("instruments")
     if not instruments:
-        return Section("instruments", "Instruments", [])
+        return []
     level = exact_percent(summary["level"])
     columns = [
         *tables.group_columns(summary),
@@ -140,9 +134,9 @@ def instruments_section(treatments: list[Treatment], summary: Row) -> Section:
         tables.estimate("Uninstrumented", "uninstrumented"),
         tables.numeric("First-stage F", "first_stage_f"),
         tables.span(f"Usual {level} interval", "ci"),
-        tables.ReportColumn(Header(f"Robust {level} set", "number"), lambda row: Cell(robust_set(row))),
+        tables.computed(f"Robust {level} set", robust_set),
     ]
-    blocks: list[Block] = [
+    return [
         f"The estimates use only the changes in {names(summary['treatments'])} that follow "
         f"{names(instruments)}. "
         "They are right only if nothing else links the instruments to the outcome, which no test can show. "
@@ -151,7 +145,6 @@ def instruments_section(treatments: list[Treatment], summary: Row) -> Section:
         "however weak they are, and is unbounded when the data rule out too little.",
         tables.make_table("instruments-table", columns, [row for each in treatments for row in each.listed]),
     ]
-    return Section("instruments", "Instruments", blocks)
 
 
 def robust_set(row: Row) -> str:
@@ -167,8 +160,6 @@ def instruments_finding(treatment: Treatment) -> str:
     if row.get("uninstrumented") is None:
         return ""
     text = f"Without the instruments it would be {number(row['uninstrumented'], row['std_error'])}."
-    return text + (
-        ""
-        if row["robust_low"] is None
-        else f" Allowing for weak instruments, the data permit {robust_set(row)}."
-    )
+    if row["robust_low"] is not None:
+        text += f" Allowing for weak instruments, the data permit {robust_set(row)}."
+    return text
