@@ -16,15 +16,11 @@ BUG = 1
 
 
 def main() -> NoReturn:
-    tuning.collect_garbage_rarely()
     guard_streams()
     arguments = sys.argv[1:]
     messages = messages_for(arguments)
     messages.capture_library_warnings()
-    tuning.shorten_idle_spinning()
-    tuning.keep_freed_memory()
-    tuning.skip_pydantic_plugins()
-    tuning.postpone_unused_modules()
+    tuning.tune_process()
     try:
         signals.stop_on_signals(messages)
         code = execute(arguments, messages)
@@ -49,7 +45,7 @@ def execute(arguments: Sequence[str], messages: Messages) -> int:
         return dispatch(arguments, messages)
     except BaseException as error:
         # A library may turn the exception that a signal raised into one of its own.
-        if isinstance(error, KeyboardInterrupt) or signals.received():
+        if isinstance(error, KeyboardInterrupt) or signals.received:
             return signals.report_stop(messages)
         return _report(error, messages)
 

@@ -13,16 +13,12 @@ from orthopanel_cli.messages import Messages
 
 # Compiled code cannot be unwound. A run folder survives a kill, so after this long the process just ends.
 _GRACE_SECONDS = 3.0
-_received: list[int] = []
+received: list[int] = []
 _reported = threading.Lock()
 
 
 class Stopped(BaseException):
     """Raised by either signal. Not a KeyboardInterrupt, which Typer and Dask would handle themselves."""
-
-
-def received() -> bool:
-    return bool(_received)
 
 
 def stop_on_signals(messages: Messages) -> None:
@@ -44,7 +40,7 @@ def ignore_signals() -> None:
 
 
 def report_stop(messages: Messages) -> int:
-    number = _received[0] if _received else signal.SIGINT
+    number = received[0] if received else signal.SIGINT
     if _reported.acquire(blocking=False):
         cause = "Interrupted" if number == signal.SIGINT else "Terminated"
         messages.error(f"{cause} before the command finished.", 128 + number)
@@ -54,18 +50,18 @@ def report_stop(messages: Messages) -> int:
 def _unwind(number: int, frame: FrameType | None) -> None:
     # A second signal must not cut short the cleaning up after the first.
     ignore_signals()
-    _received.append(number)
+    received.append(number)
     raise Stopped
 
 
 def _end_after_grace(wakeups: socket.socket, messages: Messages) -> None:
     while (number := wakeups.recv(1)[0]) not in (signal.SIGINT, signal.SIGTERM):
         pass
-    _received.append(number)
+    received.append(number)
     time.sleep(_GRACE_SECONDS)
     os._exit(report_stop(messages))
 
 
 def _hide_swallowed_stop(unraisable: Any) -> None:
-    if not _received:
+    if not received:
         sys.__unraisablehook__(unraisable)

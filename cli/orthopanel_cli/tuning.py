@@ -30,9 +30,16 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _UNUSED_MODULES = ("numpy.f2py", "numpy.testing")
 
 
-def shorten_idle_spinning() -> None:
-    """OpenBLAS's threads spin for 2²⁸ cycles at start and after each call, on cores that we need."""
+def tune_process() -> None:
+    """The settings that suit every command. They must precede the import of the numerical libraries."""
+    # Importing those libraries makes a million objects, and full collections would scan them all.
+    gc.set_threshold(500_000, 20, 100)
+    # OpenBLAS's threads spin for 2²⁸ cycles at start and after each call, on cores that we need.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
+    # Looking for plugins reads every installed package's metadata, and none has a part in our configs.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+    _keep_freed_memory()
+    sys.meta_path.insert(0, _Postponing())
 
 
 def limit_threads(count: int) -> None:
@@ -51,12 +58,7 @@ def follow_settings(execution: "Execution") -> None:
             os.environ.setdefault(name, str(count))
 
 
-def collect_garbage_rarely() -> None:
-    """Importing the numerical libraries makes a million objects, and full collections would scan them all."""
-    gc.set_threshold(500_000, 20, 100)
-
-
-def keep_freed_memory() -> None:
+def _keep_freed_memory() -> None:
     """Fresh memory is slow to touch, so what one step frees should serve the next."""
     if sys.platform != "linux":
         return
@@ -70,17 +72,9 @@ def keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, TRIM_THRESHOLD)
 
 
-def skip_pydantic_plugins() -> None:
-    """Looking for them reads every installed package's metadata, and none has a part in our configs."""
-    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
-
-
-def postpone_unused_modules() -> None:
-    """They are loaded when something first looks inside them."""
-    sys.meta_path.insert(0, _Postponing())
-
-
 class _Postponing:
+    """Loads the unused modules only when something first looks inside them."""
+
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:

@@ -61,7 +61,7 @@ def rebuild_columns(
     purpose: str = "The effect depends on",
 ) -> pl.DataFrame:
     """A column that the source's rows have is used as it is; the others are made as the run made them."""
-    needed, _ = _only_what_is_needed(data, wanted, frame.columns)
+    needed, _ = settings_needed(data, wanted, frame.columns)
     try:
         recipe = make_recipe(needed, source.name, frame.columns)
         for name in wanted:
@@ -89,12 +89,7 @@ def rebuild_columns(
     return rows.with_columns(keyed.get_column(step.name).gather(index) for step in recipe.late)
 
 
-def columns_needed(data: Data, wanted: Sequence[str], columns: list[str]) -> list[str]:
-    """Those that `wanted` is made from, given rows that have `columns`."""
-    return _only_what_is_needed(data, wanted, columns)[1]
-
-
-def _only_what_is_needed(data: Data, wanted: Sequence[str], columns: list[str]) -> tuple[Data, list[str]]:
+def settings_needed(data: Data, wanted: Sequence[str], columns: list[str]) -> tuple[Data, list[str]]:
     """The settings that make `wanted` from rows that have `columns`, and the columns that they start from."""
     steps = {name: step for name, (step, _) in panel_steps(data).items()}
     steps |= {name: Derive(name, parse_expression(name, text)) for name, text in data.derive.items()}

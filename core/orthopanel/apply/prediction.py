@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from orthopanel._base.notices import Notice
-from orthopanel.apply.new_rows import beside_input, columns_needed, rebuild_columns, with_joins
+from orthopanel.apply.new_rows import beside_input, rebuild_columns, settings_needed, with_joins
 from orthopanel.config.loading import parse_config
 from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import RowSource
@@ -31,7 +31,7 @@ def predict_source(results: Results, source: RowSource, shrunk: bool = False) ->
     data = parse_config(results.config).data
     of_levels = _shrunk_levels(results, model) if shrunk else [None] * len(model.treatments)
     wanted, own = [*model.modifiers.starts, *model.modifiers.continuous], source.columns
-    needed = columns_needed(data, wanted, own)
+    _, needed = settings_needed(data, wanted, own)
     source = with_joins(source, data, needed)
     labels = (match_column(name, source.columns) for name in (*model.modifiers.starts, *data.unit))
     source.declare(labels=[name for name in labels if name is not None])

@@ -344,9 +344,7 @@ class Config(ConfigSection):
 
     @property
     def effect_form(self) -> EffectForm:
-        estimator, cluster = self.second_stage.estimator, self.inference.cluster
+        estimator = self.second_stage.estimator
         is_exact = estimator == "ols" or (estimator == "lasso" and self.debias.may_be_exact)
-        is_two_way = isinstance(cluster, list) and len(cluster) > 1
-        return EffectForm(
-            estimator == "group_lasso", self.second_stage.standardize, is_exact and not is_two_way
-        )
+        allows_leaves = is_exact and not self.inference.is_two_way
+        return EffectForm(estimator == "group_lasso", self.second_stage.standardize, allows_leaves)

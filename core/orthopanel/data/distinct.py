@@ -51,9 +51,6 @@ class Distinct:
         found = keys.join(coded, on=keys.columns, how="left", nulls_equal=True, maintain_order="left")
         return cls(frame[coded["first"]], found["code"].to_numpy().astype(np.int32))
 
-    def counts(self) -> Ints:
-        return np.bincount(self.codes, minlength=self.rows.height)
-
     def each_row(self, values: pl.Series) -> pl.Series:
         """From a value for each distinct row, to one for each row."""
         return gathered(values, self.codes.view(np.uint32))
@@ -74,7 +71,8 @@ def _hashes_alike(dtype: pl.DataType) -> bool:
 def count_rows(keys: pl.DataFrame | Distinct) -> pl.DataFrame:
     """The distinct rows, each with `COUNT`."""
     distinct = keys if isinstance(keys, Distinct) else Distinct.of(keys)
-    return distinct.rows.with_columns(pl.Series(COUNT, distinct.counts(), pl.Int64))
+    counts = np.bincount(distinct.codes, minlength=distinct.rows.height)
+    return distinct.rows.with_columns(pl.Series(COUNT, counts, pl.Int64))
 
 
 def add_counts(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:

@@ -8,7 +8,7 @@ import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.notices import Notice
-from orthopanel.apply.new_rows import columns_needed, rebuild_columns, with_joins
+from orthopanel.apply.new_rows import rebuild_columns, settings_needed, with_joins
 from orthopanel.config.models import Data
 from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import RowSource
@@ -84,7 +84,7 @@ def read_price_list(
     data = data.model_copy(update={"derive": data.derive | ({_WHERE: where} if where else {})})
     wanted = list(dict.fromkeys([*numbers, *labels, *others, *([_WHERE] if where else [])]))
     own = source.columns
-    needed = columns_needed(data, wanted, own)
+    needed = settings_needed(data, wanted, own)[1]
     source = with_joins(source, data, needed, _PURPOSE)
 
     def found(names: Sequence[str]) -> list[str]:

@@ -254,10 +254,10 @@ def histogram_chart(
     """
     colours = [colour for _, colour in stacks] or [palette.BLUE]
     binned = [_bin(values, limits, stack_of, len(colours)) for values in samples.values()]
-    panels = [
-        Subplot(name, padded_range(edges[[0, -1]].tolist()), (0, 1.05 * _tallest(counts)), whole_y=True)
-        for name, (edges, counts) in zip(samples, binned, strict=True)
-    ]
+    panels = []
+    for name, (edges, counts) in zip(samples, binned, strict=True):
+        tallest = int(counts.sum(axis=0).max(initial=1))
+        panels.append(Subplot(name, padded_range(edges[[0, -1]].tolist()), (0, 1.05 * tallest), whole_y=True))
     canvas = Canvas(title, [("box", colour, name) for name, colour in stacks])
     for (x, y), (edges, counts) in zip(panel_grid(canvas, panels, height=160), binned, strict=True):
         for colour, own, tops in zip(colours, counts, counts.cumsum(axis=0), strict=True):
@@ -269,10 +269,6 @@ def histogram_chart(
                 colour,
             )
     return canvas.svg(axis)
-
-
-def _tallest(counts: Ints) -> int:
-    return int(counts.sum(axis=0).max(initial=1))
 
 
 def _bin(values: Floats, limits: Range | None, stack_of: Ints | None, stacks: int) -> tuple[Floats, Ints]:

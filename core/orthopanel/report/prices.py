@@ -41,7 +41,8 @@ def summary_page(prices: Prices) -> str:
         # Roughly, which is enough to round and to rank by.
         std_error=(pl.col("elasticity_high") - pl.col("elasticity_low")) / 4,
     )
-    sections = [_changes(rows, summary), _largest(rows, measure), _tests(rows), _reading(summary)]
+    moved = rows.filter(pl.col("action").is_in(["raise", "cut"]))
+    sections = [_changes(moved, summary), _largest(moved, measure), _tests(rows), _reading(summary)]
     kind = "A recommendation" if summary["rules"] else "A plan"
     return render_page(
         summary,
@@ -76,8 +77,8 @@ def _finding(summary: Row, measure: str) -> Finding:
     return Finding(headline, [table, *filter(None, sentences)])
 
 
-def _changes(rows: pl.DataFrame, summary: Row) -> Section:
-    steps, blocks = rows.filter(pl.col("action").is_in(["raise", "cut"]))["step"].to_numpy(), list[Block]()
+def _changes(moved: pl.DataFrame, summary: Row) -> Section:
+    steps, blocks = moved["step"].to_numpy(), list[Block]()
     if len(steps):
         reach, colours = 100 * float(abs(steps).max()), [("Cut", palette.ORANGE), ("Raise", palette.BLUE)]
         svg = histogram_chart(
@@ -103,8 +104,7 @@ def _changes(rows: pl.DataFrame, summary: Row) -> Section:
     return Section("changes", "The changes", blocks)
 
 
-def _largest(rows: pl.DataFrame, measure: str) -> Section:
-    moved = rows.filter(pl.col("action").is_in(["raise", "cut"]))
+def _largest(moved: pl.DataFrame, measure: str) -> Section:
     shown = (
         moved.top_k(_MOST_ROWS, by=pl.col("gain").abs())
         .sort("gain", descending=True, nulls_last=True)

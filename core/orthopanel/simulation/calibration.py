@@ -2,10 +2,10 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -31,16 +31,8 @@ from orthopanel.simulation.scoring import (
 TEST_SIZE = 0.05
 
 
-class Estimates(Protocol):
-    @property
-    def effects(self) -> pl.DataFrame: ...
-    @property
-    def coefficients(self) -> pl.DataFrame: ...
-    @property
-    def summary(self) -> Mapping[str, Any]: ...
-
-
-Estimator = Callable[[pl.DataFrame, dict[str, Any]], Estimates]
+# Of its results, only the scored tables and the summary are read.
+Estimator = Callable[[pl.DataFrame, dict[str, Any]], Results]
 
 
 @dataclass(frozen=True)

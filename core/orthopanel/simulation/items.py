@@ -21,19 +21,16 @@ def draw_items(rng: Generator, items: int, weeks: int, shared: bool) -> Simulate
     """
     category, shape = np.arange(items) // _ITEMS_IN_A_CATEGORY, (weeks + 1, items)
 
-    def by_category(values: np.ndarray) -> np.ndarray:
-        return values[:, category]
-
     categories = (weeks + 1, int(category[-1]) + 1)
     truth = rng.normal(-2, 0.5, categories[1])[category] + rng.normal(0, SPREAD, items)
     draw = np.where(
-        shared & (rng.random(shape) < 0.5), by_category(rng.random(categories)), rng.random(shape)
+        shared & (rng.random(shape) < 0.5), rng.random(categories)[:, category], rng.random(shape)
     )
     cuts = np.log(1 - (draw < rng.uniform(0.05, 0.35, items)) * rng.uniform(0.10, 0.35, shape))
     level = rng.normal(size=items)
     price = 0.3 * level + np.cumsum((rng.random(shape) < 0.04) * rng.normal(0, 0.05, shape), axis=0) + cuts
     noise = rng.uniform(0.3, 0.6, items) * rng.standard_normal(shape)
-    noise += shared * 0.25 * by_category(chain(rng.standard_normal(categories), 0.5, axis=0))
+    noise += shared * 0.25 * chain(rng.standard_normal(categories), 0.5, axis=0)[:, category]
     sales = truth * price + level + noise
     for week in range(1, weeks + 1):
         sales[week] += INERTIA * sales[week - 1]

@@ -135,9 +135,17 @@ def score_table(matched: Sequence[pl.DataFrame], level: float = 0.95) -> TableSc
     )
 
 
-def measure_mean(values: Floats | Flags, counted: Flags) -> Measurement:
-    """The mean of the counted values. The first axis is replications."""
-    return _jackknife(np.divide, *_sums_by_replication(values, counted))
+def measure_mean(
+    values: Floats | Flags, counted: Flags, transform: Callable[[Floats], Floats] = np.asarray
+) -> Measurement:
+    """The mean of the counted values, after any `transform` of it. The first axis is replications."""
+    within = tuple(range(1, counted.ndim))
+    sums, counts = np.where(counted, values, 0.0).sum(axis=within), counted.sum(axis=within, dtype=float)
+    return _jackknife(lambda total, count: transform(total / count), sums, counts)
+
+
+def _rmse(errors: Floats) -> Measurement:
+    return measure_mean(errors**2, np.isfinite(errors), np.sqrt)
 
 
 @dataclass(frozen=True)
@@ -161,16 +169,6 @@ class _Moments:
     @property
     def width(self) -> Floats:
         return self.width_sum / self.count
-
-
-def _rmse(errors: Floats) -> Measurement:
-    sums = _sums_by_replication(errors**2, np.isfinite(errors))
-    return _jackknife(lambda squares, count: np.sqrt(squares / count), *sums)
-
-
-def _sums_by_replication(values: Floats | Flags, counted: Flags) -> tuple[Floats, Floats]:
-    within = tuple(range(1, counted.ndim))
-    return np.where(counted, values, 0.0).sum(axis=within), counted.sum(axis=within, dtype=float)
 
 
 def _jackknife(statistic: Callable[..., Floats], *parts: Floats | Flags) -> Measurement:

@@ -63,13 +63,15 @@ def observe(process: Process) -> Simulated:
     effects = pl.DataFrame(
         list(_effect_rows(process, paths.effects, used)), ["treatment", "by", "group", "truth"], orient="row"
     )
+    terms = [BASELINE, *process.heterogeneity.terms]
+    coefficients = [
+        (name, term, process.coefficients[name].get(term, 0.0)) for name in names for term in terms
+    ]
     return Simulated(
         frame=_table(columns, present),
         config={section: settings for section, settings in process.config.items() if settings},
         true_effects=effects,
-        true_coefficients=pl.DataFrame(
-            list(_coefficient_rows(process)), schema=["treatment", "term", "truth"], orient="row"
-        ),
+        true_coefficients=pl.DataFrame(coefficients, ["treatment", "term", "truth"], orient="row"),
         true_residuals=_table(keys | {"y_residual": paths.outcome_residual} | residuals, used),
         true_responses=_lasting_responses(process, effects),
     )
@@ -108,9 +110,3 @@ def _effect_rows(process: Process, effects: Floats, used: Flags) -> Iterator[tup
         for by, labels in process.heterogeneity.groupings.items():
             for label in np.unique(labels):
                 yield treatment, by, str(label), float(effect[used & (labels == label)].mean())
-
-
-def _coefficient_rows(process: Process) -> Iterator[tuple[str, str, float]]:
-    for treatment, beta in process.coefficients.items():
-        for term in [BASELINE, *process.heterogeneity.terms]:
-            yield treatment, term, beta.get(term, 0.0)

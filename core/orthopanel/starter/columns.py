@@ -150,7 +150,10 @@ class SourceSample:
         hashes = wanted.hash_rows().implode()
         batches = self.source.batches(self._names, _BATCH_ROWS)
         self._keep(
-            pl.concat(batch.filter(_in_order(batch, names).hash_rows().is_in(hashes)) for batch in batches)
+            pl.concat(
+                batch.filter(side_by_side(map(batch.get_column, names)).hash_rows().is_in(hashes))
+                for batch in batches
+            )
         )
 
     def _keep(self, frame: pl.DataFrame) -> None:
@@ -167,13 +170,15 @@ class SourceSample:
 
 def distinct_keys(source: RowSource, names: Sequence[str]) -> pl.DataFrame:
     """Over all rows, sorted, and without missing values. The columns are named by their places."""
-    seen = pl.concat(_in_order(batch, names).unique() for batch in source.batches(names, _BATCH_ROWS))
+    seen = pl.concat(
+        side_by_side(map(batch.get_column, names)).unique() for batch in source.batches(names, _BATCH_ROWS)
+    )
     return seen.unique().drop_nulls().sort(seen.columns)
 
 
-def side_by_side(columns: Sequence[ColumnProfile]) -> pl.DataFrame:
+def side_by_side(columns: Iterable[pl.Series]) -> pl.DataFrame:
     """Named by their places, since Polars takes some names for patterns."""
-    return pl.DataFrame({str(place): column.values for place, column in enumerate(columns)})
+    return pl.DataFrame({str(place): values for place, values in enumerate(columns)})
 
 
 def key_of(columns: Sequence[ColumnProfile], rows: int) -> pl.Series:
@@ -209,10 +214,6 @@ def names_of(columns: Sequence[ColumnProfile]) -> list[str]:
 def share(flags: pl.Series) -> float:
     """Of the flags that are not missing."""
     return int(flags.sum()) / max(1, flags.count())
-
-
-def _in_order(batch: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
-    return side_by_side([ColumnProfile(name, batch.get_column(name)) for name in names])
 
 
 @dataclass(frozen=True)

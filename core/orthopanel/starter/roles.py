@@ -44,7 +44,7 @@ from orthopanel.starter.sale_lines import (
     Grain,
     LinePrices,
     SoldRows,
-    find_outlet,
+    find_named,
     find_product,
     marks_of_lines,
     repeats_of_lines,
@@ -260,7 +260,7 @@ def _lines_by_repeats(roles: RoleFinder, time: str, found: RoleEvidence) -> str 
     if product is None:
         return None
     if found.columns is None:
-        outlet = find_outlet([*stated, *roles.timeless()])
+        outlet = find_named([*stated, *roles.timeless()], named.OUTLET)
         sold = [outlet, product] if outlet else [product]
         return repeats_of_lines(when, sold, roles.measure("outcome"))
     unit = [roles.sample[name] for name in found.columns]
@@ -288,7 +288,7 @@ def _sum_lines(roles: RoleFinder, time: str, evidence: str) -> None:
     unit = stated or ([product.name] if product else [])
     roles.sample.keep_together(unit)
     sales = _sales(roles, time)
-    outlet = None if stated else find_outlet(roles.timeless())
+    outlet = None if stated else find_named(roles.timeless(), named.OUTLET)
     grain = sales.grain([roles.sample[name] for name in unit], outlet)
     reason = (
         "it says what was sold" if product else "no column says what was sold, so it is taken to be one thing"

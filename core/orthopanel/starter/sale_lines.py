@@ -84,7 +84,7 @@ def starts_again(time: ColumnProfile, times: Sequence[ColumnProfile]) -> ColumnP
 
 def find_product(columns: Sequence[ColumnProfile], price: ColumnProfile | None) -> ColumnProfile | None:
     """By name, with a code before a description. Failing that, the label that best accounts for prices."""
-    if product := _named(columns, named.PRODUCT):
+    if product := find_named(columns, named.PRODUCT):
         return product
     if price is None:
         return None
@@ -97,11 +97,8 @@ def find_product(columns: Sequence[ColumnProfile], price: ColumnProfile | None) 
     return min(fitting, key=lambda column: column.is_called(named.DESCRIPTION), default=None)
 
 
-def find_outlet(columns: Sequence[ColumnProfile]) -> ColumnProfile | None:
-    return _named(columns, named.OUTLET)
-
-
-def _named(columns: Sequence[ColumnProfile], vocabulary: frozenset[str]) -> ColumnProfile | None:
+def find_named(columns: Sequence[ColumnProfile], vocabulary: frozenset[str]) -> ColumnProfile | None:
+    """The label that is named for a product or an outlet: a code before a description, and the finest."""
     fitting = [
         column
         for column in columns

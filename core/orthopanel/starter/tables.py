@@ -281,7 +281,7 @@ def _lookup(main: File, ours: list[ColumnProfile], taken: list[str], file: File,
 def _obstacle(pairs: list[Pair]) -> str:
     if not pairs:
         return "no column of it holds the same values as one there. Give them a key in common."
-    keys = side_by_side([pair.theirs for pair in pairs]).drop_nulls()
+    keys = side_by_side(pair.theirs.values for pair in pairs).drop_nulls()
     repeated = keys.filter(keys.is_duplicated())
     names = [pair.theirs.name for pair in pairs]
     if repeated.is_empty():

@@ -43,6 +43,8 @@ _FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     "last": lambda values: values.last(ignore_nulls=True),
 }
 _OF_NUMBERS = ("sum", "mean", "median")
+_IN_ORDER = ("first", "last")
+_ZERO_WITHOUT_LINES = ("sum", "count", "count distinct")
 _ADVICE = "Lines are combined by sum, mean, median, min, max, count, first and last, and these do not nest."
 
 _LENGTHS = {"day": "1d", "week": "1w", "month": "1mo", "quarter": "3mo", "year": "1y"}
@@ -66,14 +68,6 @@ class Summary:
     @property
     def needs(self) -> Kind | None:
         return Kind.NUMBER if self.function in _OF_NUMBERS else None
-
-    @property
-    def needs_order(self) -> bool:
-        return self.function in ("first", "last")
-
-    @property
-    def without_lines(self) -> int | None:
-        return 0 if self.function in ("sum", "count", "count distinct") else None
 
     def of(self, column: str) -> pl.Expr:
         values = pl.col(column)
@@ -199,7 +193,7 @@ class LineGrouping:
         self._timestamp = None
         if self.time and self.settings.period:
             self._timestamp = column_expression(f"{_KEY}.period", self.time).typed(scope, Kind.DATE)
-        self._ordered = self._timestamp is not None and any(each.needs_order for each in summaries)
+        self._ordered = self._timestamp is not None and any(each.function in _IN_ORDER for each in summaries)
         self.summaries = [
             replace(each, argument=each.argument.typed(scope, each.needs)) for each in summaries
         ]
@@ -263,7 +257,7 @@ class LineGrouping:
         zeros = (
             pl.col(f"summary{n}").fill_null(0)
             for n, each in enumerate(self.summaries)
-            if each.without_lines == 0
+            if each.function in _ZERO_WITHOUT_LINES
         )
         return self.measured(empty.with_columns(zeros)).fill_nan(None)
 

@@ -5,7 +5,6 @@ Keys match however each file stores them. A repeated key is refused, and rows wi
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import polars as pl
@@ -53,30 +52,6 @@ class JoinKeys:
             keys = [theirs.run(frame).alias(name) for name, (_, theirs) in self._programs.items()]
             yield frame.hstack(keys).with_row_index(_ROW, done + 1).drop_nulls(self.names)
             done += frame.height
-
-
-@dataclass(frozen=True)
-class JoinIndex:
-    """Some or all of the other table's rows, with their keys."""
-
-    rows: pl.DataFrame
-    keys: list[str]
-
-    def refuse_repeats(self, key: str, source: str, columns: Sequence[str]) -> None:
-        """A row with two partners would be counted twice."""
-        if self.rows.select(self.keys).n_unique() < self.rows.height:
-            repeats = self.rows.filter(self.rows.select(self.keys).is_duplicated())
-            first = repeats.join(repeats.head(1), on=self.keys, how="semi", maintain_order="left")
-            raise DataError(
-                f"{key}: {source} repeats a key: {describe_key(first, columns, 0)} is in rows "
-                f"{first[_ROW][0]:,} and {first[_ROW][1]:,} of its data. Add the column that tells them "
-                "apart to `by`, or remove the repeats."
-            )
-
-    def find(self, frame: pl.DataFrame) -> pl.Series:
-        """Each row's place among `rows`, or null."""
-        places = self.rows.select(self.keys).with_row_index(_PLACE)
-        return frame.select(self.keys).join(places, on=self.keys, how="left", maintain_order="left")[_PLACE]
 
 
 def describe_key(frame: pl.DataFrame, columns: Iterable[str], row: int) -> str:
@@ -167,8 +142,8 @@ class Joined:
             return frame
         frame, names = self._keys.with_ours(frame), self._keys.names
         theirs_read = self._their_rows(columns, whole=bool(rows))
-        index = self._index(pl.concat(each.join(frame, on=names, how="semi") for each in theirs_read))
-        return self._with_columns(frame, index, index.find(frame), columns)
+        lookup = self._lookup_rows(pl.concat(each.join(frame, on=names, how="semi") for each in theirs_read))
+        return self._look_up(frame, lookup, columns)[0]
 
     def unmatched(self) -> tuple[int, str]:
         """How many rows found no partner, and the key of one."""
@@ -218,45 +193,59 @@ class Joined:
             if (own := Notice(note.code, f"{self.key}: {note.message}")) not in self.notes:
                 self.notes.append(own)
 
-    def _index(self, rows: pl.DataFrame) -> JoinIndex:
-        index = JoinIndex(rows.rechunk(), self._keys.names)
-        index.refuse_repeats(self.key, self.right.name, list(self.by.values()))
-        return index
+    def _lookup_rows(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Rows of the other table, ready to search. A repeated key would count a row of ours twice."""
+        rows, keys = rows.rechunk(), self._keys.names
+        if rows.select(keys).n_unique() < rows.height:
+            repeats = rows.filter(rows.select(keys).is_duplicated())
+            first = repeats.join(repeats.head(1), on=keys, how="semi", maintain_order="left")
+            raise DataError(
+                f"{self.key}: {self.right.name} repeats a key: {describe_key(first, self.by.values(), 0)} is "
+                f"in rows {first[_ROW][0]:,} and {first[_ROW][1]:,} of its data. Add the column that tells "
+                "them apart to `by`, or remove the repeats."
+            )
+        return rows
 
     def _pairs(
         self, frames: Iterable[pl.DataFrame], columns: Sequence[str]
-    ) -> Iterator[tuple[pl.DataFrame, JoinIndex]]:
+    ) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         """Our rows, a piece at a time, each with all of the other table's rows that it could match."""
         ours, theirs = map(self._keys.with_ours, frames), self._their_rows(columns)
         if self._parts == 1:
-            index = self._index(pl.concat(theirs))
-            yield from ((frame, index) for frame in ours)
+            lookup = self._lookup_rows(pl.concat(theirs))
+            yield from ((frame, lookup) for frame in ours)
             return
         our_parts, their_parts = (
             self._memory.partition(each, self._keys.names, self._parts) for each in (ours, theirs)
         )
         (no_rows,) = self._their_rows(columns, whole=False)
         for number in range(self._parts):
-            index = self._index(their_parts[number].load() if number in their_parts else no_rows)
+            lookup = self._lookup_rows(their_parts[number].load() if number in their_parts else no_rows)
             if number in our_parts:
-                yield our_parts[number].load(), index
+                yield our_parts[number].load(), lookup
 
     def _joined(self, frames: Iterable[pl.DataFrame], columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         """`frames` are all of the source's rows. Those without a partner are counted on the way."""
         unmatched, example = 0, ""
-        for frame, index in self._pairs(frames, columns):
-            partners = index.find(frame)
+        for frame, lookup in self._pairs(frames, columns):
+            joined, partners = self._look_up(frame, lookup, columns)
             unmatched += partners.null_count()
             if unmatched and not example:
                 example = describe_key(frame, self.by, partners.is_null().arg_max() or 0)
-            yield self._with_columns(frame, index, partners, columns)
+            yield joined
         self._unmatched, self._example = unmatched, example
 
-    def _with_columns(
-        self, frame: pl.DataFrame, index: JoinIndex, partners: pl.Series, columns: Sequence[str]
-    ) -> pl.DataFrame:
-        added = {name: index.rows[theirs].gather(partners) for name, theirs in self._taken(columns).items()}
-        return pl.DataFrame({name: added[name] if name in added else frame[name] for name in columns})
+    def _look_up(
+        self, frame: pl.DataFrame, lookup: pl.DataFrame, columns: Sequence[str]
+    ) -> tuple[pl.DataFrame, pl.Series]:
+        """`columns` for the rows of `frame`; and each row's place in `lookup`, or null."""
+        keys = self._keys.names
+        places = lookup.select(keys).with_row_index(_PLACE)
+        partners = frame.select(keys).join(places, on=keys, how="left", maintain_order="left")[_PLACE]
+        added = {name: lookup[theirs].gather(partners) for name, theirs in self._taken(columns).items()}
+        return pl.DataFrame(
+            {name: added[name] if name in added else frame[name] for name in columns}
+        ), partners
 
 
 def _same_name(name: str, columns: list[str]) -> str | None:

@@ -43,19 +43,16 @@ class ColumnTypes:
         # Text in a format with types that is read as numbers, and that which could be but is left as labels.
         self._stored_numbers: set[str] = set()
         self._stored_digits: dict[str, str] = {}
-        self._evidence = _pooled_evidence(self._tables)
+        self._evidence: dict[str, Evidence] = {}
+        for table in tables:
+            for column, evidence in table.evidence.items():
+                self._evidence.setdefault(column, Evidence()).merge(evidence)
         self._kept_as_text = {self._known(column, columns) for column in options.text}
         for column in columns:
             self._survey(column)
         self._marks = proven_marks(self._evidence)
         for column in columns:
             self._plan(column)
-
-    def declare(self, labels: Iterable[str], numbers: Iterable[str]) -> None:
-        for column in labels:
-            self._declare_label(column)
-        for column in numbers:
-            self._declare_number(column)
 
     def codes_of(self, column: str) -> dict[str, int | float] | None:
         labelled = self._labelled.get(column)
@@ -153,10 +150,10 @@ class ColumnTypes:
         elif evidence:
             self._stored_digits[column] = evidence.symbols.units.get("", "0")
 
-    def _declare_label(self, column: str) -> None:
+    def declare_label(self, column: str) -> None:
         self._stored_digits.pop(column, None)
         if column in self._labelled:
-            self._labelled[column].use_labels()
+            self._labelled[column].declare(as_labels=True)
             self._plan(column)
         elif column in self._stored_numbers:
             self._stored_numbers.remove(column)
@@ -168,11 +165,11 @@ class ColumnTypes:
         elif column in self._text_types and self.schema[column] == pl.Float64:
             self._keep_spellings_apart(column)
 
-    def _declare_number(self, column: str) -> None:
+    def declare_number(self, column: str) -> None:
         self._stored_digits.pop(column, None)
         evidence = self._evidence.get(column)
         if column in self._labelled:
-            self._labelled[column].use_codes()
+            self._labelled[column].declare(as_labels=False)
             self._plan(column)
         elif evidence and evidence.readings and evidence.symbols.examples and evidence.symbols.conflict:
             # A single batch might hold only one of the ways, and pass.
@@ -255,14 +252,6 @@ class ColumnTypes:
             reason = f"as numbers, {merged['text'][0]} and {merged['text'][1]} would be one value"
             self._text_types[column] = as_text(column, self._evidence[column], self._options, reason)
             self.schema[column] = pl.String()
-
-
-def _pooled_evidence(tables: Sequence[RawTable]) -> dict[str, Evidence]:
-    pooled: dict[str, Evidence] = {}
-    for table in tables:
-        for column, evidence in table.evidence.items():
-            pooled.setdefault(column, Evidence()).merge(evidence)
-    return pooled
 
 
 def numbers_in_text(column: str, tables: Sequence[RawTable], options: ReadOptions) -> Evidence | None:

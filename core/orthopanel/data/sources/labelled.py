@@ -48,11 +48,9 @@ class LabelledColumn:
         self._named_answers = len(self._answers & self._all_labels.keys())
         self.is_text = self._may_name and 0 < len(self._answers) <= 2 * self._named_answers
 
-    def use_codes(self) -> None:
-        self.is_text = False
-
-    def use_labels(self) -> None:
-        self.is_text = self._may_name and bool(self._all_labels)
+    def declare(self, as_labels: bool) -> None:
+        """Read it as its labels, if it has any, or else as its codes."""
+        self.is_text = as_labels and self._may_name and bool(self._all_labels)
 
     def convert(self, table: RawTable, values: pl.Series) -> pl.Series:
         if self.is_text:

@@ -15,9 +15,8 @@ _DATE_OR_CODE = r"^[0-9]+\.[0-9]{1,2}\.[0-9]|^[0-9]+\s[0-9]{1,2}(?:\s|$)"
 
 def as_numbers(series: pl.Series, where: str) -> pl.Series:
     """The column as Float64. `where` says what it is for, such as `model.outcome`."""
-    return _as_floats(unnamed(series), f"Column '{series.name}' ({where}) must hold numbers").rename(
-        series.name
-    )
+    start = f"Column '{series.name}' ({where}) must hold numbers"
+    return _as_floats(unnamed(series), start).rename(series.name)
 
 
 def _as_floats(series: pl.Series, start: str) -> pl.Series:

@@ -80,7 +80,10 @@ class Source:
         Among `labels`, spellings such as 1.1 and 1.10 stay apart, and 10% stays as it is written. Among
         `numbers`, codes are read instead of their value labels.
         """
-        self._types.declare(labels, numbers)
+        for column in labels:
+            self._types.declare_label(column)
+        for column in numbers:
+            self._types.declare_number(column)
 
     def codes_of(self, column: str) -> dict[str, int | float] | None:
         """For a column that is read as its value labels, the stored number behind each text."""

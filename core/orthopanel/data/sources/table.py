@@ -1,6 +1,7 @@
 """`RawTable`, the base of every reader: one file or frame, with its columns as they are stored."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -91,11 +92,8 @@ class RawTable(ABC):
         self.column_notes.setdefault(column, []).append(Notice(code, message))
 
     def refuse_repeats(self, names: Sequence[str]) -> None:
-        seen: set[str] = set()
-        for name in names:
-            if name in seen:
-                self.faults[name] = "the name is given to more than one column. Rename all but one"
-            seen.add(name)
+        for name in (name for name, uses in Counter(names).items() if uses > 1):
+            self.faults[name] = "the name is given to more than one column. Rename all but one"
 
 
 @contextmanager

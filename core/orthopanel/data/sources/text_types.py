@@ -4,6 +4,7 @@
 `TextType`.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -40,7 +41,7 @@ class Evidence:
     padded: bool = False
     # In a comma-separated file, an unquoted point is a decimal point.
     expects_point: bool = False
-    missing_words: dict[str, int] = field(default_factory=dict)
+    missing_words: Counter[str] = field(default_factory=Counter)
     symbols: Symbols = field(default_factory=Symbols)
     # Whether every value could be a period such as 01.2020, and one whose leading zero shows that it is.
     like_periods: bool = True
@@ -63,8 +64,7 @@ class Evidence:
         self.symbols.merge(other.symbols)
         self.like_periods &= other.like_periods
         self.padded_period = self.padded_period or other.padded_period
-        for word, count in other.missing_words.items():
-            self.missing_words[word] = self.missing_words.get(word, 0) + count
+        self.missing_words += other.missing_words
 
     def observe(self, raw: pl.Series, options: ReadOptions) -> None:
         text = raw.str.strip_chars()
@@ -103,7 +103,7 @@ class Evidence:
     def _without(self, text: pl.Series, missing: pl.Series) -> pl.Series:
         for word, count in text.filter(missing).rename("word").value_counts(sort=True).iter_rows():
             if word:
-                self.missing_words[word] = self.missing_words.get(word, 0) + count
+                self.missing_words[word] += count
         return text.filter(~missing)
 
     def _observe_numbers(self, text: pl.Series, options: ReadOptions) -> None:
@@ -190,7 +190,7 @@ def decide_type(name: str, evidence: Evidence, proven: set[str], options: ReadOp
     notes = []
     if evidence.missing_words:
         words = name_some([repr(word) for word in sorted(evidence.missing_words)])
-        count = sum(evidence.missing_words.values())
+        count = evidence.missing_words.total()
         notes.append(Notice("missing_words", f"In '{name}', {words} is read as missing ({count:,} in all)."))
     if evidence.boolean:
         return TextType(pl.Boolean(), notes=notes)

@@ -24,10 +24,8 @@ _LARGEST_IN_PERCENT = 20
 
 
 def opening_findings(treatments: list[Treatment], results: Results) -> list[Finding]:
-    found = [
-        _finding(treatment, results, position)
-        for position, treatment in enumerate(treatments[:MOST_DESCRIBED])
-    ]
+    described = enumerate(treatments[:MOST_DESCRIBED])
+    found = [_finding(treatment, results, position) for position, treatment in described]
     if rest := treatments[MOST_DESCRIBED:]:
         text = (
             f"Only the first {MOST_DESCRIBED} treatments are described here and charted in detail. "

@@ -103,24 +103,18 @@ class Panel:
         weight = self.roles.weight
         names = with_ancestors(self.groupings, [*groupings, *self.roles.time_cells])
         needed = {name: self.groupings[name] for name in names}
+        scale, outcome = self.spreads[weight].mean if weight else 1.0, self.roles.outcome
+        logged = {outcome: self.spreads[outcome].mean} if self.roles.has_log_link else {}
         return Reader(
-            list(dict.fromkeys(numeric)),
-            needed,
-            weight,
-            self.spreads[weight].mean if weight else 1.0,
-            self.roles.time_cells,
-            logged={self.roles.outcome: self.spreads[self.roles.outcome].mean}
-            if self.roles.has_log_link
-            else {},
+            list(dict.fromkeys(numeric)), needed, weight, scale, self.roles.time_cells, logged=logged
         )
 
     @property
     def spreads_as_read(self) -> dict[str, Spread]:
         """Under the log link the outcome is read on a log scale, on which it is centred already."""
         outcome = self.roles.outcome
-        return self.spreads | (
-            {outcome: replace(self.spreads[outcome], mean=0.0)} if self.roles.has_log_link else {}
-        )
+        centred = {outcome: replace(self.spreads[outcome], mean=0.0)} if self.roles.has_log_link else {}
+        return self.spreads | centred
 
 
 def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Panel:
