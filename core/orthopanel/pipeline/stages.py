@@ -73,10 +73,7 @@ STAGE_TABLE = {
     "folds": Stage(FoldPlan, lambda s, c, w: make_folds(s["panel"], c, w)),
     "first_stage": Stage(FirstStageFit, _first_stage),
     "residuals": Stage(
-        Residuals,
-        lambda s, c, w: compute_residuals(
-            s["panel"], s["folds"], s["first_stage"], bool(c.model.time_effects), w
-        ),
+        Residuals, lambda s, c, w: compute_residuals(s["panel"], s["folds"], s["first_stage"], w)
     ),
     "second_stage": Stage(
         SecondStageFit,

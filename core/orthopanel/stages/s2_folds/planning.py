@@ -53,6 +53,8 @@ class FoldPlan:
     layout: pl.DataFrame
     notes: list[Notice]
     warnings: list[Notice]
+    # Whether time effects are fitted. The later stages read this, and not the setting.
+    time_effects: bool = False
 
 
 def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
@@ -79,6 +81,7 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
         message = "Random folds train on the neighbours of held-out periods. Prefer folds.scheme: nlo."
         warnings.append(Notice("random_folds_in_time", message))
     count = _fold_count(panel, config, scheme, warnings)
+    time_effects = bool(config.model.time_effects)
     rounds, used = [], panel.period_rows > 0
     pieces = 2 if scheme == "nlo" and unit_effects.is_local and _can_halve(panel, count) else 1
     for repeat in range(settings.repeats):
@@ -95,7 +98,7 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
             )
             trains = ~np.eye(count, dtype=bool)
         split = Split(scheme, trains, blocks, None, None)
-        rounds.append(_count_round(panel, split, unit_effects, bool(config.model.time_effects), workspace))
+        rounds.append(_count_round(panel, split, unit_effects, time_effects, workspace))
     untrained = rounds[0].dropped.get(UNTRAINED, 0)
     if untrained > 0.1 * panel.rows:
         message = (
@@ -103,7 +106,7 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
             "the fold's training periods. Set model.unit_effects: local, which keeps them."
         )
         warnings.append(Notice("many_rows_dropped", message))
-    return FoldPlan(rounds, unit_effects.name, _layout(panel, rounds), notes, warnings)
+    return FoldPlan(rounds, unit_effects.name, _layout(panel, rounds), notes, warnings, time_effects)
 
 
 def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> str:

@@ -62,7 +62,7 @@ class Residuals:
 
 
 def compute_residuals(
-    panel: Panel, folds: FoldPlan, first_stage: FirstStageFit, time_effects: bool, workspace: Workspace
+    panel: Panel, folds: FoldPlan, first_stage: FirstStageFit, workspace: Workspace
 ) -> Residuals:
     """V̂ and Ỹ. With time effects, each time cell's mean of V̂ and of Y − Ê[Y | P, X] is removed as well."""
     dictionary, treatments = first_stage.dictionary, panel.roles.treatments
@@ -80,7 +80,7 @@ def compute_residuals(
         predictor = Predictor(dictionary, each.split, fitted.coefficients, first_stage.logit)
         names = [equation.name for equation in dictionary.design.equations]
         # Beside local effects, the linear equations have time effects for the held-out periods too.
-        if time_effects and (not dictionary.unit_effects.is_local or fitted.predictions):
+        if folds.time_effects and (not dictionary.unit_effects.is_local or fitted.predictions):
             by_period = partial(_sum_by_time_cell, predictor, len(each.time_cell_rows))
             weight, *totals = np.sum(list(workspace.map("time effects", by_period, jobs)), axis=0)
             means = np.array(totals) / np.where(weight > 0, weight, 1.0)

@@ -95,7 +95,7 @@ def round_variance(
     correction = 1.0
     if config.inference.small_sample:
         # A period's cluster holds its time effects whole, and so sees what they take.
-        if config.model.time_effects and not any(each.is_by_period for each in own):
+        if earlier.folds.time_effects and not any(each.is_by_period for each in own):
             parameters += int(np.count_nonzero(earlier.folds.rounds[repeat].time_cell_rows > 1))
         parameters += _level_effects(earlier, plan.dimensions)
         correction = fit.rows / max(fit.rows - parameters, 1) * (1.0 if plan.holds_units else for_effects)

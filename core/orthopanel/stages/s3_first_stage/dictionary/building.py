@@ -63,7 +63,7 @@ def build_dictionary(
     is_long = folds.rounds[0].period_count >= SHORTEST_WINDOW
     by_default = effects.is_local and is_long and model.unit_effects == "local"
     has_history = by_default if model.group_history == "auto" else model.group_history
-    groupings = history_groupings(panel, bool(model.time_effects)) if has_history else []
+    groupings = history_groupings(panel, folds.time_effects) if has_history else []
     curved = panel.roles.movers if _adds_up_bias(model, effects) else []
     survey, histories = survey_windows(panel, effects, groupings, curved, workspace)
     noise = levels = folds.rounds[0].effect_noise
@@ -96,7 +96,7 @@ def _assemble(
         panel.rows,
         within_units=effects.absorbs_constants,
     )
-    obstacles = obstacles_to_leaves(panel, effects, model, first, in_full)
+    obstacles = obstacles_to_leaves(panel, effects, folds.time_effects, first, in_full)
     second_stage_bytes = require_second_stage_memory(panel, form, obstacles, workspace)
     variation = probe_groups(panel, effects, controls, workspace)
     unusable = [each.reasons for each in variation]
@@ -133,7 +133,7 @@ def _assemble(
         spreads=panel.spreads_as_read | made,
         unit_effects=effects,
         time_cells=np.any([each.time_cell_rows for each in folds.rounds], axis=0)
-        if model.time_effects
+        if folds.time_effects
         else None,
         stays_sparse=stays_sparse,
         quiet_levels={
@@ -206,7 +206,7 @@ def works_by_leaves(panel: Panel, form: EffectForm) -> bool:
 
 
 def obstacles_to_leaves(
-    panel: Panel, effects: UnitEffects, model: Model, first: FirstStage, in_full: list[Control]
+    panel: Panel, effects: UnitEffects, time_effects: bool, first: FirstStage, in_full: list[Control]
 ) -> list[str]:
     """What ties the groups to each other in the first stage, so that its matrices are dense."""
     roles = panel.roles
@@ -215,7 +215,7 @@ def obstacles_to_leaves(
         "other columns in model.heterogeneity": not is_tree,
         "groups of under three rows": is_tree
         and panel.rows < _FEWEST_ROWS * panel.groupings[roles.groups[-1]].size,
-        "model.time_effects": bool(model.time_effects),
+        "model.time_effects": time_effects,
         "a control with many levels": bool(in_full),
         "sparse unit effects": effects.assumes_few or first.treatment_link == "logit",
         "glmnet": first.learner == "glmnet",

@@ -134,13 +134,7 @@ def fit_estimators(
     unexplained = {name: np.zeros(arrays.count) for name in linear}
 
     def means_of(fold: int) -> Means:
-        return Means(
-            arrays,
-            split.trains[fold][block],
-            panel.unit_count,
-            effects,
-            bool(inputs.config.model.time_effects),
-        )
+        return Means(arrays, split.trains[fold][block], panel.unit_count, effects, inputs.folds.time_effects)
 
     def fit_fold(fold: int) -> dict[str, bool]:
         """Fills in the fold's own rows. Returns whether each equation's estimator ran to its limit."""
