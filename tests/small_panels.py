@@ -71,6 +71,10 @@ def warning_codes(results):
     return {warning["code"] for warning in results.warnings}
 
 
+def note_codes(results):
+    return {note["code"] for note in results.summary["notes"]}
+
+
 def assert_same_results(first, second, tolerance=1e-9):
     for table in ("effects", "coefficients"):
         assert_frame_equal(first.item(table), second.item(table), rel_tol=tolerance, abs_tol=tolerance)

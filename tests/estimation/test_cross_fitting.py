@@ -12,6 +12,7 @@ from small_panels import (
     effect,
     fit,
     make_panel,
+    note_codes,
     settings,
     warning_codes,
 )
@@ -87,7 +88,7 @@ def test_every_kind_of_first_stage_takes_halved_folds(name):
 def test_blocks_are_as_long_as_the_longest_lag():
     results = fit(make_panel(periods=45), data={"lags": {"y": [1, 5], "p": 1}})
     assert results.folds["periods"].to_list() == [5] * 8
-    assert "fewer_folds" in warning_codes(results)
+    assert "fewer_folds" in note_codes(results)
 
 
 def test_a_stated_count_leaves_out_every_block_that_a_lag_reaches():
@@ -100,7 +101,7 @@ def test_few_periods_lower_the_default_count_but_not_a_stated_one():
     frame = make_panel(periods=8)
     results = fit(frame)
     assert results.summary["folds"]["count"] == results.config["folds"]["count"] == 7
-    assert "fewer_folds" in warning_codes(results)
+    assert "fewer_folds" in note_codes(results) - warning_codes(results)
     with pytest.raises(DataError, match=r"folds\.count: 10 cannot work.*Use 7"):
         fit(frame, folds={"count": 10})
     with pytest.raises(DataError, match="Too little data"):

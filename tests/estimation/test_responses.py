@@ -118,7 +118,7 @@ def test_groups_that_are_not_followed_long_enough_say_so():
 def test_the_gap_between_folds_covers_the_horizons():
     results = fit(make_panel(), model={"horizons": 6})
     assert results.folds["periods"].min() >= 7 and "fewer_folds" in [
-        each["code"] for each in results.warnings
+        each["code"] for each in results.summary["notes"]
     ]
 
 

@@ -19,6 +19,9 @@ from orthopanel.solvers.gram import (
 from orthopanel.solvers.least_squares import NEGLIGIBLE
 
 _MOST_COLUMNS_OF_A_UNIT = 64
+# A level with under this part of its due in some blocks, such as a late group's first weeks, would get slopes
+# that follow the shocks of those few periods. It keeps the shared slopes there.
+_LEAST_OF_A_LEVEL = 0.5
 
 
 class BlockSample:
@@ -60,6 +63,9 @@ class BlockSample:
             self.gram = RowGram(matrix) if from_rows else stored_gram(matrix)
         else:
             self.gram = RowGram(matrix - matrix @ effects) if from_rows else ResidualisedGram(matrix, effects)
+        if partner is not None and sums.magnitudes is not None:
+            due = sums.magnitudes.sum(axis=0) * self.weight / sums.totals[:, 1].sum()
+            squares = np.where((partner >= 0) & (squares < _LEAST_OF_A_LEVEL * due)[partner], 0.0, squares)
         # Each column's size before anything was removed from it. A level that these blocks lack shows in
         # them only through local effects, so it is given a size that makes it negligible.
         self.magnitude = np.where(squares > 0, squares, 2 * np.abs(self.gram.diagonal) / NEGLIGIBLE)

@@ -69,10 +69,16 @@ class Split:
         return arrays.take(keep), fold if keep is None else fold[keep], keep
 
 
-def block_edges(periods: int, count: int) -> Ints:
-    """Where each block starts, and where the last ends. Longer blocks come first."""
-    blocks = np.arange(count + 1)
-    return blocks * (periods // count) + np.minimum(blocks, periods % count)
+def block_edges(sizes: Ints, count: int) -> Ints:
+    """Where each block starts, and where the last ends, among periods of these `sizes`.
+
+    Each block takes periods until it has its share of what is left, so larger blocks come first.
+    """
+    totals, edges = np.append(0, np.cumsum(sizes)), [0]
+    for left in range(count, 0, -1):
+        share = -(-(totals[-1] - totals[edges[-1]]) // left)
+        edges.append(min(int(np.searchsorted(totals, totals[edges[-1]] + share)), len(sizes) - left + 1))
+    return np.array(edges)
 
 
 def gaps_hold(numbers: Ints, edges: Ints, longest_lag: int) -> bool:
@@ -94,14 +100,14 @@ def training_blocks(numbers: Ints, blocks: Ints, longest_lag: int) -> Flags:
     return later | later.T
 
 
-def time_blocks(numbers: Ints, used: Flags, longest_lag: int, count: int, repeat: int, repeats: int) -> Ints:
-    """The block of each period in round `repeat`, for `count` blocks of the periods that are `used`.
+def time_blocks(numbers: Ints, sizes: Ints, longest_lag: int, count: int, repeat: int, repeats: int) -> Ints:
+    """The block of each period in round `repeat`, for `count` blocks of the periods that have a size.
 
-    Later rounds move the inner edges by up to half a block, left and right in turn.
+    Later rounds move the inner edges by up to half the shortest block, left and right in turn.
     """
-    periods = int(used.sum())
-    edges = block_edges(periods, count)
-    length = periods // count
+    used = sizes > 0
+    edges = block_edges(sizes[used], count)
+    length = int(np.diff(edges).min())
     reach = min(length - 1, -(-((repeat + 1) // 2) * length // repeats))
     for distance in range(reach, 0, -1):
         shifted = edges.copy()

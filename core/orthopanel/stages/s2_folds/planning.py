@@ -24,6 +24,10 @@ ALONE = "alone in its period (time effects)"
 # With up to this many folds, half of one is nearer than a whole one to the default's gap, a tenth of the
 # periods. A longer gap only starves the fits: a middle fold of five would train on two fifths of the rows.
 _MOST_FOLDS_TO_HALVE = 6
+# A fold is starved without this much of the training that a balanced panel would give it.
+_KEPT_TRAINING = 2 / 3
+# A smaller share of the rows is a sliver. The shortest balanced panels train on a seventh.
+_LEAST_TRAINING = 0.1
 
 
 @dataclass(frozen=True)
@@ -66,12 +70,18 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
     notes: list[Notice] = []
     warnings: list[Notice] = []
     unit_effects = UNIT_EFFECTS[_resolve_unit_effects(panel, config, notes)]()
-    short = scheme == "nlo" and _most_time_blocks(panel, settings.count) == 0 and panel.unit_count > 1
-    if short and settings.scheme == "auto" and not unit_effects.is_cross_fitted:
-        scheme = "unit"
-        notes.append(
-            Notice("unit_folds", "There are too few periods for time folds, so folds hold whole units.")
-        )
+    sizes = np.minimum(panel.period_rows, 1)
+    if scheme == "nlo":
+        sizes, is_starved = _period_sizes(panel, config, unit_effects)
+        # Time folds that are only starved still beat folds of a handful of units.
+        has_units = panel.unit_count >= (settings.count if _time_fold_count(panel, sizes, config) else 2)
+        if is_starved and has_units and settings.scheme == "auto" and not unit_effects.is_cross_fitted:
+            scheme = "unit"
+            message = "The rows are in too few periods for time folds, so folds hold whole units."
+            notes.append(Notice("unit_folds", message))
+        elif sizes.max() > 1:
+            message = "Rows are spread unevenly over time, so blocks hold equal rows, not equal periods."
+            notes.append(Notice("blocks_of_equal_rows", message))
     if scheme == "unit" and unit_effects.is_cross_fitted:
         raise ConfigError(
             "folds.scheme: unit holds out whole units, so their effects cannot be learnt. "
@@ -80,24 +90,18 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
     if scheme == "random" and panel.timeline:
         message = "Random folds train on the neighbours of held-out periods. Prefer folds.scheme: nlo."
         warnings.append(Notice("random_folds_in_time", message))
-    count = _fold_count(panel, config, scheme, warnings)
+    count = _fold_count(panel, sizes, config, scheme, notes)
     time_effects = bool(config.model.time_effects)
-    rounds, used = [], panel.period_rows > 0
-    pieces = 2 if scheme == "nlo" and unit_effects.is_local and _can_halve(panel, count) else 1
+    rounds = []
     for repeat in range(settings.repeats):
         if scheme == "nlo":
-            blocks = time_blocks(
-                _calendar(panel), used, panel.longest_lag, pieces * count, repeat, settings.repeats
-            )
-            trains = training_blocks(_calendar(panel)[used], blocks[used], panel.longest_lag)
-            trains = np.asarray(trains.reshape(count, pieces, -1).all(axis=1))
+            split = _time_split(panel, sizes, count, unit_effects, repeat, settings.repeats)
         else:
             size = panel.rows if scheme == "random" else panel.unit_count
             blocks = (np.random.default_rng([settings.seed, repeat]).permutation(size) % count).astype(
                 np.uint8
             )
-            trains = ~np.eye(count, dtype=bool)
-        split = Split(scheme, trains, blocks, None, None)
+            split = Split(scheme, ~np.eye(count, dtype=bool), blocks, None, None)
         rounds.append(_count_round(panel, split, unit_effects, time_effects, workspace))
     untrained = rounds[0].dropped.get(UNTRAINED, 0)
     if untrained > 0.1 * panel.rows:
@@ -106,7 +110,9 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
             "the fold's training periods. Set model.unit_effects: local, which keeps them."
         )
         warnings.append(Notice("many_rows_dropped", message))
-    return FoldPlan(rounds, unit_effects.name, _layout(panel, rounds), notes, warnings, time_effects)
+    layout = _layout(panel, rounds)
+    warnings += _thin_training_warnings(layout, panel.rows, scheme)
+    return FoldPlan(rounds, unit_effects.name, layout, notes, warnings, time_effects)
 
 
 def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> str:
@@ -130,13 +136,67 @@ def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> 
     return asked
 
 
-def _fold_count(panel: Panel, config: Config, scheme: Scheme, warnings: list[Notice]) -> int:
+def _period_sizes(panel: Panel, config: Config, unit_effects: UnitEffects) -> tuple[Ints, bool]:
+    """What each period counts for in the blocks, and whether some time fold lacks training rows even so.
+
+    Periods count equally, unless that starves a fold and counting their rows does better.
+    """
+
+    def least_training(sizes: Ints) -> list[float]:
+        """The least share of the rows, of the periods and of the blocks that trains any fold."""
+        if (count := _time_fold_count(panel, sizes, config)) == 0:
+            return [0.0, 0.0, 0.0]
+        split = _time_split(panel, sizes, count, unit_effects, 0, 1)
+        by_block = [*(np.bincount(split.blocks, each) for each in (rows, equal)), np.ones(split.block_count)]
+        return [float((split.trains @ each).min() / each.sum()) for each in by_block]
+
+    rows, equal = panel.period_rows, np.minimum(panel.period_rows, 1)
+    training, of_periods, _ = least_training(equal)
+    if training > _KEPT_TRAINING * of_periods:
+        return equal, False
+    by_rows, _, of_blocks = least_training(rows)
+    return rows if by_rows > training else equal, by_rows <= _KEPT_TRAINING * of_blocks
+
+
+def _time_split(
+    panel: Panel, sizes: Ints, count: int, unit_effects: UnitEffects, repeat: int, repeats: int
+) -> Split:
+    """One round's time folds, from blocks of periods that count for `sizes`."""
+    pieces, used = 2 if unit_effects.is_local and _can_halve(panel, sizes, count) else 1, sizes > 0
+    blocks = time_blocks(_calendar(panel), sizes, panel.longest_lag, pieces * count, repeat, repeats)
+    trains = training_blocks(_calendar(panel)[used], blocks[used], panel.longest_lag)
+    return Split("nlo", np.asarray(trains.reshape(count, pieces, -1).all(axis=1)), blocks, None, None)
+
+
+def _thin_training_warnings(layout: pl.DataFrame, rows: int, scheme: Scheme) -> list[Notice]:
+    """Whether some fold's first stage is learnt from a sliver of the rows."""
+    fold = layout.sort("training_rows", maintain_order=True).row(0, named=True)
+    if fold["training_rows"] >= _LEAST_TRAINING * rows:
+        return []
+    cause, remedy = "a few units hold most of them", "folds.scheme: nlo, if there is a time column"
+    if scheme == "nlo":
+        cause = "most of them are in a few periods"
+        remedy = "folds.scheme: unit, with model.unit_effects: local"
+    message = (
+        f"A fold of {fold['rows']:,} rows is trained on only {fold['training_rows']:,} of the {rows:,} rows, "
+        f"because {cause}. Estimates may be far off. Set {remedy}."
+    )
+    return [Notice("thin_training", message)]
+
+
+def _time_fold_count(panel: Panel, sizes: Ints, config: Config) -> int:
+    """The number of time folds that the periods allow, or 0."""
+    count = _most_time_blocks(panel, sizes, config.folds.count)
+    # Where a stated count makes blocks shorter than the longest lag, more neighbours are left out.
+    if count and "count" in config.folds.model_fields_set:
+        return min(config.folds.count, int(np.count_nonzero(sizes)))
+    return count
+
+
+def _fold_count(panel: Panel, sizes: Ints, config: Config, scheme: Scheme, notes: list[Notice]) -> int:
     asked = config.folds.count
     if scheme == "nlo":
-        count = _most_time_blocks(panel, asked)
-        # Where a stated count makes blocks shorter than the longest lag, more neighbours are left out.
-        if count and "count" in config.folds.model_fields_set:
-            count = min(asked, int(np.count_nonzero(panel.period_rows)))
+        count = _time_fold_count(panel, sizes, config)
         shortage = f"{np.count_nonzero(panel.period_rows)} usable periods"
         if panel.longest_lag > 1 and count < np.count_nonzero(panel.period_rows):
             reach = "the longest lag plus model.horizons" if config.model.horizons else "the longest lag"
@@ -153,22 +213,22 @@ def _fold_count(panel: Panel, config: Config, scheme: Scheme, warnings: list[Not
     if count < asked:
         if "count" in config.folds.model_fields_set:
             raise DataError(f"folds.count: {asked} cannot work: there are {shortage}. Use {count} or fewer.")
-        warnings.append(
+        notes.append(
             Notice("fewer_folds", f"folds.count was lowered from {asked} to {count}: there are {shortage}.")
         )
     return count
 
 
-def _most_time_blocks(panel: Panel, most: int) -> int:
+def _most_time_blocks(panel: Panel, sizes: Ints, most: int) -> int:
     """The largest number of blocks that no lag reaches across, or 0."""
-    numbers = _calendar(panel)[panel.period_rows > 0]
+    numbers, sizes = _calendar(panel)[sizes > 0], sizes[sizes > 0]
     counts = range(min(most, len(numbers)), FEWEST_BLOCKS - 1, -1)
-    return next((k for k in counts if gaps_hold(numbers, block_edges(len(numbers), k), panel.longest_lag)), 0)
+    return next((k for k in counts if gaps_hold(numbers, block_edges(sizes, k), panel.longest_lag)), 0)
 
 
-def _can_halve(panel: Panel, count: int) -> bool:
+def _can_halve(panel: Panel, sizes: Ints, count: int) -> bool:
     """Whether folds are long enough to leave out only the nearer half of each neighbour."""
-    return count <= _MOST_FOLDS_TO_HALVE and _most_time_blocks(panel, 2 * count) == 2 * count
+    return count <= _MOST_FOLDS_TO_HALVE and _most_time_blocks(panel, sizes, 2 * count) == 2 * count
 
 
 def _calendar(panel: Panel) -> Ints:

@@ -6,7 +6,7 @@ from operator import add
 
 import numpy as np
 
-from orthopanel._base.arrays import Additive, Floats, Ints
+from orthopanel._base.arrays import Additive, Flags, Floats, Ints
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.design.dictionary import GroupHistory
@@ -36,7 +36,7 @@ class WindowSurvey(Additive):
     spell_variation: Floats
     # Σ w · x x′ within spells, of the outcome, the treatments, their lags, and any instruments.
     products: Floats
-    # For each history's grouping: (Σ w, then Σ w · x for each column) × (levels · periods).
+    # For each history's grouping: (rows, Σ w, then Σ w · x for each column) × (levels · periods).
     tables: list[Floats]
 
 
@@ -80,12 +80,13 @@ def survey_windows(
         _survey_part, reader, effects, centres, roles.treatments, [*sources, *curved], groupings, periods
     )
     survey, histories = reduce(add, workspace.map("histories", measure, panel.parts)), []
-    for grouping, (weight, *sums) in zip(groupings, survey.tables, strict=True):
+    for grouping, (rows, weight, *sums) in zip(groupings, survey.tables, strict=True):
         assert panel.timeline is not None
         tables = np.divide(sums, weight, out=np.zeros(np.shape(sums)), where=weight > 0).reshape(
             len(sums), -1, periods
         )
-        for column, source, means in zip(columns, sources, tables, strict=False):
+        pooled = tables * ~_long_alone(rows.reshape(-1, periods))
+        for column, source, means in zip(columns, sources, pooled, strict=False):
             if source == column:
                 means = np.roll(means, 1, axis=1) * np.append(False, np.diff(panel.timeline.numbers) == 1)
             histories.append(GroupHistory(column, grouping, means))
@@ -95,6 +96,16 @@ def survey_windows(
             curves = _parabolas(means, weight.reshape(means.shape), windows.of_period, panel.timeline.numbers)
             histories.append(GroupHistory(column, grouping, curves, "curve"))
     return survey, histories
+
+
+def _long_alone(rows: Floats) -> Flags:
+    """Levels × periods: where one unit stands for a larger group, if it does in most of the group's periods.
+
+    A history would there be that unit's own lag less a constant, and a fold that trains only on those rows
+    could give the constant any slope.
+    """
+    alone, pooled = rows == 1, (rows > 1).sum(axis=1, keepdims=True)
+    return alone & (pooled > 0) & (alone.sum(axis=1, keepdims=True) > pooled)
 
 
 def _parabolas(means: Floats, weights: Floats, window: Ints, calendar: Ints) -> Floats:
@@ -140,7 +151,9 @@ def _survey_part(
         cell = arrays.codes[name].astype(np.int64) * periods + arrays.period if name else arrays.period
         size = periods * (reader.groupings[name].size if name else 1)
         series = [np.ones(arrays.count), *(within[source] for source in sources)]
-        tables.append(np.array([np.bincount(cell, arrays.weighted(each), size) for each in series], float))
+        sums = [np.bincount(cell, arrays.weighted(each), size) for each in series]
+        rows = sums[0] if arrays.weight is None else np.bincount(cell, minlength=size)
+        tables.append(np.array([rows, *sums], float))
     return WindowSurvey(
         spells=len(spells.starts),
         parameters=int(spells.parameters().sum()),
