@@ -7,6 +7,7 @@ data:
   path: ../sample_data/grocery.parquet
   unit: product
   time: week
+  categorical: [product, month]
   derive:
     log_units: ln(units)
     log_price: ln(price)
@@ -21,8 +22,12 @@ model:
   reference:                   # the left-out levels should be typical of their siblings
     department: Grocery
     category: Soft Drinks
-  # The paper also has product and month dummies. Here a unit is a product, so the unit effects
-  # stand for the first; and in a one-year sample, a held-out month is never seen in training.
+  # The paper also has store and channel dummies. This sample is summed over both.
+  controls: [product, month]
+  unit_effects: none
+  # The paper has four years. In this sample's one, no fold trains on the month that it holds out, and the
+  # run warns of that. `controls: [product]` with `time_effects: true` gives each week an effect instead.
+  time_effects: false
   treatment_controls: ["log_price_lag1:category"]   # the price equation only
   outcome_controls: [log_units_lag1]                # the sales equation only
   group_slopes: false

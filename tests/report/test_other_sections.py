@@ -82,3 +82,16 @@ def test_each_treatment_has_its_own_rows_among_the_instruments():
     assert [parsed(row["Instrumented"]) for row in shown] == pytest.approx(
         effects["estimate"].to_list(), abs=0.02
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "heading"), [("sample", "Wrong signs"), ("groups", "Signs against the overall")]
+)
+def test_the_estimators_are_compared_by_distinct_values_and_signs(name, heading):
+    results, shown = run(name), {row["Estimator"]: row for row in table(files(name), "estimators-table")}
+    groups = results.effects.filter(by=shown["Lasso"]["Column"]).drop_nulls("estimate")
+    assert results.effects["estimate"][0] < 0
+    for estimator, column in {"Lasso": "lasso", "Debiased": "estimate", "OLS": "ols"}.items():
+        expected = [groups.height, groups[column].round(7).n_unique(), (groups[column] > 0).sum()]
+        assert [int(shown[estimator][each]) for each in ("Groups", "Distinct values", heading)] == expected
+    assert int(shown["Lasso"]["Distinct values"]) < groups.height

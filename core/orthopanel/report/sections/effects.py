@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from orthopanel._base.arrays import Ints
+from orthopanel._base.arrays import Floats, Ints
 from orthopanel.exports import with_label
 from orthopanel.report import palette, tables
 from orthopanel.report.charts import histogram_chart, interval_chart, ranking_chart
@@ -31,6 +31,8 @@ MOST_GROUPINGS = 8
 _CLEAREST = 20
 _MOST_DIFFERENCES = 100
 _FEWEST_GROUPS = 3
+# Pooled groups differ by the rounding of their weighted sums, far below this share of the largest effect.
+_ROUNDING = 1e-10
 
 
 def effects_section(results: Results, treatments: list[Treatment]) -> list[Block]:
@@ -179,8 +181,8 @@ def estimators_section(treatments: list[Treatment], summary: Row) -> list[Block]
     below_top = summary["config"]["model"]["hierarchy"][1:]
     # The top of a deeper tree appears as the colours.
     skipped = summary["config"]["model"]["hierarchy"][:1] if below_top else []
-    figures = [
-        _figure(treatment, by, summary)
+    compared = [
+        (treatment, by)
         for treatment in treatments[:MOST_DESCRIBED]
         for by, rows in list(treatment.groups.items())[:MOST_GROUPINGS]
         if by not in skipped and sum(row["estimate"] is not None for row in rows) >= _FEWEST_GROUPS
@@ -193,23 +195,68 @@ def estimators_section(treatments: list[Treatment], summary: Row) -> list[Block]
             "Debiasing undoes that shrinkage so that intervals are valid, and gives the estimates reported "
             "here. Least squares (OLS) pools nothing; with many rows for each group the last two are close."
         )
-    return [text, *figures] if figures and not summary["config"]["model"].get("instruments") else []
+    if not compared or summary["config"]["model"].get("instruments"):
+        return []
+    return [text, *(_figure(*each, summary) for each in compared), *_count_blocks(compared, summary)]
+
+
+def _estimates(rows: list[Row], summary: Row) -> dict[str, Floats]:
+    """The known groups' effects under each estimator that the run has."""
+    rows = [row for row in rows if row["estimate"] is not None]
+    estimator = summary["second_stage"]["estimator"]
+    keys = {"Group Lasso" if estimator == "group_lasso" else "Lasso": "lasso"}
+    keys |= {"Debiased": "estimate"} if estimator != "ols" else {}
+    keys |= {"OLS": "ols", "Shrunk": "shrunk"}
+    return {
+        name: np.array([row[key] for row in rows])
+        for name, key in keys.items()
+        if all(row.get(key) is not None for row in rows)
+    }
+
+
+def _count_blocks(compared: list[tuple[Treatment, str]], summary: Row) -> list[Block]:
+    """The counts by which the paper compares its estimators: distinct values, and wrong signs.
+
+    Only a price's own elasticity has a sign that is wrong. Any other effect is held against the overall one.
+    """
+    rows: list[Row] = []
+    for treatment, by in compared:
+        is_own_price = treatment.overall.get("p_minus_one") is not None
+        sign = -1 if is_own_price else np.sign(treatment.overall["estimate"] or 0.0)
+        for name, values in _estimates(treatment.groups[by], summary).items():
+            rounding = _ROUNDING * np.abs(values).max()
+            against = int((sign * values < -rounding).sum())
+            rows.append(
+                {
+                    "treatment": treatment.name,
+                    "by": by,
+                    "estimator": name,
+                    "groups": len(values),
+                    "distinct": 1 + int((np.diff(np.sort(values)) > rounding).sum()),
+                    "wrong": against if is_own_price else None,
+                    "opposed": None if is_own_price else against,
+                }
+            )
+    columns = [
+        *tables.treatment_column(summary),
+        tables.text("Column", "by"),
+        tables.text("Estimator", "estimator"),
+        tables.count("Groups", "groups"),
+        tables.count("Distinct values", "distinct"),
+        tables.count("Wrong signs", "wrong"),
+        tables.count("Signs against the overall", "opposed"),
+    ]
+    text = "Groups that an estimator pools share one value."
+    if any(row["wrong"] is not None for row in rows):
+        text += " A wrong sign is a positive price elasticity, however wide its interval."
+    return [text, tables.make_table("estimators-table", columns, rows)]
 
 
 def _figure(treatment: Treatment, by: str, summary: Row) -> Figure:
     rows = [row for row in treatment.groups[by] if row["estimate"] is not None]
-    estimator = summary["second_stage"]["estimator"]
-    keys = {"Group Lasso" if estimator == "group_lasso" else "Lasso": "lasso"}
-    if estimator != "ols":
-        keys["Debiased"] = "estimate"
-    caption = ["Bars count groups, on each panel’s own scale."]
-    if rows[0]["ols"] is None:
+    samples, caption = _estimates(rows, summary), ["Bars count groups, on each panel’s own scale."]
+    if "OLS" not in samples:
         caption.append("There is no OLS estimate: it needs more rows than coefficients.")
-    else:
-        keys["OLS"] = "ols"
-    if all(row.get("shrunk") is not None for row in rows):
-        keys["Shrunk"] = "shrunk"
-    samples = {name: np.array([row[key] for row in rows]) for name, key in keys.items()}
     ends = [end for values in samples.values() for end in bulk_range(values.tolist())]
     low, high = min(ends), max(ends)
     if beyond := int(np.any([(each < low) | (each > high) for each in samples.values()], axis=0).sum()):
