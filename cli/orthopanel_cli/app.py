@@ -9,6 +9,7 @@ import typer
 from orthopanel.errors import ConfigError
 from orthopanel.version import __version__
 from orthopanel_cli.commands.applying import predict, price
+from orthopanel_cli.commands.compare import compare
 from orthopanel_cli.commands.estimating import audit, check, run, schema
 from orthopanel_cli.commands.init import init
 from orthopanel_cli.commands.show import show
@@ -44,7 +45,7 @@ def orthopanel(
     """Heterogeneous treatment effects in panels, with confidence bands."""
 
 
-for _command in (init, check, run, show, predict, audit, price, simulate, calibrate, schema):
+for _command in (init, check, run, show, compare, predict, audit, price, simulate, calibrate, schema):
     app.command()(_command)
 
 

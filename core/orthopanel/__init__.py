@@ -11,11 +11,13 @@ from orthopanel.version import __version__
 
 if TYPE_CHECKING:
     from orthopanel import solvers
-    from orthopanel.api import audit, fit, load, predict, price, run
+    from orthopanel.api import audit, compare, fit, load, predict, price, run
+    from orthopanel.comparing.comparison import Comparison
     from orthopanel.config.models import Config
     from orthopanel.results import Prices, Results
 
 __all__ = [
+    "Comparison",
     "Config",
     "ConfigError",
     "DataError",
@@ -26,6 +28,7 @@ __all__ = [
     "Results",
     "__version__",
     "audit",
+    "compare",
     "fit",
     "load",
     "predict",
@@ -33,8 +36,9 @@ __all__ = [
     "run",
     "solvers",
 ]
-_MODULES = dict.fromkeys(("audit", "fit", "load", "predict", "price", "run"), "api")
+_MODULES = dict.fromkeys(("audit", "compare", "fit", "load", "predict", "price", "run"), "api")
 _MODULES |= dict.fromkeys(("Prices", "Results"), "results") | {"Config": "config.models"}
+_MODULES |= {"Comparison": "comparing.comparison"}
 
 
 def __getattr__(name: str) -> Any:

@@ -15,7 +15,10 @@ from orthopanel.results import Prices, Results
 if TYPE_CHECKING:
     import polars as pl
 
+    from orthopanel.comparing.comparison import Comparison
+
 Settings = Mapping[str, Any] | Config
+RunOrFolder = Results | str | PathLike[str]
 
 
 def fit(frame: Any, config: Settings, *, learner: Any = None, progress: Progress | None = None) -> Results:
@@ -101,6 +104,29 @@ def load(folder: str | PathLike[str]) -> Results:
     from orthopanel.store.stored import load_results
 
     return load_results(Path(folder))
+
+
+def compare(
+    *runs: RunOrFolder | Sequence[RunOrFolder] | Mapping[str, RunOrFolder],
+    names: Sequence[str] | None = None,
+    by: str | None = None,
+) -> "Comparison":
+    """Set runs side by side, as `orthopanel compare` does. Each is measured against the first.
+
+    `runs` are results or run folders: one by one, in one list, or in one dict under their names. With `by`,
+    only the overall effects and that column's groups are compared.
+    """
+    from orthopanel.comparing.comparison import compare_runs
+
+    given: Sequence[Any] = runs
+    if len(runs) == 1 and isinstance(runs[0], Mapping):
+        given, names = list(runs[0].values()), names or list(runs[0])
+    elif len(runs) == 1 and isinstance(runs[0], list | tuple):
+        given = runs[0]
+    for each in given:
+        if not isinstance(each, Results | str | PathLike):
+            raise ConfigError(f"compare takes results or run folders, not a {type(each).__name__}.")
+    return compare_runs([each if isinstance(each, Results) else load(each) for each in given], names, by)
 
 
 def predict(results: Results | str | PathLike[str], frame: Any, *, shrunk: bool = False) -> "pl.DataFrame":

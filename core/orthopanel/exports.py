@@ -139,10 +139,14 @@ def as_markdown(columns: Sequence[str], rows: Sequence[Row]) -> str:
     return "".join(f"| {' | '.join(cells)} |\n" for cells in (header, rule, *body))
 
 
+def latex_escaped(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
+
+
 def as_latex(columns: Sequence[str], rows: Sequence[Row]) -> str:
     """A `tabular` that needs no package."""
     is_text = [holds_text(name, rows) for name in columns]
-    header, *body = _escaped_cells(columns, rows, lambda text: text.translate(str.maketrans(_LATEX)))
+    header, *body = _escaped_cells(columns, rows, latex_escaped)
     body = [
         [cell if text else re.sub("^-", "$-$", cell) for cell, text in zip(cells, is_text, strict=True)]
         for cells in body

@@ -26,7 +26,7 @@ LAYERS = [
     {"store"},
     {"pipeline"},
     {"apply"},
-    {"pricing", "auditing"},
+    {"pricing", "auditing", "comparing"},
     {"api", "sources"},
     {"simulation", "starter", "__init__"},
     {"orthopanel_cli"},
