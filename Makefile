@@ -32,6 +32,7 @@ coverage: $(VENV)/.has-test
 	$(BIN)/python benchmarks/many_groups.py
 	$(BIN)/python benchmarks/beyond_coverage.py
 	$(BIN)/python benchmarks/prices.py
+	$(BIN)/python benchmarks/sweep.py
 
 clean:
 	rm -rf $(VENV) $(VENV)-lowest
