@@ -187,7 +187,7 @@ def _presence(design: AwkwardDesign, rng: Generator) -> Flags:
     elif design.presence in ("few early", "few late"):
         life[:] = rng.integers(shortest, max(periods // 2, shortest) + 1)
         life[rng.choice(units, rng.integers(1, 4))] = periods
-    starts = {"entry and exit": rng.integers(0, periods - life + 1), "few late": 0}
+    starts = {"entry and exit": rng.integers(0, periods - life + 1), "few late": np.zeros_like(life)}
     start, period = starts.get(design.presence, periods - life), np.arange(periods)[:, None]
     return (period >= start) & (period < start + life) & (rng.random((periods, units)) >= design.gaps)
 
