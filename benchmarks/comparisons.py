@@ -33,7 +33,7 @@ def against(work: str, cost: Cost, beside: str, theirs: Cost, times: float, giga
         shown(cost),
         beside,
         shown(theirs),
-        f"{ratio:.1f}× its time",
+        f"{ratio:.2f}× its time",
         f"≤ {times}×, ≤ {gigabytes} GB",
         met,
     )

@@ -2,10 +2,10 @@
 
     python benchmarks/scanner_panel.py FILE SCALE by-week|by-unit|items|counts
 
-SCALE multiplies the stores. `by-week` writes rows as sales are logged, with an integer and two text columns
-as the unit's key. `by-unit` sorts them and leaves one integer key. `items` is `by-week` with 2,000 items and
-each unit's own `series` in the categories, whose effects spread by 0.4. `counts` is `by-week` with a `cost`
-that moves with price, and a count `sold` that is often zero. The config is printed as JSON.
+SCALE multiplies the stores and the items. `by-week` writes rows as sales are logged, with an integer and two
+text columns as the unit's key. `by-unit` sorts them and leaves one integer key. `items` is `by-week` with
+2,000 items and each unit's own `series` in the categories, whose effects spread by 0.4. `counts` is `by-week`
+with a `cost` that moves with price, and a count `sold` that is often zero. The config is printed as JSON.
 """
 
 import json
@@ -37,9 +37,10 @@ def write_panel(path: Path, scale: int = 1, with_items: bool = False) -> None:
     elasticity = ELASTICITIES[group]
     if with_items:
         place = product // GROUPS * (units // PRODUCTS) + np.arange(units) % (units // PRODUCTS)
-        item = group + GROUPS * (place * (ITEMS // GROUPS) // np.bincount(group)[group])
-        spreads = np.random.default_rng(1).normal(0, 0.4 / np.sqrt(2), ITEMS + units)
-        elasticity = elasticity + spreads[item] + spreads[ITEMS:]
+        items = ITEMS * scale
+        item = group + GROUPS * (place * (items // GROUPS) // np.bincount(group)[group])
+        spreads = np.random.default_rng(1).normal(0, 0.4 / np.sqrt(2), items + units)
+        elasticity = elasticity + spreads[item] + spreads[items:]
         keys = keys.with_columns(item=item.astype(np.int32), series=np.arange(units, dtype=np.int32))
     level = 0.2 * rng.normal(size=PRODUCTS)[product] + 0.3 * (rng.random(units) < 0.02)
     lift = rng.uniform(0.2, 0.8, GROUPS)[group]

@@ -15,12 +15,27 @@ from pathlib import Path
 
 import psutil
 from comparisons import ROOT, Bench
+from item_runs import limits, modifiers
 from large_runs import dask, items, other_moments, sale_lines, scale
 from small_runs import clime, orange_juice, sample
+from time_effects import fereg, tenfold
 
 PARTS = {
     part.__name__: part
-    for part in (sample, orange_juice, clime, scale, items, other_moments, dask, sale_lines)
+    for part in (
+        sample,
+        orange_juice,
+        clime,
+        fereg,
+        tenfold,
+        scale,
+        items,
+        modifiers,
+        limits,
+        other_moments,
+        dask,
+        sale_lines,
+    )
 }
 
 
