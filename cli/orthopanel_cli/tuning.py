@@ -25,7 +25,11 @@ _VARIABLES = (
     "OMP_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+# Freed memory that is kept counts against the limit, so with less than this to spare, less is kept.
+_AMPLE_BYTES = 1.5e9
+# With less than this, huge pages matter: a table that is filled here and there takes all of its size at once.
+_TIGHT_BYTES = 400e6
 # SciPy imports all of NumPy. These parts are slow to import, and no run uses them.
 _UNUSED_MODULES = ("numpy.f2py", "numpy.testing")
 
@@ -47,8 +51,13 @@ def limit_threads(count: int) -> None:
 
 
 def follow_settings(execution: "Execution") -> None:
-    from orthopanel.runtime.machine import thread_count, visible_cores
+    """Fits the libraries' threads, and the freed memory that is kept, to a run's settings."""
+    from orthopanel.runtime.machine import memory_limit, spare_memory, thread_count, visible_cores
 
+    spare = spare_memory(memory_limit(execution))
+    _set_thresholds(min(spare / _AMPLE_BYTES, 1.0))
+    if spare < _TIGHT_BYTES:
+        os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     count = thread_count(execution)
     if execution.threads != "auto":
         limit_threads(count)
@@ -62,14 +71,25 @@ def _keep_freed_memory() -> None:
     """Fresh memory is slow to touch, so what one step frees should serve the next."""
     if sys.platform != "linux":
         return
+    # Polars' allocator and glibc's reuse memory only within an arena, and by default each thread has its own.
+    arenas = -(-len(os.sched_getaffinity(0)) // 4)
+    os.environ.setdefault("_RJEM_MALLOC_CONF", f"narenas:{arenas}")
+    _mallopt(_M_ARENA_MAX, arenas)
+    _set_thresholds(1.0)
+
+
+def _set_thresholds(share: float) -> None:
+    _mallopt(_M_MMAP_THRESHOLD, int(share * MMAP_THRESHOLD))
+    _mallopt(_M_TRIM_THRESHOLD, int(share * TRIM_THRESHOLD))
+
+
+def _mallopt(setting: int, value: int) -> None:
+    """Only glibc has these settings."""
     import ctypes
 
-    # Polars' allocator reuses memory only within an arena, and by default each thread has its own.
-    os.environ.setdefault("_RJEM_MALLOC_CONF", f"narenas:{-(-len(os.sched_getaffinity(0)) // 4)}")
-    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
     if mallopt is not None:
-        mallopt(_M_MMAP_THRESHOLD, MMAP_THRESHOLD)
-        mallopt(_M_TRIM_THRESHOLD, TRIM_THRESHOLD)
+        mallopt(setting, value)
 
 
 class _Postponing:

@@ -1,6 +1,7 @@
 """A job's own limits are obeyed. Each case is a mock of /proc and of the cgroup mounts."""
 
 import os
+import sys
 from types import SimpleNamespace
 from unittest import mock
 
@@ -8,6 +9,8 @@ import pytest
 
 from orthopanel.config.models import Execution
 from orthopanel.runtime import machine
+from orthopanel.runtime.threads import Threads
+from orthopanel.runtime.workspace import Workspace
 from orthopanel_cli.tuning import follow_settings
 
 GB = 10**9
@@ -117,3 +120,14 @@ def test_the_command_passes_a_quota_on_to_the_libraries(pretend):
         follow_settings(Execution())
         assert os.environ["OPENBLAS_NUM_THREADS"] == os.environ["POLARS_MAX_THREADS"] == "2"
         assert os.environ["OMP_NUM_THREADS"] == "1"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only glibc keeps freed memory.")
+@pytest.mark.parametrize(("megabytes", "trims"), [(400, 0), (450, 3)])
+def test_freed_memory_is_given_back_between_partitions_near_the_limit(monkeypatch, megabytes, trims):
+    glibc, process, threads = mock.Mock(), mock.Mock(), Threads(1)
+    process.memory_info.return_value.rss = megabytes * 1e6
+    monkeypatch.setattr("ctypes.CDLL", lambda _: glibc)
+    monkeypatch.setattr("psutil.Process", lambda: process)
+    assert list(Workspace(threads, threads, 500_000_000).map("task", abs, [-1, -2, -3])) == [1, 2, 3]
+    assert glibc.malloc_trim.call_count == trims

@@ -13,10 +13,11 @@ from orthopanel.data.sources import Source
 from orthopanel.effects.functionals import OVERALL
 from orthopanel.effects.reported import effect_name
 from orthopanel.errors import OrthopanelError
-from orthopanel.pipeline.opening import BASE_BYTES, Budget, scratch_workspace
+from orthopanel.pipeline.opening import Budget, scratch_workspace
 from orthopanel.pipeline.stages import Stages
 from orthopanel.progress import Progress
 from orthopanel.runtime.executors import MapFunction, open_map
+from orthopanel.runtime.machine import BASE_BYTES
 from orthopanel.runtime.threads import Threads
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.store.cache_keys import STAGES

@@ -143,8 +143,9 @@ def sum_blocks(
 class BlockTotal:
     """Adds up partitions' sums as they come, in the order of their units."""
 
-    def __init__(self, units: int = 0) -> None:
-        self._units, self._products, self._columns = units, SparseTotal(), RunningTotal[ColumnSums]()
+    def __init__(self, units: int = 0, memory_limit: float = np.inf) -> None:
+        self._units, self._columns = units, RunningTotal[ColumnSums]()
+        self._products = SparseTotal(memory_limit)
         # Without their products and columns' sums, which are added as they come to save memory.
         self._parts: list[BlockSums] = []
         self._has_columns = False
@@ -182,9 +183,9 @@ class BlockTotal:
         yield sparse.csr_array((self._units * blocks - filled, first.shape[1]))
 
 
-def merge_blocks(parts: Iterable[BlockSums], units: int = 0) -> BlockSums:
+def merge_blocks(parts: Iterable[BlockSums], units: int = 0, memory_limit: float = np.inf) -> BlockSums:
     """The total of partitions' sums. `units` is the panel's number, and is needed only for unit sums."""
-    total = BlockTotal(units)
+    total = BlockTotal(units, memory_limit)
     for part in parts:
         total.add(part)
     return total.value()

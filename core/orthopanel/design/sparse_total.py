@@ -7,6 +7,7 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.compiled import kernel
+from orthopanel.runtime.machine import give_back_memory
 
 # Parts wait until they hold this many entries, and each row is in this many of them on average. Adding
 # them up sooner would copy much to save little.
@@ -30,7 +31,8 @@ class SparseTotal:
     at 3.9 GB with one sparse product of the stacked parts.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, memory_limit: float = np.inf) -> None:
+        self._memory_limit = memory_limit
         self._parts: list[_Part] = []
         self._shape = 0, 0
         self._is_filled: Flags | None = None
@@ -57,6 +59,7 @@ class SparseTotal:
         ends, columns, values = pointers[:-1].copy(), np.empty(entries, pointers.dtype), np.empty(entries)
         while self._parts:
             _append_to_rows(self._parts.pop(0), ends, columns, values)
+            give_back_memory(self._memory_limit)
         kept = _add_repeats(pointers, columns, values, np.full(self._shape[1], -1))
         return sparse.csr_array((values[:kept], columns[:kept], pointers), shape=self._shape)
 

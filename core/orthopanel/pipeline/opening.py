@@ -16,12 +16,10 @@ from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import frame_source, open_source
 from orthopanel.errors import DataError
 from orthopanel.progress import Progress
-from orthopanel.runtime.machine import memory_limit, thread_count
+from orthopanel.runtime.machine import BASE_BYTES, memory_limit, spare_memory, thread_count
 from orthopanel.runtime.workspace import ALWAYS_ALLOWED, Executor, MemoryParts, Workspace, format_size
 from orthopanel.store.parts import FolderParts, SpillFile
 
-# Python, Polars and SciPy, and Numba while it compiles.
-BASE_BYTES = 350e6
 _LARGEST_PARTITION = 250_000
 _SMALLEST_PARTITION = 2_000
 # Copies of a row that exist at once: of all rows in memory, and of a partition that is being worked on.
@@ -46,11 +44,6 @@ class Budget:
         return BASE_BYTES + self.working_bytes + self.in_memory * self.resident_bytes
 
 
-def _memory_for_rows(limit: int) -> float:
-    """The bytes of the limit that the libraries leave for rows, and at least a tenth of it."""
-    return max(limit - BASE_BYTES, 0.1 * limit)
-
-
 def plan_budget(rows: int, plan: PanelPlan, settings: Execution) -> Budget:
     """Decide from the source's shape alone whether its rows stay in memory, and how large partitions are."""
     roles, limit = plan.roles, memory_limit(settings)
@@ -58,7 +51,7 @@ def plan_budget(rows: int, plan: PanelPlan, settings: Execution) -> Budget:
     labels = {*roles.categorical, *roles.clusters, *plan.data.unit}
     row_bytes = 8.0 * (len(columns) + len(labels) + len(roles.treatments) + 3 + plan.horizons)
     in_flight = _WORKING_COPIES * row_bytes * thread_count(settings)
-    available = _memory_for_rows(limit)
+    available = spare_memory(limit)
     partition_rows = settings.partition_rows
     if partition_rows == "auto":
         affordable = min(0.35 * available, 200e6 * thread_count(settings)) / in_flight
@@ -79,7 +72,7 @@ def open_data(
     """Rows wait in `scratch` to be joined or summed. Summing is put off if the `rows` it makes are known."""
     require_learner(config.first_stage)
     spill = None if scratch is None else partial(SpillFile.numbered, scratch / "lines")
-    memory = WorkingMemory(_memory_for_rows(memory_limit(config.execution)), spill)
+    memory = WorkingMemory(spare_memory(memory_limit(config.execution)), spill)
     source = prepare_source(open_source(config.data.path or "", config.data.read), config.data, memory)
     plan = plan_panel(config, source)
     if rows is None and isinstance(source, Aggregated) and source.lines.rows > _SLOW_LINES:

@@ -87,6 +87,9 @@ class Producer(ExitStack):
             output = self._stages.run(stage, workspace)
         # The Parquet files directly in the residuals' folder are the residuals, and nothing else.
         codec.save(output, folder, tables_in="checks/" if stage == "residuals" else "")
+        if stage == "residuals":
+            # The horizons' equations are stored, and no later stage reads them.
+            self._stages.outputs["first_stage"] = replace(self._stages["first_stage"], later=[])
 
     @cached_property
     def _workspace(self) -> Workspace:

@@ -13,6 +13,8 @@ import psutil
 from orthopanel.config.models import Execution, parse_size
 
 _MEMORY_SHARE = 0.7
+# Python, Polars and SciPy, and Numba while it compiles.
+BASE_BYTES = 350e6
 
 _PROCESS = Path("/proc/self")
 
@@ -37,13 +39,17 @@ def memory_limit(settings: Execution) -> int:
     return int(_MEMORY_SHARE * min(psutil.virtual_memory().total, memory_ceiling()))
 
 
-def give_back_memory(limit: int) -> None:
-    """glibc keeps what a stage has freed. That saves time, but counts against a limit that is near."""
-    if sys.platform != "linux":
-        return
-    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
-    if trim is not None and psutil.Process().memory_info().rss > limit / 2:
-        trim(0)
+def spare_memory(limit: float) -> float:
+    """The bytes of the limit that the libraries leave for rows and tables, and at least a tenth of it."""
+    return max(limit - BASE_BYTES, 0.1 * limit)
+
+
+def give_back_memory(limit: float) -> None:
+    """glibc keeps what has been freed. That saves time, but counts against a limit that is near."""
+    if sys.platform == "linux" and limit - psutil.Process().memory_info().rss < spare_memory(limit) / 2:
+        trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+        if trim is not None:
+            trim(0)
 
 
 def memory_ceiling() -> float:

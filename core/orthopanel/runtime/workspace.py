@@ -11,6 +11,7 @@ from orthopanel._base.arrays import Ints
 from orthopanel._base.frames import gathered
 from orthopanel.errors import DataError
 from orthopanel.progress import Progress
+from orthopanel.runtime.machine import give_back_memory
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -105,6 +106,7 @@ class Workspace:
         for done, output in enumerate(run(function, items) if run else map(function, items), 1):
             self.progress.advance(task, done, len(items))
             yield output
+            give_back_memory(self.memory_limit)
 
     def require_memory(self, size: float, purpose: str, remedy: str) -> None:
         if size > max(self.memory_limit, ALWAYS_ALLOWED):

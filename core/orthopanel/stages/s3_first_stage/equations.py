@@ -75,7 +75,8 @@ def cross_products(inputs: FirstStageInputs, split: Split, effects: UnitEffects)
     sum_part = partial(
         _sum_part, dictionary, effects, split, keeps_rows(layout, panel.rows, split.block_count)
     )
-    sums = merge_blocks(workspace.map("cross-products", sum_part, panel.partitions), panel.unit_count)
+    parts = workspace.map("cross-products", sum_part, panel.partitions)
+    sums = merge_blocks(parts, panel.unit_count, workspace.memory_limit)
     sums, mean = dictionary.design.finish(sums, effects), dictionary.exponential_mean
     return with_design_effect(sums, mean.design_effect) if mean else sums
 
@@ -151,7 +152,9 @@ def fit_horizons(
     for horizon in horizons:
         if columns and not totals:
             give_back_memory(workspace.memory_limit)
-            totals = {each: BlockTotal() for each in horizons[horizon - 1 :][:at_once]}
+            totals = {
+                each: BlockTotal(0, workspace.memory_limit) for each in horizons[horizon - 1 :][:at_once]
+            }
             sum_part = partial(_sum_later_part, later, split, calendar, list(totals), keep_rows)
             for part in workspace.map(f"up to horizon {max(totals)}", sum_part, panel.partitions):
                 for each, of_part in part.items():

@@ -29,7 +29,6 @@ from orthopanel.effects.covariance import Covariance, pool_rounds
 from orthopanel.effects.functionals import Functionals, is_undetermined, modifier_means
 from orthopanel.effects.weights import Coding
 from orthopanel.results import LATER_TABLES
-from orthopanel.runtime.machine import give_back_memory
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s7_bands.plan import EarlierStages, InferencePlan
 from orthopanel.stages.s7_bands.sandwich import RoundVariance
@@ -233,18 +232,21 @@ def _round_covariance(
         f"The responses of {fit.cells.columns.size:,} groups at {count} horizons",
         "Use coarser groups, or fewer model.horizons.",
     )
-    give_back_memory(workspace.memory_limit)
     read = partial(_read_scores, plan.moment, fit.cells, parameters.reshape(series, -1))
     bread = fit.equations.inverse() / (1 / np.sqrt(variance.correction))
-    roots, by_period = sum_scores("responses", read, clusterings, bread, partitions, workspace)
     coding, dependence = Coding.identity(size), np.ones(weights.shape[0])
     # Within the horizons of zero, either way round, a shift would meet the response itself.
     near = (*range(count), *range(periods - count + 1, periods))
     most = max(int(_SHIFTED_PRODUCTS / (series * panel.rows)), _FEWEST_SHIFTS)
     shifts = replace(plan.shifts, lengths=choose_shifts(periods, size * periods, near, most))
+    own, shifted = coding.on_parameters(weights), None
+    # The shifts go first, so that their table is gone before the roots are made. Each is as large.
     if len(plan.shifts.lengths) and len(shifts.lengths):
+        shifted = shifts.variances(read, bread, own, partitions, workspace)
+    roots, by_period = sum_scores("responses", read, clusterings, bread, partitions, workspace)
+    if shifted:
         dependence = dependence_factors(
-            shifts.variances(read, bread, coding.on_parameters(weights), by_period, partitions, workspace),
+            (own.squares(by_period), *shifted),
             len(shifts.lengths),
             variance.seen_by_shifts,
             variance.adjustment.retained[: len(dependence) // len(KINDS) // count].repeat(len(KINDS) * count),

@@ -113,7 +113,10 @@ def round_variance(
     adjustment.dof[unfitted], adjustment.retained[unfitted] = min(counts) - 1.0, 1.0
     if len(plan.shifts.lengths):
         read = partial(_read_scores, moment, beta)
-        shifted = plan.shifts.variances(read, bread, weights, by_period, partitions, workspace)
+        shifted = (
+            weights.squares(by_period),
+            *plan.shifts.variances(read, bread, weights, partitions, workspace),
+        )
         adjustment.dependence[:] = dependence_factors(
             shifted, len(plan.shifts.lengths), seen_by_shifts, adjustment.retained, earlier.drifts
         )

@@ -20,6 +20,7 @@ from orthopanel.design.block_diagonal import BlockDiagonal
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.moment import ResidualPartition
 from orthopanel.effects.weights import Weights, row_products
+from orthopanel.runtime.machine import spare_memory
 from orthopanel.runtime.workspace import ALWAYS_ALLOWED, Workspace
 from orthopanel.stages.s7_bands.scores import DENSE_ENTRIES, ReadScores, ScoreTable, ScoreTerm
 
@@ -32,7 +33,7 @@ _FEWEST_SHIFTS = 6
 # Fewer shifts keep their sums to 200 MB. The memory limit plays no part, so that it changes no result.
 _MOST_SUMS = 25_000_000
 _SHIFTS_AT_ANY_COST = 16
-# Shifted scores take this share of the memory limit at once. Further shifts take another pass.
+# Shifted scores take this share of the spare memory at once. Further shifts take another pass.
 _SHARE_FOR_SHIFTS = 0.3
 # Beyond this, another pass is quicker than touching more fresh memory.
 _BYTES_FOR_A_ROW = 64
@@ -57,7 +58,9 @@ def choose_shifts(periods: int, sums: int, realigning: tuple[int, ...], most: in
 def dependence_factors(
     variances: tuple[Floats, Floats, Floats], shifts: int, explained: float, retained: Floats, drifts: bool
 ) -> Floats:
-    """The factor on each estimate's variance, from `Shifts.variances`. Unit effects have `explained` some.
+    """The factor on each estimate's variance, of which unit effects have `explained` some.
+
+    `variances` are Σ_t c_t(0)², and then those of `Shifts.variances`.
 
     Without drift, the excess e over one is discounted to e · max(1 − (2 / shifts) / e², 0), as James and
     Stein do, so that the factor's own noise widens nothing. With drift, dependence is expected and e is
@@ -89,17 +92,16 @@ class Shifts:
         read: ReadScores,
         inverse: BlockDiagonal,
         weights: Weights,
-        by_period: Matrix,
         partitions: list[ResidualPartition],
         workspace: Workspace,
-    ) -> tuple[Floats, Floats, Floats]:
-        """For each estimate: Σ_t c_t(0)², and the means over shifts of Σ_t c_t(s)² and of (Σ_t c_t(s))².
+    ) -> tuple[Floats, Floats]:
+        """For each estimate: the means over shifts of Σ_t c_t(s)² and of (Σ_t c_t(s))².
 
-        `inverse` turns the scores that `read` gives into errors, and `by_period` is their root without a
-        shift.
+        `inverse` turns the scores that `read` gives into errors.
         """
         rows = sum(each.residuals.rows for each in partitions)
-        memory = min(_SHARE_FOR_SHIFTS * workspace.memory_limit, max(_BYTES_FOR_A_ROW * rows, ALWAYS_ALLOWED))
+        spare = spare_memory(workspace.memory_limit)
+        memory = min(_SHARE_FOR_SHIFTS * spare, max(_BYTES_FOR_A_ROW * rows, ALWAYS_ALLOWED))
         sums = min(inverse.size * self.periods, 2 * DENSE_ENTRIES * rows * inverse.blocks.shape[1])
         at_once, count = max(int(memory / (8 * sums)), 1), len(self.lengths)
         clustered, whole = np.zeros((2, weights.own.shape[0]))
@@ -111,7 +113,7 @@ class Shifts:
             clustered += weights.squares(table)
             whole += weights.squares(table @ np.tile(np.eye(len(some)), (self.periods, 1)))
             del table
-        return weights.squares(by_period), clustered / count, whole / count
+        return clustered / count, whole / count
 
     def _sum_part(
         self, read: ReadScores, size: int, rows: int, lengths: Ints, partition: ResidualPartition

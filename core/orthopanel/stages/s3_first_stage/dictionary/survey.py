@@ -7,6 +7,7 @@ from operator import add
 import numpy as np
 
 from orthopanel._base.arrays import Additive, Flags, Floats, Ints
+from orthopanel._base.cells import cells_of
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.design.dictionary import GroupHistory
@@ -36,8 +37,6 @@ class WindowSurvey(Additive):
     spell_variation: Floats
     # Σ w · x x′ within spells, of the outcome, the treatments, their lags, and any instruments.
     products: Floats
-    # For each history's grouping: (rows, Σ w, then Σ w · x for each column) × (levels · periods).
-    tables: list[Floats]
 
 
 def history_groupings(panel: Panel, time_effects: bool) -> list[str | None]:
@@ -79,13 +78,17 @@ def survey_windows(
     measure = partial(
         _survey_part, reader, effects, centres, roles.treatments, [*sources, *curved], groupings, periods
     )
-    survey, histories = reduce(add, workspace.map("histories", measure, panel.parts)), []
-    for grouping, (rows, weight, *sums) in zip(groupings, survey.tables, strict=True):
+    sizes = [panel.groupings[name].size if name else 1 for name in groupings]
+    totals = [np.zeros((2 + len(sources) + len(curved), size, periods)) for size in sizes]
+    surveys, histories = [], []
+    for survey, of_part in workspace.map("histories", measure, panel.parts):
+        surveys.append(survey)
+        for total, (levels, table) in zip(totals, of_part, strict=True):
+            total[:, levels] += table
+    for grouping, (rows, weight, *sums) in zip(groupings, totals, strict=True):
         assert panel.timeline is not None
-        tables = np.divide(sums, weight, out=np.zeros(np.shape(sums)), where=weight > 0).reshape(
-            len(sums), -1, periods
-        )
-        pooled = tables * ~_long_alone(rows.reshape(-1, periods))
+        tables = np.divide(sums, weight, out=np.zeros(np.shape(sums)), where=weight > 0)
+        pooled = tables * ~_long_alone(rows)
         for column, source, means in zip(columns, sources, pooled, strict=False):
             if source == column:
                 means = np.roll(means, 1, axis=1) * np.append(False, np.diff(panel.timeline.numbers) == 1)
@@ -93,9 +96,9 @@ def survey_windows(
         for column, means in zip(curved, tables[len(columns) :], strict=True):
             windows = effects.windows
             assert windows is not None and windows.of_period is not None
-            curves = _parabolas(means, weight.reshape(means.shape), windows.of_period, panel.timeline.numbers)
+            curves = _parabolas(means, weight, windows.of_period, panel.timeline.numbers)
             histories.append(GroupHistory(column, grouping, curves, "curve"))
-    return survey, histories
+    return reduce(add, surveys), histories
 
 
 def _long_alone(rows: Floats) -> Flags:
@@ -136,7 +139,8 @@ def _survey_part(
     groupings: list[str | None],
     periods: int,
     part: Part,
-) -> WindowSurvey:
+) -> tuple[WindowSurvey, list[tuple[Ints, Floats]]]:
+    """Also, for each grouping: the levels here, and (rows, Σ w, each Σ w · x) × those × periods."""
     arrays = reader.read(part)
     units = Spells.of(arrays)
     spells = effects.spells(arrays) or units
@@ -148,21 +152,22 @@ def _survey_part(
     if effects.exist:
         spells.within(stacked, out=stacked)
     for name in groupings:
-        cell = arrays.codes[name].astype(np.int64) * periods + arrays.period if name else arrays.period
-        size = periods * (reader.groupings[name].size if name else 1)
-        series = [np.ones(arrays.count), *(within[source] for source in sources)]
-        sums = [np.bincount(cell, arrays.weighted(each), size) for each in series]
-        rows = sums[0] if arrays.weight is None else np.bincount(cell, minlength=size)
-        tables.append(np.array([rows, *sums], float))
-    return WindowSurvey(
+        codes = arrays.codes[name] if name else np.zeros(arrays.count, dtype=np.int32)
+        place, levels = cells_of(codes, reader.groupings[name].size if name else 1)
+        cell, size = place.astype(np.int64) * periods + arrays.period, len(levels) * periods
+        weights = [arrays.weight, *(arrays.weighted(within[source]) for source in sources)]
+        sums = [np.bincount(cell, each, size) for each in weights]
+        table = np.array([sums[0] if arrays.weight is None else np.bincount(cell, None, size), *sums], float)
+        tables.append((levels, table.reshape(len(table), -1, periods)))
+    survey = WindowSurvey(
         spells=len(spells.starts),
         parameters=int(spells.parameters().sum()),
         lone_rows=int(np.count_nonzero(spells.lengths == 1)),
         unit_variation=unit_variation,
         spell_variation=np.array([arrays.weighted(within[n] ** 2).sum() for n in treatments]),
         products=arrays.weighted(stacked) @ stacked.T,
-        tables=tables,
     )
+    return survey, tables
 
 
 def window_notes(
