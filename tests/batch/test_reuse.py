@@ -93,6 +93,7 @@ CHANGES = {
         "inference.draws=300",
         "inference.seed=1",
         "inference.contrasts={gap: {effects: {brand=a: 1, brand=b: -1}}}",
+        "inference.contrasts={a: {effects: {brand=a: 1}}}; inference.joint_tests={test: [a]}",
         "inference.sensitivity.correlation=0.5",
     ],
     "results": [

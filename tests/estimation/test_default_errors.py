@@ -291,7 +291,7 @@ def test_modifiers_that_are_constant_drifting_or_drawn_afresh():
 
 @pytest.mark.parametrize("cluster", ["time", "unit"])
 def test_period_effects(cluster):
-    check(panel(), cluster, time_effects=True)
+    check(panel(), cluster, time_effects=True, heterogeneity=[])
 
 
 @pytest.mark.parametrize("count", [4, 5])

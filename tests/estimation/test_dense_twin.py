@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
+from estimation.time_twin import surprise_in_time_effects
 from orthopanel.design.unit_effects import shared_effects_inflation
 from small_panels import fit, make_panel
 
@@ -57,7 +58,17 @@ def dense_residuals(frame, unit_effects, time_effects, slopes, weighted, treatme
         slope[here] = modifiers[here] @ solution[: technical.shape[1]].reshape(len(treatments), -1).T
     price_errors = np.column_stack([less_period_means(column) for column in price_errors.T])
     outcome_residual = less_period_means(errors) + (price_errors * slope).sum(axis=1)
-    return rows, fold, weight, modifiers, price_errors, outcome_residual
+    regressors, target = (
+        np.hstack([modifiers * column[:, None] for column in price_errors.T]),
+        outcome_residual,
+    )
+    if time_effects:
+        units = dummies(rows.unit) if unit_effects == "fixed" else np.zeros((len(rows), 0))
+        plain = np.hstack([numbers, dummies(rows.season)])
+        common = periods @ surprise_in_time_effects(prices, plain, units, periods, weight)
+        regressors = np.hstack([regressors + modifiers * common[:, None], periods])
+        target = outcome_residual + common * slope[:, 0]
+    return rows, fold, weight, modifiers, price_errors, outcome_residual, sm.WLS(target, regressors, weight)
 
 
 VARIANTS = {
@@ -109,7 +120,7 @@ def compare(
 
 @pytest.mark.parametrize("variant", VARIANTS.values(), ids=VARIANTS)
 def test_residuals_estimates_and_errors_match(variant):
-    results, treatments, rows, fold, weight, modifiers, price_errors, outcome = compare(**variant)
+    results, treatments, rows, fold, weight, modifiers, price_errors, outcome, model = compare(**variant)
     residuals = results.residuals
     assert residuals["unit", "week"].rows() == list(zip(rows.unit, rows.week, strict=True))
     assert residuals["fold"].to_list() == fold.tolist()
@@ -118,7 +129,6 @@ def test_residuals_estimates_and_errors_match(variant):
     )
     np.testing.assert_allclose(residuals["y_residual"], outcome, atol=1e-8)
 
-    model = sm.WLS(outcome, np.hstack([modifiers * column[:, None] for column in price_errors.T]), weight)
     cluster = variant.get("cluster", "none")
     if cluster == "none":
         reference = model.fit(cov_type="HC0")
@@ -126,16 +136,23 @@ def test_residuals_estimates_and_errors_match(variant):
         groups = rows[{"time": "week", "unit": "unit"}.get(str(cluster), "market")].to_numpy()
         reference = model.fit(cov_type="cluster", cov_kwds={"groups": groups, "use_correction": False})
     table = results.coefficients
-    np.testing.assert_allclose(table["estimate"], reference.params, atol=1e-8)
-    np.testing.assert_allclose(table["ols"], reference.params, atol=1e-8)
-    np.testing.assert_allclose(table["std_error"], reference.bse, rtol=1e-8)
-    np.testing.assert_allclose(table["ci_high"], reference.params + stats.norm.ppf(0.975) * reference.bse)
+    beta, covariance = (
+        reference.params[: table.height],
+        reference.cov_params()[: table.height, : table.height],
+    )
+    np.testing.assert_allclose(table["estimate"], beta, atol=1e-8)
+    np.testing.assert_allclose(table["ols"], beta, atol=1e-8)
+    np.testing.assert_allclose(table["std_error"], np.sqrt(covariance.diagonal()), rtol=1e-8)
+    np.testing.assert_allclose(
+        table["ci_high"], beta + stats.norm.ppf(0.975) * np.sqrt(covariance.diagonal())
+    )
 
     members = np.column_stack([np.ones(len(rows)), dummies(rows.group)]) * weight[:, None]
     means = np.kron(np.eye(len(treatments)), members.T @ modifiers / members.sum(axis=0)[:, None])
-    np.testing.assert_allclose(results.effects["estimate"], means @ reference.params, atol=1e-8)
-    errors = np.sqrt(np.diag(means @ reference.cov_params() @ means.T))
-    np.testing.assert_allclose(results.effects["std_error"], errors, rtol=1e-8)
+    np.testing.assert_allclose(results.effects["estimate"], means @ beta, atol=1e-8)
+    np.testing.assert_allclose(
+        results.effects["std_error"], np.sqrt(np.diag(means @ covariance @ means.T)), rtol=1e-8
+    )
 
 
 @pytest.mark.parametrize("columns", [["unit", "week"], ["market", "week"]])

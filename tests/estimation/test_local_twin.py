@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 
+from estimation.time_twin import surprise_in_time_effects
 from small_panels import assert_same_results, fit, make_panel
 
 WINDOW = 11
@@ -60,7 +61,7 @@ def dense_residuals(frame, trends, time_effects, history, weighted, controls, ha
         cells = dummies(rows.group + rows.week.astype(str))
         lags = less_fit(numbers[:, 1:], local, weight)[0]
         numbers = np.hstack([numbers, lags - less_fit(lags, cells, weight)[0]])
-    keep = np.ones(len(rows), dtype=bool)
+    keep, units = np.ones(len(rows), dtype=bool), local
     if time_effects:
         by = [] if time_effects is True else time_effects
         cells = dummies(rows.groupby(["week", *by]).ngroup())
@@ -77,13 +78,21 @@ def dense_residuals(frame, trends, time_effects, history, weighted, controls, ha
     p, y = within(rows[["p"]]), within(rows[["y"]])
     blocks = np.array_split(np.sort(rows.week.unique()), 10)
     fold = rows.week.map({week: k for k, block in enumerate(blocks) for week in block}).to_numpy()
-    v, outcome = np.zeros((2, len(rows)))
+    v, outcome, slope = np.zeros((3, len(rows)))
     for first, last in [(k, k + 1) for k in range(0, 10, 2)] if halved else [(k, k) for k in range(10)]:
         train, here = (fold < first - 1) | (fold > last + 1), (fold >= first) & (fold <= last)
         v[here] = less_fit(p, x, weight, train)[0][here, 0]
         errors, solution = less_fit(y, np.hstack([d, x]), weight, train)
-        outcome[here] = errors[here, 0] + v[here] * (groups @ solution[:4, 0])[here]
-    return v[keep], outcome[keep], groups[keep], weight[keep]
+        slope[here] = (groups @ solution[:4, 0])[here]
+        outcome[here] = errors[here, 0] + v[here] * slope[here]
+    regressors, target = (groups * v[:, None])[keep], outcome[keep]
+    if time_effects:
+        common = cells @ surprise_in_time_effects(rows.p, numbers, units, cells, weight)
+        common = less_fit(common[:, None], units, weight)[0][:, 0]
+        indicators = less_fit(cells[keep], units[keep], weight[keep])[0]
+        both = np.column_stack([groups * (v + common)[:, None], outcome + common * slope])[keep]
+        regressors, target = np.split(less_fit(both, indicators, weight[keep])[0], [4], axis=1)
+    return v[keep], outcome[keep], sm.WLS(target, regressors, weight[keep]).fit().params
 
 
 VARIANTS = {
@@ -111,11 +120,10 @@ def test_residuals_and_estimates_match(variant):
     frame = drifting_panel()
     results = local_fit(frame, **variant, execution={"partition_rows": 300})
     plain = {"trends": False, "time_effects": False, "history": False, "weighted": False, "controls": ()}
-    v, outcome, groups, weight = dense_residuals(frame, **plain | variant)
+    v, outcome, effects = dense_residuals(frame, **plain | variant)
     np.testing.assert_allclose(results.residuals["p_residual"], v, atol=1e-7)
     np.testing.assert_allclose(results.residuals["y_residual"], outcome, atol=1e-7)
-    reference = sm.WLS(outcome, groups * v[:, None], weight).fit()
-    np.testing.assert_allclose(results.effects["estimate"][1:], reference.params, atol=1e-7)
+    np.testing.assert_allclose(results.effects["estimate"][1:], effects, atol=1e-7)
 
 
 def test_five_folds_leave_out_a_tenth_of_the_periods_on_each_side():
@@ -124,7 +132,7 @@ def test_five_folds_leave_out_a_tenth_of_the_periods_on_each_side():
         {"trends": True, "time_effects": True, "history": True, "weighted": True},
     )
     results = local_fit(frame, **variant, folds={"count": 5})
-    v, outcome, _, _ = dense_residuals(frame, **variant, controls=(), halved=True)
+    v, outcome, _ = dense_residuals(frame, **variant, controls=(), halved=True)
     np.testing.assert_allclose(results.residuals["p_residual"], v, atol=1e-7)
     np.testing.assert_allclose(results.residuals["y_residual"], outcome, atol=1e-7)
     assert results.residuals["fold"].max() == results.held_out_fit["fold"].max() == 4

@@ -135,4 +135,7 @@ def test_thousands_of_groups_run_where_their_matrices_would_not_fit():
     effects = results.effects.join(truth, on="group").with_columns(pl.col("truth").replace_strict(TRUTH))
     assert 0.92 < effects.select(pl.col("truth").is_between("ci_low", "ci_high").mean()).item() < 0.985
     with pytest.raises(DataError, match=r"would need about.*far less without model\.time_effects"):
-        fit(frame, model=ITEMS | {"time_effects": True}, **sections)
+        fit(frame, model=ITEMS | {"time_effects": True, "unit_effects": "fixed"}, **sections)
+    effects = fit(frame, model=ITEMS | {"time_effects": True}, **sections).effects.join(truth, on="group")
+    covered = effects["truth"].replace_strict(TRUTH).is_between(effects["ci_low"], effects["ci_high"])
+    assert 0.92 < covered.mean() < 0.985

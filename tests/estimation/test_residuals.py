@@ -70,7 +70,11 @@ def test_each_treatment_gets_the_instruments_that_predict_it(stage_four, instrum
     residuals, weights, later = stage_four(frame, model=model, data={"lags": {}})
     truth = np.array([[0, -1], [2, 0], [0, 0]])[: len(instruments)]
     assert weights.mean(axis=0) == pytest.approx(truth, abs=0.15)
-    combined = combined_instruments(residuals, instruments, weights, residuals["fold"].to_numpy())
+    combined = combined_instruments(
+        [residuals[f"{name}_residual"].to_numpy() for name in instruments],
+        weights,
+        residuals["fold"].to_numpy(),
+    )
     for now, then in zip(combined, later.instruments[:, 1], strict=True):
         assert np.corrcoef(now[later.periods_ahead > 0], then[later.periods_ahead > 0])[0, 1] > 0.98
 

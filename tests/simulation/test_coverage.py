@@ -44,7 +44,7 @@ def test_small_effects_are_unbiased_only_with_debiasing(monkeypatch):
     assert sum(found.warning_shares.values()) <= 0.1
 
     # A moment that is always met leaves the Lasso's estimate where it is.
-    monkeypatch.setattr("orthopanel.design.moment.MomentMeans.score", lambda _, beta: 0 * beta)
+    monkeypatch.setattr("orthopanel.design.influence.MomentMeans.score", lambda _, beta: 0 * beta)
     # The draws are the same, and so are their first stages, which take most of the time.
     monkeypatch.setattr(FIRST_STAGE, lambda *_: first_stages.pop(0))
     broken = calibrate("dense", REPLICATIONS).coefficients

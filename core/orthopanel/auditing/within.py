@@ -12,7 +12,7 @@ from orthopanel.config import limits
 from orthopanel.design.blocks import BlockSums
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.unit_effects import LocalEffects, UnitEffects
-from orthopanel.design.windows import without_time_effects
+from orthopanel.design.windows import Windows, without_time_effects
 from orthopanel.effects.functionals import modifier_means
 from orthopanel.errors import DataError
 from orthopanel.pipeline.stages import Stages
@@ -84,7 +84,14 @@ def _cross_products(
 ) -> tuple[Floats, Floats]:
     """X̃′W[X̃, Ỹ], free of unit and time effects; and Σ w · x² of the layout's columns before that."""
     design = dictionary.design
-    pieces = workspace.map("within", partial(_sum_part, dictionary, has_unit_effects(panel)), panel.parts)
+    effects = LocalEffects() if has_unit_effects(panel) else UnitEffects()
+    if dictionary.time_effects and dictionary.time_effects.are_tabulated:
+        effects = (
+            replace(dictionary, windows=Windows())
+            .with_time_table(panel.parts, panel.rows, workspace)
+            .unit_effects
+        )
+    pieces = workspace.map("within", partial(_sum_part, dictionary, effects), panel.parts)
     sums = next(pieces)
     for piece in pieces:
         assert sums.products is not None and sums.magnitudes is not None and piece.magnitudes is not None
@@ -95,15 +102,14 @@ def _cross_products(
     rows, columns = sums.products[regressors], np.append(regressors, design.outcome.target)
     products = rows[:, columns]
     if len(design.removed_columns):
-        effects = without_time_effects(sums, design.removed_columns).time_effects
-        assert effects is not None
-        products = products - rows @ effects[:, columns]
+        removed = without_time_effects(sums, design.removed_columns).time_effects
+        assert removed is not None
+        products = products - rows @ removed[:, columns]
     return products.toarray(), sums.magnitudes[0]
 
 
-def _sum_part(dictionary: Dictionary, by_unit: bool, part: Part) -> BlockSums:
+def _sum_part(dictionary: Dictionary, effects: UnitEffects, part: Part) -> BlockSums:
     arrays, layout = dictionary.read(part), dictionary.design.layout
-    effects = LocalEffects() if by_unit else UnitEffects()
     sums = effects.pooled_sums(layout, arrays.rows(layout), arrays, keep_rows=False)
     assert sums.columns is not None
     return replace(sums, magnitudes=sums.columns.squares)

@@ -3,15 +3,17 @@
 A cell is a set of rows with parameters of their own: a leaf of a tree of groups, or else the whole panel.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.arrays import Flags, Floats, Ints, ratio
 from orthopanel.design.blocks import Matrix
-from orthopanel.solvers.gram import as_dense
+from orthopanel.solvers.gram import DENSE_SHARE, as_dense
+from orthopanel.solvers.least_squares import NEGLIGIBLE
 
 # A product that is made in place takes this many numbers of scratch memory.
 _NUMBERS_AT_ONCE = 500_000
@@ -40,6 +42,9 @@ class BlockDiagonal:
     def size(self) -> int:
         """The number of parameters in all cells."""
         return self.blocks.shape[0] * self.blocks.shape[1]
+
+    def __mul__(self, number: float) -> "BlockDiagonal":
+        return BlockDiagonal(self.blocks * number)
 
     def __truediv__(self, number: float) -> "BlockDiagonal":
         return BlockDiagonal(self.blocks / number)
@@ -135,3 +140,47 @@ def pivoted_root(correlation: Floats, tolerance: float = -1.0) -> Floats:
     root = np.zeros((len(correlation), max(rank, 1)))
     root[pivots - 1, :rank] = np.tril(factor[:, :rank])
     return root
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """The matrix in the form that multiplies faster: dense, unless it is mostly zeros."""
+    is_full = isinstance(matrix, np.ndarray) or matrix.nnz > DENSE_SHARE * np.prod(matrix.shape)
+    return as_dense(matrix) if is_full else matrix
+
+
+def inverse_in_pieces(matrix: sparse.csr_array, invert: Callable[[Floats], np.ndarray]) -> sparse.csr_array:
+    """Applies `invert` to each set of rows and columns that no entry ties to the others.
+
+    It is given a stack of all the pieces of one size.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    piece = connected_components(matrix, directed=False)[1]
+    size = np.bincount(piece)[piece]
+    order, parts = np.lexsort((piece, size)), []
+    for members in np.split(order, np.flatnonzero(np.diff(size[order])) + 1):
+        width = int(size[members[0]])
+        entries, blocks = matrix[members][:, members].tocoo(), np.zeros((len(members), width))
+        blocks[entries.row, entries.col % width] = entries.data
+        inverse, columns = (
+            invert(blocks.reshape(-1, width, width)),
+            members.reshape(-1, width).repeat(width, axis=0),
+        )
+        pointers = width * np.arange(len(members) + 1)
+        parts.append(
+            sparse.csr_array((inverse.ravel(), columns.ravel(), pointers), (len(members), len(piece)))
+        )
+    return sparse.csr_array(sparse.vstack(parts, format="csr"))[np.argsort(order)]
+
+
+def inverse_of_ties(ties: sparse.csr_array, weights: Floats) -> sparse.csr_array:
+    """The pseudo-inverse of C = D̃′WD̃, scaled by `weights`, the indicators' own sums of squares."""
+
+    def invert(blocks: Floats) -> Floats:
+        values, vectors = np.linalg.eigh(blocks)
+        return (vectors / np.where(values > NEGLIGIBLE, values, np.inf)[:, None, :]) @ vectors.transpose(
+            0, 2, 1
+        )
+
+    scale = sparse.diags_array(ratio(np.ones(1), np.sqrt(weights)))
+    return sparse.csr_array(scale @ inverse_in_pieces(sparse.csr_array(scale @ ties @ scale), invert) @ scale)

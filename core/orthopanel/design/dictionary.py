@@ -4,8 +4,10 @@ The targets are what is residualised besides the outcome. Usually they are the b
 V = K · (P − p̂). The group Lasso keeps K out of the controls, so every column of D = (P · K, K) is a target.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +20,15 @@ from orthopanel.design.log_link import ExponentialMean
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.reader import Arrays, Reader
 from orthopanel.design.regression import Equation
-from orthopanel.design.unit_effects import UNIT_EFFECTS, UnitEffects
+from orthopanel.design.time_effects import TimeTable
+from orthopanel.design.unit_effects import UNIT_EFFECTS, TwoWayEffects, UnitEffects
 from orthopanel.design.windows import Spells, Windows, without_time_effects
-from orthopanel.runtime.workspace import Part
+from orthopanel.runtime.workspace import Part, Workspace
 
 # In place of a treatment's position, for a column of K on its own.
 MAIN_EFFECT = -1
 # Why a group has no effect. Zero means that it has one.
-CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS = 1, 2, 3, 4
+CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS, SHARED = 1, 2, 3, 4, 5
 # About as long as a dip after a promotion lasts. More would take variation that the responses need.
 _EARLIER_ROWS = 3
 
@@ -142,6 +145,11 @@ class GroupHistory:
         """Its name among the first stage's terms."""
         return f"({self.grouping or 'overall'} {self.kind}) {self.column}"
 
+    @property
+    def source(self) -> str:
+        """The column that must be read for it, if any."""
+        return self.grouping or ""
+
     def values(self, arrays: Arrays) -> Floats:
         """Its value in each row."""
         first = arrays.codes[self.grouping] * np.int64(self.means.shape[1]) if self.grouping else 0
@@ -156,21 +164,61 @@ class EarlierTreatment:
     for them and brings its own noise along. That bias is slight at one horizon, but responses add it up.
     """
 
-    lag: str
+    # That lag.
+    source: str
 
     @property
     def name(self) -> str:
         """Its name among the first stage's terms."""
-        return f"(mean before) {self.lag}"
+        return f"(mean before) {self.source}"
 
     def values(self, arrays: Arrays) -> Floats:
         """A unit's first row stands in for those before it, so no row is lost."""
-        firsts, values, total = Spells.of(arrays).starts, arrays.numbers[self.lag], np.zeros(arrays.count)
+        firsts, values, total = Spells.of(arrays).starts, arrays.numbers[self.source], np.zeros(arrays.count)
         for _ in range(_EARLIER_ROWS):
             values, of_firsts = np.roll(values, 1), values[firsts]
             values[firsts] = of_firsts
             total += values
         return total / _EARLIER_ROWS
+
+
+@dataclass(frozen=True)
+class LevelIndicator:
+    """One level of the categorical control `source` as a number, which can have time effects of its own."""
+
+    name: str
+    source: str
+    level: int
+
+    def values(self, arrays: Arrays) -> Floats:
+        """One in the level's rows, and zero in the others."""
+        return (arrays.codes[self.source] == self.level).astype(float)
+
+
+@dataclass(frozen=True)
+class TimeEffects:
+    """How the model's time effects are removed."""
+
+    cells: int
+    # Whether K, or any other factor that the table cannot serve, differs inside a time cell.
+    span_groups: bool
+    # Whether the first stage looks them up in `table`, in place of solving for the cells' indicators.
+    are_tabulated: bool
+    indicators: list[LevelIndicator]
+    # Where they span groups: the treatment equations' plain controls, those indicators included.
+    controls: list[str]
+    table: TimeTable | None = None
+
+    def innovations(self, names: list[str]) -> Floats:
+        """Names × cells: the time effects of these targets that the controls do not predict.
+
+        Where groups answer such a common move differently, it identifies their differences.
+        """
+        assert self.table is not None
+        places = {each.columns: j for j, each in enumerate(self.table.variables)}
+        return self.table.fit.innovations(
+            [places[name,] for name in names], [places[name,] for name in self.controls]
+        )
 
 
 @dataclass(frozen=True)
@@ -209,19 +257,49 @@ class Dictionary:
     earlier: list[EarlierTreatment] = field(default_factory=list)
     # Under the log link, once it is fitted.
     exponential_mean: ExponentialMean | None = None
+    time_effects: TimeEffects | None = None
 
     @property
     def unit_effects(self) -> UnitEffects:
         """The model's unit effects, with the windows that were chosen for them."""
+        if (time := self.time_effects) and time.are_tabulated and self.windows:
+            return TwoWayEffects(self.windows, self.effect_noise, time.table, not time.span_groups)
         return UNIT_EFFECTS[self.unit_effects_name](self.windows, self.effect_noise)
 
     @property
-    def made_controls(self) -> list[GroupHistory | EarlierTreatment]:
+    def made_controls(self) -> list[GroupHistory | EarlierTreatment | LevelIndicator]:
         """The controls that are not columns of the data."""
-        return [*self.histories, *self.earlier]
+        return [*self.histories, *self.earlier, *(self.time_effects.indicators if self.time_effects else ())]
 
-    def read(self, part: Part) -> Arrays:
+    def with_time_table(
+        self,
+        items: Sequence[Any],
+        rows: int,
+        workspace: Workspace,
+        read: Callable[["Dictionary", Any, bool], Arrays] | None = None,
+        effects: UnitEffects | None = None,
+    ) -> "Dictionary":
+        """With the time effects of its variables solved anew over these partitions, if it needs them.
+
+        `read` and `effects` stand in for its own.
+        """
+        time = self.time_effects
+        if time is None or not (time.are_tabulated or time.span_groups):
+            return self
+        variables = [
+            *(time.table.variables if time.table else ()),
+            *(self.design.layout.variables if time.are_tabulated else ()),
+        ]
+        # The table that is replaced need not travel to the workers.
+        bare = replace(self, time_effects=replace(time, table=None))
+        read_rows, spells = partial(read or Dictionary.read, bare), (effects or bare.unit_effects).spells
+        table = TimeTable.over(variables, read_rows, spells, items, rows, time.cells, workspace)
+        return replace(self, time_effects=replace(time, table=table))
+
+    def read(self, part: Part, with_numbers: bool = True) -> Arrays:
         """A partition's columns, with the histories and the targets that are not in the data."""
+        if not with_numbers and self.exponential_mean is None:
+            return replace(self.reader, numeric=[]).read(part)
         arrays = self.reader.read(part)
         made = target_values(self.targets, self.modifiers, arrays.numbers, arrays.codes)
         arrays = arrays.with_numbers(made | {each.name: each.values(arrays) for each in self.made_controls})

@@ -12,7 +12,7 @@ import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats
 from orthopanel.design.layout import Layout, Rows
-from orthopanel.design.reader import Arrays
+from orthopanel.design.reader import TIME_CELL, Arrays
 from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.design.windows import Spells
 
@@ -53,6 +53,7 @@ class ExponentialMean:
     """ln(μ / scale) = x′θ + the spell's level, which has a closed form."""
 
     scale: float
+    # On the layout's columns; then, if those hold no time effects, any time cell's effect.
     coefficients: Floats
     # The last Newton step, if it showed any zeros to be separated.
     last_step: Floats | None = None
@@ -64,10 +65,12 @@ class ExponentialMean:
     ) -> FittedMeans:
         """μ̂ in each row, for the outcome of this name."""
         outcome, spells = arrays.numbers[name] / self.scale, effects.inside_exponential().spells(arrays)
-        log_mean = _log_mean(layout.predict(rows, self.coefficients), outcome, spells)
+        log_mean = _log_mean(_index(layout, rows, arrays, self.coefficients), outcome, spells)
         silent, separated = np.isinf(log_mean), np.zeros(len(outcome), dtype=bool)
         if self.last_step is not None:
-            before = _log_mean(layout.predict(rows, self.coefficients - self.last_step), outcome, spells)
+            before = _log_mean(
+                _index(layout, rows, arrays, self.coefficients - self.last_step), outcome, spells
+            )
             separated = (outcome == 0) & (log_mean < before - _SEPARATED_FALL)
         silent |= separated
         log_mean = np.where(silent, 0.0, np.clip(log_mean, -_LARGEST_LOG, _LARGEST_LOG))
@@ -77,6 +80,12 @@ class ExponentialMean:
         """The rows with their working outcome and weights."""
         means = self.fitted(layout, arrays.rows(layout), arrays, outcome, effects)
         return means.weighted(arrays, outcome, means.log_mean + means.working_residuals)
+
+
+def _index(layout: Layout, rows: Rows, arrays: Arrays, coefficients: Floats) -> Floats:
+    """x′θ, with any time effects that follow θ in `coefficients`."""
+    found, effects = layout.predict(rows, coefficients[: layout.size]), coefficients[layout.size :]
+    return found + effects.take(arrays.codes[TIME_CELL]) if len(effects) else found
 
 
 def _log_mean(index: Floats, outcome: Floats, spells: Spells | None) -> Floats:

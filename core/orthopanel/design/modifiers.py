@@ -10,6 +10,7 @@ from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.notices import name_some
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.design.layout import Factor, Layout, LayoutBuilder, Variable
+from orthopanel.design.reader import Arrays
 from orthopanel.errors import ConfigError, did_you_mean
 
 BASELINE = "(baseline)"
@@ -73,6 +74,12 @@ class Modifiers:
         """Each column's name in the tables."""
         levels = (term_of(grouping.name, label) for grouping in self.groupings for label in grouping.labels)
         return [BASELINE, *levels, *self.continuous]
+
+    def live_rows(self, arrays: Arrays, dead: Flags) -> Flags | None:
+        """The rows in none of the `dead` levels, which are columns of K. None where that is all rows."""
+        if not dead.any():
+            return None
+        return ~np.any([dead[start + arrays.codes[name]] for name, start in self.starts.items()], axis=0)
 
     @cached_property
     def priority(self) -> Ints:

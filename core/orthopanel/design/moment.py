@@ -7,19 +7,21 @@ Z is V itself, or with instruments Z̃ · K. Under the log link, V̂ and Ỹ are
 tree, the parameters are the leaves' effects in place of β, and Q̂ has one small block for each leaf. Horizons
 add an equation of the same form for each later outcome.
 
-`MomentRows` gives the score row by row, and `MomentMeans` its mean and its Jacobian.
+Where time effects span groups, removing them from V̂ is not the same as removing them from V̂ · K. V̂ then keeps
+the surprise in its time effects, and the moment removes them from each column, as `influence.py` describes.
+
+`MomentRows` gives the score row by row.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import polars as pl
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.cells import run_starts
 from orthopanel.data.columns.keys import ROW
-from orthopanel.design.block_diagonal import BlockDiagonal
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.dictionary import residual_column
 from orthopanel.design.layout import Layout, Rows
@@ -29,9 +31,15 @@ from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.products import block_products, dense_products
 from orthopanel.design.reader import Arrays, Partition, Reader
 from orthopanel.design.splits import Split
+from orthopanel.design.time_effects import TimeCells
+from orthopanel.design.windows import Windows
 from orthopanel.runtime.workspace import Part
 
 _INSTRUMENT = "\0\0instrument"
+ROOT_OF_MEAN = "root of the mean"
+# The weight of a row whose mean is zero. It is nothing beside any other, but a spell of them still has a
+# mean.
+_NEGLIGIBLE_WEIGHT = 1e-30
 
 
 @dataclass(frozen=True)
@@ -45,28 +53,34 @@ class ResidualPartition:
     instrument_weights: Floats
     # Of the later outcomes and treatments, if there are horizons.
     leads: Part | None
+    # Where time effects span groups, the residuals that keep the surprise in them. Each treatment and
+    # instrument also has a `scored_column`, and the log link adds `ROOT_OF_MEAN`.
+    with_time: Part | None = None
+
+    @property
+    def within_cells(self) -> "ResidualPartition":
+        """With only the residuals that compare the rows of one time cell."""
+        return replace(self, with_time=None)
 
 
 @dataclass(frozen=True)
-class MomentMeans:
-    """Linear equations mean ψ(θ) = 0, in the parameters θ of all cells."""
+class MomentTime:
+    """Some rows' time cells, for time effects that span groups."""
 
-    jacobian: BlockDiagonal
-    score_at_zero: Floats
-    # The parameters that can be estimated. The others are held at zero, and their equations left out.
-    kept: Flags
+    count: int
+    cells: TimeCells
+    # The value of a cell's indicator in its rows: one, or under the log link √μ̂.
+    indicator: Floats
+    # w · that.
+    factor: Floats
 
-    def score(self, parameters: Floats) -> Floats:
-        """mean ψ(θ) = mean ψ(0) − Q̂θ."""
-        return self.score_at_zero - self.jacobian.matrix() @ parameters
+    def column_sums(self, layout: Layout, rows: Rows) -> sparse.csr_array:
+        """Time cells × columns: D̃′W X."""
+        return self.cells.column_sums(layout, rows, self.count, self.factor)
 
-    def solution(self) -> Floats:
-        """θ̂ = Q̂⁻¹ · mean ψ(0)."""
-        return self.jacobian.solve(self.score_at_zero, self.kept)
-
-    def inverse(self) -> BlockDiagonal:
-        """Q̂⁻¹, which turns the mean score at the true θ into the error of θ̂."""
-        return self.jacobian.inverse(self.kept)
+    def of_rows(self, effects: Floats) -> Floats:
+        """D̃τ."""
+        return self.indicator * self.cells.of_rows(effects)
 
 
 @dataclass(frozen=True)
@@ -81,6 +95,7 @@ class MomentRows:
     keep: Flags | None
     # For each treatment, the rows in groups where it has an effect; None when that is all rows.
     live: list[Flags | None]
+    time: MomentTime | None
 
     def first_stage_residual(self, equation: str) -> Floats:
         """V̂ for a treatment's name, and Ỹ for the outcome's."""
@@ -90,9 +105,10 @@ class MomentRows:
         """Z̃, or without instruments V̂."""
         return self.arrays.numbers.get(_INSTRUMENT + treatment, self.first_stage_residual(treatment))
 
-    def residuals(self, beta: Floats) -> Floats:
-        """U = Ỹ − V′β."""
-        return self.layout.predict(self.regressors, np.append(-beta, 1.0))
+    def residuals(self, beta: Floats, time_effects: Floats | None = None) -> Floats:
+        """U = Ỹ − V′β, less its `time_effects` where those span groups."""
+        left = self.layout.predict(self.regressors, np.append(-beta, 1.0))
+        return left if self.time is None or time_effects is None else left - self.time.of_rows(time_effects)
 
     def products(self, weight: Floats | None, keep_sparse: bool) -> Matrix:
         """Σ weight · (Z, Ỹ)(Z, Ỹ)′."""
@@ -123,6 +139,9 @@ class Moment:
     # Whether K is a large tree, whose products are kept sparse.
     by_leaves: bool = False
     instruments: list[str] = field(default_factory=list)
+    # The number of time cells, and the windows of any local effects beside them.
+    time_cells: int = 0
+    windows: Windows | None = None
 
     @property
     def size(self) -> int:
@@ -166,32 +185,77 @@ class Moment:
             return sparse.eye_array(self.size, format="csr")
         return sparse.block_diag([of_leaves(Leaves(self.modifiers))] * len(self.position), format="csr")
 
-    def read(self, partition: ResidualPartition) -> MomentRows:
-        """V̂ is set to zero in the groups where its treatment has no effect."""
-        part = partition.panel.part
-        arrays, fold, keep = partition.split.held_out(self.reader.read(part), partition.panel.first_row)
-        frame = partition.residuals.load(
-            [residual_column(name) for name in (*self.equations, *self.instruments)]
+    def read(self, partition: ResidualPartition, for_scores: bool = False) -> MomentRows:
+        """V̂ is set to zero in the groups where its treatment has no effect.
+
+        `for_scores` takes Z from the `scored_column`s, if there are any.
+        """
+        part, timed = partition.panel.part, partition.with_time
+        every = self.reader.read(part)
+        arrays, fold, keep = partition.split.held_out(every, partition.panel.first_row)
+        frame = (
+            timed.load()
+            if timed
+            else partition.residuals.load(
+                [residual_column(name) for name in (*self.equations, *self.instruments)]
+            )
         )
         if self.in_source_order:
             source_row = part.load([ROW]).to_series().to_numpy()
             frame = frame[np.argsort(np.argsort(source_row if keep is None else source_row[keep]))]
-        live, residuals = [self._live_rows(arrays, dead) for dead in self.unusable], {}
-        for (name, treatment), column in zip(self.equations.items(), frame.iter_columns(), strict=False):
-            alive = None if treatment is None else live[treatment]
-            residuals[residual_key(name)] = column.to_numpy() if alive is None else column.to_numpy() * alive
-        arrays = arrays.with_numbers(residuals)
+        live = [self.modifiers.live_rows(arrays, dead) for dead in self.unusable]
+
+        def where_live(name: str, values: Floats) -> Floats:
+            alive = None if (treatment := self.equations[name]) is None else live[treatment]
+            return values if alive is None else values * alive
+
+        arrays = arrays.with_numbers(
+            {
+                residual_key(name): where_live(name, frame.get_column(residual_column(name)).to_numpy())
+                for name in self.equations
+            }
+        )
         rows = regressors = arrays.rows(self.layout)
-        if self.instruments:
-            combined = combined_instruments(frame, self.instruments, partition.instrument_weights, fold)
+        column = scored_column if timed and for_scores else residual_column
+        if self.instruments or column is scored_column:
+            columns = [
+                frame.get_column(column(name)).to_numpy() for name in self.instruments or self.treatments
+            ]
+            combined = (
+                combined_instruments(columns, partition.instrument_weights, fold)
+                if self.instruments
+                else columns
+            )
             found = {
-                name: values if alive is None else values * alive
-                for name, values, alive in zip(self.treatments, combined, live, strict=True)
+                name: where_live(name, values) for name, values in zip(self.treatments, combined, strict=True)
             }
             arrays = arrays.with_numbers({_INSTRUMENT + name: values for name, values in found.items()})
             in_their_place = {residual_key(name): values for name, values in found.items()}
             rows = arrays.with_numbers(in_their_place).rows(self.layout)
-        return MomentRows(self.layout, rows, regressors, arrays, fold, keep, live)
+        root = frame.get_column(ROOT_OF_MEAN).to_numpy() if ROOT_OF_MEAN in frame.columns else None
+        starts = None
+        if timed and self.windows and keep is not None:
+            # The rows that get no residual had their say in where the spells begin.
+            starts = run_starts(self.windows.spells(every).codes()[keep])
+        return MomentRows(
+            self.layout,
+            rows,
+            regressors,
+            arrays,
+            fold,
+            keep,
+            live,
+            self.time_of(arrays, root, starts) if timed else None,
+        )
+
+    def time_of(self, arrays: Arrays, root: Floats | None = None, starts: Ints | None = None) -> MomentTime:
+        """These rows' time cells and spells, at any given `starts`. `root` is the log link's √μ̂."""
+        indicator = np.ones(arrays.count) if root is None else root
+        factor = arrays.weighted(indicator)
+        if root is not None:
+            arrays = replace(arrays, weight=np.maximum(factor * root, _NEGLIGIBLE_WEIGHT))
+        cells = TimeCells.of(arrays, self.windows.spells(arrays, starts) if self.windows else None)
+        return MomentTime(self.time_cells, cells, indicator, factor)
 
     def read_leads(self, partition: ResidualPartition) -> tuple[Arrays, LeadResiduals]:
         """The rows, and their residuals at every horizon from zero."""
@@ -204,19 +268,19 @@ class Moment:
             [rows.first_stage_residual(name) for name in treatments],
         )
 
-    def _live_rows(self, arrays: Arrays, dead: Flags) -> Flags | None:
-        if not dead.any():
-            return None
-        starts = self.modifiers.starts
-        return ~np.any([dead[start + arrays.codes[name]] for name, start in starts.items()], axis=0)
+
+def combined_instruments(residuals: list[Floats], weights: Floats, fold: Ints) -> list[Floats]:
+    """For each treatment, Z̃_k = Σ_j weights[fold, j, k] · the residual of instrument j."""
+    return list(np.sum([weights[fold, j].T * column for j, column in enumerate(residuals)], axis=0))
 
 
-def combined_instruments(
-    residuals: pl.DataFrame, instruments: list[str], weights: Floats, fold: Ints
-) -> Floats:
-    """Treatments × rows: Z̃_k = Σ_j weights[fold, j, k] · the residual of instrument j."""
-    columns = [residuals.get_column(residual_column(name)).to_numpy() for name in instruments]
-    return np.sum([weights[fold, j].T * column for j, column in enumerate(columns)], axis=0)
+def scored_column(name: str) -> str:
+    """The name of V̂ plus the surprise in its time effect, whose unit effects are left in.
+
+    The errors have none, so the scores' total is the same. But only this way does a common move drop out of
+    each cluster's score when the groups are added up.
+    """
+    return f"{name}_scored"
 
 
 def all_products(layout: Layout, rows: Rows, weight: Floats | None, keep_sparse: bool) -> Matrix:

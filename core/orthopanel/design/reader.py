@@ -51,8 +51,8 @@ class Arrays:
         return Arrays(self.unit, self.period, self.weight, self.numbers | numbers, self.codes)
 
     def without_columns(self) -> "Arrays":
-        """The same rows, with only their units, periods and weights."""
-        return Arrays(self.unit, self.period, self.weight, {}, {})
+        """The same rows, with only their units, periods, time cells and weights."""
+        return Arrays(self.unit, self.period, self.weight, {}, {TIME_CELL: self.codes[TIME_CELL]})
 
     def weighted(self, values: Floats) -> Floats:
         """w · values."""
@@ -87,6 +87,7 @@ class Reader:
     mean_weight: float
     # The groupings whose levels, crossed with the period, make a row's TIME_CELL.
     time_cells: list[str] = field(default_factory=list)
+    periods: int = 1
     # Coded apart from `groupings`, where the same column may be a level of a tree.
     clusters: dict[str, Grouping] = field(default_factory=dict)
     # Counts, with their means. They are read as ln((y + c) / (mean + c)), in which drift and seasons add up.
@@ -101,8 +102,10 @@ class Reader:
         }
         codes = encode_all(frame, self.groupings, self.groupings)
         time_cell = period = frame[PERIOD].to_numpy()
-        for name in self.time_cells:
-            time_cell = time_cell.astype(np.int64) * self.groupings[name].size + codes[name]
+        # The period runs fastest, so that the cells of one unit lie side by side.
+        stride = np.int64(self.periods)
+        for name in reversed(self.time_cells):
+            time_cell, stride = time_cell + codes[name] * stride, stride * self.groupings[name].size
         return Arrays(
             unit=frame[UNIT].to_numpy(),
             period=period,

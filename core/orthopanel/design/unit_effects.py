@@ -17,9 +17,17 @@ from scipy import sparse
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.design.blocks import BlockSums, ColumnSums, sum_blocks
 from orthopanel.design.layout import Layout, Rows
-from orthopanel.design.reader import Arrays
+from orthopanel.design.reader import TIME_CELL, Arrays
 from orthopanel.design.regression import FixedEffectsModel, LinearModel, SparseEffectsModel
-from orthopanel.design.windows import SpellMeans, Spells, Windows, sum_local_blocks, within_matrix
+from orthopanel.design.time_effects import TimeTable
+from orthopanel.design.windows import (
+    SpellMeans,
+    Spells,
+    Windows,
+    sum_local_blocks,
+    with_absorbed_rows,
+    within_matrix,
+)
 from orthopanel.solvers.penalties import plugin_penalty
 
 # Two windows that are offset by a random share f have f² + (1 − f)² in common: two thirds on average.
@@ -94,6 +102,10 @@ class UnitEffects:
         """The values, less any effects that are removed before the fit."""
         return values
 
+    def less_tabulated(self, layout: Layout, rows: Rows, arrays: Arrays) -> Rows:
+        """The rows, less any time effects that their coefficients will not hold."""
+        return rows
+
     def matrix(self, layout: Layout, arrays: Arrays) -> sparse.csr_array:
         """The rows written out, less any effects that are removed before the fit."""
         return layout.matrix(arrays.rows(layout))
@@ -160,6 +172,49 @@ class LocalEffects(UnitEffects):
         """1 / (1 − q), where the effects use up a share q of the rows."""
         factor = 1 / (1 - self.noise)
         return factor, 1 + (factor - 1) * (_WINDOW_OVERLAP if self.window else 1.0)
+
+
+@dataclass(frozen=True)
+class TwoWayEffects(LocalEffects):
+    """Local effects, and time effects that are looked up in a table, which suits any number of cells.
+
+    The table serves the variables. That is exact for a variable times a group's indicator too, if each time
+    cell lies inside one group. Otherwise the layout may hold the cells' indicators, which take out the rest:
+    exactly in a balanced panel, and nearly in any other. The second stage then removes the time effects once
+    more.
+    """
+
+    table: TimeTable | None = None
+    is_exact: bool = True
+
+    def block_sums(
+        self, layout: Layout, rows: Rows, arrays: Arrays, block: Ints, blocks: int, keep_rows: bool
+    ) -> BlockSums:
+        assert self.table is not None
+        spells, effects = self.spells(arrays), self.table.of_rows(layout.variables, arrays)
+        values = rows.values - effects
+        spells.within(values, out=values)
+        if TIME_CELL in layout.grouping_names:
+            values += effects
+            values[layout.variable_of(0)] = 1.0
+        sums = sum_blocks(layout, Rows(values, rows.codes), arrays.weight, block, blocks, None, keep_rows)
+        return with_absorbed_rows(sums, spells, block)
+
+    def less_tabulated(self, layout: Layout, rows: Rows, arrays: Arrays) -> Rows:
+        if self.table is None or TIME_CELL in layout.grouping_names:
+            return rows
+        return Rows(rows.values - self.table.of_rows(layout.variables, arrays), rows.codes)
+
+    def spell_means(
+        self, layout: Layout, rows: Rows, arrays: Arrays, among: Flags | None = None
+    ) -> SpellMeans:
+        means = super().spell_means(layout, rows, arrays, among)
+        if self.table is None or not self.is_exact:
+            return means
+        effects = self.table.of_rows(layout.variables, arrays)
+        return replace(
+            means, time_effects=(layout, Rows(means.spells.within(effects, out=effects), rows.codes))
+        )
 
 
 class FixedEffects(UnitEffects):

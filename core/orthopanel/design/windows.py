@@ -8,17 +8,17 @@ Local effects, and then time effects, are removed over all rows. Only the slopes
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.cells import cells_of, run_starts
 from orthopanel._base.compiled import kernel
+from orthopanel.design.block_diagonal import compact, inverse_of_ties
 from orthopanel.design.blocks import BlockSums, sum_blocks
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.products import group_sums
 from orthopanel.design.reader import Arrays
 from orthopanel.solvers.gram import DENSE_SHARE
-from orthopanel.solvers.least_squares import NEGLIGIBLE
 
 # The mean of fewer rows takes over a quarter of their variation, so they join the next spell or the last.
 _FEWEST_ROWS = 4
@@ -109,10 +109,9 @@ class Windows:
         """Whether each spell has a line in time, and not only a level."""
         return self.calendar is not None
 
-    def spells(self, arrays: Arrays) -> Spells:
+    def spells(self, arrays: Arrays, starts: Ints | None = None) -> Spells:
         """A few rows at a window's edge join the unit's neighbouring window, but not across an empty one."""
-        starts = None
-        if self.length is not None and self.of_period is not None:
+        if starts is None and self.length is not None and self.of_period is not None:
             found, fewest = np.empty(arrays.count, dtype=np.int64), min(_FEWEST_ROWS, self.length)
             count = _find_starts(found, arrays.unit, arrays.period, self.of_period, fewest)
             starts = found[:count].copy()
@@ -184,6 +183,8 @@ class SpellMeans:
     spells: Spells
     columns: Ints
     means: list[sparse.csr_array]
+    # Where the coefficients hold no time effects: the variables' own, less their local effects.
+    time_effects: tuple[Layout, Rows] | None = None
 
     @classmethod
     def of(cls, layout: Layout, rows: Rows, spells: Spells) -> "SpellMeans":
@@ -196,6 +197,9 @@ class SpellMeans:
         spells, weights = self.spells, (self.columns == target)[:, None] - coefficients.T[self.columns]
         place = spells.each_row(np.arange(len(spells.starts)) * len(coefficients)) + fold
         levels, *slopes = ((means @ weights).take(place) for means in self.means)
+        if self.time_effects:
+            layout, rows = self.time_effects
+            levels += rows.values[layout.variable_of(target)] - layout.predict(rows, coefficients, fold)
         return levels if spells.trend is None else levels + slopes[0] * spells.trend
 
 
@@ -222,7 +226,12 @@ def sum_local_blocks(
         sums = replace(
             sums, products=sums.products - _of_effects(layout, rows, spells, weight, block, blocks)
         )
-    absorbed = np.bincount(block, spells.each_row(spells.parameters() / spells.lengths), blocks)
+    return with_absorbed_rows(sums, spells, block)
+
+
+def with_absorbed_rows(sums: BlockSums, spells: Spells, block: Ints) -> BlockSums:
+    """The sums, with the number of rows that the spells' effects use up in each block."""
+    absorbed = np.bincount(block, spells.each_row(spells.parameters() / spells.lengths), sums.blocks)
     return replace(sums, totals=np.column_stack([sums.totals[:, :3], absorbed]))
 
 
@@ -251,12 +260,7 @@ def _of_effects(
 
 
 def without_time_effects(sums: BlockSums, dummies: Ints) -> BlockSums:
-    """Finds every column's time effects, τ = (D′D)⁺ D′X, where D and X are already free of unit effects.
-
-    D′D ties two time cells only through a spell that holds both, so it is solved in independent pieces.
-    """
-    from scipy.sparse.csgraph import connected_components
-
+    """Finds every column's time effects, τ = (D′D)⁺ D′X, where D and X are already free of unit effects."""
     assert sums.magnitudes is not None
     everything, size = np.ones(sums.blocks, dtype=bool), sums.magnitudes.shape[1]
     if sums.products is None:
@@ -264,17 +268,7 @@ def without_time_effects(sums: BlockSums, dummies: Ints) -> BlockSums:
         products = sparse.csr_array(whole[:, dummies].T @ whole)
     else:
         products = sparse.csr_array(sums.products_of(everything)[dummies])
-    scale = np.sqrt(sums.magnitudes[:, dummies].sum(axis=0))
-    ties, others = products[:, dummies], np.setdiff1d(np.arange(size), dummies)
-    across, piece = products[:, others], connected_components(ties, directed=False)[1]
-    places, values = [], []
-    for members in np.split(np.argsort(piece, kind="stable"), np.cumsum(np.bincount(piece))[:-1]):
-        scaling, right = np.outer(scale[members], scale[members]), across[members]
-        inverse = (
-            linalg.pinvh(ties[members][:, members].toarray() / scaling, atol=NEGLIGIBLE, rtol=0) / scaling
-        )
-        touched = np.unique(right.indices)
-        values.append((inverse @ right[:, touched].toarray()).ravel())
-        places.append([np.repeat(dummies[members], len(touched)), np.tile(others[touched], len(members))])
-    effects = sparse.csr_array((np.concatenate(values), tuple(np.hstack(places))), shape=(size, size))
-    return replace(sums, time_effects=effects)
+    inverse = inverse_of_ties(products[:, dummies], sums.magnitudes[:, dummies].sum(axis=0))
+    is_other = sparse.diags_array(~np.isin(np.arange(size), dummies) * 1.0)
+    effects = sparse.csr_array(compact(inverse) @ compact(products @ is_other))
+    return replace(sums, time_effects=sparse.eye_array(size, format="csr")[dummies].T.tocsr() @ effects)

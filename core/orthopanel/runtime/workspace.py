@@ -1,7 +1,7 @@
 """What a stage is given besides its inputs: workers, a place for rows, and a memory budget."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal, NamedTuple, Protocol, TypeVar
 
@@ -92,6 +92,11 @@ class Workspace:
     def is_remote(self) -> bool:
         """Whether partitions are worked on in other processes."""
         return self.executor is not self.local
+
+    @property
+    def inline(self) -> "Workspace":
+        """For rows that this process holds already. It reports no progress."""
+        return replace(self, executor=self.local, progress=Progress())
 
     def map(
         self,

@@ -95,8 +95,8 @@ class Panel:
 
     @property
     def time_cell_shape(self) -> tuple[int, ...]:
-        """The periods, then the levels of each column that time effects go by."""
-        return len(self.period_rows), *(self.groupings[name].size for name in self.roles.time_cells)
+        """The levels of each column that time effects go by, then the periods."""
+        return *(self.groupings[name].size for name in self.roles.time_cells), len(self.period_rows)
 
     def reader(self, numeric: Iterable[str], groupings: Iterable[str]) -> Reader:
         """Reads these columns, with the weights and the groupings' ancestors."""
@@ -106,7 +106,13 @@ class Panel:
         scale, outcome = self.spreads[weight].mean if weight else 1.0, self.roles.outcome
         logged = {outcome: self.spreads[outcome].mean} if self.roles.has_log_link else {}
         return Reader(
-            list(dict.fromkeys(numeric)), needed, weight, scale, self.roles.time_cells, logged=logged
+            list(dict.fromkeys(numeric)),
+            needed,
+            weight,
+            scale,
+            self.roles.time_cells,
+            len(self.period_rows),
+            logged=logged,
         )
 
     @property

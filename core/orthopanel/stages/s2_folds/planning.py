@@ -271,7 +271,7 @@ def _count_round(
         dropped=dropped,
         unit_block_rows=block_rows.astype(np.int32),
         unit_count=int(np.count_nonzero(held_out.sum(axis=1))),
-        period_count=int((cell_rows * ~lone).reshape(len(panel.period_rows), -1).any(axis=1).sum()),
+        period_count=int((cell_rows * ~lone).reshape(-1, len(panel.period_rows)).any(axis=0).sum()),
         time_cell_rows=cell_rows,
         effect_noise=float((held_out / np.maximum(training_rows, 1)).sum() / held_out.sum())
         if fixed

@@ -17,12 +17,13 @@ from orthopanel.config import limits
 from orthopanel.design.blocks import BlockSums, BlockTotal, ColumnSums, keeps_rows, merge_blocks
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.leads import at_horizon, periods_ahead, with_later_targets
-from orthopanel.design.reader import Partition, Reader
+from orthopanel.design.reader import Arrays, Partition, Reader
 from orthopanel.design.splits import Split
 from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.design.windows import Spells, spell_means
 from orthopanel.errors import DataError
 from orthopanel.runtime.machine import give_back_memory
+from orthopanel.runtime.workspace import Part
 from orthopanel.stages.s3_first_stage.inputs import FirstStageInputs, FittedEquations, FoldModel, FoldModels
 from orthopanel.stages.s3_first_stage.learners.flexible import fit_estimators
 from orthopanel.stages.s3_first_stage.learners.glmnet import GlmnetSolver
@@ -155,7 +156,9 @@ def fit_horizons(
             totals = {
                 each: BlockTotal(0, workspace.memory_limit) for each in horizons[horizon - 1 :][:at_once]
             }
-            sum_part = partial(_sum_later_part, later, split, calendar, list(totals), keep_rows)
+            tabulated = {each: _with_later_table(inputs, later, calendar, each) for each in totals}
+            effects = {each: own.unit_effects for each, own in tabulated.items()}
+            sum_part = partial(_sum_later_part, later, split, calendar, effects, keep_rows)
             for part in workspace.map(f"up to horizon {max(totals)}", sum_part, panel.partitions):
                 for each, of_part in part.items():
                     totals[each].add(of_part)
@@ -169,30 +172,49 @@ def fit_horizons(
             sums = later.design.finish(
                 replace(totals.pop(horizon).value(), columns=columns), later.unit_effects
             )
-        yield fit_equations(own, repeat, sums)
+        fitted, models = fit_equations(own, repeat, sums)
+        yield replace(fitted, time_effects=tabulated[horizon].time_effects if columns else None), models
         # The next pass should not have to share the memory with these.
         del own, sums
+
+
+def _with_later_table(
+    inputs: FirstStageInputs, later: Dictionary, calendar: Ints, horizon: int
+) -> Dictionary:
+    """With any table of time effects solved among the rows that reach the horizon."""
+    if not (later.time_effects and later.time_effects.are_tabulated):
+        return later
+    read = partial(_rows_at_horizon, calendar, horizon)
+    return later.with_time_table(inputs.panel.parts, inputs.panel.rows, inputs.workspace, read)
+
+
+def _rows_at_horizon(
+    calendar: Ints, horizon: int, later: Dictionary, part: Part, with_numbers: bool
+) -> Arrays:
+    arrays = later.read(part, with_numbers)
+    arrays = arrays.with_numbers(at_horizon(later, arrays, horizon) if with_numbers else {})
+    return arrays.take(np.flatnonzero(periods_ahead(arrays, calendar) >= horizon))
 
 
 def _sum_later_part(
     later: Dictionary,
     split: Split,
     calendar: Ints,
-    horizons: list[int],
+    effects: dict[int, UnitEffects],
     keep_rows: bool,
     partition: Partition,
 ) -> dict[int, BlockSums]:
-    """One partition's cross-products, for each of these horizons that some of its rows reach."""
+    """One partition's cross-products, for each horizon in `effects` that some of its rows reach."""
     arrays, layout = later.read(partition.part), later.design.layout
     rows, sums = arrays.with_numbers(at_horizon(later, arrays, 0)).rows(layout), {}
     block, ahead = split.block_of(arrays, partition.first_row), periods_ahead(arrays, calendar)
-    for horizon in horizons:
+    for horizon, removed in effects.items():
         reach = np.flatnonzero(ahead >= horizon)
         if len(reach) == 0:
             break
         layout.refill(rows, arrays.numbers, at_horizon(later, arrays, horizon))
         own = rows.take(reach), arrays.without_columns().take(reach), block[reach]
-        sums[horizon] = later.unit_effects.block_sums(layout, *own, split.block_count, keep_rows)
+        sums[horizon] = removed.block_sums(layout, *own, split.block_count, keep_rows)
     return sums
 
 

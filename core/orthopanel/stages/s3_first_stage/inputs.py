@@ -9,7 +9,7 @@ import numpy as np
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel.config.learners import Estimator
 from orthopanel.config.models import SCIKIT_LEARNERS, Config
-from orthopanel.design.dictionary import Dictionary
+from orthopanel.design.dictionary import Dictionary, TimeEffects
 from orthopanel.design.reader import Arrays
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.stages.s1_panel import Panel
@@ -77,6 +77,8 @@ class FittedEquations:
     unit_effects: dict[str, Floats]
     # For each partition, a scikit-learn learner's held-out predictions, added to those of the coefficients.
     predictions: list[Part]
+    # For a later horizon, the time effects among the rows that reach it.
+    time_effects: TimeEffects | None = None
 
     @classmethod
     def of(cls, models: FoldModels, predictions: list[Part]) -> "FittedEquations":

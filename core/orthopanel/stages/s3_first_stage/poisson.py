@@ -20,8 +20,10 @@ from orthopanel.design.log_link import ExponentialMean, FittedMeans
 from orthopanel.design.reader import Arrays
 from orthopanel.design.regression import Equation, LinearModel
 from orthopanel.design.sample import BlockSample
+from orthopanel.design.time_effects import TimeCells, fit_time_effects
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, Workspace
+from orthopanel.solvers.gram import residual_weights
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s3_first_stage.dictionary.probing import without_separated_groups
 
@@ -71,6 +73,7 @@ def with_exponential_mean(
         mean, design_effect=fit.design_effect, last_step=mean.last_step if fit.separated_rows else None
     )
     dictionary = replace(dictionary, exponential_mean=mean, notes=[*dictionary.notes, *_notes(fit, panel)])
+    dictionary = dictionary.with_time_table(panel.parts, panel.rows, workspace)
     if fit.rows_in_zero_spells or fit.separated_rows:
         return replace(
             dictionary, unusable=without_separated_groups(panel, dictionary, panel.roles.controls, workspace)
@@ -92,11 +95,20 @@ def _maximise(panel: Panel, dictionary: Dictionary, selects: bool, workspace: Wo
     """
     equation, size = dictionary.design.outcome, dictionary.design.layout.size
     scale, keep_rows = panel.spreads[equation.name].mean, keeps_rows(dictionary.design.layout, panel.rows, 1)
-    best, step, likelihood = np.zeros(size), np.zeros(size), -np.inf
+    time, levels = dictionary.time_effects, dictionary.unit_effects.inside_exponential()
+    cells = time.cells if time and time.are_tabulated and not len(dictionary.design.period_columns) else 0
+    best, step, likelihood, is_slight = np.zeros(size + cells), np.zeros(size + cells), -np.inf, False
     for _ in range(_MOST_PASSES):
-        sum_part = partial(_sum_part, dictionary, ExponentialMean(scale, best + step), keep_rows)
+        mean = ExponentialMean(scale, best + step)
+        if time and time.are_tabulated:
+            dictionary = dictionary.with_time_table(
+                panel.parts, panel.rows, workspace, partial(_working_rows, mean), levels
+            )
+        sum_part = partial(_sum_part, dictionary, mean, keep_rows)
         blocks, fit = _merge(workspace.map("exponential mean", sum_part, panel.parts))
         if not fit.likelihood >= likelihood - _ROUNDING * abs(likelihood):
+            if is_slight:
+                return ExponentialMean(scale, best, step)
             step = step / 2
             continue
         best, likelihood = best + step, fit.likelihood
@@ -105,6 +117,15 @@ def _maximise(panel: Panel, dictionary: Dictionary, selects: bool, workspace: Wo
             with_design_effect(sums, fit.design_effect), np.ones(1, dtype=bool), dictionary.design.partner
         )
         step, selected, gain = _newton_step(sample, equation, selects)
+        if cells:
+            left = partial(_left_by_step, dictionary, mean, residual_weights(step, equation.target))
+            of_time = fit_time_effects(left, panel.parts, panel.rows, cells, workspace)
+            step, gain = np.append(step, of_time.effects), gain + float(of_time.explained[0, 0])
+            # Where time effects span groups, the step is not quite Newton's, and may fail by a trifle at the
+            # top.
+            is_slight = (
+                bool(time and time.span_groups) and gain <= len(equation.free) * fit.pearson / panel.rows
+            )
         equation = replace(
             equation,
             free=in_either(equation.free, selected),
@@ -145,6 +166,22 @@ def _sum_part(
     working = means.weighted(arrays, outcome.name, means.working_residuals)
     rows.values[layout.variable_of(outcome.target)] = working.numbers[outcome.name]
     return effects.pooled_sums(layout, rows, working, keep_rows), _PoissonFit.of(arrays, means)
+
+
+def _working_rows(mean: ExponentialMean, dictionary: Dictionary, part: Part, _: bool = True) -> Arrays:
+    """The rows with the weights of a Newton step from `mean`, and the working residual as outcome."""
+    arrays, layout, outcome = dictionary.read(part), dictionary.design.layout, dictionary.design.outcome.name
+    means = mean.fitted(layout, arrays.rows(layout), arrays, outcome, dictionary.unit_effects)
+    return means.weighted(arrays, outcome, means.working_residuals)
+
+
+def _left_by_step(
+    dictionary: Dictionary, mean: ExponentialMean, weights: Floats, part: Part, _: bool
+) -> tuple[TimeCells, Floats]:
+    """What a step in θ leaves of the working residual, for the time effects to take their own step on."""
+    arrays, layout = _working_rows(mean, dictionary, part), dictionary.design.layout
+    spells = dictionary.unit_effects.inside_exponential().spells(arrays)
+    return TimeCells.of(arrays, spells), layout.predict(arrays.rows(layout), weights)[None]
 
 
 def _judge_part(dictionary: Dictionary, mean: ExponentialMean, part: Part) -> _PoissonFit:

@@ -122,7 +122,7 @@ def term_label(term: Term, column: int, dictionary: Dictionary, panel: Panel) ->
     levels = np.unravel_index(column - term.start, factor.sizes) if factor.names else ()
     for name, level in zip(factor.names, levels, strict=True):
         if name == TIME_CELL and panel.timeline:
-            period, *cell = np.unravel_index(level, panel.time_cell_shape)
+            *cell, period = np.unravel_index(level, panel.time_cell_shape)
             pieces += [
                 f"{by}={panel.groupings[by].labels[c]}"
                 for by, c in zip(panel.roles.time_cells, cell, strict=True)

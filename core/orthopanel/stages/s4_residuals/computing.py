@@ -13,10 +13,10 @@ from orthopanel.data.columns.keys import ROW
 from orthopanel.design.dictionary import FITTED, residual_column
 from orthopanel.design.leads import LeadResiduals
 from orthopanel.design.log_link import RELATIVE_MEAN
-from orthopanel.design.moment import ResidualPartition
+from orthopanel.design.moment import ROOT_OF_MEAN, ResidualPartition
 from orthopanel.design.products import grouped_products
-from orthopanel.design.reader import TIME_CELL
 from orthopanel.design.splits import Split
+from orthopanel.design.time_effects import TimeCells, fit_time_effects
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Key, Part, PartStore, Workspace
 from orthopanel.stages.s1_panel import Panel
@@ -50,23 +50,32 @@ class Residuals:
     instrument_weights: list[Floats]
     # With horizons: for each round, a part for each of `partitions`.
     leads: list[list[Part]] = field(default_factory=list)
+    # Where time effects span groups: like `rounds`, the parts of `ResidualPartition.with_time`.
+    with_time: list[list[Part]] = field(default_factory=list)
 
     def partitions(self, panel: Panel, folds: FoldPlan, repeat: int) -> list[ResidualPartition]:
         """One round's residuals beside the panel's rows, less the partitions that have none."""
-        pairs = [pair for pair in zip(panel.partitions, self.rounds[repeat], strict=True) if pair[1].rows]
         split, weights = folds.rounds[repeat].split, self.instrument_weights[repeat]
+        filled = [each for each in panel.partitions if self.rounds[repeat][each.number].rows]
         return [
-            ResidualPartition(*pair, split, weights, self.leads[repeat][place] if self.leads else None)
-            for place, pair in enumerate(pairs)
+            ResidualPartition(
+                each,
+                self.rounds[repeat][each.number],
+                split,
+                weights,
+                self.leads[repeat][place] if self.leads else None,
+                self.with_time[repeat][each.number] if self.with_time else None,
+            )
+            for place, each in enumerate(filled)
         ]
 
 
 def compute_residuals(
     panel: Panel, folds: FoldPlan, first_stage: FirstStageFit, workspace: Workspace
 ) -> Residuals:
-    """V̂ and Ỹ. With time effects, each time cell's mean of V̂ and of Y − Ê[Y | P, X] is removed as well."""
+    """V̂ and Ỹ. Time effects that the fits do not hold for held-out periods are removed from them here."""
     dictionary, treatments = first_stage.dictionary, panel.roles.treatments
-    rounds, sums, weights = [], [], []
+    rounds, with_time, sums, weights, time = [], [], [], [], dictionary.time_effects
     for repeat, (each, fitted) in enumerate(zip(folds.rounds, first_stage.rounds, strict=True)):
         jobs = [
             PredictionTask(
@@ -79,16 +88,22 @@ def compute_residuals(
         ]
         predictor = Predictor(dictionary, each.split, fitted.coefficients, first_stage.logit)
         names = [equation.name for equation in dictionary.design.equations]
-        # Beside local effects, the linear equations have time effects for the held-out periods too.
-        if folds.time_effects and (not dictionary.unit_effects.is_local or fitted.predictions):
-            by_period = partial(_sum_by_time_cell, predictor, len(each.time_cell_rows))
-            weight, *totals = np.sum(list(workspace.map("time effects", by_period, jobs)), axis=0)
-            means = np.array(totals) / np.where(weight > 0, weight, 1.0)
-            predictor = replace(predictor, time_effects=dict(zip(names, means, strict=True)))
+        # Only linear equations beside local effects hold them, in the cells' indicators or in an exact table.
+        is_held = dictionary.unit_effects.is_local and not fitted.predictions
+        if time and not (is_held and (len(dictionary.design.period_columns) or not time.span_groups)):
+            fit = fit_time_effects(
+                partial(_read_residuals, predictor), jobs, panel.rows, time.cells, workspace
+            )
+            predictor = replace(predictor, time_effects=dict(zip(names, fit.effects, strict=True)))
+        if time and time.span_groups:
+            predictor = replace(
+                predictor, innovations=dict(zip(names[:-1], time.innovations(names[:-1]), strict=True))
+            )
         times = panel.timeline.values if panel.timeline else None
         write = partial(_write_part, predictor, times, treatments, workspace.store, _prefix(repeat))
         parts, summed, products = _add_up(workspace.map("residuals", write, jobs))
-        rounds.append(parts)
+        rounds.append([part for part, *_ in parts])
+        with_time += [[part for _, part in parts]] if predictor.innovations else []
         sums.append(summed)
         weights.append(instrument_weights(products, each.split, len(treatments)))
 
@@ -132,12 +147,16 @@ def compute_residuals(
         overlap=overlap,
         warnings=[*warnings, *checks.overlap_warnings(overlap)],
         instrument_weights=weights,
+        with_time=with_time,
     )
     leads = []
     for repeat, horizons in enumerate(first_stage.later):
         if horizons and panel.timeline:
             predict = partial(
-                later_residuals, dictionary, [h.coefficients for h in horizons], panel.timeline.numbers
+                later_residuals,
+                dictionary,
+                [(h.coefficients, h.time_effects) for h in horizons],
+                panel.timeline.numbers,
             )
             tasks = [
                 (part, [h.predictions[part.panel.number] for h in horizons if h.predictions])
@@ -153,8 +172,8 @@ def _prefix(repeat: int) -> str:
 
 
 def _add_up(
-    written: Iterable[tuple[Part, dict[str, ResidualSums], Floats]],
-) -> tuple[list[Part], dict[str, ResidualSums], Floats]:
+    written: Iterable[tuple[list[Part], dict[str, ResidualSums], Floats]],
+) -> tuple[list[list[Part]], dict[str, ResidualSums], Floats]:
     """A partition's sums have a place for every group, so each is added as it comes and let go."""
     parts, products = [], []
     total: dict[str, ResidualSums] = {}
@@ -165,13 +184,11 @@ def _add_up(
     return parts, total, np.sum(products, axis=0)
 
 
-def _sum_by_time_cell(predictor: Predictor, cells: int, job: PredictionTask) -> Floats:
-    """Each time cell's weight, then its sum of each equation's residuals."""
-    rows = predictor.residuals(job, actual_treatment=True)
-    arrays, series = rows.arrays, [np.ones(rows.arrays.count), *rows.residuals.values()]
-    return np.array(
-        [np.bincount(arrays.codes[TIME_CELL], arrays.weighted(values), cells) for values in series]
-    )
+def _read_residuals(predictor: Predictor, job: PredictionTask, _: bool) -> tuple[TimeCells, Floats]:
+    """The held-out rows' time cells, and each equation's residuals with their time effects still in them."""
+    rows, effects = predictor.residuals(job, actual_treatment=True), predictor.dictionary.unit_effects
+    spells = effects.spells(rows.arrays) if effects.is_local and rows.arrays.count else None
+    return TimeCells.of(rows.arrays, spells), np.array(list(rows.residuals.values()))
 
 
 def _write_part(
@@ -181,10 +198,10 @@ def _write_part(
     store: PartStore,
     prefix: str,
     job: PredictionTask,
-) -> tuple[Part, dict[str, ResidualSums], Floats]:
+) -> tuple[list[Part], dict[str, ResidualSums], Floats]:
     """Stores a partition's residuals beside its keys.
 
-    Returns the stored part, each equation's sums, and the products that `instrument_weights` needs.
+    Returns the stored parts, each equation's sums, and the products that `instrument_weights` needs.
     """
     rows, partition, dictionary = predictor.residuals(job), job.partition, predictor.dictionary
     unit = rows.arrays.unit - np.uint32(partition.units.start)
@@ -208,7 +225,14 @@ def _write_part(
     if times is None:
         order = frame["row"].arg_sort().to_numpy()
         frame, keys = frame[order], [Key(key, at[order]) for key, at in keys]
-    part = store.put(f"{prefix}part-{partition.number:05d}", frame, keys)
+    parts = [store.put(f"{prefix}part-{partition.number:05d}", frame, keys)]
+    if rows.with_time:
+        columns = (
+            rows.with_time
+            if root is None
+            else {name: root * each for name, each in rows.with_time.items()} | {ROOT_OF_MEAN: root}
+        )
+        parts.append(store.put(f"{prefix}with-time/part-{partition.number:05d}", pl.DataFrame(columns)))
     sums = {
         each.name: sum_residuals(
             rows, each, predictor.split.count, dictionary.modifiers if each.name in treatments else None
@@ -217,7 +241,7 @@ def _write_part(
     }
     names = [*treatments, *(each.name for each in dictionary.instruments)]
     series, fold = np.array([rows.residuals[name] for name in names]), rows.fold.astype(np.int32)
-    return part, sums, grouped_products(series, rows.arrays.weight, fold, predictor.split.count)
+    return parts, sums, grouped_products(series, rows.arrays.weight, fold, predictor.split.count)
 
 
 def _write_later_part(

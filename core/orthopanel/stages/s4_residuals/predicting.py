@@ -1,16 +1,16 @@
 """Applies one round's first stage to one partition, each row by the fold that holds it out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel.design.dictionary import Dictionary, residual_column
+from orthopanel.design.dictionary import Dictionary, TimeEffects, residual_column
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.leads import LeadResiduals, at_horizon, periods_ahead, with_later_targets
 from orthopanel.design.log_link import RELATIVE_MEAN
-from orthopanel.design.moment import ResidualPartition, combined_instruments
+from orthopanel.design.moment import ResidualPartition, combined_instruments, scored_column
 from orthopanel.design.reader import TIME_CELL, Arrays, Partition
 from orthopanel.design.regression import Equation
 from orthopanel.design.splits import Split
@@ -40,6 +40,8 @@ class HeldOutRows:
     residuals: dict[str, Floats]
     # Of each treatment, under the logit link.
     probabilities: dict[str, Floats]
+    # Where time effects span groups: the columns of `ResidualPartition.with_time`.
+    with_time: dict[str, Floats]
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class Predictor:
     logit: bool
     # By equation, once they are known.
     time_effects: dict[str, Floats] = field(default_factory=dict)
+    # Where time effects span groups: `TimeEffects.innovations`, by treatment and instrument.
+    innovations: dict[str, Floats] = field(default_factory=dict)
 
     def residuals(self, job: PredictionTask, actual_treatment: bool = False) -> HeldOutRows:
         """Each target less its prediction. The outcome's is at p̂, or with `actual_treatment` at P."""
@@ -60,7 +64,7 @@ class Predictor:
         fold = self.split.fold_of(arrays, partition.first_row)
         residuals = {equation.name: arrays.numbers[equation.name].copy() for equation in design.equations}
         for name, effects in self.time_effects.items():
-            residuals[name] -= effects[arrays.codes[TIME_CELL]]
+            residuals[name] -= unit_effects.remove(arrays, effects[arrays.codes[TIME_CELL]])
         for column in job.predictions.load().iter_columns() if job.predictions else ():
             residuals[column.name] -= column.to_numpy()
         if self.coefficients:
@@ -76,12 +80,31 @@ class Predictor:
                 probabilities[name] = arrays.numbers[name] - residuals[name]
                 # A link holds no local effects, so they leave its residual instead.
                 residuals[name] = unit_effects.remove(arrays, residuals[name])
-        if self.coefficients:
-            if not actual_treatment:
-                # Only x′θ moves to p̂. The local effects stay as they were measured.
-                expected = {e.name: arrays.numbers[e.name] - residuals[e.name] for e in design.treatments}
-                design.layout.refill(rows, arrays.numbers, expected)
-            residuals[design.outcome.name] -= predict(design.outcome)
+
+        def outcome_left(surprises: dict[str, Floats]) -> Floats:
+            """The outcome less its prediction at P − surprise. Local effects stay as they were measured."""
+            if not self.coefficients:
+                return residuals[design.outcome.name]
+            design.layout.refill(
+                rows, arrays.numbers, {name: arrays.numbers[name] - each for name, each in surprises.items()}
+            )
+            return residuals[design.outcome.name] - predict(design.outcome)
+
+        with_time = {}
+        for name, effects in self.innovations.items():
+            own = effects[arrays.codes[TIME_CELL]]
+            with_time[scored_column(name)] = residuals[name] + own
+            with_time[residual_column(name)] = residuals[name] + unit_effects.remove(arrays, own)
+        if with_time:
+            surprises = _where_live(
+                self.dictionary,
+                arrays,
+                [with_time[residual_column(each.name)] for each in self.dictionary.targets],
+            )
+            with_time[residual_column(design.outcome.name)] = outcome_left(surprises)
+        residuals[design.outcome.name] = outcome_left(
+            {} if actual_treatment else {each.name: residuals[each.name] for each in design.treatments}
+        )
         if self.dictionary.exponential_mean:
             residuals = {name: each * (arrays.numbers[RELATIVE_MEAN] > 0) for name, each in residuals.items()}
         arrays, fold, keep = self.split.held_out(arrays, partition.first_row)
@@ -89,7 +112,19 @@ class Predictor:
         def kept_of(columns: dict[str, Floats]) -> dict[str, Floats]:
             return columns if keep is None else {name: each[keep] for name, each in columns.items()}
 
-        return HeldOutRows(arrays, fold, keep, kept_of(residuals), kept_of(probabilities))
+        return HeldOutRows(arrays, fold, keep, kept_of(residuals), kept_of(probabilities), kept_of(with_time))
+
+
+def _where_live(dictionary: Dictionary, arrays: Arrays, values: list[Floats]) -> dict[str, Floats]:
+    """Each treatment's values, with zeros in the groups where it has no effect.
+
+    Those groups' rows still count in the time effects, so their outcome must hold no part of the treatment.
+    """
+    live = (dictionary.modifiers.live_rows(arrays, each > 0) for each in dictionary.unusable)
+    return {
+        target.name: each if alive is None else each * alive
+        for target, each, alive in zip(dictionary.targets, values, live, strict=True)
+    }
 
 
 @dataclass(frozen=True)
@@ -117,41 +152,56 @@ class LinearPart:
 
 def later_residuals(
     dictionary: Dictionary,
-    coefficients: list[dict[str, Floats]],
+    horizons: list[tuple[dict[str, Floats], TimeEffects | None]],
     calendar: Ints,
     partition: ResidualPartition,
     predictions: list[Part],
 ) -> LeadResiduals:
     """Each later target less its prediction, which like Ỹ's is at p̂, so that it keeps the effect of V̂.
 
-    For each horizon from one, `coefficients` are the linear equations' and `predictions` an estimator's.
-    Either is empty where the learner has none. `partition` holds the residuals of the period itself.
+    For each horizon from one, `horizons` has the linear equations' coefficients and time effects, and
+    `predictions` an estimator's. Either is empty where the learner has none. `partition` holds the residuals
+    of the period itself. Time effects that span groups stay in the later treatments, since groups answer them
+    differently.
     """
     panel, split, treatments = partition.panel, partition.split, [each.name for each in dictionary.targets]
     arrays = dictionary.read(panel.part)
-    stored = partition.residuals.load([residual_column(each.name) for each in dictionary.design.treatments])
+    stored = (partition.with_time or partition.residuals).load(
+        [residual_column(each.name) for each in dictionary.design.treatments]
+    )
     _, own_fold, keep = split.held_out(arrays, panel.first_row)
     kept = slice(None) if keep is None else keep
     fold, ahead = split.fold_of(arrays, panel.first_row), periods_ahead(arrays, calendar)
     residual, instrument = np.zeros((2, len(treatments), arrays.count))
     residual[:, kept] = instrument[:, kept] = stored.select(map(residual_column, treatments)).to_numpy().T
     if names := [each.name for each in dictionary.instruments]:
-        instrument[:, kept] = combined_instruments(stored, names, partition.instrument_weights, own_fold)
+        columns = [stored.get_column(residual_column(name)).to_numpy() for name in names]
+        instrument[:, kept] = combined_instruments(columns, partition.instrument_weights, own_fold)
 
     # All rows serve every horizon, which spares copying them. Those that do not reach it have no weight.
     later = with_later_targets(dictionary)
     layout, now = later.design.layout, arrays.with_numbers(at_horizon(later, arrays, 0))
-    expected = {name: arrays.numbers[name] - each for name, each in zip(treatments, residual, strict=True)}
+    surprises = (
+        _where_live(dictionary, arrays, list(residual))
+        if partition.with_time
+        else dict(zip(treatments, residual, strict=True))
+    )
+    expected = {name: arrays.numbers[name] - each for name, each in surprises.items()}
     at_actual, at_expected = now.rows(layout), now.with_numbers(expected).rows(layout)
-    instruments = np.zeros((len(treatments), len(coefficients), arrays.count))
-    residuals = np.zeros((len(treatments) + 1, len(coefficients), arrays.count))
-    for place, of_equations in enumerate(coefficients):
+    instruments = np.zeros((len(treatments), len(horizons), arrays.count))
+    residuals = np.zeros((len(treatments) + 1, len(horizons), arrays.count))
+    for place, (of_equations, time) in enumerate(horizons):
         reaches = ahead > place
         if not reaches.any():
             break
         targets = at_horizon(later, arrays, place + 1)
         layout.refill(at_actual, arrays.numbers, targets)
-        local = later.unit_effects.spell_means(layout, at_actual, arrays, reaches)
+        local = replace(later, time_effects=time).unit_effects.spell_means(layout, at_actual, arrays, reaches)
+        if partition.with_time and of_equations:
+            is_kept = ~np.isin(np.arange(layout.size), later.design.period_columns)
+            of_equations = of_equations | {
+                each.name: of_equations[each.name] * is_kept for each in later.design.treatments
+            }
         linear = LinearPart(layout, at_expected, fold, of_equations, {}, local)
         for column in predictions[place].load().iter_columns() if predictions else ():
             targets[column.name] = targets[column.name] - column.to_numpy()

@@ -1,6 +1,6 @@
 """Sums the moment over the partitions, and solves it with and without a penalty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,12 +12,14 @@ from orthopanel.config.models import SecondStage
 from orthopanel.design.block_diagonal import BlockDiagonal
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.dictionary import MAIN_EFFECT, Dictionary
+from orthopanel.design.influence import MomentMeans, TimeSums, TimeTerms
 from orthopanel.design.layout import Factor, LayoutBuilder, Variable
-from orthopanel.design.moment import Moment, MomentMeans, ResidualPartition, all_products, residual_key
-from orthopanel.design.products import group_sums
+from orthopanel.design.moment import Moment, MomentRows, ResidualPartition, all_products, residual_key
+from orthopanel.design.products import group_sums, grouped_products
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.solvers.gram import as_dense, stored_gram
+from orthopanel.solvers.least_squares import NEGLIGIBLE
 from orthopanel.solvers.selection import Selector
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
@@ -90,6 +92,10 @@ class _MomentSums(Additive):
     modifier_sums: list[sparse.csr_array]
     group_rows: Ints
     live_rows: Ints
+    # Where time effects span groups: the sums of (Z, Ỹ), and with instruments those of (V, Ỹ).
+    time: list[TimeSums]
+    # With instruments, the products of (Z̃, V̂) over all rows and each level.
+    by_level: Floats
 
 
 def fit_second_stage(
@@ -111,7 +117,9 @@ def fit_second_stage(
         partitions = residuals.partitions(panel, folds, repeat)
         sum_part = partial(_sum_part, moment, panel.roles.treatments, panel.roles.average_by)
         sums = add_up(workspace.map("cross-products", sum_part, partitions))
-        rows, identification = int(sums.group_rows[0]), _identify(sums, moment, panel, dictionary, residuals)
+        rows, times = int(sums.group_rows[0]), _time_terms(sums, moment)
+        products = _less_time_effects(sums.products, sums.time, moment)
+        identification = _identify(replace(sums, products=products), moment, panel, dictionary, residuals)
         if repeat == 0:
             first = sums.modifier_sums, sums.group_rows, sums.live_rows
             removed = removal_warnings(moment, identification, panel, dictionary, residuals)
@@ -122,16 +130,17 @@ def fit_second_stage(
                 f"{key} needs more rows ({rows:,}) than coefficients ({len(active):,}). "
                 f"Use {'coarser groups' if moment.instruments else 'lasso'}."
             )
-        means = _means(
-            sums, (sums.with_instruments or [sums.products])[0], sums.products, moment, identification
-        )
+        across = (sums.with_instruments or [sums.products])[0]
+        means = _means(sums, across, sums.products, times[0], moment, identification)
         ols = _solve(means, moment) if len(active) < rows else None
         if moment.instruments:
             lasso, selected, penalty, gap = _solve(means, moment), len(active), 0.0, 0.0
         else:
             roles = column_roles(moment, active, settings)
-            selector = Selector(stored_gram(sums.products), sums.weight, roles, settings.standardize)
-            fit, penalty = penalised_fit(selector, moment, partitions, rows, settings, workspace)
+            if means.coupling is not None and means.time:
+                products = _at_time_effects(products, sums.time[0], means.time.effects(means.solution()))
+            selector = Selector(stored_gram(products), sums.weight, roles, settings.standardize)
+            fit, penalty = penalised_fit(selector, moment, means, partitions, rows, settings, workspace)
             lasso, selected, gap = (
                 fit.coefficients[: moment.size],
                 len(fit.selected) + len(roles.free),
@@ -155,7 +164,9 @@ def fit_second_stage(
                 selected=selected,
                 penalty=penalty,
                 gap=gap,
-                instrumented=_instrumented(sums, means, moment, identification)
+                instrumented=_instrumented(
+                    replace(sums, products=products), means, times[-1], moment, identification
+                )
                 if moment.instruments
                 else None,
                 responses=fit_responses(moment, identification, horizons + 1, partitions, workspace)
@@ -196,6 +207,8 @@ def _build_moment(panel: Panel, dictionary: Dictionary, residuals: Residuals) ->
         in_source_order=panel.timeline is None,
         by_leaves=dictionary.by_leaves,
         instruments=panel.roles.instruments,
+        time_cells=dictionary.time_effects.cells if dictionary.time_effects else 0,
+        windows=dictionary.windows,
     )
 
 
@@ -221,13 +234,54 @@ def _identify(
     return found
 
 
+def _time_terms(sums: _MomentSums, moment: Moment) -> list[TimeTerms | None]:
+    """Those of the moment; and last those of least squares, which are the same without instruments."""
+    if not sums.time:
+        return [None]
+    inverse, places = sums.time[0].inverse_ties, moment.places.ravel()
+    regressors, outcome = (
+        sums.time[-1].columns[:, places],
+        sums.time[-1].columns[:, [moment.outcome_column]].toarray()[:, 0],
+    )
+    return [
+        TimeTerms(inverse, each.columns[:, places], regressors, outcome) / sums.weight for each in sums.time
+    ]
+
+
+def _less_time_effects(products: Matrix, time: list[TimeSums], moment: Moment) -> Matrix:
+    """X′WX − H′C⁺H, unless X has a column for each of many leaves."""
+    if not time or moment.by_leaves:
+        return products
+    left = (
+        products - TimeTerms(time[0].inverse_ties, time[0].columns, time[0].columns, np.zeros(0)).explained()
+    )
+    is_left = left.diagonal() > NEGLIGIBLE * products.diagonal()
+    return left * np.outer(is_left, is_left)
+
+
+def _at_time_effects(products: sparse.csr_array, time: TimeSums, effects: Floats) -> sparse.csr_array:
+    """The products of (V, Ỹ − D̃τ). Many leaves' Lasso holds the time effects τ at those of least squares."""
+    change = time.columns.T @ effects
+    change[-1] -= effects @ (time.ties @ effects) / 2
+    last = sparse.eye_array(len(change), format="csr")[[len(change) - 1]]
+    edge = last.T @ sparse.csr_array(change[None, :])
+    return sparse.csr_array(products - edge - edge.T)
+
+
 def _means(
-    sums: _MomentSums, across: Matrix, with_outcome: Matrix, moment: Moment, identification: Identification
+    sums: _MomentSums,
+    across: Matrix,
+    with_outcome: Matrix,
+    time: TimeTerms | None,
+    moment: Moment,
+    identification: Identification,
 ) -> MomentMeans:
     """Q̂ from `across`, which is Σ w · ZV′, and mean ψ(0) from the outcome's row of `with_outcome`."""
     at_zero = as_dense(with_outcome[[moment.outcome_column]])[0, moment.places.ravel()]
     jacobian = BlockDiagonal.taken_from(across, moment.places)
-    return MomentMeans(jacobian / sums.weight, at_zero / sums.weight, identification.kept)
+    return MomentMeans(jacobian / sums.weight, at_zero / sums.weight, identification.kept).less_time_effects(
+        time
+    )
 
 
 def _solve(means: MomentMeans, moment: Moment) -> Floats:
@@ -242,19 +296,31 @@ def _solve(means: MomentMeans, moment: Moment) -> Floats:
 
 
 def _instrumented(
-    sums: _MomentSums, means: MomentMeans, moment: Moment, identification: Identification
+    sums: _MomentSums,
+    means: MomentMeans,
+    time: TimeTerms | None,
+    moment: Moment,
+    identification: Identification,
 ) -> Instrumented:
-    across, ordinary = sums.with_instruments
+    ordinary, count = sums.with_instruments[1], len(moment.position)
     inverse, squares = means.inverse().blocks, BlockDiagonal.taken_from(sums.products, moment.places)
-    size = moment.modifiers.size
-    levels = np.arange(moment.modifiers.first_continuous) + size * np.arange(len(moment.position))[:, None]
     return Instrumented(
-        _solve(_means(sums, ordinary, ordinary, moment, identification), moment),
+        _solve(_means(sums, ordinary, ordinary, time, moment, identification), moment),
         BlockDiagonal(inverse @ squares.blocks @ inverse.transpose(0, 2, 1)) / sums.weight,
         np.array(
-            [BlockDiagonal.taken_from(each, levels).blocks for each in (sums.products, across, ordinary)]
+            [
+                sums.by_level[:, :count, :count],
+                sums.by_level[:, :count, count:],
+                sums.by_level[:, count:, count:],
+            ]
         ),
     )
+
+
+def _level_products(rows: MomentRows, treatments: list[str], groups: list[tuple[Ints, int]]) -> Floats:
+    """(All rows, then each level) × the products of (Z̃, V̂)."""
+    series = np.array([*map(rows.instrument, treatments), *map(rows.first_stage_residual, treatments)])
+    return np.vstack([grouped_products(series, rows.arrays.weight, *group) for group in groups])
 
 
 def _sum_part(
@@ -278,8 +344,11 @@ def _sum_part(
     all_sums, all_rows = over(None)
     by_treatment = [(all_sums, all_rows) if live is None else over(live) for live in rows.live]
     residuals = np.array([rows.first_stage_residual(name) for name in treatments])
-    with_instruments = []
+    with_instruments, by_level = [], np.zeros(0)
     if moment.instruments:
+        by_level = _level_products(
+            moment.read(partition.within_cells) if rows.time else rows, treatments, groups
+        )
         across = [
             [
                 all_products(modifiers.layout, modifier_rows, both, moment.by_leaves)
@@ -292,6 +361,12 @@ def _sum_part(
             all_products(rows.layout, rows.regressors, arrays.weight, moment.by_leaves),
         ]
     return _MomentSums(
+        time=[
+            TimeSums.of(rows.time, rows.layout, each)
+            for each in (rows.rows, rows.regressors)[: 1 + bool(moment.instruments)]
+            if rows.time
+        ],
+        by_level=by_level,
         with_instruments=with_instruments,
         products=rows.products(arrays.weight, moment.by_leaves),
         weight=float(arrays.count if arrays.weight is None else arrays.weight.sum()),

@@ -16,9 +16,12 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Additive, Floats, Ints, add_up
 from orthopanel.design.block_diagonal import BlockDiagonal
+from orthopanel.design.influence import MomentMeans, TimeSums, TimeTerms
+from orthopanel.design.layout import Rows
 from orthopanel.design.leaves import Cells, is_one_tree
 from orthopanel.design.memory import require_dense_memory
-from orthopanel.design.moment import Moment, MomentMeans, ResidualPartition
+from orthopanel.design.moment import Moment, ResidualPartition
+from orthopanel.design.reader import Arrays
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s5_second_stage.identification import Identification
 
@@ -44,6 +47,8 @@ class _HorizonSums(Additive):
     # For each horizon h, `Cells.products` of Z with (Ỹ_{t+h}, Z, P̃_t, …, P̃_{t+h}).
     products: list[Floats]
     rows: Ints
+    # Where time effects span groups: for each horizon, the sums of those series times the cells' columns.
+    time: list[TimeSums]
 
 
 def fit_responses(
@@ -71,6 +76,9 @@ def fit_responses(
     for horizon, products in enumerate(sums.products):
         at_zero.append(products[:, :, :, 0, 0].reshape(cell_count, size).T.ravel())
         squares, *by_lead = np.moveaxis(products[:, :, :, 1:].reshape(cell_count, size, -1, size), 2, 0)
+        if sums.time and cell_count == 1:
+            own = sums.time[horizon].columns[:, width : width + size]
+            squares = squares - TimeTerms(sums.time[horizon].inverse_ties, own, own, np.zeros(0)).explained()
         jacobian[:, 0, horizon, :, 0, horizon] = by_lead[0]
         jacobian[:, 1, horizon, :, 1, : horizon + 1] = np.stack(by_lead[::-1], axis=2)
         if horizon == 0:
@@ -80,7 +88,44 @@ def fit_responses(
         directions.append(unseen[np.flatnonzero(candidates[~alive])])
     blocks = BlockDiagonal(jacobian.reshape(cell_count, 2 * horizons * size, -1))
     equations = MomentMeans(blocks, np.concatenate(2 * at_zero), np.concatenate(2 * kept))
+    if sums.time:
+        equations = equations.less_time_effects(_time_terms(sums.time, cells, count))
     return Responses(cells, equations, directions, sums.rows[:, ::-1].cumsum(axis=1)[:, ::-1])
+
+
+def _time_terms(sums: list[TimeSums], cells: Cells, treatments: int) -> TimeTerms:
+    """Each equation has time effects of its own: first the projections', then the one-off responses'."""
+    columns, count = cells.columns.size, len(sums)
+    size, instruments, outcome = treatments * columns, [], []
+    regressors: list[list[sparse.csr_array | None]] = [[None] * (2 * count) for _ in range(2 * count)]
+    for horizon, each in enumerate(sums):
+        # The leaves' indicators add up to one, and otherwise the first column of K is one.
+        outcome.append(each.columns[:, : columns if cells.by_leaves else 1].sum(axis=1))
+        own, *by_lead = (
+            each.columns[:, start : start + size] for start in range(columns, each.columns.shape[1], size)
+        )
+        instruments.append(own)
+        regressors[horizon][horizon] = by_lead[0]
+        regressors[count + horizon][count : count + horizon + 1] = by_lead[::-1]
+    return TimeTerms(
+        sparse.block_diag(2 * [each.inverse_ties for each in sums], format="csr"),
+        sparse.block_diag(2 * instruments, format="csr"),
+        sparse.block_array(regressors, format="csr"),
+        np.concatenate(2 * outcome),
+    )
+
+
+def _time_sums(moment: Moment, cells: Cells, arrays: Arrays, series: Floats, reach: Ints) -> TimeSums:
+    """Among the rows that `reach` a horizon, for each of these series times each of the cells' columns."""
+    count, size = moment.time_cells, cells.columns.size
+    if len(reach) == 0:
+        return TimeSums(
+            sparse.csr_array((count, count)), np.zeros(count), sparse.csr_array((count, len(series) * size))
+        )
+    arrays = arrays.take(reach)
+    time, rows = moment.time_of(arrays), arrays.rows(cells.layout)
+    sums = [time.column_sums(cells.layout, Rows(rows.values * each[reach], rows.codes)) for each in series]
+    return TimeSums(*time.cells.ties(count), sparse.hstack(sums, format="csr"))
 
 
 def _sum_part(moment: Moment, cells: Cells, partition: ResidualPartition) -> _HorizonSums:
@@ -88,12 +133,16 @@ def _sum_part(moment: Moment, cells: Cells, partition: ResidualPartition) -> _Ho
     count, horizons, _ = leads.treatments.shape
     series = np.vstack([leads.outcome, *leads.instruments, *leads.treatments])
     instruments, treatments = horizons + np.arange(2 * count * horizons).reshape(2, count, horizons)
-    products = [
-        cells.products(
-            arrays, series, own, np.concatenate([[horizon], own, treatments.T[: horizon + 1].ravel()])
-        )
-        for horizon, own in enumerate(instruments.T)
-    ]
+    products, time = [], []
+    for horizon, own in enumerate(instruments.T):
+        right = np.concatenate([[horizon], own, treatments.T[: horizon + 1].ravel()])
+        products.append(cells.products(arrays, series, own, right))
+        if partition.with_time:
+            time.append(
+                _time_sums(
+                    moment, cells, arrays, series[right], np.flatnonzero(leads.periods_ahead >= horizon)
+                )
+            )
     # Each row is counted at the last horizon that it reaches.
     last, size = np.minimum(leads.periods_ahead, horizons - 1), moment.modifiers.first_continuous * horizons
     levels = [
@@ -101,4 +150,4 @@ def _sum_part(moment: Moment, cells: Cells, partition: ResidualPartition) -> _Ho
         *(start + arrays.codes[name].astype(np.int64) for name, start in moment.modifiers.starts.items()),
     ]
     rows = np.sum([np.bincount(level * horizons + last, minlength=size) for level in levels], axis=0)
-    return _HorizonSums(products, rows.reshape(-1, horizons))
+    return _HorizonSums(products, rows.reshape(-1, horizons), time)

@@ -8,6 +8,7 @@ import numpy as np
 from orthopanel._base.arrays import Floats, Ints, add_up
 from orthopanel.config.models import PaperPenalty, SecondStage, ValuePenalty
 from orthopanel.design.blocks import BlockSums, Matrix, keeps_rows, merge_blocks, sum_blocks
+from orthopanel.design.influence import MomentMeans
 from orthopanel.design.moment import Moment, ResidualPartition
 from orthopanel.design.sample import BlockSample
 from orthopanel.runtime.workspace import Workspace
@@ -34,6 +35,7 @@ def column_roles(moment: Moment, active: Ints, settings: SecondStage) -> Columns
 def penalised_fit(
     selector: Selector,
     moment: Moment,
+    means: MomentMeans,
     partitions: list[ResidualPartition],
     rows: int,
     settings: SecondStage,
@@ -53,7 +55,8 @@ def penalised_fit(
     else:
         penalty = selector.plugin_level()
         start, noise = _pilot(selector, penalty, rows)
-        square = partial(_score_products, moment, start.coefficients[: moment.size])
+        beta = start.coefficients[: moment.size]
+        square = partial(_score_products, moment, beta, means.time_effects(moment.membership @ beta))
         loadings = selector.robust_loadings(add_up(workspace.map("loadings", square, partitions)))
         loadings = np.maximum(loadings, _LEAST_LOADING * noise * selector.loadings)
     fit = selector.fit(penalty, loadings, start)
@@ -74,9 +77,11 @@ def _pilot(selector: Selector, level: float, rows: int) -> tuple[LassoFit, float
     return refit, float(np.sqrt(max(variance, floor)))
 
 
-def _score_products(moment: Moment, beta: Floats, partition: ResidualPartition) -> Matrix:
+def _score_products(
+    moment: Moment, beta: Floats, time_effects: Floats | None, partition: ResidualPartition
+) -> Matrix:
     rows = moment.read(partition)
-    return rows.score_products(rows.residuals(beta), moment.by_leaves)
+    return rows.score_products(rows.residuals(beta, time_effects), moment.by_leaves)
 
 
 def _cross_validate(
@@ -121,5 +126,5 @@ def _cross_validate(
 
 
 def _sum_blocks(moment: Moment, keep_rows: bool, partition: ResidualPartition) -> BlockSums:
-    rows, blocks = moment.read(partition), partition.split.count
+    rows, blocks = moment.read(partition.within_cells), partition.split.count
     return sum_blocks(rows.layout, rows.rows, rows.arrays.weight, rows.fold, blocks, None, keep_rows)

@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from orthopanel._base.arrays import Floats
+from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Debias, PaperPenalty, ValuePenalty
 from orthopanel.design.block_diagonal import BlockDiagonal
+from orthopanel.design.influence import MomentMeans
 from orthopanel.design.memory import require_dense_memory
 from orthopanel.design.moment import Moment
 from orthopanel.errors import DataError
@@ -25,7 +26,8 @@ _SHARED_COLUMNS = 100
 
 @dataclass(frozen=True)
 class DebiasedRound:
-    # Ω̂, over the moment's parameters.
+    # The equations, and Ω̂ over their parameters.
+    means: MomentMeans
     inverse: BlockDiagonal
     estimate: Floats
     penalty: float | None
@@ -45,9 +47,8 @@ class Debiased:
         """The same, with each leaf's Q̂⁻¹ replaced by the one Q̂⁻¹ over β."""
         rounds = []
         for each, fit in zip(self.rounds, second_stage.rounds, strict=True):
-            jacobian = fit.means.jacobian.written_out(self.moment.membership.T)
-            active = np.isin(np.arange(jacobian.size), fit.identification.active)
-            rounds.append(replace(each, inverse=jacobian.inverse(active)))
+            means = _over_coefficients(fit.means, self.moment, fit.identification.active)
+            rounds.append(replace(each, means=means, inverse=means.inverse()))
         return replace(self, moment=replace(self.moment, by_leaves=False), rounds=rounds)
 
 
@@ -60,7 +61,9 @@ def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace)
     moment, fits = second_stage.moment, second_stage.rounds
     if moment.instruments or (moment.by_leaves and (second_stage.least_squares or settings.may_be_exact)):
         exact = [
-            DebiasedRound(fit.means.inverse(), fit.ols, None, 0.0) for fit in fits if fit.ols is not None
+            DebiasedRound(fit.means, fit.means.inverse(), fit.ols, None, 0.0)
+            for fit in fits
+            if fit.ols is not None
         ]
         if len(exact) == len(fits):
             return Debiased(moment, exact, "inverse", [])
@@ -71,7 +74,8 @@ def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace)
         active = fit.identification.active
         if moment.by_leaves:
             require_dense_memory(len(active), "Leave `debias` at its defaults.", workspace)
-        (jacobian,) = fit.means.jacobian.written_out(moment.membership.T[active]).blocks
+        means = _over_coefficients(fit.means, moment, active)
+        jacobian = means.jacobian.blocks[0][np.ix_(active, active)]
         if method == "inverse":
             matrix, penalty = plain_inverse(jacobian) if fit.ols is not None else None, None
         else:
@@ -85,10 +89,19 @@ def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace)
         imbalance = _balance(matrix, jacobian, penalty, settings.rescale)
         inverse = np.zeros((moment.size, moment.size))
         inverse[np.ix_(active, active)] = matrix
-        step = inverse @ (moment.membership.T @ fit.means.score(moment.membership @ fit.lasso))
+        step = inverse @ means.score(fit.lasso)
         estimate = fit.ols if second_stage.least_squares and fit.ols is not None else fit.lasso + step
-        rounds.append(DebiasedRound(BlockDiagonal(inverse[None]), estimate, penalty, imbalance))
+        rounds.append(DebiasedRound(means, BlockDiagonal(inverse[None]), estimate, penalty, imbalance))
     return Debiased(replace(moment, by_leaves=False), rounds, method, list(dict.fromkeys(warnings)))
+
+
+def _over_coefficients(means: MomentMeans, moment: Moment, active: Ints) -> MomentMeans:
+    """The equations in β, as one block."""
+    return (
+        means.written_out(moment.membership, np.isin(np.arange(moment.size), active))
+        if moment.by_leaves
+        else means
+    )
 
 
 def _penalty(settings: Debias, columns: int, rows: int, effective_rows: float) -> float:

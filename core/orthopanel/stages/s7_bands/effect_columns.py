@@ -15,6 +15,7 @@ from orthopanel.effects.functionals import CoefficientMap, Functionals
 from orthopanel.effects.shrinkage import COLUMNS, Groups, shrink
 from orthopanel.effects.tables import Pooled
 from orthopanel.effects.weights import row_products
+from orthopanel.solvers.gram import as_dense
 from orthopanel.stages.s7_bands.plan import EarlierStages
 
 
@@ -34,13 +35,15 @@ def with_sensitivity(
         table["estimate"].to_numpy(),
         earlier.debiased.moment,
     )
-    influence = (
-        effects.weights[:, : moment.size] @ moment.coding @ earlier.debiased.rounds[0].inverse.matrix()
-    )
-    if earlier.second_stage.moment.by_leaves and not moment.by_leaves:
-        influence = influence @ earlier.second_stage.moment.membership.T
+    weights, means = effects.weights[:, : moment.size] @ moment.coding, earlier.debiased.rounds[0].means
+    influence = weights @ earlier.debiased.rounds[0].inverse.matrix()
     # Over a group's own rows, S² is a′Ω̂Q̂Ω̂′a times the group's Σ w·u² / n.
-    representer = np.maximum(row_products(influence @ fit.means.jacobian.matrix(), influence), 0.0)
+    representer = row_products(influence @ means.jacobian.matrix(), influence)
+    if means.time and means.coupling is not None:
+        representer += row_products(
+            as_dense(weights @ means.coupling), as_dense(influence @ means.time.of_regressors.T)
+        )
+    representer = np.maximum(representer, 0.0)
     scale = np.sqrt(representer * np.tile(squares, len(earlier.panel.roles.treatments)) / fit.weight)
     if earlier.panel.roles.instruments or earlier.panel.roles.has_log_link:
         # The bounds are derived for the partially linear model alone.

@@ -74,7 +74,7 @@ def _merged(fine: Floats) -> Floats:
 def _sum_part(
     moment: Moment, treatments: list[str], of_others: Floats, scale: float, partition: ResidualPartition
 ) -> _EvidenceSums:
-    rows, modifiers = moment.read(partition), moment.modifiers
+    rows, modifiers = moment.read(partition.within_cells), moment.modifiers
     arrays, (live, *_) = rows.arrays, rows.live
     stretched = np.arcsinh(rows.instrument(treatments[0]) / scale) * (_FINE_BINS / _REACH / 2)
     # Zero is the middle of a bin, so that rounding does not split the rows without variation between two.

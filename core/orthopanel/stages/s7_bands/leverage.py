@@ -17,8 +17,10 @@ from orthopanel._base.arrays import Floats, Ints, ratio
 from orthopanel._base.cells import cells_of, first_rows
 from orthopanel._base.compiled import kernel
 from orthopanel.design.block_diagonal import BlockDiagonal
-from orthopanel.design.layout import Layout, Rows
+from orthopanel.design.influence import Influence, TimeTerms
+from orthopanel.design.layout import Rows
 from orthopanel.design.moment import MomentRows
+from orthopanel.design.products import grouped_products
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.weights import Weights, row_products
 from orthopanel.stages.s7_bands.scores import Clustering, ScoreTerm
@@ -35,7 +37,7 @@ class LeverageByLeaves:
         self, rows: MomentRows, terms: list[ScoreTerm], clusterings: list[Clustering], all_rows: int
     ) -> list[Any]:
         """One partition's Σ h for each parameter, and then its h under each clustering."""
-        leaf, squares = terms[0].level, []
+        leaf, squares, terms = terms[0].level, [], terms[: self.inverse.blocks.shape[1]]
         for term, entries in zip(terms, self.inverse.blocks.transpose(1, 2, 0), strict=True):
             weight = np.sum(
                 [entry.take(leaf) * each.instrument for entry, each in zip(entries, terms, strict=True)],
@@ -58,7 +60,8 @@ class LeverageByLeaves:
         N is `noise`: the parameters' covariance if all errors were alike.
         """
         (total, *totals), (cells, width, _), squares = sums, noise.blocks.shape, weights.squared()
-        tables = (each.table(own, cells) for each, own in zip(clusterings, totals, strict=True))
+        same = Influence(BlockDiagonal(np.broadcast_to(np.eye(width), noise.blocks.shape)), 1.0)
+        tables = (each.roots(own, same)[0] for each, own in zip(clusterings, totals, strict=True))
         found = [(squares.squares(table), row_products(table, table)) for table in tables]
         of_estimates, of_parameters = (np.max(each, axis=0) for each in zip(*found, strict=True))
         clusters, variances = ratio(squares.times(total) ** 2, of_estimates), noise.diagonal()
@@ -94,22 +97,33 @@ class _ClusterLeverage:
 class LeverageByRows:
     """Every row can count in every estimate, so each estimate's h is summed on its own."""
 
-    # Columns of V × estimates: each one's a′Ω̂, on any scale.
+    # (Columns of V, then any time cells that span groups) × estimates: each one's a′Ω̂, on any scale.
     influence: Floats
 
     def sum(
         self, rows: MomentRows, terms: list[ScoreTerm], clusterings: list[Clustering], all_rows: int
     ) -> list[Any]:
         """One partition's sums under each clustering."""
-        found, table = [], rows.layout.term_table()[:-1]
+        found, table, columns = (
+            [],
+            rows.layout.term_table()[:-1],
+            Rows(rows.rows.values[:-1], rows.rows.codes),
+        )
+        sizes = [each.size for each in rows.layout.factors]
+        if time := rows.time:
+            table = np.vstack([table, [len(columns.values), len(sizes), rows.layout.size - 1]])
+            columns = Rows(
+                np.vstack([columns.values, time.indicator]), np.vstack([columns.codes, time.cells.cell])
+            )
+            sizes.append(time.count)
         for (dimension,) in (each.dimensions for each in clusterings):
             codes: Ints = dimension.codes(rows.arrays).astype(np.int32)
             keys: Ints = np.zeros(0, dtype=np.int64)
             if not dimension.within_partitions:
                 codes, keys = cells_of(codes, int(codes.max()) + 1)
-            values, weight = rows.rows, rows.arrays.weighted(np.ones(len(codes)))
-            if len(set(table[:, 0].tolist())) == 1:
-                values, codes, weight = _alike_rows_merged(rows.layout, values, codes, weight)
+            values, weight = columns, rows.arrays.weighted(np.ones(len(codes)))
+            if len(values.values) <= 2:
+                values, codes, weight = _alike_rows_merged(sizes, values, codes, weight)
             moments, own = _sum_leverage(
                 codes, len(keys), values.values, values.codes, table, weight, self.influence
             )
@@ -140,15 +154,16 @@ class LeverageByRows:
         return _adjustment(clusters, loss)
 
 
-def plan_leverage(inverse: BlockDiagonal, weights: Weights) -> LeverageByLeaves | LeverageByRows:
+def plan_leverage(
+    inverse: BlockDiagonal, time: TimeTerms | None, weights: Weights
+) -> LeverageByLeaves | LeverageByRows:
     """The way to sum h that suits Ω̂. Only shares of h matter, so the weights are scaled to about one."""
     scale = np.sqrt(np.abs(inverse.diagonal()))
     if weights.shares.shape[0]:
         return LeverageByLeaves(inverse / scale.max())
     influence = weights.own @ inverse.matrix()
-    return LeverageByRows(
-        np.ascontiguousarray(influence.T / np.maximum(np.abs(ratio(influence, scale)).max(axis=1), 1e-300))
-    )
+    influence = influence.T / np.maximum(np.abs(ratio(influence, scale)).max(axis=1), 1e-300)
+    return LeverageByRows(np.vstack([influence, *([-time.of_instruments @ influence] if time else ())]))
 
 
 def _adjustment(clusters: Floats, loss: Floats) -> Adjustment:
@@ -157,21 +172,31 @@ def _adjustment(clusters: Floats, loss: Floats) -> Adjustment:
 
 
 def _alike_rows_merged(
-    layout: Layout, rows: Rows, cluster: Ints, weight: Floats
+    sizes: list[int], rows: Rows, cluster: Ints, weight: Floats
 ) -> tuple[Rows, Ints, Floats]:
-    """With one treatment and only groups, the rows of a cluster and group differ just in scale: one row
-    with the root of their sum of squares has the same leverage."""
-    cell, count = cluster, int(cluster.max()) + 1
-    for codes, factor in zip(rows.codes[1:], layout.factors[1:], strict=True):
-        cell, keys = cells_of(cell, count, codes, factor.size)
+    """Replaces the rows that share a cluster and all codes by one row for each variable, with the same h.
+
+    Those are the columns of a root of their Σ w² · x x′. `sizes` are the factors'.
+    """
+    cell, count, width = cluster, int(cluster.max()) + 1, len(rows.values)
+    for codes, size in zip(rows.codes[1:], sizes[1:], strict=True):
+        cell, keys = cells_of(cell, count, codes, size)
         count = len(keys)
+    if width * count > len(cell):
+        return rows, cluster, weight
     member = np.full(count, -1)
     member[cell] = np.arange(len(cell))
-    squares = np.bincount(cell, (weight * rows.values[0]) ** 2, count)[member >= 0]
-    member = member[member >= 0]
-    merged = rows.take(member)
-    merged.values[0] = np.sqrt(squares)
-    return merged, cluster[member], np.ones(len(member))
+    products = grouped_products(rows.values, weight**2, cell, count)[member >= 0]
+    # Cholesky's factor, of one or two variables.
+    roots = np.zeros((width, len(products), width))
+    roots[:, :, 0] = ratio(products[:, 0].T, np.sqrt(products[:, 0, 0]))
+    roots[1:, :, -1] = np.sqrt(np.maximum(products[:, -1, -1] - roots[-1, :, 0] ** 2, 0.0))
+    member = member[member >= 0].repeat(width)
+    return (
+        Rows(roots.reshape(width, -1), rows.codes.take(member, axis=1)),
+        cluster[member],
+        np.ones(len(member)),
+    )
 
 
 @kernel

@@ -19,6 +19,7 @@ from orthopanel._base.arrays import Flags, Floats, Ints, ratio
 from orthopanel._base.compiled import kernel
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Inference
+from orthopanel.design.influence import Influence
 from orthopanel.design.leaves import Cells
 from orthopanel.design.moment import Moment, ResidualPartition
 from orthopanel.design.reader import Arrays
@@ -32,7 +33,7 @@ from orthopanel.results import LATER_TABLES
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s7_bands.plan import EarlierStages, InferencePlan
 from orthopanel.stages.s7_bands.sandwich import RoundVariance
-from orthopanel.stages.s7_bands.scores import DENSE_ENTRIES, ScoreTerm, sum_scores
+from orthopanel.stages.s7_bands.scores import DENSE_ENTRIES, ScoreTerm, sum_scores, time_term
 from orthopanel.stages.s7_bands.time_dependence import choose_shifts, dependence_factors, newey_west_factors
 
 KINDS = ("projection", "one_off", "lasting")
@@ -232,8 +233,9 @@ def _round_covariance(
         f"The responses of {fit.cells.columns.size:,} groups at {count} horizons",
         "Use coarser groups, or fewer model.horizons.",
     )
-    read = partial(_read_scores, plan.moment, fit.cells, parameters.reshape(series, -1))
-    bread = fit.equations.inverse() / (1 / np.sqrt(variance.correction))
+    time_effects = fit.equations.time_effects(parameters)
+    read = partial(_read_scores, plan.moment, fit.cells, parameters.reshape(series, -1), time_effects)
+    bread = Influence(fit.equations.inverse(), np.sqrt(variance.correction), fit.equations)
     coding, dependence = Coding.identity(size), np.ones(weights.shape[0])
     # Within the horizons of zero, either way round, a shift would meet the response itself.
     near = (*range(count), *range(periods - count + 1, periods))
@@ -261,7 +263,11 @@ def _round_covariance(
 
 
 def _read_scores(
-    moment: Moment, cells: Cells, parameters: Floats, partition: ResidualPartition
+    moment: Moment,
+    cells: Cells,
+    parameters: Floats,
+    time_effects: Floats | None,
+    partition: ResidualPartition,
 ) -> tuple[Arrays, list[ScoreTerm]]:
     """`parameters` is ((projection, one-off) · horizons · treatments) × `cells.columns`."""
     arrays, leads = moment.read_leads(partition)
@@ -285,6 +291,15 @@ def _read_scores(
                 )
                 for each in cells.layout.terms
             ]
+    if time_effects is not None:
+        whole = moment.time_of(arrays)
+        for horizon in range(int(min(leads.periods_ahead.max() + 1, count))):
+            reach = np.flatnonzero(leads.periods_ahead >= horizon)
+            time = moment.time_of(arrays.without_columns().take(reach))
+            errors[:, horizon, reach] -= time.of_rows(time_effects.reshape(2, count, -1)[:, horizon])
+            starts = parameters.size + (np.arange(2) * count + horizon) * time.count
+            own = replace(whole, indicator=(leads.periods_ahead >= horizon).astype(float))
+            terms += [time_term(own, *pair) for pair in zip(errors[:, horizon], starts.tolist(), strict=True)]
     return arrays, terms
 
 

@@ -8,7 +8,7 @@ and has its own dependence over time.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from scipy import sparse
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel.config.models import Config
 from orthopanel.design.clusters import ROWS, Dimension
+from orthopanel.design.influence import Influence
 from orthopanel.design.leaves import Leaves
 from orthopanel.design.moment import Moment, MomentRows, ResidualPartition
 from orthopanel.design.reader import Arrays
@@ -27,7 +28,7 @@ from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s7_bands.leverage import LeverageByLeaves, LeverageByRows, plan_leverage
 from orthopanel.stages.s7_bands.plan import EarlierStages, InferencePlan
 from orthopanel.stages.s7_bands.residual_sums import SeriesSums, sum_series
-from orthopanel.stages.s7_bands.scores import Clustering, ScoreTerm, add_in_turn, cluster_roots
+from orthopanel.stages.s7_bands.scores import Clustering, ScoreTerm, add_in_turn, cluster_roots, time_term
 from orthopanel.stages.s7_bands.time_dependence import dependence_factors
 
 # Two clusters' scores sum to zero, which leaves one number to estimate a variance from.
@@ -38,6 +39,8 @@ _MOST_COEFFICIENTS = 0.25
 _MOST_CONTINUOUS = 0.01
 # From here on, a sum divided by the norm of its own terms has tails no heavier than the normal's.
 _SELF_NORMALISING_DOF = 7
+# β, and the time effects of its residuals where those span groups.
+_Fitted: TypeAlias = tuple[Floats, Floats | None]
 
 
 @dataclass(frozen=True)
@@ -73,14 +76,16 @@ def round_variance(
     `groups` lists, for each set of disjoint groups, the rows that are their effects.
     """
     fit, moment, partitions = earlier.second_stage.rounds[repeat], plan.moment, earlier.partitions(repeat)
-    inverse, weights = earlier.debiased.rounds[repeat].inverse, coding.on_parameters(functionals)
+    debiased, weights = earlier.debiased.rounds[repeat], coding.on_parameters(functionals)
+    inverse, means = debiased.inverse, debiased.means
     beta, parameters = _fit_for_scores(earlier, repeat, config.inference.small_sample)
     clusterings = plan.clusterings(earlier.panel, moment.by_leaves)
     own = clusterings[: len(plan.dimensions)]
-    leverage = plan_leverage(inverse, weights)
+    leverage = plan_leverage(inverse, means.time, weights)
+    fitted = beta, means.time_effects(moment.membership @ beta)
     calendar = earlier.panel.timeline.numbers if earlier.panel.timeline else None
     sum_part = partial(
-        _sum_part, plan, beta, clusterings, leverage, earlier.panel.roles.treatments, calendar, fit.rows
+        _sum_part, plan, fitted, clusterings, leverage, earlier.panel.roles.treatments, calendar, fit.rows
     )
     series, *totals = add_in_turn(workspace.map("scores", sum_part, partitions))
     counts = [_count(dimension, totals.pop(0), fit.rows) for dimension in plan.dimensions]
@@ -99,10 +104,10 @@ def round_variance(
             parameters += int(np.count_nonzero(earlier.folds.rounds[repeat].time_cell_rows > 1))
         parameters += _level_effects(earlier, plan.dimensions)
         correction = fit.rows / max(fit.rows - parameters, 1) * (1.0 if plan.holds_units else for_effects)
-    bread = inverse / (fit.weight / np.sqrt(correction))
+    bread = Influence(inverse, np.sqrt(correction) / fit.weight, means)
     roots, by_period = cluster_roots(clusterings, totals, bread)
     covariance, repaired = Covariance(coding, roots), False
-    if len(roots) > 1 and not moment.by_leaves:
+    if len(own) > 1 and not moment.by_leaves:
         matrix, repaired = covariance.written_out(coding.coding, config.inference.small_sample)
         covariance = Covariance.of_matrix(matrix)
 
@@ -112,7 +117,7 @@ def round_variance(
     )
     adjustment.dof[unfitted], adjustment.retained[unfitted] = min(counts) - 1.0, 1.0
     if len(plan.shifts.lengths):
-        read = partial(_read_scores, moment, beta)
+        read = partial(_read_scores, moment, fitted)
         shifted = (
             weights.squares(by_period),
             *plan.shifts.variances(read, bread, weights, partitions, workspace),
@@ -127,32 +132,36 @@ def round_variance(
 
 
 def _score_terms(moment: Moment, rows: MomentRows, residuals: Floats) -> list[ScoreTerm]:
-    """ψ = w · Z · U, for each of the moment's parameters."""
+    """ψ = w · Z · U, for each of the moment's parameters, and then for any time effects that span groups."""
     if moment.by_leaves:
         leaves = Leaves(moment.modifiers).grouping
-        return [
+        terms = [
             ScoreTerm(
                 rows.instrument(name), residuals, rows.arrays.codes[leaves.name], leaves.size, k * leaves.size
             )
             for k, name in enumerate(moment.treatments)
         ]
-    values, codes = list(rows.rows.values), list(rows.rows.codes)
-    return [
-        ScoreTerm(values[term.variable], residuals, codes[term.factor], term.stop - term.start, term.start)
-        for term in moment.layout.terms[:-1]
-    ]
+    else:
+        values, codes = list(rows.rows.values), list(rows.rows.codes)
+        terms = [
+            ScoreTerm(
+                values[term.variable], residuals, codes[term.factor], term.stop - term.start, term.start
+            )
+            for term in moment.layout.terms[:-1]
+        ]
+    return [*terms, time_term(rows.time, residuals, moment.places.size)] if rows.time else terms
 
 
 def _read_scores(
-    moment: Moment, beta: Floats, partition: ResidualPartition
+    moment: Moment, fitted: _Fitted, partition: ResidualPartition
 ) -> tuple[Arrays, list[ScoreTerm]]:
-    rows = moment.read(partition)
-    return rows.arrays, _score_terms(moment, rows, rows.residuals(beta))
+    rows = moment.read(partition, for_scores=True)
+    return rows.arrays, _score_terms(moment, rows, rows.residuals(*fitted))
 
 
 def _sum_part(
     plan: InferencePlan,
-    beta: Floats,
+    fitted: _Fitted,
     clusterings: list[Clustering],
     leverage: LeverageByLeaves | LeverageByRows,
     treatments: list[str],
@@ -162,12 +171,11 @@ def _sum_part(
 ) -> list[Any]:
     """The sums for the checks; each dimension's rows by cluster; the scores by cluster; and the leverage."""
     moment, own = plan.moment, clusterings[: len(plan.dimensions)]
-    rows, places = moment.read(partition), moment.places.ravel()
-    arrays, residuals = rows.arrays, rows.residuals(beta)
-    terms, series = (
-        _score_terms(moment, rows, residuals),
-        [*map(rows.first_stage_residual, treatments), residuals],
-    )
+    rows, places = moment.read(partition, for_scores=True), moment.places.ravel()
+    arrays, residuals = rows.arrays, rows.residuals(*fitted)
+    terms, size = _score_terms(moment, rows, residuals), len(places) + (rows.time.count if rows.time else 0)
+    within_cells = moment.read(partition.within_cells) if rows.time else rows
+    series = [*map(within_cells.first_stage_residual, treatments), residuals]
     return [
         sum_series(arrays, series, moment.modifiers.groupings, calendar, plan.check_units),
         *(
@@ -177,8 +185,8 @@ def _sum_part(
         *(
             # Σ ψψ′ needs no table with a column for each row.
             rows.score_products(residuals, moment.by_leaves)[places][:, places]
-            if each.dimensions == (ROWS,)
-            else each.sum(arrays, terms, len(places), all_rows)
+            if each.dimensions == (ROWS,) and not rows.time
+            else each.sum(arrays, terms, size, all_rows)
             for each in clusterings
         ),
         *leverage.sum(rows, terms, own, all_rows),

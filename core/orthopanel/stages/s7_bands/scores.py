@@ -17,10 +17,10 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.cells import add_rows_by, add_rows_to, cells_of, first_rows
-from orthopanel.design.block_diagonal import BlockDiagonal
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.clusters import Dimension
-from orthopanel.design.moment import ResidualPartition
+from orthopanel.design.influence import Influence
+from orthopanel.design.moment import MomentTime, ResidualPartition
 from orthopanel.design.reader import Arrays
 from orthopanel.effects.covariance import Root, Way
 from orthopanel.runtime.workspace import Workspace
@@ -39,6 +39,11 @@ class ScoreTerm:
     level: Ints
     levels: int
     start: int
+
+
+def time_term(time: MomentTime, error: Floats, start: int) -> ScoreTerm:
+    """The scores of time effects that span groups, which follow those of the parameters in a table."""
+    return ScoreTerm(time.indicator, error, time.cells.cell, time.count, start)
 
 
 # Gives a partition's rows and its scores.
@@ -151,14 +156,14 @@ class Clustering:
         table = ScoreTable.of(terms, cluster, (size, count, 1), rows, sum_term, keys)
         return _gram(table.matrix()) if self.is_nested else table
 
-    def table(self, total: ScoreTable | Matrix, cells: int) -> Matrix:
-        """Parameters × clusters, from the total of `sum`; or fewer columns that have the same Σ s s′."""
+    def roots(self, total: ScoreTable | Matrix, influence: Influence) -> list[Matrix]:
+        """Parameters × clusters, from the total of `sum`; or fewer columns that have the same covariance."""
         if isinstance(total, ScoreTable):
             total = total.matrix()
-            if cells > 1 or self.is_by_period or total.shape[1] <= total.shape[0]:
-                return total
+            if len(influence.inverse.blocks) > 1 or self.is_by_period or total.shape[1] <= total.shape[0]:
+                return [influence.times(total)]
             total = _gram(total)
-        return BlockDiagonal.taken_from(total, np.arange(total.shape[0]).reshape(-1, cells)).root()
+        return influence.roots_of_squares(total)
 
 
 def _gram(table: Matrix) -> Matrix:
@@ -171,14 +176,14 @@ def add_in_turn(parts: Iterable[list[Any]]) -> list[Any]:
 
 
 def cluster_roots(
-    clusterings: list[Clustering], totals: list[Any], inverse: BlockDiagonal
+    clusterings: list[Clustering], totals: list[Any], influence: Influence
 ) -> tuple[list[Root], Matrix | None]:
     """The covariance's roots from each clustering's total; and the root by period, if there is one."""
     roots, by_period = [], None
     for clustering, total in zip(clusterings, totals, strict=True):
-        table = inverse.times(clustering.table(total, len(inverse.blocks)))
-        roots += [Root.of(table, clustering.way)] if clustering.way else []
-        by_period = table if clustering.is_by_period else by_period
+        tables = clustering.roots(total, influence)
+        roots += [Root.of(table, clustering.way) for table in tables if clustering.way]
+        by_period = tables[0] if clustering.is_by_period else by_period
     return roots, by_period
 
 
@@ -186,14 +191,14 @@ def sum_scores(
     name: str,
     read: ReadScores,
     clusterings: list[Clustering],
-    inverse: BlockDiagonal,
+    influence: Influence,
     partitions: list[ResidualPartition],
     workspace: Workspace,
 ) -> tuple[list[Root], Matrix | None]:
     """One pass over the partitions, under this `name` in the progress display. Gives `cluster_roots`."""
     rows = sum(each.residuals.rows for each in partitions)
-    parts = workspace.map(name, partial(_sum_part, read, clusterings, inverse.size, rows), partitions)
-    return cluster_roots(clusterings, add_in_turn(parts), inverse)
+    parts = workspace.map(name, partial(_sum_part, read, clusterings, influence.size, rows), partitions)
+    return cluster_roots(clusterings, add_in_turn(parts), influence)
 
 
 def _sum_part(

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints, ratio
 from orthopanel._base.compiled import kernel
-from orthopanel.design.block_diagonal import BlockDiagonal
 from orthopanel.design.blocks import Matrix
+from orthopanel.design.influence import Influence
 from orthopanel.design.moment import ResidualPartition
 from orthopanel.effects.weights import Weights, row_products
 from orthopanel.runtime.machine import spare_memory
@@ -90,26 +90,28 @@ class Shifts:
     def variances(
         self,
         read: ReadScores,
-        inverse: BlockDiagonal,
+        influence: Influence,
         weights: Weights,
         partitions: list[ResidualPartition],
         workspace: Workspace,
     ) -> tuple[Floats, Floats]:
         """For each estimate: the means over shifts of Σ_t c_t(s)² and of (Σ_t c_t(s))².
 
-        `inverse` turns the scores that `read` gives into errors.
+        `influence` turns the scores that `read` gives into errors.
         """
         rows = sum(each.residuals.rows for each in partitions)
         spare = spare_memory(workspace.memory_limit)
         memory = min(_SHARE_FOR_SHIFTS * spare, max(_BYTES_FOR_A_ROW * rows, ALWAYS_ALLOWED))
-        sums = min(inverse.size * self.periods, 2 * DENSE_ENTRIES * rows * inverse.blocks.shape[1])
+        sums = min(
+            influence.size * self.periods, 2 * DENSE_ENTRIES * rows * influence.inverse.blocks.shape[1]
+        )
         at_once, count = max(int(memory / (8 * sums)), 1), len(self.lengths)
         clustered, whole = np.zeros((2, weights.own.shape[0]))
         for some in np.array_split(self.lengths, -(-count // at_once)):
             parts = workspace.map(
-                "shifts", partial(self._sum_part, read, inverse.size, rows, some), partitions
+                "shifts", partial(self._sum_part, read, influence.size, rows, some), partitions
             )
-            table = inverse.times(reduce(add, parts).matrix())
+            table = influence.times(reduce(add, parts).matrix())
             clustered += weights.squares(table)
             whole += weights.squares(table @ np.tile(np.eye(len(some)), (self.periods, 1)))
             del table

@@ -20,6 +20,7 @@ from orthopanel._base.arrays import Floats, Ints, ratio
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Inference
 from orthopanel.design.block_diagonal import BlockDiagonal
+from orthopanel.design.influence import Influence
 from orthopanel.design.leaves import Leaves, is_one_tree
 from orthopanel.design.moment import Moment, ResidualPartition
 from orthopanel.design.reader import Arrays
@@ -66,7 +67,9 @@ def with_instrument_checks(
         _read_scores, plan.moment, fits[0].lasso, inverse, partial_out, ratio(np.ones(1), variance[:, :, 0])
     )
     # The rows of the roots are s for each row of the table, and then t.
-    unit = BlockDiagonal(np.tile(np.sqrt(correction) * np.eye(2 * noise.shape[1]), (len(noise), 1, 1)))
+    unit = Influence(
+        BlockDiagonal(np.tile(np.eye(2 * noise.shape[1]), (len(noise), 1, 1))), np.sqrt(correction)
+    )
     clusterings = [each for each in plan.clusterings(earlier.panel, bool(modifiers.groupings)) if each.way]
     scores = Covariance.of_roots(
         sum_scores("instruments", read, clusterings, unit, earlier.partitions(0), workspace)[0]
@@ -86,6 +89,9 @@ def with_instrument_checks(
         s, t = shares @ of_s, (shares * _least_favourable(shares, variance.T.ravel())) @ of_t
         ss, tt = scores.variances(s), scores.variances(t)
         st = np.clip(scores.with_anchors(s, t, np.arange(table.height)), -np.sqrt(ss * tt), np.sqrt(ss * tt))
+        if earlier.residuals.with_time:
+            # These sums leave out what time effects that span groups add to each error, or take from it.
+            factor = ratio(table["std_error"].to_numpy() ** 2, ss)
         reach = factor * critical_value(1 - settings.level, dof) ** 2
         sets = table["estimate"].to_numpy() + _anderson_rubin(reach * ss, reach * st, reach * tt)
     else:
@@ -114,7 +120,7 @@ def _read_scores(
     partition: ResidualPartition,
 ) -> tuple[Arrays, list[ScoreTerm]]:
     """The terms of s and t for all rows and for each level. The regression of ṽ on Z̃ is slope · z."""
-    rows, (levels, count, _) = moment.read(partition), inverse.shape
+    rows, (levels, count, _) = moment.read(partition.within_cells), inverse.shape
     arrays, residuals, terms = rows.arrays, rows.residuals(beta), []
     instruments = np.array([rows.instrument(name) for name in moment.treatments])
     treatments = np.array([rows.first_stage_residual(name) for name in moment.treatments])

@@ -14,12 +14,15 @@ from orthopanel.design.dictionary import (
     Dictionary,
     EarlierTreatment,
     GroupHistory,
+    LevelIndicator,
+    TimeEffects,
     base_targets,
     expanded_targets,
 )
 from orthopanel.design.leaves import MANY_LEVELS, are_many_leaves
 from orthopanel.design.memory import require_dense_memory
 from orthopanel.design.modifiers import Modifiers, choose_left_out
+from orthopanel.design.time_effects import FEW_CELLS
 from orthopanel.design.unit_effects import UNIT_EFFECTS, LocalEffects, UnitEffects
 from orthopanel.design.windows import Windows
 from orthopanel.runtime.workspace import Workspace
@@ -34,6 +37,11 @@ from orthopanel.stages.s3_first_stage.dictionary.survey import (
     survey_windows,
     window_notes,
 )
+from orthopanel.stages.s3_first_stage.dictionary.time_plan import (
+    nested_groupings,
+    plan_time_effects,
+    with_first_table,
+)
 from orthopanel.stages.s3_first_stage.dictionary.window_choice import SHORTEST_WINDOW, choose_windows
 
 # A level whose treatment has less than this share of the usual noise variance counts as quiet.
@@ -42,6 +50,8 @@ _QUIET = 0.25
 _BYTES_PER_PRODUCT = 80.0
 # With many groups, the last stage holds about this many tables of groups × periods at once.
 _LEAF_TABLES = 4
+# Conjugate gradients hold about this many tables of variables × time cells.
+_TIME_TABLES = 6
 # With fewer rows for each level, the column is an id, and is refused as one.
 _FEWEST_ROWS = 3
 
@@ -50,12 +60,13 @@ def build_dictionary(
     panel: Panel, folds: FoldPlan, model: Model, first: FirstStage, form: EffectForm, workspace: Workspace
 ) -> Dictionary:
     """K, the columns that are residualised, the windows, and the regressors (P · K, X) of the equations."""
-    assemble = partial(_assemble, panel, folds, model, first, form, workspace)
+    nested = nested_groupings(panel, workspace) if folds.time_effects else None
+    assemble = partial(_assemble, panel, folds, model, first, form, nested, workspace)
     effects = UNIT_EFFECTS[folds.unit_effects]()
     if effects.is_local and panel.timeline:
         calendar, windows = panel.timeline.numbers, Windows()
         if model.window == "auto" and model.unit_effects == "local":
-            windows = choose_windows(panel, assemble(effects, []), model.local_trends == "auto", workspace)
+            windows = choose_windows(panel, assemble(effects, None), model.local_trends == "auto", workspace)
         elif isinstance(model.window, int):
             windows = Windows.cut(calendar, panel.period_rows, model.window)
         effects = LocalEffects(replace(windows, calendar=calendar) if model.local_trends is True else windows)
@@ -75,7 +86,16 @@ def build_dictionary(
         noise, levels = ((count - survey.lone_rows) / shared for count in (survey.parameters, survey.spells))
         notes = window_notes(survey, effects.windows, model.window == "auto", panel.roles.treatments)
     bias = lag_bias(survey.products, panel.roles, noise, levels)
-    return replace(assemble(effects, histories), effect_noise=noise, lag_bias=bias, notes=notes)
+    dictionary = replace(assemble(effects, histories), effect_noise=noise, lag_bias=bias, notes=notes)
+    time, variables = dictionary.time_effects, dictionary.design.layout.variables
+    if (
+        time
+        and time.table
+        and time.are_tabulated
+        and any(time.table.place(each) is None for each in variables[1:])
+    ):
+        return dictionary.with_time_table(panel.parts, panel.rows, workspace)
+    return dictionary
 
 
 def _assemble(
@@ -84,12 +104,21 @@ def _assemble(
     model: Model,
     first: FirstStage,
     form: EffectForm,
+    nested: set[str] | None,
     workspace: Workspace,
     effects: UnitEffects,
-    histories: list[GroupHistory],
+    histories: list[GroupHistory] | None,
 ) -> Dictionary:
-    """The dictionary under these unit effects, with these histories among its controls."""
-    roles = panel.roles
+    """The dictionary under these unit effects, with these histories among its controls.
+
+    `nested` is None without time effects. A pilot has None for `histories`, and no table of time effects.
+    """
+    roles, by_leaves, is_pilot, histories = (
+        panel.roles,
+        works_by_leaves(panel, form),
+        histories is None,
+        histories or [],
+    )
     controls, notes = without_duplicates(roles, panel.spreads, panel.groupings)
     in_full, warnings = many_level_controls(
         [] if first.penalize_all or first.learner == "ols" else controls,
@@ -98,9 +127,19 @@ def _assemble(
         panel.rows,
         within_units=effects.absorbs_constants,
     )
-    obstacles = obstacles_to_leaves(panel, effects, folds.time_effects, first, in_full)
+    earlier = _earlier_treatments(panel) if _adds_up_bias(model, effects) else []
+    made = {each.name: _spread(each.means) for each in histories} | {
+        each.name: panel.spreads[each.source] for each in earlier
+    }
+    offered, time = [*controls, *(Control([name], True, True, is_own_lag=True) for name in made)], None
+    if nested is not None:
+        time, offered = plan_time_effects(panel, effects, offered, in_full, nested, first, form, by_leaves)
+        made |= {each.name: _spread(np.arange(2.0)) for each in time.indicators}
+    obstacles = obstacles_to_leaves(panel, effects, time, first, in_full)
     second_stage_bytes = require_second_stage_memory(panel, form, obstacles, workspace)
-    variation = probe_groups(panel, effects, controls, workspace)
+    if time and not is_pilot:
+        time = with_first_table(panel, time, effects, offered, [*histories, *earlier], workspace)
+    variation = probe_groups(panel, effects, controls, time.table if time else None, workspace)
     unusable = [each.reasons for each in variation]
     groupings = [panel.groupings[name] for name in roles.groups]
     modifiers = Modifiers(
@@ -116,13 +155,12 @@ def _assemble(
     instruments = base_targets(roles.instruments, panel.spreads)
     if form.expanded:
         targets = expanded_targets(targets, modifiers)
-        controls = [control for control in controls if not roles.is_modifier(control)]
-    earlier = _earlier_treatments(panel) if _adds_up_bias(model, effects) else []
-    made = {each.name: _spread(each.means) for each in histories} | {
-        each.name: panel.spreads[each.lag] for each in earlier
-    }
-    by_leaves = works_by_leaves(panel, form)
+        offered = [control for control in offered if not roles.is_modifier(control)]
     stays_sparse = by_leaves and not obstacles
+    # Beside a table, the cells' indicators serve only the few groups that they span.
+    has_indicators = time and (
+        not time.are_tabulated or (time.span_groups and not by_leaves and time.cells <= FEW_CELLS)
+    )
     settings = DesignSettings(
         panel=panel,
         model=model,
@@ -130,13 +168,11 @@ def _assemble(
         targets=targets,
         instruments=instruments,
         modifiers=None if form.expanded else modifiers,
-        controls=[*controls, *(Control([name], True, True, is_own_lag=True) for name in made)],
+        controls=offered,
         in_full=in_full,
         spreads=panel.spreads_as_read | made,
         unit_effects=effects,
-        time_cells=np.any([each.time_cell_rows for each in folds.rounds], axis=0)
-        if folds.time_effects
-        else None,
+        time_cells=np.any([each.time_cell_rows for each in folds.rounds], axis=0) if has_indicators else None,
         stays_sparse=stays_sparse,
         quiet_levels={
             g.name: each.relative_noise.min(axis=0) < _QUIET
@@ -151,21 +187,29 @@ def _assemble(
     size = estimate_bytes(
         layout, panel.rows, blocks, panel.unit_count * effects.is_cross_fitted, roles.hierarchy
     )
-    if effects.is_local:
+    if time and time.are_tabulated:
+        size += _TIME_TABLES * 8.0 * time.cells * len(layout.variables)
+    elif effects.is_local:
         # Local effects tie each time effect to the others of its window, in every block that it overlaps.
         length = min(2 * (effects.window or periods), periods)
         size += _BYTES_PER_PRODUCT * len(design.period_columns) * length * (1 + blocks * length / periods)
-    numeric = [
-        name
-        for name in (*layout.numeric_columns, *modifiers.continuous, *(each.lag for each in earlier))
-        if name in panel.spreads
+    made_from: list[GroupHistory | EarlierTreatment | LevelIndicator] = [
+        *histories,
+        *earlier,
+        *(time.indicators if time else ()),
     ]
-    labels = [name for name in (*layout.grouping_names, *modifiers.starts) if name in panel.groupings]
+    read = [*layout.numeric_columns, *modifiers.continuous, *layout.grouping_names, *modifiers.starts]
+    read += [
+        *(each.source for each in made_from),
+        *(n for each in (time.table.variables if time and time.table else ()) for n in each.columns),
+    ]
     return Dictionary(
         modifiers=modifiers,
         targets=targets,
         design=replace(design, notes=[*notes, *design.notes], warnings=warnings),
-        reader=panel.reader(numeric, [*labels, *(each.grouping for each in histories if each.grouping)]),
+        reader=panel.reader(
+            (n for n in read if n in panel.spreads), (n for n in read if n in panel.groupings)
+        ),
         unit_effects_name=effects.name,
         windows=effects.windows,
         histories=histories,
@@ -178,6 +222,7 @@ def _assemble(
         second_stage_bytes=second_stage_bytes,
         instruments=instruments,
         earlier=earlier,
+        time_effects=time,
     )
 
 
@@ -208,7 +253,7 @@ def works_by_leaves(panel: Panel, form: EffectForm) -> bool:
 
 
 def obstacles_to_leaves(
-    panel: Panel, effects: UnitEffects, time_effects: bool, first: FirstStage, in_full: list[Control]
+    panel: Panel, effects: UnitEffects, time: TimeEffects | None, first: FirstStage, in_full: list[Control]
 ) -> list[str]:
     """What ties the groups to each other in the first stage, so that its matrices are dense."""
     roles = panel.roles
@@ -217,7 +262,7 @@ def obstacles_to_leaves(
         "other columns in model.heterogeneity": not is_tree,
         "groups of under three rows": is_tree
         and panel.rows < _FEWEST_ROWS * panel.groupings[roles.groups[-1]].size,
-        "model.time_effects": time_effects,
+        "model.time_effects": bool(time and not time.are_tabulated),
         "a control with many levels": bool(in_full),
         "sparse unit effects": effects.assumes_few or first.treatment_link == "logit",
         "glmnet": first.learner == "glmnet",

@@ -13,10 +13,12 @@ from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.cells import cells_of
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.roles import Control
-from orthopanel.design.dictionary import CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS, Dictionary
+from orthopanel.design.dictionary import CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS, SHARED, Dictionary
+from orthopanel.design.layout import Variable
 from orthopanel.design.log_link import RELATIVE_MEAN
 from orthopanel.design.products import grouped_products
 from orthopanel.design.reader import Arrays, Reader
+from orthopanel.design.time_effects import TimeTable
 from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, Workspace
@@ -40,15 +42,20 @@ class VariationProbe:
     centres: dict[str, float]
     groupings: list[Grouping]
     effects: UnitEffects
+    # With time effects: theirs, to see what is left of the treatments.
+    time_table: TimeTable | None
 
     def no_products(self) -> list[Floats]:
-        """For all rows, then each grouping: levels × (1, √(unit effects per row), controls, treatments)²."""
-        width = 2 + len(self.controls) + len(self.treatments)
+        """For all rows, then each grouping: levels × (1, √(unit effects per row), controls, treatments)².
+
+        With time effects the treatments come twice, the second time without those.
+        """
+        width = 2 + len(self.controls) + len(self.treatments) * (1 + bool(self.time_table))
         return [np.zeros((size, width, width)) for size in (1, *(each.size for each in self.groupings))]
 
     def products(self, arrays: Arrays, counted: Flags | None) -> list[tuple[Ints, Floats]]:
         """The same for the levels that these rows have, each table with those levels."""
-        names = [*self.controls, *self.treatments]
+        names = [*self.controls, *self.treatments, *(self.treatments if self.time_table else ())]
         weight = None if counted is None else np.where(counted, 1.0, _UNCOUNTED)
         spells = self.effects.spells(replace(arrays, weight=weight))
         values = np.empty((2 + len(names), arrays.count))
@@ -56,6 +63,10 @@ class VariationProbe:
         values[1] = spells.each_row(np.sqrt(spells.parameters() / spells.lengths)) if spells else 0.0
         for out, name in zip(values[2:], names, strict=True):
             np.subtract(arrays.numbers[name], self.centres[name], out=out)
+        if self.time_table:
+            values[-len(self.treatments) :] -= self.time_table.of_rows(
+                [Variable((n,)) for n in self.treatments], arrays
+            )
         if spells:
             spells.within(values[2:], out=values[2:])
         if counted is not None:
@@ -72,7 +83,11 @@ class VariationProbe:
     def judge(self, products: Floats, variances: Floats) -> "Variation":
         """Regresses each treatment on the controls within each level, from that level's products."""
         rows, units = products[:, 0, 0], products[:, 1, 1]
-        first = 2 + len(self.controls)
+        first, last = 2 + len(self.controls), 2 + len(self.controls) + len(self.treatments)
+        is_shared = np.zeros((len(products), len(self.treatments)), dtype=bool)
+        if self.time_table:
+            squares = np.einsum("gii->gi", products)[:, last:]
+            is_shared, products = squares <= NEGLIGIBLE * np.outer(rows, variances), products[:, :last, :last]
         magnitude = np.einsum("gii->gi", products).copy()
         left = products - products[:, :, :1] * products[:, :1, :] / np.maximum(rows, 1)[:, None, None]
         varying = np.einsum("gii->gi", left)[:, first:].copy()
@@ -91,7 +106,7 @@ class VariationProbe:
         share = np.where(
             spare > 3 * (len(self.controls) + 2), unexplained / np.maximum(spare, 1) / pooled, 1.0
         )
-        return Variation(constant.T, (fitted & ~constant).T, share.T)
+        return Variation(constant.T, (fitted & ~constant).T, (is_shared & ~fitted & ~constant).T, share.T)
 
 
 @dataclass(frozen=True)
@@ -100,6 +115,8 @@ class Variation:
 
     constant: Flags
     fitted_exactly: Flags
+    # Whether the time effects leave nothing of it.
+    shared: Flags
     # The variance that the level's own regression leaves, over that of all levels.
     relative_noise: Floats
 
@@ -114,10 +131,14 @@ class Usability:
 
 
 def probe_groups(
-    panel: Panel, effects: UnitEffects, controls: list[Control], workspace: Workspace
+    panel: Panel,
+    effects: UnitEffects,
+    controls: list[Control],
+    time_table: TimeTable | None,
+    workspace: Workspace,
 ) -> list[Usability]:
     """One for each grouping. A treatment or an instrument with no variation anywhere is an error."""
-    overall, *by_level = _measure(panel, effects, controls, None, workspace)
+    overall, *by_level = _measure(panel, effects, controls, None, time_table, workspace)
     roles, count = panel.roles, len(panel.roles.treatments)
     for position, name in enumerate([*roles.treatments, *roles.instruments]):
         _require_variation(
@@ -125,7 +146,7 @@ def probe_groups(
         )
     found = []
     for each in by_level:
-        reasons = CONSTANT * each.constant + FITTED * each.fitted_exactly
+        reasons = CONSTANT * each.constant + FITTED * each.fitted_exactly + SHARED * each.shared
         varies = reasons == 0
         # A level needs as many instruments that vary in it as treatments that do.
         too_few = bool(roles.instruments) & (varies[count:].sum(axis=0) < varies[:count].sum(axis=0))
@@ -140,7 +161,7 @@ def without_separated_groups(
     panel: Panel, dictionary: Dictionary, controls: list[Control], workspace: Workspace
 ) -> Ints:
     """The dictionary's `unusable`, with the groups whose treatment varies only in rows that say nothing."""
-    variations = _measure(panel, dictionary.unit_effects, controls, dictionary, workspace)
+    variations = _measure(panel, dictionary.unit_effects, controls, dictionary, None, workspace)
     lost = np.hstack([each.constant | each.fitted_exactly for each in variations])
     for name in np.array(panel.roles.treatments)[lost[:, 0]]:
         raise DataError(
@@ -165,6 +186,11 @@ def _require_variation(overall: Variation, position: int, subject: str, effects:
             f"The {subject} never varies within a unit, so unit effects leave nothing of it. "
             "If comparing units is valid here, set model.unit_effects: none."
         )
+    if overall.shared[position, 0]:
+        raise DataError(
+            f"Nothing is left of the {subject} once the time effects are removed, since the units that share "
+            "one move together. Use coarser model.time_effects, or none."
+        )
     if overall.fitted_exactly[position, 0]:
         raise DataError(f"The controls fit the {subject} exactly. Remove the ones that determine it.")
 
@@ -174,6 +200,7 @@ def _measure(
     effects: UnitEffects,
     offered: list[Control],
     fitted: Dictionary | None,
+    time_table: TimeTable | None,
     workspace: Workspace,
 ) -> list[Variation]:
     """For all rows, and then each grouping. `fitted` leaves out the rows that its exponential mean does."""
@@ -193,6 +220,7 @@ def _measure(
         centres={name: panel.spreads[name].mean for name in names},
         groupings=[panel.groupings[name] for name in roles.groups],
         effects=effects,
+        time_table=time_table,
     )
     measure = partial(_probe_part, probe=probe, reader=panel.reader(names, roles.groups), fitted=fitted)
     totals = probe.no_products()

@@ -12,10 +12,10 @@ import numpy as np
 from orthopanel._base.arrays import Floats
 from orthopanel.design.blocks import keeps_rows
 from orthopanel.design.dictionary import Dictionary, FirstStageDesign
-from orthopanel.design.reader import Arrays, concatenate
+from orthopanel.design.reader import TIME_CELL, Arrays, concatenate
 from orthopanel.design.regression import Equation
 from orthopanel.design.sample import BlockSample
-from orthopanel.design.unit_effects import LocalEffects
+from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.design.windows import Spells, Windows
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.solvers.gram import residual_weights
@@ -34,6 +34,8 @@ _AFFORDABLE_LOSS = 0.3
 # A larger panel is judged on a sample of whole units, which is ample for both thresholds.
 _PILOT_ROWS = 100_000
 _PILOT_UNITS = 200
+_PILOT_LEVELS = 40
+_GOLDEN_RATIO = 0.6180339887498949
 
 
 def choose_windows(
@@ -57,7 +59,12 @@ def choose_windows(
     candidates = [Windows.cut(calendar, panel.period_rows, span >> halvings) for halvings in range(last + 2)]
     spells, chosen = [each.spells(arrays) for each in candidates], 0
     while True:
-        fit = _fitter(design, arrays, LocalEffects(candidates[chosen]))
+        local = replace(dictionary, windows=candidates[chosen])
+        fit = _fitter(
+            design,
+            arrays,
+            local.with_time_table([arrays], arrays.count, workspace.inline, _as_read).unit_effects,
+        )
         residuals = fit(design.outcome)
         drifting = _drifting_scales(residuals, spells[chosen:], arrays)
         if not drifting:
@@ -81,21 +88,37 @@ def _some_units(dictionary: Dictionary, share: float, part: Part) -> Arrays:
         return arrays
     units = Spells.of(arrays)
     # Multiples of the golden ratio spread evenly, whatever pattern the units' numbers follow.
-    is_chosen = arrays.unit[units.starts] * 0.6180339887498949 % 1 < share
+    is_chosen = arrays.unit[units.starts] * _GOLDEN_RATIO % 1 < share
+    levels = dictionary.time_effects.cells // dictionary.reader.periods if dictionary.time_effects else 1
+    if levels > _PILOT_LEVELS:
+        # A time effect needs several of its units, so whole levels are taken, and then a share of their
+        # units.
+        of_levels, level = (
+            max(share, _PILOT_LEVELS / levels),
+            arrays.codes[TIME_CELL][units.starts] // dictionary.reader.periods,
+        )
+        is_chosen = (level * _GOLDEN_RATIO % 1 < of_levels) & (
+            arrays.unit[units.starts] * _GOLDEN_RATIO % 1 < share / of_levels
+        )
     return arrays.take(np.flatnonzero(units.each_row(is_chosen)))
 
 
-def _fitter(design: FirstStageDesign, arrays: Arrays, effects: LocalEffects) -> Callable[[Equation], Floats]:
+def _as_read(_: Dictionary, arrays: Arrays, __: bool) -> Arrays:
+    return arrays
+
+
+def _fitter(design: FirstStageDesign, arrays: Arrays, effects: UnitEffects) -> Callable[[Equation], Floats]:
     """Gives an equation's residuals from the plug-in fit on all rows, with these local effects."""
     rows, keep_rows = arrays.rows(design.layout), keeps_rows(design.layout, arrays.count, 1)
     sums = design.finish(effects.pooled_sums(design.layout, rows, arrays, keep_rows), effects)
     sample = BlockSample(sums, np.ones(1, dtype=bool), design.partner)
+    less_time = effects.less_tabulated(design.layout, rows, arrays)
 
     def residuals(equation: Equation) -> Floats:
         model = effects.model(sample, equation)
         _, refit = model.plugin()
         weights = residual_weights(model.coefficients_of(refit), equation.target)
-        return effects.remove(arrays, design.layout.predict(rows, weights))
+        return effects.remove(arrays, design.layout.predict(less_time, weights))
 
     return residuals
 

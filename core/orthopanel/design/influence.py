@@ -1,0 +1,203 @@
+"""A moment's equations, and how its scores become errors of the parameters.
+
+Time effects that span groups tie the groups' parameters to each other. With M removing them, the moment is
+
+    Z′M (Y − Xθ) = 0,     Q = Z′X − H_z′ C⁺ H_x,     H = D̃′W · (Z or X)
+
+for the cells' indicators D̃ and C = D̃′WD̃. The term that Q loses has a rank of at most the number of time
+cells. So where each leaf has a block of its own, Woodbury's identity inverts Q without writing it out.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Flags, Floats
+from orthopanel.design.block_diagonal import BlockDiagonal, compact, inverse_in_pieces, inverse_of_ties
+from orthopanel.design.blocks import Matrix
+from orthopanel.design.layout import Layout, Rows
+from orthopanel.design.moment import MomentTime
+from orthopanel.solvers.gram import as_dense
+
+
+@dataclass(frozen=True)
+class TimeSums:
+    """Sums over rows: C; each time cell's Σ w; and H, as time cells × some columns."""
+
+    ties: sparse.csr_array
+    weights: Floats
+    columns: sparse.csr_array
+
+    @classmethod
+    def of(cls, time: MomentTime, layout: Layout, rows: Rows) -> "TimeSums":
+        """For the columns of this layout."""
+        return cls(*time.cells.ties(time.count), time.column_sums(layout, rows))
+
+    def __add__(self, other: "TimeSums") -> "TimeSums":
+        return TimeSums(self.ties + other.ties, self.weights + other.weights, self.columns + other.columns)
+
+    @cached_property
+    def inverse_ties(self) -> sparse.csr_array:
+        """C⁺."""
+        return inverse_of_ties(self.ties, self.weights)
+
+
+@dataclass(frozen=True)
+class TimeTerms:
+    """C⁺; then H_z and H_x, as time cells × parameters; and the same for the outcome."""
+
+    inverse_ties: sparse.csr_array
+    instruments: sparse.csr_array
+    regressors: sparse.csr_array
+    outcome: Floats
+
+    def __truediv__(self, number: float) -> "TimeTerms":
+        """From sums to means."""
+        return TimeTerms(
+            self.inverse_ties * number,
+            self.instruments / number,
+            self.regressors / number,
+            self.outcome / number,
+        )
+
+    def effects(self, parameters: Floats) -> Floats:
+        """The time effects of Y − Xθ."""
+        return self.inverse_ties @ (self.outcome - self.regressors @ parameters)
+
+    @cached_property
+    def of_instruments(self) -> Matrix:
+        """The time effects of each column of Z: C⁺ H_z."""
+        return compact(self.inverse_ties) @ compact(self.instruments)
+
+    @cached_property
+    def of_regressors(self) -> Matrix:
+        """The time effects of each column of X: C⁺ H_x."""
+        return compact(self.inverse_ties) @ compact(self.regressors)
+
+    def explained(self) -> Floats:
+        """H_z′ C⁺ H_x, written out."""
+        return as_dense(compact(self.instruments).T @ self.of_regressors)
+
+
+@dataclass(frozen=True)
+class MomentMeans:
+    """Linear equations mean ψ(θ) = 0, in the parameters θ of all cells."""
+
+    # With several blocks, it lacks the term for `time`.
+    jacobian: BlockDiagonal
+    score_at_zero: Floats
+    # The parameters that can be estimated. The others are held at zero, and their equations left out.
+    kept: Flags
+    time: TimeTerms | None = None
+
+    def less_time_effects(self, time: TimeTerms | None) -> "MomentMeans":
+        """The equations once the time effects are removed from Z, X and Y."""
+        if time is None:
+            return self
+        at_zero = self.score_at_zero - time.instruments.T @ (time.inverse_ties @ time.outcome)
+        is_whole = len(self.jacobian.blocks) == 1
+        jacobian = BlockDiagonal(self.jacobian.blocks - time.explained()) if is_whole else self.jacobian
+        return MomentMeans(jacobian, at_zero, self.kept, time)
+
+    def time_effects(self, parameters: Floats) -> Floats | None:
+        """Those of Y − Xθ, where they span groups."""
+        return self.time.effects(parameters) if self.time else None
+
+    def written_out(self, membership: sparse.csr_array, kept: Flags) -> "MomentMeans":
+        """The same equations as one block, in the coefficients β with θ = membership · β."""
+        jacobian, time = self.jacobian.written_out(membership.T), self.time
+        if time:
+            time = replace(
+                time, instruments=time.instruments @ membership, regressors=time.regressors @ membership
+            )
+            if len(self.jacobian.blocks) > 1:
+                jacobian = BlockDiagonal(jacobian.blocks - time.explained())
+        return MomentMeans(jacobian, membership.T @ self.score_at_zero, kept, time)
+
+    def score(self, parameters: Floats) -> Floats:
+        """mean ψ(θ) = mean ψ(0) − Q̂θ, for equations in one block."""
+        return self.score_at_zero - self.jacobian.matrix() @ parameters
+
+    def solution(self) -> Floats:
+        """θ̂ = Q̂⁻¹ · mean ψ(0)."""
+        apart = self.jacobian.solve(self.score_at_zero, self.kept)
+        return (
+            apart
+            if self.time is None or self.coupling is None
+            else apart + self.coupling @ (self.time.of_regressors @ apart)
+        )
+
+    def inverse(self) -> BlockDiagonal:
+        """The inverse of `jacobian`."""
+        return self.jacobian.inverse(self.kept)
+
+    @cached_property
+    def coupling(self) -> Matrix | None:
+        """With A for `jacobian`, the L in Q⁻¹ = (I + L C⁺H_x) A⁻¹. None where Q is A."""
+        if self.time is None or len(self.jacobian.blocks) == 1:
+            return None
+        spread = compact(self.inverse().matrix() @ self.time.instruments.T)
+        among_cells = sparse.eye_array(spread.shape[1]) - sparse.csr_array(self.time.of_regressors @ spread)
+        return spread @ compact(inverse_in_pieces(sparse.csr_array(among_cells), np.linalg.inv))
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Turns tables of scores into tables of the parameters' errors: factor · Ω̂ · scores.
+
+    A table has a row for each parameter, and after those, where time effects span groups, one for each time
+    cell.
+    """
+
+    # Ω̂, less the `coupling` of any `means`.
+    inverse: BlockDiagonal
+    factor: float
+    means: MomentMeans | None = None
+
+    @property
+    def time(self) -> TimeTerms | None:
+        """The time effects that span groups, if there are any."""
+        return self.means.time if self.means else None
+
+    @property
+    def size(self) -> int:
+        """The rows of a table of scores."""
+        return self.inverse.size + (len(self.time.outcome) if self.time else 0)
+
+    def times(self, table: Matrix) -> Matrix:
+        """Parameters × clusters, from a table of scores, which may be overwritten."""
+        return self._errors(self._net(table))
+
+    def roots_of_squares(self, squares: Matrix) -> list[Matrix]:
+        """Roots of the covariance, from Σ s s′ over clusters that each lie inside one cell.
+
+        With coupled blocks, the error is each block's own plus what the time effects' errors add. The two
+        have a root each. Their covariance is left out: it is zero where the rows' errors are alike.
+        """
+        size, cells = self.inverse.size, len(self.inverse.blocks)
+        squares = self._net(self._net(squares).T) if cells == 1 else squares
+        own = BlockDiagonal.taken_from(squares, np.arange(size).reshape(-1, cells)).root()
+        roots = [(self.inverse * self.factor).times(own)]
+        if self.means and self.time and self.means.coupling is not None:
+            of_time = sparse.hstack(
+                [sparse.csr_array(self.time.of_regressors @ self.inverse.matrix()), -self.time.inverse_ties]
+            )
+            of_time = compact(sparse.csr_array(of_time))
+            covariance = as_dense(of_time @ (of_time @ squares).T)
+            roots.append(self.factor * self.means.coupling @ BlockDiagonal(covariance[None]).root())
+        return roots
+
+    def _net(self, table: Matrix) -> Matrix:
+        """The parameters' scores once Z has lost its time effects."""
+        if self.time is None:
+            return table
+        size = self.inverse.size
+        return np.ascontiguousarray(as_dense(table[:size] - self.time.of_instruments.T @ table[size:]))
+
+    def _errors(self, scores: Matrix) -> Matrix:
+        errors = (self.inverse * self.factor).times(scores)
+        if self.means and self.time and self.means.coupling is not None:
+            errors += self.means.coupling @ (self.time.of_regressors @ errors)
+        return errors

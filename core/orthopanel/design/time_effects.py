@@ -1,0 +1,286 @@
+"""Time effects beside unit effects: an effect for each time cell, such as a week or an item's week.
+
+    τ = C⁺ · D̃′W x,     C = D̃′W D̃
+
+D are the cells' indicators, and a tilde removes the unit effects. Then x − D̃τ is free of both kinds of
+effect. C ties two cells where a spell holds both. With few cells it is written out and inverted. With many,
+conjugate gradients need only its products, each of which is one pass over the rows' codes.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from orthopanel._base.arrays import Floats, Ints, RunningTotal, ratio
+from orthopanel._base.cells import cells_of
+from orthopanel._base.compiled import kernel
+from orthopanel.design.block_diagonal import compact, inverse_of_ties
+from orthopanel.design.chance import variance_ratio_limit
+from orthopanel.design.layout import Layout, Rows, Variable
+from orthopanel.design.products import group_sums
+from orthopanel.design.reader import TIME_CELL, Arrays
+from orthopanel.design.windows import Spells
+from orthopanel.errors import DataError
+from orthopanel.runtime.workspace import Workspace
+
+# Up to this many cells, inverting C takes less time than a few passes over the rows.
+FEW_CELLS = 2_000
+# Conjugate gradients stop once a step could explain less than this share of a column's sum of squares.
+_SETTLED = 1e-16
+# A balanced panel takes no step, one with gaps about ten, and one of short overlapping lives some dozens.
+_MOST_STEPS = 2_000
+# The rows' codes are held between passes if they take less than this share of the memory limit.
+_SHARE_FOR_CODES, _BYTES_OF_CODES = 0.25, 24
+
+
+@dataclass(frozen=True)
+class TimeCells:
+    """One partition's rows, as far as time effects concern them."""
+
+    cell: Ints
+    weight: Floats | None
+    # None without unit effects that are removed over all rows.
+    spells: Spells | None
+
+    @classmethod
+    def of(cls, arrays: Arrays, spells: Spells | None) -> "TimeCells":
+        """From rows that were read with their time cells."""
+        return cls(arrays.codes[TIME_CELL].astype(np.int32), arrays.weight, spells)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return np.ones(len(self.cell)) if self.weight is None else self.weight
+
+    def within(self, values: Floats) -> Floats:
+        """The values, overwritten by themselves less their unit effects."""
+        return self.spells.within(values, out=values) if self.spells else values
+
+    def of_rows(self, effects: Floats) -> Floats:
+        """D̃τ. The last axis runs over the cells in `effects`, and over the rows in the result."""
+        return self.within(effects.take(self.cell, axis=-1))
+
+    def sums(self, values: Floats, cells: int) -> tuple[Ints, Floats]:
+        """The cells that occur, and for each series in `values` its Σ w · x in those."""
+        place, keys = cells_of(self.cell, cells)
+        return keys, _sum_by_cell(
+            place, len(keys), values, np.zeros(0) if self.weight is None else self.weight
+        )
+
+    def ties(self, cells: int) -> tuple[sparse.csr_array, Floats]:
+        """These rows' share of C, and of each cell's Σ w."""
+        weights = np.bincount(self.cell, self._weights, cells).astype(float)
+        ties = sparse.diags_array(weights, format="csr")
+        for _, shares in self._spell_shares(cells):
+            ties -= sparse.csr_array((each := compact(shares)).T @ each)
+        return ties, weights
+
+    def column_sums(self, layout: Layout, rows: Rows, cells: int, factor: Floats | None) -> sparse.csr_array:
+        """Cells × columns: D̃′ · factor · X. For D̃′WX the `factor` is the weight."""
+        total = group_sums(layout, rows, factor, self.cell, cells)
+        for scale, shares in self._spell_shares(cells):
+            assert self.spells is not None
+            scale = scale if factor is None else scale * factor
+            total -= shares.T @ group_sums(layout, rows, scale, self.spells.codes(), shares.shape[0])
+        return total
+
+    def _spell_shares(self, cells: int) -> Iterator[tuple[Floats, sparse.csr_array]]:
+        """For each shape of unit effect: its rows' values s, with Σ w · s² = 1 in a spell; and spells × cells
+        of Σ w · s."""
+        if spells := self.spells:
+            pointers = np.append(spells.starts, len(self.cell))
+            for shape in spells.shapes():
+                scale = shape / spells.each_row(np.sqrt(spells.weights()))
+                yield (
+                    scale,
+                    sparse.csr_array(
+                        (self._weights * scale, self.cell, pointers), (len(pointers) - 1, cells)
+                    ),
+                )
+
+
+# Gives a partition's cells and its series × rows; with False, any series will do.
+ReadSeries: TypeAlias = Callable[[Any, bool], tuple[TimeCells, Floats]]
+
+
+@dataclass(frozen=True)
+class TimeFit:
+    # Series × cells: τ.
+    effects: Floats
+    # Series × series: τ′Cτ, what the effects explain. And each series' Σ w · x̃², and the rows and cells in
+    # use.
+    explained: Floats
+    squares: Floats
+    rows: int
+    cells: int
+
+    def innovations(self, targets: list[int], controls: list[int]) -> Floats:
+        """Targets × cells: the part of their time effects that the controls' own time effects do not predict.
+
+        A control counts only if it varies between cells by more than chance, since each one takes a cell's
+        worth of variation.
+        """
+        between = ratio(self.explained.diagonal(), self.squares) * self.rows / self.cells
+        chosen = [j for j in controls if between[j] > variance_ratio_limit(self.cells)]
+        scale = np.sqrt(self.explained.diagonal()[chosen])[:, None]
+        among, across = (self.explained[np.ix_(chosen, each)] for each in (chosen, targets))
+        slopes = np.linalg.lstsq(among / scale / scale.T, across / scale, rcond=1e-10)[0] / scale
+        return self.effects[targets] - slopes.T @ self.effects[chosen]
+
+
+def fit_time_effects(
+    read: ReadSeries, items: Sequence[Any], rows: int, cells: int, workspace: Workspace
+) -> TimeFit:
+    """The time effects of the series that `read` gives for each of `items`, which hold this many `rows`.
+
+    Of all solutions it is the one with the least Σ w · τ².
+    """
+    is_direct = cells <= FEW_CELLS
+    holds = (
+        not (is_direct or workspace.is_remote)
+        and _BYTES_OF_CODES * rows <= _SHARE_FOR_CODES * workspace.memory_limit
+    )
+    ties, held, total, squares, counted = RunningTotal[sparse.csr_array](), [], None, 0.0, 0
+    for own, (keys, sums), of_squares, count, of_ties in workspace.map(
+        "time effects", partial(_first_pass, read, cells, is_direct, holds), items
+    ):
+        total = np.zeros((len(sums), cells)) if total is None else total
+        _add_columns(total, keys, sums)
+        squares, counted = squares + of_squares, counted + count
+        ties.add(of_ties)
+        held.append(own)
+    assert total is not None and isinstance(squares, np.ndarray)
+    weights, right = total[0], total[1:]
+
+    def times_ties(effects: Floats) -> Floats:
+        product = np.zeros(effects.shape)
+        multiply = partial(_times_ties, None if holds else read, effects)
+        for keys, sums in workspace.map("time effects", multiply, held if holds else items):
+            _add_columns(product, keys, sums)
+        return product
+
+    if is_direct:
+        effects = np.ascontiguousarray((inverse_of_ties(ties.value(), weights) @ right.T).T)
+    else:
+        effects = _conjugate_gradients(times_ties, right, weights, _SETTLED * squares[1:])
+    return TimeFit(effects, effects @ right.T, squares[1:], counted, int(np.count_nonzero(weights)))
+
+
+def _first_pass(read: ReadSeries, cells: int, with_ties: bool, holds: bool, item: Any) -> tuple[Any, ...]:
+    """The cells, if they are to be held; Σ w and D̃′Wx by cell; Σ w · x̃²; the rows; and C or zero."""
+    own, values = read(item, True)
+    series = np.vstack([np.ones(len(own.cell)), values])
+    own.within(series[1:])
+    squares = np.einsum("ij,ij->i", series if own.weight is None else series * own.weight, series)
+    return (
+        own if holds else None,
+        own.sums(series, cells),
+        squares,
+        len(own.cell),
+        own.ties(cells)[0] if with_ties else 0,
+    )
+
+
+def _times_ties(read: ReadSeries | None, effects: Floats, item: Any) -> tuple[Ints, Floats]:
+    own: TimeCells = item if read is None else read(item, False)[0]
+    return own.sums(own.of_rows(effects), effects.shape[1])
+
+
+def _conjugate_gradients(
+    times: Callable[[Floats], Floats], right: Floats, weights: Floats, least: Floats
+) -> Floats:
+    """Solves C τ = right for each series, preconditioned by the cells' weights, until r′W⁻¹r ≤ `least`."""
+    shares, solution = ratio(np.ones(1), weights), np.zeros(right.shape)
+    series, left = np.arange(len(right)), right.copy()
+    direction = left * shares
+    size = np.einsum("ij,ij->i", left, direction)
+    for _ in range(_MOST_STEPS):
+        if not (is_open := size > least[series]).all():
+            series, left, direction, size = (each[is_open] for each in (series, left, direction, size))
+        if len(series) == 0:
+            return solution
+        product = times(direction)
+        steps = ratio(size, np.einsum("ij,ij->i", direction, product))
+        # A series at a time, since the tables can be large.
+        for j, step in enumerate(steps):
+            solution[series[j]] += step * direction[j]
+            left[j] -= step * product[j]
+            before, size[j] = size[j], left[j] @ (scaled := left[j] * shares)
+            direction[j] = scaled + size[j] / before * direction[j]
+    raise DataError(
+        f"The time effects did not settle in {_MOST_STEPS:,} steps, since few units link one period to the "
+        "next. Use coarser model.time_effects, or a shorter model.window."
+    )
+
+
+@dataclass(frozen=True)
+class TimeTable:
+    """The time effects of some variables."""
+
+    variables: list[Variable]
+    fit: TimeFit
+
+    @classmethod
+    def over(
+        cls,
+        variables: list[Variable],
+        read: Callable[[Any, bool], Arrays],
+        spells: Callable[[Arrays], Spells | None],
+        items: Sequence[Any],
+        rows: int,
+        cells: int,
+        workspace: Workspace,
+    ) -> "TimeTable":
+        """`read` gives an item's rows; with False, it may leave out their numbers."""
+        distinct = list({_key(each): each for each in variables if each.columns}.values())
+        series = partial(_read_variables, distinct, read, spells)
+        return cls(distinct, fit_time_effects(series, items, rows, cells, workspace))
+
+    def place(self, variable: Variable) -> int | None:
+        """Its row in the table, if it has one."""
+        return next((j for j, each in enumerate(self.variables) if _key(each) == _key(variable)), None)
+
+    def of_rows(self, variables: list[Variable], arrays: Arrays) -> Floats:
+        """Variables × rows: τ of each row's cell. The constant has none."""
+        out = np.zeros((len(variables), arrays.count))
+        for row, variable in zip(out, variables, strict=True):
+            if variable.columns:
+                self.fit.effects[self.place(variable)].take(arrays.codes[TIME_CELL], out=row, mode="clip")
+        return out
+
+
+def _key(variable: Variable) -> Variable:
+    """A single column has the same time effects wherever it is centred."""
+    return Variable(variable.columns) if len(variable.columns) == 1 else variable
+
+
+def _read_variables(
+    variables: list[Variable],
+    read: Callable[[Any, bool], Arrays],
+    spells: Callable[[Arrays], Spells | None],
+    item: Any,
+    with_values: bool,
+) -> tuple[TimeCells, Floats]:
+    arrays = read(item, with_values)
+    values = arrays.rows(Layout(variables if with_values else [], [], [])).values
+    return TimeCells.of(arrays, spells(arrays) if arrays.count else None), values
+
+
+@kernel
+def _sum_by_cell(place: Ints, places: int, values: Floats, weight: Floats) -> Floats:
+    """Series × places: Σ w · x. `weight` is empty where there is none."""
+    out = np.zeros((len(values), places))
+    for series in range(len(values)):
+        for row in range(len(place)):
+            out[series, np.uint64(place[row])] += values[series, row] * (weight[row] if len(weight) else 1.0)
+    return out
+
+
+@kernel
+def _add_columns(total: Floats, columns: Ints, sums: Floats) -> None:
+    for series in range(len(sums)):
+        for place in range(len(columns)):
+            total[series, np.uint64(columns[place])] += sums[series, place]
