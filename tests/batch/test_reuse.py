@@ -59,6 +59,7 @@ CHANGES = {
         "model.window=8",
         "model.local_trends=true",
         "model.group_history=false",
+        "model.held_controls=[]",
         "first_stage.learner=ols",
         "first_stage.penalty={value: 0.2}",
         "first_stage.refit=false",

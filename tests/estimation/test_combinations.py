@@ -25,6 +25,7 @@ def two_way_variances(influence, rows):
 def test_a_slow_twin_agrees_on_horizons_with_two_treatments_two_groupings_and_two_way_clusters():
     frame = make_panel(units=30, gaps=0.03)
     model = TWO | {"horizons": 2, "unit_effects": "none", "heterogeneity": ["group", "season"]}
+    model |= {"held_controls": []}
     results = orthopanel.fit(
         frame,
         {
@@ -76,7 +77,9 @@ def test_a_level_that_is_not_followed_leaves_null_what_rests_on_it():
     model = {"horizons": 2, "heterogeneity": ["group", "season"]}
     last = fit(frame, model=model, data={"lags": {}}).responses.filter(kind="lasting", horizon=2)
     assert last.drop_nulls("estimate")["group"].to_list() == ["a", "b", "c"]
-    assert set(last["note"].drop_nulls()) == {"no variation in the treatment is followed this long"}
+    assert set(last["note"].drop_nulls()) == {
+        "cannot be followed this long: too little variation, or unstable equations"
+    }
 
 
 def instrumented(units=40, strength=1.0):

@@ -20,7 +20,7 @@ def test_a_slow_twin_gives_the_same_estimates_and_errors():
     plain = {"horizons": horizons, "unit_effects": "none", "heterogeneity": [], "controls": ["x"]}
     results = fit(
         frame,
-        model=plain,
+        model=plain | {"held_controls": []},
         data={"weight": "w"},
         first_stage={"learner": "ols"},
         inference={"small_sample": False},

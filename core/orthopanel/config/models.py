@@ -118,6 +118,10 @@ class Model(ConfigSection):
     horizons: Whole = Field(
         default=0, ge=0, le=limits.HORIZONS, description="Also give the response this many periods ahead."
     )
+    held_controls: Literal["auto"] | Names = Field(
+        default="auto",
+        description="Controls whose later values the responses hold fixed. `auto`: all but lags.",
+    )
     outcome_link: Literal["identity", "log"] = Field(
         default="identity", description="`log`: the outcome is a count or an amount, zeros included."
     )

@@ -196,6 +196,30 @@ class LevelIndicator:
 
 
 @dataclass(frozen=True)
+class HeldControls:
+    """The controls F whose later values the responses hold fixed, and their own one-off responses γ."""
+
+    names: list[str]
+    centres: Floats
+    # Those of the names that are not columns of the data are among these.
+    indicators: list[LevelIndicator]
+    # None takes all units as one group.
+    grouping: str | None
+    # Horizons × the grouping's levels × names.
+    responses: Floats
+
+    def later_effect(self, arrays: Arrays, horizon: int) -> Floats:
+        """Σ_{j < h} γ_j′ F_{t+h−j}: what the controls after a row add to its outcome h periods later."""
+        numbers = arrays.numbers | {each.name: each.values(arrays) for each in self.indicators}
+        level, total = arrays.codes[self.grouping] if self.grouping else 0, np.zeros(arrays.count)
+        for place, name in enumerate(self.names):
+            values = numbers[name] - self.centres[place]
+            for since in range(horizon):
+                total += self.responses[since, level, place] * np.roll(values, since - horizon)
+        return total
+
+
+@dataclass(frozen=True)
 class TimeEffects:
     """How the model's time effects are removed."""
 
@@ -258,6 +282,8 @@ class Dictionary:
     # Under the log link, once it is fitted.
     exponential_mean: ExponentialMean | None = None
     time_effects: TimeEffects | None = None
+    # Only with horizons.
+    held_controls: HeldControls | None = None
 
     @property
     def unit_effects(self) -> UnitEffects:

@@ -17,6 +17,9 @@ from orthopanel.runtime.workspace import Part
 
 # Begins the name of a later treatment.
 _LATER = "(later) "
+# The later target that is the held controls' part of the later outcome.
+_HELD = "(held controls)"
+_OUTCOMES = ("outcome", "net_outcome")
 
 
 def periods_ahead(arrays: Arrays, calendar: Ints) -> Ints:
@@ -27,14 +30,18 @@ def periods_ahead(arrays: Arrays, calendar: Ints) -> Ints:
 
 
 def with_later_targets(dictionary: Dictionary) -> Dictionary:
-    """The dictionary whose equations regress each later treatment, and the later outcome, on (P · K, X)."""
+    """The dictionary whose equations regress each later treatment, and the later outcome, on (P · K, X).
+
+    With held controls, their part of the later outcome has an equation too, after the treatments'.
+    """
     design, layout = dictionary.design, dictionary.design.layout
     variables, terms, equations = list(layout.variables), list(layout.terms), []
-    for column, treatment in enumerate(dictionary.targets, layout.size):
-        name = _LATER + treatment.name
+    centres = {_LATER + each.name: each.centre for each in dictionary.targets}
+    centres |= {_HELD: 0.0} if dictionary.held_controls else {}
+    for column, (name, centre) in enumerate(centres.items(), layout.size):
         terms.append(Term(len(variables), 0, column, column + 1))
-        variables.append(Variable((name,), (treatment.centre,)))
-        equations.append(replace(design.outcome, name=name, target=column, centre=treatment.centre))
+        variables.append(Variable((name,), (centre,)))
+        equations.append(replace(design.outcome, name=name, target=column, centre=centre))
     design = replace(
         design,
         layout=Layout(variables, layout.factors, terms),
@@ -48,7 +55,10 @@ def at_horizon(later: Dictionary, arrays: Arrays, horizon: int) -> dict[str, Flo
     """The values of the later targets. They mean nothing in rows that do not reach the horizon."""
     outcome = later.design.outcome.name
     sources = {_LATER + each.name: each.name for each in later.targets} | {outcome: outcome}
-    return {name: np.roll(arrays.numbers[source], -horizon) for name, source in sources.items()}
+    values = {name: np.roll(arrays.numbers[source], -horizon) for name, source in sources.items()}
+    if later.held_controls:
+        values[_HELD] = later.held_controls.later_effect(arrays, horizon)
+    return values
 
 
 @dataclass(frozen=True)
@@ -57,15 +67,16 @@ class LeadResiduals:
 
     # Treatments × horizons × rows: V̂, or Z̃ with instruments, less its local effects among the horizon's rows.
     instruments: Floats
-    # Horizons × rows: the residual of the outcome that many periods later.
-    outcome: Floats
-    # Treatments × horizons × rows: the same for the treatments.
+    # (1 or 2) × horizons × rows: the residual of the outcome that many periods later. Projections take the
+    # first and one-off responses the last, which lacks the part of any held controls.
+    outcomes: Floats
+    # Treatments × horizons × rows: the residuals of the later treatments.
     treatments: Floats
     periods_ahead: Ints
 
     def frame(self) -> pl.DataFrame:
         """Single precision halves the largest files of a run, and is far finer than any standard error."""
-        series = {"outcome": self.outcome}
+        series = dict(zip(_OUTCOMES, self.outcomes, strict=False))
         for number, (instrument, treatment) in enumerate(zip(self.instruments, self.treatments, strict=True)):
             series |= {f"instrument{number}": instrument, f"treatment{number}": treatment}
         columns = {
@@ -81,14 +92,15 @@ class LeadResiduals:
     ) -> "LeadResiduals":
         """The stored horizons, after these residuals of the period itself."""
         frame = part.load()
-        horizons = range(1, (frame.width - 1) // (1 + 2 * len(treatments)) + 1)
+        outcomes = [name for name in _OUTCOMES if f"{name}_1" in frame.columns]
+        horizons = range(1, (frame.width - 1) // (len(outcomes) + 2 * len(treatments)) + 1)
 
         def path(name: str, now: Floats) -> list[Floats]:
             return [now, *(frame[f"{name}_{horizon}"].to_numpy() for horizon in horizons)]
 
         return cls(
             np.array([path(f"instrument{k}", now) for k, now in enumerate(instruments)], dtype=float),
-            np.array(path("outcome", outcome), dtype=float),
+            np.array([path(name, outcome) for name in outcomes], dtype=float),
             np.array([path(f"treatment{k}", now) for k, now in enumerate(treatments)], dtype=float),
             frame["periods_ahead"].to_numpy(),
         )

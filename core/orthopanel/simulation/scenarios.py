@@ -3,6 +3,7 @@
 from orthopanel.errors import ConfigError, did_you_mean
 from orthopanel.simulation import paper_panels as paper
 from orthopanel.simulation import sales
+from orthopanel.simulation.lasting import advertising, scattered_group
 from orthopanel.simulation.sales import hidden_demand, stockpiling
 from orthopanel.simulation.simulated import Scenario
 
@@ -45,6 +46,12 @@ BEYOND_SALES = (
         "stockpiling-drifting",
         "The same, on the drifting panel.",
         stockpiling(*sales.EVERY_DRIFT, seasonal=True),
+    ),
+    Scenario(
+        "later-promotions", "Stockpiling, and no advertising for weeks after a cut.", stockpiling(advertising)
+    ),
+    Scenario(
+        "unstable-group", "Stockpiling, and one group with scattered rows.", stockpiling(scattered_group)
     ),
     Scenario("zero-sales", "Overdispersed counts, 40% of them zero; the log link.", sales.zero_sales),
     Scenario(

@@ -37,6 +37,7 @@ def stage_keys(config: Config, inputs: list[dict[str, Any]], folder: Path) -> di
         "group_slopes",
         "reference",
         "horizons",
+        "held_controls",
     )
     first_stage = {
         **settings["first_stage"],

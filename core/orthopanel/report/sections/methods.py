@@ -117,9 +117,11 @@ def _log_link(summary: Row) -> str:
 def _horizons(summary: Row) -> str:
     if not (horizons := summary["config"]["model"].get("horizons")):
         return ""
+    holds = any(note["code"] == "held_controls" for note in summary["notes"])
     return (
         f"Responses up to {counted(horizons, 'period')} ahead come from local projections of the outcome "
-        "and of the treatment, by which the response to a one-period change was solved for."
+        "and of the treatment, by which the response to a one-period change was solved for"
+        f"{', with later controls held fixed' if holds else ''}."
     )
 
 

@@ -144,6 +144,7 @@ def fit_horizons(
     _require_rows(inputs, split, calendar, len(horizons))
     if columns:
         sources = [each.target for each in now.design.treatments[: len(now.targets)]]
+        sources += [now.design.outcome.target] if now.held_controls else []
         columns = ColumnSums(
             [sparse.hstack([each, each[:, sources]], format="csr") for each in columns.powers]
         )

@@ -17,6 +17,7 @@ from orthopanel.stages.s2_folds import FoldPlan
 from orthopanel.stages.s3_first_stage import reporting
 from orthopanel.stages.s3_first_stage.dictionary.building import build_dictionary
 from orthopanel.stages.s3_first_stage.equations import cross_products, fit_equations, fit_horizons
+from orthopanel.stages.s3_first_stage.held_controls import with_held_controls
 from orthopanel.stages.s3_first_stage.inputs import FirstStageInputs, FittedEquations
 from orthopanel.stages.s3_first_stage.poisson import with_exponential_mean
 
@@ -53,6 +54,8 @@ def fit_first_stage(
     dictionary = build_dictionary(panel, folds, config.model, settings, config.effect_form, workspace)
     if panel.roles.has_log_link:
         dictionary = with_exponential_mean(panel, dictionary, settings.learner != "ols", workspace)
+    if config.model.horizons:
+        dictionary = with_held_controls(panel, dictionary, config.model, workspace)
     design, whole = dictionary.design, None
     if reason := "A scikit-learn learner" if estimators else settings.needs_all_rows:
         size, remedy = (

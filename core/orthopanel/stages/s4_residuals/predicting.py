@@ -189,7 +189,7 @@ def later_residuals(
     expected = {name: arrays.numbers[name] - each for name, each in surprises.items()}
     at_actual, at_expected = now.rows(layout), now.with_numbers(expected).rows(layout)
     instruments = np.zeros((len(treatments), len(horizons), arrays.count))
-    residuals = np.zeros((len(treatments) + 1, len(horizons), arrays.count))
+    residuals = np.zeros((len(later.design.equations), len(horizons), arrays.count))
     for place, (of_equations, time) in enumerate(horizons):
         reaches = ahead > place
         if not reaches.any():
@@ -200,7 +200,8 @@ def later_residuals(
         if partition.with_time and of_equations:
             is_kept = ~np.isin(np.arange(layout.size), later.design.period_columns)
             of_equations = of_equations | {
-                each.name: of_equations[each.name] * is_kept for each in later.design.treatments
+                each.name: of_equations[each.name] * is_kept
+                for each in later.design.treatments[: len(treatments)]
             }
         linear = LinearPart(layout, at_expected, fold, of_equations, {}, local)
         for column in predictions[place].load().iter_columns() if predictions else ():
@@ -215,6 +216,8 @@ def later_residuals(
         np.copyto(
             instruments[:, place], local.spells.within(instrument) if local else instrument, where=reaches
         )
+    *held, outcome = residuals[len(treatments) :]
+    outcomes = np.array([outcome, *(outcome - each for each in held)])
     return LeadResiduals(
-        instruments[..., kept], residuals[-1][:, kept], residuals[:-1][..., kept], ahead[kept]
+        instruments[..., kept], outcomes[..., kept], residuals[: len(treatments), :, kept], ahead[kept]
     )

@@ -1,11 +1,12 @@
 """The responses over the horizons: the moment, with one more equation for each later outcome.
 
-    one-off      Σ w · Z_t · (Ỹ_{t+h} − Σ_{j ≤ h} θ_j′ P̃_{t+h−j}) = 0
+    one-off      Σ w · Z_t · (Ỹ_{t+h} − C̃_{t+h} − Σ_{j ≤ h} θ_j′ P̃_{t+h−j}) = 0
     projection   Σ w · Z_t · (Ỹ_{t+h} − β_h′ P̃_t) = 0
 
 θ_j is the response j periods after a change that lasts one period. A surprise in a treatment also moves its
 later values, so the plain projection β_h mixes several θ's. The triangular system parts them. As in the main
-moment, Z and P̃ stand for each treatment's residual times K.
+moment, Z and P̃ stand for each treatment's residual times K. C is what the held controls after t add to the
+later outcome.
 """
 
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from orthopanel._base.arrays import Additive, Floats, Ints, add_up
+from orthopanel._base.arrays import Additive, Flags, Floats, Ints, add_up, ratio
 from orthopanel.design.block_diagonal import BlockDiagonal
 from orthopanel.design.influence import MomentMeans, TimeSums, TimeTerms
 from orthopanel.design.layout import Rows
@@ -27,6 +28,9 @@ from orthopanel.stages.s5_second_stage.identification import Identification
 
 # A horizon that keeps less than this share of a column's variation has only rounding left.
 _VANISHED = 1e-6
+# A leaf is followed while its equations magnify noise at most this many times as much as the median row's do.
+# Sticky prices and brief promotions differ by less, and a leaf beyond it says next to nothing.
+_MOST_GAIN = 5.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,8 @@ class Responses:
     cells: Cells
     # Its Jacobian and scores are sums over rows.
     equations: MomentMeans
-    # For each horizon: in each row, a change of that horizon's parameters that the data cannot see.
+    # For each horizon: in each row, a change of that horizon's parameters that the data cannot see, or that
+    # is too unstable to follow.
     undetermined_directions: list[sparse.csr_array]
     # (All rows, then each level) × horizons: the rows that reach each.
     rows: Ints
@@ -44,7 +49,7 @@ class Responses:
 
 @dataclass(frozen=True)
 class _HorizonSums(Additive):
-    # For each horizon h, `Cells.products` of Z with (Ỹ_{t+h}, Z, P̃_t, …, P̃_{t+h}).
+    # For each horizon h, `Cells.products` of Z with (`LeadResiduals.outcomes`, Z, P̃_t, …, P̃_{t+h}).
     products: list[Floats]
     rows: Ints
     # Where time effects span groups: for each horizon, the sums of those series times the cells' columns.
@@ -71,13 +76,16 @@ def fit_responses(
     sums = add_up(workspace.map("horizons", partial(_sum_part, moment, cells), partitions))
 
     jacobian = np.zeros((cell_count, 2, horizons, size, 2, horizons, size))
-    at_zero, kept, directions = [], [], []
+    at_zero, kept, directions, noise = [], [], [], []
+    outcomes = sums.products[0].shape[3] - 2 * count
     candidates = np.ones(size * cell_count, dtype=bool) if cells.by_leaves else identification.kept
     for horizon, products in enumerate(sums.products):
-        at_zero.append(products[:, :, :, 0, 0].reshape(cell_count, size).T.ravel())
-        squares, *by_lead = np.moveaxis(products[:, :, :, 1:].reshape(cell_count, size, -1, size), 2, 0)
+        at_zero.append(products[:, :, :, [0, outcomes - 1], 0].reshape(cell_count, size, 2).T)
+        squares, *by_lead = np.moveaxis(
+            products[:, :, :, outcomes:].reshape(cell_count, size, -1, size), 2, 0
+        )
         if sums.time and cell_count == 1:
-            own = sums.time[horizon].columns[:, width : width + size]
+            own = sums.time[horizon].columns[:, outcomes * width : outcomes * width + size]
             squares = squares - TimeTerms(sums.time[horizon].inverse_ties, own, own, np.zeros(0)).explained()
         jacobian[:, 0, horizon, :, 0, horizon] = by_lead[0]
         jacobian[:, 1, horizon, :, 1, : horizon + 1] = np.stack(by_lead[::-1], axis=2)
@@ -85,24 +93,57 @@ def fit_responses(
             alive, least = candidates, _VANISHED * BlockDiagonal(squares).diagonal()
         alive, unseen = BlockDiagonal(squares).independent_columns(np.where(alive, least, np.inf))
         kept.append(alive)
+        noise.append(squares)
         directions.append(unseen[np.flatnonzero(candidates[~alive])])
     blocks = BlockDiagonal(jacobian.reshape(cell_count, 2 * horizons * size, -1))
-    equations = MomentMeans(blocks, np.concatenate(2 * at_zero), np.concatenate(2 * kept))
+    equations = MomentMeans(blocks, np.stack(at_zero, axis=1).ravel(), np.concatenate(2 * kept))
     if sums.time:
-        equations = equations.less_time_effects(_time_terms(sums.time, cells, count))
-    return Responses(cells, equations, directions, sums.rows[:, ::-1].cumsum(axis=1)[:, ::-1])
+        equations = equations.less_time_effects(_time_terms(sums.time, cells, count, outcomes))
+    rows = sums.rows[:, ::-1].cumsum(axis=1)[:, ::-1]
+    if cell_count > 1:
+        one_off = BlockDiagonal(jacobian[:, 1, :, :, 1].reshape(cell_count, horizons * size, -1))
+        unstable = _unstable(one_off, np.array(kept), np.array(noise), rows[cells.columns[0], 0])
+        own = sparse.eye_array(size * cell_count, format="csr")
+        directions = [
+            sparse.csr_array(sparse.vstack([each, own[np.flatnonzero(flags)]], format="csr"))
+            for each, flags in zip(directions, unstable, strict=True)
+        ]
+    return Responses(cells, equations, directions, rows)
 
 
-def _time_terms(sums: list[TimeSums], cells: Cells, treatments: int) -> TimeTerms:
+def _unstable(one_off: BlockDiagonal, kept: Flags, squares: Floats, rows: Ints) -> Flags:
+    """Horizons × (treatments · leaves): the responses that magnify noise, from the first horizon that does.
+
+    Each horizon divides by Σ Z·P̃_t and feeds the next, so a leaf with little variation left can multiply its
+    error many times over. Its gain is √(v_h / v_0), where v_h = Σ_k a_hk′ (Σ Z Z′)_k a_hk is the variance of
+    its lasting response under white noise, and a_hk is that response's weight on the equations of horizon k.
+    The outcome plays no part. `squares` is horizons × leaves × treatments × treatments; `rows` is by leaf.
+    """
+    horizons, leaves, count, _ = squares.shape
+    weights = (
+        one_off.inverse(kept.ravel()).blocks.reshape(leaves, horizons, count, horizons, count).cumsum(axis=1)
+    )
+    variances = np.einsum("chtka,kcab,chtkb->htc", weights, squares, weights)
+    gains, kept = np.sqrt(ratio(variances, variances[0])), kept.reshape(variances.shape)
+    unstable = np.zeros(variances.shape, dtype=bool)
+    for place in zip(*np.nonzero(kept.any(axis=2)), strict=True):
+        usual = np.quantile(gains[place], 0.5, weights=rows * kept[place], method="inverted_cdf")
+        unstable[place] = kept[place] & (gains[place] > _MOST_GAIN * usual)
+    return np.logical_or.accumulate(unstable).reshape(horizons, -1)
+
+
+def _time_terms(sums: list[TimeSums], cells: Cells, treatments: int, outcomes: int) -> TimeTerms:
     """Each equation has time effects of its own: first the projections', then the one-off responses'."""
     columns, count = cells.columns.size, len(sums)
     size, instruments, outcome = treatments * columns, [], []
     regressors: list[list[sparse.csr_array | None]] = [[None] * (2 * count) for _ in range(2 * count)]
     for horizon, each in enumerate(sums):
         # The leaves' indicators add up to one, and otherwise the first column of K is one.
-        outcome.append(each.columns[:, : columns if cells.by_leaves else 1].sum(axis=1))
+        whole, starts = columns if cells.by_leaves else 1, (0, (outcomes - 1) * columns)
+        outcome.append([each.columns[:, start : start + whole].sum(axis=1) for start in starts])
         own, *by_lead = (
-            each.columns[:, start : start + size] for start in range(columns, each.columns.shape[1], size)
+            each.columns[:, start : start + size]
+            for start in range(outcomes * columns, each.columns.shape[1], size)
         )
         instruments.append(own)
         regressors[horizon][horizon] = by_lead[0]
@@ -111,7 +152,7 @@ def _time_terms(sums: list[TimeSums], cells: Cells, treatments: int) -> TimeTerm
         sparse.block_diag(2 * [each.inverse_ties for each in sums], format="csr"),
         sparse.block_diag(2 * instruments, format="csr"),
         sparse.block_array(regressors, format="csr"),
-        np.concatenate(2 * outcome),
+        np.stack(outcome, axis=1).ravel(),
     )
 
 
@@ -131,11 +172,13 @@ def _time_sums(moment: Moment, cells: Cells, arrays: Arrays, series: Floats, rea
 def _sum_part(moment: Moment, cells: Cells, partition: ResidualPartition) -> _HorizonSums:
     arrays, leads = moment.read_leads(partition)
     count, horizons, _ = leads.treatments.shape
-    series = np.vstack([leads.outcome, *leads.instruments, *leads.treatments])
-    instruments, treatments = horizons + np.arange(2 * count * horizons).reshape(2, count, horizons)
+    series = np.vstack([*leads.outcomes, *leads.instruments, *leads.treatments])
+    outcomes, instruments, treatments = np.split(
+        np.arange(len(series)).reshape(-1, horizons), [-2 * count, -count]
+    )
     products, time = [], []
     for horizon, own in enumerate(instruments.T):
-        right = np.concatenate([[horizon], own, treatments.T[: horizon + 1].ravel()])
+        right = np.concatenate([outcomes[:, horizon], own, treatments.T[: horizon + 1].ravel()])
         products.append(cells.products(arrays, series, own, right))
         if partition.with_time:
             time.append(

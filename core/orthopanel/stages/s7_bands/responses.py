@@ -3,7 +3,7 @@
 The scores are those of the second stage's equations for the horizons:
 
     projection   Z_t · (Ỹ_{t+h} − β̂_h′ P̃_t)
-    one-off      Z_t · (Ỹ_{t+h} − Σ_j θ̂_j′ P̃_{t+h−j})
+    one-off      Z_t · (Ỹ_{t+h} − C̃_{t+h} − Σ_j θ̂_j′ P̃_{t+h−j})
 
 A lasting response is the sum of the one-off responses so far.
 """
@@ -121,7 +121,7 @@ def estimate_responses(
     effect, kind, horizon = np.indices(shape).reshape(3, -1)
     reasons = {
         "not identified: see the group's effect": ~effects.known[effect],
-        "no variation in the treatment is followed this long": ~known,
+        "cannot be followed this long: too little variation, or unstable equations": ~known,
         "no error: it rests on too few clusters": ~usable,
         "leaves out the groups that are not followed this long": for_each_kind(is_partial),
     }
@@ -274,7 +274,7 @@ def _read_scores(
     (treatments, count, _), rows = leads.treatments.shape, arrays.rows(cells.layout)
     effects, place = cells.effects(rows, parameters)
     effects = effects.reshape(2, count, treatments, -1)
-    errors = _errors(leads.outcome, leads.treatments, leads.periods_ahead.astype(np.int64), place, effects)
+    errors = _errors(leads.outcomes, leads.treatments, leads.periods_ahead.astype(np.int64), place, effects)
     codes, terms = list(rows.codes), []
     for horizon, k in np.ndindex(count, treatments):
         # The first variable of K is the constant.
@@ -304,19 +304,20 @@ def _read_scores(
 
 
 @kernel
-def _errors(outcome: Floats, treatments: Floats, ahead: Ints, place: Ints, effects: Floats) -> Floats:
+def _errors(outcomes: Floats, treatments: Floats, ahead: Ints, place: Ints, effects: Floats) -> Floats:
     """(Projection, one-off) × horizons × rows: the errors, or zero where a row does not reach the horizon.
 
     A row's effects are `effects[kind, horizon, treatment, place[row]]`. Runs of rows in one place are taken
     together, so that the loops vectorise.
     """
-    errors, first = np.empty((2, len(outcome), len(place))), 0
+    errors, first = np.empty((2, outcomes.shape[1], len(place))), 0
     while first < len(place):
         stop = first + 1
         while stop < min(len(place), first + _ROWS_AT_ONCE) and place[stop] == place[first]:
             stop += 1
         rows = range(np.uint64(first), np.uint64(stop))
         for kind in range(2):
+            outcome = outcomes[kind * (len(outcomes) - 1)]
             for h in range(len(outcome)):
                 for row in rows:
                     errors[kind, h, row] = outcome[h, row]
