@@ -145,7 +145,7 @@ INSIDE_GROUPS = {"time_effects": ["pair"], "controls": ["x", "season"], "window"
     "sections",
     [
         {"data": {"weight": "w"}, "execution": {"partition_rows": 700, "memory_limit": "1MB"}},
-        {"model": {"horizons": 1, "controls": ["x", "z", "x:z"]}},
+        {"model": {"horizons": 1, "controls": ["x", "z", "x:z", "size"]}},
         {"model": {"outcome": "n", "outcome_link": "log"}, "data": {"lags": {"p": 1}}},
     ],
     ids=["weights and partitions", "horizons", "the log link"],

@@ -31,6 +31,8 @@ from orthopanel.runtime.workspace import Workspace
 FEW_CELLS = 2_000
 # Conjugate gradients stop once a step could explain less than this share of a column's sum of squares.
 _SETTLED = 1e-16
+# And below this share of its sum of squares before the unit effects, anything is rounding.
+_ROUNDING = 1e-26
 # A balanced panel takes no step, one with gaps about ten, and one of short overlapping lives some dozens.
 _MOST_STEPS = 2_000
 # The rows' codes are held between passes if they take less than this share of the memory limit.
@@ -153,7 +155,10 @@ def fit_time_effects(
         ties.add(of_ties)
         held.append(own)
     assert total is not None and isinstance(squares, np.ndarray)
-    weights, right = total[0], total[1:]
+    weights, right, (before, squares) = total[0], total[1:], squares[:, 1:]
+    # What unit effects leave of a column that is constant in each unit is rounding, which has no time
+    # effects.
+    right[squares <= _ROUNDING * before] = 0.0
 
     def times_ties(effects: Floats) -> Floats:
         product = np.zeros(effects.shape)
@@ -165,20 +170,24 @@ def fit_time_effects(
     if is_direct:
         effects = np.ascontiguousarray((inverse_of_ties(ties.value(), weights) @ right.T).T)
     else:
-        effects = _conjugate_gradients(times_ties, right, weights, _SETTLED * squares[1:])
-    return TimeFit(effects, effects @ right.T, squares[1:], counted, int(np.count_nonzero(weights)))
+        effects = _conjugate_gradients(times_ties, right, weights, _SETTLED * squares + _ROUNDING * before)
+    return TimeFit(effects, effects @ right.T, squares, counted, int(np.count_nonzero(weights)))
 
 
 def _first_pass(read: ReadSeries, cells: int, with_ties: bool, holds: bool, item: Any) -> tuple[Any, ...]:
-    """The cells, if they are to be held; Σ w and D̃′Wx by cell; Σ w · x̃²; the rows; and C or zero."""
+    """The cells, if they are held; Σ w and D̃′Wx by cell; Σ w · x² and Σ w · x̃²; the rows; and C or zero."""
     own, values = read(item, True)
     series = np.vstack([np.ones(len(own.cell)), values])
+
+    def squares() -> Floats:
+        return np.einsum("ij,ij->i", series if own.weight is None else series * own.weight, series)
+
+    before = squares()
     own.within(series[1:])
-    squares = np.einsum("ij,ij->i", series if own.weight is None else series * own.weight, series)
     return (
         own if holds else None,
         own.sums(series, cells),
-        squares,
+        np.array([before, squares()]),
         len(own.cell),
         own.ties(cells)[0] if with_ties else 0,
     )
