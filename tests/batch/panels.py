@@ -39,6 +39,15 @@ def make_drifting_panel():
     return frame.with_columns(d=pl.col("d") + 0.5 * drift, y=pl.col("y") + 2 * drift)
 
 
+def make_item_panel():
+    """So many items and weeks that their time effects are found by conjugate gradients."""
+    return make_panel(units=180, periods=36).with_columns(item=pl.col("unit") % 60)
+
+
+BY_ITEM = ("model.heterogeneity=[brand]", "model.time_effects=[item]", "data.weight=size")
+FEW_AT_ONCE = ("execution.memory_limit=100KB", "execution.partition_rows=2500")
+
+
 def assert_is_local(results):
     summary = results.summary
     assert isinstance(summary["window"], int) and summary["window"] <= summary["periods"] / 2

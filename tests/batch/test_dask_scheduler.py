@@ -17,7 +17,18 @@ import pytest
 from distributed import Client, Scheduler, __version__
 
 from batch.jobs import OTHER_MOMENTS, Job, Recorder, assert_same, drawn, steps_from
-from batch.panels import DEMANDING, LOCAL, ORDERS, STREAMED, assert_is_local, make_drifting_panel, make_panel
+from batch.panels import (
+    BY_ITEM,
+    DEMANDING,
+    FEW_AT_ONCE,
+    LOCAL,
+    ORDERS,
+    STREAMED,
+    assert_is_local,
+    make_drifting_panel,
+    make_item_panel,
+    make_panel,
+)
 from batch.victims import PATIENCE, wait_for
 from orthopanel import ConfigError, DataError, OutputError
 from orthopanel.config.models import Execution, parse_size
@@ -96,6 +107,14 @@ def test_dask_agrees_on_a_drifting_panel(tmp_path, servers, model):
     assert_is_local(expected)
     other = Job(tmp_path / "other", ORDERS["shuffled"](make_drifting_panel()))
     assert_same(other.run(*model, *STREAMED, *servers.overrides), expected, 1e-9)
+
+
+def test_dask_and_the_disk_agree_on_a_table_of_time_effects(tmp_path, servers):
+    expected = Job(tmp_path / "whole", make_item_panel()).run(*BY_ITEM)
+    assert not expected.first_stage_coefficients["term"].str.contains("week=").any()
+    for name, where in {"disk": (), "dask": servers.overrides}.items():
+        other = Job(tmp_path / name, ORDERS["shuffled"](make_item_panel()))
+        assert_same(other.run(*BY_ITEM, *FEW_AT_ONCE, *where), expected, 1e-7)
 
 
 @pytest.mark.parametrize("name", OTHER_MOMENTS)

@@ -8,7 +8,7 @@ conjugate gradients need only its products, each of which is one pass over the r
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
@@ -71,6 +71,19 @@ class TimeCells:
         return keys, _sum_by_cell(
             place, len(keys), values, np.zeros(0) if self.weight is None else self.weight
         )
+
+    def remove(self, values: Floats) -> Floats:
+        """One series less its unit and time effects, where these are all the rows."""
+        place, keys = cells_of(self.cell, int(self.cell.max()) + 1)
+        own, left = replace(self, cell=place), self.within(values[None].copy())
+        weights, least = np.bincount(place, self._weights).astype(float), _SETTLED * left**2 @ self._weights
+
+        def times_ties(effects: Floats) -> Floats:
+            return own.sums(own.of_rows(effects), len(keys))[1]
+
+        right = own.sums(left, len(keys))[1]
+        least += _ROUNDING * values**2 @ self._weights
+        return (left - own.of_rows(_conjugate_gradients(times_ties, right, weights, least)))[0]
 
     def ties(self, cells: int) -> tuple[sparse.csr_array, Floats]:
         """These rows' share of C, and of each cell's Σ w."""

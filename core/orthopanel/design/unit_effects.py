@@ -19,7 +19,7 @@ from orthopanel.design.blocks import BlockSums, ColumnSums, sum_blocks
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.reader import TIME_CELL, Arrays
 from orthopanel.design.regression import FixedEffectsModel, LinearModel, SparseEffectsModel
-from orthopanel.design.time_effects import TimeTable
+from orthopanel.design.time_effects import TimeCells, TimeTable
 from orthopanel.design.windows import (
     SpellMeans,
     Spells,
@@ -102,9 +102,12 @@ class UnitEffects:
         """The values, less any effects that are removed before the fit."""
         return values
 
-    def less_tabulated(self, layout: Layout, rows: Rows, arrays: Arrays) -> Rows:
-        """The rows, less any time effects that their coefficients will not hold."""
-        return rows
+    def remove_all(self, layout: Layout, arrays: Arrays, residuals: Floats) -> Floats:
+        """An equation's residuals, less these effects and any time effects that its layout lacks.
+
+        `arrays` must be all the rows that were fitted.
+        """
+        return self.remove(arrays, residuals)
 
     def matrix(self, layout: Layout, arrays: Arrays) -> sparse.csr_array:
         """The rows written out, less any effects that are removed before the fit."""
@@ -200,10 +203,10 @@ class TwoWayEffects(LocalEffects):
         sums = sum_blocks(layout, Rows(values, rows.codes), arrays.weight, block, blocks, None, keep_rows)
         return with_absorbed_rows(sums, spells, block)
 
-    def less_tabulated(self, layout: Layout, rows: Rows, arrays: Arrays) -> Rows:
-        if self.table is None or TIME_CELL in layout.grouping_names:
-            return rows
-        return Rows(rows.values - self.table.of_rows(layout.variables, arrays), rows.codes)
+    def remove_all(self, layout: Layout, arrays: Arrays, residuals: Floats) -> Floats:
+        if TIME_CELL in layout.grouping_names:
+            return self.remove(arrays, residuals)
+        return TimeCells.of(arrays, self.spells(arrays)).remove(residuals)
 
     def spell_means(
         self, layout: Layout, rows: Rows, arrays: Arrays, among: Flags | None = None

@@ -112,13 +112,12 @@ def _fitter(design: FirstStageDesign, arrays: Arrays, effects: UnitEffects) -> C
     rows, keep_rows = arrays.rows(design.layout), keeps_rows(design.layout, arrays.count, 1)
     sums = design.finish(effects.pooled_sums(design.layout, rows, arrays, keep_rows), effects)
     sample = BlockSample(sums, np.ones(1, dtype=bool), design.partner)
-    less_time = effects.less_tabulated(design.layout, rows, arrays)
 
     def residuals(equation: Equation) -> Floats:
         model = effects.model(sample, equation)
         _, refit = model.plugin()
         weights = residual_weights(model.coefficients_of(refit), equation.target)
-        return effects.remove(arrays, design.layout.predict(less_time, weights))
+        return effects.remove_all(design.layout, arrays, design.layout.predict(rows, weights))
 
     return residuals
 
