@@ -128,6 +128,7 @@ def test_freed_memory_is_given_back_between_partitions_near_the_limit(monkeypatc
     glibc, process, threads = mock.Mock(), mock.Mock(), Threads(1)
     process.memory_info.return_value.rss = megabytes * 1e6
     monkeypatch.setattr("ctypes.CDLL", lambda _: glibc)
+    monkeypatch.setattr("resource.getrusage", lambda _: SimpleNamespace(ru_maxrss=450_000))
     monkeypatch.setattr("psutil.Process", lambda: process)
     assert list(Workspace(threads, threads, 500_000_000).map("task", abs, [-1, -2, -3])) == [1, 2, 3]
     assert glibc.malloc_trim.call_count == trims

@@ -139,3 +139,38 @@ def test_thousands_of_groups_run_where_their_matrices_would_not_fit():
     effects = fit(frame, model=ITEMS | {"time_effects": True}, **sections).effects.join(truth, on="group")
     covered = effects["truth"].replace_strict(TRUTH).is_between(effects["ci_low"], effects["ci_high"])
     assert 0.92 < covered.mean() < 0.985
+
+
+BESIDE = {
+    "a label": {"model": {"heterogeneity": ["item", "season"], "time_effects": True}},
+    "a number, in a tree with two treatments": {
+        "model": TWO | {"heterogeneity": ["w"], "hierarchy": ["group", "item"]},
+        "inference": {"cluster": ["unit", "week"]},
+        "execution": {"partition_rows": 3000},
+    },
+}
+
+
+@pytest.mark.parametrize("case", BESIDE)
+def test_beside_a_second_modifier_it_equals_the_exact_inverse(case, monkeypatch):
+    frame = make_panel(3, units=400, periods=20, gaps=0.05).with_columns(item=pl.col("unit") // 5)
+    frame = frame.with_columns(
+        group=pl.format("g{}", pl.col("item") // 9),
+        p=pl.when(pl.col("item") == 7).then("size").otherwise("p"),
+    )
+    sections = BESIDE[case] | {"data": {"categorical": ["item"]}}
+    dense = fit(frame, debias={"method": "inverse"}, **sections)
+    monkeypatch.setattr("orthopanel.design.leaves.MANY_LEVELS", 80)
+    monkeypatch.setattr("orthopanel.design.block_diagonal._LEAST_SPARSE", 1)
+    monkeypatch.setattr("orthopanel.design.block_diagonal._SPARSE_SHARE", 1)
+    found = fit(frame, **sections)
+    assert found.summary["debias"]["method"] == "inverse"
+    for name in ("effects", "coefficients", "differences"):
+        ours, theirs = found.item(name), dense.item(name)
+        assert_frame_equal(ours.select("estimate"), theirs.select("estimate"), rel_tol=1e-7, abs_tol=1e-9)
+        # Each item's effective clusters leave out the other 79 items' rows.
+        assert_frame_equal(ours.select("std_error"), theirs.select("std_error"), rel_tol=0.02)
+    columns = ["estimate", "std_error"]
+    assert_frame_equal(
+        *(orthopanel.predict(each, frame[::7])[columns] for each in (found, dense)), rel_tol=0.02
+    )

@@ -117,3 +117,10 @@ def test_redundant_normal_equations_give_the_shortest_standardised_solution():
     assert system.rank == 3
     assert system.solve(x.T @ y) * scale == pytest.approx(np.linalg.pinv(x / scale, 1e-10) @ y)
     assert independent_columns(x.T @ x, np.array([5, 1, 0, 2])).tolist() == [True, True, True, False]
+
+
+def test_repeated_columns_are_found_across_the_pieces_of_a_wide_matrix():
+    x = np.random.default_rng(0).normal(size=(700, 600))
+    x[:, 3], x[:, 550] = x[:, 0] - x[:, 1], x[:, 2] + x[:, 520]
+    x[:, 590] = x[:, 3] + x[:, 550]
+    assert np.flatnonzero(~independent_columns(x.T @ x, np.arange(600))).tolist() == [3, 550, 590]

@@ -19,6 +19,12 @@ from orthopanel.solvers.least_squares import NEGLIGIBLE
 _NUMBERS_AT_ONCE = 500_000
 # A dependency between columns, on the scale of correlations, that is smaller than this is rounding.
 _ROUNDING = 1e-6
+# With fewer parameters, or more than this share of entries, a dense factor is quicker.
+_LEAST_SPARSE, _SPARSE_SHARE = 1_500, 0.02
+# A diagonal pivot keeps the factor sparse, so it is taken while it is this share of its column's largest.
+_PIVOT_SHARE = 0.01
+# This many right-hand sides stay in the processor's cache.
+_COLUMNS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -83,12 +89,15 @@ class BlockDiagonal:
         """The x with this matrix · x = vector, over the `kept` parameters. The others are zero."""
         regular, scale = self._regular(kept)
         right = self._by_cell(vector) * scale
-        return (np.linalg.solve(regular, right[:, :, None])[:, :, 0] * scale).T.ravel()
+        return (_solve(regular, right[:, :, None])[:, :, 0] * scale).T.ravel()
 
     def inverse(self, kept: Flags) -> "BlockDiagonal":
         """The inverse over the `kept` parameters, with zeros in the rows and columns of the others."""
         regular, scale = self._regular(kept)
-        return BlockDiagonal(np.linalg.inv(regular) * scale[:, :, None] * scale[:, None, :])
+        inverse = _solve(regular, np.eye(regular.shape[1])[None])
+        inverse *= scale[:, :, None]
+        inverse *= scale[:, None, :]
+        return BlockDiagonal(inverse)
 
     def root(self) -> Matrix:
         """An R with R R′ equal to this matrix, which must be positive semidefinite.
@@ -132,6 +141,27 @@ class BlockDiagonal:
         regular = self.blocks * scale[:, :, None] * scale[:, None, :]
         np.einsum("cjj->cj", regular)[~kept] = 1.0
         return regular, scale
+
+
+def _solve(blocks: Floats, right: Floats) -> Floats:
+    """Each block's solution. One large block of many groups is factored as the sparse matrix that it is."""
+    cells, width, _ = blocks.shape
+    if cells > 1 or width < _LEAST_SPARSE or np.count_nonzero(blocks) > _SPARSE_SHARE * width**2:
+        return np.asarray(np.linalg.solve(blocks, right), float)
+    from scipy.sparse.linalg import splu
+
+    try:
+        factor = splu(
+            sparse.csc_array(blocks[0]), "MMD_AT_PLUS_A", _PIVOT_SHARE, options={"SymmetricMode": True}
+        )
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(error) from None
+    out = np.empty(right.shape)
+    for some in (
+        slice(start, start + _COLUMNS_AT_ONCE) for start in range(0, right.shape[-1], _COLUMNS_AT_ONCE)
+    ):
+        out[0, :, some] = factor.solve(right[0, :, some])
+    return out
 
 
 def pivoted_root(correlation: Floats, tolerance: float = -1.0) -> Floats:

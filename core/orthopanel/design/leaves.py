@@ -20,6 +20,8 @@ from orthopanel.design.reader import Arrays
 
 # With fewer columns of K, dense matrices cost nothing, and they allow every estimator and clustering.
 MANY_LEVELS = 300
+# Beside those levels, continuous modifiers are few while there are this many levels for each.
+_LEVELS_FOR_A_SLOPE = 10
 
 
 def is_one_tree(groupings: list[Grouping], continuous: list[str]) -> bool:
@@ -32,6 +34,14 @@ def is_one_tree(groupings: list[Grouping], continuous: list[str]) -> bool:
 
 def are_many_leaves(groupings: list[Grouping], continuous: list[str]) -> bool:
     return is_one_tree(groupings, continuous) and sum(each.size for each in groupings) >= MANY_LEVELS
+
+
+def large_beside_others(groupings: list[Grouping], continuous: list[str]) -> Grouping | None:
+    """The largest grouping, if it has many levels, and K has other groupings or a few slopes besides."""
+    largest = max(groupings, key=lambda each: each.size, default=None)
+    if largest is None or is_one_tree(groupings, continuous):
+        return None
+    return largest if largest.size >= max(MANY_LEVELS, _LEVELS_FOR_A_SLOPE * len(continuous)) else None
 
 
 @dataclass(frozen=True)

@@ -21,12 +21,13 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.cells import run_starts
+from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.keys import ROW
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.dictionary import residual_column
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.leads import LeadResiduals
-from orthopanel.design.leaves import Leaves
+from orthopanel.design.leaves import Leaves, large_beside_others
 from orthopanel.design.modifiers import Modifiers
 from orthopanel.design.products import block_products, dense_products
 from orthopanel.design.reader import Arrays, Partition, Reader
@@ -162,6 +163,19 @@ class Moment:
     def treatments(self) -> list[str]:
         """The equations whose residuals are a treatment's, or under the group Lasso its products'."""
         return [name for name, position in self.equations.items() if position is not None]
+
+    @property
+    def large_grouping(self) -> Grouping | None:
+        """One with many levels beside a second modifier, unless the group Lasso gives K main effects."""
+        is_expanded = (self.main_effect_position >= 0).any()
+        return (
+            None if is_expanded else large_beside_others(self.modifiers.groupings, self.modifiers.continuous)
+        )
+
+    @property
+    def has_many_levels(self) -> bool:
+        """Whether K is mostly indicators, so that its products are sparse and Q̂ is inverted exactly."""
+        return self.by_leaves or self.large_grouping is not None
 
     @property
     def places(self) -> Ints:

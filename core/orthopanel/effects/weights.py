@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from orthopanel._base.arrays import Floats
+from orthopanel._base.arrays import Floats, Ints
 from orthopanel.design.blocks import Matrix
 from orthopanel.solvers.gram import as_dense
 
@@ -28,6 +28,9 @@ class Weights:
     own: sparse.csr_array
     overall: Floats
     shares: sparse.csr_array
+
+    def __getitem__(self, rows: Ints) -> "Weights":
+        return Weights(self.own[rows], self.overall[rows], self.shares)
 
     def times(self, values: Floats) -> Floats:
         """Each estimate's Σ weight · value over the parameters."""
@@ -50,6 +53,13 @@ class Weights:
             own[sums[place]] = row_products(piece, piece)
         across = 2 * self.own @ (table @ of_overall.T) + self.overall @ (of_overall @ of_overall.T)
         return np.maximum(own + (self.overall * across).sum(axis=1), 0.0)
+
+    def products(self, table: Floats) -> Iterator[tuple[slice, Floats]]:
+        """weights · table, a few estimates at a time."""
+        table = np.ascontiguousarray(table)
+        of_overall = self.shares @ table
+        for place, piece in self.pieces(table):
+            yield place, piece + self.overall[place] @ of_overall if self.overall[place].any() else piece
 
     def pieces(self, table: Matrix, together: int = 1) -> Iterator[tuple[slice, Matrix]]:
         """own · table. If that is dense, a few estimates at a time, in whole runs of `together`."""

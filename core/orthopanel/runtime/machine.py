@@ -46,7 +46,13 @@ def spare_memory(limit: float) -> float:
 
 def give_back_memory(limit: float) -> None:
     """glibc keeps what has been freed. That saves time, but counts against a limit that is near."""
-    if sys.platform == "linux" and limit - psutil.Process().memory_info().rss < spare_memory(limit) / 2:
+    if sys.platform != "linux":
+        return
+    import resource
+
+    # The peak so far is much quicker to ask for than the present size.
+    peak, near = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, spare_memory(limit) / 2
+    if limit - peak < near and limit - psutil.Process().memory_info().rss < near:
         trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
         if trim is not None:
             trim(0)

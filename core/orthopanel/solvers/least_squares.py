@@ -8,6 +8,8 @@ from orthopanel._base.compiled import kernel
 
 # A column with less than this share of its sum of squares left is rounding noise.
 NEGLIGIBLE = 1e-11
+# The compiled loop takes a few milliseconds over this many columns.
+_COLUMNS_AT_ONCE = 512
 
 
 class NormalEquations:
@@ -67,8 +69,17 @@ def independent_columns(gram: Floats, order: Ints, tolerance: float = 1e-9) -> F
     correlation = gram[np.ix_(order, order)] / np.outer(scale, scale)
     factor, failed = lapack.dpotrf(correlation, lower=True)
     keep = np.ones(len(order), dtype=bool)
-    if failed or (factor.diagonal() ** 2 <= tolerance).any():
-        _skip_dependent(correlation, keep, tolerance)
+    if not failed and (factor.diagonal() ** 2 > tolerance).all():
+        return keep
+    # Some columns at a time are factored and taken out of the later ones, so that BLAS does most of it.
+    for start in range(0, len(order), _COLUMNS_AT_ONCE):
+        own, later = slice(start, start + _COLUMNS_AT_ONCE), slice(start + _COLUMNS_AT_ONCE, None)
+        block = correlation[own, own].copy()
+        _skip_dependent(block, keep[own], tolerance)
+        kept, across = np.flatnonzero(keep[own]), correlation[own, later]
+        if len(kept) and across.size:
+            whitened = lapack.dtrtrs(block[np.ix_(kept, kept)], across[kept], lower=True)[0]
+            correlation[later, later] -= whitened.T @ whitened
     return keep
 
 

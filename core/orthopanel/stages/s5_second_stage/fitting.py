@@ -117,6 +117,8 @@ def fit_second_stage(
         partitions = residuals.partitions(panel, folds, repeat)
         sum_part = partial(_sum_part, moment, panel.roles.treatments, panel.roles.average_by)
         sums = add_up(workspace.map("cross-products", sum_part, partitions))
+        if moment.large_grouping:
+            sums = replace(sums, products=as_dense(sums.products))
         rows, times = int(sums.group_rows[0]), _time_terms(sums, moment)
         products = _less_time_effects(sums.products, sums.time, moment)
         identification = _identify(replace(sums, products=products), moment, panel, dictionary, residuals)
@@ -368,7 +370,7 @@ def _sum_part(
         ],
         by_level=by_level,
         with_instruments=with_instruments,
-        products=rows.products(arrays.weight, moment.by_leaves),
+        products=rows.products(arrays.weight, moment.has_many_levels),
         weight=float(arrays.count if arrays.weight is None else arrays.weight.sum()),
         fourth_powers=np.array([each @ each for each in arrays.weighted(residuals**2)]),
         modifier_sums=[sums for sums, _ in by_treatment],

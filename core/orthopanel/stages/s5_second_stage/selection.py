@@ -81,7 +81,7 @@ def _score_products(
     moment: Moment, beta: Floats, time_effects: Floats | None, partition: ResidualPartition
 ) -> Matrix:
     rows = moment.read(partition)
-    return rows.score_products(rows.residuals(beta, time_effects), moment.by_leaves)
+    return rows.score_products(rows.residuals(beta, time_effects), moment.has_many_levels)
 
 
 def _cross_validate(

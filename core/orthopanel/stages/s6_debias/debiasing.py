@@ -56,10 +56,13 @@ def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace)
     """β̂ + Ω̂ · mean ψ(β̂) in each round.
 
     An exact solution has no bias to remove, and its Ω̂ is Q̂⁻¹. By leaves, CLIME's rescaled rows are Q̂⁻¹ too,
-    so with the default settings the step ends at the exact solution.
+    so with the default settings the step ends at the exact solution. It does so too beside a second modifier,
+    where CLIME's slack in each of many levels would add up in the overall effect.
     """
     moment, fits = second_stage.moment, second_stage.rounds
-    if moment.instruments or (moment.by_leaves and (second_stage.least_squares or settings.may_be_exact)):
+    if moment.instruments or (
+        moment.has_many_levels and (second_stage.least_squares or settings.may_be_exact)
+    ):
         exact = [
             DebiasedRound(fit.means, fit.means.inverse(), fit.ols, None, 0.0)
             for fit in fits

@@ -38,7 +38,10 @@ def with_sensitivity(
     weights, means = effects.weights[:, : moment.size] @ moment.coding, earlier.debiased.rounds[0].means
     influence = weights @ earlier.debiased.rounds[0].inverse.matrix()
     # Over a group's own rows, S² is a′Ω̂Q̂Ω̂′a times the group's Σ w·u² / n.
-    representer = row_products(influence @ means.jacobian.matrix(), influence)
+    if earlier.debiased.method == "inverse":
+        representer = (weights * influence).sum(axis=1)
+    else:
+        representer = row_products(influence @ means.jacobian.matrix(), influence)
     if means.time and means.coupling is not None:
         representer += row_products(
             as_dense(weights @ means.coupling), as_dense(influence @ means.time.of_regressors.T)

@@ -8,21 +8,25 @@ squared correlation with that group's effect. That keeps the overall error hones
 single clusters.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints, ratio
 from orthopanel._base.cells import cells_of, first_rows
 from orthopanel._base.compiled import kernel
+from orthopanel.data.columns.groupings import Grouping
 from orthopanel.design.block_diagonal import BlockDiagonal
 from orthopanel.design.influence import Influence, TimeTerms
 from orthopanel.design.layout import Rows
-from orthopanel.design.moment import MomentRows
+from orthopanel.design.moment import Moment, MomentRows
 from orthopanel.design.products import grouped_products
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.weights import Weights, row_products
+from orthopanel.stages.s7_bands.nearby import NearbyInfluence, near_groups, squared_correlations
 from orthopanel.stages.s7_bands.scores import Clustering, ScoreTerm
 
 
@@ -99,6 +103,9 @@ class LeverageByRows:
 
     # (Columns of V, then any time cells that span groups) × estimates: each one's a′Ω̂, on any scale.
     influence: Floats
+    # With many groups, the estimates that rest on a few of them. `order` lists the others, and then those.
+    nearby: NearbyInfluence | None = None
+    order: Ints | None = None
 
     def sum(
         self, rows: MomentRows, terms: list[ScoreTerm], clusterings: list[Clustering], all_rows: int
@@ -127,6 +134,9 @@ class LeverageByRows:
             moments, own = _sum_leverage(
                 codes, len(keys), values.values, values.codes, table, weight, self.influence
             )
+            if self.nearby:
+                near = self.nearby.sum(codes, len(keys), values, table, weight)
+                moments, own = np.hstack([moments, near[0]]), np.hstack([own, near[1]])
             found.append(_ClusterLeverage(moments, keys, own[: len(keys)]))
         return found
 
@@ -139,31 +149,68 @@ class LeverageByRows:
         groups: list[Ints],
     ) -> Adjustment:
         """`groups` lists, for each set of disjoint groups, the estimates that are their effects."""
-        clusters, alike = (
-            np.min([each.effective_clusters() for each in sums], axis=0),
-            weights.own @ noise.matrix(),
-        )
-        ones = np.ones(len(clusters))
-        loss = own_loss = ratio(ones, clusters, 1.0)
-        precision = ratio(ones, np.maximum((weights.own * alike).sum(axis=1), 0.0))
-        for rows in groups:
-            squared_correlation = (weights.own[rows] @ alike.T) ** 2 * precision[rows, None] * precision
-            loss = np.maximum(
-                loss, own_loss[rows] @ squared_correlation / np.maximum(squared_correlation.sum(axis=0), 1.0)
-            )
+        clusters = np.min([each.effective_clusters() for each in sums], axis=0)
+        clusters = clusters if self.order is None else clusters[np.argsort(self.order)]
+        own_loss = ratio(np.ones(len(clusters)), clusters, 1.0)
+        loss = own_loss.copy()
+        for place, _, of_sets in squared_correlations(weights, noise.blocks[0], groups):
+            for rows, squares in zip(groups, of_sets, strict=True):
+                shared = own_loss[rows] @ squares / np.maximum(squares.sum(axis=0), 1.0)
+                loss[place] = np.maximum(loss[place], shared)
         return _adjustment(clusters, loss)
 
 
 def plan_leverage(
-    inverse: BlockDiagonal, time: TimeTerms | None, weights: Weights
+    moment: Moment, inverse: BlockDiagonal, time: TimeTerms | None, weights: Weights, groups: list[Ints]
 ) -> LeverageByLeaves | LeverageByRows:
     """The way to sum h that suits Ω̂. Only shares of h matter, so the weights are scaled to about one."""
     scale = np.sqrt(np.abs(inverse.diagonal()))
-    if weights.shares.shape[0]:
+    if moment.by_leaves:
         return LeverageByLeaves(inverse / scale.max())
-    influence = weights.own @ inverse.matrix()
-    influence = influence.T / np.maximum(np.abs(ratio(influence, scale)).max(axis=1), 1e-300)
-    return LeverageByRows(np.vstack([influence, *([-time.of_instruments @ influence] if time else ())]))
+    per_scale = ratio(np.ones(1), scale)
+
+    def influence_of(products: Floats) -> Floats:
+        influence = products.T / np.maximum(np.abs(products * per_scale).max(axis=1), 1e-300)
+        return np.vstack([influence, -(time.of_instruments @ influence)]) if time else influence
+
+    # With instruments Ω̂ is no covariance, and so does not tell which groups an estimate rests on.
+    if moment.large_grouping and not moment.instruments:
+        return _split_by_reach(moment, moment.large_grouping, inverse, weights, groups, influence_of)
+    pieces = [influence_of(each) for _, each in weights.products(inverse.blocks[0])]
+    return LeverageByRows(np.ascontiguousarray(np.hstack(pieces)))
+
+
+def _split_by_reach(
+    moment: Moment,
+    grouping: Grouping,
+    inverse: BlockDiagonal,
+    weights: Weights,
+    groups: list[Ints],
+    influence_of: Callable[[Floats], Floats],
+) -> LeverageByRows:
+    """Keeps the whole influence only of the estimates that rest on many of the grouping's levels."""
+    modifiers, levels = moment.modifiers, np.arange(grouping.size)
+    first = modifiers.starts[grouping.name]
+    starts = first + modifiers.size * np.arange(len(moment.position))
+    places = [(rows, rows % modifiers.first_continuous - first) for rows in groups]
+    sets = [(rows, own) for rows, own in places if len(rows) and 0 <= own[0] < grouping.size]
+    is_local, wide, pairs, own, shared = [], [], [], [], []
+    for _, products, squares in squared_correlations(weights, inverse.blocks[0], [rows for rows, _ in sets]):
+        near = near_groups(squares, [each for _, each in sets], (len(products), grouping.size))
+        influence, local = influence_of(products), near.any(axis=1)
+        estimate, level = np.nonzero(near)
+        is_local.append(local)
+        wide.append(influence[:, ~local])
+        pairs.append(sparse.csr_array(near[local]))
+        own.append(influence[starts + level[:, None], estimate[:, None]])
+        shared.append(np.delete(influence, np.add.outer(starts, levels).ravel(), axis=0)[:, local])
+    by_estimate = sparse.vstack(pairs, format="csr")
+    by_level = np.argsort(by_estimate.indices, kind="stable")
+    nearby = NearbyInfluence(
+        by_estimate.T.tocsr(), starts, np.vstack(own)[by_level], np.ascontiguousarray(np.hstack(shared))
+    )
+    order = np.argsort(np.concatenate(is_local), kind="stable")
+    return LeverageByRows(np.ascontiguousarray(np.hstack(wide)), nearby, order)
 
 
 def _adjustment(clusters: Floats, loss: Floats) -> Adjustment:

@@ -16,6 +16,7 @@ from orthopanel.effects.functionals import (
     difference_functionals,
     effect_functionals,
     main_effect_functionals,
+    modifier_means,
 )
 from orthopanel.effects.weights import Coding
 from orthopanel.stages.s5_second_stage import SecondStageFit
@@ -40,18 +41,23 @@ def map_coefficients(earlier: EarlierStages) -> CoefficientMap:
 
 
 def code_parameters(mapping: CoefficientMap, earlier: EarlierStages) -> tuple[CoefficientMap, Coding]:
-    """The way from β to the moment's parameters. By leaves, the map gains each treatment's overall effect."""
+    """The way from β to the moment's parameters. With many groups, the map gains the overall effects."""
     moment, count = earlier.debiased.moment, len(mapping.treatments)
-    if not moment.by_leaves:
+    if not moment.has_many_levels:
         return mapping, Coding.identity(moment.size)
-    weights = [sums[[0]][:, Leaves(mapping.modifiers).nodes] for sums in earlier.second_stage.modifier_sums]
-    shares = sparse.block_diag([each / each.sum() for each in weights], format="csr")
+    of_all = [sums[[0]] for sums in earlier.second_stage.modifier_sums]
+    if moment.by_leaves:
+        weights = [each[:, Leaves(mapping.modifiers).nodes] for each in of_all]
+        shares = sparse.block_diag([each / each.sum() for each in weights], format="csr")
+    else:
+        means = map(mapping.spread_out, mapping.position, map(modifier_means, of_all))
+        shares = sparse.vstack(list(means), format="csr")
     coding = Coding(moment.coding, moment.membership, shares)
     directions = mapping.undetermined_directions
     of_overall = directions @ (coding.shares @ coding.membership).T
     # Rounding in an overall effect that does not depend on a direction must not make it seem to.
     of_overall = of_overall * (
-        abs(of_overall) > 1e-9 * (abs(directions) @ (coding.shares @ coding.membership).T)
+        abs(of_overall) > 1e-9 * (abs(directions) @ abs(coding.shares @ coding.membership).T)
     )
     extended = replace(
         mapping,

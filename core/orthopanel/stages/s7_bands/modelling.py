@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from orthopanel.design.leaves import is_one_tree
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.covariance import Covariance, Root
 from orthopanel.effects.effect_model import EffectModel, JointErrors
@@ -37,7 +38,7 @@ def effect_model(
         )
 
     covariances = level_variances = None
-    if mapping.ends_with_overall:
+    if _is_by_leaves(mapping):
         level_variances = pooled.covariance.variances(families["effects"].weights).reshape(len(position), -1)
     else:
         covariances = np.array([pooled.covariance.matrix(each) for each in _coefficients(mapping)])
@@ -68,7 +69,7 @@ def joint_errors(
 ) -> JointErrors:
     """How the errors move together: across treatments, across many groups, and in the lasting responses."""
     covariance, roots = None, []
-    if mapping.ends_with_overall:
+    if _is_by_leaves(mapping):
         roots = _roots(pooled.covariance, effects.weights)
     elif len(mapping.treatments) > 1:
         covariance = pooled.covariance.matrix(sparse.vstack(_coefficients(mapping), format="csr"))
@@ -79,6 +80,12 @@ def joint_errors(
     return JointErrors(
         covariance, roots, _roots(lasting.covariance, lasting.of_columns), _lasting_model(model, lasting)
     )
+
+
+def _is_by_leaves(mapping: CoefficientMap) -> bool:
+    """Whether a row's effect is its leaf's, so that the leaves' variances serve in place of Σ̂."""
+    modifiers = mapping.modifiers
+    return mapping.ends_with_overall and is_one_tree(modifiers.groupings, modifiers.continuous)
 
 
 def _coefficients(mapping: CoefficientMap) -> list[sparse.csr_array]:

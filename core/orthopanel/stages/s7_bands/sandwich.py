@@ -6,7 +6,7 @@ Each reported a′β then gets an `Adjustment` of its own, since each rests on i
 and has its own dependence over time.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -81,7 +81,7 @@ def round_variance(
     beta, parameters = _fit_for_scores(earlier, repeat, config.inference.small_sample)
     clusterings = plan.clusterings(earlier.panel, moment.by_leaves)
     own = clusterings[: len(plan.dimensions)]
-    leverage = plan_leverage(inverse, means.time, weights)
+    leverage = plan_leverage(moment, inverse, means.time, weights, groups)
     fitted = beta, means.time_effects(moment.membership @ beta)
     calendar = earlier.panel.timeline.numbers if earlier.panel.timeline else None
     sum_part = partial(
@@ -109,7 +109,7 @@ def round_variance(
     covariance, repaired = Covariance(coding, roots), False
     if len(own) > 1 and not moment.by_leaves:
         matrix, repaired = covariance.written_out(coding.coding, config.inference.small_sample)
-        covariance = Covariance.of_matrix(matrix)
+        covariance = replace(Covariance.of_matrix(matrix), coding=coding)
 
     # An estimate that was held at zero in the residuals took nothing out of its scores.
     unfitted = (abs(functionals) @ _sizes(beta, functionals.shape[1]) == 0) & (
@@ -184,7 +184,7 @@ def _sum_part(
         ),
         *(
             # Σ ψψ′ needs no table with a column for each row.
-            rows.score_products(residuals, moment.by_leaves)[places][:, places]
+            rows.score_products(residuals, moment.has_many_levels)[places][:, places]
             if each.dimensions == (ROWS,) and not rows.time
             else each.sum(arrays, terms, size, all_rows)
             for each in clusterings
