@@ -33,6 +33,7 @@ coverage: $(VENV)/.has-test
 	$(BIN)/python benchmarks/beyond_coverage.py
 	$(BIN)/python benchmarks/prices.py
 	$(BIN)/python benchmarks/sweep.py
+	$(BIN)/python benchmarks/made_up_laws.py
 
 clean:
 	rm -rf $(VENV) $(VENV)-lowest

@@ -19,6 +19,7 @@ import numpy as np
 
 import orthopanel
 from orthopanel.simulation.calibration import calibrate
+from orthopanel.simulation.policies import POLICY_PANELS
 from orthopanel.simulation.scenarios import (
     BEYOND_SALES,
     COMBINED,
@@ -33,6 +34,7 @@ warnings.simplefilter("ignore", orthopanel.OrthopanelWarning)
 
 HARD = [scenario.name for scenario in HARD_PANELS]
 SALES = [scenario.name for scenario in SALES_PANELS]
+POLICIES = [scenario.name for scenario in POLICY_PANELS]
 SEED = 1
 # The slowest scenarios get fewer replications.
 FEWER = {"wide": 200, "ultra-wide": 40, "forest": 100, "boosting": 100, "neural-network": 100}
@@ -62,11 +64,13 @@ def paper_settings(first: float, second: float, clime: float) -> list[str]:
 def planned_rows() -> list[tuple[str, str, int, list[str]]]:
     """Scenario, estimator, replications and overrides."""
     rows = [(name, "orthopanel", 500, []) for name in SALES]
-    rows += [(name, "orthopanel", FEWER.get(name, 300), []) for name in HARD]
+    rows += [(name, "orthopanel", FEWER.get(name, 300), []) for name in HARD + POLICIES]
+    rows.append(("state-policy", "state clusters", 300, ["inference.cluster=state"]))
+    rows.append(("staggered-laws", "period clusters", 300, ["inference.cluster=time"]))
     others = [
         name
         for name, each in SCENARIOS.items()
-        if name not in HARD + SALES and each not in BEYOND_SALES + COMBINED
+        if name not in HARD + SALES + POLICIES and each not in BEYOND_SALES + COMBINED
     ]
     rows += [(name, "orthopanel", FEWER.get(name, 200), CHEAPER.get(name, [])) for name in others]
     rows += [(name, "fixed effects", 100, FIXED_EFFECTS) for name in SALES]

@@ -7,6 +7,7 @@ import pytest
 import orthopanel
 from cli.shop import codes, drafted, products, weeks
 from orthopanel.errors import ConfigError
+from orthopanel.simulation.scenarios import get_scenario
 
 pytestmark = pytest.mark.usefixtures("cli")
 
@@ -139,3 +140,21 @@ def test_dates_with_two_digit_years_are_not_counted_as_numbers():
     series = weeks().head(20).select("units", "price", date=dates.dt.strftime("%y%m%d").cast(int))
     _, config = drafted(series)
     assert config.data.calendar.format == "%y%m%d" and config.data.lags
+
+
+def test_the_level_at_which_a_policy_is_set_becomes_the_cluster_and_not_a_group():
+    frame = get_scenario("state-policy").draw(np.random.default_rng(0)).frame.rename({"unit": "county"})
+    start = (8 - pl.col("p").sum()).over("county").cast(int)
+    frame = frame.with_columns(first_treated=start, district=(pl.col("county") - 1) // 4)
+    roles = {"unit": "county", "time": "period", "outcome": "y", "treatment": "p"}
+    _, config = drafted(frame, **roles)
+    assert config.inference.cluster == ["state"] and not config.model.heterogeneity
+    assert drafted(frame.drop("state", "district"), **roles)[1].inference.cluster == "auto"
+
+
+def test_chain_wide_prices_keep_their_clusters_by_period():
+    frame = get_scenario("staggered-laws").draw(np.random.default_rng(0)).frame
+    frame = frame.join(pl.DataFrame({"store": range(4)}), how="cross").select(
+        "store", week="period", zone="unit", price=2 + pl.col("p"), units=pl.col("y").exp()
+    )
+    assert drafted(frame)[1].inference.cluster == "auto"

@@ -126,13 +126,17 @@ def test_leaves_give_what_one_matrix_does_with_two_instrumented_treatments(clust
     sections = {"model": INSTRUMENTED | {"horizons": 1}, "inference": {"cluster": cluster}}
     dense = fit(instrumented(), **sections)
     monkeypatch.setattr("orthopanel.design.leaves.MANY_LEVELS", 1)
-    columns = ["estimate", "std_error", "first_stage_f", "robust_low"]
-    assert_frame_equal(fit(instrumented(), **sections).effects[columns], dense.effects[columns], rel_tol=1e-5)
+    found, columns = fit(instrumented(), **sections).effects, ["estimate", "first_stage_f", "robust_low"]
+    assert_frame_equal(found[columns], dense.effects[columns], rel_tol=1e-5)
+    # One matrix is repaired as a whole, which adds more than repairing each two-way variance does.
+    ratios = (found["std_error"] / dense.effects["std_error"]).to_numpy()
+    assert (
+        ratios == pytest.approx(1, rel=1e-5) if cluster == "time" else 0.7 < ratios.min() < ratios.max() < 1
+    )
 
 
 def test_a_large_tree_repairs_each_two_way_variance_on_its_own(monkeypatch):
     monkeypatch.setattr("orthopanel.design.leaves.MANY_LEVELS", 1)
-    monkeypatch.setattr("orthopanel.stages.s7_bands.reporting._MOST_REPAIRED_TOGETHER", 0)
     frame = make_panel(units=30)
     results = fit(frame, inference={"cluster": ["unit", "week"], "small_sample": False}, **PLAIN)
     rows = results.residuals.join(frame, on=["unit", "week"])

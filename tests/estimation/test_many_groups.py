@@ -113,13 +113,8 @@ def test_the_default_debiasing_is_close_to_clime_on_the_coefficients(monkeypatch
     ).abs().max() < 0.1
 
 
-@pytest.mark.parametrize(
-    "sections",
-    [{"debias": {"penalty": {"value": 0.05}}}, {"inference": {"cluster": ["unit", "week"]}}],
-    ids=["a stated penalty", "two-way clustering"],
-)
-def test_other_settings_write_the_matrices_out(sections, monkeypatch):
-    found, dense = by_leaves_and_dense(monkeypatch, stuck(7), model=TREE, **sections)
+def test_a_stated_penalty_writes_the_matrices_out(monkeypatch):
+    found, dense = by_leaves_and_dense(monkeypatch, stuck(7), model=TREE, debias={"penalty": {"value": 0.05}})
     assert found.item("effect_model").covariances is not None
     assert_frame_equal(
         found.effects.drop(SIMULATED), dense.effects.drop(SIMULATED), rel_tol=1e-5, abs_tol=1e-6

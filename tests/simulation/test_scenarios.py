@@ -10,13 +10,17 @@ from statsmodels.discrete.discrete_model import Poisson
 
 from orthopanel.config.models import Config
 from orthopanel.errors import ConfigError
+from orthopanel.simulation.policies import POLICY_PANELS
 from orthopanel.simulation.process import run
 from orthopanel.simulation.scenarios import SCENARIOS, get_scenario
 
 INSTRUMENTED = ("hidden-demand", "weak-instrument", "hidden-demand-rivals", "hidden-demand-two-way")
 COUNTED = "zero-sales"
-every_scenario = pytest.mark.parametrize("name", SCENARIOS)
-every_linear_scenario = pytest.mark.parametrize("name", [name for name in SCENARIOS if name != COUNTED])
+POLICIES = [scenario.name for scenario in POLICY_PANELS]
+# These state their true residuals.
+AUTOREGRESSIONS = [name for name in SCENARIOS if name not in POLICIES]
+every_scenario = pytest.mark.parametrize("name", AUTOREGRESSIONS)
+every_linear_scenario = pytest.mark.parametrize("name", [name for name in AUTOREGRESSIONS if name != COUNTED])
 
 
 @cache
@@ -78,7 +82,7 @@ def oracle(simulated):
     return regress(rows, rows["y_residual"].to_numpy(), design)
 
 
-@pytest.mark.parametrize("name", [name for name in SCENARIOS if name not in (*INSTRUMENTED, COUNTED)])
+@pytest.mark.parametrize("name", [name for name in AUTOREGRESSIONS if name not in (*INSTRUMENTED, COUNTED)])
 def test_the_true_residuals_give_the_true_coefficients(name):
     estimate, error = oracle(drawn(name))
     misses = (estimate - estimable(drawn(name))["truth"].to_numpy()) / error
@@ -117,6 +121,22 @@ def test_true_responses_are_what_a_lasting_change_does_to_the_process(name, monk
         for _, by, group, horizon, _, truth in simulated.true_responses.filter(treatment=treatment).rows():
             units = slice(None) if by == "overall" else process.heterogeneity.groupings[by] == group
             assert response[horizon, units].mean() == pytest.approx(truth, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_a_two_way_regression_finds_a_policys_effect(name):
+    estimates = []
+    for seed in range(30):
+        simulated = SCENARIOS[name].draw(np.random.default_rng(seed))
+        frame, columns = simulated.frame, pl.col("y", "p", "last")
+        has_lags = "lags" in simulated.config["data"]
+        rows = frame.with_columns(last=has_lags * pl.col("y").shift()).join(
+            simulated.true_residuals, on=["unit", "period"]
+        )
+        rows = rows.fill_null(0).with_columns(columns - columns.mean().over("unit"))
+        rows = rows.with_columns(columns - columns.mean().over("period"))
+        estimates.append(np.linalg.lstsq(rows["p", "last"].to_numpy(), rows["y"].to_numpy())[0][0])
+    assert np.mean(estimates) == pytest.approx(simulated.true_effects["truth"][0], abs=0.15)
 
 
 def test_a_poisson_regression_finds_the_truth_of_the_counts():

@@ -12,6 +12,7 @@ from orthopanel_cli.display.estimates import estimates_by_treatment
 from orthopanel_cli.display.text import bold, facts, grid, short_path
 from orthopanel_cli.streams import printable
 
+_OR_UNITS = "; a run tries units too, if the residuals persist or few periods carry the effect"
 _SCHEMES = {"nlo": "blocks of time, neighbours left out", "unit": "of whole units", "random": "at random"}
 
 
@@ -105,13 +106,16 @@ def _clustering(summary: dict[str, Any]) -> str:
     if cluster["setting"] == "none":
         return "Robust, not clustered"
     counts = " and ".join(f"{count:,}" for count in cluster["clusters"])
-    return f"Clustered by {', '.join(cluster['by'])} ({counts} clusters)"
+    ways = " or ".join(cluster["by"]) if cluster["setting"] == "auto" else ", ".join(cluster["by"])
+    larger = ", whichever gives the larger" if cluster["setting"] == "auto" else ""
+    return f"Clustered by {ways} ({counts} clusters){larger}"
 
 
 def checked_lines(report: dict[str, Any]) -> list[str]:
     from orthopanel.runtime.workspace import format_size
 
     sizes, folds, memory, cluster = (report[key] for key in ("dictionary", "folds", "memory", "cluster"))
+    clustering = cluster if isinstance(cluster, str) else ", ".join(cluster)
     groups = ", ".join(f"{name} ({count:,})" for name, count in report["groups"].items())
     place = (
         "in memory" if memory["in_memory"] else f"streamed in {counted(memory['partitions'], 'partition')}"
@@ -123,7 +127,7 @@ def checked_lines(report: dict[str, Any]) -> list[str]:
         ("", f"{counted(sizes['treatment_columns'], 'column')} in the treatment equation"),
         ("", f"{counted(sizes['outcome_columns'], 'column')} in the outcome equation"),
         unit_effects_fact(report),
-        ("Clustering", cluster if isinstance(cluster, str) else ", ".join(cluster)),
+        ("Clustering", clustering + (_OR_UNITS if report["cluster_may_change"] else "")),
         (
             "Memory",
             f"About {format_size(memory['expected_bytes'])} of {format_size(memory['limit_bytes'])}, {place}",

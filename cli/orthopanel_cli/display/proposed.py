@@ -37,7 +37,7 @@ def proposal_lines(tables: Tables, proposal: Proposal) -> list[str]:
         pairs.append(("window", f"all: {proposal.one_window}"))
     if switch := proposal.time_effects:
         pairs.append(("time effects", f"{'yes' if switch.is_on else _NONE}: {switch.reason}"))
-    pairs += _roles(proposal, "hierarchy", "heterogeneity", "controls", "cost")
+    pairs += _roles(proposal, "hierarchy", "heterogeneity", "controls", "cost", "cluster")
     pairs += [("labels", f"{names}: it names each {codes}") for codes, names in proposal.labels.items()]
     if proposal.is_sampled:
         pairs.append(("sample", "the figures above are from a sample, and those below from every row"))

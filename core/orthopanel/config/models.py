@@ -272,11 +272,6 @@ class Inference(ConfigSection):
     )
     sensitivity: Sensitivity = Field(default_factory=Sensitivity)
 
-    @property
-    def is_two_way(self) -> bool:
-        """Whether errors are clustered by two columns."""
-        return isinstance(self.cluster, list) and len(self.cluster) == 2
-
     @field_validator("cluster", mode="before")
     @classmethod
     def _one_column_is_a_list(cls, value: Any) -> Any:
@@ -350,5 +345,4 @@ class Config(ConfigSection):
     def effect_form(self) -> EffectForm:
         estimator = self.second_stage.estimator
         is_exact = estimator == "ols" or (estimator == "lasso" and self.debias.may_be_exact)
-        allows_leaves = is_exact and not self.inference.is_two_way
-        return EffectForm(estimator == "group_lasso", self.second_stage.standardize, allows_leaves)
+        return EffectForm(estimator == "group_lasso", self.second_stage.standardize, is_exact)

@@ -11,6 +11,8 @@ from orthopanel.design.reader import Arrays, cluster_key
 
 # With fewer clusters, Student's quantile alone makes intervals more than 12% wider.
 ENOUGH_CLUSTERS = 12
+# With fewer effective clusters, an interval is over twice as wide as its true error would make it.
+FEWEST_EFFECTIVE = 4
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,15 @@ class Dimension:
 ROWS = Dimension("row")
 
 
+def units_of(config: Config) -> Dimension:
+    """Each unit as a cluster."""
+    return Dimension("unit", " × ".join(config.data.unit))
+
+
 def choose_clustering(config: Config, rows: int, units: int, periods: int) -> list[Dimension]:
-    """Scores are uncorrelated over time, so clustering by period allows any dependence between units."""
+    """`auto` starts with periods where there are enough, since they allow any dependence between units."""
     data, asked = config.data, config.inference.cluster
-    time, unit = Dimension("time", data.time or ""), Dimension("unit", " × ".join(data.unit))
+    time, unit = Dimension("time", data.time or ""), units_of(config)
     if isinstance(asked, list):
         return [
             time if name == data.time else unit if [name] == data.unit else Dimension("column", name)
@@ -49,6 +56,19 @@ def choose_clustering(config: Config, rows: int, units: int, periods: int) -> li
     if data.time and periods >= ENOUGH_CLUSTERS and rows > periods:
         return [time]
     return [unit] if ENOUGH_CLUSTERS <= units < rows else [ROWS]
+
+
+def may_turn_to_units(config: Config, dimensions: list[Dimension], units: int) -> bool:
+    """Whether `auto` chose periods, and the residuals may yet call for units."""
+    return config.inference.cluster == "auto" and dimensions[0].kind == "time" and units >= ENOUGH_CLUSTERS
+
+
+def explain_start(dimensions: list[Dimension]) -> str:
+    """Why `auto` starts with this clustering."""
+    if dimensions[0].kind == "time":
+        return "Periods allow any dependence between units."
+    lacking = f"There are not {ENOUGH_CLUSTERS} periods with several rows each"
+    return f"{lacking}." if dimensions[0].kind == "unit" else f"{lacking}, nor as many such units."
 
 
 def as_setting(dimensions: list[Dimension]) -> str | list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.models import Config
-from orthopanel.design.clusters import as_setting, choose_clustering
+from orthopanel.design.clusters import as_setting, choose_clustering, may_turn_to_units
 from orthopanel.design.modifiers import left_out_labels
 from orthopanel.effects.contrasts import list_contrasts
 from orthopanel.pipeline.opening import open_data, scratch_folder, scratch_workspace
@@ -33,6 +33,7 @@ def check_config(config: Config, progress: Progress | None = None) -> dict[str, 
     design, first = dictionary.design, folds.rounds[0]
     rows = describe_rows(panel, folds)
     list_contrasts(config.inference.contrasts, panel.roles.treatments, dictionary.modifiers)
+    dimensions = choose_clustering(config, rows["rows_used"], first.unit_count, first.period_count)
     matrices = dictionary.first_stage_bytes + dictionary.second_stage_bytes
     return {
         **rows,
@@ -46,9 +47,9 @@ def check_config(config: Config, progress: Progress | None = None) -> dict[str, 
             "group_slope_columns": design.slope_columns,
         },
         "fold_layout": folds.layout.filter(folds.layout["repeat"] == 0).to_dicts(),
-        "cluster": as_setting(
-            choose_clustering(config, rows["rows_used"], first.unit_count, first.period_count)
-        ),
+        "cluster": as_setting(dimensions),
+        # Whether the run's residuals may add clusters by unit, or put them in the place of these.
+        "cluster_may_change": may_turn_to_units(config, dimensions, first.unit_count),
         "memory": {
             "expected_bytes": int(budget.expected_bytes + matrices),
             "limit_bytes": budget.limit,

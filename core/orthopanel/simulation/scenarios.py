@@ -4,6 +4,7 @@ from orthopanel.errors import ConfigError, did_you_mean
 from orthopanel.simulation import paper_panels as paper
 from orthopanel.simulation import sales
 from orthopanel.simulation.lasting import advertising, scattered_group
+from orthopanel.simulation.policies import POLICY_PANELS
 from orthopanel.simulation.sales import hidden_demand, stockpiling
 from orthopanel.simulation.simulated import Scenario
 
@@ -101,7 +102,7 @@ _VARIANTS = (
 )
 SCENARIOS: dict[str, Scenario] = {
     scenario.name: scenario
-    for scenario in (*HARD_PANELS, *SALES_PANELS, *BEYOND_SALES, *COMBINED, *_VARIANTS)
+    for scenario in (*HARD_PANELS, *SALES_PANELS, *BEYOND_SALES, *COMBINED, *_VARIANTS, *POLICY_PANELS)
 }
 
 

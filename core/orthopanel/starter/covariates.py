@@ -7,6 +7,7 @@ from itertools import pairwise
 import polars as pl
 
 from orthopanel.starter import vocabulary as named
+from orthopanel.starter.clusters import spans_clusters
 from orthopanel.starter.columns import (
     ColumnProfile,
     RoleEvidence,
@@ -39,7 +40,10 @@ class GroupChoice:
 
 
 def find_groups(
-    columns: Sequence[ColumnProfile], unit: list[ColumnProfile], labels: dict[str, str]
+    columns: Sequence[ColumnProfile],
+    unit: list[ColumnProfile],
+    labels: dict[str, str],
+    cluster: ColumnProfile | None,
 ) -> GroupChoice:
     """Only labels that stay fixed within a unit, so that the treatment cannot have moved them."""
     usable = [
@@ -49,6 +53,7 @@ def find_groups(
         and column.name not in labels.values()
         and 1 < len(column.levels) <= min(_MOST_GROUPS_MENTIONED, len(column.values) / 10)
         and (not unit or is_fixed_within(column, unit))
+        and (cluster is None or spans_clusters(column, cluster))
     ]
     # Names read better than the numbers that stand for them.
     usable = [c for c in usable if c.is_text or not any(o.is_text and _are_twins(c, o) for o in usable)]

@@ -5,6 +5,7 @@ from orthopanel.config.models import Data
 from orthopanel.data.prepare import prepare_source
 from orthopanel.data.sources import frame_source
 from orthopanel.starter import vocabulary as named
+from orthopanel.starter.clusters import find_treatment_level
 from orthopanel.starter.columns import ColumnProfile, RoleEvidence, key_of, names_of, share, unused_name
 from orthopanel.starter.covariates import find_controls, find_groups, find_labels
 from orthopanel.starter.dynamics import Dynamics
@@ -42,7 +43,7 @@ class ModelProposer:
         proposal.derive |= {time.name: time.expression for time in self._time if time.expression}
         proposal.has_one_period = bool(self._unit and self._time) and not self._time[0].varies
         logged = {role: self._choose_scale(role) for role in self._measures}
-        groups = self._choose_modifiers()
+        groups = self._choose_modifiers(self._choose_cluster())
         self._choose_dynamics(logged, groups)
         self._warn_of_scales(logged)
         self._warn_of_no_controls()
@@ -85,12 +86,24 @@ class ModelProposer:
             proposal.add_reason(role, why)
         return in_logs or (is_outcome and proposal.has_log_link)
 
-    def _choose_modifiers(self) -> list[ColumnProfile]:
-        """Returns the columns of groups."""
+    def _choose_cluster(self) -> ColumnProfile | None:
+        """Returns the column at which the treatment is set, if errors should be clustered by it."""
+        if not (self._unit and self._time) or self._proposal.has_one_period:
+            return None
+        time, treatment = self._time[0], self._measures["treatment"]
+        periods = periods_of(time, self._calendar)
+        found = find_treatment_level(self._free, self._unit, time, periods, treatment, self._is_demand)
+        if found:
+            reason = f"the units in each of its {len(found.levels):,} levels always have the same treatment"
+            self._proposal.roles["cluster"] = RoleEvidence([found.name], reason)
+        return found
+
+    def _choose_modifiers(self, cluster: ColumnProfile | None) -> list[ColumnProfile]:
+        """Returns the columns of groups. A group inside one `cluster` would have no standard error."""
         proposal = self._proposal
         dates = {time.column.name for time in time_candidates(self._free, []) if time.column.is_text}
         free = [column for column in self._free if column.name not in dates]
-        groups = find_groups(free, self._unit, proposal.labels)
+        groups = find_groups(free, self._unit, proposal.labels, cluster)
         role = "hierarchy" if len(groups.levels) > 1 else "heterogeneity"
         proposal.roles[role] = RoleEvidence(names_of(groups.levels), groups.reason, groups.candidates)
         proposal.deeper = groups.deeper

@@ -31,7 +31,8 @@ _YAML_1_1_WORDS = {"yes", "no", "on", "off", "true", "false", "null"}
 
 @dataclass
 class Proposal:
-    # By role: outcome, treatment, time, unit, heterogeneity or hierarchy, controls, lags, and any cost.
+    # By role: outcome, treatment, time, unit, heterogeneity or hierarchy, controls, lags, any cost or
+    # cluster.
     roles: dict[str, RoleEvidence] = field(default_factory=dict)
     # The outcome and the treatment under the names that the model uses.
     modelled: dict[str, str] = field(default_factory=dict)
@@ -82,6 +83,8 @@ def config_text(
         "inference:",
         _line("  level: 0.95", "of the intervals and bands"),
     ]
+    if cluster := proposal.roles.get("cluster"):
+        lines.append(_line(f"  cluster: {yaml_list(proposal.columns('cluster'))}", cluster.reason))
     return "\n".join(lines) + "\n"
 
 

@@ -145,6 +145,8 @@ def _clustering(summary: Row) -> str:
     ways = [
         f"{quoted(by)} ({n:,} clusters)" for by, n in zip(cluster["by"], cluster["clusters"], strict=True)
     ]
+    if cluster["setting"] == "auto":
+        return f"Each standard error is the larger of those clustered by {ways[0]} and by {ways[1]}."
     return f"Standard errors are clustered {'two ways, ' if len(ways) == 2 else ''}by {listing(ways)}."
 
 

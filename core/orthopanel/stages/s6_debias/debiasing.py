@@ -43,14 +43,6 @@ class Debiased:
     method: str
     warnings: list[Notice]
 
-    def written_out(self, second_stage: SecondStageFit) -> "Debiased":
-        """The same, with each leaf's Q̂⁻¹ replaced by the one Q̂⁻¹ over β."""
-        rounds = []
-        for each, fit in zip(self.rounds, second_stage.rounds, strict=True):
-            means = _over_coefficients(fit.means, self.moment, fit.identification.active)
-            rounds.append(replace(each, means=means, inverse=means.inverse()))
-        return replace(self, moment=replace(self.moment, by_leaves=False), rounds=rounds)
-
 
 def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace) -> Debiased:
     """β̂ + Ω̂ · mean ψ(β̂) in each round.

@@ -55,6 +55,8 @@ class InferencePlan:
     # Whether to check the residuals for unit effects, and the clustering against one by period.
     check_units: bool
     check_periods: bool
+    # The panel's number of units, if a sample of them is to be searched for dependence; otherwise zero.
+    examined_units: int
     # Whether to allow for dependence over time, and the shifts that measure it, if any can.
     over_time: bool
     shifts: Shifts
@@ -87,12 +89,13 @@ class InferencePlan:
         return found
 
 
-def plan_inference(earlier: EarlierStages, config: Config, workspace: Workspace) -> InferencePlan:
-    """Chooses the clustering, and whatever follows from it."""
+def plan_inference(
+    earlier: EarlierStages, config: Config, workspace: Workspace, instead: Dimension | None = None
+) -> InferencePlan:
+    """Chooses the clustering, unless another is to be tried `instead`, and whatever follows from it."""
     panel, first, moment = earlier.panel, earlier.folds.rounds[0], earlier.debiased.moment
-    dimensions = choose_clustering(
-        config, earlier.second_stage.rounds[0].rows, first.unit_count, first.period_count
-    )
+    counts = earlier.second_stage.rounds[0].rows, first.unit_count, first.period_count
+    dimensions = [instead] if instead else choose_clustering(config, *counts)
     clusters = {d.name: panel.cluster_groupings[d.name] for d in dimensions if d.kind == "column"}
     has_units, by_period = first.unit_count > 1, any(dimension.kind == "time" for dimension in dimensions)
     holds_units = any(d.kind == "unit" for d in dimensions) or not all(
@@ -107,6 +110,7 @@ def plan_inference(earlier: EarlierStages, config: Config, workspace: Workspace)
         and panel.timeline is not None
         and not earlier.first_stage.dictionary.unit_effects.absorbs_constants,
         check_periods=has_units and not by_period and first.period_count >= _PERIODS_TO_COMPARE,
+        examined_units=panel.unit_count if has_units and panel.timeline and not (instead or clusters) else 0,
         over_time=over_time,
         shifts=Shifts(
             _shift_lengths(panel, moment, workspace) if over_time else np.zeros(0, dtype=np.int64),

@@ -10,12 +10,14 @@ from scipy import sparse
 
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Config, Inference
-from orthopanel.design.clusters import Dimension, as_setting
+from orthopanel.design.clusters import Dimension, as_setting, explain_start, may_turn_to_units, units_of
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.contrasts import joint_tests
 from orthopanel.effects.covariance import pool_rounds
 from orthopanel.effects.effect_model import EffectModel, JointErrors
+from orthopanel.effects.functionals import OVERALL, CoefficientMap, Functionals
 from orthopanel.effects.tables import Pooled, result_tables
+from orthopanel.effects.weights import Coding
 from orthopanel.results import empty_table
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
@@ -24,6 +26,7 @@ from orthopanel.stages.s3_first_stage import FirstStageFit
 from orthopanel.stages.s4_residuals import Residuals
 from orthopanel.stages.s5_second_stage import SecondStageFit
 from orthopanel.stages.s6_debias import Debiased
+from orthopanel.stages.s7_bands.cluster_choice import ClusterChoice, settle_clustering
 from orthopanel.stages.s7_bands.effect_columns import (
     with_names,
     with_revenue_test,
@@ -48,11 +51,8 @@ from orthopanel.stages.s7_bands.row_warnings import (
     warnings_column,
 )
 from orthopanel.stages.s7_bands.sandwich import RoundVariance, round_variance
+from orthopanel.stages.s7_bands.shared_treatment import shared_treatment_warnings
 from orthopanel.stages.s7_bands.weak_instruments import with_instrument_checks
-
-# Up to this many coefficients, a two-way covariance is repaired as one matrix, which takes seconds and 250
-# MB. Beyond, each estimate's variance is repaired on its own.
-_MOST_REPAIRED_TOGETHER = 2_000
 
 
 @dataclass(frozen=True)
@@ -87,22 +87,12 @@ def make_bands(
     workspace: Workspace,
 ) -> Bands:
     """Every table is a list of a′β, with standard errors √(a′Σ̂a) and one band over its rows."""
-    if (
-        config.inference.is_two_way
-        and debiased.moment.by_leaves
-        and debiased.moment.size <= _MOST_REPAIRED_TOGETHER
-    ):
-        debiased = debiased.written_out(second_stage)
     earlier = EarlierStages(panel, folds, first_stage, residuals, second_stage, debiased)
-    plan, settings = plan_inference(earlier, config, workspace), config.inference
+    moment, settings = debiased.moment, config.inference
     mapping, coding = code_parameters(map_coefficients(earlier), earlier)
-    families, moment = list_families(mapping, second_stage, config), plan.moment
-    functionals = sparse.vstack([family.weights for family in families.values()], format="csr")
-    groups = disjoint_groups(mapping, families["effects"], panel.roles.hierarchy)
-    variances = [
-        round_variance(earlier, repeat, plan, functionals, coding, groups, config, workspace)
-        for repeat in range(len(folds.rounds))
-    ]
+    families = list_families(mapping, second_stage, config)
+    choice, of_clusters = _cluster(earlier, mapping, coding, families, config, workspace)
+    plan, variances = choice.plan, choice.variances
     pooled = _pool(earlier, variances, settings)
     adjustment = Adjustment(*np.mean([astuple(each.adjustment) for each in variances], axis=0))
     edges = np.cumsum([0, *(len(family) for family in families.values())]).tolist()
@@ -165,11 +155,45 @@ def make_bands(
         evidence=with_names(evidence, panel.group_names),
         heterogeneity_test=heterogeneity_tests(mapping.treatments, differences),
         joint_tests=joint_tests(settings.joint_tests, tables["contrasts"], *asked["contrasts"], pooled),
-        clustering=_describe(plan.dimensions, variances[0], config),
+        clustering=_describe(choice, config),
         diagnostics=diagnostics,
-        notes=notes,
-        warnings=[*of_rows, *warnings],
+        notes=[*notes, *filter(None, [choice.note])],
+        warnings=[*of_rows, *of_clusters, *warnings],
     )
+
+
+def _cluster(
+    earlier: EarlierStages,
+    mapping: CoefficientMap,
+    coding: Coding,
+    families: dict[str, Functionals],
+    config: Config,
+    workspace: Workspace,
+) -> tuple[ClusterChoice, list[Notice]]:
+    """Every estimate's variance under the clustering asked for or chosen, and any warning against that."""
+    effects, roles, rounds = families["effects"], earlier.panel.roles, earlier.folds.rounds
+    functionals = sparse.vstack([family.weights for family in families.values()], format="csr")
+    groups = disjoint_groups(mapping, effects, roles.hierarchy)
+
+    def cluster_by(instead: Dimension | None) -> ClusterChoice:
+        plan = plan_inference(earlier, config, workspace, instead)
+        variances = [
+            round_variance(earlier, repeat, plan, functionals, coding, groups, config, workspace)
+            for repeat in range(len(rounds))
+        ]
+        return ClusterChoice(plan, variances)
+
+    choice, overall = cluster_by(None), np.flatnonzero(np.array(effects.labels["by"]) == OVERALL)
+    if (scores := choice.variances[0].scores) is None:
+        return choice, []
+    if may_turn_to_units(config, choice.plan.dimensions, rounds[0].unit_count):
+        weights = coding.on_parameters(functionals)
+        choice = settle_clustering(
+            choice, units_of(config), cluster_by, weights, effects.known, overall, roles.treatments
+        )
+    by_period = any(each.kind == "time" for each in choice.plan.dimensions)
+    has_errors = bool(choice.variances[0].adjustment.suffices[overall].any())
+    return choice, shared_treatment_warnings(scores.sample, roles.treatments, by_period and has_errors)
 
 
 def _pool(earlier: EarlierStages, variances: list[RoundVariance], settings: Inference) -> Pooled:
@@ -186,13 +210,19 @@ def _pool(earlier: EarlierStages, variances: list[RoundVariance], settings: Infe
     )
 
 
-def _describe(dimensions: list[Dimension], variance: RoundVariance, config: Config) -> dict[str, Any]:
-    clustered = [
-        (d, count) for d, count in zip(dimensions, variance.cluster_counts, strict=True) if d.kind != "row"
+def _describe(choice: ClusterChoice, config: Config) -> dict[str, Any]:
+    """The summary's record. No setting but `auto` takes the larger of two errors."""
+    dimensions, is_automatic = choice.plan.dimensions, config.inference.cluster == "auto"
+    counted = [
+        *zip(dimensions, choice.variances[0].cluster_counts, strict=True),
+        *filter(None, [choice.beside]),
     ]
+    clustered = [(dimension, count) for dimension, count in counted if dimension.kind != "row"]
+    reason = choice.note.message if choice.note else explain_start(dimensions)
     return {
-        "setting": as_setting(dimensions),
-        "automatic": config.inference.cluster == "auto",
+        "setting": "auto" if choice.beside else as_setting(dimensions),
+        "automatic": is_automatic,
         "by": [dimension.name for dimension, _ in clustered],
         "clusters": [count for _, count in clustered],
+        "reason": reason if is_automatic else None,
     }

@@ -1,4 +1,4 @@
-"""The sums over the final residuals that the checks and the sensitivity bounds need."""
+"""The sums over the final residuals that the checks, the choice of clusters and the bounds need."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,8 @@ from orthopanel._base.arrays import Additive, Floats, Ints
 from orthopanel._base.cells import run_starts
 from orthopanel._base.compiled import kernel
 from orthopanel.data.columns.groupings import Grouping
+from orthopanel.design.dependence import UnitSample
+from orthopanel.design.moment import MomentRows, ResidualPartition
 from orthopanel.design.reader import Arrays
 
 LAGS = 6
@@ -24,6 +26,36 @@ class SeriesSums(Additive):
     units: Floats
     # For all rows, then each level: Σ w · the square of the last series.
     level_squares: Floats
+
+
+@dataclass(frozen=True)
+class ScoreSums(Additive):
+    """Of each treatment's score w · Z · U, with all groups pooled."""
+
+    # Treatments × periods: its sum. And for each treatment, the sum of its squares.
+    by_period: Floats
+    squares: Floats
+    sample: UnitSample
+
+
+def sum_pooled_scores(
+    treatments: list[str],
+    places: Ints,
+    units: int,
+    partition: ResidualPartition,
+    rows: MomentRows,
+    errors: Floats,
+) -> ScoreSums:
+    """One partition's sums, and its part of the sample. `places` numbers the periods that are in use."""
+    arrays, instruments = rows.arrays, [rows.instrument(name) for name in treatments]
+    columns = (column.to_numpy() for column in partition.panel.part.load(treatments))
+    values = [each if rows.keep is None else each[rows.keep] for each in columns]
+    scores = [arrays.weighted(each * errors) for each in instruments]
+    return ScoreSums(
+        np.array([np.bincount(arrays.period, each, len(places)) for each in scores]),
+        np.array([each @ each for each in scores]),
+        UnitSample.of(arrays, places, units, values, instruments, errors),
+    )
 
 
 def sum_series(

@@ -213,7 +213,8 @@ def _round_covariance(
 ) -> tuple[Covariance, Floats]:
     """One round's covariance of the parameters, and each response's factor for dependence over time.
 
-    That is the larger of the factor from shifts and Newey and West's, whose bandwidths are `spans`.
+    That is the larger of the factor from shifts and Newey and West's, whose bandwidths are `spans`. It is
+    widened as much as clusters by unit widened the effect's own variance.
     """
     panel, fit, partitions = (
         earlier.panel,
@@ -259,7 +260,10 @@ def _round_covariance(
             coding.on_parameters(weights[horizon::count]), by_period, int(spans[horizon])
         )
         dependence[horizon::count] = np.maximum(dependence[horizon::count], factors / variance.seen_by_shifts)
-    return Covariance(coding, roots), dependence
+    of_each = len(KINDS) * count
+    return Covariance(coding, roots), dependence * variance.widening[: len(dependence) // of_each].repeat(
+        of_each
+    )
 
 
 def _read_scores(

@@ -27,7 +27,7 @@ from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s7_bands.leverage import LeverageByLeaves, LeverageByRows, plan_leverage
 from orthopanel.stages.s7_bands.plan import EarlierStages, InferencePlan
-from orthopanel.stages.s7_bands.residual_sums import SeriesSums, sum_series
+from orthopanel.stages.s7_bands.residual_sums import ScoreSums, SeriesSums, sum_pooled_scores, sum_series
 from orthopanel.stages.s7_bands.scores import Clustering, ScoreTerm, add_in_turn, cluster_roots, time_term
 from orthopanel.stages.s7_bands.time_dependence import dependence_factors
 
@@ -59,6 +59,10 @@ class RoundVariance:
     # Each estimate's variance if clustered by period, where the clustering is to be checked against that.
     by_period: Floats | None
     series: SeriesSums
+    # In the first round, if the plan examines units.
+    scores: ScoreSums | None
+    # The part of each estimate's factor for dependence over time that clusters by unit added.
+    widening: Floats
 
 
 def round_variance(
@@ -84,10 +88,11 @@ def round_variance(
     leverage = plan_leverage(moment, inverse, means.time, weights, groups)
     fitted = beta, means.time_effects(moment.membership @ beta)
     calendar = earlier.panel.timeline.numbers if earlier.panel.timeline else None
+    plan = replace(plan, examined_units=0) if repeat else plan
     sum_part = partial(
         _sum_part, plan, fitted, clusterings, leverage, earlier.panel.roles.treatments, calendar, fit.rows
     )
-    series, *totals = add_in_turn(workspace.map("scores", sum_part, partitions))
+    series, scores, *totals = add_in_turn(workspace.map("scores", sum_part, partitions))
     counts = [_count(dimension, totals.pop(0), fit.rows) for dimension in plan.dimensions]
     noise = fit.instrumented.noise if fit.instrumented else inverse
     if noise.blocks.shape != inverse.blocks.shape:
@@ -127,7 +132,17 @@ def round_variance(
         )
     to_compare = weights.squares(by_period) if plan.check_periods else None
     return RoundVariance(
-        covariance, adjustment, counts, repaired, for_effects, correction, seen_by_shifts, to_compare, series
+        covariance,
+        adjustment,
+        counts,
+        repaired,
+        for_effects,
+        correction,
+        seen_by_shifts,
+        to_compare,
+        series,
+        scores or None,
+        np.ones(len(adjustment.dof)),
     )
 
 
@@ -178,6 +193,10 @@ def _sum_part(
     series = [*map(within_cells.first_stage_residual, treatments), residuals]
     return [
         sum_series(arrays, series, moment.modifiers.groupings, calendar, plan.check_units),
+        plan.examined_units
+        and sum_pooled_scores(
+            treatments, plan.shifts.places, plan.examined_units, partition, within_cells, residuals
+        ),
         *(
             0 if d == ROWS else np.bincount(d.codes(arrays), minlength=each.sizes[0])
             for d, each in zip(plan.dimensions, own, strict=True)

@@ -279,7 +279,7 @@ def require_second_stage_memory(
     width *= len(roles.treatments) + form.expanded
     remedy = "Use fewer or coarser columns in model.heterogeneity."
     if not form.allows_leaves:
-        obstacles = [*obstacles, "the group Lasso, `debias` settings or two-way clustering"]
+        obstacles = [*obstacles, "the group Lasso or `debias` settings"]
     if not obstacles:
         size = (
             _LEAF_TABLES * 8.0 * min(width * len(panel.period_rows), 3 * panel.rows * len(roles.treatments))
