@@ -20,7 +20,7 @@ from orthopanel.config.models import Model
 from orthopanel.design.dictionary import Dictionary, HeldControls, LevelIndicator
 from orthopanel.design.leads import periods_ahead
 from orthopanel.design.products import grouped_products
-from orthopanel.design.reader import TIME_CELL, Arrays
+from orthopanel.design.reader import Arrays
 from orthopanel.design.time_effects import TimeCells, fit_time_effects
 from orthopanel.errors import ConfigError
 from orthopanel.runtime.workspace import Part, Workspace
@@ -91,12 +91,14 @@ def with_held_controls(
     regressors = np.setdiff1d(np.arange(1, later), instruments)
     ridge = np.diag(np.concatenate([sums.squares, sums.squares[: len(led)]]) * _ROUNDING + 1e-300)
     pooled = sums.products.sum(axis=1) + ridge
+    varies = pooled.diagonal(axis1=1, axis2=2) > 2 * ridge.diagonal()
     if model.held_controls == "auto":
-        varies = pooled[1].diagonal()[later + held] > 2 * ridge.diagonal()[later + held]
-        held = held[varies & (_news(pooled[1], np.append(0, regressors), later + held) > _LEAST_NEWS)]
+        held = held[
+            varies[1, later + held] & (_news(pooled[1], np.append(0, regressors), later + held) > _LEAST_NEWS)
+        ]
     if len(held) == 0:
         return dictionary
-    borrowed = _BORROWED_ROWS * len(regressors) / panel.rows
+    borrowed = _BORROWED_ROWS * varies[0, regressors].sum() / panel.rows
     products = sums.products + borrowed * pooled[:, None] + ridge / levels
     movers = np.union1d(np.setdiff1d(regressors, treatments), instruments) if len(instruments) else regressors
     moved = np.concatenate([treatments, held])
@@ -166,7 +168,10 @@ def _sum_part(
     values = np.vstack([values, np.ones(arrays.count)])
     squares, size = arrays.weighted(values**2).sum(axis=1), len(values) + series.led
     if time_effects is not None:
-        values[:-1] -= time_effects[:, arrays.codes[TIME_CELL]]
+        # Not τ itself, whose level in each window is arbitrary: later values cross the windows' edges.
+        values[:-1] -= TimeCells.of(arrays, series.dictionary.unit_effects.spells(arrays)).of_rows(
+            time_effects
+        )
     level = (arrays.codes[by] if by else np.zeros(arrays.count)).astype(np.int32)
     products, ahead = np.zeros((horizons, levels, size, size)), periods_ahead(arrays, calendar)
     for horizon in range(min(horizons, int(ahead.max()) + 1)):
