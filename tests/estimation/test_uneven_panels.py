@@ -72,6 +72,12 @@ def test_a_short_panel_with_one_long_life_gets_unit_folds_and_no_history():
     assert_right(results, 0.06)
 
 
+def test_one_long_life_does_not_make_a_short_panels_periods_its_clusters():
+    results = run(sales((WEEK >= 257) | (UNIT == 0), units=1000))
+    assert results.config["inference"]["cluster"] == "unit"
+    assert_right(results, 0.09)
+
+
 def test_a_late_group_gets_no_slopes_from_its_first_few_weeks():
     frame = sales((WEEK > 150) & ((WEEK >= 236) | (UNIT % 4 != 0)))
     frame = frame.with_columns(x=np.random.default_rng(1).normal(size=frame.height))

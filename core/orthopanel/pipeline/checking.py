@@ -33,7 +33,9 @@ def check_config(config: Config, progress: Progress | None = None) -> dict[str, 
     design, first = dictionary.design, folds.rounds[0]
     rows = describe_rows(panel, folds)
     list_contrasts(config.inference.contrasts, panel.roles.treatments, dictionary.modifiers)
-    dimensions = choose_clustering(config, rows["rows_used"], first.unit_count, first.period_count)
+    dimensions = choose_clustering(
+        config, rows["rows_used"], first.unit_count, first.clustering_periods(panel)
+    )
     matrices = dictionary.first_stage_bytes + dictionary.second_stage_bytes
     return {
         **rows,

@@ -87,6 +87,12 @@ class Panel:
         return 1 if self.units is None else self.units.height
 
     @property
+    def effective_periods(self) -> int:
+        """rows² / Σ (a period's rows)², so that one long-lived unit does not make a panel long."""
+        shares = self.period_rows / self.rows
+        return round(1 / max(float(shares @ shares), 1 / self.rows))
+
+    @property
     def partitions(self) -> list[Partition]:
         """The parts, each with its place in the whole."""
         starts = np.cumsum([0, *(part.rows for part in self.parts)]).tolist()

@@ -45,6 +45,11 @@ class Round:
     # The mean over rows of 1 / (training rows of the row's unit): the noise in a fixed effect.
     effect_noise: float
 
+    def clustering_periods(self, panel: Panel) -> int:
+        """The periods as clusters: their number, or the effective number where that is under half of it."""
+        effective = panel.effective_periods
+        return effective if 2 * effective < self.period_count else self.period_count
+
 
 @dataclass(frozen=True)
 class FoldPlan:

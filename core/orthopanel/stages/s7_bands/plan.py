@@ -94,7 +94,7 @@ def plan_inference(
 ) -> InferencePlan:
     """Chooses the clustering, unless another is to be tried `instead`, and whatever follows from it."""
     panel, first, moment = earlier.panel, earlier.folds.rounds[0], earlier.debiased.moment
-    counts = earlier.second_stage.rounds[0].rows, first.unit_count, first.period_count
+    counts = earlier.second_stage.rounds[0].rows, first.unit_count, first.clustering_periods(panel)
     dimensions = [instead] if instead else choose_clustering(config, *counts)
     clusters = {d.name: panel.cluster_groupings[d.name] for d in dimensions if d.kind == "column"}
     has_units, by_period = first.unit_count > 1, any(dimension.kind == "time" for dimension in dimensions)

@@ -54,7 +54,7 @@ def diagnose(
         )
         # Of the overall effect, or on average.
         diagnostics["cross_unit_dependence"] = ratio = float(max(ratios[0], ratios.mean()))
-        warnings += _dependence_warnings(ratio, first.period_count)
+        warnings += _dependence_warnings(ratio, first.clustering_periods(panel))
     if any(each.repaired for each in variances):
         message = (
             "The two-way covariance was not positive semidefinite, or nearly not, and was repaired upwards. "

@@ -71,9 +71,7 @@ def build_dictionary(
             windows = Windows.cut(calendar, panel.period_rows, model.window)
         effects = LocalEffects(replace(windows, calendar=calendar) if model.local_trends is True else windows)
     # In a shorter panel, last period's mean less the unit's own gives this period's away.
-    # Periods count by their rows, so that one long-lived unit does not make a panel long.
-    shares = panel.period_rows / panel.rows
-    is_long = round(1 / max(float(shares @ shares), 1 / panel.rows)) >= SHORTEST_WINDOW
+    is_long = panel.effective_periods >= SHORTEST_WINDOW
     by_default = effects.is_local and is_long and model.unit_effects == "local"
     has_history = by_default if model.group_history == "auto" else model.group_history
     groupings = history_groupings(panel, folds.time_effects) if has_history else []
