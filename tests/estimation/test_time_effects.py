@@ -179,3 +179,17 @@ def test_a_group_whose_units_move_together_has_no_effect_under_its_own_time_effe
 def test_a_treatment_that_all_units_share_is_refused():
     with pytest.raises(DataError, match="Nothing is left of the treatment 'p' once the time effects"):
         fit(make_panel().with_columns(p=pl.col("p").first().over("week")), model={"time_effects": True})
+
+
+def test_one_unit_whose_spells_straddle_the_windows_does_not_inflate_the_errors():
+    # Unit 0 has two rows at the edge of every other window, which join its next spell. Its price jumps there.
+    frame, is_odd = brands(units=150, gaps=0.0, trend=0.0), pl.col("unit") == 0
+    ragged = frame.filter(
+        ~is_odd | (pl.col("week") % 20 >= 8) & (pl.col("week") % 20 < 19) | (pl.col("week") > 58)
+    )
+    jump = 10 * (is_odd & (pl.col("week") % 20 >= 10))
+    ragged = ragged.with_columns(pl.col("p") + jump, pl.col("y") + SLOPES[0] * jump)
+    model = {"window": 10, "local_trends": True, "horizons": 2}
+    even, found = (by_brand(each, model=model) for each in (frame, ragged))
+    for table in ("effects", "responses"):
+        assert (found.item(table)["std_error"] / even.item(table)["std_error"]).max() < 1.5

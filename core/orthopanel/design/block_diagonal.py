@@ -203,14 +203,15 @@ def inverse_in_pieces(matrix: sparse.csr_array, invert: Callable[[Floats], np.nd
     return sparse.csr_array(sparse.vstack(parts, format="csr"))[np.argsort(order)]
 
 
-def inverse_of_ties(ties: sparse.csr_array, weights: Floats) -> sparse.csr_array:
-    """The pseudo-inverse of C = D̃′WD̃, scaled by `weights`, the indicators' own sums of squares."""
+def inverse_of_ties(ties: sparse.csr_array, weights: Floats, least: float = NEGLIGIBLE) -> sparse.csr_array:
+    """The pseudo-inverse of C = D̃′WD̃, scaled by `weights`, the indicators' own sums of squares.
+
+    It leaves out each pattern of time effects of which the unit effects leave less than the share `least`.
+    """
 
     def invert(blocks: Floats) -> Floats:
         values, vectors = np.linalg.eigh(blocks)
-        return (vectors / np.where(values > NEGLIGIBLE, values, np.inf)[:, None, :]) @ vectors.transpose(
-            0, 2, 1
-        )
+        return (vectors / np.where(values > least, values, np.inf)[:, None, :]) @ vectors.transpose(0, 2, 1)
 
     scale = sparse.diags_array(ratio(np.ones(1), np.sqrt(weights)))
     return sparse.csr_array(scale @ inverse_in_pieces(sparse.csr_array(scale @ ties @ scale), invert) @ scale)

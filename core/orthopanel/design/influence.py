@@ -19,6 +19,7 @@ from orthopanel.design.block_diagonal import BlockDiagonal, compact, inverse_in_
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.moment import MomentTime
+from orthopanel.design.time_effects import FIRM_SHARE
 from orthopanel.solvers.gram import as_dense
 
 
@@ -43,6 +44,11 @@ class TimeSums:
         """C⁺."""
         return inverse_of_ties(self.ties, self.weights)
 
+    @cached_property
+    def firm_inverse(self) -> sparse.csr_array:
+        """C⁺ over the firm patterns alone."""
+        return inverse_of_ties(self.ties, self.weights, FIRM_SHARE)
+
 
 @dataclass(frozen=True)
 class TimeTerms:
@@ -52,6 +58,8 @@ class TimeTerms:
     instruments: sparse.csr_array
     regressors: sparse.csr_array
     outcome: Floats
+    # `TimeSums.firm_inverse`, where scores are to be shifted.
+    firm_inverse: sparse.csr_array | None = None
 
     def __truediv__(self, number: float) -> "TimeTerms":
         """From sums to means."""
@@ -60,6 +68,7 @@ class TimeTerms:
             self.instruments / number,
             self.regressors / number,
             self.outcome / number,
+            None if self.firm_inverse is None else self.firm_inverse * number,
         )
 
     def effects(self, parameters: Floats) -> Floats:
@@ -70,6 +79,12 @@ class TimeTerms:
     def of_instruments(self) -> Matrix:
         """The time effects of each column of Z: C⁺ H_z."""
         return compact(self.inverse_ties) @ compact(self.instruments)
+
+    @cached_property
+    def of_firm_instruments(self) -> Matrix:
+        """The firm part of those."""
+        assert self.firm_inverse is not None
+        return compact(self.firm_inverse) @ compact(self.instruments)
 
     @cached_property
     def of_regressors(self) -> Matrix:
@@ -169,6 +184,17 @@ class Influence:
     def times(self, table: Matrix) -> Matrix:
         """Parameters × clusters, from a table of scores, which may be overwritten."""
         return self._errors(self._net(table))
+
+    def times_shifted(self, table: Matrix) -> Matrix:
+        """`times` for scores whose errors were shifted in time.
+
+        Those no longer sum to zero in a time cell, so Z loses only the firm part of its time effects.
+        """
+        if self.time is None or self.time.firm_inverse is None:
+            return self.times(table)
+        size = self.inverse.size
+        firm = self.time.of_firm_instruments.T @ table[size:]
+        return self._errors(np.ascontiguousarray(as_dense(table[:size] - firm)))
 
     def roots_of_squares(self, squares: Matrix) -> list[Matrix]:
         """Roots of the covariance, from Σ s s′ over clusters that each lie inside one cell.

@@ -289,7 +289,7 @@ def combined_instruments(residuals: list[Floats], weights: Floats, fold: Ints) -
 
 
 def scored_column(name: str) -> str:
-    """The name of V̂ plus the surprise in its time effect, whose unit effects are left in.
+    """The name of V̂ plus the surprise in its time effect, whose firm part keeps its unit effects.
 
     The errors have none, so the scores' total is the same. But only this way does a common move drop out of
     each cluster's score when the groups are added up.

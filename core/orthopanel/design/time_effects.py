@@ -29,6 +29,9 @@ from orthopanel.runtime.workspace import Workspace
 
 # Up to this many cells, inverting C takes less time than a few passes over the rows.
 FEW_CELLS = 2_000
+# Where a few units' spells straddle two windows, they alone set one window's effects against the other's, and
+# τ can be huge although D̃τ is not. A pattern is firm if the unit effects leave at least this share of it.
+FIRM_SHARE = 0.03
 # Conjugate gradients stop once a step could explain less than this share of a column's sum of squares.
 _SETTLED = 1e-16
 # And below this share of its sum of squares before the unit effects, anything is rounding.

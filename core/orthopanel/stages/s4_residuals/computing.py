@@ -6,11 +6,13 @@ from functools import partial
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
-from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.arrays import Flags, Floats, Ints, add_up
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.keys import ROW
-from orthopanel.design.dictionary import FITTED, residual_column
+from orthopanel.design.dictionary import FITTED, Dictionary, residual_column
+from orthopanel.design.influence import TimeSums
 from orthopanel.design.leads import LeadResiduals
 from orthopanel.design.log_link import RELATIVE_MEAN
 from orthopanel.design.moment import ROOT_OF_MEAN, ResidualPartition
@@ -96,9 +98,8 @@ def compute_residuals(
             )
             predictor = replace(predictor, time_effects=dict(zip(names, fit.effects, strict=True)))
         if time and time.span_groups:
-            predictor = replace(
-                predictor, innovations=dict(zip(names[:-1], time.innovations(names[:-1]), strict=True))
-            )
+            surprises = _with_firm_part(time.innovations(names[:-1]), panel, dictionary, workspace)
+            predictor = replace(predictor, innovations=dict(zip(names[:-1], surprises, strict=True)))
         times = panel.timeline.values if panel.timeline else None
         write = partial(_write_part, predictor, times, treatments, workspace.store, _prefix(repeat))
         parts, summed, products = _add_up(workspace.map("residuals", write, jobs))
@@ -182,6 +183,23 @@ def _add_up(
         products.append(of_instruments)
         total = {name: total[name] + each for name, each in sums.items()} if total else sums
     return parts, total, np.sum(products, axis=0)
+
+
+def _with_firm_part(effects: Floats, panel: Panel, dictionary: Dictionary, workspace: Workspace) -> Floats:
+    """Series × 2 × cells: these time effects, and their projection on the firm patterns."""
+    firm = effects
+    if dictionary.unit_effects.is_local:
+        sums = add_up(
+            workspace.map("time effects", partial(_ties, dictionary, effects.shape[1]), panel.parts)
+        )
+        firm = (sums.firm_inverse @ (sums.ties @ effects.T)).T
+    return np.stack([effects, firm], axis=1)
+
+
+def _ties(dictionary: Dictionary, cells: int, part: Part) -> TimeSums:
+    arrays = dictionary.read(part, with_numbers=False)
+    ties = TimeCells.of(arrays, dictionary.unit_effects.spells(arrays)).ties(cells)
+    return TimeSums(*ties, sparse.csr_array((cells, 0)))
 
 
 def _read_residuals(predictor: Predictor, job: PredictionTask, _: bool) -> tuple[TimeCells, Floats]:

@@ -54,7 +54,7 @@ class Predictor:
     logit: bool
     # By equation, once they are known.
     time_effects: dict[str, Floats] = field(default_factory=dict)
-    # Where time effects span groups: `TimeEffects.innovations`, by treatment and instrument.
+    # Where time effects span groups: `TimeEffects.innovations` and their firm part, by equation.
     innovations: dict[str, Floats] = field(default_factory=dict)
 
     def residuals(self, job: PredictionTask, actual_treatment: bool = False) -> HeldOutRows:
@@ -92,8 +92,8 @@ class Predictor:
 
         with_time = {}
         for name, effects in self.innovations.items():
-            own = effects[arrays.codes[TIME_CELL]]
-            with_time[scored_column(name)] = residuals[name] + own
+            own, firm = effects[:, arrays.codes[TIME_CELL]]
+            with_time[scored_column(name)] = residuals[name] + firm + unit_effects.remove(arrays, own - firm)
             with_time[residual_column(name)] = residuals[name] + unit_effects.remove(arrays, own)
         if with_time:
             surprises = _where_live(

@@ -246,7 +246,9 @@ def _time_terms(sums: _MomentSums, moment: Moment) -> list[TimeTerms | None]:
         sums.time[-1].columns[:, [moment.outcome_column]].toarray()[:, 0],
     )
     return [
-        TimeTerms(inverse, each.columns[:, places], regressors, outcome) / sums.weight for each in sums.time
+        TimeTerms(inverse, each.columns[:, places], regressors, outcome, sums.time[0].firm_inverse)
+        / sums.weight
+        for each in sums.time
     ]
 
 

@@ -153,6 +153,7 @@ def _time_terms(sums: list[TimeSums], cells: Cells, treatments: int, outcomes: i
         sparse.block_diag(2 * instruments, format="csr"),
         sparse.block_array(regressors, format="csr"),
         np.stack(outcome, axis=1).ravel(),
+        sparse.block_diag(2 * [each.firm_inverse for each in sums], format="csr"),
     )
 
 

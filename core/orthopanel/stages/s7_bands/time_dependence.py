@@ -111,7 +111,7 @@ class Shifts:
             parts = workspace.map(
                 "shifts", partial(self._sum_part, read, influence.size, rows, some), partitions
             )
-            table = influence.times(reduce(add, parts).matrix())
+            table = influence.times_shifted(reduce(add, parts).matrix())
             clustered += weights.squares(table)
             whole += weights.squares(table @ np.tile(np.eye(len(some)), (self.periods, 1)))
             del table
