@@ -225,5 +225,7 @@ class Influence:
     def _errors(self, scores: Matrix) -> Matrix:
         errors = (self.inverse * self.factor).times(scores)
         if self.means and self.time and self.means.coupling is not None:
-            errors += self.means.coupling @ (self.time.of_regressors @ errors)
+            left, right = self.means.coupling, self.time.of_regressors
+            # With more time cells than parameters, as in daily data, it is quicker to join these two first.
+            errors += (left @ right) @ errors if right.shape[0] > right.shape[1] else left @ (right @ errors)
         return errors
