@@ -19,7 +19,9 @@ def add_terms(
             stop += 1
         for term in range(len(variables)):
             variable, coefficient = np.uint64(variables[term]), coefficients[own, starts[term] + level]
-            if coefficient != 0.0:
+            if coefficient != 0.0 and stop == start + 1:
+                out[np.uint64(start)] += coefficient * values[variable, np.uint64(start)]
+            elif coefficient != 0.0:
                 for row in range(np.uint64(start), np.uint64(stop)):
                     out[row] += coefficient * values[variable, row]
         start = stop
@@ -40,6 +42,14 @@ def add_grouped_products(
         stop = start + 1
         while stop < len(group) and np.uint32(group[np.uint64(stop)]) == code:
             stop += 1
+        if stop == start + 1:
+            # Every row is a run of its own among periods, and setting up a vectorised loop would cost more.
+            for a in range(len(left_rows)):
+                value = left[np.uint64(left_rows[a]), np.uint64(start)]
+                for b in range(a if symmetric else 0, len(right_rows)):
+                    out[code, a, np.uint64(b)] += value * right[np.uint64(right_rows[b]), np.uint64(start)]
+            start = stop
+            continue
         for a in range(len(left_rows)):
             i = np.uint64(left_rows[a])
             for b in range(a if symmetric else 0, len(right_rows)):

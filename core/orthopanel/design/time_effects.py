@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Floats, Ints, RunningTotal, ratio
-from orthopanel._base.cells import cells_of
+from orthopanel._base.cells import cells_of, first_rows
 from orthopanel._base.compiled import kernel
 from orthopanel.design.block_diagonal import compact, inverse_of_ties
 from orthopanel.design.chance import variance_ratio_limit
@@ -93,8 +93,20 @@ class TimeCells:
         weights = np.bincount(self.cell, self._weights, cells).astype(float)
         ties = sparse.diags_array(weights, format="csr")
         for _, shares in self._spell_shares(cells):
-            ties -= sparse.csr_array((each := compact(shares)).T @ each)
+            each = compact(self._alike_spells_merged(shares))
+            ties -= sparse.csr_array(each.T @ each)
         return ties, weights
+
+    def _alike_spells_merged(self, shares: sparse.csr_array) -> sparse.csr_array:
+        """Without weights, spells over one run of cells have equal shares: one row, times √(their number)."""
+        if self.spells is None or self.weight is not None or self.spells.weight is not None:
+            return shares
+        starts, lengths = self.spells.starts, self.spells.lengths
+        breaks = np.cumsum(np.diff(self.cell, prepend=0) != 1)
+        is_run = breaks[starts + lengths - 1] == breaks[starts]
+        keys = self.cell[starts].astype(np.int64) * (len(self.cell) + 1) + lengths
+        kind, firsts = first_rows(np.where(is_run, keys, -1 - starts))
+        return sparse.diags_array(np.sqrt(np.bincount(kind))) @ shares[firsts]
 
     def column_sums(self, layout: Layout, rows: Rows, cells: int, factor: Floats | None) -> sparse.csr_array:
         """Cells × columns: D̃′ · factor · X. For D̃′WX the `factor` is the weight."""
