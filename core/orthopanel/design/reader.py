@@ -52,7 +52,8 @@ class Arrays:
 
     def without_columns(self) -> "Arrays":
         """The same rows, with only their units, periods, time cells and weights."""
-        return Arrays(self.unit, self.period, self.weight, {}, {TIME_CELL: self.codes[TIME_CELL]})
+        cells = {name: codes for name, codes in self.codes.items() if name == TIME_CELL}
+        return Arrays(self.unit, self.period, self.weight, {}, cells)
 
     def weighted(self, values: Floats) -> Floats:
         """w · values."""
