@@ -23,6 +23,7 @@ from orthopanel.simulation.policies import POLICY_PANELS
 from orthopanel.simulation.scenarios import (
     BEYOND_SALES,
     COMBINED,
+    COMMON_TIME,
     HARD_PANELS,
     SALES_PANELS,
     SCENARIOS,
@@ -54,6 +55,7 @@ def paper_settings(first: float, second: float, clime: float) -> list[str]:
     return [
         "model.unit_effects=sparse",
         "model.group_slopes=false",
+        "model.time_effects=false",
         f"first_stage={{penalty: {{constant: {first}}}, {literal}}}",
         f"second_stage={{penalty: {{constant: {second}}}, {literal}}}",
         f"debias={{penalty: {{constant: {clime}}}, symmetrize: true, standardize: false, rescale: false}}",
@@ -70,7 +72,7 @@ def planned_rows() -> list[tuple[str, str, int, list[str]]]:
     others = [
         name
         for name, each in SCENARIOS.items()
-        if name not in HARD + SALES + POLICIES and each not in BEYOND_SALES + COMBINED
+        if name not in HARD + SALES + POLICIES and each not in BEYOND_SALES + COMBINED + COMMON_TIME
     ]
     rows += [(name, "orthopanel", FEWER.get(name, 200), CHEAPER.get(name, [])) for name in others]
     rows += [(name, "fixed effects", 100, FIXED_EFFECTS) for name in SALES]

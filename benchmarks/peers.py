@@ -161,7 +161,7 @@ def _refuse_unsupported(config: Config) -> None:
         "where": data.where,
         "weight": data.weight,
         "hierarchy": model.hierarchy,
-        "time_effects": model.time_effects,
+        "time_effects": model.asks_for_time_effects,
         "separate controls": model.treatment_controls + model.outcome_controls,
         "interactions": [name for name in model.controls if ":" in name],
     }

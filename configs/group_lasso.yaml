@@ -19,6 +19,7 @@ model:
   treatment: log_price
   # These vary in time. Unit effects would absorb the main effect of one that does not.
   heterogeneity: [summer, season_sine]
+  time_effects: false   # they would absorb the main effects of these, which all products share
 
 second_stage:
   estimator: group_lasso

@@ -18,6 +18,7 @@ model:
   heterogeneity: department
   unit_effects: sparse        # penalised by λ / √N
   group_slopes: false
+  time_effects: false
 
 # The paper gives rates and leaves the constants open. On unscaled columns they carry the data's
 # units, so these suit logarithms of prices and sales, and no other data in particular.

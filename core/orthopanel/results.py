@@ -31,6 +31,7 @@ TABLES = {
     "curves": "7_bands/curves.parquet",
     "responses": "7_bands/responses.parquet",
     "evidence": "7_bands/evidence.parquet",
+    "ladder": "7_bands/ladder.parquet",
     "autocorrelation": "7_bands/autocorrelation.parquet",
     "folds": "2_folds/layout.parquet",
     "first_stage_fits": "3_first_stage/fits.parquet",
@@ -39,7 +40,7 @@ TABLES = {
     "unit_effects": "3_first_stage/unit_effects.parquet",
     "held_out_fit": "4_residuals/checks/held_out_fit.parquet",
 }
-# The columns of the tables that a run folder of format 1 lacks.
+# The columns of the tables that an earlier run folder may lack.
 LATER_TABLES = {
     "responses": (
         *("treatment", "by", "group", "horizon", "kind", "rows"),
@@ -47,6 +48,10 @@ LATER_TABLES = {
         *("ci_low", "ci_high", "band_low", "band_high", "effective_clusters", "note"),
     ),
     "evidence": ("treatment", "by", "group", "rows", "treatment_residual", "outcome_residual"),
+    "ladder": (
+        *("treatment", "time_effects", "setting", "taken", "estimate", "std_error"),
+        *("difference", "difference_error", "variation_left", "matters"),
+    ),
 }
 
 
@@ -55,6 +60,8 @@ def empty_table(name: str) -> "pl.DataFrame":
     import polars as pl
 
     kinds: dict[str, pl.DataType] = dict.fromkeys(("treatment", "by", "group", "kind", "note"), pl.String())
+    kinds |= dict.fromkeys(("time_effects", "setting"), pl.String())
+    kinds |= dict.fromkeys(("taken", "matters"), pl.Boolean())
     kinds |= dict.fromkeys(("horizon", "rows"), pl.Int64())
     return pl.DataFrame(schema={column: kinds.get(column, pl.Float64()) for column in LATER_TABLES[name]})
 
@@ -83,6 +90,7 @@ class Results:
     curves = _LazyTable("The effect along each continuous modifier, with a uniform band.")
     responses = _LazyTable("With `model.horizons`, each group's response at every horizon.")
     evidence = _LazyTable("The outcome's residual against the first treatment's, in bins.")
+    ladder = _LazyTable("The overall effect under coarser and finer time effects.")
     residuals = _LazyTable("One row for each row used: its keys, fold and residuals.")
     autocorrelation = _LazyTable("The residuals' autocorrelation within units.")
     folds = _LazyTable("Each fold's periods and rows.")

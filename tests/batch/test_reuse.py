@@ -47,6 +47,7 @@ CHANGES = {
     "folds": [
         "model.unit_effects=sparse",
         "model.time_effects=true",
+        "model.treatment=promo; first_stage.treatment_link=logit",
         "folds.scheme=random",
         "model.heterogeneity=[brand]; model.horizons=1",
         "folds.count=5",
@@ -67,7 +68,6 @@ CHANGES = {
         "first_stage.penalize_all=true",
         "first_stage.learner=random_forest; first_stage.params={n_estimators: 2}; "
         "first_stage.params.max_depth=2",
-        "model.treatment=promo; first_stage.treatment_link=logit",
         "first_stage.learner=random_forest; first_stage.params={n_estimators: 2}; "
         "first_stage.linear_part=false",
         "second_stage.estimator=group_lasso",

@@ -53,8 +53,8 @@ def test_online_retail(from_raw):
     )
     config, overall = from_raw([path], expected)
     assert config.data.labels == {"StockCode": "Description"}
-    # Least squares with product and week effects gives −1.48.
-    assert overall["estimate"] == pytest.approx(-1.48, abs=0.2)
+    # Poisson regression with week effects, and product effects in windows of 13 weeks, gives −1.31.
+    assert config.model.time_effects is True and overall["estimate"] == pytest.approx(-1.31, abs=0.2)
 
 
 def test_m5(from_raw):

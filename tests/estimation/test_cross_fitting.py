@@ -36,6 +36,8 @@ FIRST_STAGES = {
 def test_outcomes_in_a_held_out_block_do_not_touch_its_models(sections):
     # Local effects are taken over all of a window's rows; test_local_twin.py checks their slopes' folds.
     sections = {"model": {"unit_effects": "fixed"}} | sections
+    # So are period effects, which `auto` would take for the changed block.
+    sections["model"] = sections["model"] | {"time_effects": False}
     frame = make_panel(units=20, periods=31)
     before = fit(frame, **sections)
     fold = pl.col("fold") == 3

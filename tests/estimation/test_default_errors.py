@@ -247,7 +247,7 @@ def check(frame, cluster="time", data=None, first_stage=None, **model):
     results = fit(
         frame,
         data=data or {},
-        model={"unit_effects": "fixed", "group_slopes": False, **model},
+        model={"unit_effects": "fixed", "group_slopes": False, "time_effects": False, **model},
         first_stage=first_stage or {},
         inference={"cluster": cluster},
     )

@@ -42,8 +42,9 @@ def test_strong_autocorrelation_is_caught_with_four_folds():
 def test_shared_shocks_that_the_clustering_ignores():
     frame = make_panel(periods=60).with_columns(p=pl.col("p") + by_week(1))
     frame = frame.with_columns(y=by_week(2) - pl.col("p") + noise(frame))
-    assert "cross_unit_dependence" in warning_codes(fit(frame, inference={"cluster": "unit"}))
-    assert "cross_unit_dependence" not in warning_codes(fit(frame))
+    model = {"time_effects": False}
+    assert "cross_unit_dependence" in warning_codes(fit(frame, model=model, inference={"cluster": "unit"}))
+    assert "cross_unit_dependence" not in warning_codes(fit(frame, model=model))
 
 
 @pytest.mark.parametrize("scale", [0.3, 1, 10])
@@ -68,7 +69,8 @@ def test_a_group_with_little_variation():
 def test_a_first_stage_that_is_worse_than_the_mean():
     frame = make_panel()
     frame = frame.with_columns(p=pl.col("week") / 5 + noise(frame))
-    assert "poor_first_stage" in warning_codes(fit(frame, data={"lags": {}}, model={"unit_effects": "fixed"}))
+    model = {"unit_effects": "fixed", "time_effects": False}
+    assert "poor_first_stage" in warning_codes(fit(frame, data={"lags": {}}, model=model))
 
 
 def test_a_panel_that_is_short_for_its_units():

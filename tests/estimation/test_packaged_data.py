@@ -19,7 +19,8 @@ WITHIN = {"unit_effects": "local", "window": "all", "local_trends": False, "grou
 
 def grunfeld():
     rows = sm.datasets.grunfeld.load_pandas().data.astype({"year": int})
-    return rows, "firm", "year", {"outcome": "invest", "treatment": "value", "controls": ["capital"]}
+    model = {"outcome": "invest", "treatment": "value", "controls": ["capital"]}
+    return rows, "firm", "year", model | {"time_effects": False}
 
 
 def state_output():

@@ -32,7 +32,8 @@ def test_orange_juice_agrees_with_one_regression_for_each_product():
         "lags": {"q": 1, "p": 1},
     }
     model = {"outcome": "q", "treatment": "p", "heterogeneity": "product", "controls": ["deal", "feat"]}
-    results = orthopanel.fit(frame, {"data": data, "model": model})
+    # One product's regression cannot have period effects, since its stores share their price.
+    results = orthopanel.fit(frame, {"data": data, "model": model | {"time_effects": False}})
     assert_rows_add_up(results)
     logs = frame.with_columns(q=pl.col("move").log(), p=pl.col("price").log())
     earlier = logs.select("store", "product", "q", "p", week=pl.col("week") + 1)

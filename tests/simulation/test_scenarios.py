@@ -35,8 +35,8 @@ def prepared(simulated):
     for name, market in data.others_mean.items():
         others = ((pl.col(name).sum() - pl.col(name)) / (pl.len() - 1)).over(*market, data.time)
         frame = frame.with_columns(others.alias(f"{name}_others"))
-    if data.time is None:
-        return frame.hstack(simulated.true_residuals)
+    if not data.lags:
+        return frame.hstack(simulated.true_residuals.select("^.*_residual$"))
     keys = [*data.unit, data.time]
     lags = frame.select(*data.unit, pl.col(data.time) + 1, pl.col(list(data.lags)).name.suffix("_lag1"))
     frame = frame.join(lags, on=keys, maintain_order="left")
@@ -168,7 +168,7 @@ def test_a_regression_without_controls_does_not(name):
 @every_linear_scenario
 def test_the_true_residuals_are_the_part_of_the_data_that_the_past_cannot_predict(name):
     rows = prepared(drawn(name))
-    predictors = rows.select("^z[12]$", "^.*_lag1$").with_columns(constant=1.0).to_numpy()
+    predictors = rows.with_columns(constant=1.0).select("^z[12]$", "^.*_lag1$", "constant").to_numpy()
     for column in ["y", *drawn(name).true_coefficients["treatment"].unique()]:
         residual = rows[f"{column}_residual"].to_numpy()
         mean = rows[column].to_numpy() - residual

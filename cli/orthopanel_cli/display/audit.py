@@ -31,6 +31,7 @@ def audit_lines(report: Record) -> list[str]:
         "",
         *_estimate_lines(report["stability"]),
         "",
+        *_ladder_lines(report["ladder"], report["fit"]["treatments"]),
         bold("What this cannot detect"),
         *(line for text in report["cannot_detect"] for line in prose(text, "- ", "  ")),
     ]
@@ -107,6 +108,28 @@ def _estimate_lines(stability: Record) -> list[str]:
     if len(shown) < len(main):
         lines += prose(f"These are the {len(shown)} of {len(main):,} that move most. --format json has all.")
     return lines
+
+
+def _ladder_lines(ladder: list[Record], treatments: list[str]) -> list[str]:
+    """The first treatment's rungs, with their heading; nothing for a panel without a ladder."""
+    rows = [
+        [
+            shortened(row["time_effects"], _NAME_WIDTH),
+            _number(row["estimate"]),
+            _number(row["std_error"]),
+            "-" if row["variation_left"] is None else f"{row['variation_left']:.0%}",
+            "main fit" if row["taken"] else "differs" if row["matters"] else "",
+        ]
+        for row in ladder
+        if row["treatment"] == treatments[0]
+    ]
+    if not rows:
+        return []
+    return [
+        *map(bold, prose(f"Time effects: the overall effect of {treatments[0]} under each kind")),
+        *grid([["", "Estimate", "Error", "Variation left", ""], *rows], [True, False, False, False, True]),
+        "",
+    ]
 
 
 def _number(value: float | None) -> str:

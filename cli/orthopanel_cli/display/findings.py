@@ -82,6 +82,9 @@ def unit_effects_fact(summary: dict[str, Any]) -> tuple[str, str]:
         window = summary["window"]
         text += ", one window for all rows" if window == "all" else f", windows of {window:,} periods"
         text += ", with trends" if summary["local_trends"] else ""
+    # An earlier run folder lacks the key.
+    if cells := summary.get("time_effects"):
+        text += f"; time effects by {' × '.join([*(cells if isinstance(cells, list) else []), 'period'])}"
     return "Unit effects", text
 
 

@@ -60,7 +60,7 @@ CANNOT_DETECT = (
 )
 _FROM_SUMMARY = (
     *("outcome", "treatments", "rows_used", "units", "periods"),
-    *("folds", "unit_effects", "window", "local_trends", "group_history"),
+    *("folds", "unit_effects", "window", "local_trends", "group_history", "time_effects"),
 )
 
 
@@ -129,7 +129,9 @@ def _audit(
             main = _fit_main(shared, config, threads, workspace)
         # Contrasts are not audited, and one would stop a refit that has lost a group that it names.
         inference = config.inference.model_copy(update={"contrasts": {}, "joint_tests": {}})
-        plain = config.model_copy(update={"inference": inference})
+        # A placebo must test the time effects that the main fit chose, and not choose its own.
+        model = config.model.model_copy(update={"time_effects": main.summary["time_effects"]})
+        plain = config.model_copy(update={"inference": inference, "model": model})
         shifts = choose_shifts(shared.circle, effort.shifts, len(main.refit.groups))
         of_windows, window_notes = window_variants(plain, main.windows, shared.circle)
         in_time = main.summary["folds"]["scheme"] == "nlo"
@@ -158,6 +160,7 @@ def _audit(
         "stability": score_stability(
             main.refit, of_variants, main.within, has_unit_effects(panel), window_notes
         ),
+        "ladder": main.summary["ladder"],
         "cannot_detect": list(CANNOT_DETECT),
         "notes": [shortage.record()] if shifts.periods and shifts.shortage else [],
         "warnings": warnings,

@@ -40,7 +40,7 @@ def _problems(config: Config) -> Iterator[str]:
             ("data.aggregate.period", data.aggregate and data.aggregate.period),
             ("data.aggregate.fill", data.aggregate and data.aggregate.fill),
             ("folds.scheme: nlo", config.folds.scheme == "nlo"),
-            ("model.time_effects", model.time_effects),
+            ("model.time_effects", model.asks_for_time_effects),
             ("model.window", isinstance(model.window, int)),
             ("model.local_trends", model.local_trends is True),
             ("model.group_history", model.group_history is True),
@@ -52,7 +52,7 @@ def _problems(config: Config) -> Iterator[str]:
     if not data.unit:
         for key, wanted in (
             ("folds.scheme: unit", config.folds.scheme == "unit"),
-            ("model.time_effects", model.time_effects),
+            ("model.time_effects", model.asks_for_time_effects),
             ("inference.cluster: unit", cluster == "unit"),
         ):
             if wanted:
@@ -68,7 +68,7 @@ def _problems(config: Config) -> Iterator[str]:
     if first.treatment_link == "logit":
         if first.learner in ("ols", "glmnet"):
             yield f"first_stage.treatment_link: logit does not work with learner: {first.learner}. Use lasso."
-        if model.time_effects:
+        if model.asks_for_time_effects:
             yield (
                 "first_stage.treatment_link: logit does not work with model.time_effects, which are "
                 "additive. Use treatment_link: identity."
@@ -115,7 +115,8 @@ def _unsupported(config: Config) -> Iterator[str]:
     is_on = {instruments: model.instruments, horizons: model.horizons, log_link: model.outcome_link == "log"}
     exact = "since its moment is solved exactly"
     has_penalty = second.penalty != "plugin" or second.penalize_all
-    lacks_units, cluster = model.unit_effects == "none" and model.time_effects, config.inference.cluster
+    lacks_units = model.unit_effects == "none" and model.asks_for_time_effects
+    cluster = config.inference.cluster
     for features, setting, is_there in (
         (every, "first_stage.treatment_link: logit", first.treatment_link == "logit"),
         (every, "second_stage.estimator: group_lasso", second.estimator == "group_lasso"),

@@ -105,9 +105,10 @@ class Model(ConfigSection):
         default="auto",
         description="Control for the group's last outcome and treatment. `auto`: under `local`.",
     )
-    time_effects: Flag | Names = Field(
-        default=False,
-        description="An effect for each period, or for each period in each cell of these columns.",
+    time_effects: Literal["auto"] | Flag | Names = Field(
+        default="auto",
+        description="An effect for each period, or for each period in each cell of these columns. "
+        "`auto`: for each period, if that changes the estimate.",
     )
     group_slopes: Literal["auto"] | Flag = Field(
         default="auto", description="Offer controls × categorical heterogeneity to the first stage."
@@ -125,6 +126,11 @@ class Model(ConfigSection):
     outcome_link: Literal["identity", "log"] = Field(
         default="identity", description="`log`: the outcome is a count or an amount, zeros included."
     )
+
+    @property
+    def asks_for_time_effects(self) -> bool:
+        """Whether they are fitted whatever the data say."""
+        return self.time_effects != "auto" and bool(self.time_effects)
 
     @property
     def time_effect_columns(self) -> list[str]:

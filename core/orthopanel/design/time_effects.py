@@ -32,6 +32,8 @@ FEW_CELLS = 2_000
 # Where a few units' spells straddle two windows, they alone set one window's effects against the other's, and
 # τ can be huge although D̃τ is not. A pattern is firm if the unit effects leave at least this share of it.
 FIRM_SHARE = 0.03
+# Beside a table each level of a categorical control is a variable, whose products grow with their square.
+MOST_INDICATORS = 60
 # Conjugate gradients stop once a step could explain less than this share of a column's sum of squares.
 _SETTLED = 1e-16
 # And below this share of its sum of squares before the unit effects, anything is rounding.

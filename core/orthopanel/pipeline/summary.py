@@ -30,6 +30,7 @@ def describe_rows(panel: Panel, folds: FoldPlan) -> dict[str, Any]:
         and {"step": timeline.step, "first": timeline.labels[used[0]], "last": timeline.labels[used[-1]]},
         "folds": {"scheme": first.split.scheme, "count": first.split.count, "repeats": len(folds.rounds)},
         "unit_effects": folds.unit_effects,
+        "time_effects": panel.roles.time_cells or folds.time_effects,
     }
 
 
@@ -60,6 +61,8 @@ def summarise(stages: Stages) -> dict[str, Any]:
         **describe_windows(first_stage.dictionary),
         "window_chosen": stages["folds"].unit_effects == config.model.unit_effects == "local"
         and config.model.window == "auto",
+        "time_effects_chosen": config.model.time_effects == "auto" and bool(stages["folds"].time_choice),
+        "ladder": bands.ladder.to_dicts(),
         "groups": {name: panel.groupings[name].size for name in panel.roles.groups},
         "continuous_modifiers": panel.roles.continuous,
         "left_out": dict(left_out_labels(first_stage.dictionary.modifiers)),
@@ -107,6 +110,7 @@ def _resolved_config(stages: Stages) -> dict[str, Any]:
     settings["folds"] |= {"scheme": split.scheme, "count": split.count}
     chosen = describe_windows(stages["first_stage"].dictionary)
     settings["model"] |= {**chosen, "window": chosen["window"] or "auto", "unit_effects": folds.unit_effects}
+    settings["model"]["time_effects"] = stages.config.model.time_effect_columns or folds.time_effects
     settings["inference"]["cluster"] = stages["bands"].clustering["setting"]
     for name in ("first_stage", "second_stage"):
         settings[name]["refit"] = getattr(stages.config, name).refits

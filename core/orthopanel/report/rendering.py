@@ -16,6 +16,7 @@ from orthopanel.report.sections.coefficients import (
 from orthopanel.report.sections.effects import effects_section, estimators_section
 from orthopanel.report.sections.evidence import evidence_section, instruments_section, responses_section
 from orthopanel.report.sections.findings import opening_findings
+from orthopanel.report.sections.ladder import ladder_section
 from orthopanel.report.sections.methods import methods_paragraph, sample
 from orthopanel.report.treatments import split_by_treatment
 from orthopanel.results import Results
@@ -30,6 +31,7 @@ def report_files(results: Results) -> dict[str, str]:
         Section("evidence", "The evidence", evidence_section(results, treatments[0])),
         Section("responses", "Lasting effects", responses_section(results, treatments)),
         Section("instruments", "Instruments", instruments_section(treatments, summary)),
+        Section("ladder", "Time effects", ladder_section(summary)),
         Section("modifiers", "Continuous modifiers", modifiers_section(results, treatments)),
         Section("contrasts", "Contrasts", contrasts_section(results)),
         Section("estimators", "Estimators compared", estimators_section(treatments, summary)),

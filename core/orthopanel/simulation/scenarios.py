@@ -1,8 +1,8 @@
 """Every scenario, by name."""
 
 from orthopanel.errors import ConfigError, did_you_mean
+from orthopanel.simulation import common_time, sales
 from orthopanel.simulation import paper_panels as paper
-from orthopanel.simulation import sales
 from orthopanel.simulation.lasting import advertising, scattered_group
 from orthopanel.simulation.policies import POLICY_PANELS
 from orthopanel.simulation.sales import hidden_demand, stockpiling
@@ -83,6 +83,15 @@ COMBINED = (
         hidden_demand(sales.common_shocks, cost=0.6, tax=0.3),
     ),
 )
+# The first two run on the default settings, and the others with time effects.
+COMMON_TIME = (
+    Scenario("common-trend", "A staggered policy, while all outcomes rise.", common_time.common_trend),
+    Scenario("weekends", "Daily sales and promotions both peak at weekends.", common_time.weekend_promotions),
+    Scenario("three-brands", "Three brands with chain-wide prices; time effects.", common_time.three_brands),
+    Scenario(
+        "three-cohorts", "Three cohorts adopt a policy in turn; time effects.", common_time.three_cohorts
+    ),
+)
 _VARIANTS = (
     Scenario("group-lasso", "Sparse main effects and interactions of 30 modifiers.", paper.group_lasso),
     Scenario("polynomial", "Price and its square as two treatments, by group.", paper.polynomial),
@@ -102,7 +111,15 @@ _VARIANTS = (
 )
 SCENARIOS: dict[str, Scenario] = {
     scenario.name: scenario
-    for scenario in (*HARD_PANELS, *SALES_PANELS, *BEYOND_SALES, *COMBINED, *_VARIANTS, *POLICY_PANELS)
+    for scenario in (
+        *HARD_PANELS,
+        *SALES_PANELS,
+        *BEYOND_SALES,
+        *COMBINED,
+        *_VARIANTS,
+        *POLICY_PANELS,
+        *COMMON_TIME,
+    )
 }
 
 

@@ -46,10 +46,10 @@ def observe(process: Process) -> Simulated:
     """Run the process. A treatment that the config makes from other columns stays out of the data."""
     paths = run(process)
     present = process.observed & (process.grid.period >= 0)
-    used = present & np.roll(present, 1, axis=0) if process.grid.periods else present
+    data = process.config["data"]
+    used = present & np.roll(present, 1, axis=0) if data.get("lags") else present
 
     names = list(process.coefficients)
-    data = process.config["data"]
     derived = [*data.get("derive", {}), *(f"{name}_others" for name in data.get("others_mean", {}))]
     key_names = [*data.get("unit", []), *([data["time"]] if "time" in data else [])]
     keys = {name: process.columns[name] for name in key_names}

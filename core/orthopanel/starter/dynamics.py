@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
+from orthopanel.design.period_evidence import FEWEST_ROWS_IN_A_CELL, weigh_period_effects
+from orthopanel.design.pilot import Pilot
 from orthopanel.starter.columns import RoleEvidence, share
 
 # A lag costs each unit a row, and biases unit effects that rest on only a few.
@@ -12,22 +15,14 @@ _LEAST_ROWS_FOR_LAGS = 8
 _LEAST_LAGGED = 1 / 3
 # A treatment that changes in fewer periods than this is constant in most windows of unit effects.
 _SLOW_CHANGES = 0.05
-# A period's effect takes one row's worth of each period.
-_LEAST_UNITS_FOR_TIME_EFFECTS = 5
-# Of the treatment's variation within units, the share that time effects must leave.
-_LEAST_VARIATION_LEFT = 0.05
-# Time effects that move a plain regression's slope by less than this share are not worth their cost.
-_TELLING_SHIFT = 0.1
-# With fewer groups than this, each is a sizeable part of a period's mean.
-_FEW_GROUPS = 20
-# Rounds of removing means in turn. Ten settle the slope well within that share.
-_SWEEPS = 10
 
 
 @dataclass(frozen=True)
 class Switch:
     is_on: bool
     reason: str
+    # Whether time effects would absorb the treatment.
+    absorbs: bool = False
 
 
 class Dynamics:
@@ -68,35 +63,22 @@ class Dynamics:
         )
 
     def time_effects(self) -> Switch:
-        if self._rows.height < _LEAST_UNITS_FOR_TIME_EFFECTS * self._rows["period"].n_unique():
+        """The rule of `time_effects: auto`, before any controls are chosen."""
+        rows, periods = self._rows, self._rows["period"].n_unique()
+        if periods < 2 or rows.height < FEWEST_ROWS_IN_A_CELL * periods:
             return Switch(False, "a period has too few units to estimate its own effect")
-        within = _less_means(self._rows, "unit")
-        two_way = within
-        for _ in range(_SWEEPS):
-            two_way = _less_means(_less_means(two_way, "period"), "unit")
-        before, after = _variation(within), _variation(two_way)
-        if after <= _LEAST_VARIATION_LEFT * before or before < 1e-12:
-            return Switch(False, "the treatment moves alike in all units, so they would absorb it")
+        unit, period, group = (
+            np.unique(rows[name].to_numpy(), return_inverse=True)[1] for name in ("unit", "period", "group")
+        )
+        outcome, treatment = (rows[name].cast(pl.Float64).to_numpy() for name in ("y", "d"))
+        nothing, weight = np.zeros((rows.height, 0)), np.ones(rows.height)
+        evidence = weigh_period_effects(
+            Pilot(unit, period, group, unit, None, weight, outcome, treatment[:, None], nothing, nothing, [])
+        )
+        if evidence.absorb:
+            return Switch(False, "the treatment moves alike in all units, so they would absorb it", True)
         if self.is_slow:
             return Switch(True, "a treatment that seldom changes is easily mistaken for a common trend")
-        if self._moves_by_group(two_way):
-            return Switch(False, "each of a few groups moves as one, so they would mix the groups' effects")
-        plain, timed = (float((rows["d"] * rows["y"]).sum()) / _variation(rows) for rows in (within, two_way))
+        (plain,), (timed,) = evidence.without, evidence.with_them
         shift = f"a plain regression's slope is {plain:.3g} without them and {timed:.3g} with them"
-        return Switch(abs(plain - timed) > _TELLING_SHIFT * abs(timed), shift)
-
-    def _moves_by_group(self, two_way: pl.DataFrame) -> bool:
-        """As where a chain sets each product's price. A period's mean is then that of a few rivals."""
-        groups = two_way["group"].n_unique()
-        is_pooled = (
-            groups < _FEW_GROUPS and two_way["unit"].n_unique() >= _LEAST_UNITS_FOR_TIME_EFFECTS * groups
-        )
-        return is_pooled and 2 * _variation(_less_means(two_way, "group", "period")) < _variation(two_way)
-
-
-def _variation(rows: pl.DataFrame) -> float:
-    return float((rows["d"] ** 2).sum())
-
-
-def _less_means(rows: pl.DataFrame, *by: str) -> pl.DataFrame:
-    return rows.with_columns(pl.col("y", "d") - pl.col("y", "d").mean().over(*by))
+        return Switch(evidence.are_needed, shift)

@@ -140,6 +140,12 @@ class ModelProposer:
             proposal.roles["lags"] = RoleEvidence([], f"the file has its own {clashes[0]}")
         if self._unit:
             proposal.time_effects = dynamics.time_effects()
+            if proposal.time_effects.absorbs:
+                message = (
+                    "The treatment moves alike in all units, so its effect cannot be told from trends, "
+                    "seasons and other shocks that they share. Add controls for those."
+                )
+                proposal.warnings.append(Notice("time_effects_matter", message))
         if dynamics.is_slow:
             proposal.one_window = (
                 f"the treatment changes in only {100 * dynamics.changes:.2g}% of the periods, "

@@ -61,6 +61,7 @@ def stage_keys(config: Config, inputs: list[dict[str, Any]], folder: Path) -> di
             model["unit_effects"],
             model["time_effects"],
             model["horizons"],
+            config.first_stage.treatment_link,
         ],
         "first_stage": first_stage,
         "residuals": None,

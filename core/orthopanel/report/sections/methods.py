@@ -349,12 +349,13 @@ def _local_effects(summary: Row) -> str:
 
 def _time_effects(summary: Row) -> str:
     setting = summary["config"]["model"]["time_effects"]
+    chosen = " A pilot regression decided this." if summary.get("time_effects_chosen") else ""
     if not setting:
-        return "There were no period effects." if summary["time"] else ""
+        return f"There were no period effects.{chosen}" if summary["time"] else ""
     if isinstance(setting, list):
         cell = "level" if len(setting) == 1 else "combination"
         return f"Each period had an effect for each {cell} of {names(setting)}, taken from those rows."
-    return "Each period’s effect was taken from its own cross-section."
+    return f"Each period’s effect was taken from its own cross-section.{chosen}"
 
 
 def is_format_1(summary: Row) -> bool:

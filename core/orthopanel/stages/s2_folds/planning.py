@@ -18,6 +18,7 @@ from orthopanel.design.unit_effects import UNIT_EFFECTS, UnitEffects
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
+from orthopanel.stages.s2_folds.time_choice import TimeChoice, choose_time_effects
 
 UNTRAINED = "unit has no training rows in its fold"
 ALONE = "alone in its period (time effects)"
@@ -64,6 +65,8 @@ class FoldPlan:
     warnings: list[Notice]
     # Whether time effects are fitted. The later stages read this, and not the setting.
     time_effects: bool = False
+    # None unless several units share the periods.
+    time_choice: TimeChoice | None = None
 
 
 def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
@@ -96,7 +99,7 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
         message = "Random folds train on the neighbours of held-out periods. Prefer folds.scheme: nlo."
         warnings.append(Notice("random_folds_in_time", message))
     count = _fold_count(panel, sizes, config, scheme, notes)
-    time_effects = bool(config.model.time_effects)
+    time_effects, choice = choose_time_effects(panel, config, unit_effects, notes, warnings, workspace)
     rounds = []
     for repeat in range(settings.repeats):
         if scheme == "nlo":
@@ -117,7 +120,7 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
         warnings.append(Notice("many_rows_dropped", message))
     layout = _layout(panel, rounds)
     warnings += _thin_training_warnings(layout, panel.rows, scheme)
-    return FoldPlan(rounds, unit_effects.name, layout, notes, warnings, time_effects)
+    return FoldPlan(rounds, unit_effects.name, layout, notes, warnings, time_effects, choice)
 
 
 def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> str:

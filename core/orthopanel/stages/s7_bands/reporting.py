@@ -35,6 +35,7 @@ from orthopanel.stages.s7_bands.effect_columns import (
 )
 from orthopanel.stages.s7_bands.evidence import with_evidence
 from orthopanel.stages.s7_bands.heterogeneity import comparisons, effect_curves, heterogeneity_tests
+from orthopanel.stages.s7_bands.ladder import fit_ladder
 from orthopanel.stages.s7_bands.listing import (
     code_parameters,
     disjoint_groups,
@@ -68,6 +69,7 @@ class Bands:
     effect_model: EffectModel
     joint_errors: JointErrors
     evidence: pl.DataFrame
+    ladder: pl.DataFrame
     heterogeneity_test: list[dict[str, Any]]
     joint_tests: list[dict[str, Any]]
     clustering: dict[str, Any]
@@ -141,7 +143,9 @@ def make_bands(
         float(adjustments["effects"].dependence.max()) if len(plan.shifts.lengths) else None
     )
     diagnostics["fewest_effective_clusters"] = tables["effects"]["effective_clusters"].min()
+    ladder, of_ladder = fit_ladder(earlier, config.model, effects)
     return Bands(
+        ladder=ladder,
         responses=with_names(responses, panel.group_names),
         effects=with_names(effects.with_columns(codes), panel.group_names),
         coefficients=with_names(tables["coefficients"], panel.group_names),
@@ -158,7 +162,7 @@ def make_bands(
         clustering=_describe(choice, config),
         diagnostics=diagnostics,
         notes=[*notes, *filter(None, [choice.note])],
-        warnings=[*of_rows, *of_clusters, *warnings],
+        warnings=[*of_rows, *of_clusters, *warnings, *of_ladder],
     )
 
 

@@ -15,15 +15,13 @@ from orthopanel.design.dictionary import EarlierTreatment, GroupHistory, LevelIn
 from orthopanel.design.layout import Variable
 from orthopanel.design.modifiers import term_of
 from orthopanel.design.reader import TIME_CELL, Arrays, Reader
-from orthopanel.design.time_effects import FEW_CELLS, TimeTable
+from orthopanel.design.time_effects import FEW_CELLS, MOST_INDICATORS, TimeTable
 from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.stages.s1_panel import Panel
 
 # With fewer rows, the cells' indicators cost a fraction of a second, and they are exact in every model.
 _MANY_ROWS = 150_000
-# Each level of a categorical control becomes a variable, whose products grow with the square of their number.
-_MOST_INDICATORS = 60
 # Only so many controls are set against a treatment's own time effects.
 _MOST_CONTROLS = 100
 
@@ -79,7 +77,7 @@ def plan_time_effects(
         and each.columns[0] in groupings
         and groupings[each.columns[0]].varies_in_unit
     ]
-    fits = sum(groupings[each.columns[0]].size for each in labels) <= _MOST_INDICATORS
+    fits = sum(groupings[each.columns[0]].size for each in labels) <= MOST_INDICATORS
     indicators = {
         LevelIndicator(term_of(name, label), name, level): each
         for each in (labels if fits else [])

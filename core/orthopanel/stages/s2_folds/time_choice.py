@@ -1,0 +1,99 @@
+"""Settles `model.time_effects: auto`, from a pilot regression within units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthopanel._base.notices import Notice
+from orthopanel.config.models import Config
+from orthopanel.design.leaves import MANY_LEVELS
+from orthopanel.design.period_evidence import FEWEST_ROWS_IN_A_CELL, PeriodEvidence, weigh_period_effects
+from orthopanel.design.pilot import linearised
+from orthopanel.design.pilot_sample import PilotSample, draw_rows, pilot_controls
+from orthopanel.design.time_effects import FEW_CELLS, MOST_INDICATORS
+from orthopanel.design.unit_effects import UnitEffects
+from orthopanel.runtime.workspace import Workspace
+from orthopanel.stages.s1_panel import Panel
+
+# Period effects drop a row that is alone in its period. With more such periods a fold could lose all rows.
+_MOST_LONE_PERIODS = 0.1
+
+
+@dataclass(frozen=True)
+class TimeChoice:
+    """What the choice of time effects rested on. The last stage fits the ladder to the same sample."""
+
+    sample: PilotSample
+    # None where the config asks for time effects.
+    evidence: PeriodEvidence | None
+    # What must change before `auto` can take period effects, as advice.
+    obstacle: str | None
+
+
+def choose_time_effects(
+    panel: Panel,
+    config: Config,
+    effects: UnitEffects,
+    notes: list[Notice],
+    warnings: list[Notice],
+    workspace: Workspace,
+) -> tuple[bool, TimeChoice | None]:
+    """Whether time effects are fitted, and the grounds. There are none unless units share periods."""
+    setting, roles, periods = config.model.time_effects, panel.roles, np.count_nonzero(panel.period_rows)
+    if panel.units is None or periods < 2 or panel.rows < FEWEST_ROWS_IN_A_CELL * periods:
+        return config.model.asks_for_time_effects, None
+    controls, labels = pilot_controls(roles, panel.spreads, panel.groupings, effects.exist)
+    reader = panel.reader(
+        [roles.outcome, *roles.treatments, *roles.instruments, *(n for names in controls for n in names)],
+        [*roles.groups, *(name for names in labels for name in names)],
+    )
+    rows = draw_rows(panel.parts, panel.units, len(panel.period_rows), reader, workspace)
+    sample = PilotSample(rows, rows.height / panel.rows, controls, labels)
+    if config.model.asks_for_time_effects:
+        return True, TimeChoice(sample, None, None)
+    pilot = sample.pilot(roles, effects.spells(sample.arrays))
+    evidence = weigh_period_effects(linearised(pilot, None) if roles.has_log_link else pilot, sample.share)
+    obstacle = _obstacle(panel, config, effects)
+    is_taken = setting == "auto" and evidence.are_needed and obstacle is None
+    if is_taken:
+        message = (
+            "Each period has its own effect, since that changes the estimate. They leave "
+            f"{min(evidence.left):.0%} of the variation that identifies it. model.time_effects: false leaves "
+            "them out."
+        )
+        notes.append(Notice("time_effects", message))
+    elif setting == "auto" and evidence.absorb:
+        name = [*roles.treatments, *roles.instruments][int(np.argmin(evidence.left))]
+        if roles.instruments:
+            name = roles.instruments[int(np.argmin(evidence.left[len(roles.treatments) :]))]
+        message = (
+            f"Period effects would take {1 - min(evidence.left):.0%} of the variation in '{name}', as when "
+            "all units share it, so there are none. Its effect cannot be told from trends, seasons and other "
+            "shocks that all units share. Add controls for those, and set model.time_effects: false to "
+            "accept what remains."
+        )
+        warnings.append(Notice("time_effects_matter", message))
+    return is_taken, TimeChoice(sample, evidence, obstacle)
+
+
+def _obstacle(panel: Panel, config: Config, effects: UnitEffects) -> str | None:
+    """Why period effects would be refused or could stop the run, as the setting that brings them in."""
+    rows = panel.period_rows[panel.period_rows > 0]
+    if config.first_stage.treatment_link == "logit":
+        return "first_stage.treatment_link: identity"
+    if config.model.horizons and not effects.exist:
+        return "model.unit_effects: local"
+    if np.mean(rows == 1) > _MOST_LONE_PERIODS:
+        return "data.where, to keep the periods that have several units"
+    groups = sum(panel.groupings[name].size for name in panel.roles.groups)
+    if (len(rows) > FEW_CELLS or groups >= MANY_LEVELS) and not _allows_table(panel, effects):
+        return "enough memory for a matrix of all groups and periods"
+    return None
+
+
+def _allows_table(panel: Panel, effects: UnitEffects) -> bool:
+    """Whether period effects can be looked up in a table, which takes no matrix."""
+    changing = {name: each.size for name, each in panel.groupings.items() if each.varies_in_unit}
+    interacted = [name for each in panel.roles.controls if len(each.columns) > 1 for name in each.columns]
+    is_steady = changing.keys().isdisjoint([*panel.roles.groups, *interacted])
+    return effects.is_local and is_steady and sum(changing.values()) <= MOST_INDICATORS
