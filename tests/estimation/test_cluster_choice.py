@@ -59,6 +59,14 @@ def test_persistent_residuals_take_the_larger_of_two_errors():
     )
 
 
+def test_responses_are_widened_with_their_effect():
+    chosen, by_period = (
+        fit("staggered-laws", "model.horizons=2", f"inference.cluster={each}") for each in ("auto", "time")
+    )
+    assert (chosen.responses["std_error"] > 1.1 * by_period.responses["std_error"]).all()
+    assert chosen.responses["std_error"][0] == pytest.approx(errors(chosen)[0], rel=0.05)
+
+
 def test_a_group_of_few_units_keeps_its_error_by_period():
     frame = drawn("staggered-laws").frame
     lone = frame.filter(p=1)["unit"][0]

@@ -214,7 +214,7 @@ def _round_covariance(
     """One round's covariance of the parameters, and each response's factor for dependence over time.
 
     That is the larger of the factor from shifts and Newey and West's, whose bandwidths are `spans`. It is
-    widened as much as clusters by unit widened the effect's own variance.
+    widened as much as clusters by unit widened the effect's own variance, and is then at least the effect's.
     """
     panel, fit, partitions = (
         earlier.panel,
@@ -260,10 +260,11 @@ def _round_covariance(
             coding.on_parameters(weights[horizon::count]), by_period, int(spans[horizon])
         )
         dependence[horizon::count] = np.maximum(dependence[horizon::count], factors / variance.seen_by_shifts)
-    of_each = len(KINDS) * count
-    return Covariance(coding, roots), dependence * variance.widening[: len(dependence) // of_each].repeat(
-        of_each
+    widening, of_effect = (
+        each[: len(dependence) // len(KINDS) // count].repeat(len(KINDS) * count)
+        for each in (variance.widening, variance.adjustment.dependence)
     )
+    return Covariance(coding, roots), np.maximum(dependence * widening, of_effect * (widening > 1))
 
 
 def _read_scores(
