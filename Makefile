@@ -30,6 +30,7 @@ bench: $(VENV)/.has-bench
 coverage: $(VENV)/.has-test
 	$(BIN)/python benchmarks/coverage_table.py --results runs/coverage
 	$(BIN)/python benchmarks/two_way.py
+	$(BIN)/python benchmarks/few_periods.py
 	$(BIN)/python benchmarks/many_groups.py
 	$(BIN)/python benchmarks/beyond_coverage.py
 	$(BIN)/python benchmarks/prices.py

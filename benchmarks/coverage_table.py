@@ -24,6 +24,7 @@ from orthopanel.simulation.scenarios import (
     BEYOND_SALES,
     COMBINED,
     COMMON_TIME,
+    FEW_PERIODS,
     HARD_PANELS,
     SALES_PANELS,
     SCENARIOS,
@@ -72,7 +73,8 @@ def planned_rows() -> list[tuple[str, str, int, list[str]]]:
     others = [
         name
         for name, each in SCENARIOS.items()
-        if name not in HARD + SALES + POLICIES and each not in BEYOND_SALES + COMBINED + COMMON_TIME
+        if name not in HARD + SALES + POLICIES
+        and each not in BEYOND_SALES + COMBINED + COMMON_TIME + FEW_PERIODS
     ]
     rows += [(name, "orthopanel", FEWER.get(name, 200), CHEAPER.get(name, [])) for name in others]
     rows += [(name, "fixed effects", 100, FIXED_EFFECTS) for name in SALES]

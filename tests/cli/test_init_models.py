@@ -158,3 +158,15 @@ def test_chain_wide_prices_keep_their_clusters_by_period():
         "store", week="period", zone="unit", price=2 + pl.col("p"), units=pl.col("y").exp()
     )
     assert drafted(frame)[1].inference.cluster == "auto"
+
+
+@pytest.mark.parametrize("feedback", [0.0, 0.3])
+def test_a_short_panel_gets_lags_only_with_feedback(feedback):
+    rng = np.random.default_rng(0)
+    treatment, outcome = rng.normal(size=(2, 5, 300))
+    for year in range(5):
+        treatment[year] += feedback * outcome[year - 1] * (year > 0)
+        outcome[year] -= treatment[year]
+    year, firm = np.indices(outcome.shape).reshape(2, -1)
+    columns = {"firm": firm, "year": 2000 + year, "treatment": treatment.ravel(), "outcome": outcome.ravel()}
+    assert bool(drafted(pl.DataFrame(columns))[1].data.lags) == bool(feedback)

@@ -272,8 +272,6 @@ class Dictionary:
     second_stage_bytes: float
     # Unit effects for each row that estimates them: the share of noise variance in a row's own.
     effect_noise: float = 0.0
-    # For each treatment, about how far lags beside those effects move its estimate.
-    lag_bias: list[float] = field(default_factory=list)
     # About the windows. Unlike the design's own notes, they hold under any learner.
     notes: list[Notice] = field(default_factory=list)
     # Each has an equation like a treatment's, but enters no other.

@@ -116,9 +116,12 @@ class Reader:
         )
 
     def _scaled(self, name: str, values: Floats) -> Floats:
-        if name not in self.logged:
-            return values
-        return np.log((values / self.logged[name] + _OFFSET) / (1 + _OFFSET))
+        return on_log_scale(values, self.logged[name]) if name in self.logged else values
+
+
+def on_log_scale(counts: Floats, mean: float) -> Floats:
+    """ln((y + c) / (mean + c))."""
+    return np.log((counts / mean + _OFFSET) / (1 + _OFFSET))
 
 
 def cluster_key(name: str) -> str:

@@ -1,7 +1,7 @@
 """Every scenario, by name."""
 
 from orthopanel.errors import ConfigError, did_you_mean
-from orthopanel.simulation import common_time, sales
+from orthopanel.simulation import common_time, few_periods, sales
 from orthopanel.simulation import paper_panels as paper
 from orthopanel.simulation.lasting import advertising, scattered_group
 from orthopanel.simulation.policies import POLICY_PANELS
@@ -92,6 +92,13 @@ COMMON_TIME = (
         "three-cohorts", "Three cohorts adopt a policy in turn; time effects.", common_time.three_cohorts
     ),
 )
+# Unit effects or folds with few periods to work with.
+FEW_PERIODS = (
+    Scenario("long-lived-item", "99 items with 52 weeks, and one with 260.", few_periods.long_lived_item),
+    Scenario("outcome-lag-only", "Feedback over 12 periods; no lag of price.", few_periods.outcome_lag_only),
+    Scenario("five-periods", "Feedback over 5 periods; no lags.", few_periods.five_periods),
+    Scenario("trends-beside-lags", "Drifting sales, and a persistent price.", few_periods.trends_beside_lags),
+)
 _VARIANTS = (
     Scenario("group-lasso", "Sparse main effects and interactions of 30 modifiers.", paper.group_lasso),
     Scenario("polynomial", "Price and its square as two treatments, by group.", paper.polynomial),
@@ -119,6 +126,7 @@ SCENARIOS: dict[str, Scenario] = {
         *_VARIANTS,
         *POLICY_PANELS,
         *COMMON_TIME,
+        *FEW_PERIODS,
     )
 }
 

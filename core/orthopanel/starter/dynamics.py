@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from orthopanel.design.clusters import ENOUGH_CLUSTERS
 from orthopanel.design.period_evidence import FEWEST_ROWS_IN_A_CELL, weigh_period_effects
-from orthopanel.design.pilot import Pilot
+from orthopanel.design.pilot import Pilot, PilotRegression, clustered_errors
 from orthopanel.starter.columns import RoleEvidence, share
 
-# A lag costs each unit a row, and biases unit effects that rest on only a few.
+# A lag costs each unit a row, and biases unit effects that rest on only a few. Below this it needs a reason.
 _LEAST_ROWS_FOR_LAGS = 8
+# The reason is feedback, which biases them more. Its t statistic passes this in 3 sound panels of 1,000.
+_FEEDBACK = 3.0
 # The share of rows that must have a row in the period before.
 _LEAST_LAGGED = 1 / 3
 # A treatment that changes in fewer periods than this is constant in most windows of unit effects.
@@ -49,8 +52,13 @@ class Dynamics:
 
     def lags(self, modelled: list[str], is_demand: bool) -> RoleEvidence:
         lagged = share(self._rows["follows"])
+        if self._is_short and self._has_feedback():
+            reason = "the outcome moves later treatments, which in so few periods is a bias without lags"
+            return RoleEvidence(modelled, reason)
         if self._is_short:
-            return RoleEvidence([], "with so few periods for each unit, lags would bias the effect")
+            return RoleEvidence(
+                [], "the periods are few, and the outcome is not seen to move later treatments"
+            )
         if lagged < _LEAST_LAGGED:
             return RoleEvidence([], f"only {lagged:.0%} of the rows have one in the period before")
         if self.is_slow and is_demand:
@@ -61,6 +69,22 @@ class Dynamics:
         return RoleEvidence(
             modelled, reason + (f"; gaps leave {lagged:.0%} of the rows" if lagged < 0.85 else "")
         )
+
+    def _has_feedback(self) -> bool:
+        """Whether the next period's treatment explains the outcome, beside unit and period effects."""
+        rows = self._rows.with_columns(next=pl.col("d").shift(-1)).filter(pl.col("follows").shift(-1))
+        if rows["unit"].n_unique() < ENOUGH_CLUSTERS:
+            return False
+        unit, period = (
+            np.unique(rows[name].to_numpy(), return_inverse=True)[1] for name in ("unit", "period")
+        )
+        outcome, now, later = (rows[name].cast(pl.Float64).to_numpy() for name in ("y", "d", "next"))
+        nothing, weight = np.zeros((rows.height, 0)), np.ones(rows.height)
+        pilot = Pilot(
+            unit, period, 0 * unit, unit, None, weight, outcome, later[:, None], nothing, now[:, None], []
+        )
+        fit = PilotRegression(pilot, period).fit(outcome)
+        return bool(abs(fit.slopes[0]) > _FEEDBACK * clustered_errors(fit.scores, unit)[0])
 
     def time_effects(self) -> Switch:
         """The rule of `time_effects: auto`, before any controls are chosen."""

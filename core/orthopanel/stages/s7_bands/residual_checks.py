@@ -8,11 +8,11 @@ import polars as pl
 from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
 from orthopanel.design.chance import variance_ratio_limit
-from orthopanel.design.windows import Windows
-from orthopanel.effects.functionals import OVERALL, Functionals
+from orthopanel.effects.functionals import Functionals
 from orthopanel.stages.s7_bands.plan import EarlierStages
 from orthopanel.stages.s7_bands.residual_sums import LAGS, SeriesSums
 from orthopanel.stages.s7_bands.sandwich import RoundVariance
+from orthopanel.stages.s7_bands.short_panel import check_lag_bias
 
 # Two autocorrelations below the first multiply to next to nothing. One above the second is never let pass.
 _LEAST_LIMIT, _MOST_LIMIT = 0.1, 0.6
@@ -34,16 +34,16 @@ def diagnose(
     is_static = not any(control.is_own_lag for control in panel.roles.controls)
     hidden = dictionary.effect_noise if is_static and dictionary.unit_effects.is_local else 0.0
     warnings = _serial_correlation_warnings(autocorrelation, panel.roles.outcome, hidden)
+    lag_figures, short_panel = check_lag_bias(earlier, table)
     diagnostics: dict[str, Any] = {
         "autocorrelation": autocorrelation.to_dicts(),
         "fold_correction": variance.fold_correction,
         "variance_correction": variance.correction,
-        "lag_bias": dict(zip(panel.roles.treatments, dictionary.lag_bias, strict=True)),
+        **lag_figures,
         "unit_structure": None,
         "cross_unit_dependence": None,
     }
-    overall = table.filter(table["by"] == OVERALL)["std_error"]
-    warnings += _short_panel_warnings(dictionary.lag_bias, overall.to_list(), dictionary.windows)
+    warnings += short_panel
     if check_units:
         ratios, limit = _unit_structure(variance.series)
         diagnostics["unit_structure"] = dict(zip(names, ratios.tolist(), strict=True))
@@ -134,25 +134,6 @@ def _unit_structure_warnings(
         "Estimates may be biased. Set model.unit_effects: local."
     )
     return [Notice("unit_structure", message)]
-
-
-def _short_panel_warnings(
-    biases: list[float], errors: list[float | None], windows: Windows | None
-) -> list[Notice]:
-    """Whether the bias from lags beside unit effects exceeds some overall effect's standard error."""
-    excessive = [(bias, error) for bias, error in zip(biases, errors, strict=True) if error and bias > error]
-    if not excessive:
-        return []
-    bias, error = max(excessive, key=lambda pair: pair[0] / pair[1])
-    what, remedy = ("panel is", "Add periods")
-    if windows and windows.length:
-        what, remedy = "windows are", "Compare a longer model.window"
-    message = (
-        f"The {what} short for this many units. Unit effects beside lags can bias an effect by about "
-        f"{bias:.2g} here, more than the overall effect's standard error of {error:.2g}. {remedy}, or allow "
-        "for that much beyond the intervals."
-    )
-    return [Notice("short_panel", message)]
 
 
 def _dependence_warnings(ratio: float, periods: int) -> list[Notice]:

@@ -33,7 +33,6 @@ from orthopanel.stages.s3_first_stage.dictionary.controls import many_level_cont
 from orthopanel.stages.s3_first_stage.dictionary.probing import probe_groups
 from orthopanel.stages.s3_first_stage.dictionary.survey import (
     history_groupings,
-    lag_bias,
     survey_windows,
     window_notes,
 )
@@ -42,6 +41,7 @@ from orthopanel.stages.s3_first_stage.dictionary.time_plan import (
     plan_time_effects,
     with_first_table,
 )
+from orthopanel.stages.s3_first_stage.dictionary.trend_cost import trends_do_harm
 from orthopanel.stages.s3_first_stage.dictionary.window_choice import SHORTEST_WINDOW, choose_windows
 
 # A level whose treatment has less than this share of the usual noise variance counts as quiet.
@@ -67,6 +67,8 @@ def build_dictionary(
         calendar, windows = panel.timeline.numbers, Windows()
         if model.window == "auto" and model.unit_effects == "local":
             windows = choose_windows(panel, assemble(effects, None), model.local_trends == "auto", workspace)
+            if windows.has_trends and trends_do_harm(panel, folds, windows):
+                windows = replace(windows, calendar=None)
         elif isinstance(model.window, int):
             windows = Windows.cut(calendar, panel.period_rows, model.window)
         effects = LocalEffects(replace(windows, calendar=calendar) if model.local_trends is True else windows)
@@ -77,14 +79,12 @@ def build_dictionary(
     groupings = history_groupings(panel, folds.time_effects) if has_history else []
     curved = panel.roles.movers if _adds_up_bias(model, effects) else []
     survey, histories = survey_windows(panel, effects, groupings, curved, workspace)
-    noise = levels = folds.rounds[0].effect_noise
+    noise = folds.rounds[0].effect_noise
     notes = []
     if effects.windows:
-        shared = max(panel.rows - survey.lone_rows, 1)
-        noise, levels = ((count - survey.lone_rows) / shared for count in (survey.parameters, survey.spells))
+        noise = (survey.parameters - survey.lone_rows) / max(panel.rows - survey.lone_rows, 1)
         notes = window_notes(survey, effects.windows, model.window == "auto", panel.roles.treatments)
-    bias = lag_bias(survey.products, panel.roles, noise, levels)
-    dictionary = replace(assemble(effects, histories), effect_noise=noise, lag_bias=bias, notes=notes)
+    dictionary = replace(assemble(effects, histories), effect_noise=noise, notes=notes)
     time, variables = dictionary.time_effects, dictionary.design.layout.variables
     if (
         time

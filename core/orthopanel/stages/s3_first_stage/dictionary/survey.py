@@ -1,4 +1,4 @@
-"""One pass once the windows are known: what they cost, how lags behave in them, and each group's history."""
+"""One pass once the windows are known: what they cost, and each group's history."""
 
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -9,7 +9,6 @@ import numpy as np
 from orthopanel._base.arrays import Additive, Flags, Floats, Ints
 from orthopanel._base.cells import cells_of
 from orthopanel._base.notices import Notice
-from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.design.dictionary import GroupHistory
 from orthopanel.design.reader import Reader
 from orthopanel.design.unit_effects import UnitEffects
@@ -19,24 +18,17 @@ from orthopanel.stages.s1_panel import Panel
 
 # A parabola through fewer periods would take over half of the variation that a group shares.
 _FEWEST_FOR_A_CURVE = 6
-# A response that lasts longer than this persistence implies is cut short by the end of its spell.
-_MOST_PERSISTENT = 0.8
-# In very short spells the fitted dynamics are too biased to use. Simulations then give about this constant.
-_SHORT_SPELL_CONSTANT = 0.5
 
 
 @dataclass(frozen=True)
 class WindowSurvey(Additive):
-    # The spells, and the levels and trends that they take.
-    spells: int
+    # The levels and trends that the spells take.
     parameters: int
     # Rows that are a spell on their own.
     lone_rows: int
     # For each treatment, Σ w · P² within units, and within spells.
     unit_variation: Floats
     spell_variation: Floats
-    # Σ w · x x′ within spells, of the outcome, the treatments, their lags, and any instruments.
-    products: Floats
 
 
 def history_groupings(panel: Panel, time_effects: bool) -> list[str | None]:
@@ -72,7 +64,7 @@ def survey_windows(
     own_lags = [control.columns[0] for control in roles.controls if control.is_own_lag]
     sources = [f"{name}_lag1" if f"{name}_lag1" in own_lags else name for name in columns]
     reader = panel.reader(
-        [roles.outcome, *roles.treatments, *own_lags, *roles.instruments], filter(None, groupings)
+        [*roles.treatments, *(sources + curved if groupings else ())], filter(None, groupings)
     )
     centres = {name: panel.spreads_as_read[name].mean for name in reader.numeric}
     measure = partial(
@@ -160,12 +152,10 @@ def _survey_part(
         table = np.array([sums[0] if arrays.weight is None else np.bincount(cell, None, size), *sums], float)
         tables.append((levels, table.reshape(len(table), -1, periods)))
     survey = WindowSurvey(
-        spells=len(spells.starts),
         parameters=int(spells.parameters().sum()),
         lone_rows=int(np.count_nonzero(spells.lengths == 1)),
         unit_variation=unit_variation,
         spell_variation=np.array([arrays.weighted(within[n] ** 2).sum() for n in treatments]),
-        products=arrays.weighted(stacked) @ stacked.T,
     )
     return survey, tables
 
@@ -195,40 +185,3 @@ def window_notes(
         )
         notes.append(Notice("alone_in_window", message))
     return notes
-
-
-def lag_bias(
-    products: Floats, roles: ColumnRoles, effects_per_row: float, levels_per_row: float
-) -> list[float]:
-    """For each treatment, a rough size. `products` are within spells, of (Y, P, their lags x).
-
-    A unit effect takes in later shocks, so x is correlated with V and with U, each by about q = effects per
-    row times its long-run response r. The bias is the product of the two:
-
-        q² · r_V′ (mean x x′)⁻¹ r_U / σ_V²,     and at least ½ · (levels per row)² · σ_U / σ_V
-
-    The responses are those of pooled least squares, which leaves out heterogeneity and other controls.
-    """
-    names, lags = [roles.outcome, *roles.treatments], [c.columns[0] for c in roles.controls if c.is_own_lag]
-    count = len(names)
-    if not lags:
-        return [0.0] * len(roles.treatments)
-    products = products[: count + len(lags), : count + len(lags)]
-    now, across, past = products[:count, :count], products[count:, :count], products[count:, count:]
-    of_lag = np.array([[lag.rpartition("_lag")[0] == name for name in names] for lag in lags], float)
-    inverse = _inverse(past)
-    shocks, dynamics = now - across.T @ inverse @ across, across.T @ inverse @ of_lag
-    dynamics *= _MOST_PERSISTENT / max(np.abs(np.linalg.eigvals(dynamics)).max(), _MOST_PERSISTENT)
-    responses = of_lag @ np.linalg.inv(np.eye(count) - dynamics)
-    precision = _inverse(shocks[1:, 1:])
-    per_v = shocks[:, 1:] @ precision
-    u_square = max(shocks[0, 0] - per_v[0] @ shocks[1:, 0], 0.0)
-    product = effects_per_row**2 * (responses @ per_v).T @ inverse @ responses[:, 0] * u_square
-    least = _SHORT_SPELL_CONSTANT * levels_per_row**2 * np.sqrt(u_square * np.abs(precision.diagonal()))
-    return np.maximum(np.abs(product), least).tolist()
-
-
-def _inverse(products: Floats) -> Floats:
-    """The pseudo-inverse on the correlation scale, where the columns' units decide nothing."""
-    spread = np.sqrt(np.maximum(products.diagonal(), 1e-150))
-    return np.linalg.pinv(products / np.outer(spread, spread), hermitian=True) / np.outer(spread, spread)
