@@ -25,6 +25,7 @@ from orthopanel.simulation.scoring import Measurement, TableScore, score_table
 SEED = 1
 TABLES = {"single": [each.name for each in BEYOND_SALES], "combined": [each.name for each in COMBINED]}
 ORDINARY = {
+    "later-promotions": ["model.held_controls=[]"],
     "zero-sales": [
         "data.derive={ly: ln(y)}",
         "data.lags={ly: 1, p: 1}",

@@ -32,6 +32,8 @@ CAUSES: dict[str, Callable[[AwkwardDesign], bool]] = {
     "cross_unit_dependence": _moves_together,
     "time_effects_matter": lambda design: design.common != "nothing",
     "treatment_varies_in_few_periods": lambda design: design.treatment in (*POLICIES, "rare"),
+    "windows_matter": lambda design: design.treatment in (*POLICIES, "rare", "persistent"),
+    "thin_training": lambda design: design.presence != "balanced",
     "poor_overlap": lambda design: design.link == "logit",
     "not_converged": lambda design: True,
 }
@@ -65,9 +67,15 @@ def judge(panel: AwkwardPanel, overrides: tuple[str, ...] = ()) -> SweptRun:
     run = SweptRun("no error", row["note"] or "", truth, row["estimate"], row["std_error"], warnings=codes)
     if row["std_error"] is None:
         return run
-    is_excused = any(CAUSES[code](panel.design) for code in codes if code in CAUSES) or (
-        "few_clusters" in codes and row["effective_clusters"] < _FEW_CLUSTERS
-    )
+    is_excused = _names_the_cause(codes, panel.design, row["effective_clusters"])
     is_near = abs(row["estimate"] - truth) <= FAR * row["std_error"]
     verdict = "near" if is_near else "warned" if is_excused else "wrong"
     return replace(run, verdict=verdict, message="", covers=row["ci_low"] <= truth <= row["ci_high"])
+
+
+def _names_the_cause(codes: tuple[str, ...], design: AwkwardDesign, clusters: float) -> bool:
+    """Noise in a price that seldom changes outweighs any other cause, so no other warning excuses it."""
+    if design.record_noise and design.treatment == "rare":
+        return "noisy_treatment" in codes
+    has_few = "few_clusters" in codes and clusters < _FEW_CLUSTERS
+    return has_few or any(CAUSES[code](design) for code in codes if code in CAUSES)
