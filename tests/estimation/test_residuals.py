@@ -58,7 +58,7 @@ def test_later_residuals_of_two_treatments_equal_least_squares(stage_four, alone
         for each in np.unique(fold):
             train, held = reaches & (fold != each), reaches & (fold == each)
             twin[held] = (targets - expected @ np.linalg.lstsq(design[train], targets[train])[0])[held]
-        assert np.vstack([later.treatments[:, h], later.outcome[h]]) == pytest.approx(twin.T, abs=1e-5)
+        assert np.vstack([later.treatments[:, h], later.outcomes[0, h]]) == pytest.approx(twin.T, abs=1e-5)
         assert later.instruments[:, h] == pytest.approx(later.instruments[:, 0] * reaches, abs=1e-5)
 
 

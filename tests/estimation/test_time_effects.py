@@ -193,3 +193,16 @@ def test_one_unit_whose_spells_straddle_the_windows_does_not_inflate_the_errors(
     even, found = (by_brand(each, model=model) for each in (frame, ragged))
     for table in ("effects", "responses"):
         assert (found.item(table)["std_error"] / even.item(table)["std_error"]).max() < 1.5
+
+
+def test_a_shared_treatment_gets_no_history_that_would_be_its_own_lag():
+    adopted = (pl.col("week") > 15 * (1 + pl.col("unit") % 3)).cast(float)
+    frame = brands(gaps=0).with_columns(
+        y=pl.col("y")
+        + pl.col("brand").cast(int).replace_strict(dict(enumerate(SLOPES))) * (adopted - pl.col("p")),
+        p=adopted,
+    )
+    results = by_brand(frame, model={"group_history": "auto"})
+    assert not results.summary["group_history"]
+    assert_like(results.effects, *two_way_regression(frame, None), alike=0.5)
+    assert by_brand(frame, model={"group_history": True}).summary["group_history"]

@@ -78,7 +78,9 @@ def build_dictionary(
     has_history = by_default if model.group_history == "auto" else model.group_history
     groupings = history_groupings(panel, folds.time_effects) if has_history else []
     curved = panel.roles.movers if _adds_up_bias(model, effects) else []
-    survey, histories = survey_windows(panel, effects, groupings, curved, workspace)
+    # Time effects follow the seasons that all groups share, so a history is then not worth a lag's cost.
+    spares_shared = folds.time_effects and model.group_history == "auto"
+    survey, histories = survey_windows(panel, effects, groupings, curved, spares_shared, workspace)
     noise = folds.rounds[0].effect_noise
     notes = []
     if effects.windows:

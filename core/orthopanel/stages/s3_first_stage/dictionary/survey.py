@@ -18,6 +18,8 @@ from orthopanel.stages.s1_panel import Panel
 
 # A parabola through fewer periods would take over half of the variation that a group shares.
 _FEWEST_FOR_A_CURVE = 6
+# A group's units share a treatment if the group's means hold more than this share of its variation.
+_SHARED = 0.9
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ def survey_windows(
     effects: UnitEffects,
     groupings: list[str | None],
     curved: list[str],
+    spares_shared: bool,
     workspace: Workspace,
 ) -> tuple[WindowSurvey, list[GroupHistory]]:
     """history(g, t) = Σ w · (x_{t−1} − its spell's mean) / Σ w over the rows of group g.
@@ -57,6 +60,9 @@ def survey_windows(
     It is known before period t, so it absorbs none of that period's own variation, and it tracks the
     seasons and shocks that a group shares with little noise.
     The columns in `curved` also get a curve for each group.
+
+    Where a group's units share a treatment, its history is each unit's own lag, and would leave a lasting
+    change only its first period. Such a grouping gets none if `spares_shared`, unless the model has that lag.
     """
     roles, periods = panel.roles, len(panel.period_rows)
     columns = [roles.outcome, *roles.treatments, *roles.instruments]
@@ -80,6 +86,10 @@ def survey_windows(
     for grouping, (rows, weight, *sums) in zip(groupings, totals, strict=True):
         assert panel.timeline is not None
         tables = np.divide(sums, weight, out=np.zeros(np.shape(sums)), where=weight > 0)
+        shares = (weight * tables[1 : 1 + len(roles.treatments)] ** 2).sum(axis=(1, 2))
+        is_shared = shares > _SHARED * sum(each.spell_variation for each in surveys)
+        if spares_shared and (is_shared & np.isin(roles.treatments, sources)).any():
+            continue
         pooled = tables * ~_long_alone(rows)
         for column, source, means in zip(columns, sources, pooled, strict=False):
             if source == column:
