@@ -60,9 +60,11 @@ def test_a_folder_without_a_run_is_refused(cli):
 
 def test_a_rows_warnings_reach_every_format(cli):
     config = ROOT / "configs" / "minimal.yaml"
-    ran = cli("run", config, "--set", "report=false")
+    # In these windows, Nutrition has just under eight effective clusters.
+    window = ("--set", "model.window=12")
+    ran = cli("run", config, "--set", "report=false", *window)
     assert "Nutrition [a]" in ran.out and "Warnings: [a] few_clusters" in ran.out
-    for out in (ran.out, cli("check", config).out):
+    for out in (ran.out, cli("check", config, *window).out):
         assert "Local, windows of 12 periods" in out
     assert "Nutrition [a]" in cli("show", "runs/minimal").out
     for name, code in (("csv", "few_clusters"), ("markdown", "few_clusters"), ("latex", r"few\_clusters")):

@@ -33,7 +33,9 @@ def test_orange_juice_agrees_with_one_regression_for_each_product():
     }
     model = {"outcome": "q", "treatment": "p", "heterogeneity": "product", "controls": ["deal", "feat"]}
     # One product's regression cannot have period effects, since its stores share their price.
-    results = orthopanel.fit(frame, {"data": data, "model": model | {"time_effects": False}})
+    # Nor has it windows, whose places move a product by up to one of its errors. So they are held fixed.
+    model |= {"time_effects": False, "window": 15, "local_trends": True}
+    results = orthopanel.fit(frame, {"data": data, "model": model})
     assert_rows_add_up(results)
     logs = frame.with_columns(q=pl.col("move").log(), p=pl.col("price").log())
     earlier = logs.select("store", "product", "q", "p", week=pl.col("week") + 1)

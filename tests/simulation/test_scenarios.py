@@ -61,12 +61,14 @@ def technical_treatments(rows, coefficients, suffix=""):
     )
 
 
-def regress(rows, outcome, design):
-    """Least squares, with errors clustered by period where units can share shocks."""
-    bread = np.linalg.inv(design.T @ design)
+def regress(rows, outcome, design, by_unit=False):
+    """Least squares, with errors clustered by unit if asked, or by period where units can share shocks."""
+    bread = np.linalg.pinv(design.T @ design, rcond=1e-13)
     estimate = bread @ design.T @ outcome
     scores = design * (outcome - design @ estimate)[:, None]
-    if "unit" in rows.columns and rows["period"].n_unique() >= 25:
+    if by_unit:
+        scores = (rows["unit"].to_numpy() == rows["unit"].unique().to_numpy()[:, None]) @ scores
+    elif "unit" in rows.columns and rows["period"].n_unique() >= 25:
         scores = (rows["period"].to_numpy() == rows["period"].unique().to_numpy()[:, None]) @ scores
     return estimate, np.sqrt(((scores @ bread) ** 2).sum(axis=0))
 
@@ -172,7 +174,9 @@ def test_the_true_residuals_are_the_part_of_the_data_that_the_past_cannot_predic
     for column in ["y", *drawn(name).true_coefficients["treatment"].unique()]:
         residual = rows[f"{column}_residual"].to_numpy()
         mean = rows[column].to_numpy() - residual
-        estimate, error = regress(rows, residual, np.column_stack([mean, predictors]))
+        # A policy stays on once adopted, so its residual persists within a unit.
+        by_unit = name in ("common-trend", "three-cohorts")
+        estimate, error = regress(rows, residual, np.column_stack([mean, predictors]), by_unit)
         assert np.abs(estimate / error).max() < 4.5
 
 

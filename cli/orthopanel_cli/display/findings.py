@@ -29,6 +29,7 @@ def findings(results: Results, folder: Path) -> list[str]:
         *(("Joint test", words.joint_test(test)) for test in summary.get("joint_tests", [])),
         ("Errors", _clustering(summary)),
         unit_effects_fact(summary),
+        *_other_windows(summary),
         *panel_facts(summary, brief=True),
     ]
     return [*lines, "", *facts(pairs)]
@@ -86,6 +87,14 @@ def unit_effects_fact(summary: dict[str, Any]) -> tuple[str, str]:
     if cells := summary.get("time_effects"):
         text += f"; time effects by {' × '.join([*(cells if isinstance(cells, list) else []), 'period'])}"
     return "Unit effects", text
+
+
+def _other_windows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    pairs = []
+    for record in summary.get("window_comparison", []):
+        subject = f"{record['treatment']}: " if len(summary["treatments"]) > 1 else ""
+        pairs.append(("", subject + words.other_windows(record).replace("−", "-")))
+    return pairs
 
 
 def _heterogeneity(summary: dict[str, Any]) -> list[tuple[str, str]]:

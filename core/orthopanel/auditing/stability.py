@@ -56,7 +56,8 @@ def window_variants(
         )
     variants = []
     for setting in settings:
-        model = config.model.model_copy(update={"window": setting, "local_trends": windows.has_trends})
+        kept = {"anchor_windows": windows.is_anchored, "local_trends": windows.has_trends}
+        model = config.model.model_copy(update={"window": setting, **kept})
         variants.append(Variant("window", setting, config.model_copy(update={"model": model})))
     return variants, notes
 

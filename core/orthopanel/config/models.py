@@ -97,6 +97,10 @@ class Model(ConfigSection):
     window: Literal["auto", "all"] | Annotated[Whole, Field(ge=2)] = Field(
         default="auto", description="Of local effects: chosen from the data, all periods, or that many."
     )
+    anchor_windows: Flag = Field(
+        default=False,
+        description="Cut a stated `window` as `auto` does, so that new periods do not move the windows.",
+    )
     local_trends: Literal["auto"] | Flag = Field(
         default="auto",
         description="A line in each window, not only a level. `auto`: if `window: auto` finds a need.",

@@ -22,6 +22,7 @@ from orthopanel.design.reader import Arrays, Reader
 from orthopanel.design.regression import Equation
 from orthopanel.design.time_effects import TimeTable
 from orthopanel.design.unit_effects import UNIT_EFFECTS, TwoWayEffects, UnitEffects
+from orthopanel.design.window_cost import WindowCost
 from orthopanel.design.windows import Spells, Windows, without_time_effects
 from orthopanel.runtime.workspace import Part, Workspace
 
@@ -277,6 +278,8 @@ class Dictionary:
     # Each has an equation like a treatment's, but enters no other.
     instruments: list[Target] = field(default_factory=list)
     earlier: list[EarlierTreatment] = field(default_factory=list)
+    # Of the windows that were stated or that drift called for, against one window.
+    window_cost: WindowCost | None = None
     # Under the log link, once it is fitted.
     exponential_mean: ExponentialMean | None = None
     time_effects: TimeEffects | None = None

@@ -91,6 +91,10 @@ class Pilot:
         enough = [codes for codes in (self.period, self.unit) if codes.max() + 1 >= ENOUGH_CLUSTERS]
         return enough or [np.arange(len(self.unit))]
 
+    def largest_errors(self, scores: Floats) -> Floats:
+        """For each column of scores, its largest standard error under the `clusterings`."""
+        return np.max([clustered_errors(scores, each) for each in self.clusterings], axis=0)
+
 
 class PilotEffects:
     """Removes the effects of some time cells and of the labels from columns that are within spells.

@@ -1,4 +1,4 @@
-"""Draws the pilot's rows from a panel: whole units, several for each item, by a hash of their keys' order."""
+"""Draws the pilot's rows from a panel: whole units, several for each item, by a hash of their keys."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.keys import PERIOD, UNIT
 from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.data.columns.summaries import Spread
+from orthopanel.design.key_draws import key_draws
 from orthopanel.design.pilot import Pilot, dense_codes
 from orthopanel.design.reader import Arrays, Reader, concatenate
 from orthopanel.design.windows import Spells
@@ -45,6 +46,10 @@ class PilotSample:
         numbers = {each.name: each.to_numpy() for each in self.rows if each.dtype.is_float()}
         codes = {each.name: each.to_numpy() for each in self.rows if not each.dtype.is_float()}
         return Arrays(codes.pop(UNIT), codes.pop(PERIOD), numbers.pop(_WEIGHT, None), numbers, codes)
+
+    def time_cells(self, roles: ColumnRoles) -> Ints:
+        """Each row's cell under the run's time effects."""
+        return dense_codes(*(self.rows[name].to_numpy() for name in (PERIOD, *roles.time_cells)))
 
     def pilot(self, roles: ColumnRoles, spells: Spells | None, histories: Sequence[Floats] = ()) -> Pilot:
         """With an effect for each of the `spells`, or without them for each group; and with more controls."""
@@ -87,12 +92,17 @@ def pilot_controls(
 
 
 def draw_rows(
-    parts: list[Part], units: pl.DataFrame, periods: int, reader: Reader, workspace: Workspace
+    parts: list[Part],
+    units: pl.DataFrame | None,
+    periods: int,
+    reader: Reader,
+    workspace: Workspace,
+    most: int | None,
 ) -> pl.DataFrame:
-    """All rows of a small panel. The sample of a larger one depends only on its keys."""
-    most = int(np.clip(_MOST_VALUES // len(reader.numeric), _FEWEST_ROWS, _MOST_ROWS))
+    """All rows of a small panel or one series; or about `most` rows, which depend only on their keys."""
+    most = most or int(np.clip(_MOST_VALUES // len(reader.numeric), _FEWEST_ROWS, _MOST_ROWS))
     read: Callable[[Part], Arrays | None] = replace(reader, logged={}).read
-    if sum(part.rows for part in parts) > most:
+    if units is not None and sum(part.rows for part in parts) > most:
         unit_rows = np.zeros(units.height, dtype=np.int64)
         for present, lengths in workspace.map("sample", _count_units, parts):
             unit_rows[present] = lengths
@@ -135,13 +145,14 @@ def _choose_units(units: pl.DataFrame, unit_rows: Ints, most_rows: int) -> Flags
     the others' levels get several units each by chance.
     """
     present = np.flatnonzero(unit_rows)
-    order = np.argsort(_hashed(present))
+    order = np.argsort(key_draws(units[present]), kind="stable")
     if keys := key_codes(units, present):
-        item = max(keys.values(), key=np.max)[order]
+        name = max(keys, key=lambda each: keys[each].max())
+        item, of_items = keys[name][order], key_draws(units.select(name)[present[order]])
         by_item = np.argsort(item, kind="stable")
         place = np.empty(len(item), dtype=np.int64)
         place[by_item] = np.arange(len(item)) - np.searchsorted(item[by_item], item[by_item])
-        order = order[np.argsort(place // _UNITS_OF_AN_ITEM + _hashed(item), kind="stable")]
+        order = order[np.argsort(place // _UNITS_OF_AN_ITEM + of_items, kind="stable")]
     count = max(int(np.searchsorted(np.cumsum(unit_rows[present[order]]), most_rows)), _FEWEST_UNITS)
     chosen = np.zeros(len(unit_rows), dtype=bool)
     chosen[present[order[:count]]] = True

@@ -94,6 +94,22 @@ class Windows:
     # For each period that occurs: its window; and, only with trends, its number in the calendar.
     of_period: Ints | None = None
     calendar: Ints | None = None
+    # Whether the windows keep their places as the panel grows.
+    is_anchored: bool = False
+
+    @classmethod
+    def anchored(cls, calendar: Ints, used: Ints, length: int) -> "Windows":
+        """Windows of exactly `length`, counted from the calendar's start, whichever periods are in use.
+
+        So neither a new period nor another filter moves them. At either end, too few periods for a spell
+        join the window beside them.
+        """
+        first, last = calendar[np.flatnonzero(used)[[0, -1]]].tolist()
+        spare = min(_FEWEST_ROWS, length) - 1
+        earliest, latest = (first + spare) // length, (last - spare) // length
+        if latest <= earliest:
+            return cls()
+        return cls(length, np.clip(calendar // length, earliest, latest).astype(np.int64), is_anchored=True)
 
     @classmethod
     def cut(cls, calendar: Ints, used: Ints, length: int) -> "Windows":

@@ -38,6 +38,7 @@ def describe_windows(dictionary: Dictionary) -> dict[str, Any]:
     windows = dictionary.windows
     return {
         "window": windows and (windows.length or "all"),
+        "anchor_windows": bool(windows and windows.is_anchored),
         "local_trends": bool(windows and windows.has_trends),
         "group_history": bool(dictionary.histories),
     }
@@ -63,6 +64,7 @@ def summarise(stages: Stages) -> dict[str, Any]:
         and config.model.window == "auto",
         "time_effects_chosen": config.model.time_effects == "auto" and bool(stages["folds"].time_choice),
         "ladder": bands.ladder.to_dicts(),
+        "window_comparison": bands.window_comparison,
         "groups": {name: panel.groupings[name].size for name in panel.roles.groups},
         "continuous_modifiers": panel.roles.continuous,
         "left_out": dict(left_out_labels(first_stage.dictionary.modifiers)),

@@ -3,7 +3,7 @@
 import math
 
 from orthopanel.exports import Row
-from orthopanel.report.formatting import MISSING, counted, listing, p_statement, to_decimals
+from orthopanel.report.formatting import MISSING, counted, listing, number, p_statement, to_decimals
 
 MEASURES = ("profit", "revenue", "units")
 # A share of the total. A smaller excess is slight beside the total's own interval.
@@ -90,3 +90,16 @@ def joint_test(test: Row) -> str:
     return (
         f"{test['test']}: {p_statement(test['p_value'])} for {counted(test['restrictions'], 'restriction')}"
     )
+
+
+def other_windows(record: Row) -> str:
+    """The estimate under the windows that the run did not use, from a row of `window_comparison`."""
+    cut = "trends" if record["window"] == "all" else f"windows of {record['window']:,} periods"
+    loss = f"take {1 - record['variation_left']:.0%} of the variation that identifies it"
+    if record["taken"]:
+        other = number(record["with_one_window"], record["difference_error"])
+        return f"With one window the overall effect would be about {other}; the {cut} {loss}."
+    if record["with_windows"] is None:
+        return f"The run keeps one window, since {cut} would leave nothing to learn from."
+    other = number(record["with_windows"], record["difference_error"])
+    return f"With {cut} the overall effect would be about {other}; they would {loss}."

@@ -1,7 +1,7 @@
 """Every scenario, by name."""
 
 from orthopanel.errors import ConfigError, did_you_mean
-from orthopanel.simulation import common_time, few_periods, sales
+from orthopanel.simulation import common_time, few_periods, sales, sticky_prices
 from orthopanel.simulation import paper_panels as paper
 from orthopanel.simulation.lasting import advertising, scattered_group
 from orthopanel.simulation.policies import POLICY_PANELS
@@ -99,6 +99,10 @@ FEW_PERIODS = (
     Scenario("five-periods", "Feedback over 5 periods; no lags.", few_periods.five_periods),
     Scenario("trends-beside-lags", "Drifting sales, and a persistent price.", few_periods.trends_beside_lags),
 )
+STICKY_PRICES = (
+    Scenario("sticky-price", "A price that seldom changes, while demand drifts.", sticky_prices.sticky_price),
+    Scenario("noisy-price", "The same price, recorded with 2% noise; it warns.", sticky_prices.noisy_price),
+)
 _VARIANTS = (
     Scenario("group-lasso", "Sparse main effects and interactions of 30 modifiers.", paper.group_lasso),
     Scenario("polynomial", "Price and its square as two treatments, by group.", paper.polynomial),
@@ -127,6 +131,7 @@ SCENARIOS: dict[str, Scenario] = {
         *POLICY_PANELS,
         *COMMON_TIME,
         *FEW_PERIODS,
+        *STICKY_PRICES,
     )
 }
 

@@ -32,6 +32,7 @@ def stage_keys(config: Config, inputs: list[dict[str, Any]], folder: Path) -> di
         "unit_effects",
         "time_effects",
         "window",
+        "anchor_windows",
         "local_trends",
         "group_history",
         "group_slopes",

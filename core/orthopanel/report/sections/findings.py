@@ -16,6 +16,7 @@ from orthopanel.report.formatting import (
 from orthopanel.report.page import Block, Finding, ReportTable
 from orthopanel.report.sections.evidence import instruments_finding, lasting_finding
 from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment, is_significant
+from orthopanel.report.wording import other_windows
 from orthopanel.results import Results
 
 _MOST_STANDOUTS = 10
@@ -39,6 +40,11 @@ def _finding(treatment: Treatment, results: Results, position: int) -> Finding:
     summary = results.summary
     overall = (
         _precision(treatment, summary),
+        *(
+            other_windows(each)
+            for each in summary.get("window_comparison", [])
+            if each["treatment"] == treatment.name
+        ),
         instruments_finding(treatment),
         lasting_finding(results, treatment),
     )

@@ -341,8 +341,11 @@ def _local_effects(summary: Row) -> str:
         span = " for the whole sample period" if summary["time"] else ""
         return f"{subject} had its own {what}{span}, estimated from all of its rows."
     source = "chosen from the data" if summary["window_chosen"] else "set in advance"
+    cut = f"equal windows of at least {summary['window']:,} periods"
+    if summary.get("anchor_windows"):
+        cut = f"windows of {summary['window']:,} periods, counted from the data’s first"
     return (
-        f"Time was cut into equal windows of at least {summary['window']:,} periods, a length {source}. "
+        f"Time was cut into {cut}, a length {source}. "
         f"{subject} had its own {what} in each window, estimated from all of its rows there."
     )
 

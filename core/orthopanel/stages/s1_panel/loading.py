@@ -28,6 +28,7 @@ from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources.numbers import stray_text
 from orthopanel.data.sources.table import WARNING_CODES
+from orthopanel.design.pilot_sample import PilotSample, draw_rows, pilot_controls
 from orthopanel.design.reader import Partition, Reader
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, PartStore, Workspace
@@ -120,6 +121,19 @@ class Panel:
             len(self.period_rows),
             logged=logged,
         )
+
+    def pilot_sample(
+        self, within_units: bool, workspace: Workspace, most_rows: int | None = None
+    ) -> PilotSample:
+        """The pilot's columns on a sample of units. By default its size follows from their number."""
+        roles = self.roles
+        controls, labels = pilot_controls(roles, self.spreads, self.groupings, within_units)
+        reader = self.reader(
+            [roles.outcome, *roles.treatments, *roles.instruments, *(n for names in controls for n in names)],
+            [*roles.groups, *(name for names in labels for name in names)],
+        )
+        rows = draw_rows(self.parts, self.units, len(self.period_rows), reader, workspace, most_rows)
+        return PilotSample(rows, rows.height / self.rows, controls, labels)
 
     @property
     def spreads_as_read(self) -> dict[str, Spread]:

@@ -9,7 +9,7 @@ from orthopanel.config.models import Config
 from orthopanel.design.leaves import MANY_LEVELS
 from orthopanel.design.period_evidence import FEWEST_ROWS_IN_A_CELL, PeriodEvidence, weigh_period_effects
 from orthopanel.design.pilot import linearised
-from orthopanel.design.pilot_sample import PilotSample, draw_rows, pilot_controls
+from orthopanel.design.pilot_sample import PilotSample
 from orthopanel.design.time_effects import FEW_CELLS, MOST_INDICATORS
 from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.runtime.workspace import Workspace
@@ -42,13 +42,7 @@ def choose_time_effects(
     setting, roles, periods = config.model.time_effects, panel.roles, np.count_nonzero(panel.period_rows)
     if panel.units is None or periods < 2 or panel.rows < FEWEST_ROWS_IN_A_CELL * periods:
         return config.model.asks_for_time_effects, None
-    controls, labels = pilot_controls(roles, panel.spreads, panel.groupings, effects.exist)
-    reader = panel.reader(
-        [roles.outcome, *roles.treatments, *roles.instruments, *(n for names in controls for n in names)],
-        [*roles.groups, *(name for names in labels for name in names)],
-    )
-    rows = draw_rows(panel.parts, panel.units, len(panel.period_rows), reader, workspace)
-    sample = PilotSample(rows, rows.height / panel.rows, controls, labels)
+    sample = panel.pilot_sample(effects.exist, workspace)
     if config.model.asks_for_time_effects:
         return True, TimeChoice(sample, None, None)
     pilot = sample.pilot(roles, effects.spells(sample.arrays))

@@ -123,7 +123,7 @@ def _climb(
         if rung.cells is None:
             whole = regression.variation
         errors = clustered_errors(fit.scores, clusterings[0])
-        move_errors = np.max([clustered_errors(fit.scores - anchor.scores, c) for c in clusterings], axis=0)
+        move_errors = pilot.largest_errors(fit.scores - anchor.scores)
         is_finer = rung is not taken and rung.holds(taken)
         for j, run in enumerate(overall):
             row = dict.fromkeys(("estimate", "std_error", "difference", "difference_error"))

@@ -53,6 +53,7 @@ from orthopanel.stages.s7_bands.row_warnings import (
 )
 from orthopanel.stages.s7_bands.sandwich import RoundVariance, round_variance
 from orthopanel.stages.s7_bands.shared_treatment import shared_treatment_warnings
+from orthopanel.stages.s7_bands.slow_treatments import check_noise, compare_windows
 from orthopanel.stages.s7_bands.weak_instruments import with_instrument_checks
 
 
@@ -72,6 +73,7 @@ class Bands:
     ladder: pl.DataFrame
     heterogeneity_test: list[dict[str, Any]]
     joint_tests: list[dict[str, Any]]
+    window_comparison: list[dict[str, Any]]
     clustering: dict[str, Any]
     diagnostics: dict[str, Any]
     notes: list[Notice]
@@ -144,7 +146,11 @@ def make_bands(
     )
     diagnostics["fewest_effective_clusters"] = tables["effects"]["effective_clusters"].min()
     ladder, of_ladder = fit_ladder(earlier, config.model, effects)
+    window_comparison, of_windows = compare_windows(earlier, effects)
+    diagnostics["treatment_noise"], of_noise = check_noise(earlier)
+    warnings += [*of_noise, *of_windows]
     return Bands(
+        window_comparison=window_comparison,
         ladder=ladder,
         responses=with_names(responses, panel.group_names),
         effects=with_names(effects.with_columns(codes), panel.group_names),

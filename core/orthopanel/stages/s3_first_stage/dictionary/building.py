@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from orthopanel._base.arrays import Floats
+from orthopanel._base.notices import Notice
 from orthopanel.config.models import EffectForm, FirstStage, Model
 from orthopanel.data.columns.roles import Control
 from orthopanel.data.columns.summaries import Spread
@@ -42,7 +43,11 @@ from orthopanel.stages.s3_first_stage.dictionary.time_plan import (
     with_first_table,
 )
 from orthopanel.stages.s3_first_stage.dictionary.trend_cost import trends_do_harm
-from orthopanel.stages.s3_first_stage.dictionary.window_choice import SHORTEST_WINDOW, choose_windows
+from orthopanel.stages.s3_first_stage.dictionary.window_choice import (
+    SHORTEST_WINDOW,
+    choose_windows,
+    price_windows,
+)
 
 # A level whose treatment has less than this share of the usual noise variance counts as quiet.
 _QUIET = 0.25
@@ -62,7 +67,7 @@ def build_dictionary(
     """K, the columns that are residualised, the windows, and the regressors (P · K, X) of the equations."""
     nested = nested_groupings(panel, workspace) if folds.time_effects else None
     assemble = partial(_assemble, panel, folds, model, first, form, nested, workspace)
-    effects = UNIT_EFFECTS[folds.unit_effects]()
+    effects, cost = UNIT_EFFECTS[folds.unit_effects](), None
     if effects.is_local and panel.timeline:
         calendar, windows = panel.timeline.numbers, Windows()
         if model.window == "auto" and model.unit_effects == "local":
@@ -70,8 +75,15 @@ def build_dictionary(
             if windows.has_trends and trends_do_harm(panel, folds, windows):
                 windows = replace(windows, calendar=None)
         elif isinstance(model.window, int):
-            windows = Windows.cut(calendar, panel.period_rows, model.window)
-        effects = LocalEffects(replace(windows, calendar=calendar) if model.local_trends is True else windows)
+            cut = Windows.anchored if model.anchor_windows else Windows.cut
+            windows = cut(calendar, panel.period_rows, model.window)
+        whole = Windows(calendar=calendar if model.local_trends is True else None)
+        windows = replace(windows, calendar=calendar) if whole.has_trends else windows
+        if windows.length or windows.has_trends != whole.has_trends:
+            cost = price_windows(panel, folds, windows, whole, workspace)
+        effects = LocalEffects(
+            whole if model.window == "auto" and cost and not cost.are_worth_it else windows
+        )
     # In a shorter panel, last period's mean less the unit's own gives this period's away.
     is_long = panel.effective_periods >= SHORTEST_WINDOW
     by_default = effects.is_local and is_long and model.unit_effects == "local"
@@ -86,7 +98,14 @@ def build_dictionary(
     if effects.windows:
         noise = (survey.parameters - survey.lone_rows) / max(panel.rows - survey.lone_rows, 1)
         notes = window_notes(survey, effects.windows, model.window == "auto", panel.roles.treatments)
-    dictionary = replace(assemble(effects, histories), effect_noise=noise, notes=notes)
+    if model.window == "auto" and cost and not cost.are_worth_it:
+        message = (
+            "The outcome drifts, but each unit keeps one window. Shorter ones, or trends, would leave "
+            f"{min(cost.left):.0%} of the variation that identifies the effect, and do not change it enough "
+            "to be worth that. model.window sets a length."
+        )
+        notes.append(Notice("one_window", message))
+    dictionary = replace(assemble(effects, histories), effect_noise=noise, notes=notes, window_cost=cost)
     time, variables = dictionary.time_effects, dictionary.design.layout.variables
     if (
         time

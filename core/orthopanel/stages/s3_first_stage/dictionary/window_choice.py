@@ -3,26 +3,32 @@
 No fold enters it, so the choice does not depend on their number.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from orthopanel._base.arrays import Floats
+from orthopanel._base.arrays import Flags, Floats
 from orthopanel.design.blocks import keeps_rows
 from orthopanel.design.dictionary import Dictionary, FirstStageDesign
-from orthopanel.design.reader import TIME_CELL, Arrays, concatenate
+from orthopanel.design.key_draws import key_draws, label_draws
+from orthopanel.design.reader import Arrays, concatenate
 from orthopanel.design.regression import Equation
 from orthopanel.design.sample import BlockSample
 from orthopanel.design.unit_effects import UnitEffects
+from orthopanel.design.window_cost import WindowCost, weigh_windows
 from orthopanel.design.windows import Spells, Windows
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.solvers.gram import residual_weights
 from orthopanel.stages.s1_panel import Panel
+from orthopanel.stages.s2_folds import FoldPlan
 
 # Beside lags, windows of m periods leave a bias of order 1 / m². Below this it shows in ordinary panels.
 SHORTEST_WINDOW = 8
+# The lengths on offer are this, doubled again and again: in weeks a quarter, half a year, a year, and so on.
+_BASE_LENGTH = 13
 # Drift that adds less than this share to the variance of half windows' means is not worth a halving.
 _NOTICEABLE_DRIFT = 0.3
 # Lags beside unit effects correlate the two equations' trends by less than this on their own.
@@ -35,7 +41,8 @@ _AFFORDABLE_LOSS = 0.3
 _PILOT_ROWS = 100_000
 _PILOT_UNITS = 200
 _PILOT_LEVELS = 40
-_GOLDEN_RATIO = 0.6180339887498949
+# A slow treatment has few changes to go by, so its windows are weighed on a larger sample.
+_ROWS_OF_A_SLOW_TREATMENT = 150_000
 
 
 def choose_windows(
@@ -49,14 +56,14 @@ def choose_windows(
     """
     assert panel.timeline is not None
     calendar, design = panel.timeline.numbers, dictionary.design
-    span = int(np.ptp(calendar[panel.period_rows > 0])) + 1
-    last = (span // SHORTEST_WINDOW).bit_length() - 1
-    if last < 1:
+    lengths = _lengths_on_offer(int(np.ptp(calendar[panel.period_rows > 0])) + 1)
+    if not lengths:
         return Windows()
-    share = max(_PILOT_ROWS / panel.rows, _PILOT_UNITS / panel.unit_count)
-    arrays = concatenate(list(workspace.map("windows", partial(_some_units, dictionary, share), panel.parts)))
-    # The last is too short to be chosen, and serves as the yardstick.
-    candidates = [Windows.cut(calendar, panel.period_rows, span >> halvings) for halvings in range(last + 2)]
+    last = len(lengths)
+    arrays = _sample_units(panel, dictionary, workspace)
+    candidates = [Windows(), *(Windows.anchored(calendar, panel.period_rows, each) for each in lengths)]
+    # Halves of the shortest windows are too short to be chosen, and serve as the yardstick.
+    candidates.append(Windows(lengths[-1] // 2, (2 * calendar // lengths[-1]).astype(np.int64)))
     spells, chosen = [each.spells(arrays) for each in candidates], 0
     while True:
         local = replace(dictionary, windows=candidates[chosen])
@@ -82,24 +89,51 @@ def choose_windows(
     return replace(windows, calendar=calendar) if is_needed or is_prudent else windows
 
 
-def _some_units(dictionary: Dictionary, share: float, part: Part) -> Arrays:
+def _lengths_on_offer(span: int) -> list[int]:
+    """From the longest down, those that fit one and a half times. Failing those, 8 if it fits twice."""
+    lengths = [_BASE_LENGTH << doublings for doublings in reversed(range(span.bit_length()))]
+    fitting = [length for length in lengths if 3 * length < 2 * span]
+    return fitting or [SHORTEST_WINDOW] * (span >= 2 * SHORTEST_WINDOW)
+
+
+def price_windows(
+    panel: Panel, folds: FoldPlan, windows: Windows, whole: Windows, workspace: Workspace
+) -> WindowCost:
+    """What these windows cost against the one window `whole`, and whether they change the estimate."""
+    sample = folds.time_choice.sample if folds.time_choice else panel.pilot_sample(True, workspace)
+    cost = weigh_windows(sample, panel.roles, windows, whole, folds.time_effects)
+    if cost.is_slow and sample.share < 1:
+        sample = panel.pilot_sample(True, workspace, _ROWS_OF_A_SLOW_TREATMENT)
+        return weigh_windows(sample, panel.roles, windows, whole, folds.time_effects)
+    return cost
+
+
+def _sample_units(panel: Panel, dictionary: Dictionary, workspace: Workspace) -> Arrays:
+    """All rows, or those of the units whose keys draw a number below the share that is needed."""
+    share = max(_PILOT_ROWS / panel.rows, _PILOT_UNITS / panel.unit_count)
+    if share >= 1 or panel.units is None:
+        return concatenate(list(workspace.map("windows", dictionary.read, panel.parts)))
+    of_levels, level_draws = 1.0, {}
+    if (levels := math.prod(panel.time_cell_shape[1:])) > _PILOT_LEVELS:
+        # A time effect needs several of its units, so whole levels are taken, then a share of their units.
+        of_levels = max(share, _PILOT_LEVELS / levels)
+        level_draws = {
+            name: label_draws(panel.groupings[name].labels, seed)
+            for seed, name in enumerate(panel.roles.time_cells, panel.units.width)
+        }
+    read = partial(
+        _some_units, dictionary, key_draws(panel.units) < share / of_levels, level_draws, of_levels
+    )
+    return concatenate(list(workspace.map("windows", read, panel.parts)))
+
+
+def _some_units(
+    dictionary: Dictionary, is_drawn: Flags, level_draws: dict[str, Floats], of_levels: float, part: Part
+) -> Arrays:
     arrays = dictionary.read(part)
-    if share >= 1:
-        return arrays
     units = Spells.of(arrays)
-    # Multiples of the golden ratio spread evenly, whatever pattern the units' numbers follow.
-    is_chosen = arrays.unit[units.starts] * _GOLDEN_RATIO % 1 < share
-    levels = dictionary.time_effects.cells // dictionary.reader.periods if dictionary.time_effects else 1
-    if levels > _PILOT_LEVELS:
-        # A time effect needs several of its units, so whole levels are taken, and then a share of their
-        # units.
-        of_levels, level = (
-            max(share, _PILOT_LEVELS / levels),
-            arrays.codes[TIME_CELL][units.starts] // dictionary.reader.periods,
-        )
-        is_chosen = (level * _GOLDEN_RATIO % 1 < of_levels) & (
-            arrays.unit[units.starts] * _GOLDEN_RATIO % 1 < share / of_levels
-        )
+    level = sum(draws[arrays.codes[name][units.starts]] for name, draws in level_draws.items())
+    is_chosen = is_drawn[arrays.unit[units.starts]] & (level % 1 < of_levels)
     return arrays.take(np.flatnonzero(units.each_row(is_chosen)))
 
 

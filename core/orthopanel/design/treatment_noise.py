@@ -1,0 +1,115 @@
+"""Looks for error in a treatment's record, from what its neighbours in time say of this period's outcome.
+
+    Y_t = a · P_t + b · (mean of P_{t−1}, P_{t−2}) + c · (mean of P_{t+1}, P_{t+2}) + Y_{t−1} + X′γ + U
+
+If a persistent treatment is recorded with noise, its neighbours are further readings of it. Then b and c are
+about equal, and have the sign of the whole effect a + b + c. A dip or a habit after a price change gives only
+a b. Feedback from sales to later prices gives only a c. The two together can give both, so the treatment must
+also look like a persistent series plus noise, which it does not if its last value and Y sum up its past.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel.design.pilot import Pilot, PilotRegression, dense_codes, linearised
+
+# The test has windows of its own, short enough to keep seasons and life cycles out whatever the run's are.
+NOISE_WINDOW = 13
+# Noise changes a value in every period, unless it is rounded away. A price that mostly stands still is exact.
+_FEWEST_CHANGES = 0.3
+# With the last value held fixed, noise gives the one before it a slope. Under this it is too slight to
+# matter.
+_LEAST_SECOND_LAG = 0.05
+# In standard errors: for the two sides together, for later values alone, and for earlier ones alone.
+_BOTH_SIDES, _LATER, _EARLIER = 3.0, 2.0, 1.0
+# Each side's share of the whole effect. Windows beside a lagged outcome give a sound model up to half of it.
+_LEAST_SHARE = 0.1
+_FEWEST_ROWS = 200
+
+
+@dataclass(frozen=True)
+class NeighbourSlopes:
+    """The a, b and c above; and the standard errors of b, c and b + c."""
+
+    own: float
+    earlier: float
+    later: float
+    earlier_error: float
+    later_error: float
+    both_error: float
+
+    @property
+    def whole(self) -> float:
+        """The effect of a change that lasts through all five periods, which noise shrinks far less."""
+        return self.own + self.earlier + self.later
+
+    @property
+    def show_noise(self) -> bool:
+        """Whether both sides carry a clear share of the whole effect."""
+        own, earlier, later = np.sign(self.whole) * np.array([self.own, self.earlier, self.later])
+        return bool(
+            # Strong feedback can outweigh the effect itself, and so give the whole the other sign.
+            own > -_BOTH_SIDES * self.both_error
+            and earlier + later > _BOTH_SIDES * self.both_error
+            and later > _LATER * self.later_error
+            and earlier > _EARLIER * self.earlier_error
+            and min(earlier, later) > _LEAST_SHARE * abs(self.whole)
+        )
+
+
+def shifted(values: Floats, unit: Ints, time: Ints, by: int) -> Floats:
+    """The unit's value `by` periods later, or NaN if it has a gap before then. Rows are sorted."""
+    is_there = (np.roll(unit, -by) == unit) & (np.roll(time, -by) == time + by)
+    return np.where(is_there, np.roll(values, -by), np.nan)
+
+
+def share_of_changes(values: Floats, unit: Ints) -> float:
+    """How often a row's value differs from that of its unit's row before."""
+    same_unit = np.diff(unit) == 0
+    return float(np.count_nonzero(np.diff(values)[same_unit]) / max(same_unit.sum(), 1))
+
+
+def neighbour_slopes(
+    pilot: Pilot, position: int, time: Ints, cells: Ints | None, has_log_link: bool
+) -> NeighbourSlopes | None:
+    """For the treatment at `position`, or None if it does not look like a persistent series plus noise.
+
+    The pilot should have short windows, which keep slow confounders out, and no lags among its controls.
+    `time` is each row's number in the calendar, and `cells` its time cell.
+    """
+    values = pilot.treatments[:, position]
+    if share_of_changes(values, pilot.unit) < _FEWEST_CHANGES or len(np.unique(values)) <= 2:
+        return None
+    outcome = np.log(pilot.outcome + pilot.outcome.mean() / 4 + 1e-300) if has_log_link else pilot.outcome
+    around = np.column_stack([shifted(values, pilot.unit, time, by) for by in (-2, -1, 1, 2)])
+    last_outcome, rows = shifted(outcome, pilot.unit, time, -1), np.isfinite(around.sum(axis=1))
+    if rows.sum() < _FEWEST_ROWS:
+        return None
+    pilot = _among(replace(pilot, controls=np.column_stack([pilot.controls, last_outcome])), rows)
+    around, cells = around[rows], None if cells is None else dense_codes(cells[rows])
+    past = replace(pilot, spell=pilot.unit, trend=None, treatments=around[:, :2])
+    if PilotRegression(past, cells).fit(values[rows]).slopes[0] < _LEAST_SECOND_LAG:
+        return None
+    sides = [around[:, :2].mean(axis=1), around[:, 2:].mean(axis=1)]
+    pilot = replace(pilot, treatments=np.column_stack([pilot.treatments, *sides]))
+    pilot = linearised(pilot, cells) if has_log_link else pilot
+    fit = PilotRegression(pilot, cells).fit(pilot.outcome)
+    errors = pilot.largest_errors(np.column_stack([fit.scores[:, -2:], fit.scores[:, -2:].sum(axis=1)]))
+    return NeighbourSlopes(*fit.slopes[[position, -2, -1]].tolist(), *errors.tolist())
+
+
+def _among(pilot: Pilot, rows: Flags) -> Pilot:
+    """The pilot of these rows."""
+    codes = {name: dense_codes(getattr(pilot, name)[rows]) for name in ("unit", "period", "group", "spell")}
+    return Pilot(
+        **codes,
+        trend=None if pilot.trend is None else pilot.trend[rows],
+        weight=pilot.weight[rows],
+        outcome=pilot.outcome[rows],
+        treatments=pilot.treatments[rows],
+        instruments=pilot.instruments[rows],
+        controls=pilot.controls[rows],
+        labels=[dense_codes(each[rows]) for each in pilot.labels],
+    )
