@@ -6,9 +6,13 @@ If a persistent treatment is recorded with noise, its neighbours are further rea
 about equal, and have the sign of the whole effect a + b + c. A dip or a habit after a price change gives only
 a b. Feedback from sales to later prices gives only a c. The two together can give both, so the treatment must
 also look like a persistent series plus noise, which it does not if its last value and Y sum up its past.
+
+That test needs many rows. Where it cannot tell, the treatment's own shape may: a few steps that last, and
+between them a jitter that the next period undoes.
 """
 
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import numpy as np
 
@@ -27,6 +31,12 @@ _BOTH_SIDES, _LATER, _EARLIER = 3.0, 2.0, 1.0
 # Each side's share of the whole effect. Windows beside a lagged outcome give a sound model up to half of it.
 _LEAST_SHARE = 0.1
 _FEWEST_ROWS = 200
+# A step is this many robust standard deviations of the changes, which one normal change in 16,000 reaches.
+_STEP, _FEWEST_STEPS = 4.0, 3
+# Noise is wholly undone and a step wholly lasts. These shares allow for chance; an AR(1) cannot reach both.
+_UNDONE, _LASTING = 0.8, 0.7
+# Jitter with less of the variation inside windows than this pulls the effect down by no more than that share.
+_LEAST_JITTER = 0.15
 
 
 @dataclass(frozen=True)
@@ -58,6 +68,11 @@ class NeighbourSlopes:
             and min(earlier, later) > _LEAST_SHARE * abs(self.whole)
         )
 
+    def rule_out(self, share: float) -> bool:
+        """Whether the sides clearly carry less of the whole effect than this share of noise would give."""
+        sides = np.sign(self.whole) * (self.earlier + self.later)
+        return bool(sides + _BOTH_SIDES * self.both_error < share * abs(self.whole))
+
 
 def shifted(values: Floats, unit: Ints, time: Ints, by: int) -> Floats:
     """The unit's value `by` periods later, or NaN if it has a gap before then. Rows are sorted."""
@@ -69,6 +84,32 @@ def share_of_changes(values: Floats, unit: Ints) -> float:
     """How often a row's value differs from that of its unit's row before."""
     same_unit = np.diff(unit) == 0
     return float(np.count_nonzero(np.diff(values)[same_unit]) / max(same_unit.sum(), 1))
+
+
+def jitter_share(pilot: Pilot, position: int, time: Ints) -> float | None:
+    """The share of a treatment's variation in its spells that is jitter between steps, if it matters.
+
+    With d for its changes, noise gives the small ones −2 · Σ d_t d_{t+1} / Σ d_t² = 1, and has half their
+    variance. A step lasts if (d_{t−1} + d_t + d_{t+1}) / d_t is near 1, where a brief promotion gives 0.
+    """
+    values = pilot.treatments[:, position]
+    changes = values - shifted(values, pilot.unit, time, -1)
+    around = np.array([shifted(changes, pilot.unit, time, by) for by in (-1, 0, 1)])
+    before, change, after = around[:, np.isfinite(around.sum(axis=0))]
+    if len(change) < _FEWEST_ROWS or not (spread := np.median(np.abs(change)) / NormalDist().inv_cdf(0.75)):
+        return None
+    is_step = np.abs(change) > _STEP * spread
+    is_small = ~is_step & (np.abs(after) <= _STEP * spread)
+    if (
+        len(np.unique(change[is_step])) < _FEWEST_STEPS
+        or np.median((before + change + after)[is_step] / change[is_step]) < _LASTING
+        or -2 * change[is_small] @ after[is_small] <= _UNDONE * change[is_small] @ change[is_small]
+    ):
+        return None
+    rows = np.bincount(pilot.spell)
+    within = values - (np.bincount(pilot.spell, values) / np.maximum(rows, 1))[pilot.spell]
+    share = spread**2 / 2 * (len(values) - np.count_nonzero(rows)) / (within @ within)
+    return min(float(share), 1.0) if share > _LEAST_JITTER else None
 
 
 def neighbour_slopes(

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from orthopanel._base.notices import Notice
-from orthopanel.design.treatment_noise import NOISE_WINDOW, NeighbourSlopes, neighbour_slopes
+from orthopanel.design.treatment_noise import NOISE_WINDOW, NeighbourSlopes, jitter_share, neighbour_slopes
 from orthopanel.design.windows import Windows
 from orthopanel.effects.functionals import OVERALL
 from orthopanel.stages.s7_bands.plan import EarlierStages
@@ -88,16 +88,35 @@ def check_noise(earlier: EarlierStages) -> tuple[dict[str, Record], list[Notice]
         if name not in roles.transformed
         and (slopes := neighbour_slopes(pilot, j, calendar[arrays.period], cells, roles.has_log_link))
     }
-    warnings = [_noise_warning(name, each) for name, each in tested.items() if each.show_noise]
+    warnings = [
+        _noise_warning(name, sign)
+        for j, name in enumerate(roles.treatments)
+        if name not in roles.transformed
+        and (sign := _sign_of_noise(tested.get(name), jitter_share(pilot, j, calendar[arrays.period])))
+    ]
     return {name: asdict(each) for name, each in tested.items()}, warnings
 
 
-def _noise_warning(name: str, slopes: NeighbourSlopes) -> Notice:
+def _sign_of_noise(slopes: NeighbourSlopes | None, jitter: float | None) -> str | None:
+    """What suggests noise, if anything does. The outcome has the last word wherever it is clear."""
+    if slopes and slopes.show_noise:
+        return (
+            "its later values predict the outcome as its earlier ones do. A blip of one period has an effect "
+            f"of {slopes.own:.2g}, and a change that lasts has {slopes.whole:.2g}"
+        )
+    if jitter and not (slopes and slopes.rule_out(jitter)):
+        return (
+            f"between a few lasting steps it jitters, and that is {jitter:.0%} of its variation over short "
+            "spans. These data cannot show that the outcome answers the jitter"
+        )
+    return None
+
+
+def _noise_warning(name: str, sign: str) -> Notice:
     message = (
-        f"'{name}' seems to be recorded with noise, which pulls its effect toward zero: its later values "
-        "predict the outcome as its earlier ones do. A blip of one period has an effect of "
-        f"{slopes.own:.2g}, and a change that lasts has {slopes.whole:.2g}. Lags and short windows leave "
-        "mostly the noise. Use an exact record, such as a price list. Or let its last value stand in: set "
+        f"'{name}' seems to be recorded with noise, which pulls its effect toward zero: {sign}. "
+        "Lags and short windows leave mostly the noise. Use an exact record, such as a price list. Or let "
+        "its last value stand in: set "
         f"data.lags: {{{name}: 1}} with no lag of the outcome, model.instruments: {name}_lag1 and "
         "model.window: all."
     )
