@@ -69,7 +69,6 @@ def planned_rows() -> list[tuple[str, str, int, list[str]]]:
     rows = [(name, "orthopanel", 500, []) for name in SALES]
     rows += [(name, "orthopanel", FEWER.get(name, 300), []) for name in HARD + POLICIES]
     rows.append(("state-policy", "state clusters", 300, ["inference.cluster=state"]))
-    rows.append(("staggered-laws", "period clusters", 300, ["inference.cluster=time"]))
     others = [
         name
         for name, each in SCENARIOS.items()

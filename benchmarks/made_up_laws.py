@@ -25,12 +25,7 @@ CONFIG = {
     "model": {"outcome": "log_wage", "treatment": "law", "time_effects": True},
     "inference": {"draws": 100},
 }
-SETTINGS = {
-    "Defaults": [],
-    "One window": ["model.window=all"],
-    "One window, both lags": ["model.window=all", "data.lags={log_wage: 1, law: 1}"],
-    "One window, `cluster: time`": ["model.window=all", "inference.cluster=time"],
-}
+SETTINGS = {"Defaults": [], "One window": ["model.window=all"]}
 
 
 def with_law(wages: pl.DataFrame, staggered: bool, rng: np.random.Generator) -> pl.DataFrame:
