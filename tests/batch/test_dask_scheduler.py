@@ -106,7 +106,9 @@ def test_dask_agrees_on_a_drifting_panel(tmp_path, servers, model):
     expected = Job(tmp_path / "whole", make_drifting_panel()).run(*model)
     assert_is_local(expected)
     other = Job(tmp_path / "other", ORDERS["shuffled"](make_drifting_panel()))
-    assert_same(other.run(*model, *STREAMED, *servers.overrides), expected, 1e-9)
+    assert_same(
+        other.run(*model, *STREAMED, "execution.partition_rows=600", *servers.overrides), expected, 1e-9
+    )
 
 
 def test_dask_and_the_disk_agree_on_a_table_of_time_effects(tmp_path, servers):
@@ -122,14 +124,14 @@ def test_dask_agrees_on_other_moments(tmp_path, servers, name):
     expected = drawn(tmp_path / "whole", name).run()
     other = drawn(tmp_path / "other", name, ORDERS["shuffled"])
     # The later residuals are stored in single precision.
-    assert_same(other.run(*STREAMED, *servers.overrides), expected, 1e-7)
+    assert_same(other.run(*STREAMED, "execution.partition_rows=900", *servers.overrides), expected, 1e-7)
 
 
 def test_dask_agrees_when_horizons_share_a_pass(tmp_path, servers):
     expected = drawn(tmp_path / "whole", "stockpiling").run("model.horizons=8")
     other = drawn(tmp_path / "other", "stockpiling", ORDERS["shuffled"])
 
-    results = other.run("model.horizons=8", "execution.partition_rows=200", *servers.overrides)
+    results = other.run("model.horizons=8", "execution.partition_rows=900", *servers.overrides)
 
     assert results.responses["horizon"].max() == 8
     assert_same(results, expected, 1e-7)

@@ -3,7 +3,9 @@
 import pytest
 
 from batch.jobs import OTHER_MOMENTS, assert_same, drawn, steps_from
-from batch.panels import ORDERS, STREAMED
+from batch.panels import ORDERS
+
+STREAMED = ("execution.memory_limit=100KB", "execution.partition_rows=600")
 
 
 @pytest.mark.parametrize("name", OTHER_MOMENTS)

@@ -58,6 +58,7 @@ CHANGES = {
         "model.reference={brand: b}",
         "model.group_slopes=false",
         "model.window=8",
+        "model.window=8; model.anchor_windows=true",
         "model.local_trends=true",
         "model.group_history=false",
         "model.held_controls=[]",

@@ -217,8 +217,10 @@ def test_copies_inside_a_cluster_do_not_shrink_the_bands(seed):
     frame = make_panel(seed)
     copies = pl.concat([frame.with_columns(UNIT + 100 * copy) for copy in range(5)])
 
-    def width(results):
-        return (results.effects["band_high"] - results.effects["band_low"]).mean()
+    def width(rows, **sections):
+        # Five times over, chance can pass for drift, and windows would then widen only the copies' bands.
+        effects = fit(rows, model={"window": "all"}, **sections).effects
+        return (effects["band_high"] - effects["band_low"]).mean()
 
-    assert width(fit(copies)) == pytest.approx(width(fit(frame)), rel=0.1)
-    assert width(fit(copies, inference={"cluster": "none"})) < 0.55 * width(fit(frame))
+    assert width(copies) == pytest.approx(width(frame), rel=0.1)
+    assert width(copies, inference={"cluster": "none"}) < 0.55 * width(frame)

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import orthopanel
+import small_panels
 from orthopanel.design.key_draws import key_draws
 from orthopanel.design.windows import Windows
 from orthopanel.report.rendering import report_files
@@ -147,3 +148,17 @@ def test_a_jittery_price_that_was_really_charged_is_not_taken_for_noise(feedback
     results = fit(panel_of(y, p), data={"lags": {"y": 1, "p": 1}})
     assert "p" in results.summary["diagnostics"]["treatment_noise"]
     assert "noisy_treatment" not in warning_codes(results)
+
+
+def test_the_sample_holds_every_level_of_a_few_that_have_time_effects(monkeypatch):
+    from orthopanel.stages.s3_first_stage.dictionary import window_choice
+
+    samples, sample_units = [], window_choice._sample_units
+    monkeypatch.setattr(window_choice, "_PILOT_ROWS", 0)
+    monkeypatch.setattr(window_choice, "_PILOT_UNITS", 60)
+    monkeypatch.setattr(
+        window_choice, "_sample_units", lambda *given: samples.append(sample_units(*given)) or samples[-1]
+    )
+    frame = small_panels.make_panel(units=100, periods=200)
+    results = small_panels.fit(frame, model={"time_effects": ["group"]})
+    assert len(set(samples[0].codes["group"])) == 4 and samples[0].count < results.summary["rows_used"]

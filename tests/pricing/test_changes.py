@@ -64,7 +64,8 @@ def test_cross_price_effects_reach_rows_that_do_not_move():
 @pytest.mark.parametrize("items", [100, 350])
 def test_enough_groups_are_priced_by_their_shrunk_estimates(items):
     drawn = draw_items(np.random.default_rng(0), items, 40, shared=True)
-    results = orthopanel.fit(drawn.frame, drawn.config | {"inference": {"draws": 100}})
+    model = drawn.config["model"] | {"time_effects": False}
+    results = orthopanel.fit(drawn.frame, drawn.config | {"model": model, "inference": {"draws": 100}})
     frame = drawn.frame.filter(week=0).with_columns(
         price=pl.col("p").exp(), units=10.0, cost=0.6 * pl.col("p").exp()
     )

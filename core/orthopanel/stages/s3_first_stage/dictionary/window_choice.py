@@ -114,7 +114,7 @@ def _sample_units(panel: Panel, dictionary: Dictionary, workspace: Workspace) ->
     if share >= 1 or panel.units is None:
         return concatenate(list(workspace.map("windows", dictionary.read, panel.parts)))
     of_levels, level_draws = 1.0, {}
-    if (levels := math.prod(panel.time_cell_shape[1:])) > _PILOT_LEVELS:
+    if (levels := math.prod(panel.time_cell_shape[:-1])) > _PILOT_LEVELS:
         # A time effect needs several of its units, so whole levels are taken, then a share of their units.
         of_levels = max(share, _PILOT_LEVELS / levels)
         level_draws = {
