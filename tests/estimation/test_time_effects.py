@@ -204,5 +204,6 @@ def test_a_shared_treatment_gets_no_history_that_would_be_its_own_lag():
     )
     results = by_brand(frame, model={"group_history": "auto"})
     assert not results.summary["group_history"]
+    assert results.summary["diagnostics"]["lag_bias"]["p"] < 0.1 * results.effects["std_error"][0]
     assert_like(results.effects, *two_way_regression(frame, None), alike=0.5)
     assert by_brand(frame, model={"group_history": True}).summary["group_history"]

@@ -1,5 +1,6 @@
 """Says when the bias from unit effects beside lags or feedback is large for the overall effect's error."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,10 @@ import polars as pl
 
 from orthopanel._base.arrays import ratio
 from orthopanel._base.notices import Notice, name_some
+from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.design.lag_bias import TOLERATED_BIAS
 from orthopanel.design.pilot_dynamics import PilotDynamics
+from orthopanel.design.pilot_sample import PilotSample
 from orthopanel.design.windows import Windows
 from orthopanel.effects.functionals import OVERALL
 from orthopanel.stages.s7_bands.plan import EarlierStages
@@ -26,7 +29,7 @@ def check_lag_bias(earlier: EarlierStages, effects: pl.DataFrame) -> tuple[dict[
     roles, windows, dynamics = panel.roles, dictionary.windows or Windows(), None
     # Nothing reads a placebo's warnings.
     if folds.time_choice and panel.timeline and dictionary.effect_noise and not panel.realigning_shifts:
-        sample = folds.time_choice.sample
+        sample = _with_one_effect(folds.time_choice.sample, roles, effects)
         dynamics = PilotDynamics.of(sample, roles, panel.timeline.numbers, windows, folds.time_effects)
     figures: dict[str, Any] = {"lag_bias": dict.fromkeys(roles.treatments, 0.0), "lag_corrected": {}}
     if dynamics is None:
@@ -74,6 +77,23 @@ def check_lag_bias(earlier: EarlierStages, effects: pl.DataFrame) -> tuple[dict[
         f"error of {errors[worst]:.2g}. "
     ) + _remedy(dynamics.lacking, figures["lag_corrected"].get(name), windows)
     return figures, [Notice("short_panel", message)]
+
+
+def _with_one_effect(sample: PilotSample, roles: ColumnRoles, effects: pl.DataFrame) -> PilotSample:
+    """The sample, with the first grouping's differences from the overall effects taken out of the outcome.
+
+    The autoregression has one effect for all groups, so where a treatment lasts, they would pass for
+    feedback. An outcome whose lag is in the model stays as it is, since that lag holds them too.
+    """
+    has_outcome_lag = any(each.is_own_lag and each.from_outcome for each in roles.controls)
+    if has_outcome_lag or roles.has_log_link or not roles.groups:
+        return sample
+    outcome, group = sample.rows[roles.outcome], roles.groups[0]
+    for name in roles.treatments:
+        own = effects.filter(treatment=name)
+        differences = (own.filter(by=group)["estimate"] - own["estimate"][0]).fill_null(0.0)
+        outcome = outcome - differences.gather(sample.rows[group]) * sample.rows[name]
+    return replace(sample, rows=sample.rows.with_columns(outcome))
 
 
 def _remedy(lacking: list[str], corrected: dict[str, float] | None, windows: Windows) -> str:
