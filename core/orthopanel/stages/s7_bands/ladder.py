@@ -154,7 +154,7 @@ def _differs_warning(rows: list[dict[str, Any]], obstacle: str | None) -> list[N
     shared = "all units" if row["setting"] == "true" else f"the units of a {row['setting'][1:-1]}"
     message = (
         f"With {row['time_effects']} effects, the overall effect of '{row['treatment']}' would be about "
-        f"{row['estimate']:.3g}, not {row['estimate'] - row['difference']:.3g}. So shocks that {shared} "
+        f"{row['estimate']:.4g}, not {row['estimate'] - row['difference']:.4g}. So shocks that {shared} "
         "share may pass for its effect, or a change in one unit acts unlike a change in all. Set "
         f"model.time_effects: {row['setting']}{f', with {obstacle},' if obstacle else ''} to compare only "
         f"units that share those shocks. That leaves {row['variation_left']:.0%} of its variation."
