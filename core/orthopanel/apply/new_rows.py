@@ -13,9 +13,11 @@ from orthopanel.config.models import Data
 from orthopanel.data.columns.cleaning import History, refuse_duplicates, sort_rows, with_late_columns
 from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, KeyTally, RowKeys, number_keys
 from orthopanel.data.columns.recipe import (
+    PROMOTIONS,
     Derive,
     Lag,
     OthersMean,
+    RegularPrice,
     UnitMean,
     inputs_of,
     make_recipe,
@@ -92,6 +94,7 @@ def rebuild_columns(
 def settings_needed(data: Data, wanted: Sequence[str], columns: list[str]) -> tuple[Data, list[str]]:
     """The settings that make `wanted` from rows that have `columns`, and the columns that they start from."""
     steps = {name: step for name, (step, _) in panel_steps(data).items()}
+    split = {name for name, (_, key) in panel_steps(data).items() if key == PROMOTIONS}
     steps |= {name: Derive(name, parse_expression(name, text)) for name, text in data.derive.items()}
     unit, time = list[str](), None
     pending, seen, made, starts = list(wanted), set(), set(), []
@@ -108,13 +111,15 @@ def settings_needed(data: Data, wanted: Sequence[str], columns: list[str]) -> tu
         made.add(name)
         if step is None or name in inputs:
             starts.append(name)
-        unit = data.unit if isinstance(step, Lag | UnitMean) else unit
-        time = data.time if isinstance(step, Lag | OthersMean) else time
-        pending += [*inputs, *unit, *([time] if time else [])]
+        unit = data.unit if isinstance(step, Lag | UnitMean | RegularPrice) else unit
+        time = data.time if isinstance(step, Lag | OthersMean | RegularPrice) else time
+        # The split's columns are made together.
+        pending += [*inputs, *unit, *([time] if time else []), *(split if name in split else ())]
     needed = Data(
         unit=unit,
         time=time,
         derive={name: text for name, text in data.derive.items() if name in made},
+        promotions=data.promotions if made & split else None,
         others_mean={name: market for name, market in data.others_mean.items() if f"{name}_others" in made},
         lags={name: [lag for lag in lags if f"{name}_lag{lag}" in made] for name, lags in data.lags.items()},
         unit_means=[name for name in data.unit_means if f"{name}_mean" in made],

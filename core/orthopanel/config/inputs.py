@@ -1,4 +1,4 @@
-"""Settings for the input tables: `data.read`, `data.calendar`, `data.join` and `data.aggregate`."""
+"""Settings for the input tables: how they are read, joined and summed, and how their prices are split."""
 
 import re
 from typing import Annotated, Any, Literal, Self, get_args
@@ -199,4 +199,38 @@ class Aggregate(ConfigSection):
     def _weeks_only(self) -> Self:
         if self.week_starts != "monday" and self.period != "week":
             raise ValueError("week_starts needs period: week")
+        return self
+
+
+# The columns that `data.promotions` adds.
+REGULAR_PRICE, LOG_REGULAR_PRICE = "regular_price", "log_regular_price"
+LOG_DISCOUNT, ON_PROMOTION = "log_discount", "on_promotion"
+
+
+class Promotions(ConfigSection):
+    """`data.promotions`: splits the price into a regular price and a discount."""
+
+    price: Name = Field(description="The price that was paid.")
+    regular: Name = Field(
+        default="auto", description="The column of regular prices. `auto`: inferred from each unit's prices."
+    )
+    flags: Names = Field(
+        default=[], description="Columns that are true or not zero in a promotion. They become controls."
+    )
+    smooth: Flag = Field(default=False, description="Keep only the lasting steps of the column `regular`.")
+    longest: Literal["auto"] | Annotated[Whole, Field(ge=1, le=10_000)] = Field(
+        default="auto", description="The periods that a dip may last and be a promotion. `auto`: 8 weeks."
+    )
+
+    @property
+    def inferred_from(self) -> str | None:
+        """The column in which the regular price's steps are looked for, if they are."""
+        return self.price if self.regular == "auto" else self.regular if self.smooth else None
+
+    @model_validator(mode="after")
+    def _is_a_split(self) -> Self:
+        if self.price == self.regular:
+            raise ValueError("regular names the price itself. To infer the regular price, say regular: auto")
+        if self.price in (REGULAR_PRICE, LOG_REGULAR_PRICE, LOG_DISCOUNT, ON_PROMOTION):
+            raise ValueError(f"price cannot be called {self.price}, which is a column that the split adds")
         return self

@@ -1,5 +1,5 @@
-"""Tell from `data.derive` whether the outcome and a treatment are logarithms, so that an effect is an
-elasticity.
+"""Tell from `data.derive` and `data.promotions` whether the outcome and a treatment are logarithms, so that
+an effect is an elasticity.
 
 Only the expressions count. That a column is called log_price is no evidence.
 """
@@ -10,7 +10,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from orthopanel.config.expression_syntax import Node, parse
+from orthopanel.config.expression_syntax import Node, parse, sql_column
+from orthopanel.config.inputs import LOG_DISCOUNT, LOG_REGULAR_PRICE, REGULAR_PRICE
 from orthopanel.errors import ConfigError
 
 _BASES = {"ln": math.e, "log2": 2.0, "log10": 10.0}
@@ -36,7 +37,7 @@ def find_logs(config: Mapping[str, Any], treatment: str) -> Logs | None:
     That needs one base on both sides, and no other treatment made from the same column. The log link counts
     as a natural logarithm of the outcome.
     """
-    derive, outcome = config["data"]["derive"], config["model"]["outcome"]
+    derive, outcome = _definitions(config), config["model"]["outcome"]
     of_outcome, of_treatment = (_logarithm(derive.get(name, "")) for name in (outcome, treatment))
     if config["model"].get("outcome_link") == "log":
         of_outcome = "ln", outcome
@@ -47,15 +48,29 @@ def find_logs(config: Mapping[str, Any], treatment: str) -> Logs | None:
 
 def log_base(config: Mapping[str, Any], treatment: str) -> float | None:
     """The base of the logarithm that the config takes to make this treatment."""
-    found = _logarithm(config["data"]["derive"].get(treatment, ""))
+    found = _logarithm(_definitions(config).get(treatment, ""))
     return _BASES[found[0]] if found else None
 
 
 def own_price(config: Mapping[str, Any]) -> str | None:
-    """The first treatment, if its effect is the elasticity of a quantity to something called a price."""
-    treatment = config["model"]["treatment"][0]
+    """The regular price or else the first treatment, if its effect is a quantity's elasticity to a price."""
+    treatment = LOG_REGULAR_PRICE if is_split(config) else config["model"]["treatment"][0]
     logs = find_logs(config, treatment)
     return treatment if logs and _PRICE.search(logs.treatment) and not _MONEY.search(logs.outcome) else None
+
+
+def is_split(config: Mapping[str, Any]) -> bool:
+    """Whether the regular price that `data.promotions` makes is a treatment."""
+    return bool(config["data"].get("promotions")) and LOG_REGULAR_PRICE in config["model"]["treatment"]
+
+
+def _definitions(config: Mapping[str, Any]) -> dict[str, str]:
+    """`data.derive`, and the two logarithms that `data.promotions` adds."""
+    derive, promotions = config["data"]["derive"], config["data"].get("promotions")
+    if not promotions:
+        return derive
+    paid = sql_column(promotions["price"])
+    return derive | {LOG_REGULAR_PRICE: f"ln({REGULAR_PRICE})", LOG_DISCOUNT: f"ln({paid} / {REGULAR_PRICE})"}
 
 
 def _logarithm(expression: str) -> tuple[str, str] | None:
@@ -86,7 +101,10 @@ def _nodes(expression: str) -> list[Node]:
 
 
 def moves_with_others(config: Mapping[str, Any], treatment: str) -> bool:
-    """Whether another treatment is derived from the same column, as a price's square is."""
+    """Whether another treatment is derived from the same column, as a price's square is.
+
+    The regular price and the discount count as columns of their own, since each can move without the other.
+    """
     sources: dict[str, set[str]] = {}
     for name, expression in config["data"]["derive"].items():
         inputs = [node.name.lower() for node in _nodes(expression) if node.kind == "column"]

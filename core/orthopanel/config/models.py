@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, fi
 
 from orthopanel.config import limits
 from orthopanel.config.base import ConfigSection, Expression, Flag, Name, Names, Number, Whole, as_list
-from orthopanel.config.inputs import Aggregate, CalendarOptions, Join, ReadOptions
+from orthopanel.config.inputs import Aggregate, CalendarOptions, Join, Promotions, ReadOptions
 from orthopanel.config.plain import fill_empty_sections, plain_copy
 from orthopanel.errors import ConfigError
 
@@ -57,6 +57,9 @@ class Data(ConfigSection):
     derive: dict[Name, Expression] = Field(
         default={}, description="New columns, as Polars SQL row expressions."
     )
+    promotions: Promotions | None = Field(
+        default=None, description="Splits the price into a regular price and a discount."
+    )
     others_mean: dict[Name, Names] = Field(
         default={}, description="Column → the columns that define a market. Adds `<column>_others`."
     )
@@ -67,6 +70,9 @@ class Data(ConfigSection):
     where: Expression | None = Field(default=None, description="A row filter, applied after lags are built.")
     categorical: Names = Field(default=[], description="Numeric columns to treat as labels.")
     weight: Name | None = Field(default=None, description="A column of relative weights.")
+    keep: Names = Field(
+        default=[], description="More columns for the run's own price list. Those named as costs are kept."
+    )
     read: ReadOptions = Field(default_factory=ReadOptions)
     calendar: CalendarOptions = Field(default_factory=CalendarOptions)
 

@@ -39,7 +39,8 @@ class _Files:
         """Whether every file could be read. One that could not is reported if it is ever asked for."""
         allowance, complete = _SNAPSHOT_BYTES, True
         second = FOLDERS["second_stage"]
-        wanted = (FOLDERS["bands"], f"{second}/{INDEX}", f"{second}/modifier_sums")
+        wanted: tuple[str, ...] = (FOLDERS["bands"], f"{second}/{INDEX}", f"{second}/modifier_sums")
+        wanted += (f"{FOLDERS['panel']}/{INDEX}", f"{FOLDERS['panel']}/price_history")
         last_stage = [name for name in self._places if name.startswith(wanted)]
         tables = [name for name in TABLES.values() if name in self._places]
         for name in dict.fromkeys([*tables, *last_stage, *self.residuals]):
@@ -72,9 +73,10 @@ class _Files:
     def fetch(self, name: str) -> Any:
         if name == "records":
             return json.loads(self.read(RECORDS))
-        if name in ("effect_model", "joint_errors", "modifier_sums"):
+        if name in ("effect_model", "joint_errors", "modifier_sums", "price_history"):
             from scipy import sparse
 
+            from orthopanel.data.columns.price_history import PriceHistory
             from orthopanel.effects.effect_model import EffectModel, JointErrors
             from orthopanel.store.codec import decode
 
@@ -82,12 +84,13 @@ class _Files:
                 "effect_model": ("bands", EffectModel),
                 "joint_errors": ("bands", JointErrors),
                 "modifier_sums": ("second_stage", list[sparse.csr_array]),
+                "price_history": ("panel", PriceHistory),
             }[name]
 
             def read(file: str) -> bytes:
                 return self.read(f"{FOLDERS[stage]}/{file}")
 
-            # Format 1 has no joint errors.
+            # Format 1 has no joint errors, and no release before 0.2 kept a price history.
             return decode(kind, json.loads(read(INDEX)).get(name), read)
         import polars as pl
 

@@ -16,7 +16,8 @@ from orthopanel._base.frames import gathered
 from orthopanel.data.columns.groupings import as_enum
 from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, Timeline
 from orthopanel.data.columns.plan import PanelPlan
-from orthopanel.data.columns.recipe import Derive, Lag, Recipe
+from orthopanel.data.columns.recipe import PROMOTIONS, Derive, Lag, Recipe, RegularPrice
+from orthopanel.data.columns.regular_prices import infer_regular_prices
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.errors import DataError
 
@@ -87,6 +88,9 @@ def with_late_columns(
                     unlagged[step.periods], None
                 )
             values = gathered(frame.get_column(step.column), sources[step.periods])
+        elif isinstance(step, RegularPrice):
+            assert history is not None
+            values = _regular_prices(frame, step, history)
         else:
             numbers = as_numbers(frame.get_column(step.column), "data.unit_means")
             pairs = pl.DataFrame({UNIT: frame[UNIT], "value": numbers})
@@ -94,6 +98,32 @@ def with_late_columns(
             values = pairs.select(finite.mean().over(UNIT)).to_series()
         frame = frame.with_columns(values.alias(step.name))
     return frame, unlagged
+
+
+def _regular_prices(frame: pl.DataFrame, step: RegularPrice, history: History) -> pl.Series:
+    price = as_numbers(frame.get_column(step.column), PROMOTIONS).to_numpy()
+    longest = step.longest or history.timeline.longest_promotion
+    regular = infer_regular_prices(history.unit, price, is_flagged(frame, step.flags), longest)
+    return pl.Series(regular, nan_to_null=True)
+
+
+def is_flagged(frame: pl.DataFrame, flags: list[str]) -> Flags:
+    """The rows in which any of these columns is true or a number other than zero."""
+    flagged = np.zeros(frame.height, dtype=bool)
+    for name in flags:
+        flagged |= np.nan_to_num(as_numbers(frame.get_column(name), f"{PROMOTIONS}.flags").to_numpy()) != 0
+    return flagged
+
+
+@dataclass(frozen=True)
+class CleanRows:
+    """The model's rows and columns, and the number of rows that were dropped for each reason."""
+
+    kept: pl.DataFrame
+    dropped: Counter[str]
+    # Every row with every column, sorted by unit and period; and those that `data.where` does not exclude.
+    whole: pl.DataFrame
+    chosen: Flags
 
 
 class _RowFilter:
@@ -111,8 +141,8 @@ class _RowFilter:
 
 def clean_rows(
     frame: pl.DataFrame, plan: PanelPlan, units: pl.DataFrame | None, timeline: Timeline | None
-) -> tuple[pl.DataFrame, Counter[str]]:
-    """Clean a frame that holds whole units. Returns the rows that are kept, and the others' counts by reason.
+) -> CleanRows:
+    """Clean a frame that holds whole units.
 
     `units` serves only to name a unit in an error. `timeline` is None for a cross-section.
     """
@@ -125,9 +155,10 @@ def clean_rows(
         chosen = recipe.where.evaluate(frame)
         row_filter.drop(np.flatnonzero(~chosen.fill_null(True).to_numpy()), EXCLUDED)
         unknown = chosen.is_null().arg_true().to_numpy()
+    whole, is_chosen = frame, row_filter.keep.copy()
     if history is not None:
         # Lags and means see the rows that `where` removes, so those must be unique too.
-        looks_around = bool(recipe.lags or recipe.unit_means or recipe.markets)
+        looks_around = bool(recipe.late or recipe.markets)
         refuse_duplicates(history, None if looks_around else row_filter.keep, units)
 
     numeric = [*roles.numeric, *([roles.weight] if roles.weight else [])]
@@ -161,7 +192,8 @@ def clean_rows(
     if timeline is None:
         kept = _in_canonical_order(kept, plan)
     labels = [name for name in dict.fromkeys([*roles.categorical, *roles.clusters]) if name not in numeric]
-    return kept.with_columns(as_enum(kept.get_column(name)) for name in labels).rechunk(), row_filter.dropped
+    kept = kept.with_columns(as_enum(kept.get_column(name)) for name in labels).rechunk()
+    return CleanRows(kept, row_filter.dropped, whole, is_chosen)
 
 
 def _drop_unusable(column: pl.Series, row_filter: _RowFilter, if_null: str, lagged: bool = False) -> None:

@@ -14,6 +14,7 @@ from orthopanel._base.notices import Notice
 from orthopanel.config.models import Data
 from orthopanel.data.calendar import build_calendar
 from orthopanel.data.columns.recipe import OthersMean
+from orthopanel.data.columns.regular_prices import longest_promotion
 from orthopanel.data.distinct import COUNT, Distinct, Lookup, add_counts, count_rows
 from orthopanel.data.sources.numbers import as_numbers
 
@@ -82,6 +83,11 @@ class Timeline:
     # One column: the time column's own value for each period.
     values: pl.DataFrame
     step: str
+
+    @property
+    def longest_promotion(self) -> int:
+        """The default of `data.promotions.longest`."""
+        return longest_promotion(self.step, self.values.columns[0])
 
     def earlier(self, lag: int) -> Ints:
         """For each period, the index of the one `lag` steps before it, or −1."""

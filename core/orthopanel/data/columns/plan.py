@@ -1,15 +1,33 @@
 """Match a config to a source's columns and types, so that most mistakes show before the rows are read."""
 
+import re
 from dataclasses import dataclass, replace
 
 import polars as pl
 
+from orthopanel.config.inputs import REGULAR_PRICE
+from orthopanel.config.log_scales import log_base, own_price
 from orthopanel.config.models import Config, Data
 from orthopanel.data.columns.recipe import Recipe, inputs_of, make_recipe, type_recipe
 from orthopanel.data.columns.roles import ColumnRoles, assign_roles, require_columns
 from orthopanel.data.prepare import Aggregated
 from orthopanel.data.rows import RowSource
 from orthopanel.errors import ConfigError, DataError
+
+_COST = re.compile("cost|cogs|wholesale", re.I)
+
+
+@dataclass(frozen=True)
+class SalesColumns:
+    """Where a model of a price elasticity has its prices and quantities, for the run's own price list."""
+
+    # The treatment and the outcome, with the base of each one's logarithm. A count has none.
+    log_price: str
+    price_base: float
+    outcome: str
+    outcome_base: float | None
+    # The other columns that the list carries, apart from the keys.
+    listed: list[str]
 
 
 @dataclass(frozen=True)
@@ -20,6 +38,8 @@ class PanelPlan:
     # Text columns the config did not declare as labels; stray text among numbers is refused in them.
     undeclared_text: list[str]
     horizons: int
+    # None unless the effect is a price elasticity, and there is a time column.
+    sales: SalesColumns | None
 
     @property
     def late_inputs(self) -> list[str]:
@@ -31,7 +51,10 @@ class PanelPlan:
     @property
     def carried(self) -> list[str]:
         """The columns that partitions need from the source, from early steps or from market means."""
-        recipe, wanted = self.recipe, dict.fromkeys([*self.roles.columns, *self.late_inputs])
+        recipe, promotions = self.recipe, self.data.promotions
+        of_split = [promotions.price, REGULAR_PRICE, *promotions.flags] if promotions else []
+        listed = self.sales.listed if self.sales else []
+        wanted = dict.fromkeys([*self.roles.columns, *self.late_inputs, *of_split, *listed])
         made = [step.name for step in recipe.early] + [step.name for step in recipe.markets]
         return [name for name in wanted if name in recipe.reads or name in made]
 
@@ -39,6 +62,7 @@ class PanelPlan:
 def plan_panel(config: Config, source: RowSource) -> PanelPlan:
     recipe = make_recipe(config.data, source.name, source.columns)
     controls = require_columns(config, recipe)
+    sales = _find_sales_columns(config, recipe, source)
     in_use = list(recipe.reads.values())
     _require_names(config.data, recipe)
     if isinstance(source, Aggregated):
@@ -56,7 +80,29 @@ def plan_panel(config: Config, source: RowSource) -> PanelPlan:
     roles = replace(assign_roles(config, controls, dtypes), transformed=transformed)
     labels = _label_columns(config)
     text = [n for n in roles.categorical if dtypes[n] == pl.String and n in recipe.reads and n not in labels]
-    return PanelPlan(config.data, recipe, roles, text, config.model.horizons)
+    return PanelPlan(config.data, recipe, roles, text, config.model.horizons, sales)
+
+
+def _find_sales_columns(config: Config, recipe: Recipe, source: RowSource) -> SalesColumns | None:
+    """Also adds the columns that the price list keeps to the recipe."""
+    data, model, settings = config.data, config.model, config.model_dump()
+    if data.time is None or (treatment := own_price(settings)) is None:
+        return None
+    # A column of lines has no one value in a period, unless the aggregate gives it one.
+    names = data.aggregate.columns if data.aggregate else source.columns
+    costs = [n for n in names if _COST.search(n) and (data.aggregate or source.schema[n].is_numeric())]
+    kept = [*data.keep, *costs, *filter(_COST.search, data.derive)]
+    for name in kept:
+        recipe.require(name, "data.keep")
+    markets = [name for market in data.others_mean.values() for name in market]
+    listed = dict.fromkeys([*data.labels.values(), *model.hierarchy, *model.heterogeneity, *markets, *kept])
+    return SalesColumns(
+        treatment,
+        log_base(settings, treatment) or 0.0,
+        model.outcome,
+        None if model.outcome_link == "log" else log_base(settings, model.outcome),
+        [name for name in listed if name not in (*data.unit, data.time)],
+    )
 
 
 def _require_names(data: Data, recipe: Recipe) -> None:
@@ -78,6 +124,7 @@ def _declare_uses(config: Config, recipe: Recipe, source: RowSource) -> None:
     labels = [*_label_columns(config), *cluster, *(name for step in recipe.markets for name in step.market)]
     numbers = [model.outcome, *model.treatment, *model.instruments, data.weight, config.inference.average_by]
     numbers += [*data.unit_means, *data.others_mean]
+    numbers += [data.promotions.price, data.promotions.regular] if data.promotions else []
     source.declare(
         labels=[recipe.reads[name] for name in labels if name in recipe.reads],
         numbers=[recipe.reads[name] for name in numbers if name in recipe.reads],

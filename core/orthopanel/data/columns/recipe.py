@@ -7,11 +7,16 @@ import polars as pl
 
 from orthopanel._base.notices import name_some
 from orthopanel.config import limits
+from orthopanel.config.expression_syntax import sql_column
+from orthopanel.config.inputs import LOG_DISCOUNT, LOG_REGULAR_PRICE, ON_PROMOTION, REGULAR_PRICE, Promotions
 from orthopanel.config.models import Data
+from orthopanel.data.columns.regular_prices import LEAST_DISCOUNT
 from orthopanel.data.expressions import Expression, Kind, Scope, parse_expression
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, did_you_mean
+
+PROMOTIONS = "data.promotions"
 
 
 @dataclass(frozen=True)
@@ -40,12 +45,25 @@ class UnitMean:
     column: str
 
 
-Step = Derive | OthersMean | Lag | UnitMean
+@dataclass(frozen=True)
+class RegularPrice:
+    """The lasting steps of `column`. `longest` is None where the calendar decides it."""
+
+    name: str
+    column: str
+    flags: list[str]
+    longest: int | None
+
+
+LateStep = Derive | Lag | UnitMean | RegularPrice
+Step = LateStep | OthersMean
 
 
 def inputs_of(step: Step) -> list[str]:
     if isinstance(step, Derive):
         return step.expression.inputs
+    if isinstance(step, RegularPrice):
+        return [step.column, *step.flags]
     return [step.column, *step.market] if isinstance(step, OthersMean) else [step.column]
 
 
@@ -59,9 +77,10 @@ class Recipe:
     reads: dict[str, str] = field(default_factory=dict)
     early: list[Derive] = field(default_factory=list)
     markets: list[OthersMean] = field(default_factory=list)
-    late: list[Derive | Lag | UnitMean] = field(default_factory=list)
+    late: list[LateStep] = field(default_factory=list)
     where: Expression | None = None
-    # What a column's value is computed from within its own row. A lag or mean is its own origin.
+    # What a column's value is computed from within its own row. A lag, a mean, or a column that
+    # `data.promotions` adds is its own origin.
     origins: dict[str, frozenset[str]] = field(default_factory=dict)
     # The same, looking through lags and means.
     ancestors: dict[str, frozenset[str]] = field(default_factory=dict)
@@ -114,12 +133,16 @@ class Recipe:
         needs_unit = any(self.is_late(name) for name in inputs)
         origins = frozenset([step.name])
         if isinstance(step, Derive):
-            origins = frozenset().union(*(self.origins[name] for name in inputs))
+            if key != PROMOTIONS:
+                origins = frozenset().union(*(self.origins[name] for name in inputs))
             (self.late if needs_unit else self.early).append(step)
         elif not isinstance(step, OthersMean):
             self.late.append(step)
         elif needs_unit:
-            raise ConfigError(f"{key}: cannot average a lag or a mean. Lag the `_others` column instead.")
+            raise ConfigError(
+                f"{key}: cannot average a lag, a mean or an inferred regular price. Average the plain "
+                "column, and lag the `_others` column if need be."
+            )
         else:
             self.markets.append(step)
         self.origins[step.name], self.ancestors[step.name] = origins, ancestors
@@ -138,9 +161,15 @@ def make_recipe(data: Data, source_name: str, source_columns: Sequence[str]) -> 
         raise ConfigError("data.unit_means needs units. Set data.unit.")
     if sum(map(len, data.lags.values())) > limits.LAG_COLUMNS:
         raise ConfigError(f"data.lags asks for more than the limit of {limits.LAG_COLUMNS:,} lag columns.")
+    if data.promotions and data.promotions.inferred_from and data.time is None:
+        raise ConfigError(
+            f"{PROMOTIONS} infers the regular price over time. Set data.time, or name a column as regular."
+        )
     pending = panel_steps(data)
-    for name, (_, key) in pending.items():
-        if name in source_columns or name in data.derive:
+    for name, (step, key) in pending.items():
+        # A user cannot choose the names that the split adds, so they take the place of a file's own columns.
+        is_in_file = name in source_columns and key != PROMOTIONS
+        if (is_in_file or name in data.derive) and name not in inputs_of(step):
             raise ConfigError(f"{key} adds '{name}', but that column exists already. Rename one.")
 
     def add(step: Step, key: str, waiting: frozenset[str]) -> None:
@@ -173,8 +202,8 @@ def make_recipe(data: Data, source_name: str, source_columns: Sequence[str]) -> 
 
 
 def panel_steps(data: Data) -> dict[str, tuple[Step, str]]:
-    """The lags and means that a config asks for, by name, each with the key of its setting."""
-    steps: list[tuple[Step, str]] = []
+    """The split, means and lags that a config asks for, by name, each with the key of its setting."""
+    steps = [(step, PROMOTIONS) for step in _split_steps(data.promotions)] if data.promotions else []
     for column, market in data.others_mean.items():
         distinct = list(dict.fromkeys(market))
         steps.append((OthersMean(f"{column}_others", column, distinct), "data.others_mean"))
@@ -182,6 +211,27 @@ def panel_steps(data: Data) -> dict[str, tuple[Step, str]]:
         steps += [(Lag(f"{column}_lag{lag}", column, lag), "data.lags") for lag in lags]
     steps += [(UnitMean(f"{column}_mean", column), "data.unit_means") for column in data.unit_means]
     return {step.name: (step, key) for step, key in steps}
+
+
+def _split_steps(promotions: Promotions) -> list[Step]:
+    """The steps that make the split's columns. One that `promotions` names as an input is left as it is."""
+    price, flags = sql_column(promotions.price), [sql_column(name) for name in promotions.flags]
+    is_discounted = f"{price} < {1 - LEAST_DISCOUNT} * {REGULAR_PRICE}"
+    texts = {
+        REGULAR_PRICE: sql_column(promotions.regular),
+        LOG_REGULAR_PRICE: f"ln({REGULAR_PRICE})",
+        LOG_DISCOUNT: f"CASE WHEN {price} >= {REGULAR_PRICE} THEN 0 ELSE ln({price} / {REGULAR_PRICE}) END",
+        ON_PROMOTION: " OR ".join([is_discounted, *(f"coalesce({flag} <> 0, false)" for flag in flags)]),
+    }
+    steps: dict[str, Step] = {
+        name: Derive(name, parse_expression(PROMOTIONS, text))
+        for name, text in texts.items()
+        if name not in (promotions.regular, *promotions.flags)
+    }
+    if column := promotions.inferred_from:
+        longest = None if promotions.longest == "auto" else promotions.longest
+        steps[REGULAR_PRICE] = RegularPrice(REGULAR_PRICE, column, promotions.flags, longest)
+    return list(steps.values())
 
 
 def type_recipe(recipe: Recipe, source: RowSource, data: Data) -> tuple[Recipe, dict[str, pl.DataType]]:
@@ -197,7 +247,7 @@ def type_recipe(recipe: Recipe, source: RowSource, data: Data) -> tuple[Recipe, 
         return typed
 
     early = [derived(step) for step in recipe.early]
-    late: list[Derive | Lag | UnitMean] = []
+    late: list[LateStep] = []
     steps: list[Step] = [*recipe.markets, *recipe.late]
     for step in steps:
         if isinstance(step, Derive):

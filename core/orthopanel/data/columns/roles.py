@@ -161,8 +161,10 @@ def _controls(config: Config, recipe: Recipe) -> list[Control]:
             columns = next((known for known in equations if sorted(known) == sorted(columns)), columns)
             before = equations.get(columns, (False, False))
             equations[columns] = (before[0] or in_treatment, before[1] or in_outcome)
-    # Naming a lag or mean under one equation keeps it out of the other.
-    for name in [*(lag.name for lag in recipe.lags), *(mean.name for mean in recipe.unit_means)]:
+    # Naming a lag, a mean or a flag under one equation keeps it out of the other.
+    promotions = config.data.promotions
+    flags = [name for name in promotions.flags if name not in model.treatment] if promotions else []
+    for name in [*(lag.name for lag in recipe.lags), *(mean.name for mean in recipe.unit_means), *flags]:
         if name not in model.instruments:
             equations.setdefault((name,), (True, True))
     for name in (*model.hierarchy, *model.heterogeneity):

@@ -16,6 +16,14 @@ from orthopanel.data.columns.cleaning import BEFORE_START, EXCLUDED, INFINITE, c
 from orthopanel.data.columns.groupings import Grouping, name_groups, with_ancestors
 from orthopanel.data.columns.keys import Timeline
 from orthopanel.data.columns.plan import PanelPlan
+from orthopanel.data.columns.price_history import (
+    PriceHistory,
+    UnitPrices,
+    describe_split,
+    merge_prices,
+    summarise_prices,
+)
+from orthopanel.data.columns.recipe import PROMOTIONS, inputs_of, panel_steps
 from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.data.columns.summaries import (
     PartitionSummary,
@@ -76,6 +84,8 @@ class Panel:
     group_names: dict[str, dict[str, str]] = field(default_factory=dict)
     # In a placebo: the shifts, counted in the periods in use, that would put the outcome back in its place.
     realigning_shifts: tuple[int, ...] = ()
+    # Only where the effect is a price elasticity.
+    price_history: PriceHistory | None = None
 
     @property
     def rows(self) -> int:
@@ -159,9 +169,11 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
     prepare = partial(
         _clean_partition, plan=plan, units=keys.units, timeline=keys.timeline, store=workspace.store
     )
-    parts, summaries = [], []
-    for part, summary, lost in workspace.map("clean", prepare, list(enumerate(partitioned.partitions))):
+    parts, summaries, prices = [], [], list[UnitPrices]()
+    numbered = list(enumerate(partitioned.partitions))
+    for part, summary, own_prices, lost in workspace.map("clean", prepare, numbered):
         dropped += lost
+        prices += filter(None, [own_prices])
         if part is not None and summary is not None:
             parts.append(part)
             summaries.append(summary)
@@ -172,6 +184,9 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
         )
     groupings = merge_levels([summary.levels for summary in summaries], plan.roles.hierarchy)
     group_names, name_notes = name_groups(partitioned.name_counts, groupings)
+    history = merge_prices(prices, plan, keys.units, keys.timeline) if prices and keys.timeline else None
+    split = plan.data.promotions
+    split_notes, split_warnings = describe_split(history, split) if history and split else ([], [])
     panel = Panel(
         parts=parts,
         unit_ranges=np.array([summary.unit_range for summary in summaries]),
@@ -192,15 +207,18 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
             *keys.notes,
             *name_notes,
             *unit_value_notes(source, plan),
+            *split_notes,
         ],
         warnings=[
             *(note for note in source.notes if note.code in WARNING_CODES),
             *account.warnings,
             *keys.warnings,
             *_loss_warnings(source.rows, reasons, plan),
+            *split_warnings,
         ],
         preparation=account.record,
         group_names=group_names,
+        price_history=history,
     )
     _refuse_unusable(panel, plan)
     return panel
@@ -220,24 +238,29 @@ def _clean_partition(
     units: pl.DataFrame | None,
     timeline: Timeline | None,
     store: PartStore,
-) -> tuple[Part | None, PartitionSummary | None, Counter[str]]:
+) -> tuple[Part | None, PartitionSummary | None, UnitPrices | None, Counter[str]]:
     """Clean one numbered partition and store it.
 
-    Returns the stored part and its summary, which are None if no row is left, and the dropped rows by reason.
+    Returns the stored part and its summary, which are None if no row is left; its units' prices, if the
+    effect is a price elasticity; and the dropped rows by reason.
     """
     number, piece = numbered
-    frame, dropped = clean_rows(piece.load(), plan, units, timeline)
-    if frame.is_empty():
-        return None, None, dropped
-    summary = summarise_partition(frame, plan.roles, len(timeline.numbers) if timeline else 1)
-    return store.put(f"part-{number:05d}", frame), summary, dropped
+    rows = clean_rows(piece.load(), plan, units, timeline)
+    prices = summarise_prices(rows, plan, units, timeline) if plan.sales and timeline else None
+    if rows.kept.is_empty():
+        return None, None, prices, rows.dropped
+    summary = summarise_partition(rows.kept, plan.roles, len(timeline.numbers) if timeline else 1)
+    return store.put(f"part-{number:05d}", rows.kept), summary, prices, rows.dropped
 
 
 def _config_notes(plan: PanelPlan) -> Iterable[Notice]:
-    """Notes on columns that were matched under another spelling, and on `data.labels` that go unused."""
+    """Notes on columns that were replaced or matched under another spelling, and on unused `data.labels`."""
     for name, found in plan.recipe.reads.items():
         if name != found:
             yield Notice("column_matched", f"Column '{found}' was used for '{name}'.")
+    for name, (step, key) in panel_steps(plan.data).items():
+        if key == PROMOTIONS and name in plan.recipe.source_columns and name not in inputs_of(step):
+            yield Notice("column_replaced", f"{key} makes '{name}', so the file's own column is not used.")
     for name in plan.data.labels:
         if name not in plan.roles.groups:
             yield Notice(

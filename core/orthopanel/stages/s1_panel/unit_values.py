@@ -24,7 +24,8 @@ def unit_value_notes(source: RowSource, plan: PanelPlan) -> list[Notice]:
     """A note for each treatment that looks like a unit value, by the config or by the file's first rows."""
     recipe, notes = plan.recipe, []
     of_outcome = recipe.origins[plan.roles.outcome]
-    for name in plan.roles.treatments:
+    split = plan.data.promotions
+    for name in [*plan.roles.treatments, *([split.price] if split else [])]:
         origins = recipe.origins[name]
         quotients = [
             recipe.origins.get(each, frozenset()) for each, text in plan.data.derive.items() if "/" in text
