@@ -94,12 +94,15 @@ class Panel:
 
     @property
     def unit_count(self) -> int:
-        """One where the data have no unit."""
+        """The number of units, which is one where the config names no unit."""
         return 1 if self.units is None else self.units.height
 
     @property
     def effective_periods(self) -> int:
-        """rows² / Σ (a period's rows)², so that one long-lived unit does not make a panel long."""
+        """The number of equally full periods that the panel is worth: rows² / Σ (a period's rows)².
+
+        By this measure, one long-lived unit does not make a panel long.
+        """
         shares = self.period_rows / self.rows
         return round(1 / max(float(shares @ shares), 1 / self.rows))
 
@@ -116,7 +119,7 @@ class Panel:
         return *(self.groupings[name].size for name in self.roles.time_cells), len(self.period_rows)
 
     def reader(self, numeric: Iterable[str], groupings: Iterable[str]) -> Reader:
-        """Reads these columns, with the weights and the groupings' ancestors."""
+        """Make a reader of these columns, with the weights and the groupings' ancestors."""
         weight = self.roles.weight
         names = with_ancestors(self.groupings, [*groupings, *self.roles.time_cells])
         needed = {name: self.groupings[name] for name in names}
@@ -135,7 +138,11 @@ class Panel:
     def pilot_sample(
         self, within_units: bool, workspace: Workspace, most_rows: int | None = None
     ) -> PilotSample:
-        """The pilot's columns on a sample of units. By default its size follows from their number."""
+        """Draw a sample of whole units, with the columns that the pilot regression needs.
+
+        `within_units` omits the controls that unit effects absorb. Without `most_rows`, the sample's size
+        follows from the number of columns.
+        """
         roles = self.roles
         controls, labels = pilot_controls(roles, self.spreads, self.groupings, within_units)
         reader = self.reader(
@@ -147,7 +154,7 @@ class Panel:
 
     @property
     def spreads_as_read(self) -> dict[str, Spread]:
-        """Under the log link the outcome is read on a log scale, on which it is centred already."""
+        """`spreads`, but with a mean of zero for the log link's outcome, which is read already centred."""
         outcome = self.roles.outcome
         centred = {outcome: replace(self.spreads[outcome], mean=0.0)} if self.roles.has_log_link else {}
         return self.spreads | centred

@@ -47,7 +47,7 @@ class Round:
     effect_noise: float
 
     def clustering_periods(self, panel: Panel) -> int:
-        """The periods as clusters: their number, or the effective number where that is under half of it."""
+        """How many periods count as clusters: all, or their effective number if that is under half of all."""
         effective = panel.effective_periods
         return effective if 2 * effective < self.period_count else self.period_count
 
@@ -70,7 +70,12 @@ class FoldPlan:
 
 
 def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
-    """For each round, every row's block, and trains[k, l] = |k − l| > 1 (in time) or k ≠ l."""
+    """Assign the rows to blocks for each round of cross-fitting, and say which blocks train each fold.
+
+    With time folds, fold k trains on the blocks l with |k − l| > 1; with unit or random folds, on all the
+    others. The kind of unit effect, and whether there are time effects, are settled here too, since they
+    decide which rows get a residual. Raises `DataError` if the data are too few for any split.
+    """
     settings = config.folds
     # A row holds its lags and its later outcomes, so the gap between folds must cover both.
     panel = replace(panel, longest_lag=panel.longest_lag + config.model.horizons)
@@ -145,9 +150,9 @@ def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> 
 
 
 def _period_sizes(panel: Panel, config: Config, unit_effects: UnitEffects) -> tuple[Ints, bool]:
-    """What each period counts for in the blocks, and whether some time fold lacks training rows even so.
+    """Return each period's size for cutting blocks, and whether some time fold is short of training rows.
 
-    Periods count equally, unless that starves a fold and counting their rows does better.
+    Periods have equal sizes, unless that leaves a fold short and sizing them by their rows does better.
     """
 
     def least_training(sizes: Ints) -> list[float]:
@@ -177,7 +182,7 @@ def _time_split(
 
 
 def _thin_training_warnings(layout: pl.DataFrame, rows: int, scheme: Scheme) -> list[Notice]:
-    """Whether some fold's first stage is learnt from a sliver of the rows."""
+    """Warn if some fold's first stage is learnt from a sliver of the rows."""
     fold = layout.sort("training_rows", maintain_order=True).row(0, named=True)
     if fold["training_rows"] >= _LEAST_TRAINING * rows:
         return []
@@ -247,6 +252,7 @@ def _calendar(panel: Panel) -> Ints:
 def _count_round(
     panel: Panel, split: Split, unit_effects: UnitEffects, time_effects: bool, workspace: Workspace
 ) -> Round:
+    """Count the rows that get a residual under `split`, and mark in it those that cannot."""
     fixed = unit_effects.need_training_rows
     cells = math.prod(panel.time_cell_shape)
     if cells > max(limits.FIRST_STAGE_COLUMNS, len(panel.period_rows)):

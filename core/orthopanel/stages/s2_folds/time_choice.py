@@ -38,7 +38,11 @@ def choose_time_effects(
     warnings: list[Notice],
     workspace: Workspace,
 ) -> tuple[bool, TimeChoice | None]:
-    """Whether time effects are fitted, and the grounds. There are none unless units share periods."""
+    """Return whether time effects are fitted, and what that choice rested on.
+
+    Under `auto` they are taken if they change the pilot's estimate and do not absorb the treatment. The
+    second result is None unless several units share the periods. Adds to `notes` and `warnings`.
+    """
     setting, roles, periods = config.model.time_effects, panel.roles, np.count_nonzero(panel.period_rows)
     if panel.units is None or periods < 2 or panel.rows < FEWEST_ROWS_IN_A_CELL * periods:
         return config.model.asks_for_time_effects, None

@@ -43,9 +43,10 @@ _LEAST_BYTES = 64e6
 def fit_equations(
     inputs: FirstStageInputs, repeat: int, sums: BlockSums | None
 ) -> tuple[FittedEquations, FoldModels]:
-    """Every equation in every fold of one round: what stage 4 needs, and the folds' own models.
+    """Fit every equation in every fold of round number `repeat`.
 
-    `sums` are the targets' and regressors' cross-products, or None where an estimator works alone.
+    `sums` are the targets' and regressors' cross-products, or None where a scikit-learn estimator works
+    alone. Returns the fits stacked for stage 4, and each fold's own model for the tables and warnings.
     """
     split = inputs.folds.rounds[repeat].split
     models = {each.name: [FoldModel()] * split.count for each in inputs.dictionary.design.equations}
@@ -56,7 +57,10 @@ def fit_equations(
 
 
 def cross_products(inputs: FirstStageInputs, split: Split, effects: UnitEffects) -> BlockSums:
-    """Σ w · x x′ for each block under these unit effects, from one pass over the rows."""
+    """Sum w · x x′ of all targets and regressors for each block, under these unit `effects`, in one pass.
+
+    Raises an error first if the columns are too many to solve for, or to fit in memory.
+    """
     panel, dictionary, workspace = inputs.panel, inputs.dictionary, inputs.workspace
     layout, outcome = dictionary.design.layout, dictionary.design.outcome
     remedy = (
@@ -128,10 +132,10 @@ def _fit_linear(inputs: FirstStageInputs, split: Split, sums: BlockSums) -> Fold
 def fit_horizons(
     inputs: FirstStageInputs, repeat: int, columns: ColumnSums | None
 ) -> Iterator[tuple[FittedEquations, FoldModels]]:
-    """`fit_equations` for each horizon from one, with the later treatments and outcome as the targets.
+    """Yield the result of `fit_equations` for each horizon from one, with later values as the targets.
 
-    The `columns` of all rows set the size of rounding at every horizon, which spares summing them again. They
-    are None where an estimator works alone.
+    `columns` are the sums of each column's powers over all rows, which say how small a variation is only
+    rounding. They serve every horizon, and are None where a scikit-learn estimator works alone.
     """
     panel, now, workspace = inputs.panel, inputs.dictionary, inputs.workspace
     assert panel.timeline is not None
@@ -182,7 +186,7 @@ def fit_horizons(
 def _with_later_table(
     inputs: FirstStageInputs, later: Dictionary, calendar: Ints, horizon: int
 ) -> Dictionary:
-    """With any table of time effects solved among the rows that reach the horizon."""
+    """Return `later` with any table of time effects solved on the rows that reach `horizon`."""
     if not (later.time_effects and later.time_effects.are_tabulated):
         return later
     read = partial(_rows_at_horizon, calendar, horizon)
@@ -234,7 +238,7 @@ def _require_rows(inputs: FirstStageInputs, split: Split, calendar: Ints, horizo
 
 
 def _count_part(reader: Reader, split: Split, calendar: Ints, horizons: int, partition: Partition) -> Ints:
-    """Blocks × horizons: the rows that reach just that far."""
+    """Count one partition's rows by block and by the last horizon that they reach."""
     arrays = reader.read(partition.part)
     block = split.block_of(arrays, partition.first_row).astype(np.int64)
     cell = block * (horizons + 1) + np.minimum(periods_ahead(arrays, calendar), horizons)

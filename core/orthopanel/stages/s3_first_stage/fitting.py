@@ -37,7 +37,7 @@ class FirstStageFit:
     unit_effects: pl.DataFrame
     notes: list[Notice]
     warnings: list[Notice]
-    # For each of the design's removed controls, the levels that hold rows.
+    # For each control whose levels' effects are removed on all rows, the number of levels that hold rows.
     removed_levels: list[int]
 
 
@@ -48,7 +48,11 @@ def fit_first_stage(
     estimators: Mapping[str, Estimator] | None,
     workspace: Workspace,
 ) -> FirstStageFit:
-    """E[P | X] and E[Y | P, X] in each fold: linear, by a scikit-learn learner, or by both in turn."""
+    """Choose the regressors, and fit E[P | X] and E[Y | P, X] on the training rows of every fold and round.
+
+    The fits are linear, by a scikit-learn learner, or by both in turn. `estimators` are learners passed from
+    Python, under the keys `treatment` and `outcome`. With horizons, the later targets are fitted too.
+    """
     settings = config.first_stage
     logit = settings.treatment_link == "logit"
     dictionary = build_dictionary(panel, folds, config.model, settings, config.effect_form, workspace)

@@ -64,7 +64,11 @@ class _HeldSeries:
 def with_held_controls(
     panel: Panel, dictionary: Dictionary, model: Model, workspace: Workspace
 ) -> Dictionary:
-    """The dictionary with the responses of the controls that `model.held_controls` selects, and a note."""
+    """Choose the later controls that responses hold fixed, and estimate their own one-off responses.
+
+    Under `model.held_controls: auto` those are the controls whose next value is partly unpredictable. Returns
+    the dictionary with their responses and a note, or unchanged if no control is held.
+    """
     assert panel.timeline is not None
     roles, (candidates, indicators, others) = panel.roles, _candidates(panel, dictionary, model)
     if not candidates:
@@ -119,7 +123,11 @@ def with_held_controls(
 def _candidates(
     panel: Panel, dictionary: Dictionary, model: Model
 ) -> tuple[list[str], list[LevelIndicator], list[str]]:
-    """The series that may be held, the indicators among all series, and the outcome's other controls."""
+    """Sort the outcome's controls into those that may be held fixed and the rest.
+
+    Returns the names of the first, the indicators that stand for categorical controls in either list, and the
+    names of the rest. Raises `ConfigError` if the config names a control that cannot be held.
+    """
     roles, reader = panel.roles, dictionary.reader
     controls = [control for control in roles.controls if control.in_outcome]
     columns = list(dict.fromkeys(name for control in controls for name in control.columns))
@@ -191,7 +199,11 @@ def _news(products: Floats, known: Ints, targets: Ints) -> Floats:
 
 
 def _two_stage_slopes(products: Floats, regressors: Ints, instruments: Ints, targets: Ints) -> Floats:
-    """… × regressors × targets: (X̂′X)⁻¹ X̂′T, with X̂ = Z (Z′Z)⁻¹ Z′X. It is least squares where Z is X."""
+    """Two-stage least squares from cross-products: (X̂′X)⁻¹ X̂′T, with X̂ = Z (Z′Z)⁻¹ Z′X.
+
+    The last two axes of `products` run over the series, which the other arguments index. The result keeps the
+    leading axes, and ends with regressors × targets. It is least squares where Z is X.
+    """
     of_instruments = products[..., instruments, :]
     fitted = np.linalg.solve(of_instruments[..., instruments], of_instruments[..., regressors]).swapaxes(
         -1, -2
@@ -200,7 +212,10 @@ def _two_stage_slopes(products: Floats, regressors: Ints, instruments: Ints, tar
 
 
 def _one_off_responses(slopes: Floats) -> Floats:
-    """Horizons × levels × S: Θ. `slopes` is horizons × levels × today's S × (the later outcome, later S)."""
+    """Solve the module's triangular system for Θ, as horizons × levels × S.
+
+    `slopes` is horizons × levels × today's S × (the later outcome, then the later S).
+    """
     responses = slopes[..., 0].copy()
     for horizon in range(1, len(slopes)):
         responses[horizon] -= np.einsum("jgab,jgb->ga", slopes[horizon:0:-1, :, :, 1:], responses[:horizon])

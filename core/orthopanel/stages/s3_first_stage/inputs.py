@@ -18,7 +18,11 @@ from orthopanel.stages.s2_folds import FoldPlan
 
 @dataclass(frozen=True)
 class FirstStageInputs:
-    """The targets are those of `dictionary.design.equations`, and the weights those of the rows it reads."""
+    """What a learner needs to fit one set of equations.
+
+    The targets are those of `dictionary.design.equations`, and the weights are those of the rows that the
+    dictionary reads.
+    """
 
     panel: Panel
     folds: FoldPlan
@@ -82,6 +86,8 @@ class FittedEquations:
 
     @classmethod
     def of(cls, models: FoldModels, predictions: list[Part]) -> "FittedEquations":
+        """Stack the folds' coefficients and unit effects, for each equation that has them."""
+
         def stacked(part: str) -> dict[str, Floats]:
             parts = {name: [getattr(model, part) for model in each] for name, each in models.items()}
             return {name: np.array(each) for name, each in parts.items() if each[0] is not None}

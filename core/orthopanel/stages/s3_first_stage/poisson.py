@@ -36,6 +36,8 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class _PoissonFit(Additive):
+    """How well a mean μ fits some rows. It adds up over partitions."""
+
     likelihood: float
     # Σ wμr² and Σ (wμr)², for the working residual r.
     pearson: float
@@ -62,9 +64,11 @@ class _PoissonFit(Additive):
 def with_exponential_mean(
     panel: Panel, dictionary: Dictionary, selects: bool, workspace: Workspace
 ) -> Dictionary:
-    """The dictionary whose rows carry the working outcome and weights of the fitted mean.
+    """Fit the mean μ, and return a dictionary that reads rows with its working outcome and weights.
 
-    The mean's columns are chosen by the plug-in Lasso if it `selects`, and otherwise all are fitted.
+    The linear stages then take a Newton step of the Poisson likelihood. The mean's columns are chosen by the
+    plug-in Lasso if it `selects`, and otherwise all are fitted. Groups whose treatment varies only among
+    perfectly predicted zeros are marked as having no effect.
     """
     dictionary = replace(dictionary, reader=replace(dictionary.reader, logged={}))
     mean = _maximise(panel, dictionary, selects, workspace)
@@ -82,7 +86,10 @@ def with_exponential_mean(
 
 
 def with_design_effect(sums: BlockSums, design_effect: float) -> BlockSums:
-    """Kish's factor is for errors of equal variance. These weights follow the variance, so it is measured."""
+    """Return `sums` with the measured `design_effect` in place of Kish's, for the plug-in penalty.
+
+    Kish's Σ w² / Σ w assumes errors of equal variance, but the Poisson weights follow the variance.
+    """
     totals = sums.totals.copy()
     totals[:, 2] = design_effect * totals[:, 1]
     return replace(sums, totals=totals)
@@ -148,7 +155,10 @@ def _merge(parts: Iterable[tuple[BlockSums, _PoissonFit]]) -> tuple[BlockSums, _
 
 
 def _newton_step(sample: BlockSample, equation: Equation, selects: bool) -> tuple[Floats, Ints, float]:
-    """The regression of the working residual; the columns that it adds; and what it explains."""
+    """Regress the working residual on the columns, by the plug-in Lasso if it `selects`.
+
+    Returns the step in θ, the penalised columns that it selected, and the sum of squares that it explains.
+    """
     model = LinearModel(sample, equation)
     result = model.plugin()[1] if selects else model.least_squares()
     step = model.coefficients_of(result)

@@ -40,7 +40,11 @@ def fit_table(repeat: int, models: FoldModels) -> pl.DataFrame:
 def coefficient_table(
     coefficients: list[dict[str, Floats]], dictionary: Dictionary, panel: Panel
 ) -> pl.DataFrame:
-    """The non-zero coefficients. Numeric columns, and the target, are measured from their means."""
+    """Tabulate the non-zero first-stage coefficients of every round, equation and fold.
+
+    For each round, `coefficients` maps an equation to folds × columns. Numeric columns, and the target, are
+    measured from their means.
+    """
     if not coefficients:
         return pl.DataFrame(schema=_FIT_KEYS | {"term": pl.String(), "coefficient": pl.Float64()})
     stacked = np.array([list(each.values()) for each in coefficients])
@@ -96,7 +100,11 @@ def local_levels(
     design: FirstStageDesign,
     folds: FoldPlan,
 ) -> dict[str, Floats]:
-    """1 × units for each equation: a unit's local effects, averaged over its rows and the folds."""
+    """Average each unit's local effects over its rows and the folds, as 1 × units for each equation.
+
+    `unit_means` is units × columns of the layout. Without it there are no local effects, and the result is
+    empty.
+    """
     if unit_means is None:
         return {}
     in_use = folds.rounds[0].unit_block_rows.sum(axis=1) > 0
@@ -134,7 +142,7 @@ def term_label(term: Term, column: int, dictionary: Dictionary, panel: Panel) ->
 
 
 def convergence_warnings(fits: pl.DataFrame, uses_estimators: bool) -> list[Notice]:
-    """The equations with a fit that stopped short of its optimum."""
+    """Warn of the equations with a fit that stopped short of its optimum."""
     failed = fits.filter(~fits["converged"])
     if failed.is_empty():
         return []
@@ -169,7 +177,10 @@ def dense_effect_warnings(models: FoldModels, folds: FoldPlan) -> list[Notice]:
 def untrained_control_warnings(
     sums: BlockSums, split: Split, dictionary: Dictionary, panel: Panel
 ) -> list[Notice]:
-    """A control that a fold holds out but never sees vary, such as a month in a one-year panel."""
+    """Warn of each control that varies in a fold's held-out rows, but never in its training rows.
+
+    The fold cannot learn its coefficient. A month in a one-year panel is such a control.
+    """
     design, layout = dictionary.design, dictionary.design.layout
     assert sums.columns is not None
     by_block, trains = sums.columns.squares, split.trains.astype(float)

@@ -36,7 +36,7 @@ class LeadingUnits:
 
     @classmethod
     def among(cls, level: Ints, square: Floats, weight: Floats, levels: int) -> "LeadingUnits":
-        """From one entry for each unit in each of its levels."""
+        """Pick each level's leading units. The arrays have an entry for each unit in each level."""
         order = np.lexsort((-square, level))
         rank = np.arange(len(order)) - np.searchsorted(level[order], level[order])
         chosen, out = order[rank < LEADING_UNITS], np.zeros((2, levels, LEADING_UNITS))
@@ -53,7 +53,7 @@ class LeadingUnits:
 
 @dataclass(frozen=True)
 class ResidualSums(Additive):
-    """One equation's weighted sums."""
+    """The weighted sums of one equation's target and held-out residuals, which add up over partitions."""
 
     # By fold.
     weight: Floats
@@ -79,9 +79,9 @@ class ResidualSums(Additive):
 def sum_residuals(
     rows: HeldOutRows, equation: Equation, folds: int, modifiers: Modifiers | None
 ) -> ResidualSums:
-    """The products of (1, residual, target) by fold, and of the first two by level and fold.
+    """Sum one equation's residuals and target over a partition's rows, for each of `folds` folds.
 
-    Only a treatment, for which `modifiers` is given, is looked at by level.
+    `modifiers` is given only for a treatment, whose residuals are then also summed by group and by unit.
     """
     groupings = modifiers.groupings if modifiers else []
     arrays, fold = rows.arrays, rows.fold.astype(np.int32)
@@ -118,7 +118,7 @@ class Levels:
     treatment: str
     position: int
     modifiers: Modifiers
-    # Those without an effect, of which nothing more is said.
+    # The levels that have no effect, and so get no further warning.
     dead: Flags
 
     def warnings(self, code: str, chosen: Flags, message: Callable[[str], str]) -> list[Notice]:
@@ -147,7 +147,7 @@ def held_out_table(rounds: list[dict[str, ResidualSums]]) -> pl.DataFrame:
 
 
 def overlap(treatment: str, sums: ResidualSums) -> dict[str, float | str]:
-    """Held-out probabilities of treatment, to the nearest thousandth."""
+    """Summarise a binary treatment's held-out probabilities: range, quantiles, and the share near 0 or 1."""
     edge, counts = round(_EXTREME_PROBABILITY * PROBABILITY_BINS), sums.probability_counts
     shares, filled = counts / counts.sum(), np.flatnonzero(counts)
     quantiles = (np.searchsorted(np.cumsum(shares), [0.05, 0.5, 0.95]) + 0.5) / PROBABILITY_BINS
@@ -161,7 +161,11 @@ def overlap(treatment: str, sums: ResidualSums) -> dict[str, float | str]:
 
 
 def poor_fit_warnings(r_squared: dict[str, float], rows: float, effect_noise: float) -> list[Notice]:
-    """Where there is nothing to predict, estimating unit effects alone takes `effect_noise` off R²."""
+    """Warn of each equation whose held-out R² is clearly negative.
+
+    Where there is nothing to predict, estimating unit effects alone takes `effect_noise` off R², so that much
+    is allowed.
+    """
     allowance = 0.05 + 1.5 * effect_noise + 20 / rows
     message = (
         "On held-out rows the first stage predicts '{}' worse than its mean does (R² {:.2f}). Look for a "
@@ -173,7 +177,10 @@ def poor_fit_warnings(r_squared: dict[str, float], rows: float, effect_noise: fl
 
 
 def little_variation_warnings(levels: Levels, sums: ResidualSums, relative_noise: Floats) -> list[Notice]:
-    """The levels in which the mean of w · V̂² is a small share of the usual."""
+    """Warn of the levels in which the mean of w · V̂² is a small share of that over all rows.
+
+    `relative_noise` is the same share from each level's own regression on the controls. Either can warn.
+    """
     total, weight = sums.level_square.sum(axis=1), sums.level_weight.sum(axis=1)
     little = (total < _LITTLE_VARIATION * weight * total[0] / weight[0]) | (
         relative_noise < _LITTLE_VARIATION
@@ -191,7 +198,7 @@ def little_variation_warnings(levels: Levels, sums: ResidualSums, relative_noise
 
 
 def few_period_warnings(levels: Levels, sums: ResidualSums) -> list[Notice]:
-    """The levels in which one time block holds most of Σ w · V̂², far beyond its share of the rows."""
+    """Warn of the levels in which one time block holds most of Σ w · V̂², far beyond its share of rows."""
     squares, weight = sums.level_square, sums.level_weight.sum(axis=1)
     row_share = sums.level_weight[np.arange(len(weight)), squares.argmax(axis=1)] / np.maximum(weight, 1e-300)
     bunched = (squares.max(axis=1) > np.maximum(0.6, 2.5 * row_share) * squares.sum(axis=1)) & (weight >= 50)
@@ -207,7 +214,11 @@ def few_period_warnings(levels: Levels, sums: ResidualSums) -> list[Notice]:
 
 
 def few_unit_warnings(levels: Levels, sums: ResidualSums, weighed: str) -> list[Notice]:
-    """Within a group, a unit's share of the estimate is its share of Σ w · V̂². w counts `weighed`."""
+    """Warn of the groups whose estimate is carried by up to three units with a small share of its rows.
+
+    A unit's share of the estimate is its share of Σ w · V̂². `weighed` names what the weights w count, for
+    the message.
+    """
     carried = sums.leading.square.cumsum(axis=1) / np.maximum(sums.level_square.sum(axis=1), 1e-300)[:, None]
     rows = sums.leading.weight.cumsum(axis=1) / np.maximum(sums.level_weight.sum(axis=1), 1e-300)[:, None]
     carried *= (carried > np.maximum(_CARRIED_SHARE, _CARRIED_MULTIPLE * rows)) & ~levels.dead[:, None]
@@ -225,7 +236,7 @@ def few_unit_warnings(levels: Levels, sums: ResidualSums, weighed: str) -> list[
 
 
 def overlap_warnings(overlaps: list[dict[str, float | str]]) -> list[Notice]:
-    """The treatments whose probability is often close to 0 or 1."""
+    """Warn of the treatments whose probability is often close to 0 or 1."""
     message = (
         "Poor overlap: the controls separate treated from untreated rows; for {extreme_share:.0%} of them "
         "the probability of '{treatment}' is below 1% or above 99%. Those rows say almost nothing about the "

@@ -38,9 +38,10 @@ _COLLINEAR = 1e-10
 class Residuals:
     """The stored V̂, Ỹ and Z̃ of every round, and how well the first stage predicted held-out rows."""
 
-    # For each round, one part for each of the panel's.
+    # For each round, the stored residuals of each of the panel's partitions.
     rounds: list[list[Part]]
-    # As in the dictionary, with the groups whose residuals turned out to vanish.
+    # Treatments × columns of K: zero, or why that group has no effect. It is the dictionary's table, with the
+    # groups added whose residuals turned out to vanish.
     unusable: Ints
     # For each target, whether nothing is left of it.
     vanished: Flags
@@ -48,7 +49,7 @@ class Residuals:
     held_out_r2: dict[str, float]
     overlap: list[dict[str, float | str]]
     warnings: list[Notice]
-    # For each round, folds × instruments × treatments.
+    # For each round, the result of `instrument_weights`: folds × instruments × treatments.
     instrument_weights: list[Floats]
     # With horizons: for each round, a part for each of `partitions`.
     leads: list[list[Part]] = field(default_factory=list)
@@ -75,7 +76,12 @@ class Residuals:
 def compute_residuals(
     panel: Panel, folds: FoldPlan, first_stage: FirstStageFit, workspace: Workspace
 ) -> Residuals:
-    """V̂ and Ỹ. Time effects that the fits do not hold for held-out periods are removed from them here."""
+    """Predict every row from the fold that holds it out, store the residuals V̂ and Ỹ, and check them.
+
+    Time effects that the first stage could not learn for held-out periods are removed here. With horizons,
+    the later targets' residuals are stored too. Raises `DataError` if nothing is left of a treatment or an
+    instrument.
+    """
     dictionary, treatments = first_stage.dictionary, panel.roles.treatments
     rounds, with_time, sums, weights, time = [], [], [], [], dictionary.time_effects
     for repeat, (each, fitted) in enumerate(zip(folds.rounds, first_stage.rounds, strict=True)):
@@ -175,7 +181,7 @@ def _prefix(repeat: int) -> str:
 def _add_up(
     written: Iterable[tuple[list[Part], dict[str, ResidualSums], Floats]],
 ) -> tuple[list[list[Part]], dict[str, ResidualSums], Floats]:
-    """A partition's sums have a place for every group, so each is added as it comes and let go."""
+    """Collect the results of `_write_part`. The sums can be large, so each is added as it comes."""
     parts, products = [], []
     total: dict[str, ResidualSums] = {}
     for part, sums, of_instruments in written:
@@ -186,7 +192,11 @@ def _add_up(
 
 
 def _with_firm_part(effects: Floats, panel: Panel, dictionary: Dictionary, workspace: Workspace) -> Floats:
-    """Series × 2 × cells: these time effects, and their projection on the firm patterns."""
+    """Stack the time `effects` (series × cells) with their firm part, as series × 2 × cells.
+
+    The firm part is their projection on the patterns over time that the unit effects leave well determined:
+    see `FIRM_SHARE` in `design.time_effects`.
+    """
     firm = effects
     if dictionary.unit_effects.is_local:
         sums = add_up(

@@ -31,14 +31,14 @@ class PredictionTask:
 
 @dataclass(frozen=True)
 class HeldOutRows:
-    """The rows of a partition that get a residual, with each equation's."""
+    """The rows of a partition that get a residual, with their folds and their residuals by equation."""
 
     arrays: Arrays
     fold: Ints
     # Which of the partition's rows these are; None when all.
     keep: Flags | None
     residuals: dict[str, Floats]
-    # Of each treatment, under the logit link.
+    # Under the logit link, each treatment's predicted probability.
     probabilities: dict[str, Floats]
     # Where time effects span groups: the columns of `ResidualPartition.with_time`.
     with_time: dict[str, Floats]
@@ -58,7 +58,11 @@ class Predictor:
     innovations: dict[str, Floats] = field(default_factory=dict)
 
     def residuals(self, job: PredictionTask, actual_treatment: bool = False) -> HeldOutRows:
-        """Each target less its prediction. The outcome's is at p̂, or with `actual_treatment` at P."""
+        """Subtract each equation's held-out prediction from its target, in one partition.
+
+        The outcome is predicted at the treatments' predictions p̂, so that its residual keeps their effect.
+        With `actual_treatment` it is predicted at the treatments themselves.
+        """
         design, partition = self.dictionary.design, job.partition
         arrays, unit_effects = self.dictionary.read(partition.part), self.dictionary.unit_effects
         fold = self.split.fold_of(arrays, partition.first_row)
@@ -140,7 +144,7 @@ class LinearPart:
     local: SpellMeans | None
 
     def predict(self, equation: Equation, is_probability: bool = False) -> Floats:
-        """x′θ + ξ, on the target's own scale."""
+        """Predict each row's target as x′θ + its unit effect, or as its logistic if `is_probability`."""
         coefficients = self.coefficients[equation.name]
         index = self.layout.predict(self.rows, coefficients, self.fold)
         if equation.name in self.learnt_effects:
@@ -157,11 +161,12 @@ def later_residuals(
     partition: ResidualPartition,
     predictions: list[Part],
 ) -> LeadResiduals:
-    """Each later target less its prediction, which like Ỹ's is at p̂, so that it keeps the effect of V̂.
+    """Compute one partition's residuals of the treatments and the outcome at every later horizon.
 
-    For each horizon from one, `horizons` has the linear equations' coefficients and time effects, and
-    `predictions` an estimator's. Either is empty where the learner has none. `partition` holds the residuals
-    of the period itself. Time effects that span groups stay in the later treatments, since groups answer them
+    Like Ỹ, each later target is predicted at p̂, so that its residual keeps the effect of V̂. For each
+    horizon from one, `horizons` has the linear equations' coefficients and time effects, and `predictions` a
+    scikit-learn estimator's. Either is empty where the learner has none. `partition` holds the residuals of
+    the period itself. Time effects that span groups stay in the later treatments, since groups answer them
     differently.
     """
     panel, split, treatments = partition.panel, partition.split, [each.name for each in dictionary.targets]

@@ -69,13 +69,17 @@ class SecondStageRound:
 
 @dataclass(frozen=True)
 class SecondStageFit:
+    """The output of stage 5: the moment, its solutions in each round, and the sums that averages need."""
+
     moment: Moment
     rounds: list[SecondStageRound]
     # Whether the estimate is the exact solution, which needs no debiasing.
     least_squares: bool
-    # For each treatment, (all rows, then each level) × K: Σ average's weight · K over rows with an effect.
+    # For each treatment, (all rows, then each level) × columns of K: the sum of K over the rows that have an
+    # effect, weighted as in an average. A row of it, scaled by its first entry, is the a of a group's effect.
     modifier_sums: list[sparse.csr_array]
-    # For all rows, then each level: its rows; and for each treatment, those with an effect.
+    # The number of rows in all, then in each level; and for each treatment, the number of those with an
+    # effect.
     group_rows: Ints
     live_rows: Ints
     warnings: list[Notice]
@@ -107,9 +111,11 @@ def fit_second_stage(
     horizons: int,
     workspace: Workspace,
 ) -> SecondStageFit:
-    """From each round's residuals: Q̂, the exact solution Q̂⁻¹ · mean of w·ZỸ, and the orthogonal Lasso.
+    """Regress the outcome's residual on the treatments' residuals times K, in each round of cross-fitting.
 
-    With instruments there is no Lasso, since it would pull weakly identified effects toward the baseline.
+    Each round gets the Jacobian Q̂, the exact solution Q̂⁻¹ · mean of w·ZỸ, the orthogonal Lasso, and the
+    responses up to `horizons` periods later. With instruments there is no Lasso, since it would pull weakly
+    identified effects toward the baseline. Raises `DataError` if no effect can be estimated.
     """
     moment, rounds, warnings = _build_moment(panel, dictionary, residuals), [], []
     is_exact = settings.estimator == "ols" or bool(moment.instruments)
@@ -180,7 +186,10 @@ def fit_second_stage(
 
 
 def _build_moment(panel: Panel, dictionary: Dictionary, residuals: Residuals) -> Moment:
-    """V is each treatment's residual times K; under the group Lasso, each target's own residual."""
+    """Lay out the regressors V, which are each treatment's residual times the columns of K.
+
+    Under the group Lasso, each column of P · K was residualised on its own, and V holds those residuals.
+    """
     modifiers, builder = dictionary.modifiers, LayoutBuilder()
     position = np.full((len(panel.roles.treatments), modifiers.size), -1)
     main_effect_position = np.full(modifiers.size, -1)
@@ -237,7 +246,10 @@ def _identify(
 
 
 def _time_terms(sums: _MomentSums, moment: Moment) -> list[TimeTerms | None]:
-    """Those of the moment; and last those of least squares, which are the same without instruments."""
+    """The terms that time effects which span groups add to the equations, or [None] without such effects.
+
+    The first item is for the moment, and the last for least squares. Without instruments they are one item.
+    """
     if not sums.time:
         return [None]
     inverse, places = sums.time[0].inverse_ties, moment.places.ravel()
@@ -253,7 +265,11 @@ def _time_terms(sums: _MomentSums, moment: Moment) -> list[TimeTerms | None]:
 
 
 def _less_time_effects(products: Matrix, time: list[TimeSums], moment: Moment) -> Matrix:
-    """X′WX − H′C⁺H, unless X has a column for each of many leaves."""
+    """Partial time effects that span groups out of the cross-products: X′WX − H′C⁺H.
+
+    `design.influence` defines the terms. With many leaves the products are returned as they are, since the
+    result would be dense.
+    """
     if not time or moment.by_leaves:
         return products
     left = (
@@ -264,7 +280,10 @@ def _less_time_effects(products: Matrix, time: list[TimeSums], moment: Moment) -
 
 
 def _at_time_effects(products: sparse.csr_array, time: TimeSums, effects: Floats) -> sparse.csr_array:
-    """The products of (V, Ỹ − D̃τ). Many leaves' Lasso holds the time effects τ at those of least squares."""
+    """Turn the cross-products of (V, Ỹ) into those of (V, Ỹ − D̃τ), for the time `effects` τ.
+
+    With many leaves, the Lasso holds τ at its least-squares value, which keeps the products sparse.
+    """
     change = time.columns.T @ effects
     change[-1] -= effects @ (time.ties @ effects) / 2
     last = sparse.eye_array(len(change), format="csr")[[len(change) - 1]]
@@ -280,7 +299,7 @@ def _means(
     moment: Moment,
     identification: Identification,
 ) -> MomentMeans:
-    """Q̂ from `across`, which is Σ w · ZV′, and mean ψ(0) from the outcome's row of `with_outcome`."""
+    """Build the linear equations. Q̂ is from `across`, Σ w · ZV′, and Σ w · ZỸ is a row of `with_outcome`."""
     at_zero = as_dense(with_outcome[[moment.outcome_column]])[0, moment.places.ravel()]
     jacobian = BlockDiagonal.taken_from(across, moment.places)
     return MomentMeans(jacobian / sums.weight, at_zero / sums.weight, identification.kept).less_time_effects(

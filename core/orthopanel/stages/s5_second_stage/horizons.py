@@ -35,10 +35,13 @@ _MOST_GAIN = 5.0
 
 @dataclass(frozen=True)
 class Responses:
-    """The parameters run over (projection, one-off) × horizons × treatments × `cells.columns`."""
+    """The equations of every horizon in one round, ready to be solved.
+
+    Their parameters run over (projection, one-off) × horizons × treatments × `cells.columns`.
+    """
 
     cells: Cells
-    # Its Jacobian and scores are sums over rows.
+    # Its Jacobian and scores are sums over rows, not means.
     equations: MomentMeans
     # For each horizon: in each row, a change of that horizon's parameters that the data cannot see, or that
     # is too unstable to follow.
@@ -63,10 +66,10 @@ def fit_responses(
     partitions: list[ResidualPartition],
     workspace: Workspace,
 ) -> Responses:
-    """Sums the equations of this many `horizons`, zero included.
+    """Build the equations for this many `horizons`, zero included, from one pass over a round's partitions.
 
-    No penalty is used, so any tree is solved by leaves. A parameter counts at horizon h if it does at h − 1,
-    and varies among the rows that reach h.
+    No penalty is used, so any tree is solved by leaves. A parameter is identified at horizon h if it is at
+    h − 1, and its column varies among the rows that reach h.
     """
     modifiers, count = moment.modifiers, len(moment.position)
     cells = Cells(modifiers, is_one_tree(modifiers.groupings, modifiers.continuous))
@@ -112,12 +115,16 @@ def fit_responses(
 
 
 def _unstable(one_off: BlockDiagonal, kept: Flags, squares: Floats, rows: Ints) -> Flags:
-    """Horizons × (treatments · leaves): the responses that magnify noise, from the first horizon that does.
+    """Flag the leaves whose equations magnify noise far more than most, from the first horizon that does.
 
     Each horizon divides by Σ Z·P̃_t and feeds the next, so a leaf with little variation left can multiply its
     error many times over. Its gain is √(v_h / v_0), where v_h = Σ_k a_hk′ (Σ Z Z′)_k a_hk is the variance of
     its lasting response under white noise, and a_hk is that response's weight on the equations of horizon k.
-    The outcome plays no part. `squares` is horizons × leaves × treatments × treatments; `rows` is by leaf.
+    The outcome plays no part.
+
+    `one_off` is the one-off responses' Jacobian. `kept` flags the identified parameters, and has the result's
+    shape: horizons × (treatments · leaves). `squares` is Σ Z Z′, as
+    horizons × leaves × treatments × treatments, and `rows` counts each leaf's rows.
     """
     horizons, leaves, count, _ = squares.shape
     weights = (
@@ -133,7 +140,7 @@ def _unstable(one_off: BlockDiagonal, kept: Flags, squares: Floats, rows: Ints) 
 
 
 def _time_terms(sums: list[TimeSums], cells: Cells, treatments: int, outcomes: int) -> TimeTerms:
-    """Each equation has time effects of its own: first the projections', then the one-off responses'."""
+    """Stack the horizons' time effects. Each equation has its own: the projections' come first."""
     columns, count = cells.columns.size, len(sums)
     size, instruments, outcome = treatments * columns, [], []
     regressors: list[list[sparse.csr_array | None]] = [[None] * (2 * count) for _ in range(2 * count)]
@@ -158,7 +165,7 @@ def _time_terms(sums: list[TimeSums], cells: Cells, treatments: int, outcomes: i
 
 
 def _time_sums(moment: Moment, cells: Cells, arrays: Arrays, series: Floats, reach: Ints) -> TimeSums:
-    """Among the rows that `reach` a horizon, for each of these series times each of the cells' columns."""
+    """Sum each of `series` times each of the cells' columns by time cell, over the rows listed in `reach`."""
     count, size = moment.time_cells, cells.columns.size
     if len(reach) == 0:
         return TimeSums(

@@ -22,17 +22,23 @@ _TOLERANCE = 1e-9
 
 @dataclass(frozen=True)
 class Identification:
+    """Which coefficients one round can estimate. An effect that depends on the others is not reported."""
+
     # The entries of β that are estimated, and those that repeat others.
     active: Ints
     redundant: Ints
-    # In each row, a change of β that the data cannot see. Only those that are more than a choice of coding.
+    # Each row is a change of β that leaves the fit as it is, so a′β is unknown unless a is orthogonal to it.
+    # Changes that only recode the groups are left out.
     undetermined_directions: sparse.csr_array
     # The moment's parameters that are estimated.
     kept: Flags
 
 
 def require_live_rows(treatments: list[str], live: Flags) -> None:
-    """`live` is treatments × levels: whether any row has an effect."""
+    """Raise `DataError` if a treatment has an effect in no row.
+
+    `live` is treatments × (all rows, then each level), and says where any row has an effect.
+    """
     for name, has_rows in zip(treatments, live[:, 0], strict=True):
         if not has_rows:
             raise DataError(
@@ -42,7 +48,10 @@ def require_live_rows(treatments: list[str], live: Flags) -> None:
 
 
 def identify_leaves(squares: BlockDiagonal, moment: Moment) -> Identification:
-    """From each leaf's Σ w · ZZ′. A treatment counts in the leaves where it adds to those before it."""
+    """Find the identified coefficients of a tree with many leaves, from each leaf's Σ w · ZZ′ in `squares`.
+
+    A treatment is identified in the leaves where it is not collinear with the treatments before it.
+    """
     leaves, size, variation = Leaves(moment.modifiers), moment.modifiers.size, squares.diagonal()
     kept, directions = squares.independent_columns(_TOLERANCE * variation)
     found = [leaves.independent_nodes(each) for each in kept.reshape(-1, leaves.grouping.size)]
@@ -60,7 +69,10 @@ def identify_columns(
     residuals: Residuals,
     rows: int,
 ) -> Identification:
-    """The columns of V with variation of their own. `products` is Σ w · (Z, Ỹ)(Z, Ỹ)′ over `rows` rows."""
+    """Find the columns of V that vary, and are not collinear with the columns before them.
+
+    `products` is Σ w · (Z, Ỹ)(Z, Ỹ)′ over `rows` rows, and `live` is as in `require_live_rows`.
+    """
     modifiers, position = moment.modifiers, moment.all_positions
     usable = position >= 0
     usable[: len(live), : modifiers.first_continuous] &= live
@@ -134,7 +146,7 @@ def removal_warnings(
     dictionary: Dictionary,
     residuals: Residuals,
 ) -> list[Notice]:
-    """The terms that repeat others, and the main effects of which no residual is left."""
+    """Warn of the terms that were removed as collinear, and of main effects that have no residual left."""
     modifiers, warnings = moment.modifiers, []
     repeated = np.flatnonzero(np.isin(moment.position, identification.redundant).any(axis=0))
     terms = [

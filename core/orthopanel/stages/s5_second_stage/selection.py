@@ -23,7 +23,10 @@ _LEAST_LOADING = 0.05
 
 
 def column_roles(moment: Moment, active: Ints, settings: SecondStage) -> Columns:
-    """The baseline effects go unpenalised. The group Lasso's groups are the columns of K."""
+    """Split the `active` columns of V into the unpenalised, which are the baseline effects, and the rest.
+
+    Under the group Lasso, the coefficients that share a column of K form a group.
+    """
     is_free = np.isin(active, moment.position[:, 0]) & (not settings.penalize_all)
     groups, position = None, moment.all_positions
     if settings.estimator == "group_lasso":
@@ -41,7 +44,11 @@ def penalised_fit(
     settings: SecondStage,
     workspace: Workspace,
 ) -> tuple[LassoFit, float]:
-    """The fit and its λ. The plug-in rule's loadings are √(mean ψ_j²) at a pilot fit."""
+    """Choose λ as `settings.penalty` says, and return the second stage's Lasso with that λ.
+
+    Under the plug-in rule each column's penalty has the loading √(mean ψ_j²), at a pilot fit. That allows for
+    heteroskedasticity, and takes one more pass over the partitions.
+    """
     loadings, start = selector.loadings, None
     if len(selector.regression.candidates) == 0:
         penalty = 0.0
@@ -64,7 +71,10 @@ def penalised_fit(
 
 
 def _pilot(selector: Selector, level: float, rows: int) -> tuple[LassoFit, float]:
-    """The plug-in fit for errors of equal variance, whose residuals then give robust loadings."""
+    """Fit the plug-in Lasso for errors of equal variance, iterating on that variance.
+
+    Returns the refit, whose residuals then give robust loadings, and the errors' standard deviation.
+    """
     total = selector.regression.target_square / selector.weight
     variance, floor, fit = 0.25 * total, 1e-12 * total + 1e-100, None
     for attempt in range(_PILOT_ROUNDS):
@@ -92,7 +102,7 @@ def _cross_validate(
     settings: SecondStage,
     workspace: Workspace,
 ) -> float:
-    """On the first stage's folds, so neighbouring periods stay out of training here too."""
+    """Choose λ by cross-validation on the first stage's folds, which leave neighbouring periods out."""
     split = partitions[0].split
     by_block = partial(_sum_blocks, moment, keeps_rows(moment.layout, rows, split.count))
     sums = merge_blocks(workspace.map("cross-validation", by_block, partitions))

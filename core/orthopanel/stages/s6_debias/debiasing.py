@@ -26,6 +26,8 @@ _SHARED_COLUMNS = 100
 
 @dataclass(frozen=True)
 class DebiasedRound:
+    """One round's debiased β̂, with the Ω̂ that made it and the penalty of CLIME or ridge, if any."""
+
     # The equations, and Ω̂ over their parameters.
     means: MomentMeans
     inverse: BlockDiagonal
@@ -37,7 +39,9 @@ class DebiasedRound:
 
 @dataclass(frozen=True)
 class Debiased:
-    # The second stage's, no longer by leaves if Ω̂ is a full matrix.
+    """The output of stage 6. `method` says how Ω̂ was found: `clime`, `ridge` or `inverse`."""
+
+    # The second stage's moment. It no longer works by leaves if Ω̂ is a full matrix.
     moment: Moment
     rounds: list[DebiasedRound]
     method: str
@@ -45,11 +49,17 @@ class Debiased:
 
 
 def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace) -> Debiased:
-    """β̂ + Ω̂ · mean ψ(β̂) in each round.
+    """Find Ω̂ in each round, and return the debiased estimates β̂ + Ω̂ · mean ψ(β̂).
 
-    An exact solution has no bias to remove, and its Ω̂ is Q̂⁻¹. By leaves, CLIME's rescaled rows are Q̂⁻¹ too,
-    so with the default settings the step ends at the exact solution. It does so too beside a second modifier,
-    where CLIME's slack in each of many levels would add up in the overall effect.
+    Three cases take the exact solution, with Ω̂ = Q̂⁻¹:
+
+    - Least squares and instruments, which have no shrinkage to remove.
+    - A tree of many groups, under the default settings. CLIME's rescaled rows would there be Q̂⁻¹ too.
+    - Many groups beside a second modifier, under those settings. CLIME's slack in each level would add up in
+      the overall effect.
+
+    Raises `DataError` if Q̂ has no inverse where one is needed, or if the penalty leaves a coefficient
+    undebiased.
     """
     moment, fits = second_stage.moment, second_stage.rounds
     if moment.instruments or (
@@ -91,7 +101,7 @@ def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace)
 
 
 def _over_coefficients(means: MomentMeans, moment: Moment, active: Ints) -> MomentMeans:
-    """The equations in β, as one block."""
+    """Rewrite equations in the leaves' parameters as one dense system in β. Others stay as they are."""
     return (
         means.written_out(moment.membership, np.isin(np.arange(moment.size), active))
         if moment.by_leaves
@@ -100,7 +110,10 @@ def _over_coefficients(means: MomentMeans, moment: Moment, active: Ints) -> Mome
 
 
 def _penalty(settings: Debias, columns: int, rows: int, effective_rows: float) -> float:
-    """`auto` vanishes as rows outnumber columns, where the exact inverse costs next to no variance."""
+    """The penalty of CLIME or ridge. Under `auto` it vanishes as rows come to outnumber columns.
+
+    The exact inverse then costs next to no variance.
+    """
     if isinstance(settings.penalty, ValuePenalty):
         return settings.penalty.value
     if isinstance(settings.penalty, PaperPenalty):
@@ -124,7 +137,10 @@ def _approximate_inverse(
 
 
 def _balance(matrix: Floats, jacobian: Floats, penalty: float | None, rescale: bool) -> float:
-    """The imbalance. With `rescale`, the rows of `matrix` are first scaled in place so that diag(Ω̂Q̂) = 1."""
+    """Return the largest entry of |Ω̂Q̂ − I| on the correlation scale, where `matrix` is Ω̂.
+
+    With `rescale`, the rows of `matrix` are first scaled in place so that diag(Ω̂Q̂) = 1.
+    """
     balance, spread = matrix @ jacobian, np.sqrt(jacobian.diagonal())
     own = balance.diagonal()[:, None].copy()
     if (own <= 1e-8).any():
@@ -141,6 +157,7 @@ def _balance(matrix: Floats, jacobian: Floats, penalty: float | None, rescale: b
 
 
 def _clime(gram: Floats, penalty: float, workspace: Workspace, warnings: list[Notice]) -> Floats:
+    """Solve CLIME for each column of `gram`, on the workers if it is large. Failures join `warnings`."""
     size = len(gram)
     solve = partial(solve_clime_columns, gram, penalty, inverse=clime_inverse(gram, penalty))
     chunks = np.array_split(np.arange(size), 1 if size < _SHARED_COLUMNS else 4 * workspace.executor.workers)
@@ -171,6 +188,6 @@ def _clime(gram: Floats, penalty: float, workspace: Workspace, warnings: list[No
 
 
 def _symmetrised(matrix: Floats) -> Floats:
-    """The smaller of each pair of entries. A tie takes the upper triangle's."""
+    """Make `matrix` symmetric by taking the smaller in size of entries (j, k) and (k, j), as CLIME does."""
     upper = np.triu(np.where(np.abs(matrix) <= np.abs(matrix.T), matrix, matrix.T))
     return upper + np.triu(upper, 1).T

@@ -50,10 +50,12 @@ def settle_clustering(
     overall: Ints,
     treatments: list[str],
 ) -> ClusterChoice:
-    """`first` is by period, and `cluster_by` sums the scores again in another way.
+    """Decide between errors by period, by unit, and the larger of the two. The choice has a note on why.
 
-    `weights` has a row for every estimate. The effects come first: `known` says which of them exist, and
-    `overall` is each treatment's overall one.
+    `first` is clustered by period. `cluster_by` sums the scores again by another dimension, and is called
+    with `unit` only if that may matter. `weights` has a row for every estimate, with the effects first.
+    `known` flags the effects that are identified, and `overall` has the row of each treatment's overall
+    effect.
     """
     by_period, sums = first.variances[0].adjustment, first.variances[0].scores
     assert sums is not None
@@ -108,9 +110,10 @@ def _carries(adjustment: Adjustment) -> Flags:
 
 
 def _persistence(sums: ScoreSums, from_effects: float) -> dict[int, float]:
-    """By their position, the factor of the treatments whose variance by unit may exceed that by period.
+    """Find the treatments whose variance by unit may exceed that by period, because both residuals persist.
 
-    Unit effects alone cause the factor `from_effects`, which clusters by period already allow for.
+    Returns the factor by which persistence multiplies the variance, by the treatment's position. Unit effects
+    alone cause the factor `from_effects`, which clusters by period already allow for.
     """
     factors = np.array([persistence(each, sums.sample.errors) for each in sums.sample.instruments])
     rivals = factors * sums.squares > _RIVAL_SHARE * (sums.by_period**2).sum(axis=1)

@@ -66,7 +66,7 @@ def with_sensitivity(
 def with_shrunk(
     table: pl.DataFrame, mapping: CoefficientMap, effects: Functionals, adjustment: Adjustment, pooled: Pooled
 ) -> pl.DataFrame:
-    """Each column's levels are shrunk on their own, for each treatment."""
+    """Add the empirical Bayes estimates and intervals. Each treatment and grouping is shrunk on its own."""
     modifiers, settings = mapping.modifiers, pooled.settings
     estimate, error = table["estimate"].to_numpy(), table["std_error"].to_numpy()
     dof, values = (

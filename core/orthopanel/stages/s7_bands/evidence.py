@@ -37,10 +37,11 @@ class _EvidenceSums:
 def with_evidence(
     effects: pl.DataFrame, earlier: EarlierStages, beta: Floats, workspace: Workspace
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The effects with the range of the treatment in each group; and the first treatment's bins.
+    """Return `effects` with the treatment's range in each group, and the table for a binned scatter plot.
 
-    The outcome is less the other treatments' effects. With instruments, rows are binned by Z̃, so that the
-    slope through the bins is the instrumented one.
+    The table has the mean residuals of the first treatment and of the outcome in each bin, overall and by
+    group. The other treatments' effects, from `beta`, are first taken out of the outcome. With instruments,
+    rows are binned by Z̃, so that the slope through the bins is the instrumented one.
     """
     moment, treatments = earlier.second_stage.moment, earlier.panel.roles.treatments
     of_others = beta.copy()
@@ -62,7 +63,11 @@ def with_evidence(
 
 
 def _merged(fine: Floats) -> Floats:
-    """Bins of equal size by rows and by Σ w · V̂² together. By rows alone, a sticky price's sit at zero."""
+    """Merge one level's fine bins (4 sums × bins) into at most 20 of equal size.
+
+    A bin's size is the mean of its shares of the rows and of Σ w · V̂². By rows alone, nearly all bins of a
+    sticky price would sit at zero.
+    """
     fine = fine[:, fine[0] > 0]
     squares = fine[2] ** 2 / fine[1]
     size = (fine[0] / fine[0].sum() + squares / max(squares.sum(), 1e-300)) / 2

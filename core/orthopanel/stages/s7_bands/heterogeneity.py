@@ -20,7 +20,10 @@ _CURVE_DEVIATIONS = 3.0
 def comparisons(
     mapping: CoefficientMap, families: Mapping[str, Functionals], adjustments: Mapping[str, Adjustment]
 ) -> list[tuple[Functionals, Adjustment]]:
-    """For each treatment: each group's difference from the overall effect, and each modifier's slope."""
+    """For each treatment, the estimates that are all zero if its effect is constant, with their adjustment.
+
+    They are each group's difference from the overall effect, and each continuous modifier's slope.
+    """
     differences, coefficients = families["differences"], families["coefficients"]
     continuous = mapping.modifiers.continuous
     per_treatment = len(coefficients) // len(mapping.treatments)
@@ -45,7 +48,7 @@ def comparisons(
 
 
 def heterogeneity_tests(treatments: list[str], tables: list[pl.DataFrame]) -> list[dict[str, Any]]:
-    """On the largest t statistic in each table of `comparisons`.
+    """Test whether each treatment's effect is constant, by the largest |t| in its table of `comparisons`.
 
     Unlike a Wald test it needs no more clusters than groups, and no choice of left-out level changes it.
     """
@@ -72,7 +75,10 @@ def effect_curves(
     pooled: Pooled,
     spreads: Mapping[str, Spread],
 ) -> pl.DataFrame:
-    """Each curve spans its modifier's observed range, up to three standard deviations from the mean."""
+    """Tabulate the effect along each continuous modifier, with the other modifiers at their means.
+
+    Each curve spans its modifier's observed range, up to three standard deviations from the mean.
+    """
     modifiers = mapping.modifiers
     first, tables = modifiers.first_continuous, []
     for k, treatment in enumerate(mapping.treatments):

@@ -1,5 +1,8 @@
 """The ladder: the overall effect under coarser and finer time effects than the run's, and its warning.
 
+Each choice of time effects is a rung. The run is not repeated for each. The pilot, a plain regression on a
+sample of units, measures how far the estimate would move:
+
     a rung's estimate = the run's + (the pilot's slope under that rung − its slope under the run's)
 
 The pilot has the run's windows and group history, so a rung shows only what those leave.
@@ -83,7 +86,11 @@ def fit_ladder(
 
 
 def _list_rungs(panel: Panel, arrays: Arrays, period: Ints) -> list[_Rung]:
-    """None; periods; and periods crossed with the config's columns, the groups and the unit's keys."""
+    """List the time effects to compare, from the coarsest to the finest.
+
+    They are none; periods; and periods crossed with the config's columns, with a grouping or with one of the
+    unit's keys.
+    """
     roles, rungs = panel.roles, [_Rung(False, None), _Rung(True, period)]
     assert panel.units is not None
     if roles.time_cells:
@@ -111,7 +118,11 @@ def _list_rungs(panel: Panel, arrays: Arrays, period: Ints) -> list[_Rung]:
 def _climb(
     pilot: Pilot, rungs: list[_Rung], taken: _Rung, overall: list[dict[str, Any]]
 ) -> list[dict[str, Any]]:
-    """The table's rows. A difference's error is the larger of those clustered by period and by unit."""
+    """Fit the pilot under each rung, and return the table's rows.
+
+    `taken` is the run's rung, and `overall` has each treatment's overall row of the effects table. A
+    difference's error is the larger of those clustered by period and by unit.
+    """
     own, clusterings = PilotRegression(pilot, taken.cells), pilot.clusterings
     outcome = own.with_one_slope(pilot.outcome)
     anchor, rows = own.fit(outcome), []

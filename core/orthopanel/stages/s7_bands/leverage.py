@@ -1,11 +1,20 @@
-"""How many clusters each estimate really rests on, and what fitting it takes out of their scores.
+"""Measures how many clusters each estimate really rests on, and corrects its variance for that.
 
-    h_g = Σ over cluster g of (the weight that the estimate gives a row's error)²,     G = (Σ h)² / Σ h²
+An estimate's error is a weighted sum of the rows' errors, in which row i has the weight w_i · a′Ω̂Z_i. A
+cluster's leverage h is the sum of its rows' squared weights, and the effective number of clusters is
 
-G is the number of equal clusters that would say as much. A lone parameter takes the share 1 / G of its
-scores. An estimate that averages groups loses what each group's own parameter takes, in proportion to its
-squared correlation with that group's effect. That keeps the overall error honest when groups lie inside
-single clusters.
+    G = (Σ_g h_g)² / Σ_g h_g²
+
+Equal clusters give their own number, and one dominant cluster gives about 1.
+
+Residuals are smaller than errors, so a clustered variance is too small: fitting one parameter removes about
+the share 1 / G of it. An average of groups loses the shares that the groups' own parameters remove, each in
+proportion to its squared correlation with the average. That matters when a group lies inside one cluster,
+where its residuals sum to zero. The share that is retained, and G times that share as the degrees of freedom,
+make the estimate's `Adjustment`.
+
+`plan_leverage` chooses one of two classes. Both have `sum`, which runs on each partition, and `adjustment`,
+which takes the totals.
 """
 
 from collections.abc import Callable
@@ -32,7 +41,10 @@ from orthopanel.stages.s7_bands.scores import Clustering, ScoreTerm
 
 @dataclass(frozen=True)
 class LeverageByLeaves:
-    """No row is in two leaves, so an estimate's h is Σ weight² · its parameters' own h."""
+    """Leverage where each leaf has parameters of its own, so that Ω̂ is block diagonal.
+
+    No row is in two leaves. So h is summed only for each parameter, and an estimate's h is Σ_j a_j² · h_j.
+    """
 
     # Ω̂, times any number that keeps its fourth powers in the range of floats.
     inverse: BlockDiagonal
@@ -40,7 +52,12 @@ class LeverageByLeaves:
     def sum(
         self, rows: MomentRows, terms: list[ScoreTerm], clusterings: list[Clustering], all_rows: int
     ) -> list[Any]:
-        """One partition's Σ h for each parameter, and then its h under each clustering."""
+        """Sum the leverage of one partition's rows. The lists add up over partitions, item by item.
+
+        The first item is each parameter's h over all rows. One table of h, as parameters × clusters, follows
+        for each clustering. `terms` are the moment's scores, and `all_rows` counts the rows of all
+        partitions.
+        """
         leaf, squares, terms = terms[0].level, [], terms[: self.inverse.blocks.shape[1]]
         for term, entries in zip(terms, self.inverse.blocks.transpose(1, 2, 0), strict=True):
             weight = np.sum(
@@ -59,9 +76,12 @@ class LeverageByLeaves:
         noise: BlockDiagonal,
         groups: list[Ints],
     ) -> Adjustment:
-        """An estimate's squared correlation with a leaf's effect j is weight² · N_kj² / N_jj / its variance.
+        """Turn the totals of `sum` into each estimate's degrees of freedom and retained share of variance.
 
-        N is `noise`: the parameters' covariance if all errors were alike.
+        `weights` holds each estimate's a. `noise` is N, the parameters' covariance if all errors were
+        independent and of one variance. An estimate's squared correlation with a leaf's effect j is Σ_k
+        a_k² · N_kj² / N_jj, over its own variance. Of two clusterings, the less favourable counts. The leaves
+        serve as the groups, so `groups` is not used.
         """
         (total, *totals), (cells, width, _), squares = sums, noise.blocks.shape, weights.squared()
         same = Influence(BlockDiagonal(np.broadcast_to(np.eye(width), noise.blocks.shape)), 1.0)
@@ -79,9 +99,11 @@ class LeverageByLeaves:
 
 @dataclass(frozen=True)
 class _ClusterLeverage:
-    # For each estimate: Σ h and Σ h² over the clusters that lie inside one partition.
+    """The leverage of some partitions under one clustering. `+` merges the clusters that they share."""
+
+    # 2 × estimates: Σ h and Σ h² over the clusters that lie inside one partition.
     moments: Floats
-    # The other clusters, and their h.
+    # The codes of the clusters that can span partitions, and their h so far, as clusters × estimates.
     keys: Ints
     open_clusters: Floats
 
@@ -93,24 +115,26 @@ class _ClusterLeverage:
         return _ClusterLeverage(self.moments + other.moments, keys[firsts], total)
 
     def effective_clusters(self) -> Floats:
+        """Each estimate's G, once all partitions are added."""
         total = self.moments[0] + self.open_clusters.sum(axis=0)
         return ratio(total**2, self.moments[1] + (self.open_clusters**2).sum(axis=0))
 
 
 @dataclass(frozen=True)
 class LeverageByRows:
-    """Every row can count in every estimate, so each estimate's h is summed on its own."""
+    """Leverage where Ω̂ is a full matrix. Any row can count in any estimate, so each has its own sums."""
 
-    # (Columns of V, then any time cells that span groups) × estimates: each one's a′Ω̂, on any scale.
+    # (Columns of V, then any time cells that span groups) × estimates: each estimate's a′Ω̂, on any scale.
     influence: Floats
-    # With many groups, the estimates that rest on a few of them. `order` lists the others, and then those.
+    # With many groups, the estimates that rest on a few of them are here, and not in `influence`. `order`
+    # gives the row numbers of the estimates in `influence`, and then of those in `nearby`.
     nearby: NearbyInfluence | None = None
     order: Ints | None = None
 
     def sum(
         self, rows: MomentRows, terms: list[ScoreTerm], clusterings: list[Clustering], all_rows: int
     ) -> list[Any]:
-        """One partition's sums under each clustering."""
+        """Sum the leverage of one partition's rows, into a `_ClusterLeverage` for each clustering."""
         found, table, columns = (
             [],
             rows.layout.term_table()[:-1],
@@ -148,7 +172,12 @@ class LeverageByRows:
         noise: BlockDiagonal,
         groups: list[Ints],
     ) -> Adjustment:
-        """`groups` lists, for each set of disjoint groups, the estimates that are their effects."""
+        """Turn the totals of `sum` into each estimate's degrees of freedom and retained share of variance.
+
+        `weights` and `noise` are as in `LeverageByLeaves.adjustment`. Each array in `groups` holds the row
+        numbers in `weights` of the effects of one set of disjoint groups. An estimate loses the largest of
+        its own 1 / G and the shares that each set removes.
+        """
         clusters = np.min([each.effective_clusters() for each in sums], axis=0)
         clusters = clusters if self.order is None else clusters[np.argsort(self.order)]
         own_loss = ratio(np.ones(len(clusters)), clusters, 1.0)
@@ -163,7 +192,12 @@ class LeverageByRows:
 def plan_leverage(
     moment: Moment, inverse: BlockDiagonal, time: TimeTerms | None, weights: Weights, groups: list[Ints]
 ) -> LeverageByLeaves | LeverageByRows:
-    """The way to sum h that suits Ω̂. Only shares of h matter, so the weights are scaled to about one."""
+    """Choose how to sum the leverage of the estimates in `weights`: by leaves, or row by row.
+
+    `inverse` is Ω̂, and `time` holds any time effects that span groups. `groups` is as in
+    `LeverageByRows.adjustment`. G does not depend on the scale of h, so each estimate's weights are scaled to
+    about one, which keeps their fourth powers in the range of floats.
+    """
     scale = np.sqrt(np.abs(inverse.diagonal()))
     if moment.by_leaves:
         return LeverageByLeaves(inverse / scale.max())
@@ -188,7 +222,12 @@ def _split_by_reach(
     groups: list[Ints],
     influence_of: Callable[[Floats], Floats],
 ) -> LeverageByRows:
-    """Keeps the whole influence only of the estimates that rest on many of the grouping's levels."""
+    """Plan the sums where `grouping` has many levels, but Ω̂ is a full matrix.
+
+    An estimate that rests on a few levels is summed over their rows alone, as `nearby` explains, and the
+    others over all rows. `influence_of` turns some estimates' a′Ω̂ into columns of
+    `LeverageByRows.influence`.
+    """
     modifiers, levels = moment.modifiers, np.arange(grouping.size)
     first = modifiers.starts[grouping.name]
     starts = first + modifiers.size * np.arange(len(moment.position))
@@ -214,6 +253,7 @@ def _split_by_reach(
 
 
 def _adjustment(clusters: Floats, loss: Floats) -> Adjustment:
+    """The adjustment of estimates with G effective `clusters`, whose variance loses the share `loss`."""
     retained = np.maximum(1 - loss, 0.0)
     return Adjustment(clusters * retained, retained, np.ones(len(clusters)))
 
@@ -221,9 +261,12 @@ def _adjustment(clusters: Floats, loss: Floats) -> Adjustment:
 def _alike_rows_merged(
     sizes: list[int], rows: Rows, cluster: Ints, weight: Floats
 ) -> tuple[Rows, Ints, Floats]:
-    """Replaces the rows that share a cluster and all codes by one row for each variable, with the same h.
+    """Shorten the rows without changing any cluster's h. This only saves time.
 
-    Those are the columns of a root of their Σ w² · x x′. `sizes` are the factors'.
+    Rows that share a cluster and every factor's level enter h only through Σ w² · x x′, for their one or two
+    variables x. So the columns of that matrix's Cholesky factor can replace them. `sizes` has each factor's
+    number of levels. Returns the new rows, their clusters and their weights; or the old ones, if they are
+    fewer.
     """
     cell, count, width = cluster, int(cluster.max()) + 1, len(rows.values)
     for codes, size in zip(rows.codes[1:], sizes[1:], strict=True):
@@ -250,7 +293,12 @@ def _alike_rows_merged(
 def _sum_leverage(
     cell: Ints, cells: int, values: Floats, codes: Ints, terms: Ints, weight: Floats, influence: Floats
 ) -> tuple[Floats, Floats]:
-    """Σ h and Σ h² over clusters that come in runs of rows, if `cells` is zero; or else each cluster's h."""
+    """Add each row's squared weight in each estimate to the h of its cluster, whose code is in `cell`.
+
+    `values` and `codes` are those of `Rows`, and `terms` is a layout's `term_table`. Returns two tables, of
+    which one is filled. If `cells` is zero, each cluster must be a run of rows, and the first table has Σ h
+    and Σ h², as 2 × estimates. Otherwise the second has h, as `cells` × estimates.
+    """
     count, complete = np.uint64(influence.shape[1]), cells == 0
     moments, scratch = np.zeros((2, influence.shape[1])), np.zeros(influence.shape[1])
     out = np.zeros((max(cells, 1), influence.shape[1]))

@@ -24,7 +24,7 @@ from orthopanel.stages.s7_bands.plan import EarlierStages
 
 
 def map_coefficients(earlier: EarlierStages) -> CoefficientMap:
-    """A coefficient counts only if every round identifies it."""
+    """Record where each coefficient lies in β, and which are known: those that every round identifies."""
     moment = earlier.second_stage.moment
     identified = [each.identification for each in earlier.second_stage.rounds]
     return CoefficientMap(
@@ -41,7 +41,11 @@ def map_coefficients(earlier: EarlierStages) -> CoefficientMap:
 
 
 def code_parameters(mapping: CoefficientMap, earlier: EarlierStages) -> tuple[CoefficientMap, Coding]:
-    """The way from β to the moment's parameters. With many groups, the map gains the overall effects."""
+    """Return the coefficient map, and the `Coding` that turns weights on β into weights on the parameters.
+
+    With few groups the parameters are β itself. With many, each treatment's overall effect is appended to the
+    map as one more coefficient, so that a group's difference from it needs only a few weights.
+    """
     moment, count = earlier.debiased.moment, len(mapping.treatments)
     if not moment.has_many_levels:
         return mapping, Coding.identity(moment.size)
@@ -71,6 +75,7 @@ def code_parameters(mapping: CoefficientMap, earlier: EarlierStages) -> tuple[Co
 def list_families(
     mapping: CoefficientMap, second_stage: SecondStageFit, config: Config
 ) -> dict[str, Functionals]:
+    """The weights a of every reported a′β, by the name of its table."""
     effects = effect_functionals(
         mapping, second_stage.modifier_sums, second_stage.group_rows, second_stage.live_rows
     )
@@ -85,7 +90,10 @@ def list_families(
 
 
 def disjoint_groups(mapping: CoefficientMap, effects: Functionals, hierarchy: list[str]) -> list[Ints]:
-    """The identified effects of each treatment and grouping; of a tree, only its leaves."""
+    """For each treatment and grouping, the rows of `effects` that are its groups' identified effects.
+
+    Of a hierarchy, only the leaves are listed.
+    """
     modifiers = mapping.modifiers
     sets = [
         k * modifiers.first_continuous + modifiers.starts[grouping.name] + np.arange(grouping.size)

@@ -27,7 +27,11 @@ def effect_model(
     panel: Panel,
     warnings: pl.Series,
 ) -> EffectModel:
-    """Many groups keep only each one's variance."""
+    """Gather β̂, its covariance and its adjustments into the model that gives any row's effect and error.
+
+    A tree of many groups keeps each group's variance in place of the whole covariance. `warnings` has the
+    codes for each row of the effects table.
+    """
     position, slopes = mapping.position, len(mapping.modifiers.continuous)
     coded = position >= 0
 
@@ -67,7 +71,10 @@ def joint_errors(
     model: EffectModel,
     lasting: LastingEffects | None,
 ) -> JointErrors:
-    """How the errors move together: across treatments, across many groups, and in the lasting responses."""
+    """Gather the covariances that `model` lacks, which pricing needs for the error of a sum of effects.
+
+    They are those across treatments, across many groups, and of any `lasting` responses.
+    """
     covariance, roots = None, []
     if _is_by_leaves(mapping):
         roots = _roots(pooled.covariance, effects.weights)
@@ -89,12 +96,12 @@ def _is_by_leaves(mapping: CoefficientMap) -> bool:
 
 
 def _coefficients(mapping: CoefficientMap) -> list[sparse.csr_array]:
-    """For each treatment, the columns of K × β: which entry each one is."""
+    """For each treatment, the matrix (columns of K × entries of β) that picks its coefficients out of β."""
     return [mapping.spread_out(each, sparse.eye_array(len(each), format="csr")) for each in mapping.position]
 
 
 def _roots(covariance: Covariance, weights: sparse.csr_array) -> list[Root]:
-    """The roots for these estimates. Only correlations are taken, so single precision is ample."""
+    """The covariance's roots for the estimates in `weights`. Single precision suits correlations."""
     own = covariance.coding.on_parameters(weights).own
     tables = ((own @ root.table, root.way) for root in covariance.roots)
     return [
@@ -104,7 +111,7 @@ def _roots(covariance: Covariance, weights: sparse.csr_array) -> list[Root]:
 
 
 def _lasting_model(model: EffectModel, lasting: LastingEffects) -> EffectModel:
-    """The model with the lasting coefficients. A slope is known and supported as the overall response is."""
+    """A copy of `model` for the lasting responses. Slopes take the overall effect's adjustment."""
     count, size = model.beta.shape
 
     def by_column(of_effects: Any) -> Any:

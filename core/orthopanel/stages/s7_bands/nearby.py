@@ -25,9 +25,11 @@ _ENOUGH = 0.98
 def squared_correlations(
     weights: Weights, covariance: Floats, groups: list[Ints]
 ) -> Iterator[tuple[slice, Floats, list[Floats]]]:
-    """For a few estimates at a time: their place, their a′Σ, and for each set of groups, groups × estimates.
+    """Yield the squared correlations of all estimates with the groups' effects, in batches of estimates.
 
-    `groups` lists, for each set, the estimates that are their effects.
+    `covariance` is the parameters' Σ. Each array in `groups` holds the row numbers in `weights` of one set of
+    groups' effects. Each batch gives its slice of the estimates; their a′Σ, as estimates × parameters; and
+    for each set, the squared correlations as groups × estimates.
     """
 
     def precisions(of: Weights) -> Iterator[tuple[slice, Floats, Floats]]:
@@ -47,9 +49,10 @@ def squared_correlations(
 
 
 def near_groups(squares: list[Floats], levels: list[Ints], shape: tuple[int, int]) -> Flags:
-    """Estimates × levels, from each treatment's squared correlations with these `levels` of one grouping.
+    """Flag the levels of one grouping that each estimate rests on, as estimates × levels (`shape`).
 
-    An estimate that does not rest on its near groups has none.
+    For each treatment, `squares` has the squared correlations, and `levels` the level of each of their rows.
+    An estimate that its near groups do not nearly explain gets no flag.
     """
     largest = np.zeros(shape[::-1])
     for each, own in zip(squares, levels, strict=True):
@@ -74,9 +77,11 @@ class NearbyInfluence:
     def sum(
         self, cluster: Ints, clusters: int, rows: Rows, terms: Ints, weight: Floats
     ) -> tuple[Floats, Floats]:
-        """Σ h and Σ h² over clusters that come in runs of rows, if `clusters` is zero; or else each one's h.
+        """Sum these estimates' leverage over one partition's rows.
 
-        `terms` is a layout's `term_table`.
+        `cluster` has each row's code, and `terms` is a layout's `term_table`. Returns two tables, of which
+        one is filled. If `clusters` is zero, each cluster must be a run of rows, and the first has Σ h and Σ
+        h², as 2 × estimates. Otherwise the second has h, as `clusters` × estimates.
         """
         is_own = np.isin(terms[:, 2], self.starts)
         others = terms[~is_own]

@@ -45,9 +45,9 @@ class EarlierStages:
 
 @dataclass(frozen=True)
 class InferencePlan:
-    """By which clusters the scores are summed, with which checks, and at which shifts in time."""
+    """How the scores are summed: by which clusters, with which checks, and at which shifts in time."""
 
-    # It reads the cluster columns too.
+    # The second stage's moment, with a reader that also reads the columns of clusters.
     moment: Moment
     dimensions: list[Dimension]
     # Whether some clustering keeps every unit whole, and so allows for any dependence over time.
@@ -62,7 +62,10 @@ class InferencePlan:
     shifts: Shifts
 
     def clusterings(self, panel: Panel, has_cells: bool, rows_by_period: bool = False) -> list[Clustering]:
-        """One for each dimension; with two, then their overlap; and last the periods, if they are needed too.
+        """List the ways in which the scores must be summed.
+
+        There is one for each dimension. Two dimensions are followed by their intersection, which the two-way
+        covariance subtracts. Last come the periods, if only a check or the shifts need them.
 
         `has_cells` says that groups have parameters of their own. `rows_by_period` clusters by period where
         each row would be its own cluster.
@@ -92,7 +95,10 @@ class InferencePlan:
 def plan_inference(
     earlier: EarlierStages, config: Config, workspace: Workspace, instead: Dimension | None = None
 ) -> InferencePlan:
-    """Chooses the clustering, unless another is to be tried `instead`, and whatever follows from it."""
+    """Choose the clustering, the checks that suit it, and the shifts that measure dependence over time.
+
+    `instead` replaces the config's clustering, so that `cluster: auto` can try another.
+    """
     panel, first, moment = earlier.panel, earlier.folds.rounds[0], earlier.debiased.moment
     counts = earlier.second_stage.rounds[0].rows, first.unit_count, first.clustering_periods(panel)
     dimensions = [instead] if instead else choose_clustering(config, *counts)

@@ -59,6 +59,8 @@ from orthopanel.stages.s7_bands.weak_instruments import with_instrument_checks
 
 @dataclass(frozen=True)
 class Bands:
+    """The output of stage 7: the tables and records of a run's results, which docs/outputs.md describes."""
+
     effects: pl.DataFrame
     coefficients: pl.DataFrame
     contrasts: pl.DataFrame
@@ -90,7 +92,11 @@ def make_bands(
     config: Config,
     workspace: Workspace,
 ) -> Bands:
-    """Every table is a list of a′β, with standard errors √(a′Σ̂a) and one band over its rows."""
+    """Turn the outputs of stages 1 to 6 into the tables of results, and check the final residuals.
+
+    Every table is a list of estimates a′β̂, with standard errors √(a′Σ̂a), intervals, and one simultaneous
+    band over its rows. The rounds of cross-fitting are pooled first.
+    """
     earlier = EarlierStages(panel, folds, first_stage, residuals, second_stage, debiased)
     moment, settings = debiased.moment, config.inference
     mapping, coding = code_parameters(map_coefficients(earlier), earlier)
@@ -221,7 +227,7 @@ def _pool(earlier: EarlierStages, variances: list[RoundVariance], settings: Infe
 
 
 def _describe(choice: ClusterChoice, config: Config) -> dict[str, Any]:
-    """The summary's record. No setting but `auto` takes the larger of two errors."""
+    """Describe the clustering for summary.json. The larger of two errors has no setting but `auto`."""
     dimensions, is_automatic = choice.plan.dimensions, config.inference.cluster == "auto"
     counted = [
         *zip(dimensions, choice.variances[0].cluster_counts, strict=True),

@@ -25,7 +25,11 @@ def diagnose(
     table: pl.DataFrame,
     earlier: EarlierStages,
 ) -> tuple[pl.DataFrame, dict[str, Any], list[Notice]]:
-    """The first round's autocorrelations, the figures behind the warnings, and the warnings."""
+    """Check the first round's residuals for dependence that the model or the clustering leaves out.
+
+    `table` is the effects table, and `check_units` asks for the test of leftover unit effects. Returns the
+    table of autocorrelations, the diagnostics for summary.json, and the warnings.
+    """
     panel, folds, dictionary = earlier.panel, earlier.folds, earlier.first_stage.dictionary
     variance, first = variances[0], folds.rounds[0]
     names = [*panel.roles.treatments, panel.roles.outcome]
@@ -93,11 +97,11 @@ def _autocorrelation_table(sums: SeriesSums, names: list[str], shared_noise: flo
 
 
 def _serial_correlation_warnings(table: pl.DataFrame, outcome: str, hidden: float) -> list[Notice]:
-    """A lag at which V̂ and Û are both past their limits.
+    """Warn if the autocorrelations of V̂ and Û are both past their limits at the same lag.
 
-    The score V̂ · Û inherits the product of the two autocorrelations, so one alone, such as a sticky
-    price's, does no harm. Both together point to dynamics that the model lacks. Local effects take about
-    `hidden` off the first autocorrelation.
+    The score V̂ · Û inherits the product of the two autocorrelations, so one alone, such as a sticky price's,
+    does no harm. Both together point to dynamics that the model lacks. Local effects take about `hidden` off
+    the first autocorrelation.
     """
     restored = table.with_columns(table["autocorrelation"] + hidden * (table["lag"] == 1))
     excessive = [row for row in restored.iter_rows(named=True) if row["autocorrelation"] > row["limit"]]
@@ -125,7 +129,7 @@ def _unit_structure(sums: SeriesSums) -> tuple[Floats, float]:
 def _unit_structure_warnings(
     ratios: Floats, limit: float, names: list[str], unit_effects: str
 ) -> list[Notice]:
-    """The series whose unit means vary most, if they vary more than noise explains."""
+    """Warn of the series whose unit means vary most, if they vary more than noise explains."""
     if ratios.max() <= limit:
         return []
     message = (
@@ -137,7 +141,7 @@ def _unit_structure_warnings(
 
 
 def _dependence_warnings(ratio: float, periods: int) -> list[Notice]:
-    """Whether clustering by period gives clearly larger variances than the chosen clustering."""
+    """Warn if `ratio`, the variance clustered by period over that reported, is clearly above one."""
     if ratio <= variance_ratio_limit(periods):
         return []
     message = (

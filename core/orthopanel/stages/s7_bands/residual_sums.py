@@ -30,9 +30,9 @@ class SeriesSums(Additive):
 
 @dataclass(frozen=True)
 class ScoreSums(Additive):
-    """Of each treatment's score w · Z · U, with all groups pooled."""
+    """Sums of each treatment's score w · Z · U and a sample of units, from which clusters are chosen."""
 
-    # Treatments × periods: its sum. And for each treatment, the sum of its squares.
+    # Treatments × periods: the sum of the scores. And for each treatment, the sum of their squares.
     by_period: Floats
     squares: Floats
     sample: UnitSample
@@ -46,7 +46,11 @@ def sum_pooled_scores(
     rows: MomentRows,
     errors: Floats,
 ) -> ScoreSums:
-    """One partition's sums, and its part of the sample. `places` numbers the periods that are in use."""
+    """Sum one partition's scores, and take its part of the sample of units.
+
+    `places` numbers the periods that are in use, `units` counts the panel's units, and `errors` is each row's
+    Û.
+    """
     arrays, instruments = rows.arrays, [rows.instrument(name) for name in treatments]
     columns = (column.to_numpy() for column in partition.panel.part.load(treatments))
     values = [each if rows.keep is None else each[rows.keep] for each in columns]
@@ -61,7 +65,11 @@ def sum_pooled_scores(
 def sum_series(
     arrays: Arrays, series: list[Floats], groupings: list[Grouping], calendar: Ints | None, by_unit: bool
 ) -> SeriesSums:
-    """Σ r_t · r_{t−lag} within units, and with `by_unit` the squares of the units' sums."""
+    """Make one partition's `SeriesSums`. Each of `series` has a residual for every row.
+
+    `calendar` has each period's number in time, or is None for a cross-section, which has no lagged products.
+    The sums by unit are made only with `by_unit`.
+    """
     periods = 0 if calendar is None else len(calendar)
     products, pairs = np.zeros((len(series), periods, LAGS + 1)), np.zeros((periods, LAGS + 1))
     if calendar is not None:

@@ -56,7 +56,8 @@ class LastingEffects:
     # The estimates of the parameters of the horizons' equations, and their covariance.
     parameters: Floats
     covariance: Covariance
-    # Weights on those: for each row of the effects table, and for each treatment and column of the cells.
+    # The weights on those parameters that give a lasting response: for each row of the effects table, and for
+    # each treatment and column of `cells`.
     of_effects: sparse.csr_array
     of_columns: sparse.csr_array
     # For each row of the effects table.
@@ -73,9 +74,11 @@ def estimate_responses(
     settings: Inference,
     workspace: Workspace,
 ) -> tuple[pl.DataFrame, LastingEffects]:
-    """The table, with a row for each effect, kind and horizon. `adjustment` is that of the effects.
+    """Return the table of responses, and the last horizon's lasting effects for pricing.
 
-    Each effect's clusters stand behind its responses, less the share of rows that a horizon loses.
+    The table has a row for each effect, kind of response and horizon. `variances` has the main moment's
+    result for each round, and `adjustment` is that of `effects`. A response takes its effect's degrees of
+    freedom, reduced by the share of the rows that do not reach its horizon.
     """
     fits = [each.responses for each in earlier.second_stage.rounds if each.responses]
     means, known, is_partial = _effects_by_horizon(earlier)
@@ -154,7 +157,10 @@ def estimate_responses(
 
 
 def window_notes(windows: Windows | None, horizons: int) -> list[Notice]:
-    """A window's mean holds part of every response. The one-off responses' system takes that back out."""
+    """A note, if there are windows, that projections are biased in them.
+
+    A window's mean holds part of every response. Only the one-off and lasting responses take that back out.
+    """
     if windows is None or windows.length is None:
         return []
     message = (
@@ -168,10 +174,11 @@ def window_notes(windows: Windows | None, horizons: int) -> list[Notice]:
 
 
 def _effects_by_horizon(earlier: EarlierStages) -> tuple[list[sparse.csr_array], Flags, Flags]:
-    """For each horizon, each effect as weights on that horizon's parameters.
+    """Express each effect, at each horizon, as weights on that horizon's parameters.
 
-    Also, as effects × horizons: which are known, and which leave out leaves that horizon zero has. A mean of
-    leaves is over those that every round knows. Any other effect is known whole, or not at all.
+    Returns one matrix (effects × parameters) for each horizon, and two tables of flags (effects × horizons):
+    which responses are identified, and which leave out leaves that horizon zero has. In a tree, a mean is
+    over the leaves that every round identifies. Any other effect is known whole, or not at all.
     """
     fits = [each.responses for each in earlier.second_stage.rounds if each.responses]
     cells, means, known, leaves = fits[0].cells, [], [], []
@@ -191,7 +198,10 @@ def _effects_by_horizon(earlier: EarlierStages) -> tuple[list[sparse.csr_array],
 
 
 def _response_weights(means: list[sparse.csr_array]) -> sparse.csr_array:
-    """(Effects · kinds · horizons) × parameters, from each horizon's effects × its own parameters."""
+    """Weights on all parameters for each row of the table: (effects · kinds · horizons) × parameters.
+
+    `means` is the first result of `_effects_by_horizon`.
+    """
     count = len(means)
     own, none = np.eye(count), np.zeros((count, count))
     # (Kinds · horizons) × (projections, then one-off responses).
@@ -274,7 +284,10 @@ def _read_scores(
     time_effects: Floats | None,
     partition: ResidualPartition,
 ) -> tuple[Arrays, list[ScoreTerm]]:
-    """`parameters` is ((projection, one-off) · horizons · treatments) × `cells.columns`."""
+    """Read one partition's rows, and the scores of every horizon's equations.
+
+    `parameters` is ((projection, one-off) · horizons · treatments) × `cells.columns`.
+    """
     arrays, leads = moment.read_leads(partition)
     (treatments, count, _), rows = leads.treatments.shape, arrays.rows(cells.layout)
     effects, place = cells.effects(rows, parameters)

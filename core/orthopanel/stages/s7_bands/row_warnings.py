@@ -15,7 +15,7 @@ _LOGGED_PRICE = re.compile(r"(l|ln|log)[_. ]?price", re.IGNORECASE)
 
 
 def effect_warnings(effects: pl.DataFrame) -> list[Notice]:
-    """The effects that are unknown, or that rest on few clusters."""
+    """Warn of the effects that are not identified, and of those that rest on few clusters."""
     unknown = (
         "No effect can be estimated for {}; the note column says why. Merge those groups in "
         "model.heterogeneity, or remove them with data.where."
@@ -34,7 +34,10 @@ def effect_warnings(effects: pl.DataFrame) -> list[Notice]:
 
 
 def row_warnings(effects: pl.DataFrame, tests: dict[str, tuple[str, pl.Series]]) -> list[Notice]:
-    """`tests` has, for each code, a message with a place for the rows' names, and the rows it concerns."""
+    """Make one warning for each test that flags any rows of `effects`.
+
+    `tests` maps a warning's code to its message, with {} for the rows' names, and to a flag for each row.
+    """
     found = ((code, message, _rows(chosen)) for code, (message, chosen) in tests.items())
     return [
         Notice(code, message.format(_names(effects, rows)), rows) for code, message, rows in found if rows
@@ -42,7 +45,7 @@ def row_warnings(effects: pl.DataFrame, tests: dict[str, tuple[str, pl.Series]])
 
 
 def positive_elasticity_notes(effects: pl.DataFrame, config: Config) -> list[Notice]:
-    """The elasticities whose whole interval is above zero. Only a price's are marked in the table."""
+    """Note the elasticities whose whole interval is above zero. Only a price's are marked in the table."""
     settings, notes = config.model_dump(), []
     for treatment in config.model.treatment:
         logs = find_logs(settings, treatment)

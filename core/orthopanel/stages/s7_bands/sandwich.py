@@ -45,16 +45,20 @@ _Fitted: TypeAlias = tuple[Floats, Floats | None]
 
 @dataclass(frozen=True)
 class RoundVariance:
+    """One round's covariance of the estimates under one clustering, with the sums that the checks need."""
+
     # With `correction`, but without each estimate's own `adjustment`.
     covariance: Covariance
     adjustment: Adjustment
     cluster_counts: list[int]
     # Whether a two-way covariance had to be repaired.
     repaired: bool
-    # The factor for unit effects, and the product of all the factors that every estimate shares.
+    # The factor by which fitting the unit effects changes a variance; and the product of all the factors that
+    # every estimate shares.
     fold_correction: float
     correction: float
-    # The part of the factor for unit effects that shifted scores see too.
+    # The part of `fold_correction` that the factor for dependence over time also measures. It is divided out
+    # of that factor, so that it does not count twice.
     seen_by_shifts: float
     # Each estimate's variance if clustered by period, where the clustering is to be checked against that.
     by_period: Floats | None
@@ -75,9 +79,11 @@ def round_variance(
     config: Config,
     workspace: Workspace,
 ) -> RoundVariance:
-    """Σ̂, and the adjustment of each estimate, whose a is a row of `functionals`.
+    """Sum one round's scores by cluster, into the covariance Σ̂ and each estimate's `Adjustment`.
 
-    `groups` lists, for each set of disjoint groups, the rows that are their effects.
+    `repeat` is the round's number. Each row of `functionals` is the a of one reported a′β, and `coding` maps
+    β to the moment's parameters. Each array in `groups` holds the row numbers in `functionals` of the effects
+    of one set of disjoint groups. Raises `DataError` if there are under three clusters.
     """
     fit, moment, partitions = earlier.second_stage.rounds[repeat], plan.moment, earlier.partitions(repeat)
     debiased, weights = earlier.debiased.rounds[repeat], coding.on_parameters(functionals)
@@ -184,7 +190,11 @@ def _sum_part(
     all_rows: int,
     partition: ResidualPartition,
 ) -> list[Any]:
-    """The sums for the checks; each dimension's rows by cluster; the scores by cluster; and the leverage."""
+    """Make all of one partition's sums, as a list that adds up over partitions item by item.
+
+    In order, it holds the `SeriesSums`; the `ScoreSums`, or zero; the rows in each cluster, for each
+    dimension; the scores by cluster, for each clustering; and the sums of `leverage`.
+    """
     moment, own = plan.moment, clusterings[: len(plan.dimensions)]
     rows, places = moment.read(partition, for_scores=True), moment.places.ravel()
     arrays, residuals = rows.arrays, rows.residuals(*fitted)
@@ -213,14 +223,16 @@ def _sum_part(
 
 
 def _sizes(beta: Floats, width: int) -> Floats:
-    """|β|. Any overall effects that follow it count as fitted."""
+    """|β|, padded with ones to `width`, so that the overall effects that may follow β count as fitted."""
     return np.append(np.abs(beta), np.ones(width - len(beta)))
 
 
 def _fit_for_scores(earlier: EarlierStages, repeat: int, small_sample: bool) -> tuple[Floats, int]:
-    """The β whose residuals make the scores, and its continuous parameters; `Adjustment` covers the groups'.
+    """Choose the β whose residuals make the scores, and count its coefficients on continuous modifiers.
 
-    A Lasso's residuals hold the small effects it missed, which would count as noise shared by a cluster.
+    That count enters n / (n − k). The groups' coefficients do not, since `Adjustment` allows for them. The
+    debiased β is preferred unless it overfits: a Lasso's residuals hold the small effects that it missed,
+    which would count as noise shared by a cluster.
     """
     moment, fit = earlier.second_stage.moment, earlier.second_stage.rounds[repeat]
     debiased, active = earlier.debiased.rounds[repeat].estimate, fit.identification.active
@@ -237,7 +249,7 @@ def _fit_for_scores(earlier: EarlierStages, repeat: int, small_sample: bool) -> 
 
 
 def _level_effects(earlier: EarlierStages, dimensions: list[Dimension]) -> int:
-    """The effects of controls that were fitted on all rows, but for those that a cluster holds whole."""
+    """Count the fitted levels of many-level controls, for n / (n − k), unless they are clustered on."""
     design, clustered = earlier.first_stage.dictionary.design, {each.name for each in dimensions}
     return sum(
         levels
@@ -247,6 +259,7 @@ def _level_effects(earlier: EarlierStages, dimensions: list[Dimension]) -> int:
 
 
 def _count(dimension: Dimension, cluster_rows: Ints, rows: int) -> int:
+    """The number of clusters that hold rows. Raises `DataError` if they are too few."""
     count = rows if dimension == ROWS else int(np.count_nonzero(cluster_rows))
     if count < _FEWEST_CLUSTERS:
         raise DataError(

@@ -32,7 +32,11 @@ DENSE_ENTRIES = 3
 
 @dataclass(frozen=True)
 class ScoreTerm:
-    """Each row's w · instrument · error, which is a score of parameter `start` + the row's level."""
+    """The scores of a run of parameters, one for each level of a factor.
+
+    The arrays have an entry for each row. A row adds w · `instrument` · `error` to the score of parameter
+    number `start` + its `level`.
+    """
 
     instrument: Floats
     error: Floats
@@ -52,7 +56,11 @@ ReadScores: TypeAlias = Callable[[ResidualPartition], tuple[Arrays, list[ScoreTe
 
 @dataclass
 class ScoreTable:
-    """Parameters × (clusters · sums of each), as it is added up over the partitions."""
+    """The scores summed by parameter and cluster, while the partitions are being added up.
+
+    `shape` is (parameters, clusters, sums for each pair of them). There is one sum, or one for each shift in
+    time. `matrix` gives the table as parameters × (clusters · sums).
+    """
 
     shape: tuple[int, int, int]
     is_dense: bool
@@ -70,10 +78,12 @@ class ScoreTable:
         sum_term: Callable[[ScoreTerm, Ints, int], Floats],
         keys: Ints | None = None,
     ) -> "ScoreTable":
-        """One partition's entries of a table over this many `rows` in all.
+        """Sum one partition's `terms` by `cluster`, which has each row's code.
 
-        `sum_term` takes each row's pair of a level and a cluster, and their number, and gives pairs × sums.
-        `keys` are the table's columns for the codes in `cluster`, if those are the partition's own.
+        `rows` counts the rows of all partitions, and decides between a dense and a sparse table. `sum_term`
+        is given a term, each row's code for its pair of a level and a cluster, and the number of pairs. It
+        returns pairs × sums. If the codes in `cluster` are the partition's own, `keys` maps them to the
+        table's clusters.
         """
         table, count = (
             cls(shape, shape[0] * shape[1] <= DENSE_ENTRIES * rows * len(terms)),
@@ -138,7 +148,11 @@ class Clustering:
         return [each.kind for each in self.dimensions] == ["time"]
 
     def sum(self, arrays: Arrays, terms: list[ScoreTerm], size: int, rows: int) -> ScoreTable | Matrix:
-        """One partition's sums for `size` parameters. They add up over the partitions, which have `rows`."""
+        """Sum one partition's scores for `size` parameters by cluster.
+
+        `rows` counts the rows of all partitions. Returns the table of the clusters' scores s, or only Σ s s′
+        if the clusters are nested. Either adds up over partitions.
+        """
         cluster, keys, count = self.dimensions[0].codes(arrays), None, math.prod(self.sizes)
         if len(self.dimensions) == 2:
             cluster = cluster.astype(np.int64) * self.sizes[1] + self.dimensions[1].codes(arrays)
@@ -157,7 +171,11 @@ class Clustering:
         return _gram(table.matrix()) if self.is_nested else table
 
     def roots(self, total: ScoreTable | Matrix, influence: Influence) -> list[Matrix]:
-        """Parameters × clusters, from the total of `sum`; or fewer columns that have the same covariance."""
+        """Turn the total of `sum` into roots R, such that Σ R R′ is the parameters' clustered covariance.
+
+        A root has a row for each parameter. By period it has a column for each cluster; otherwise it may have
+        fewer.
+        """
         if isinstance(total, ScoreTable):
             total = total.matrix()
             if len(influence.inverse.blocks) > 1 or self.is_by_period or total.shape[1] <= total.shape[0]:
@@ -195,7 +213,10 @@ def sum_scores(
     partitions: list[ResidualPartition],
     workspace: Workspace,
 ) -> tuple[list[Root], Matrix | None]:
-    """One pass over the partitions, under this `name` in the progress display. Gives `cluster_roots`."""
+    """Sum the scores that `read` gives in one pass over the partitions, and return `cluster_roots` of them.
+
+    `name` labels the pass in the progress display.
+    """
     rows = sum(each.residuals.rows for each in partitions)
     parts = workspace.map(name, partial(_sum_part, read, clusterings, influence.size, rows), partitions)
     return cluster_roots(clusterings, add_in_turn(parts), influence)

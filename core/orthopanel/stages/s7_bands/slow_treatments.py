@@ -1,6 +1,9 @@
 """Checks on a treatment that moves slowly: the estimate with and without windows, and noise in its record.
 
-the other estimate = the run's + (the pilot's slope under the other windows − its slope under the run's)
+The run is not repeated under other windows. The pilot, a plain regression on a sample of units, measures how
+far the estimate would move:
+
+    the other estimate = the run's + (the pilot's slope under the other windows − its slope under the run's)
 """
 
 from dataclasses import asdict, replace
@@ -18,9 +21,10 @@ Record = dict[str, Any]
 
 
 def compare_windows(earlier: EarlierStages, effects: pl.DataFrame) -> tuple[list[Record], list[Notice]]:
-    """A record for each treatment that windows take most of, and a warning if a slow one's estimates differ.
+    """Compare the overall effect with windows and without, where they take most of a treatment's variation.
 
-    The windows are the run's, or those that `auto` gave up for their cost.
+    The windows are the run's, or those that `auto` gave up for their cost. Returns a record for each such
+    treatment, and a warning if the two estimates of a slow one differ beyond chance.
     """
     dictionary, records = earlier.first_stage.dictionary, []
     cost, windows = dictionary.window_cost, dictionary.windows
@@ -67,9 +71,11 @@ def _windows_warning(record: Record) -> Notice:
 
 
 def check_noise(earlier: EarlierStages) -> tuple[dict[str, Record], list[Notice]]:
-    """For each treatment that was tested, its neighbours' slopes; and a warning for each that shows noise.
+    """Test each treatment for measurement error, by whether its next value predicts today's outcome.
 
-    Instruments already deal with noise, and without unit effects the differences between units outweigh it.
+    Returns the test's slopes by treatment, and a warning for each that shows noise. Nothing is tested with
+    instruments, which already deal with noise, or without unit effects, where the differences between units
+    outweigh it.
     """
     panel, choice, dictionary = earlier.panel, earlier.folds.time_choice, earlier.first_stage.dictionary
     roles = panel.roles

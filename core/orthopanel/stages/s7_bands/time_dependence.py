@@ -40,9 +40,11 @@ _BYTES_FOR_A_ROW = 64
 
 
 def choose_shifts(periods: int, sums: int, realigning: tuple[int, ...], most: int = _MOST_SHIFTS) -> Ints:
-    """Evenly spread; none in a panel too short to measure the factor. Each holds this many `sums`.
+    """Choose up to `most` evenly spread shifts, in periods. A very short panel gets none.
 
-    Near a placebo's `realigning` shifts the true effect would pass for variance, and hide false alarms.
+    Each shift takes this many `sums` of memory, so a large table gets fewer. Shifts near those in
+    `realigning` are left out. They would line the errors up with the treatment again, as in a placebo or at a
+    later horizon, and the true effect would then pass for variance.
     """
     smallest = max(_SMALLEST_SHIFT, periods // _PARTS_OF_PANEL)
     shifts = np.arange(smallest, periods - smallest + 1)
@@ -58,9 +60,12 @@ def choose_shifts(periods: int, sums: int, realigning: tuple[int, ...], most: in
 def dependence_factors(
     variances: tuple[Floats, Floats, Floats], shifts: int, explained: float, retained: Floats, drifts: bool
 ) -> Floats:
-    """The factor on each estimate's variance, of which unit effects have `explained` some.
+    """Return the factor, at least 1, by which dependence over time multiplies each estimate's variance.
 
-    `variances` are Σ_t c_t(0)², and then those of `Shifts.variances`.
+    `variances` has three arrays over the estimates: Σ_t c_t(0)², and then the two of `Shifts.variances`,
+    which are means over this many `shifts`. `explained` is the factor that unit effects cause, which is
+    applied elsewhere and so is divided out. `retained` is that of `Adjustment`, and `drifts` says that the
+    model has windows.
 
     Without drift, the excess e over one is discounted to e · max(1 − (2 / shifts) / e², 0), as James and
     Stein do, so that the factor's own noise widens nothing. With drift, dependence is expected and e is
@@ -77,7 +82,9 @@ def dependence_factors(
 
 @dataclass(frozen=True)
 class Shifts:
-    # In periods that are in use.
+    """The shifts in time that are applied to the errors, and the sums of scores under them."""
+
+    # The length of each shift, counted in the periods that hold rows.
     lengths: Ints
     # Each period's place among those in use.
     places: Ints
@@ -131,9 +138,10 @@ class Shifts:
 
 
 def newey_west_factors(weights: Weights, by_period: Matrix, span: int) -> Floats:
-    """Newey and West's variance over the clustered one. `span` is the bandwidth.
+    """For each estimate, Newey and West's variance with bandwidth `span`, over that clustered by period.
 
-    Shifts treat V̂ and the errors as unrelated series, and so miss what overlapping horizons tie together.
+    `by_period` is the covariance's root, as parameters × periods. Horizons need this factor too: shifts treat
+    V̂ and the errors as unrelated series, and so miss what overlapping horizons tie together.
     """
     periods = by_period.shape[1]
     moving_sums = sparse.diags_array(

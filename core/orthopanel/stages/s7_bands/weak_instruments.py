@@ -53,7 +53,11 @@ def with_instrument_checks(
     settings: Inference,
     workspace: Workspace,
 ) -> tuple[pl.DataFrame, list[Notice], list[Notice]]:
-    """The effects with their columns on the instruments, then notes and warnings. Scores are round one's."""
+    """Add the first-stage F, the Anderson–Rubin set and the uninstrumented estimate to the effects `table`.
+
+    The scores are the first round's. They take the effects' own `adjustment`, and the `correction` that all
+    variances share. Returns the table, the notes and the warnings.
+    """
     fits, modifiers = earlier.second_stage.rounds, plan.moment.modifiers
     found = [fit.instrumented for fit in fits if fit.instrumented]
     squares, across, treatment_squares = found[0].level_products
@@ -119,7 +123,11 @@ def _read_scores(
     slopes: Floats,
     partition: ResidualPartition,
 ) -> tuple[Arrays, list[ScoreTerm]]:
-    """The terms of s and t for all rows and for each level. The regression of ṽ on Z̃ is slope · z."""
+    """Read one partition's rows, and the terms of s and t for all rows and for each level.
+
+    For each level, `inverse` makes z from Z̃, `partial_out` makes ṽ from V̂, and `slopes` · z is the
+    regression of ṽ on Z̃.
+    """
     rows, (levels, count, _) = moment.read(partition.within_cells), inverse.shape
     arrays, residuals, terms = rows.arrays, rows.residuals(beta), []
     instruments = np.array([rows.instrument(name) for name in moment.treatments])
@@ -152,7 +160,10 @@ def _least_favourable(shares: sparse.csr_array, variances: Floats) -> sparse.csr
 
 
 def _anderson_rubin(ss: Floats, st: Floats, tt: Floats) -> Floats:
-    """The δ with (1 − tt) δ² + 2 st δ − ss ≤ 0: their least and greatest, and any gap between two rays."""
+    """Solve (1 − tt) δ² + 2 st δ − ss ≤ 0 for each estimate.
+
+    Returns 4 × estimates: the least and the greatest δ, and the ends of the gap where the set is two rays.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         roots = np.sort((-st + np.outer([-1, 1], np.sqrt(st**2 + (1 - tt) * ss))) / (1 - tt), axis=0)
     bounded = tt < 1

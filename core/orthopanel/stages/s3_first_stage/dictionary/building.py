@@ -64,7 +64,12 @@ _FEWEST_ROWS = 3
 def build_dictionary(
     panel: Panel, folds: FoldPlan, model: Model, first: FirstStage, form: EffectForm, workspace: Workspace
 ) -> Dictionary:
-    """K, the columns that are residualised, the windows, and the regressors (P · K, X) of the equations."""
+    """Decide everything about the first stage that does not depend on the fold.
+
+    That is the windows and trends of local effects, the groups' histories, the modifiers K, the groups that
+    have no effect, the columns to residualise, and each equation's regressors (P · K, X). The dictionary also
+    has the notes that tell the user of these choices.
+    """
     nested = nested_groupings(panel, workspace) if folds.time_effects else None
     assemble = partial(_assemble, panel, folds, model, first, form, nested, workspace)
     effects, cost = UNIT_EFFECTS[folds.unit_effects](), None
@@ -128,9 +133,10 @@ def _assemble(
     effects: UnitEffects,
     histories: list[GroupHistory] | None,
 ) -> Dictionary:
-    """The dictionary under these unit effects, with these histories among its controls.
+    """Build the dictionary under these unit `effects`, with these `histories` among its controls.
 
-    `nested` is None without time effects. A pilot has None for `histories`, and no table of time effects.
+    `nested` is the result of `nested_groupings`, or None without time effects. `histories` is None for the
+    draft that chooses the windows, which also gets no table of time effects.
     """
     roles, by_leaves, is_pilot, histories = (
         panel.roles,
@@ -251,7 +257,7 @@ def _adds_up_bias(model: Model, effects: UnitEffects) -> bool:
 
 
 def _earlier_treatments(panel: Panel) -> list[EarlierTreatment]:
-    """One for each treatment that has lags among the controls, from its longest."""
+    """For each treatment that has lags among the controls, one more lag, made from its longest."""
     own_lags = [control.columns[0] for control in panel.roles.controls if control.is_own_lag]
     lags = ([lag for lag in own_lags if lag.rpartition("_lag")[0] == name] for name in panel.roles.treatments)
     return [EarlierTreatment(max(each, key=lambda name: (len(name), name))) for each in lags if each]
@@ -274,7 +280,7 @@ def works_by_leaves(panel: Panel, form: EffectForm) -> bool:
 def obstacles_to_leaves(
     panel: Panel, effects: UnitEffects, time: TimeEffects | None, first: FirstStage, in_full: list[Control]
 ) -> list[str]:
-    """What ties the groups to each other in the first stage, so that its matrices are dense."""
+    """Name the settings that tie groups together in the first stage, and so make its matrices dense."""
     roles = panel.roles
     is_tree = are_many_leaves([panel.groupings[name] for name in roles.groups], roles.continuous)
     obstacles = {
@@ -292,7 +298,10 @@ def obstacles_to_leaves(
 def require_second_stage_memory(
     panel: Panel, form: EffectForm, obstacles: list[str], workspace: Workspace
 ) -> float:
-    """The memory that the last three stages will take, if there is that much."""
+    """Return the bytes that stages 5 to 7 will take, or raise an error now if they exceed the memory limit.
+
+    `obstacles` is the result of `obstacles_to_leaves`, which the error names.
+    """
     roles = panel.roles
     width = 1 + sum(panel.groupings[name].size for name in roles.groups) + len(roles.continuous)
     width *= len(roles.treatments) + form.expanded

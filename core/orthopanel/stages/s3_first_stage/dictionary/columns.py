@@ -110,7 +110,10 @@ class DesignDraft:
 
 
 def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
-    """One layout for all equations: 1, periods, Y, P, P · K, the controls X, and X × groups."""
+    """Lay out the columns that all equations share, and say which each may use, with or without a penalty.
+
+    In order, they are the constant, the time cells, Y, P, P · K, the controls X, and X × groups.
+    """
     draft = DesignDraft(settings)
     draft.offer(Variable(), Factor(), (True, True), free=True)
     periods = np.zeros(0, dtype=np.int64)
@@ -177,7 +180,11 @@ def design_first_stage(settings: DesignSettings) -> FirstStageDesign:
 
 
 def _sets_to_test(layout: Layout, settings: DesignSettings, first_slope: int) -> list[Ints]:
-    """The numeric controls; with the modifiers too; all but the group slopes; and every column."""
+    """List the sets of columns within which those that the Lasso leaves out are tested jointly.
+
+    They widen in turn: the numeric controls; those and the continuous modifiers; all but the group slopes;
+    and every column.
+    """
     in_k = set(settings.modifiers.continuous if settings.modifiers else ())
     numeric = [term for term in layout.terms if term.factor == 0]
     listed = [term for term in numeric if in_k.isdisjoint(layout.variables[term.variable].columns)]
@@ -241,7 +248,11 @@ def offer_controls(draft: DesignDraft) -> list[Notice]:
 
 
 def _offer_every_level(draft: DesignDraft, control: Control) -> None:
-    """Where no unit or time effect is cross-fitted, the levels' are not either: none needs training rows."""
+    """Give each level of a many-level control an unpenalised effect.
+
+    Where no unit or time effect is cross-fitted, these are not either: they are removed on all rows, so that
+    no level needs training rows.
+    """
     settings, enters = draft.settings, (control.in_treatment, control.in_outcome)
     offer = partial(draft.offer, Variable(), _factor(control.columns, settings))
     has_no_effects = not settings.unit_effects.exist and settings.time_cells is None
@@ -258,7 +269,10 @@ def _offer_every_level(draft: DesignDraft, control: Control) -> None:
 def _offer_product(
     draft: DesignDraft, columns: list[str], enters: tuple[bool, bool], free: bool = False, slope: bool = False
 ) -> Term:
-    """A product is centred only where the equations hold the terms that centring would add to them."""
+    """Offer the product of `columns` as a control, or as a group's `slope` on one.
+
+    It is centred only where the equations already hold the terms that centring would add to them.
+    """
     settings = draft.settings
     numeric = [name for name in columns if name not in settings.panel.groupings]
     factor = _factor([name for name in columns if name in settings.panel.groupings], settings)
@@ -287,7 +301,10 @@ def _offer_product(
 
 
 def offer_slopes(draft: DesignDraft) -> list[Notice]:
-    """Controls × every level of each group. Under a budget, numbers go first, and coarse groups."""
+    """Offer each control times each level of each grouping, and return a note on which were offered.
+
+    Under a budget of columns, numeric controls go first, and coarse groupings before fine ones.
+    """
     settings = draft.settings
     if settings.modifiers is None or settings.model.group_slopes is False:
         return []
@@ -342,8 +359,12 @@ def _slope_budget(settings: DesignSettings, is_numeric: bool) -> int | None:
 
 
 def _quiet_columns(term: Term, control: Control, group: Grouping, settings: DesignSettings) -> Ints:
-    """A penalty set by the usual noise would leave a quiet group on the shared slopes. Its residuals would
-    then be mostly the error of those slopes, and its effect would look far more precise than it is."""
+    """The columns of a slope `term` that belong to groups whose treatment has little noise.
+
+    They go unpenalised. A penalty set by the usual noise would leave such a group on the shared slopes. Its
+    residuals would then be mostly the error of those slopes, and its effect would look far more precise than
+    it is.
+    """
     factor = _factor([*control.columns, group.name], settings)
     level = np.indices(factor.sizes)[factor.names.index(group.name)].ravel()
     affordable = group.rows >= _ROWS_PER_SLOPE * factor.size // group.size

@@ -26,7 +26,11 @@ MOST_LEVELS = 4_000
 def without_duplicates(
     roles: ColumnRoles, spreads: dict[str, Spread], groupings: dict[str, Grouping]
 ) -> tuple[list[Control], list[Notice]]:
-    """Columns are compared by their fingerprints, which no change of units or of labels alters."""
+    """Return the controls less those that copy another, and a note that names the copies.
+
+    Columns are compared by their fingerprints, which no change of units or of labels alters. Raises
+    `DataError` if a control is a copy of the outcome.
+    """
 
     def fingerprint(name: str) -> list[float] | None:
         if name in groupings:
@@ -78,7 +82,10 @@ def many_level_controls(
     rows: int,
     within_units: bool,
 ) -> tuple[list[Control], list[Notice]]:
-    """Those to fit in full, and a warning of any that are too large for that."""
+    """Return the categorical controls whose every level gets an effect, and a warning of any too large.
+
+    `within_units` says that unit effects already absorb the controls that are constant in a unit.
+    """
     in_full: list[Control] = []
     too_large: list[Control] = []
     for control in controls:

@@ -46,15 +46,20 @@ class VariationProbe:
     time_table: TimeTable | None
 
     def no_products(self) -> list[Floats]:
-        """For all rows, then each grouping: levels × (1, √(unit effects per row), controls, treatments)².
+        """Make the zero tables to which `products` are added: one for all rows, then one for each grouping.
 
-        With time effects the treatments come twice, the second time without those.
+        Each is levels × columns × columns. The columns are 1, √(unit effects per row), the controls and the
+        treatments. With time effects the treatments come twice, the second time less those effects.
         """
         width = 2 + len(self.controls) + len(self.treatments) * (1 + bool(self.time_table))
         return [np.zeros((size, width, width)) for size in (1, *(each.size for each in self.groupings))]
 
     def products(self, arrays: Arrays, counted: Flags | None) -> list[tuple[Ints, Floats]]:
-        """The same for the levels that these rows have, each table with those levels."""
+        """Sum one partition's cross-products, for each table of `no_products`.
+
+        Each result is the levels that occur here, and their part of the table. If `counted` is given, only
+        the rows that it flags are summed.
+        """
         names = [*self.controls, *self.treatments, *(self.treatments if self.time_table else ())]
         weight = None if counted is None else np.where(counted, 1.0, _UNCOUNTED)
         spells = self.effects.spells(replace(arrays, weight=weight))
@@ -81,7 +86,11 @@ class VariationProbe:
         return [of_all, *(tables if self.groupings else [])]
 
     def judge(self, products: Floats, variances: Floats) -> "Variation":
-        """Regresses each treatment on the controls within each level, from that level's products."""
+        """Regress each treatment on the controls within each level, and report what is left of it.
+
+        `products` is one grouping's total of `products`. `variances` has each treatment's variance over all
+        rows, which says how small a variation is only rounding.
+        """
         rows, units = products[:, 0, 0], products[:, 1, 1]
         first, last = 2 + len(self.controls), 2 + len(self.controls) + len(self.treatments)
         is_shared = np.zeros((len(products), len(self.treatments)), dtype=bool)
@@ -111,7 +120,7 @@ class VariationProbe:
 
 @dataclass(frozen=True)
 class Variation:
-    """Treatments × levels."""
+    """What is left of each treatment in each level. Every array is treatments × levels."""
 
     constant: Flags
     fitted_exactly: Flags
@@ -123,7 +132,7 @@ class Variation:
 
 @dataclass(frozen=True)
 class Usability:
-    """Of one grouping: treatments × levels."""
+    """Which levels of one grouping have an effect. Both arrays are treatments × levels."""
 
     # Zero, or why the level has no effect.
     reasons: Ints
@@ -137,7 +146,10 @@ def probe_groups(
     time_table: TimeTable | None,
     workspace: Workspace,
 ) -> list[Usability]:
-    """One for each grouping. A treatment or an instrument with no variation anywhere is an error."""
+    """Find, for each grouping, the levels in which a treatment has no variation of its own.
+
+    Raises `DataError` if a treatment or an instrument has none anywhere.
+    """
     overall, *by_level = _measure(panel, effects, controls, None, time_table, workspace)
     roles, count = panel.roles, len(panel.roles.treatments)
     for position, name in enumerate([*roles.treatments, *roles.instruments]):
@@ -160,7 +172,11 @@ def probe_groups(
 def without_separated_groups(
     panel: Panel, dictionary: Dictionary, controls: list[Control], workspace: Workspace
 ) -> Ints:
-    """The dictionary's `unusable`, with the groups whose treatment varies only in rows that say nothing."""
+    """Under the log link, mark the groups whose treatment varies only among perfectly predicted zeros.
+
+    Returns a copy of the dictionary's `unusable` with those marks. Raises `DataError` if all rows are such a
+    group.
+    """
     variations = _measure(panel, dictionary.unit_effects, controls, dictionary, None, workspace)
     lost = np.hstack([each.constant | each.fitted_exactly for each in variations])
     for name in np.array(panel.roles.treatments)[lost[:, 0]]:
@@ -203,7 +219,10 @@ def _measure(
     time_table: TimeTable | None,
     workspace: Workspace,
 ) -> list[Variation]:
-    """For all rows, and then each grouping. `fitted` leaves out the rows that its exponential mean does."""
+    """Measure the treatments' and instruments' variation over all rows, and then by each grouping.
+
+    With `fitted`, rows whose exponential mean is zero are left out.
+    """
     roles = panel.roles
     probed = [*roles.treatments, *roles.instruments]
     plain = [c for c in offered if len(c.columns) == 1 and c.in_treatment and c.columns[0] in panel.spreads]

@@ -24,6 +24,8 @@ _SHARED = 0.9
 
 @dataclass(frozen=True)
 class WindowSurvey(Additive):
+    """What the unit effects cost in parameters and in variation. It adds up over partitions."""
+
     # The levels and trends that the spells take.
     parameters: int
     # Rows that are a spell on their own.
@@ -34,9 +36,11 @@ class WindowSurvey(Additive):
 
 
 def history_groupings(panel: Panel, time_effects: bool) -> list[str | None]:
-    """The tree's finest level and each other grouping, if they pool units; otherwise all units, as None.
+    """Choose the groupings whose histories become controls. None stands for all units together.
 
-    Time effects already hold the history of their own cells.
+    They are the finest level of the tree, and each other grouping, that has two units or more to a group on
+    average. If there is none, all units are pooled. Time effects already hold the history of their own cells,
+    so those are left out.
     """
     roles = panel.roles
     pooling = [name for name in roles.groups if 2 * panel.groupings[name].size <= panel.unit_count]
@@ -55,11 +59,13 @@ def survey_windows(
     spares_shared: bool,
     workspace: Workspace,
 ) -> tuple[WindowSurvey, list[GroupHistory]]:
-    """history(g, t) = Σ w · (x_{t−1} − its spell's mean) / Σ w over the rows of group g.
+    """In one pass, measure what the unit effects cost, and compute the history of each of `groupings`.
 
-    It is known before period t, so it absorbs none of that period's own variation, and it tracks the
-    seasons and shocks that a group shares with little noise.
-    The columns in `curved` also get a curve for each group.
+        history(g, t) = Σ w · (x_{t−1} − its spell's mean) / Σ w over the rows of group g
+
+    There is one for the outcome, each treatment and each instrument. It is known before period t, so it
+    absorbs none of that period's own variation, and it tracks the seasons and shocks that a group shares with
+    little noise. The columns in `curved` also get a parabola for each group and window.
 
     Where a group's units share a treatment, its history is each unit's own lag, and would leave a lasting
     change only its first period. Such a grouping gets none if `spares_shared`, unless the model has that lag.
@@ -104,10 +110,10 @@ def survey_windows(
 
 
 def _long_alone(rows: Floats) -> Flags:
-    """Levels × periods: where one unit stands for a larger group, if it does in most of the group's periods.
+    """Flag the periods in which a larger group has one unit, if that is so in most of its periods.
 
-    A history would there be that unit's own lag less a constant, and a fold that trains only on those rows
-    could give the constant any slope.
+    `rows` and the result are levels × periods. A history would there be that unit's own lag less a constant,
+    and a fold that trains only on those rows could give the constant any slope.
     """
     alone, pooled = rows == 1, (rows > 1).sum(axis=1, keepdims=True)
     return alone & (pooled > 0) & (alone.sum(axis=1, keepdims=True) > pooled)
@@ -142,7 +148,11 @@ def _survey_part(
     periods: int,
     part: Part,
 ) -> tuple[WindowSurvey, list[tuple[Ints, Floats]]]:
-    """Also, for each grouping: the levels here, and (rows, Σ w, each Σ w · x) × those × periods."""
+    """Return one partition's survey, and its sums for the histories.
+
+    For each grouping those are the levels that occur here, and a table of (rows, Σ w, Σ w · x for each of
+    `sources`) × those levels × periods.
+    """
     arrays = reader.read(part)
     units = Spells.of(arrays)
     spells = effects.spells(arrays) or units
@@ -173,7 +183,7 @@ def _survey_part(
 def window_notes(
     survey: WindowSurvey, windows: Windows, automatic: bool, treatments: list[str]
 ) -> list[Notice]:
-    """Which windows were chosen, the share of each treatment's variation they take, and rows left alone."""
+    """Note the windows, the share of each treatment's variation they take, and rows alone in a spell."""
     notes = []
     if windows.length or windows.has_trends:
         lost = 1 - survey.spell_variation / np.maximum(survey.unit_variation, 1e-300)

@@ -65,9 +65,11 @@ def plan_time_effects(
     form: EffectForm,
     by_leaves: bool,
 ) -> tuple[TimeEffects, list[Control]]:
-    """The plan, and the controls under it. With a table, categorical controls become indicators.
+    """Choose how time effects are removed, and return that plan with the controls to use under it.
 
-    A table is used for a large problem under local effects, if every other factor is constant in each unit.
+    A small problem has an indicator for each time cell among its regressors. A large one under local effects
+    looks each column's time effects up in a table, if every other factor is constant in each unit.
+    Categorical controls that change over time then become numeric indicators.
     """
     roles, groupings, cells = panel.roles, panel.groupings, math.prod(panel.time_cell_shape)
     labels = [
@@ -116,7 +118,11 @@ def with_first_table(
     made: list[GroupHistory | EarlierTreatment],
     workspace: Workspace,
 ) -> TimeEffects:
-    """The plan with the time effects of the plain columns that it needs, before any layout is known."""
+    """Return `plan` with a table of the time effects of the treatments and other plain columns.
+
+    The search for groups without variation needs it before the regressors are laid out. `made` are the
+    controls that are computed, not read.
+    """
     roles, spreads = panel.roles, panel.spreads_as_read
     names = [*roles.treatments, *roles.instruments, *plan.controls]
     if plan.are_tabulated:

@@ -90,7 +90,10 @@ def choose_windows(
 
 
 def _lengths_on_offer(span: int) -> list[int]:
-    """From the longest down, those that fit one and a half times. Failing those, 8 if it fits twice."""
+    """The window lengths that fit one and a half times into `span` periods, from the longest down.
+
+    If none does, 8 is offered where it fits twice.
+    """
     lengths = [_BASE_LENGTH << doublings for doublings in reversed(range(span.bit_length()))]
     fitting = [length for length in lengths if 3 * length < 2 * span]
     return fitting or [SHORTEST_WINDOW] * (span >= 2 * SHORTEST_WINDOW)
@@ -99,7 +102,10 @@ def _lengths_on_offer(span: int) -> list[int]:
 def price_windows(
     panel: Panel, folds: FoldPlan, windows: Windows, whole: Windows, workspace: Workspace
 ) -> WindowCost:
-    """What these windows cost against the one window `whole`, and whether they change the estimate."""
+    """Measure how much of the treatment's variation `windows` take, and how far they move the estimate.
+
+    Both are against `whole`, which has one window, in a plain regression on a sample of units.
+    """
     sample = folds.time_choice.sample if folds.time_choice else panel.pilot_sample(True, workspace)
     cost = weigh_windows(sample, panel.roles, windows, whole, folds.time_effects)
     if cost.is_slow and sample.share < 1:
@@ -142,7 +148,7 @@ def _as_read(_: Dictionary, arrays: Arrays, __: bool) -> Arrays:
 
 
 def _fitter(design: FirstStageDesign, arrays: Arrays, effects: UnitEffects) -> Callable[[Equation], Floats]:
-    """Gives an equation's residuals from the plug-in fit on all rows, with these local effects."""
+    """Return a function that gives an equation's residuals from the plug-in Lasso on all of `arrays`."""
     rows, keep_rows = arrays.rows(design.layout), keeps_rows(design.layout, arrays.count, 1)
     sums = design.finish(effects.pooled_sums(design.layout, rows, arrays, keep_rows), effects)
     sample = BlockSample(sums, np.ones(1, dtype=bool), design.partner)
@@ -157,7 +163,7 @@ def _fitter(design: FirstStageDesign, arrays: Arrays, effects: UnitEffects) -> C
 
 
 def _drifting_scales(residuals: Floats, spells: list[Spells], arrays: Arrays) -> list[int]:
-    """The halvings that take more out of the residuals than chance would.
+    """List each k at which halving `spells[k]` into `spells[k + 1]` explains more than chance would.
 
     A halving's variance is the fall in Σ w · residual² for each effect it adds. Without drift, it is σ² at
     every scale. But a lagged outcome hides drift by overreacting, which lowers all of these variances, so

@@ -54,9 +54,10 @@ class Means:
 
 
 def predict_directly(task: LearningTask, means: Means) -> Learnt:
-    """means + f(X, X − its means), where f is fitted to the target less its means.
+    """Predict a target in every row with the estimator alone, as plain double machine learning does.
 
-    This is plain double machine learning. The estimator never sees a unit's identity.
+    The prediction is the target's unit and time `means`, plus a function fitted to what they leave. Its
+    features are the controls, and the controls less their own means. It never sees a unit's identity.
     """
     arrays = means.arrays
     target, numbers = arrays.numbers[task.target], task.numbers(arrays)
@@ -74,7 +75,7 @@ def predict_directly(task: LearningTask, means: Means) -> Learnt:
 
 
 def learn_remainder(task: LearningTask, means: Means, left: Floats) -> Learnt:
-    """Ê[left | X], to add to the linear prediction that has `left` this.
+    """Fit the estimator to `left`, the residuals of a linear fit, and predict them in every row.
 
     Trees and networks approximate straight lines and unit effects poorly, and their errors in the two
     equations go together, which biases the effect. After a linear fit they need learn only the curvature.
@@ -89,9 +90,10 @@ def learn_remainder(task: LearningTask, means: Means, left: Floats) -> Learnt:
 def refine(
     tasks: list[LearningTask], means: Means, left: dict[str, Floats], is_later: bool
 ) -> dict[str, Learnt]:
-    """What to add to each equation's linear prediction, given what that prediction `left`.
+    """Learn, for one fold, what to add to each equation's linear prediction. `left` has its residuals.
 
-    The outcome's task comes last. Unless the targets are later ones, the others are its treatments.
+    The outcome's task comes last. The others are its treatments, unless the targets are those of a later
+    horizon (`is_later`).
     """
     arrays, training, outcome = means.arrays, means.training, tasks[-1]
     left = {name: each - means.of_periods(each) for name, each in left.items()}
@@ -205,7 +207,7 @@ def _linear_residuals(
 
 
 def _task(inputs: FirstStageInputs, target: str, role: Literal["treatment", "outcome"]) -> LearningTask:
-    """The role's estimator and features. A later treatment has the outcome's controls."""
+    """Choose the estimator and the features for one target. A later treatment has the outcome's controls."""
     panel, settings, given, alone = (
         inputs.panel,
         inputs.config.first_stage,

@@ -32,13 +32,15 @@ _RELAXED = 0.02
 
 @dataclass(frozen=True)
 class Observations:
+    """Some rows' regressors, units, weights and binary treatment."""
+
     rows: Rows
     unit: Ints
     weight: Floats
     treated: Floats
 
     def take(self, keep: Flags) -> "Observations":
-        """These rows."""
+        """The rows that `keep` flags."""
         index = np.flatnonzero(keep)
         return Observations(self.rows.take(index), self.unit[index], self.weight[index], self.treated[index])
 
@@ -78,7 +80,10 @@ class LogisticModel:
             self._minimise(candidates[self.beta[candidates] != 0], _RELAXED * penalties, unit_penalties)
 
     def add_joint_controls(self) -> None:
-        """Frees the left-out columns that matter together, judged in the next Newton step's least squares."""
+        """Add the controls that the Lasso left out but that matter jointly, and fit again.
+
+        They are tested in the weighted least squares of the next Newton step.
+        """
         candidates = self.base.regression.candidates
         step = self._newton_model(self.index(self.data), candidates)
         chosen = LinearFit(
@@ -92,7 +97,7 @@ class LogisticModel:
             self._minimise(wider.fit.selected, _RELAXED * self._penalties[0], self._penalties[1])
 
     def plugin_penalties(self, few_units: bool) -> tuple[float, float]:
-        """For columns and for units, at the variance p (1 − p) of the present fit."""
+        """The plug-in λ for the columns and for the unit effects, at the present fit's variance p (1 − p)."""
         base, probability = self.base, expit(self.index(self.data))
         variance = np.average(probability * (1 - probability), weights=self.data.weight)
         noise = np.sqrt(max(variance, _LEAST_PLUGIN_VARIANCE) * base.sample.design_effect)

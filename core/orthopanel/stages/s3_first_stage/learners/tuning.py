@@ -33,7 +33,7 @@ class FoldFitter:
     _samples: dict[bytes, BlockSample] = field(default_factory=dict)
 
     def model(self, blocks: Flags, equation: Equation) -> LinearModel:
-        """One equation on these blocks. Their cross-products are summed once for all equations."""
+        """Set up one equation on the flagged `blocks`, whose cross-products all equations share."""
         key = blocks.tobytes()
         if key not in self._samples:
             self._samples[key] = BlockSample(self.sums, blocks, self.design.partner)
@@ -79,7 +79,10 @@ class FoldFitter:
         return penalty.value if isinstance(penalty, ValuePenalty) else None
 
     def inner_splits(self) -> list[tuple[int, Flags]]:
-        """Each training block in turn is validated on, with its own neighbours left out as well."""
+        """List this fold's splits for cross-validation, as (validation block, flags of training blocks).
+
+        Each of the fold's training blocks is validated on in turn, with its own neighbours left out as well.
+        """
         filled = self.sums.totals[:, 0] > 0
         training = self.trains[self.fold] & filled
         of_block = self.trains.repeat(len(filled) // len(self.trains), axis=0)
