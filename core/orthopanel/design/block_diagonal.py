@@ -29,14 +29,20 @@ _COLUMNS_AT_ONCE = 32
 
 @dataclass(frozen=True)
 class BlockDiagonal:
-    """Parameter j of cell c is row j · cells + c of the whole matrix, and of any vector beside it."""
+    """A block-diagonal matrix, stored as a stack of equal square blocks, one for each cell.
+
+    Parameter j of cell c is row j · cells + c of the whole matrix, and of any vector that multiplies it.
+    """
 
     # Cells × parameters of a cell × parameters of a cell.
     blocks: Floats
 
     @classmethod
     def taken_from(cls, matrix: Matrix, places: Ints) -> "BlockDiagonal":
-        """The blocks of `matrix`. `places` is parameters of a cell × cells: each one's row and column."""
+        """Extract the diagonal blocks of a square `matrix`.
+
+        `places` is parameters of a cell × cells, and gives each parameter's row and column in `matrix`.
+        """
         if places.shape[1] == 1 and not isinstance(matrix, np.ndarray):
             matrix = matrix.toarray()
         if isinstance(matrix, np.ndarray):
@@ -56,7 +62,7 @@ class BlockDiagonal:
         return BlockDiagonal(self.blocks / number)
 
     def diagonal(self) -> Floats:
-        """That of the whole matrix."""
+        """Return the diagonal of the whole matrix, as one vector."""
         return np.einsum("cjj->jc", self.blocks).ravel()
 
     def matrix(self) -> Matrix:
@@ -71,7 +77,7 @@ class BlockDiagonal:
         return whole
 
     def written_out(self, coding: sparse.csr_array) -> "BlockDiagonal":
-        """coding · this matrix · coding′, as one block."""
+        """Change parameters: return coding · this matrix · coding′, as one dense block."""
         return BlockDiagonal(as_dense(coding @ self.matrix() @ coding.T)[None])
 
     def times(self, table: Matrix) -> Matrix:
@@ -112,10 +118,11 @@ class BlockDiagonal:
         return BlockDiagonal(scale * vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]).matrix()
 
     def independent_columns(self, least: Floats) -> tuple[Flags, sparse.csr_array]:
-        """Of a Gram matrix: the columns that add more than `least` to the kept ones before them.
+        """Find the linearly independent columns of this Gram matrix.
 
-        Also gives one row d for each of the other columns, with Gram · d ≈ 0: a direction in which the data
-        cannot tell parameters apart.
+        A column is kept if its sum of squares, after the kept columns before it are partialled out, exceeds
+        its entry of `least`. Returns a flag for each column, and a matrix with one row d for each dropped
+        column. Each d has Gram · d ≈ 0, so it is a direction in which the parameters are not identified.
         """
         cells, width, _ = self.blocks.shape
         left, least = self.blocks.copy(), self._by_cell(least)
@@ -135,7 +142,10 @@ class BlockDiagonal:
         return vector.reshape(-1, len(self.blocks)).T
 
     def _regular(self, kept: Flags) -> tuple[Floats, Floats]:
-        """The blocks times scale · scale′, and that scale. A parameter not kept has a one on the diagonal."""
+        """Scale the blocks to a unit diagonal, and return them with the scale (cells × parameters).
+
+        A parameter that is not kept gets a one on the diagonal and zeros elsewhere, so the blocks invert.
+        """
         size, kept = np.abs(self._by_cell(self.diagonal())), self._by_cell(kept)
         scale = kept / np.sqrt(np.where(size > 0, size, 1.0))
         regular = self.blocks * scale[:, :, None] * scale[:, None, :]
@@ -144,7 +154,7 @@ class BlockDiagonal:
 
 
 def _solve(blocks: Floats, right: Floats) -> Floats:
-    """Each block's solution. One large block of many groups is factored as the sparse matrix that it is."""
+    """Solve each block's linear system. A single large block that is mostly zeros is factored as sparse."""
     cells, width, _ = blocks.shape
     if cells > 1 or width < _LEAST_SPARSE or np.count_nonzero(blocks) > _SPARSE_SHARE * width**2:
         return np.asarray(np.linalg.solve(blocks, right), float)
@@ -165,7 +175,10 @@ def _solve(blocks: Floats, right: Floats) -> Floats:
 
 
 def pivoted_root(correlation: Floats, tolerance: float = -1.0) -> Floats:
-    """R with R R′ = `correlation`, and as many columns as its rank. The default tolerance is rounding's."""
+    """Factor a correlation matrix as R R′ by pivoted Cholesky, and return R (size × rank).
+
+    Pivots below `tolerance` count as zero. The default lets LAPACK set it at the level of rounding.
+    """
     factor, pivots, rank, _ = lapack.dpstrf(correlation, tol=tolerance, lower=True)
     root = np.zeros((len(correlation), max(rank, 1)))
     root[pivots - 1, :rank] = np.tril(factor[:, :rank])
@@ -179,9 +192,10 @@ def compact(matrix: Matrix) -> Matrix:
 
 
 def inverse_in_pieces(matrix: sparse.csr_array, invert: Callable[[Floats], np.ndarray]) -> sparse.csr_array:
-    """Applies `invert` to each set of rows and columns that no entry ties to the others.
+    """Invert a sparse matrix that is block-diagonal up to the order of its rows and columns.
 
-    It is given a stack of all the pieces of one size.
+    The blocks are found as connected components. `invert` is called once for each size of block, with an
+    array of blocks × size × size, and must return their inverses.
     """
     from scipy.sparse.csgraph import connected_components
 
@@ -204,9 +218,11 @@ def inverse_in_pieces(matrix: sparse.csr_array, invert: Callable[[Floats], np.nd
 
 
 def inverse_of_ties(ties: sparse.csr_array, weights: Floats, least: float = NEGLIGIBLE) -> sparse.csr_array:
-    """The pseudo-inverse of C = D̃′WD̃, scaled by `weights`, the indicators' own sums of squares.
+    """Return the pseudo-inverse of C = D̃′WD̃, the Gram matrix of time dummies net of unit effects.
 
-    It leaves out each pattern of time effects of which the unit effects leave less than the share `least`.
+    `ties` is C, time cells × time cells, and `weights` is each dummy's sum of squares before the unit effects
+    are removed. A combination of dummies that keeps less than the share `least` of its sum of squares is
+    treated as absorbed by the unit effects.
     """
 
     def invert(blocks: Floats) -> Floats:

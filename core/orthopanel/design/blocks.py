@@ -21,28 +21,35 @@ _DENSE_COLUMNS = 150
 
 @dataclass(frozen=True)
 class ColumnSums(Additive):
-    """Blocks × columns: Σ w · x and Σ w · x², with no effect removed."""
+    """Each column's Σ w · x and Σ w · x² in each block, before any unit or time effect is removed."""
 
     # Sparse while partitions are added, since each has few of very many groups.
     powers: list[sparse.csr_array]
 
     @classmethod
     def of(cls, layout: Layout, rows: Rows, weight: Floats | None, block: Ints, blocks: int) -> "ColumnSums":
+        """Sum these rows. `block` gives each row's block, out of `blocks`."""
         powers = (rows, Rows(rows.values**2, rows.codes))
         return cls([group_sums(layout, each, weight, block, blocks) for each in powers])
 
     @property
     def sums(self) -> Floats:
+        """Σ w · x, as blocks × columns."""
         return self.powers[0].toarray()
 
     @property
     def squares(self) -> Floats:
+        """Σ w · x², as blocks × columns."""
         return self.powers[1].toarray()
 
 
 @dataclass(frozen=True)
 class BlockSums:
-    """Σ w · x x′ by block: as `products`, or as `rows` and their blocks where those take less memory."""
+    """The sufficient statistics of a linear regression, for each block of cross-fitting.
+
+    They are held as `products`, in which row j · blocks + b is row j of block b's Σ w · x x′. Where the rows
+    take less memory than that, they are held instead as `rows` (√w · x) and their `row_blocks`.
+    """
 
     # Blocks × (rows, Σ weight, Σ weight², the rows that local effects have used up).
     totals: Floats
@@ -79,7 +86,7 @@ class BlockSums:
         return add_blocks(self.products, chosen)
 
     def rows_of(self, chosen: Flags) -> Matrix:
-        """√w · x for each row of the chosen blocks."""
+        """Return √w · x for the rows of the `chosen` blocks, as rows × columns."""
         assert self.rows is not None
         return self.rows[np.flatnonzero(chosen[self.row_blocks])]
 
@@ -91,7 +98,10 @@ def keeps_rows(layout: Layout, rows: int, blocks: int) -> bool:
 
 
 def estimate_bytes(layout: Layout, rows: int, blocks: int, units: int, tree: list[str]) -> float:
-    """About the memory that building the block sums takes. `units` is zero without unit effects."""
+    """Estimate the bytes needed to build the block sums of a panel with this many rows and blocks.
+
+    `units` is zero without unit effects. `tree` names the groupings that nest, whose products are fewer.
+    """
     # Each unit's sums exist twice while partitions are merged. A unit has a sum for every period's column.
     by_period = any(TIME_CELL in factor.names for factor in layout.factors)
     unit_sums = 24.0 * (min(units * blocks, rows) * len(layout.terms) + (rows if units and by_period else 0))
@@ -120,7 +130,11 @@ def sum_blocks(
     unit: Ints | None,
     keep_rows: bool,
 ) -> BlockSums:
-    """One partition's Σ w · x x′ by block, and with `unit` each unit's Σ w · x by block."""
+    """Compute one partition's Σ w · x x′ in each block. `block` gives each row's block, out of `blocks`.
+
+    Given each row's `unit`, it also computes each unit's Σ w · x in each block. With `keep_rows`, the
+    weighted rows are stored in place of their products.
+    """
     counts = np.bincount(block, minlength=blocks).astype(float)
     powers = [counts] * 2 if weight is None else [np.bincount(block, weight**k, blocks) for k in (1, 2)]
     totals = np.column_stack([counts, *powers, np.zeros(blocks)])
@@ -159,6 +173,7 @@ class BlockTotal:
         self._parts.append(replace(part, products=None, columns=None))
 
     def value(self) -> BlockSums:
+        """Return the sums of all the partitions added. Call it once, since it releases their products."""
         parts, rows = self._parts, _stack([part.rows for part in self._parts])
         return BlockSums(
             totals=np.sum([part.totals for part in parts], axis=0),
@@ -192,7 +207,10 @@ def merge_blocks(parts: Iterable[BlockSums], units: int = 0, memory_limit: float
 
 
 def add_blocks(stacked: sparse.csr_array, chosen: Flags) -> sparse.csr_array:
-    """From rows numbered item · blocks + block, each item's sum over the chosen blocks."""
+    """Sum a stacked matrix over the `chosen` blocks, and return one row for each item.
+
+    Row item · blocks + block of `stacked` belongs to that item, a column or a unit, in that block.
+    """
     items, picked = stacked.shape[0] // len(chosen), np.flatnonzero(chosen)
     kind = stacked.indices.dtype
     rows = np.add.outer(np.arange(items) * len(chosen), picked).ravel().astype(kind)

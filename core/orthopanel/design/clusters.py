@@ -38,12 +38,16 @@ ROWS = Dimension("row")
 
 
 def units_of(config: Config) -> Dimension:
-    """Each unit as a cluster."""
+    """Return the clustering in which each unit is a cluster."""
     return Dimension("unit", " × ".join(config.data.unit))
 
 
 def choose_clustering(config: Config, rows: int, units: int, periods: int) -> list[Dimension]:
-    """`auto` starts with periods where there are enough, since they allow any dependence between units."""
+    """Turn `inference.cluster` into one or two dimensions, for a panel of this size.
+
+    `auto` starts with periods where there are enough, since they allow any dependence between units.
+    Otherwise it takes units, or failing that leaves each row on its own.
+    """
     data, asked = config.data, config.inference.cluster
     time, unit = Dimension("time", data.time or ""), units_of(config)
     if isinstance(asked, list):

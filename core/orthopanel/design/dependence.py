@@ -23,7 +23,10 @@ _HEAVIEST_PERIODS = 16
 
 @dataclass(frozen=True)
 class UnitSample:
-    """Some units, in the order of their ids. The last two axes are units × periods."""
+    """A sample of units in the order of their ids, with their values in every period.
+
+    `treatments` and `instruments` are treatments × units × periods, and `errors` (U) is units × periods.
+    """
 
     # For each treatment: its value, NaN where a unit has no row; and w · Z, zero there.
     treatments: Floats
@@ -40,9 +43,10 @@ class UnitSample:
         instruments: list[Floats],
         errors: Floats,
     ) -> "UnitSample":
-        """One partition's part of the sample from a panel of this many `units`.
+        """Draw one partition's part of the sample, from a panel that has this many `units`.
 
-        `places` numbers the periods that are in use.
+        `treatments`, `instruments` and `errors` have a value for each row of `arrays`. `places` maps each
+        period to its position among those in use.
         """
         periods = int(places.max()) + 1
         wanted = max(_SAMPLED_CELLS // periods, _FEWEST_SAMPLED_UNITS)
@@ -75,6 +79,8 @@ def persistence(instrument: Floats, errors: Floats) -> float:
 
     It pairs each unit's Z with every other unit's U. So it is far less noisy than a clustered variance, and
     a unit whose effect differs from its group's does not pass for one whose residuals persist.
+
+    Both arguments are units × periods, with zero where a unit has no row.
     """
     z, u = _scaled(instrument), _scaled(errors)
     whole = ((z @ u.T) ** 2).sum() if len(z) < z.shape[1] else ((z.T @ z) * (u.T @ u)).sum()
@@ -90,6 +96,8 @@ def comovement(instrument: Floats, errors: Floats) -> tuple[float, float]:
 
     Units whose treatments move together in period s are checked for outcomes that moved together before it.
     So one period of Z is enough, and an effect that grows after it is not taken for a shared shock.
+
+    Both arguments are units × periods, with zero where a unit has no row.
     """
     z, u = _scaled(instrument), _scaled(errors)
     heaviest = np.argsort(-(z**2).sum(axis=0).round(9), kind="stable")[:_HEAVIEST_PERIODS]
@@ -103,9 +111,10 @@ def comovement(instrument: Floats, errors: Floats) -> tuple[float, float]:
 
 
 def treatment_paths(treatment: Floats) -> Ints:
-    """For each unit, a code that it shares with those whose treatment is the same in every period.
+    """Give each unit a code that it shares with the units whose treatment is the same in every period.
 
-    A period that a unit lacks takes its last value, or before its first row that one's.
+    `treatment` is units × periods, with NaN where a unit has no row. Such a gap is filled with the unit's
+    previous value, or before its first row with its first value.
     """
     present, periods = ~np.isnan(treatment), np.arange(treatment.shape[1])
     source = np.maximum.accumulate(np.where(present, periods, present.argmax(axis=1)[:, None]), axis=1)
@@ -116,21 +125,27 @@ def treatment_paths(treatment: Floats) -> Ints:
 
 
 def sums_by_path(path: Ints, values: Floats) -> Floats:
-    """Paths × periods: Σ values over a path's units, divided by the root of their number."""
+    """Sum `values` (units × periods) over the units of each path, and divide by √(their number)."""
     sums = np.zeros((int(path.max()) + 1, values.shape[1]))
     np.add.at(sums, path, values)
     return sums / np.sqrt(np.bincount(path))[:, None]
 
 
 def directions(values: Floats) -> Floats:
-    """Less each period's mean, and with every unit's series scaled to a length of one."""
+    """Standardise units × periods: subtract each period's mean, then scale each unit's series to length one.
+
+    A zero marks a missing row, and stays zero.
+    """
     present = values != 0
     centred = _scaled(values - ratio(values.sum(axis=0), present.sum(axis=0)) * present)
     return ratio(centred, np.linalg.norm(centred, axis=1, keepdims=True))
 
 
 def variance_between_paths(path: Ints, errors: Floats) -> tuple[float, float]:
-    """The analysis of variance's F for paths × periods, and its p-value. `errors` are `directions`.
+    """Test whether units on one treatment path share shocks, by an analysis of variance.
+
+    `path` is each unit's path, and `errors` is units × periods, as `directions` gives it. Returns the F
+    statistic and its p-value.
 
     F estimates Moulton's factor, 1 + (units on a path − 1) · their correlation. Dependence over time lowers
     both degrees of freedom, by Greenhouse and Geisser's tr(W)² / tr(W²) for the covariance W within paths.
@@ -146,7 +161,10 @@ def variance_between_paths(path: Ints, errors: Floats) -> tuple[float, float]:
 
 
 def next_correlation(series: Floats) -> tuple[float, float]:
-    """The correlation of each row with the next, and its t statistic if the pairs are independent."""
+    """Return the correlation between consecutive rows of a matrix, and its t statistic.
+
+    The t statistic takes the pairs of rows to be independent.
+    """
     products = (series[1:] * series[:-1]).sum(axis=1)
     if not products.any():
         return 0.0, 0.0
@@ -154,5 +172,5 @@ def next_correlation(series: Floats) -> tuple[float, float]:
 
 
 def _scaled(values: Floats) -> Floats:
-    """To at most one, so that fourth powers stay in the range of floats."""
+    """Scale the values to at most one, so that their fourth powers stay in the range of floats."""
     return values / max(np.abs(values).max(initial=0.0), 1e-300)

@@ -51,12 +51,15 @@ class Target:
 
 
 def base_targets(treatments: list[str], spreads: Mapping[str, Spread]) -> list[Target]:
-    """Each treatment P, measured from its mean."""
+    """Make a target of each treatment P, centred on its mean."""
     return [Target(name, spreads[name].mean, position) for position, name in enumerate(treatments)]
 
 
 def expanded_targets(base: list[Target], modifiers: Modifiers) -> list[Target]:
-    """P, then P · K_j, then K_j, for each coded column j of K but the constant."""
+    """List the group Lasso's targets: each P, then each P · K_j, then each K_j.
+
+    j runs over the columns of K that have a coefficient, apart from the constant.
+    """
     columns = np.flatnonzero(modifiers.coded)[1:].tolist()
     products = [
         Target(f"{t.name} × {modifiers.terms[j]}", 0.0, t.treatment, j) for t in base for j in columns
@@ -68,7 +71,10 @@ def expanded_targets(base: list[Target], modifiers: Modifiers) -> list[Target]:
 def target_values(
     targets: list[Target], modifiers: Modifiers, numbers: Mapping[str, Floats], codes: Mapping[str, Ints]
 ) -> dict[str, Floats]:
-    """The columns of the targets that are not in the data. Base treatments come first in `targets`."""
+    """Compute the targets P · K_j and K_j from a partition's columns, and return them by name.
+
+    The treatments themselves are in the data already. They must come first in `targets`.
+    """
     values = {}
     for target in targets:
         if target.is_base:
@@ -108,17 +114,20 @@ class FirstStageDesign:
 
     @property
     def removed_columns(self) -> Ints:
-        """The dummies whose effects are removed over all rows, under local effects together with those."""
+        """The dummy columns that are partialled out over all rows, and not cross-fitted.
+
+        They are those of the time effects, and of the categorical controls with many levels.
+        """
         levels = (np.arange(term.start, term.stop) for term in self.removed_controls)
         return np.concatenate([self.period_columns, *levels])
 
     @property
     def equations(self) -> list[Equation]:
-        """In the order of fitting: the outcome's prediction needs the treatments'."""
+        """All the equations in the order of fitting. The outcome's is last, since it needs the others."""
         return [*self.treatments, self.outcome]
 
     def finish(self, sums: BlockSums, effects: UnitEffects) -> BlockSums:
-        """The sums of all rows, less the time and level effects that are not cross-fitted."""
+        """Partial the `removed_columns` out of the whole panel's block sums, where the model calls for it."""
         if not effects.is_local and not self.removed_controls:
             return sums
         assert sums.columns is not None
@@ -152,7 +161,7 @@ class GroupHistory:
         return self.grouping or ""
 
     def values(self, arrays: Arrays) -> Floats:
-        """Its value in each row."""
+        """Look up the control's value for each row, by its group and period."""
         first = arrays.codes[self.grouping] * np.int64(self.means.shape[1]) if self.grouping else 0
         return self.means.take(first + arrays.period)
 
@@ -174,7 +183,7 @@ class EarlierTreatment:
         return f"(mean before) {self.source}"
 
     def values(self, arrays: Arrays) -> Floats:
-        """A unit's first row stands in for those before it, so no row is lost."""
+        """Compute the control. A unit's first row stands in for those before it, so no row is lost."""
         firsts, values, total = Spells.of(arrays).starts, arrays.numbers[self.source], np.zeros(arrays.count)
         for _ in range(_EARLIER_ROWS):
             values, of_firsts = np.roll(values, 1), values[firsts]
@@ -210,7 +219,10 @@ class HeldControls:
     responses: Floats
 
     def later_effect(self, arrays: Arrays, horizon: int) -> Floats:
-        """Σ_{j < h} γ_j′ F_{t+h−j}: what the controls after a row add to its outcome h periods later."""
+        """Compute what the controls after each row add to its outcome h = `horizon` periods later.
+
+        That is Σ_{j < h} γ_j′ F_{t+h−j}. It has no meaning in rows whose unit ends before the horizon.
+        """
         numbers = arrays.numbers | {each.name: each.values(arrays) for each in self.indicators}
         level, total = arrays.codes[self.grouping] if self.grouping else 0, np.zeros(arrays.count)
         for place, name in enumerate(self.names):
@@ -235,7 +247,7 @@ class TimeEffects:
     table: TimeTable | None = None
 
     def innovations(self, names: list[str]) -> Floats:
-        """Names × cells: the time effects of these targets that the controls do not predict.
+        """Return the part of these targets' time effects that the controls do not predict (names × cells).
 
         Where groups answer such a common move differently, it identifies their differences.
         """
@@ -306,9 +318,10 @@ class Dictionary:
         read: Callable[["Dictionary", Any, bool], Arrays] | None = None,
         effects: UnitEffects | None = None,
     ) -> "Dictionary":
-        """With the time effects of its variables solved anew over these partitions, if it needs them.
+        """Return the dictionary with its variables' time effects estimated again, if it tabulates them.
 
-        `read` and `effects` stand in for its own.
+        `items` are the partitions, which hold this many `rows` in all. `read` and `effects`, if given,
+        replace the dictionary's own `read` method and unit effects.
         """
         time = self.time_effects
         if time is None or not (time.are_tabulated or time.span_groups):
@@ -324,7 +337,11 @@ class Dictionary:
         return replace(self, time_effects=replace(time, table=table))
 
     def read(self, part: Part, with_numbers: bool = True) -> Arrays:
-        """A partition's columns, with the histories and the targets that are not in the data."""
+        """Read a partition, and add the controls and targets that are computed from its columns.
+
+        Under the log link the rows come with their working outcome and weights. Otherwise
+        `with_numbers=False` reads only the codes and weights.
+        """
         if not with_numbers and self.exponential_mean is None:
             return replace(self.reader, numeric=[]).read(part)
         arrays = self.reader.read(part)

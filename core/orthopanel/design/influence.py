@@ -25,7 +25,11 @@ from orthopanel.solvers.gram import as_dense
 
 @dataclass(frozen=True)
 class TimeSums:
-    """Sums over rows: C; each time cell's Σ w; and H, as time cells × some columns."""
+    """The sums over rows that are needed to partial out time effects. They add up over partitions.
+
+    `ties` is C (time cells × time cells), `weights` is each time cell's Σ w, and `columns` is H = D̃′W · X
+    (time cells × columns).
+    """
 
     ties: sparse.csr_array
     weights: Floats
@@ -33,7 +37,7 @@ class TimeSums:
 
     @classmethod
     def of(cls, time: MomentTime, layout: Layout, rows: Rows) -> "TimeSums":
-        """For the columns of this layout."""
+        """Compute the sums for one partition's rows, where X is the columns of `layout`."""
         return cls(*time.cells.ties(time.count), time.column_sums(layout, rows))
 
     def __add__(self, other: "TimeSums") -> "TimeSums":
@@ -41,18 +45,22 @@ class TimeSums:
 
     @cached_property
     def inverse_ties(self) -> sparse.csr_array:
-        """C⁺."""
+        """The pseudo-inverse C⁺."""
         return inverse_of_ties(self.ties, self.weights)
 
     @cached_property
     def firm_inverse(self) -> sparse.csr_array:
-        """C⁺ over the firm patterns alone."""
+        """C⁺ restricted to the combinations of time effects that are well identified; see `FIRM_SHARE`."""
         return inverse_of_ties(self.ties, self.weights, FIRM_SHARE)
 
 
 @dataclass(frozen=True)
 class TimeTerms:
-    """C⁺; then H_z and H_x, as time cells × parameters; and the same for the outcome."""
+    """The terms that time effects add to the moment's equations.
+
+    `inverse_ties` is C⁺. `instruments` and `regressors` are H_z and H_x, each time cells × parameters.
+    `outcome` is D̃′WY, with an entry for each time cell.
+    """
 
     inverse_ties: sparse.csr_array
     instruments: sparse.csr_array
@@ -62,7 +70,7 @@ class TimeTerms:
     firm_inverse: sparse.csr_array | None = None
 
     def __truediv__(self, number: float) -> "TimeTerms":
-        """From sums to means."""
+        """Turn sums over this `number` of rows into means. The inverses are multiplied by it."""
         return TimeTerms(
             self.inverse_ties * number,
             self.instruments / number,
@@ -72,7 +80,7 @@ class TimeTerms:
         )
 
     def effects(self, parameters: Floats) -> Floats:
-        """The time effects of Y − Xθ."""
+        """Estimate the time effects of Y − Xθ at θ = `parameters`, one for each time cell."""
         return self.inverse_ties @ (self.outcome - self.regressors @ parameters)
 
     @cached_property
@@ -82,7 +90,7 @@ class TimeTerms:
 
     @cached_property
     def of_firm_instruments(self) -> Matrix:
-        """The firm part of those."""
+        """The well-identified part of the time effects of each column of Z, from `firm_inverse`."""
         assert self.firm_inverse is not None
         return compact(self.firm_inverse) @ compact(self.instruments)
 
@@ -92,7 +100,7 @@ class TimeTerms:
         return compact(self.inverse_ties) @ compact(self.regressors)
 
     def explained(self) -> Floats:
-        """H_z′ C⁺ H_x, written out."""
+        """Return H_z′ C⁺ H_x, the part of Z′X that time effects explain, as a dense matrix."""
         return as_dense(compact(self.instruments).T @ self.of_regressors)
 
 
@@ -117,7 +125,7 @@ class MomentMeans:
         return MomentMeans(jacobian, at_zero, self.kept, time)
 
     def time_effects(self, parameters: Floats) -> Floats | None:
-        """Those of Y − Xθ, where they span groups."""
+        """Estimate the time effects of Y − Xθ, or return None unless time effects span groups."""
         return self.time.effects(parameters) if self.time else None
 
     def written_out(self, membership: sparse.csr_array, kept: Flags) -> "MomentMeans":
@@ -136,7 +144,7 @@ class MomentMeans:
         return self.score_at_zero - self.jacobian.matrix() @ parameters
 
     def solution(self) -> Floats:
-        """θ̂ = Q̂⁻¹ · mean ψ(0)."""
+        """Solve the equations: θ̂ = Q̂⁻¹ · mean ψ(0)."""
         apart = self.jacobian.solve(self.score_at_zero, self.kept)
         return (
             apart
@@ -145,12 +153,15 @@ class MomentMeans:
         )
 
     def inverse(self) -> BlockDiagonal:
-        """The inverse of `jacobian`."""
+        """Invert `jacobian` over the kept parameters. It is Q̂⁻¹ unless there is a `coupling`."""
         return self.jacobian.inverse(self.kept)
 
     @cached_property
     def coupling(self) -> Matrix | None:
-        """With A for `jacobian`, the L in Q⁻¹ = (I + L C⁺H_x) A⁻¹. None where Q is A."""
+        """Woodbury's correction for the time effects that tie the blocks together, or None if none do.
+
+        With A for `jacobian`, it is the matrix L (parameters × time cells) in Q⁻¹ = (I + L C⁺H_x) A⁻¹.
+        """
         if self.time is None or len(self.jacobian.blocks) == 1:
             return None
         spread = compact(self.inverse().matrix() @ self.time.instruments.T)
@@ -178,17 +189,21 @@ class Influence:
 
     @property
     def size(self) -> int:
-        """The rows of a table of scores."""
+        """The number of rows in a table of scores."""
         return self.inverse.size + (len(self.time.outcome) if self.time else 0)
 
     def times(self, table: Matrix) -> Matrix:
-        """Parameters × clusters, from a table of scores, which may be overwritten."""
+        """Turn a table of clusters' scores into each cluster's share of each parameter's error.
+
+        `table` is `size` × clusters, and may be overwritten. The result is parameters × clusters.
+        """
         return self._errors(self._net(table))
 
     def times_shifted(self, table: Matrix) -> Matrix:
-        """`times` for scores whose errors were shifted in time.
+        """Do as `times` does, for scores whose residuals were shifted in time.
 
-        Those no longer sum to zero in a time cell, so Z loses only the firm part of its time effects.
+        Shifted residuals no longer sum to zero in a time cell. So only the well-identified part of Z's time
+        effects is removed, since the rest can be huge.
         """
         if self.time is None or self.time.firm_inverse is None:
             return self.times(table)
@@ -197,7 +212,9 @@ class Influence:
         return self._errors(np.ascontiguousarray(as_dense(table[:size] - firm)))
 
     def roots_of_squares(self, squares: Matrix) -> list[Matrix]:
-        """Roots of the covariance, from Σ s s′ over clusters that each lie inside one cell.
+        """Return roots R of the parameters' covariance Σ R R′, for clusters that each lie inside one cell.
+
+        `squares` is Σ s s′ over the clusters' scores s, as `size` × `size`.
 
         With coupled blocks, the error is each block's own plus what the time effects' errors add. The two
         have a root each. Their covariance is left out: it is zero where the rows' errors are alike.

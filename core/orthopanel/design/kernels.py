@@ -10,7 +10,11 @@ from orthopanel._base.compiled import kernel
 def add_terms(
     out: Floats, values: Floats, variables: Ints, starts: Ints, codes: Ints, coefficients: Floats, fold: Ints
 ) -> None:
-    """out += Σ_terms values[variable] · coefficients[fold, start + codes], by runs of one fold and level."""
+    """Add the fitted values of one factor's terms to `out`, which has an entry for each row.
+
+    Each term adds values[variable, row] · coefficients[fold[row], start + codes[row]], where `variables` and
+    `starts` give its variable and first column. Consecutive rows of one fold and level are done together.
+    """
     start = 0
     while start < len(out):
         level, own = codes[start], fold[start]

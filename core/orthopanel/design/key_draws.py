@@ -10,13 +10,16 @@ from orthopanel._base.arrays import Floats
 
 
 def label_draws(labels: Sequence[str | None], seed: int) -> Floats:
-    """Uniform on [0, 1): a hash of each label. Columns that share labels need different seeds."""
+    """Hash each label to a uniform number on [0, 1). Columns that share labels need different seeds."""
     hashes = [xxhash.xxh3_64_intdigest((label or "").encode(), seed) >> 11 for label in labels]
     return np.array(hashes, dtype=np.float64) / 2.0**53
 
 
 def key_draws(keys: pl.DataFrame) -> Floats:
-    """For each row, the fraction of the sum of its keys' draws. Any two rows' are independent."""
+    """Give each row of `keys` a uniform number: the fractional part of the sum of its keys' draws.
+
+    The numbers of any two distinct rows are independent.
+    """
     total = np.zeros(keys.height)
     for seed, column in enumerate(keys):
         labels = (

@@ -27,14 +27,21 @@ _SETTLED = 1e-3
 
 @dataclass(frozen=True)
 class Overlap:
-    """How unit effects tie rows together: h_k from k = 1, and the weight Σ w that they leave to the rows."""
+    """How removing unit effects mixes a unit's rows.
+
+    `shares` holds h_k from k = 1. `free` is Σ w less what the effects use up: the residual degrees of
+    freedom, when all weights are one.
+    """
 
     shares: Floats
     free: float
 
     @classmethod
     def of(cls, spells: Spells) -> "Overlap":
-        """In a spell of m rows h_k is (m − k) / m, and a trend adds 1 − 2k(m + k) / (m² − 1) of that."""
+        """Compute the overlap of these spells.
+
+        In a spell of m rows h_k is (m − k) / m. A trend adds 1 − 2k(m + k) / (m² − 1) times that.
+        """
         weight, parameters = spells.weights() / spells.lengths, spells.parameters()
         lengths, kind = np.unique(spells.lengths, return_inverse=True)
         m, k = lengths[:, None].astype(float), np.arange(1, min(lengths[-1], _FURTHEST) + 1)
@@ -67,7 +74,11 @@ class Autoregression:
     def fit(
         cls, products: Floats, taken: Floats, sources: Ints, distances: Ints, overlap: Overlap
     ) -> "Autoregression":
-        """Least squares less its own bias. Near a unit root there may be no solution, so it stops at one."""
+        """Fit by least squares, and subtract Nickell's bias repeatedly until the coefficients settle.
+
+        The arguments are the class's fields. Near a unit root there may be no solution. The coefficients are
+        then scaled to a largest root of at most one, and `is_settled` is false.
+        """
         count, spread = len(products) - len(sources), _spread(products)
         inverse = inverse_of(products[count:, count:])
         plain = inverse @ products[count:, :count]
@@ -84,22 +95,25 @@ class Autoregression:
 
     @property
     def persistence(self) -> float:
-        """The largest root of the coefficients, summed over distances."""
+        """The largest eigenvalue, in modulus, of the coefficient matrices summed over lag distances."""
         count = self.coefficients.shape[1]
         return float(np.abs(np.linalg.eigvals(np.eye(count)[self.sources].T @ self.coefficients)).max())
 
     @property
     def residual_weights(self) -> Floats:
-        """Columns × series: what turns the series and their lags into the shocks."""
+        """The matrix (columns × series) that turns the series and their lags into the shocks."""
         return np.vstack([np.eye(self.coefficients.shape[1]), -self.coefficients])
 
     @property
     def shocks(self) -> Floats:
-        """Their covariance."""
+        """The covariance of the shocks, as series × series."""
         return self.residual_weights.T @ self.products @ self.residual_weights / self.overlap.free
 
     def ties(self, overlap: Overlap) -> Floats:
-        """Columns × series: − Σ_k h_k · E[x_t · shock_{t−k}], for each series and lag x."""
+        """Return the expected product of each column with each shock, once unit effects are removed.
+
+        The result is columns × series, and holds − Σ_k h_k · E[x_t · shock_{t−k}] for each series or lag x.
+        """
         count, reach = self.coefficients.shape[1], len(overlap.shares)
         # Of each series to each shock, from k = 0. The last stays zero, for times before the shock.
         responses = np.zeros((reach + 2, count, count))
@@ -113,10 +127,10 @@ class Autoregression:
         return ties
 
     def regression(self, treatments: int, controlled: Ints) -> tuple[Floats, Floats]:
-        """Of the outcome on the treatments and the `controlled` lags, by two-stage least squares.
+        """Regress the outcome on the treatments and the `controlled` lags, by two-stage least squares.
 
-        Treatments × columns: what turns the columns' products with a target into its slopes. And columns:
-        what turns them into the outcome's residual.
+        `treatments` is their number. Returns a matrix (treatments × columns) that turns the columns' products
+        with any target into its slopes, and the weights on the columns that give the outcome's residual.
         """
         count, products = self.coefficients.shape[1], self.products
         movers, treated = (np.append(each, count + controlled) for each in self._roles(treatments))
@@ -125,7 +139,7 @@ class Autoregression:
         return solver[:treatments], residual
 
     def error_ties(self, treatments: int, overlap: Overlap) -> Floats:
-        """Columns: E Σ x̃ Ũ in these rows, if their effects had this `overlap`.
+        """Return E Σ x̃ Ũ for each column x, as it would be if the unit effects had this `overlap`.
 
         U is the outcome's shock less the effect of the treatments' shocks.
         """
@@ -152,6 +166,6 @@ def _spread(products: Floats) -> Floats:
 
 
 def inverse_of(products: Floats) -> Floats:
-    """The pseudo-inverse on the correlation scale, where the columns' units decide nothing."""
+    """Return the pseudo-inverse of a Gram matrix, taken on the correlation scale to be free of units."""
     scale = np.outer(_spread(products), _spread(products))
     return np.linalg.pinv(products / scale, rtol=1e-10, hermitian=True) / scale

@@ -16,7 +16,10 @@ from orthopanel.design.kernels import add_terms
 
 @dataclass(frozen=True)
 class Variable:
-    """The product of (column − centre) over `columns`, less `offset`. No columns: the constant 1."""
+    """A numeric regressor: the product of (column − centre) over `columns`, less `offset`.
+
+    With no columns it is the constant 1.
+    """
 
     columns: tuple[str, ...] = ()
     centres: tuple[float, ...] = ()
@@ -40,7 +43,10 @@ class Variable:
 
 @dataclass(frozen=True)
 class Factor:
-    """Every combination of the levels of some groupings. No groupings: one level that holds all rows."""
+    """A categorical regressor, whose levels are all combinations of the levels of some groupings.
+
+    With no groupings it has one level, which holds all rows.
+    """
 
     names: tuple[str, ...] = ()
     sizes: tuple[int, ...] = ()
@@ -117,7 +123,7 @@ class Layout:
         return np.array([(term.variable, term.factor, term.start) for term in self.terms], dtype=np.int64)
 
     def rows(self, numbers: Mapping[str, Floats], codes: Mapping[str, Ints], count: int) -> Rows:
-        """Each variable's values and each factor's codes, for `count` rows."""
+        """Evaluate each variable and factor for `count` rows, from their numbers and groupings' codes."""
         values = np.empty((len(self.variables), count))
         for out, variable in zip(values, self.variables, strict=True):
             variable.fill(out, numbers)
@@ -130,13 +136,16 @@ class Layout:
         return Rows(values, factor_codes)
 
     def refill(self, rows: Rows, numbers: Mapping[str, Floats], changed: Mapping[str, Floats]) -> None:
-        """Writes anew the variables that are made from a changed column."""
+        """Recompute, in place, the variables of `rows` that are made from one of the `changed` columns."""
         for out, variable in zip(rows.values, self.variables, strict=True):
             if not changed.keys().isdisjoint(variable.columns):
                 variable.fill(out, {**numbers, **changed})
 
     def predict(self, rows: Rows, coefficients: Floats, fold: Ints | None = None) -> Floats:
-        """Each row times the coefficients: one vector, or with `fold` one vector for each fold."""
+        """Return x′β for each row.
+
+        `coefficients` is one vector for all rows. Given each row's `fold`, it is folds × columns instead.
+        """
         count = rows.values.shape[1]
         table = np.ascontiguousarray(np.atleast_2d(coefficients))
         fold = np.zeros(count, dtype=np.uint8) if fold is None else fold
@@ -146,7 +155,7 @@ class Layout:
         return out
 
     def matrix(self, rows: Rows) -> sparse.csr_array:
-        """The rows written out, with one stored entry for each term."""
+        """Return the design matrix (rows × columns) in sparse form, with one stored entry for each term."""
         variable, factor, start = self.term_table().T
         columns = rows.codes[factor].T + start
         pointers = np.arange(len(columns) + 1) * len(self.terms)

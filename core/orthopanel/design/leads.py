@@ -52,7 +52,10 @@ def with_later_targets(dictionary: Dictionary) -> Dictionary:
 
 
 def at_horizon(later: Dictionary, arrays: Arrays, horizon: int) -> dict[str, Floats]:
-    """The values of the later targets. They mean nothing in rows that do not reach the horizon."""
+    """Return the later targets by name: each row's treatments and outcome `horizon` periods on.
+
+    `later` comes from `with_later_targets`. The values mean nothing in rows that do not reach the horizon.
+    """
     outcome = later.design.outcome.name
     sources = {_LATER + each.name: each.name for each in later.targets} | {outcome: outcome}
     values = {name: np.roll(arrays.numbers[source], -horizon) for name, source in sources.items()}
@@ -75,7 +78,10 @@ class LeadResiduals:
     periods_ahead: Ints
 
     def frame(self) -> pl.DataFrame:
-        """Single precision halves the largest files of a run, and is far finer than any standard error."""
+        """Return the residuals as a table to store, with a column for each series and horizon.
+
+        Single precision halves the largest files of a run, and is far finer than any standard error.
+        """
         series = dict(zip(_OUTCOMES, self.outcomes, strict=False))
         for number, (instrument, treatment) in enumerate(zip(self.instruments, self.treatments, strict=True)):
             series |= {f"instrument{number}": instrument, f"treatment{number}": treatment}
@@ -90,7 +96,7 @@ class LeadResiduals:
     def from_zero(
         cls, part: Part, instruments: list[Floats], outcome: Floats, treatments: list[Floats]
     ) -> "LeadResiduals":
-        """The stored horizons, after these residuals of the period itself."""
+        """Load the residuals that `frame` stored, and put the given ones before them as horizon zero."""
         frame = part.load()
         outcomes = [name for name in _OUTCOMES if f"{name}_1" in frame.columns]
         horizons = range(1, (frame.width - 1) // (len(outcomes) + 2 * len(treatments)) + 1)

@@ -33,11 +33,12 @@ def is_one_tree(groupings: list[Grouping], continuous: list[str]) -> bool:
 
 
 def are_many_leaves(groupings: list[Grouping], continuous: list[str]) -> bool:
+    """Whether K is one grouping or hierarchy with at least `MANY_LEVELS` levels in all."""
     return is_one_tree(groupings, continuous) and sum(each.size for each in groupings) >= MANY_LEVELS
 
 
 def large_beside_others(groupings: list[Grouping], continuous: list[str]) -> Grouping | None:
-    """The largest grouping, if it has many levels, and K has other groupings or a few slopes besides."""
+    """Return the largest grouping if it has many levels and K has other modifiers too; otherwise None."""
     largest = max(groupings, key=lambda each: each.size, default=None)
     if largest is None or is_one_tree(groupings, continuous):
         return None
@@ -46,22 +47,23 @@ def large_beside_others(groupings: list[Grouping], continuous: list[str]) -> Gro
 
 @dataclass(frozen=True)
 class Leaves:
-    """A node is a column of K: the root, or a level of a grouping."""
+    """K as a tree. Each column of K is a node: the constant is the root, and the others are levels."""
 
     modifiers: Modifiers
 
     @property
     def grouping(self) -> Grouping:
+        """The finest grouping, whose levels are the leaves."""
         return self.modifiers.groupings[-1]
 
     @property
     def nodes(self) -> Ints:
-        """The leaves' own."""
+        """The column of K that belongs to each leaf."""
         return self.modifiers.starts[self.grouping.name] + np.arange(self.grouping.size)
 
     @cached_property
     def parents(self) -> Ints:
-        """Each node's. The root is its own."""
+        """The parent of each node, as a column of K. The root is its own parent."""
         starts = [0, *self.modifiers.starts.values()]
         own = (start + each.parents for start, each in zip(starts, self.modifiers.groupings, strict=False))
         return np.concatenate([[0], *own]).astype(np.int64)
@@ -96,9 +98,10 @@ class Leaves:
         return sparse.csr_array(own - sparse.diags_array((np.arange(size) > 0) * 1.0) @ own[self.parents])
 
     def independent_nodes(self, alive: Flags) -> tuple[Flags, Flags]:
-        """From the leaves that have an effect: the nodes with a coefficient, and those that repeat others.
+        """Find the coefficients that can be estimated, given which leaves have an effect (`alive`).
 
-        Where a left-out level has no effect, the largest of its siblings stands in for it.
+        Returns two flags for each node: whether it has a coefficient, and whether it is redundant. Where a
+        left-out level has no effect, its largest sibling becomes the reference, and so is redundant.
         """
         has_effect = self.membership.T @ alive.astype(float) > 0
         coded, order = self.modifiers.coded, self.modifiers.priority[1:]
@@ -164,7 +167,10 @@ class Cells:
         return total
 
     def effects(self, rows: Rows, parameters: Floats) -> tuple[Floats, Ints]:
-        """From effects × parameters: effects × their distinct values, and each row's place among those."""
+        """Evaluate effects in these rows, from `parameters` (effects × parameters of one effect).
+
+        Returns a table of effects × values, and each row's column in it. The rows of one leaf share a column.
+        """
         if self.by_leaves or self.modifiers.size == 1:
             return parameters, rows.codes[-1]
         values = [self.layout.predict(rows, each) for each in parameters]

@@ -28,7 +28,7 @@ _SEPARATED_FALL = 0.5
 
 @dataclass(frozen=True)
 class FittedMeans:
-    """In units of the outcome's mean."""
+    """Each row's outcome Y and fitted mean μ̂, both divided by the outcome's overall mean."""
 
     outcome: Floats
     # Both are zero in the rows that say nothing.
@@ -50,7 +50,10 @@ class FittedMeans:
 
 @dataclass(frozen=True)
 class ExponentialMean:
-    """ln(μ / scale) = x′θ + the spell's level, which has a closed form."""
+    """A fitted Poisson regression: ln(μ / scale) = x′θ + the spell's level.
+
+    The levels are not stored, since given θ they have a closed form.
+    """
 
     scale: float
     # On the layout's columns; then, if those hold no time effects, any time cell's effect.

@@ -9,7 +9,10 @@ _SQUARE_MATRICES = 8
 
 
 def require_dense_memory(coefficients: int, remedy: str, workspace: Workspace) -> float:
-    """The bytes that d × d matrices will take, if there are that many."""
+    """Return the bytes that the second stage's dense matrices need for this many `coefficients`.
+
+    Raises an error that suggests the `remedy` if they exceed the memory limit or the limit on coefficients.
+    """
     size = 8.0 * _SQUARE_MATRICES * coefficients**2
     workspace.require_memory(size, f"An effect with {coefficients:,} coefficients", remedy)
     if coefficients > limits.COEFFICIENTS:

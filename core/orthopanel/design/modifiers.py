@@ -18,7 +18,7 @@ BASELINE = "(baseline)"
 
 @dataclass(frozen=True)
 class Modifiers:
-    """Columns come in this order: the constant, every level of each grouping, the continuous columns.
+    """The columns of K, in order: the constant, every level of each grouping, and the continuous columns.
 
     A left-out level keeps its place, with no coefficient.
     """
@@ -76,15 +76,21 @@ class Modifiers:
         return [BASELINE, *levels, *self.continuous]
 
     def live_rows(self, arrays: Arrays, dead: Flags) -> Flags | None:
-        """The rows in none of the `dead` levels, which are columns of K. None where that is all rows."""
+        """Flag the rows that are in none of the `dead` levels, or return None if no level is dead.
+
+        `dead` has a flag for each column of K.
+        """
         if not dead.any():
             return None
         return ~np.any([dead[start + arrays.codes[name]] for name, start in self.starts.items()], axis=0)
 
     @cached_property
     def priority(self) -> Ints:
-        """Columns in the order they are kept when some are redundant: coarse groupings first, a
-        grouping's largest level last, and continuous columns after all groups."""
+        """The columns of K, in the order in which they are kept when some are redundant.
+
+        Coarse groupings come first, a grouping's largest level comes last in it, and continuous columns come
+        after all groups.
+        """
         order: list[Ints] = [np.zeros(1, dtype=np.int64)]
         for grouping in sorted(self.groupings, key=lambda each: each.size):
             order.append(self.starts[grouping.name] + _by_size(grouping, np.zeros(grouping.size, bool)))
@@ -97,7 +103,11 @@ def term_of(column: str, level: str) -> str:
 
 
 def choose_left_out(grouping: Grouping, named: list[str], unusable: Flags) -> Flags:
-    """One level under each parent: the one the user named, or else the largest that has an effect."""
+    """Flag the reference level under each parent: the one `named` by the user, or else the largest.
+
+    A level that is `unusable`, because it has no effect, is chosen by default only if all its siblings are
+    too.
+    """
     chosen = {int(grouping.parents[level]): int(level) for level in _by_size(grouping, unusable)}
     overridden: dict[int, str] = {}
     for name in named:

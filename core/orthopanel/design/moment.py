@@ -76,16 +76,18 @@ class MomentTime:
     factor: Floats
 
     def column_sums(self, layout: Layout, rows: Rows) -> sparse.csr_array:
-        """Time cells × columns: D̃′W X."""
+        """Return D̃′W X for the layout's columns X, as time cells × columns."""
         return self.cells.column_sums(layout, rows, self.count, self.factor)
 
     def of_rows(self, effects: Floats) -> Floats:
-        """D̃τ."""
+        """Turn an effect τ for each time cell into D̃τ: each row's time effect, net of unit effects."""
         return self.indicator * self.cells.of_rows(effects)
 
 
 @dataclass(frozen=True)
 class MomentRows:
+    """One partition's residuals and modifiers, from which its rows' scores are computed."""
+
     layout: Layout
     # Of (Z, Ỹ), and of (V, Ỹ).
     rows: Rows
@@ -99,11 +101,11 @@ class MomentRows:
     time: MomentTime | None
 
     def first_stage_residual(self, equation: str) -> Floats:
-        """V̂ for a treatment's name, and Ỹ for the outcome's."""
+        """Return each row's V̂ if `equation` names a treatment, or Ỹ if it names the outcome."""
         return self.arrays.numbers[residual_key(equation)]
 
     def instrument(self, treatment: str) -> Floats:
-        """Z̃, or without instruments V̂."""
+        """Return each row's instrument Z̃ for this treatment. Without instruments that is V̂ itself."""
         return self.arrays.numbers.get(_INSTRUMENT + treatment, self.first_stage_residual(treatment))
 
     def residuals(self, beta: Floats, time_effects: Floats | None = None) -> Floats:
@@ -156,7 +158,7 @@ class Moment:
 
     @property
     def all_positions(self) -> Ints:
-        """The treatments' rows of `position`, then the main effects' as row `MAIN_EFFECT`."""
+        """`position`, with `main_effect_position` added as its last row, whose index is `MAIN_EFFECT`."""
         return np.vstack([self.position, self.main_effect_position])
 
     @property
@@ -166,7 +168,7 @@ class Moment:
 
     @property
     def large_grouping(self) -> Grouping | None:
-        """One with many levels beside a second modifier, unless the group Lasso gives K main effects."""
+        """The grouping that has many levels beside a second modifier, if any. None under the group Lasso."""
         is_expanded = (self.main_effect_position >= 0).any()
         return (
             None if is_expanded else large_beside_others(self.modifiers.groupings, self.modifiers.continuous)
@@ -186,12 +188,12 @@ class Moment:
 
     @property
     def coding(self) -> sparse.csr_array:
-        """β = coding · the parameters."""
+        """The matrix that turns the moment's parameters into β. It is the identity unless `by_leaves`."""
         return self._for_each_treatment(lambda leaves: leaves.coding)
 
     @property
     def membership(self) -> sparse.csr_array:
-        """The parameters = membership · β."""
+        """The matrix that turns β into the moment's parameters. It is the identity unless `by_leaves`."""
         return self._for_each_treatment(lambda leaves: leaves.membership)
 
     def _for_each_treatment(self, of_leaves: Callable[[Leaves], sparse.csr_array]) -> sparse.csr_array:
@@ -200,9 +202,10 @@ class Moment:
         return sparse.block_diag([of_leaves(Leaves(self.modifiers))] * len(self.position), format="csr")
 
     def read(self, partition: ResidualPartition, for_scores: bool = False) -> MomentRows:
-        """V̂ is set to zero in the groups where its treatment has no effect.
+        """Load a partition's held-out rows with their residuals, and build Z, V and Ỹ from them.
 
-        `for_scores` takes Z from the `scored_column`s, if there are any.
+        V̂ is set to zero in the groups where its treatment has no effect. With `for_scores`, Z is taken from
+        the columns that `scored_column` names, if the partition has them.
         """
         part, timed = partition.panel.part, partition.with_time
         every = self.reader.read(part)
@@ -263,7 +266,10 @@ class Moment:
         )
 
     def time_of(self, arrays: Arrays, root: Floats | None = None, starts: Ints | None = None) -> MomentTime:
-        """These rows' time cells and spells, at any given `starts`. `root` is the log link's √μ̂."""
+        """Return these rows' time cells, with the spells of any local effects.
+
+        `root` is the log link's √μ̂. `starts`, if given, fixes the rows at which the spells begin.
+        """
         indicator = np.ones(arrays.count) if root is None else root
         factor = arrays.weighted(indicator)
         if root is not None:
@@ -284,21 +290,26 @@ class Moment:
 
 
 def combined_instruments(residuals: list[Floats], weights: Floats, fold: Ints) -> list[Floats]:
-    """For each treatment, Z̃_k = Σ_j weights[fold, j, k] · the residual of instrument j."""
+    """Combine the instruments' residuals into one instrument for each treatment.
+
+    Z̃_k = Σ_j weights[fold, j, k] · residuals[j], where `fold` is each row's fold.
+    """
     return list(np.sum([weights[fold, j].T * column for j, column in enumerate(residuals)], axis=0))
 
 
 def scored_column(name: str) -> str:
-    """The name of V̂ plus the surprise in its time effect, whose firm part keeps its unit effects.
+    """Name the stored column that serves as Z in clusters' scores, where time effects span groups.
 
-    The errors have none, so the scores' total is the same. But only this way does a common move drop out of
-    each cluster's score when the groups are added up.
+    It holds V̂ plus the part of its time effect that the controls do not predict. Unit effects are not
+    removed from the well-identified share of that part. The errors have no unit effects, so the scores' total
+    is the same. But only this way does a move common to all groups drop out of each cluster's score when the
+    groups are added up.
     """
     return f"{name}_scored"
 
 
 def all_products(layout: Layout, rows: Rows, weight: Floats | None, keep_sparse: bool) -> Matrix:
-    """Σ weight · x x′."""
+    """Return Σ weight · x x′ over all rows, as a sparse matrix if `keep_sparse` and otherwise dense."""
     if keep_sparse:
         return block_products(layout, rows, weight, np.zeros(rows.values.shape[1], dtype=np.uint8), 1)
     return dense_products(layout, rows, weight)

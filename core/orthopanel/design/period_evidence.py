@@ -46,10 +46,11 @@ class PeriodEvidence:
 
 
 def weigh_period_effects(pilot: Pilot, sampled_share: float = 1.0) -> PeriodEvidence:
-    """They change the estimate if the outcome or a treatment has them beyond chance, and they move the
-    overall effect, or the groups', by a quarter of an error.
+    """Fit the pilot with and without period effects, and report whether they change the estimate.
 
-    The pilot holds `sampled_share` of the rows. The error is the one that all rows would have.
+    They do if the outcome or a treatment has period effects beyond chance, and they move the overall effect,
+    or the groups', by a quarter of a standard error. That error is the whole panel's, of whose rows the pilot
+    holds `sampled_share`.
     """
     plain, timed = PilotRegression(pilot, None), PilotRegression(pilot, pilot.period)
     outcome = plain.with_one_slope(pilot.outcome)
@@ -93,9 +94,10 @@ def _beyond_chance(
 
 
 def _chance_variances(pilot: Pilot, columns: Floats) -> tuple[Floats, Floats]:
-    """The sum of squares that a period's effect takes from each column by chance, with degrees of freedom.
+    """For each column, return the sum of squares that one period's effect would explain by chance.
 
-    A few groups' shocks do not average to zero, so it is at least the mean square of groups × periods.
+    Also returns its degrees of freedom. A few groups' shocks do not average to zero, so it is at least the
+    mean square between the cells of groups × periods.
     """
     effects, cells = int(pilot.period.max()), dense_codes(pilot.group, pilot.period)
     within = max(len(columns) - pilot.spell_basis.shape[1] - effects, 1)

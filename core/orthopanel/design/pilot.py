@@ -29,7 +29,7 @@ _LEAST_MEAN = 1e-9
 
 
 def dense_codes(*keys: Ints) -> Ints:
-    """0, 1, … for the combinations of these codes that occur."""
+    """Number the combinations of these codes that occur as 0, 1, …, and return each row's number."""
     joint = np.zeros(len(keys[0]), dtype=np.int64)
     for key in keys:
         joint = joint * (int(key.max()) + 1) + key
@@ -40,7 +40,7 @@ def dense_codes(*keys: Ints) -> Ints:
 
 @dataclass(frozen=True)
 class Pilot:
-    """A sample's rows. Tables are rows × columns, and every set of codes is dense."""
+    """The data of the pilot regression. Tables are rows × columns, and codes run from zero without gaps."""
 
     unit: Ints
     period: Ints
@@ -73,13 +73,13 @@ class Pilot:
         return sparse.hstack([levels, lines], format="csr")
 
     def within_spells(self, columns: Floats) -> Floats:
-        """√w · x, less its unit effects."""
+        """Multiply the columns (rows × columns) by √w, and remove their unit effects."""
         columns = columns * self.root
         return columns - self.spell_basis @ (self.spell_basis.T @ columns)
 
     @cached_property
     def regressors(self) -> Floats:
-        """The treatments, instruments and controls within spells. One that has nothing left there is zero."""
+        """The treatments, instruments and controls, net of unit effects. An absorbed column is zero."""
         columns = np.hstack([self.treatments, self.instruments, self.controls])
         columns -= columns[0].copy()
         within = self.within_spells(columns)
@@ -87,17 +87,19 @@ class Pilot:
 
     @property
     def clusterings(self) -> list[Ints]:
-        """Periods and units, where there are enough of them; otherwise each row on its own."""
+        """Each row's cluster by period and by unit, where each gives enough; or else each row alone."""
         enough = [codes for codes in (self.period, self.unit) if codes.max() + 1 >= ENOUGH_CLUSTERS]
         return enough or [np.arange(len(self.unit))]
 
     def largest_errors(self, scores: Floats) -> Floats:
-        """For each column of scores, its largest standard error under the `clusterings`."""
+        """For each column of `scores` (rows × estimates), its largest standard error among `clusterings`."""
         return np.max([clustered_errors(scores, each) for each in self.clusterings], axis=0)
 
 
 class PilotEffects:
-    """Removes the effects of some time cells and of the labels from columns that are within spells.
+    """Partials time effects and categorical controls out of columns that are already net of unit effects.
+
+    `cells` gives each row's time cell, or is None for no time effects.
 
     With D their indicators and B the spells' basis, (D′D − D′BB′D) τ = D′x is solved by conjugate gradients.
     """
@@ -111,7 +113,7 @@ class PilotEffects:
             self._overlaps = dummies.T.tocsr() @ dummies
 
     def remove(self, columns: Floats) -> Floats:
-        """What is left of the columns."""
+        """Return the residuals of the columns (rows × columns) on the dummies."""
         if self._dummies is None:
             return columns
         gradient, goal = self._dummies.T @ columns, _TOLERANCE**2 * _squares(columns)
@@ -129,7 +131,10 @@ class PilotEffects:
 
 
 class PilotRegression:
-    """The pilot under one kind of time effect: those of `cells`, or none. It fits any outcome."""
+    """The pilot regression with an effect for each of the time `cells`, or with no time effects for None.
+
+    The regressors are prepared once, so that `fit` is cheap for any outcome.
+    """
 
     def __init__(self, pilot: Pilot, cells: Ints | None) -> None:
         self.pilot, self.effects = pilot, PilotEffects(pilot, cells)
@@ -155,14 +160,17 @@ class PilotRegression:
         return columns - self._controls @ (self._inverse @ (self._controls.T @ columns))
 
     def fit(self, outcome: Floats) -> "PilotFit":
-        """Least squares, or with instruments two-stage least squares."""
+        """Fit an outcome, given unweighted for each row, by least squares or two-stage least squares."""
         left = self._less_controls(self.effects.remove(self.pilot.within_spells(outcome[:, None])))[:, 0]
         slopes = left @ self._solver
         residuals = left - self.treatments @ slopes
         return PilotFit(slopes, residuals, self._solver * residuals[:, None])
 
     def group_slopes(self, residuals: Floats) -> tuple[Floats, Floats]:
-        """Groups × treatments: each group's slope less the pooled one, and the Σ w · x² that it rests on."""
+        """Estimate each group's slope less the pooled one, from the pooled fit's `residuals`.
+
+        Returns those departures and the Σ w · x² that each rests on, both as groups × treatments.
+        """
         group, slopes, squares = self.pilot.group, [], []
         for moved, treatment in zip(self.moved.T, self.treatments.T, strict=True):
             squares.append(np.bincount(group, moved**2) + _PRIOR_ROWS * np.mean(moved**2))
@@ -171,9 +179,10 @@ class PilotRegression:
         return np.transpose(slopes), np.transpose(squares)
 
     def with_one_slope(self, outcome: Floats) -> Floats:
-        """The outcome less each group's departure from the pooled slope.
+        """Return the outcome as it would be if every group had the pooled slope.
 
-        Other time effects weight the groups differently. That alone then no longer moves the pooled slope.
+        Different time effects weight the groups differently. With this outcome, that alone no longer moves
+        the pooled slope.
         """
         pilot = self.pilot
         centred = pilot.treatments - pilot.treatments.mean(axis=0)
@@ -194,14 +203,15 @@ class PilotFit:
 
 
 def clustered_errors(scores: Floats, clusters: Ints) -> Floats:
-    """√Σ (a cluster's sum of scores)², for each column."""
+    """Return the clustered standard error √Σ (a cluster's sum of scores)² for each column of `scores`."""
     return np.array([np.linalg.norm(np.bincount(clusters, each)) for each in scores.T])
 
 
 def linearised(pilot: Pilot, cells: Ints | None) -> Pilot:
-    """Poisson regression under these time effects, as the outcome ln μ + (Y − μ) / μ with weights w · μ.
+    """Fit a Poisson regression with these time `cells`, and return the pilot linearised around that fit.
 
-    Least squares under other time effects is then one Newton step toward their estimate.
+    The new outcome is ln μ + (Y − μ) / μ, with weights w · μ. Least squares on it under other time effects is
+    then one Newton step toward their Poisson estimate.
     """
     counts, spell, weight = _ratio(pilot.outcome, pilot.outcome.mean()), pilot.spell, pilot.weight
     totals = np.bincount(spell, weight * counts)
@@ -239,7 +249,7 @@ def _indicators(codes: Ints, values: Floats) -> sparse.csr_array:
 
 
 def _inverse(columns: Floats, sizes: Floats) -> Floats:
-    """(X′X)⁺, without the directions that have next to nothing left of the sums of squares `sizes`."""
+    """Return (X′X)⁺, leaving out directions that keep almost none of the original sums of squares `sizes`."""
     scale = _ratio(np.ones(len(sizes)), np.sqrt(sizes))
     values, vectors = np.linalg.eigh(columns.T @ columns * np.outer(scale, scale))
     kept = vectors[:, values > _ABSORBED] * scale[:, None]

@@ -48,7 +48,10 @@ class PilotDynamics:
         time_effects: bool,
         adds_lags: bool = True,
     ) -> "PilotDynamics | None":
-        """Where the added lags leave too few rows, it has only the model's; and None if those do too.
+        """Fit the autoregression to the sample. With `adds_lags`, every series gets its first lag.
+
+        If the added lags leave too few rows, only the model's own lags are used. If those do too, it returns
+        None.
 
         The groups' histories are left out. They would take shared shocks out of the lags and not out of the
         errors, and the correction would overshoot.
@@ -103,11 +106,14 @@ class PilotDynamics:
 
     @property
     def has_outcome_lag(self) -> bool:
-        """Whether the model has any."""
+        """Whether the model controls for any lag of the outcome."""
         return bool(self.controlled[self.autoregression.sources == 0].any())
 
     def slopes_and_biases(self, autoregression: Autoregression | None = None) -> Floats:
-        """2 × treatments: the slopes of a plain regression with the model's lags, and their biases."""
+        """Return the slopes of a plain regression with the model's lags, and their biases (2 × treatments).
+
+        `autoregression`, if given, replaces the sample's own.
+        """
         fitted = autoregression or self.autoregression
         solver, _ = fitted.regression(self.treatments, np.flatnonzero(self.controlled))
         return np.array([fitted.products[:, 0], fitted.error_ties(self.treatments, self.overlap)]) @ solver.T
@@ -119,7 +125,10 @@ class PilotDynamics:
         return np.maximum(clustered_errors(scores, self.spell), clustered_errors(scores, self.period))
 
     def jackknife(self) -> Floats:
-        """Parts × 2 × treatments: a root of the covariance of `slopes_and_biases`, leaving out spells."""
+        """Estimate the sampling error of `slopes_and_biases`, leaving out some of the spells at a time.
+
+        Returns parts × 2 × treatments, scaled so that the products summed over parts are the covariance.
+        """
         whole, part, figures = self.autoregression, self.spell % _JACKKNIFE_PARTS, []
         for each in np.unique(part):
             rows = self.columns[part == each]

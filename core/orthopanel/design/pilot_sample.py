@@ -42,7 +42,7 @@ class PilotSample:
 
     @property
     def arrays(self) -> Arrays:
-        """The rows as a reader gives them, but that a count is not on a log scale."""
+        """The sampled rows as `Arrays`. Unlike a `Reader`, it never puts counts on a log scale."""
         numbers = {each.name: each.to_numpy() for each in self.rows if each.dtype.is_float()}
         codes = {each.name: each.to_numpy() for each in self.rows if not each.dtype.is_float()}
         return Arrays(codes.pop(UNIT), codes.pop(PERIOD), numbers.pop(_WEIGHT, None), numbers, codes)
@@ -52,7 +52,11 @@ class PilotSample:
         return dense_codes(*(self.rows[name].to_numpy() for name in (PERIOD, *roles.time_cells)))
 
     def pilot(self, roles: ColumnRoles, spells: Spells | None, histories: Sequence[Floats] = ()) -> Pilot:
-        """With an effect for each of the `spells`, or without them for each group; and with more controls."""
+        """Build the pilot regression's data, with an effect for each of the `spells`.
+
+        Without spells, each group has an effect instead. `histories` are further controls, with a value for
+        each row.
+        """
         arrays = self.arrays
 
         def table(columns: Sequence[Floats]) -> Floats:
@@ -80,7 +84,11 @@ class PilotSample:
 def pilot_controls(
     roles: ColumnRoles, spreads: Mapping[str, Spread], groupings: Mapping[str, Grouping], within_units: bool
 ) -> tuple[list[list[str]], list[list[str]]]:
-    """The first numeric controls, lags before the rest, and the first categorical ones."""
+    """Choose the pilot's numeric and categorical controls, each given as the list of its columns.
+
+    Only the first few of each kind are taken, lags before the rest. With `within_units`, those that are
+    constant in every unit are skipped.
+    """
     varies = {name: each.varies_in_unit for name, each in spreads.items()}
     varies |= {name: each.varies_in_unit for name, each in groupings.items()}
     ordered = sorted(roles.controls, key=lambda control: not control.is_own_lag)
@@ -99,7 +107,12 @@ def draw_rows(
     workspace: Workspace,
     most: int | None,
 ) -> pl.DataFrame:
-    """All rows of a small panel or one series; or about `most` rows, which depend only on their keys."""
+    """Read the pilot's sample from the partitions, as a table of numbers and codes.
+
+    A small panel, or a single series (`units` is None), is read whole. Otherwise about `most` rows are drawn,
+    in whole units chosen by their keys, and a very long panel also loses some periods. By default `most`
+    depends on the number of columns.
+    """
     most = most or int(np.clip(_MOST_VALUES // len(reader.numeric), _FEWEST_ROWS, _MOST_ROWS))
     read: Callable[[Part], Arrays | None] = replace(reader, logged={}).read
     if units is not None and sum(part.rows for part in parts) > most:
@@ -119,7 +132,10 @@ def draw_rows(
 
 
 def key_codes(units: pl.DataFrame, among: Ints) -> dict[str, Ints]:
-    """For these units, the codes of each key column that pools them, such as the product or the store."""
+    """Return, by name, the codes of each key column that several units share, such as product or store.
+
+    `units` holds every unit's keys, and the codes are for its rows `among`.
+    """
     if units.width == 1:
         return {}
     codes = {each.name: _ranks(each.gather(among)) for each in units}

@@ -19,7 +19,10 @@ _FIRST = np.zeros(1, dtype=np.int64)
 def block_products(
     layout: Layout, rows: Rows, weight: Floats | None, block: Ints, blocks: int
 ) -> sparse.csr_array:
-    """X′WX for each block. Row j · blocks + b holds row j of block b's matrix."""
+    """Return X′WX for each block, stacked in one sparse matrix. `block` gives each row's block.
+
+    Row j · blocks + b of the result holds row j of block b's matrix.
+    """
     pieces = []
     for left, right, in_block, products, mirrored in _product_cells(layout, rows, weight, block, blocks):
         for one, other in [(left, right), (right, left)][: 1 + mirrored]:
@@ -71,7 +74,10 @@ def grouped_products(values: Floats, weight: Floats | None, group: Ints, groups:
 
 
 def from_entries(pieces: Sequence[tuple[Ints, Ints, Floats]], shape: tuple[int, int]) -> sparse.csr_array:
-    """A sparse matrix from pieces of (rows, columns, values), whose places broadcast to their values."""
+    """Build a sparse matrix from pieces of (row numbers, column numbers, values). Repeats are added up.
+
+    Within a piece, the three arrays are broadcast to one shape.
+    """
     kind = sparse.get_index_dtype(maxval=max(shape))
     spread = (
         np.broadcast_arrays(rows.astype(kind), columns.astype(kind), each) for rows, columns, each in pieces
@@ -120,7 +126,10 @@ def _product_cells(
 
 
 def _host_of_plain_terms(terms: dict[int, tuple[Ints, Ints]]) -> int | None:
-    """A factor with slopes on most of the plain variables. Their sums then follow from its levels' sums."""
+    """Find a factor that interacts with at least half of the terms that have no grouping, if there is one.
+
+    Those plain terms' sums can then be added up from this host's sums by level, which saves a pass.
+    """
     plain = terms[0][0] if 0 in terms else ()
     if not 0 < len(plain) ** 2 < _BLAS_PRODUCTS:
         return None

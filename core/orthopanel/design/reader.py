@@ -56,17 +56,20 @@ class Arrays:
         return Arrays(self.unit, self.period, self.weight, {}, cells)
 
     def weighted(self, values: Floats) -> Floats:
-        """w · values."""
+        """Multiply each row's value by its weight, if there are weights."""
         return values if self.weight is None else values * self.weight
 
     def means_by(self, codes: Ints, size: int, values: Floats, among: Flags | slice = slice(None)) -> Floats:
-        """Σ w · values / Σ w over the rows of each code that are `among` these; zero for a code with none."""
+        """Return the weighted mean of `values` for each of `size` codes, or zero for a code with no rows.
+
+        Only the rows that `among` selects are counted.
+        """
         totals = np.bincount(codes[among], self.weighted(np.ones(self.count))[among], size)
         sums = np.bincount(codes[among], self.weighted(values)[among], size)
         return np.divide(sums, totals, out=np.zeros(size), where=totals > 0)
 
     def take(self, rows: Flags | Ints | None) -> "Arrays":
-        """These rows; all of them for None."""
+        """Select rows by flags or by position. None selects them all."""
         if rows is None:
             return self
         return Arrays(
@@ -95,7 +98,7 @@ class Reader:
     logged: dict[str, float] = field(default_factory=dict)
 
     def read(self, part: Part) -> Arrays:
-        """Numbers as floats, and labels as their codes."""
+        """Load a partition, with numeric columns as floats and categorical ones as integer codes."""
         weight = [self.weight] if self.weight else []
         frame = part.load([UNIT, PERIOD, *self.numeric, *self.groupings, *self.clusters, *weight])
         clusters = {
@@ -120,7 +123,7 @@ class Reader:
 
 
 def on_log_scale(counts: Floats, mean: float) -> Floats:
-    """ln((y + c) / (mean + c))."""
+    """Return ln((y + c) / (mean + c)) for counts y, where c is a quarter of their `mean`."""
     return np.log((counts / mean + _OFFSET) / (1 + _OFFSET))
 
 

@@ -32,7 +32,11 @@ Solver = Callable[[Floats, Floats, Floats | None], tuple[LassoFit, Floats | None
 
 @dataclass(frozen=True)
 class Equation:
-    """The regression of one column of the layout on others."""
+    """The regression of one column of the layout on others.
+
+    `target`, `free` and `penalised` are column numbers, and the free columns carry no penalty. `centre` is
+    what was subtracted from the target.
+    """
 
     name: str
     target: int
@@ -48,13 +52,16 @@ class Equation:
         return len(self.free) + len(self.penalised)
 
     def prediction(self, index: Floats, is_probability: bool) -> Floats:
-        """1 / (1 + e^−index) for a probability; otherwise the index, back on the target's own level."""
+        """Turn the linear `index` into a prediction: by the logistic function, or by adding `centre` back."""
         return 0.5 + 0.5 * np.tanh(0.5 * index) if is_probability else index + self.centre
 
 
 @dataclass(frozen=True)
 class LinearFit:
-    """Coefficients are on the sample's centred columns."""
+    """One equation's fit at the penalty λ, with coefficients on the sample's centred columns.
+
+    `parameters` counts the independent columns and unit effects of a least-squares fit.
+    """
 
     fit: LassoFit
     # None for fixed effects, which follow from the coefficients, and without unit effects.
@@ -97,13 +104,16 @@ class LinearModel:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """The rows left once the unpenalised parameters are paid for."""
+        """The number of rows, less the unpenalised columns and unit effects."""
         return self.sample.rows - self.regression.free_rank - self.free_effects
 
     def lasso(
         self, penalty: float, start: LinearFit | None = None, for_units: float | None = None
     ) -> LinearFit:
-        """The minimum of the objective above at λ = `penalty`, or for the units' effects at `for_units`."""
+        """Minimise the module's objective at λ = `penalty`, starting from the earlier fit `start`.
+
+        `for_units`, if given, is a separate λ for the unit effects.
+        """
         weight, warm = self.sample.weight, None if start is None else start.fit.coefficients
         of_units = (penalty if for_units is None else for_units) * weight * self.unit_loadings
         solve = self._solver or self.solve
@@ -121,12 +131,16 @@ class LinearModel:
         return LinearFit(replace(fit, gap=chosen.fit.gap), None, chosen.penalty, rank + self.free_effects)
 
     def least_squares(self) -> LinearFit:
-        """The fit at λ = 0."""
+        """Fit all the columns without a penalty."""
         fit, rank = self.regression.least_squares(self.regression.candidates)
         return LinearFit(fit, None, 0.0, rank + self.free_effects)
 
     def plugin(self) -> tuple[LinearFit, LinearFit]:
-        """The Lasso and its refit, with the noise level iterated until it settles."""
+        """Return the Lasso at the plug-in penalty, and the least-squares refit on what it selects.
+
+        The penalty depends on the noise level, so the two are iterated until that settles. If controls are
+        then added by `with_joint_controls`, the wider refit is returned in both places.
+        """
         sample, columns = self.sample, len(self.regression.candidates)
         # The first guess counts all signal as noise, so its root is halved.
         variance = (
@@ -180,7 +194,7 @@ class LinearModel:
         return self.gram.times(residual_weights(result.fit.coefficients, self.equation.target))
 
     def coefficients_of(self, result: LinearFit) -> Floats:
-        """On the layout's own columns, with the time effects that were removed from them beforehand."""
+        """Return a fit's coefficients on the layout's uncentred columns, including any time dummies."""
         coefficients, effects = self.sample.uncentred(result.fit.coefficients), self.sample.time_effects
         if effects is None:
             return coefficients
@@ -204,11 +218,17 @@ class LinearModel:
         return float(largest / self.sample.weight)
 
     def effects_of(self, result: LinearFit, unseen: Floats | float = 0.0) -> Floats | None:
-        """ξ̂ for each unit, if the model fits any. `unseen` stands in where a unit's cannot be estimated."""
+        """Return each unit's effect ξ̂, or None if the model has none.
+
+        A unit whose fixed effect cannot be estimated from this sample gets the value `unseen`.
+        """
         return result.sparse_effects
 
     def unit_variance_ratio(self, result: LinearFit) -> float:
-        """The F statistic for giving every unit an effect, where only a few were selected; otherwise zero."""
+        """Return the F statistic for giving every unit an effect, against only those that were selected.
+
+        It is zero unless the unit effects are sparse.
+        """
         return 0.0
 
     def _regress(self, gram: Gram) -> Regression:

@@ -25,10 +25,11 @@ _LEAST_OF_A_LEVEL = 0.5
 
 
 class BlockSample:
-    """The cross-products of some blocks.
+    """The cross-products of the `chosen` blocks, such as those that train one fold.
 
-    A column with a partner (its level's indicator) is centred on its mean within that level, over these
+    A column with a `partner` (its level's indicator) is centred on its mean within that level, over these
     blocks alone. So a slope's penalty ignores where a control has its zero, and no held-out row moves it.
+    Without partners, `shift` can supply another sample's centring: the columns X become X · shift.
     """
 
     def __init__(
@@ -84,7 +85,7 @@ class BlockSample:
 
     @cached_property
     def within(self) -> Gram:
-        """Σ w (x − x̄_unit)(x − x̄_unit)′."""
+        """The Gram matrix after each unit's mean is removed: Σ w (x − x̄_unit)(x − x̄_unit)′."""
         assert self.unit_sums is not None
         # Units that span many columns, as with time effects, would fill the matrix in.
         if (
@@ -103,7 +104,7 @@ class BlockSample:
         return float((self.time_effects @ unit) @ self._before_time_effects.times(unit))
 
     def uncentred(self, coefficients: Floats) -> Floats:
-        """Coefficients on the layout's own columns."""
+        """Convert coefficients on the centred columns into coefficients on the layout's own columns."""
         return coefficients if self.shift is None else self.shift @ coefficients
 
 

@@ -45,7 +45,7 @@ class SparseTotal:
             self._keep(self.value())
 
     def value(self) -> sparse.csr_array:
-        """The sum. The parts are let go."""
+        """Return the sum of the matrices added. Call it once, since it releases them."""
         entries = sum(len(each.values) for each in self._parts)
         pointers: Ints = np.zeros(
             self._shape[0] + 1, np.int32 if max(*self._shape, entries) < 2**31 else np.int64
@@ -85,7 +85,10 @@ def _append_to_rows(part: _Part, ends: Ints, columns: Ints, values: Floats) -> N
 
 @kernel
 def _add_repeats(pointers: Ints, columns: Ints, values: Floats, place: Ints) -> int:
-    """In place and without sorting. Gives the number of entries that are left. `place` starts at −1."""
+    """Merge the entries that repeat a column within a row of a CSR matrix, in place and without sorting.
+
+    Returns the number of entries left. `place` is scratch space, with −1 for each column.
+    """
     kept, start = 0, 0
     for row in range(len(pointers) - 1):
         first, stop = kept, pointers[row + 1]

@@ -32,21 +32,21 @@ class Split:
 
     @property
     def block_count(self) -> int:
-        """As many as the folds, or twice as many where long folds are halved."""
+        """The number of blocks: as many as the folds, or twice as many where long folds are halved."""
         return self.trains.shape[1]
 
     @property
     def blocks_in_a_fold(self) -> int:
-        """Fold k holds the blocks from k times this."""
+        """The number of consecutive blocks that each fold holds out."""
         return self.block_count // self.count
 
     @property
     def trains_whole(self) -> Flags:
-        """Folds × folds: whether all of the second's rows train the first."""
+        """Folds × folds: entry (k, l) says whether every block of fold l is used to train fold k."""
         return self.by_fold(~self.trains.T).T == 0
 
     def by_fold(self, by_block: np.ndarray) -> np.ndarray:
-        """Sums an array whose first axis is the blocks."""
+        """Sum an array over the blocks of each fold. Its first axis is blocks, and the result's is folds."""
         return by_block.reshape(self.count, -1, *by_block.shape[1:]).sum(axis=1)
 
     def fold_of(self, arrays: Arrays, first_row: int) -> Ints:
@@ -60,7 +60,11 @@ class Split:
         return self.blocks.take(arrays.period if self.scheme == "nlo" else arrays.unit)
 
     def held_out(self, arrays: Arrays, first_row: int) -> tuple[Arrays, Ints, Flags | None]:
-        """The rows that get a residual, their folds, and which rows those are; None when all do."""
+        """Select the rows of a partition that get a residual.
+
+        Returns those rows, their folds, and a flag for each original row that says whether it was kept. The
+        flags are None when the split leaves out no rows.
+        """
         fold = self.fold_of(arrays, first_row)
         keep = None if self.scored is None else self.scored[arrays.unit, fold]
         if self.lone_cells is not None:
@@ -70,7 +74,7 @@ class Split:
 
 
 def block_edges(sizes: Ints, count: int) -> Ints:
-    """Where each block starts, and where the last ends, among periods of these `sizes`.
+    """Cut periods of these `sizes` into `count` blocks of about equal size, and return count + 1 edges.
 
     Each block takes periods until it has its share of what is left, so larger blocks come first.
     """
@@ -82,14 +86,18 @@ def block_edges(sizes: Ints, count: int) -> Ints:
 
 
 def gaps_hold(numbers: Ints, edges: Ints, longest_lag: int) -> bool:
-    """Whether no lag reaches across a left-out block. `numbers` are those of the periods in use."""
+    """Whether every inner block is long enough that no lag reaches across it.
+
+    `numbers` are the calendar numbers of the periods in use, and `edges` comes from `block_edges`.
+    """
     return bool((numbers[edges[2:-1]] - numbers[edges[1:-2] - 1] > longest_lag).all())
 
 
 def training_blocks(numbers: Ints, blocks: Ints, longest_lag: int) -> Flags:
-    """Folds × blocks: all but the fold's own, its neighbours, and any other that a lag could reach.
+    """Flag the blocks that train each fold, as folds × blocks.
 
-    `numbers` and `blocks` are those of the periods in use.
+    A fold trains on all but its own block, the two neighbours, and any other that a lag could reach.
+    `numbers` and `blocks` give the calendar number and the block of each period in use.
     """
     every = np.arange(int(blocks.max()) + 1)
     first, last = (
@@ -101,9 +109,11 @@ def training_blocks(numbers: Ints, blocks: Ints, longest_lag: int) -> Flags:
 
 
 def time_blocks(numbers: Ints, sizes: Ints, longest_lag: int, count: int, repeat: int, repeats: int) -> Ints:
-    """The block of each period in round `repeat`, for `count` blocks of the periods that have a size.
+    """Return the block of each period in round `repeat` out of `repeats`.
 
-    Later rounds move the inner edges by up to half the shortest block, left and right in turn.
+    `numbers` and `sizes` give each period's calendar number and size. The periods with a positive size are
+    cut into `count` blocks. Later rounds move the inner edges by up to half the shortest block, left and
+    right in turn.
     """
     used = sizes > 0
     edges = block_edges(sizes[used], count)

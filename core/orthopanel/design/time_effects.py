@@ -46,7 +46,7 @@ _SHARE_FOR_CODES, _BYTES_OF_CODES = 0.25, 24
 
 @dataclass(frozen=True)
 class TimeCells:
-    """One partition's rows, as far as time effects concern them."""
+    """The time cell, weight and spell of each row in a partition: all that time effects need of it."""
 
     cell: Ints
     weight: Floats | None
@@ -63,22 +63,28 @@ class TimeCells:
         return np.ones(len(self.cell)) if self.weight is None else self.weight
 
     def within(self, values: Floats) -> Floats:
-        """The values, overwritten by themselves less their unit effects."""
+        """Remove the unit effects from `values` in place, and return them. The last axis is the rows."""
         return self.spells.within(values, out=values) if self.spells else values
 
     def of_rows(self, effects: Floats) -> Floats:
-        """D̃τ. The last axis runs over the cells in `effects`, and over the rows in the result."""
+        """Turn effects τ of the time cells into D̃τ: each row's time effect, net of unit effects.
+
+        The last axis runs over the cells in `effects`, and over the rows in the result.
+        """
         return self.within(effects.take(self.cell, axis=-1))
 
     def sums(self, values: Floats, cells: int) -> tuple[Ints, Floats]:
-        """The cells that occur, and for each series in `values` its Σ w · x in those."""
+        """Sum `values` (series × rows), with weights, within each time cell that occurs out of all `cells`.
+
+        Returns the numbers of those cells, and the sums as series × those cells.
+        """
         place, keys = cells_of(self.cell, cells)
         return keys, _sum_by_cell(
             place, len(keys), values, np.zeros(0) if self.weight is None else self.weight
         )
 
     def remove(self, values: Floats) -> Floats:
-        """One series less its unit and time effects, where these are all the rows."""
+        """Remove both unit and time effects from one series. The partition must hold all of the rows."""
         place, keys = cells_of(self.cell, int(self.cell.max()) + 1)
         own, left = replace(self, cell=place), self.within(values[None].copy())
         weights, least = np.bincount(place, self._weights).astype(float), _SETTLED * left**2 @ self._weights
@@ -91,7 +97,7 @@ class TimeCells:
         return (left - own.of_rows(_conjugate_gradients(times_ties, right, weights, least)))[0]
 
     def ties(self, cells: int) -> tuple[sparse.csr_array, Floats]:
-        """These rows' share of C, and of each cell's Σ w."""
+        """Return this partition's contribution to C (cells × cells), and to each cell's Σ w."""
         weights = np.bincount(self.cell, self._weights, cells).astype(float)
         ties = sparse.diags_array(weights, format="csr")
         for _, shares in self._spell_shares(cells):
@@ -100,7 +106,11 @@ class TimeCells:
         return ties, weights
 
     def _alike_spells_merged(self, shares: sparse.csr_array) -> sparse.csr_array:
-        """Without weights, spells over one run of cells have equal shares: one row, times √(their number)."""
+        """Merge the equal rows of `shares` (spells × cells), leaving shares′ · shares as it was.
+
+        Without weights, spells over the same run of cells have equal rows. One is kept, times √(their
+        number).
+        """
         if self.spells is None or self.weight is not None or self.spells.weight is not None:
             return shares
         starts, lengths = self.spells.starts, self.spells.lengths
@@ -111,7 +121,7 @@ class TimeCells:
         return sparse.diags_array(np.sqrt(np.bincount(kind))) @ shares[firsts]
 
     def column_sums(self, layout: Layout, rows: Rows, cells: int, factor: Floats | None) -> sparse.csr_array:
-        """Cells × columns: D̃′ · factor · X. For D̃′WX the `factor` is the weight."""
+        """Return D̃′ · diag(factor) · X, as cells × columns. With the weights as `factor`, that is D̃′WX."""
         total = group_sums(layout, rows, factor, self.cell, cells)
         for scale, shares in self._spell_shares(cells):
             assert self.spells is not None
@@ -120,8 +130,10 @@ class TimeCells:
         return total
 
     def _spell_shares(self, cells: int) -> Iterator[tuple[Floats, sparse.csr_array]]:
-        """For each shape of unit effect: its rows' values s, with Σ w · s² = 1 in a spell; and spells × cells
-        of Σ w · s."""
+        """Yield an orthonormal basis of the unit effects: first the levels, then any trends.
+
+        Each comes as the rows' values s, with Σ w · s² = 1 in a spell, and as Σ w · s by spell and time cell.
+        """
         if spells := self.spells:
             pointers = np.append(spells.starts, len(self.cell))
             for shape in spells.shapes():
@@ -140,6 +152,8 @@ ReadSeries: TypeAlias = Callable[[Any, bool], tuple[TimeCells, Floats]]
 
 @dataclass(frozen=True)
 class TimeFit:
+    """The estimated time effects of several series, and how much of each they explain."""
+
     # Series × cells: τ.
     effects: Floats
     # Series × series: τ′Cτ, what the effects explain. And each series' Σ w · x̃², and the rows and cells in
@@ -150,7 +164,9 @@ class TimeFit:
     cells: int
 
     def innovations(self, targets: list[int], controls: list[int]) -> Floats:
-        """Targets × cells: the part of their time effects that the controls' own time effects do not predict.
+        """Return the part of the targets' time effects that the controls' time effects do not predict.
+
+        `targets` and `controls` are numbers of series, and the result is targets × cells.
 
         A control counts only if it varies between cells by more than chance, since each one takes a cell's
         worth of variation.
@@ -166,9 +182,10 @@ class TimeFit:
 def fit_time_effects(
     read: ReadSeries, items: Sequence[Any], rows: int, cells: int, workspace: Workspace
 ) -> TimeFit:
-    """The time effects of the series that `read` gives for each of `items`, which hold this many `rows`.
+    """Estimate the time effects of several series, net of unit effects, over all partitions.
 
-    Of all solutions it is the one with the least Σ w · τ².
+    `read` gives the time cells and the series of each of the `items`, which hold this many `rows` in all.
+    Time effects beside unit effects are not unique, so it returns the solution with the least Σ w · τ².
     """
     is_direct = cells <= FEW_CELLS
     holds = (
@@ -205,7 +222,11 @@ def fit_time_effects(
 
 
 def _first_pass(read: ReadSeries, cells: int, with_ties: bool, holds: bool, item: Any) -> tuple[Any, ...]:
-    """The cells, if they are held; Σ w and D̃′Wx by cell; Σ w · x² and Σ w · x̃²; the rows; and C or zero."""
+    """Read one partition, and return its five contributions to `fit_time_effects`.
+
+    They are its `TimeCells` if `holds`; Σ w and D̃′Wx by cell; each series' sum of squares before and after
+    unit effects; its number of rows; and its part of C if `with_ties`.
+    """
     own, values = read(item, True)
     series = np.vstack([np.ones(len(own.cell)), values])
 
@@ -273,17 +294,22 @@ class TimeTable:
         cells: int,
         workspace: Workspace,
     ) -> "TimeTable":
-        """`read` gives an item's rows; with False, it may leave out their numbers."""
+        """Estimate the time effects of these variables over the partitions `items`.
+
+        `read(item, True)` gives a partition's rows, and with False it may skip their numeric columns.
+        `spells` gives the rows that share a unit effect. `rows` and `cells` count the panel's rows and time
+        cells.
+        """
         distinct = list({_key(each): each for each in variables if each.columns}.values())
         series = partial(_read_variables, distinct, read, spells)
         return cls(distinct, fit_time_effects(series, items, rows, cells, workspace))
 
     def place(self, variable: Variable) -> int | None:
-        """Its row in the table, if it has one."""
+        """Return the variable's row in `fit.effects`, or None if the table lacks it."""
         return next((j for j, each in enumerate(self.variables) if _key(each) == _key(variable)), None)
 
     def of_rows(self, variables: list[Variable], arrays: Arrays) -> Floats:
-        """Variables × rows: τ of each row's cell. The constant has none."""
+        """Look up each variable's time effect in each row, as variables × rows. The constant's is zero."""
         out = np.zeros((len(variables), arrays.count))
         for row, variable in zip(out, variables, strict=True):
             if variable.columns:

@@ -41,7 +41,10 @@ _LEAST_JITTER = 0.15
 
 @dataclass(frozen=True)
 class NeighbourSlopes:
-    """The a, b and c above; and the standard errors of b, c and b + c."""
+    """The slopes on the current, earlier and later treatment: a, b and c in the module's equation.
+
+    The three errors are the standard errors of b, c and b + c.
+    """
 
     own: float
     earlier: float
@@ -57,7 +60,7 @@ class NeighbourSlopes:
 
     @property
     def show_noise(self) -> bool:
-        """Whether both sides carry a clear share of the whole effect."""
+        """Whether the earlier and the later treatment both carry a clear share of the whole effect."""
         own, earlier, later = np.sign(self.whole) * np.array([self.own, self.earlier, self.later])
         return bool(
             # Strong feedback can outweigh the effect itself, and so give the whole the other sign.
@@ -69,7 +72,7 @@ class NeighbourSlopes:
         )
 
     def rule_out(self, share: float) -> bool:
-        """Whether the sides clearly carry less of the whole effect than this share of noise would give."""
+        """Whether b + c is clearly too small for noise to be this `share` of the treatment's variation."""
         sides = np.sign(self.whole) * (self.earlier + self.later)
         return bool(sides + _BOTH_SIDES * self.both_error < share * abs(self.whole))
 
@@ -87,7 +90,10 @@ def share_of_changes(values: Floats, unit: Ints) -> float:
 
 
 def jitter_share(pilot: Pilot, position: int, time: Ints) -> float | None:
-    """The share of a treatment's variation in its spells that is jitter between steps, if it matters.
+    """Estimate the share of a treatment's variance within spells that is noise between lasting steps.
+
+    `position` picks the treatment, and `time` is each row's number in the calendar. Returns None if the
+    treatment does not have that shape, or if the share is too small to matter.
 
     With d for its changes, noise gives the small ones −2 · Σ d_t d_{t+1} / Σ d_t² = 1, and has half their
     variance. A step lasts if (d_{t−1} + d_t + d_{t+1}) / d_t is near 1, where a brief promotion gives 0.
@@ -115,7 +121,10 @@ def jitter_share(pilot: Pilot, position: int, time: Ints) -> float | None:
 def neighbour_slopes(
     pilot: Pilot, position: int, time: Ints, cells: Ints | None, has_log_link: bool
 ) -> NeighbourSlopes | None:
-    """For the treatment at `position`, or None if it does not look like a persistent series plus noise.
+    """Fit the module's equation for the treatment at `position`.
+
+    Returns None if there are too few rows, or the treatment does not look like a persistent series plus
+    noise.
 
     The pilot should have short windows, which keep slow confounders out, and no lags among its controls.
     `time` is each row's number in the calendar, and `cells` its time cell.

@@ -73,12 +73,15 @@ class UnitEffects:
         return self.windows.length if self.windows else None
 
     def inside_logit(self) -> "UnitEffects":
-        """No mean can be removed inside a logit link, so there units have penalised effects."""
+        """Return the unit effects to use inside a logit link: penalised ones, as no mean can be removed."""
         return SparseEffects() if self.exist else self
 
     def inside_exponential(self) -> "UnitEffects":
-        """Levels only. A line has no closed form there, and is infinite in a spell with one sale at its edge,
-        so local trends are left to the linear step."""
+        """Return the unit effects to use inside the log link: the same, without local trends.
+
+        A trend has no closed form there, and is infinite in a spell with one sale at its edge. So trends are
+        left to the linear step.
+        """
         return replace(self, windows=self.windows and replace(self.windows, calendar=None))
 
     def spells(self, arrays: Arrays) -> Spells | None:
@@ -88,7 +91,10 @@ class UnitEffects:
     def block_sums(
         self, layout: Layout, rows: Rows, arrays: Arrays, block: Ints, blocks: int, keep_rows: bool
     ) -> BlockSums:
-        """Σ w · x x′ by block, with whatever else `model` needs. `arrays` gives the units and weights."""
+        """Compute a partition's Σ w · x x′ by block, with whatever else this kind's `model` needs.
+
+        `arrays` gives the units and weights. The other arguments are those of `sum_blocks`.
+        """
         unit = arrays.unit if self.is_cross_fitted else None
         return sum_blocks(layout, rows, arrays.weight, block, blocks, unit, keep_rows)
 
@@ -110,31 +116,35 @@ class UnitEffects:
         return self.remove(arrays, residuals)
 
     def matrix(self, layout: Layout, arrays: Arrays) -> sparse.csr_array:
-        """The rows written out, less any effects that are removed before the fit."""
+        """Return the design matrix (rows × columns), less any effects that are removed before the fit."""
         return layout.matrix(arrays.rows(layout))
 
     def spell_means(
         self, layout: Layout, rows: Rows, arrays: Arrays, among: Flags | None = None
     ) -> SpellMeans | None:
-        """What gives the removed effects of any equation, measured `among` these rows. None if none are."""
+        """Return the spells' column means, from which any equation's local effects can be recovered.
+
+        `among` limits the rows that enter the means. It returns None unless the effects are local.
+        """
         return None
 
     def of_units(self, arrays: Arrays, values: Floats, training: Flags, units: int) -> Floats:
-        """Each unit's effect in one column: its mean over the training rows, less that of all of them."""
+        """Estimate each unit's effect: its mean of `values` in the `training` rows, less their mean."""
         values = values - arrays.means_by(np.zeros(arrays.count, dtype=np.int64), 1, values, training)
         return arrays.means_by(arrays.unit, units, values, training)
 
     def of_rows(self, arrays: Arrays, values: Floats, training: Flags, units: int) -> Floats:
-        """Each row's effect in one column."""
+        """Estimate the unit effects in `values` as `of_units` does, and return each row's."""
         if not self.exist:
             return np.zeros(arrays.count)
         return self.of_units(arrays, values, training, units)[arrays.unit]
 
     def variance_factors(self, unit_block_rows: Ints, trains: Flags) -> tuple[float, float]:
-        """The factor on a variance for the dependence that estimated effects leave between a unit's rows.
+        """Return the factor that corrects a variance for the dependence left by estimating unit effects.
 
-        Also the part of that factor which time-shifted scores see, and which must not count twice.
-        `unit_block_rows` is units × blocks, and `trains` is folds × blocks.
+        A second number is the part of that factor which the correction for serial dependence also picks up,
+        and which must not count twice. `unit_block_rows` counts rows as units × blocks, and `trains` flags
+        folds × blocks.
         """
         return 1.0, 1.0
 
@@ -172,7 +182,7 @@ class LocalEffects(UnitEffects):
         return values - self.remove(arrays, values)
 
     def variance_factors(self, unit_block_rows: Ints, trains: Flags) -> tuple[float, float]:
-        """1 / (1 − q), where the effects use up a share q of the rows."""
+        """The factor is 1 / (1 − q), where q is the number of effects divided by the number of rows."""
         factor = 1 / (1 - self.noise)
         return factor, 1 + (factor - 1) * (_WINDOW_OVERLAP if self.window else 1.0)
 
@@ -257,10 +267,11 @@ UNIT_EFFECTS: dict[str, type[UnitEffects]] = {
 
 
 def shared_effects_inflation(counts: Ints, trains: Flags) -> float:
-    """‖B‖²_F / Σ B²_tt, summed over units, where B = AA′ and A = I − W.
+    """Return the factor by which cross-fitted fixed effects raise the variance of a sum of scores.
 
-    Row t of W averages the unit's training rows in t's fold. `counts` holds rows by unit and block.
-    Off its diagonal, B is constant within each pair of blocks, so it is never formed.
+    It is ‖B‖²_F / Σ B²_tt, each summed over units, where B = AA′ and A = I − W. Row t of W averages the
+    unit's training rows in t's fold. Off its diagonal, B is constant within each pair of blocks, so it is
+    never formed. `counts` holds rows as units × blocks, and `trains` flags folds × blocks.
     """
     blocks = len(trains)
     uses = trains.astype(float)

@@ -27,7 +27,10 @@ _TEST_SIZE = 0.01
 
 @dataclass(frozen=True)
 class WindowCost:
-    """Each list has an entry for each treatment. A slope is None where nothing is left to identify it."""
+    """The pilot's slopes with windows and with one effect for all time, and the variation that windows cost.
+
+    Each list has an entry for each treatment. A slope is None where nothing is left to identify it.
+    """
 
     # The length of the windows that were weighed; None for one window with trends.
     length: int | None
@@ -51,7 +54,7 @@ class WindowCost:
 def weigh_windows(
     sample: PilotSample, roles: ColumnRoles, windows: Windows, whole: Windows, time_effects: bool
 ) -> WindowCost:
-    """Sets `windows` against the one window `whole`.
+    """Fit the pilot under `windows` and under the single window `whole`, and compare the two.
 
     They change the estimate enough if the difference is beyond chance, and beyond their own standard error
     times 1 / left, the factor by which they magnify any error in the treatment. So windows that erase a

@@ -27,7 +27,7 @@ _ABSENT = np.zeros(0)
 
 @dataclass(frozen=True)
 class Spells:
-    """Runs of consecutive rows."""
+    """The runs of consecutive rows that share a unit effect, given by their first rows and lengths."""
 
     starts: Ints
     lengths: Ints
@@ -62,7 +62,11 @@ class Spells:
         return np.add.reduceat(weighted, self.starts, axis=-1) / self.weights()
 
     def within(self, values: Floats, out: Floats | None = None) -> Floats:
-        """x less its spell's mean, and less its line where there is a trend. `out` may be `values`."""
+        """Return `values` less each spell's weighted mean, and less its line in time if it has a trend.
+
+        The last axis is the rows. The result is written to `out` if that is given, which may be `values`
+        itself.
+        """
         values = np.ascontiguousarray(values, dtype=np.float64)
         out = np.empty(values.shape) if out is None else out
         weight, trend = (_ABSENT if each is None else each for each in (self.weight, self.trend))
@@ -71,15 +75,18 @@ class Spells:
         return out
 
     def shapes(self) -> list[Floats]:
-        """1, and the trend: x's local effect is Σ shape · (the spell's mean of shape · x)."""
+        """Return the regressors of a spell's effect, by row: the constant, and the trend if there is one.
+
+        The local effect of x is Σ shape · (the spell's mean of shape · x).
+        """
         return [np.ones(self.lengths.sum()), *([] if self.trend is None else [self.trend])]
 
     def parameters(self) -> Ints:
-        """For each spell, 1, or 2 with a trend."""
+        """Return the number of parameters in each spell's effect: 1, or 2 with a trend."""
         return 1 + (self.lengths >= _FEWEST_ROWS) * (self.trend is not None)
 
     def with_trend(self, time: Ints) -> "Spells":
-        """A line in each spell that is long enough to spare a second row."""
+        """Return these spells with a linear trend in each row's `time`. A very short spell gets none."""
         centred = self.within(time.astype(float)) * self.each_row(self.lengths >= _FEWEST_ROWS)
         spread = np.sqrt(self.means(centred**2))
         return replace(self, trend=centred / self.each_row(np.where(spread > 0, spread, 1.0)))
@@ -126,7 +133,10 @@ class Windows:
         return self.calendar is not None
 
     def spells(self, arrays: Arrays, starts: Ints | None = None) -> Spells:
-        """A few rows at a window's edge join the unit's neighbouring window, but not across an empty one."""
+        """Cut the rows into spells, one for each unit and window, or at the given `starts`.
+
+        Too few rows for a spell join the unit's neighbouring window, but never across an empty one.
+        """
         if starts is None and self.length is not None and self.of_period is not None:
             found, fewest = np.empty(arrays.count, dtype=np.int64), min(_FEWEST_ROWS, self.length)
             count = _find_starts(found, arrays.unit, arrays.period, self.of_period, fewest)
@@ -135,7 +145,10 @@ class Windows:
         return spells if self.calendar is None else spells.with_trend(self.calendar[arrays.period])
 
     def spells_among(self, arrays: Arrays, chosen: Flags) -> Spells:
-        """The chosen rows' spells, stretched over the other rows, which have no weight in them."""
+        """Return the spells that the `chosen` rows alone would form, extended to cover all rows.
+
+        The other rows have no weight in them.
+        """
         own = self.spells(arrays.without_columns().take(chosen))
         starts, trend = np.append(0, np.flatnonzero(chosen)[own.starts[1:]]), None
         if own.trend is not None:
@@ -146,6 +159,7 @@ class Windows:
 
 @kernel
 def _find_starts(starts: Ints, unit: Ints, period: Ints, of_period: Ints, fewest: int) -> int:
+    """Write the first row of each spell to `starts`, and return the number of spells."""
     count, first, last_unit, last_window = 0, 0, -1, 0
     for row in range(len(unit) + 1):
         own, window = (int(unit[row]), of_period[period[row]]) if row < len(unit) else (-1, 0)
@@ -166,7 +180,7 @@ def _find_starts(starts: Ints, unit: Ints, period: Ints, of_period: Ints, fewest
 def _remove_effects(
     out: Floats, values: Floats, starts: Ints, lengths: Ints, weight: Floats, trend: Floats
 ) -> None:
-    """`weight` and `trend` are empty where there are none."""
+    """Write `values` less each spell's mean and trend to `out`. An absent `weight` or `trend` is empty."""
     is_weighted = len(weight) > 0
     for spell in range(len(starts)):
         first, stop = np.uint64(starts[spell]), np.uint64(starts[spell] + lengths[spell])
@@ -186,7 +200,7 @@ def _remove_effects(
 
 
 def spell_means(layout: Layout, rows: Rows, spells: Spells) -> list[sparse.csr_array]:
-    """For each of the spells' shapes, spells × columns: the mean of shape · x."""
+    """Return each spell's weighted mean of shape · x, as spells × columns, for each of `Spells.shapes`."""
     codes, shares = spells.codes(), spells.each_row(1 / spells.weights())
     weight = shares if spells.weight is None else shares * spells.weight
     return [group_sums(layout, rows, weight * shape, codes, len(spells.starts)) for shape in spells.shapes()]
@@ -194,7 +208,10 @@ def spell_means(layout: Layout, rows: Rows, spells: Spells) -> list[sparse.csr_a
 
 @dataclass(frozen=True)
 class SpellMeans:
-    """The spells' means of the columns that they have, from which any equation's effects follow."""
+    """Each spell's means of the design's columns, from which any equation's local effects follow.
+
+    `means` is the result of `spell_means`, cut down to the `columns` that occur in these rows.
+    """
 
     spells: Spells
     columns: Ints
@@ -209,7 +226,10 @@ class SpellMeans:
         return cls(spells, columns, [each[:, columns] for each in means])
 
     def values(self, target: int, coefficients: Floats, fold: Ints) -> Floats:
-        """Each row's ξ: its spell's mean, or line, of the target less x′θ, at the θ of the row's fold."""
+        """Return each row's local effect ξ: its spell's mean, or line, of the column `target` less x′θ.
+
+        `coefficients` is folds × columns, and each row takes the θ of its own `fold`.
+        """
         spells, weights = self.spells, (self.columns == target)[:, None] - coefficients.T[self.columns]
         place = spells.each_row(np.arange(len(spells.starts)) * len(coefficients)) + fold
         levels, *slopes = ((means @ weights).take(place) for means in self.means)
@@ -220,7 +240,7 @@ class SpellMeans:
 
 
 def within_matrix(layout: Layout, rows: Rows, spells: Spells) -> sparse.csr_array:
-    """The rows written out, less their local effects."""
+    """Return the design matrix (rows × columns), with the local effects removed from each column."""
     pairs = zip(spells.shapes(), spell_means(layout, rows, spells), strict=True)
     return layout.matrix(rows) - sum(
         sparse.diags_array(shape) @ means[spells.codes()] for shape, means in pairs
@@ -276,7 +296,10 @@ def _of_effects(
 
 
 def without_time_effects(sums: BlockSums, dummies: Ints) -> BlockSums:
-    """Finds every column's time effects, τ = (D′D)⁺ D′X, where D and X are already free of unit effects."""
+    """Return the sums with every column's time effects τ = (D′D)⁺ D′X stored in `time_effects`.
+
+    D is the columns `dummies`. Both D and X are already free of unit effects.
+    """
     assert sums.magnitudes is not None
     everything, size = np.ones(sums.blocks, dtype=bool), sums.magnitudes.shape[1]
     if sums.products is None:

@@ -13,6 +13,8 @@ _LEAST_RETAINED = 0.25
 
 @dataclass(frozen=True)
 class Adjustment:
+    """The small-sample corrections of some estimates. Each array has an entry for each estimate."""
+
     # Student's degrees of freedom.
     dof: Floats
     # Fitting shrinks the clusters' scores. This share of the variance survives it.
@@ -29,7 +31,9 @@ class Adjustment:
         return (self.dof >= _LEAST_DOF) & (self.retained >= _LEAST_RETAINED)
 
     def applied(self, small_sample: bool) -> tuple[Floats, Floats]:
-        """The degrees of freedom, and the factor on the variance.
+        """Return each estimate's degrees of freedom, and the factor that multiplies its variance.
+
+        Without `small_sample` they are infinity and one.
 
         Dividing by the retained share once is unbiased only if all errors have one variance. The clusters
         that weigh most tend to be the noisiest, so it is done twice, as the cluster jackknife does.
@@ -41,11 +45,11 @@ class Adjustment:
         ) ** 2
 
     def weakest(self, other: "Adjustment") -> "Adjustment":
-        """For a sum of two estimates, which is no better supported than either."""
+        """Return the more cautious of two adjustments, entry by entry, for a sum of two estimates."""
         dof, retained = np.minimum(self.dof, other.dof), np.minimum(self.retained, other.retained)
         return Adjustment(dof, retained, np.maximum(self.dependence, other.dependence))
 
 
 def join(adjustments: list[Adjustment]) -> Adjustment:
-    """The rows of several, one after another."""
+    """Concatenate the adjustments of several sets of estimates."""
     return Adjustment(*np.hstack([astuple(each) for each in adjustments]))

@@ -37,6 +37,8 @@ class Statistics:
 
 @dataclass(frozen=True)
 class Family:
+    """The p-values and critical values of estimates that are tested together, with an entry for each."""
+
     p_value: Floats
     p_adjusted: Floats
     # Half-widths, in standard errors.
@@ -44,7 +46,7 @@ class Family:
     simultaneous: Floats
 
     def columns(self, estimate: Floats, error: Floats) -> dict[str, Floats]:
-        """The columns `INFERRED` of a result table."""
+        """Return the columns `INFERRED` of a result table, from the estimates and their standard errors."""
         ends = (
             estimate + sign * half * error for half in (self.pointwise, self.simultaneous) for sign in (-1, 1)
         )
@@ -52,7 +54,7 @@ class Family:
 
 
 def critical_value(tail: float | Floats, dof: Floats) -> Floats:
-    """The two-sided quantile of Student's t; infinite degrees of freedom give the normal's."""
+    """Return the c with P(|T| > c) = `tail` under Student's t, or the normal where `dof` is infinite."""
     finite = np.isfinite(dof)
     return -np.where(finite, special.stdtrit(np.where(finite, dof, 1.0), tail / 2), special.ndtri(tail / 2))
 
@@ -70,7 +72,11 @@ def two_sided_p(statistic: Floats, dof: Floats) -> Floats:
 def infer_families(
     asked: Sequence[Statistics], covariance: Covariance, level: float, draws: int, seed: int
 ) -> list[Family]:
-    """Each one's band from the `level` quantile of max_j |Z_j|, and Romano and Wolf's step-down p-values."""
+    """Compute p-values and critical values for each family of estimates, from `draws` bootstrap draws.
+
+    A family's simultaneous band comes from the `level` quantile of max_j |Z_j| over its estimates. Its
+    adjusted p-values are Romano and Wolf's step-down ones.
+    """
     p_values = [two_sided_p(each.statistic, each.dof) for each in asked]
     # Ordered by evidence, so that neither labels nor the order of rows can change a draw.
     orders = [
@@ -132,14 +138,14 @@ def infer_paths(statistic: Floats, dof: Floats, covariance: Floats, settings: In
 
 
 def _adjusted_p(p_value: Floats, exceeded: Floats, draws: int, tests: Ints) -> Floats:
-    """The share of draws that exceed, held between the two known bounds: no correction, and Šidák's."""
+    """Return the share of draws that exceed each statistic, kept between its p-value and Šidák's bound."""
     with np.errstate(divide="ignore"):
         sidak = -np.expm1(tests * np.log1p(-p_value))
     return np.maximum(np.minimum((exceeded + 1) / (draws + 1), sidak), p_value)
 
 
 def _band_tail(quantile: float | Floats, tests: int | Ints, level: float) -> Floats:
-    """Each row's tail probability in a band, from a quantile of max |Z|, held between the same bounds."""
+    """Turn a quantile of max |Z| into each row's tail probability, kept between Šidák's and 1 − level."""
     return np.clip(2 * special.ndtr(-quantile), 1 - level ** (1 / tests), 1 - level)
 
 

@@ -26,6 +26,8 @@ _TEST_FIELDS = ("restrictions", "statistic", "degrees_of_freedom", "p_value", "n
 
 @dataclass(frozen=True)
 class ContrastTerm:
+    """One effect or coefficient in a contrast, with its weight."""
+
     label: str
     weight: float
     # `effects` or `coefficients`, and the row of that table.
@@ -112,7 +114,7 @@ def contrast_functionals(
     effects: Functionals,
     coefficients: Functionals,
 ) -> Functionals:
-    """a = Σ weight · (the a of an effect or a coefficient), for each row of the contrasts table."""
+    """Build each contrast's weights on β, as the weighted sum of those of its effects and coefficients."""
     rows = list_contrasts(contrasts, mapping.treatments, mapping.modifiers)
     pieces, reasons = [], []
     for row in rows:
@@ -135,7 +137,11 @@ def joint_tests(
     adjustment: Adjustment,
     pooled: Pooled,
 ) -> list[dict[str, Any]]:
-    """For each named list of contrasts, the test that all of their rows in `table` are zero."""
+    """Test, for each named list of contrasts in `asked`, that all of them are zero.
+
+    `table` is the contrasts' result table, and `contrasts` and `adjustment` follow its rows. Returns a record
+    for each test, with its F statistic and p-value, or a note that says why it has none.
+    """
     statistics = (table["estimate"] / table["std_error"]).to_numpy()
     dof, tests = adjustment.applied(pooled.settings.small_sample)[0], []
     for name, names in asked.items():

@@ -29,7 +29,10 @@ _COLLAPSED = 0.25
 
 @dataclass(frozen=True)
 class Root:
-    """Parameters × clusters. One of the two forms is set, so that a run folder can store either."""
+    """A matrix R (parameters × clusters) whose R R′ is one term of a covariance.
+
+    Either `dense` or the sparse `scattered` is set, so that a run folder can store both forms.
+    """
 
     dense: Floats | None
     scattered: sparse.csr_array | None
@@ -38,7 +41,7 @@ class Root:
 
     @classmethod
     def of(cls, table: Matrix, way: Way = "coarse") -> "Root":
-        """From either form."""
+        """Wrap a dense or a sparse table."""
         return cls(table, None, way) if isinstance(table, np.ndarray) else cls(None, table, way)
 
     @cached_property
@@ -49,24 +52,30 @@ class Root:
 
 @dataclass(frozen=True)
 class Covariance:
-    """Each row of `weights` below is the a of one estimate a′β̂."""
+    """The covariance Σ̂ of β̂, from which that of any estimates a′β̂ is computed on demand.
+
+    In its methods, `weights` is a matrix with the vector a of one estimate in each row.
+    """
 
     coding: Coding
     roots: list[Root]
 
     @classmethod
     def of_roots(cls, roots: list[Root]) -> "Covariance":
-        """Where the weights are on the roots' own rows."""
+        """Build a covariance whose estimates are weighted sums of the roots' own rows, with no recoding."""
         return cls(Coding.identity(roots[0].table.shape[0]), roots)
 
     @classmethod
     def of_matrix(cls, matrix: Floats) -> "Covariance":
-        """From Σ̂ written out."""
+        """Build a covariance by factoring the dense matrix Σ̂."""
         return cls.of_roots([Root.of(BlockDiagonal(matrix[None]).root())])
 
     @cached_property
     def without_overlap(self) -> "Covariance":
-        """The sum of both clusterings' covariances. It can be drawn from, and its correlations err low."""
+        """The sum of both clusterings' covariances, with their overlap not subtracted.
+
+        It is positive semidefinite, so the bootstrap can draw from it. Its correlations err on the low side.
+        """
         return replace(self, roots=[Root.of(root.table) for root in self.roots if root.way != "overlap"])
 
     @cached_property
@@ -75,17 +84,24 @@ class Covariance:
         return np.sqrt(sum(row_products(root.table, root.table) for root in self.without_overlap.roots))
 
     def variances(self, weights: sparse.csr_array) -> Floats:
-        """a′Σ̂a. A second clustering never lowers it, since a difference of two sums can be low by luck."""
+        """Return each estimate's variance a′Σ̂a.
+
+        A second clustering is never allowed to lower it, since a difference of two sums can be low by luck.
+        """
         coarse, fine, overlap = self._by_way(self.coding.on_parameters(weights).squares)
         return coarse + np.maximum(fine - overlap, 0.0)
 
     def largest_errors(self, weights: sparse.csr_array) -> Floats:
-        """Σ_j |a_j| √Σ̂_jj: the error if nothing cancelled, which sets the size of rounding."""
+        """Return Σ_j |a_j| √Σ̂_jj for each estimate: a bound on its error, used to recognise rounding."""
         found = self.coding.on_parameters(weights)
         return replace(found, own=abs(found.own), overall=np.abs(found.overall)).times(self.parameter_errors)
 
     def with_anchors(self, weights: sparse.csr_array, anchors: sparse.csr_array, anchor_of: Ints) -> Floats:
-        """Each row's covariance with its own row of `anchors`. Neither may use an overall effect after β."""
+        """Return the covariance of each estimate i with the estimate in row `anchor_of[i]` of `anchors`.
+
+        The anchors may have no weight on the overall effects that `Coding` appends to β, nor may the
+        estimates.
+        """
         rows, anchor_weights = self.coding.on_parameters(weights), self.coding.on_parameters(anchors).own
 
         def products(table: Matrix) -> Floats:
@@ -105,11 +121,14 @@ class Covariance:
         return coarse + fine - overlap
 
     def matrix(self, weights: sparse.csr_array) -> Floats:
-        """The estimates' covariance, written out. None of them may use an overall effect after β."""
+        """Return the dense covariance, estimates × estimates.
+
+        The estimates may have no weight on the overall effects that `Coding` appends to β.
+        """
         return self.written_out(weights, cautious=True)[0]
 
     def written_out(self, weights: sparse.csr_array, cautious: bool) -> tuple[Floats, bool]:
-        """`matrix`, and whether `two_way` had to repair it."""
+        """Return the dense covariance as `matrix` does, and whether `two_way` had to repair it."""
         own = self.coding.on_parameters(weights).own
 
         def products(table: Matrix) -> Floats:
@@ -120,7 +139,10 @@ class Covariance:
         return two_way(coarse, fine, overlap, cautious) if fine.any() else (coarse, False)
 
     def within_runs(self, weights: sparse.csr_array, length: int) -> Floats:
-        """Runs × length × length: the covariance within each run of rows, with any overlap left in."""
+        """Return the covariance within each run of `length` consecutive estimates (runs × length × length).
+
+        Under two-way clustering it is that of `without_overlap`.
+        """
         out = np.zeros((weights.shape[0] // length, length, length))
         for root in self.without_overlap.roots:
             for place, errors in self.coding.on_parameters(weights).pieces(root.table, length):
@@ -139,7 +161,10 @@ class Covariance:
 
 
 def pool_rounds(rounds: list[Covariance], parameters: Floats) -> Covariance:
-    """The mean of the covariances of several rounds of cross-fitting, plus that of their `parameters`."""
+    """Combine rounds of cross-fitting: their mean covariance, plus the covariance of their estimates.
+
+    `parameters` holds those estimates, as rounds × parameters.
+    """
     if len(rounds) == 1:
         return rounds[0]
     roots = [root for each in rounds for root in each.roots] + [

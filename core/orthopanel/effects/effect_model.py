@@ -12,7 +12,10 @@ from orthopanel.effects.covariance import Root
 
 @dataclass(frozen=True)
 class EffectModel:
-    """Arrays have one row for each treatment and one column for each column of K."""
+    """The coefficients and errors from which any row's effect is predicted.
+
+    Arrays are treatments × columns of K, and `covariances` has a second axis of columns of K.
+    """
 
     treatments: list[str]
     modifiers: Modifiers
@@ -35,7 +38,7 @@ class EffectModel:
     level_variances: Floats | None = None
 
     def adjustment(self, treatment: int) -> Adjustment:
-        """For each column of K."""
+        """Return this treatment's small-sample corrections, with an entry for each column of K."""
         dependence = np.ones_like(self.freedom) if self.dependence is None else self.dependence
         return Adjustment(self.freedom[treatment], self.retained[treatment], dependence[treatment])
 

@@ -1,4 +1,4 @@
-"""Everything that is reported is a linear function a′β. This lists the a's, table by table."""
+"""Every reported estimate is a linear function a′β. This module builds the vectors a for each table."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +23,11 @@ _NO_VARIATION = {
 
 @dataclass(frozen=True)
 class Functionals:
-    """The rows of one table: their labels, their a's, and why any is unknown."""
+    """The estimates a′β of one result table, before they are evaluated.
+
+    `weights` is rows × entries of β, with each row's vector a. `known` flags the rows that are identified,
+    and `notes` says why a row is not, or what it leaves out.
+    """
 
     labels: dict[str, list[Any]]
     weights: sparse.csr_array
@@ -51,7 +55,10 @@ class CoefficientMap:
     ends_with_overall: bool = False
 
     def spread_out(self, position: Ints, weights: sparse.csr_array) -> sparse.csr_array:
-        """Weights on the columns of K, as weights on the entries of β in `position`."""
+        """Convert weights on the columns of K into weights on β.
+
+        `position` gives each column's entry of β, or −1 for a column that has none.
+        """
         columns = np.flatnonzero(position >= 0)
         places = (columns, position[columns])
         return weights @ sparse.csr_array(
@@ -65,7 +72,11 @@ class CoefficientMap:
         reasons: list[str | None],
         remarks: list[str | None] | None = None,
     ) -> Functionals:
-        """Stacks the a's. A row is unknown if it has a reason, or a′d ≠ 0 for an undetermined d."""
+        """Stack `pieces` of weights on β into one table, and mark the rows that are not identified.
+
+        A row is not identified if it has one of the `reasons`, or if a′d ≠ 0 for an undetermined direction d.
+        `remarks` are notes for the other rows.
+        """
         weights = sparse.vstack(pieces, format="csr") if pieces else sparse.csr_array((0, len(self.active)))
         if (directions := self.undetermined_directions).shape[0]:
             blind = is_undetermined(weights, directions)
@@ -82,13 +93,16 @@ class CoefficientMap:
 
 
 def is_undetermined(weights: sparse.csr_array, directions: sparse.csr_array) -> Flags:
-    """Which rows have a′d ≠ 0 for some d."""
+    """Flag the rows a of `weights` that have a′d ≠ 0, beyond rounding, for some row d of `directions`."""
     excess = abs(weights @ directions.T) - 1e-6 * (abs(weights) @ abs(directions.T))
     return (excess > 0).sum(axis=1) > 0
 
 
 def coefficient_functionals(mapping: CoefficientMap) -> Functionals:
-    """On the data's own scale: the baseline is the effect where the rest of K is zero."""
+    """Build the rows of the coefficients table.
+
+    They undo the centring of continuous modifiers, so the baseline is the effect where the rest of K is zero.
+    """
     modifiers = mapping.modifiers
     coded = np.flatnonzero(modifiers.coded)
     continuous = np.arange(modifiers.first_continuous, modifiers.size)
@@ -124,7 +138,7 @@ def main_effect_functionals(mapping: CoefficientMap) -> Functionals:
 
 
 def modifier_means(sums: sparse.csr_array) -> sparse.csr_array:
-    """Σ w · K / Σ w for each row of sums, or zero without weight. K's first column is the constant."""
+    """Turn each row of sums Σ w · K into means, by dividing by its first entry, Σ w. Empty rows stay zero."""
     weight = sums[:, [0]].toarray().ravel()
     return sparse.diags_array(1 / np.where(weight > 0, weight, np.inf)) @ sums
 
@@ -132,7 +146,11 @@ def modifier_means(sums: sparse.csr_array) -> sparse.csr_array:
 def effect_functionals(
     mapping: CoefficientMap, modifier_sums: list[sparse.csr_array], rows: Ints, live_rows: Ints
 ) -> Functionals:
-    """The mean of K′β over all rows, and over each level's."""
+    """Build the rows of the effects table: the mean of K′β over all rows, and then over each level's rows.
+
+    `modifier_sums` holds, for each treatment, Σ w · K as effects × columns of K. `rows` counts each effect's
+    rows, and `live_rows` (treatments × effects) counts those in which the effect is identified.
+    """
     groupings = mapping.modifiers.groupings
     pieces, reasons, remarks = [], [], []
     for k, (sums, live) in enumerate(zip(modifier_sums, live_rows, strict=True)):

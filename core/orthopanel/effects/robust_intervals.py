@@ -21,7 +21,10 @@ _EXACT_VALUES = 256
 
 
 def robust_critical_value(second_moment: Floats, kurtosis: float, level: float) -> Floats:
-    """cva(m₂, κ) for each m₂. `kurtosis` may be infinite."""
+    """Return the critical value χ for each m₂ in `second_moment`, at this confidence `level`.
+
+    `kurtosis` is the bound κ, and may be infinite.
+    """
     distinct, place = np.unique(second_moment, return_inverse=True)
     if len(distinct) <= _EXACT_VALUES:
         return _solve(distinct, kurtosis, 1 - level)[place]
@@ -33,7 +36,7 @@ def robust_critical_value(second_moment: Floats, kurtosis: float, level: float) 
 
 
 def _solve(moment: Floats, kurtosis: float, alpha: float) -> Floats:
-    """False position on the normal's scale, between the value without bias and Chebyshev's."""
+    """Find each χ by bisection and false position, between the unbiased value and Chebyshev's bound."""
 
     def excess(critical: Floats) -> Floats:
         return special.ndtri(_worst_miss(moment, kurtosis, critical) / 2) - special.ndtri(alpha / 2)
@@ -54,7 +57,10 @@ def _solve(moment: Floats, kurtosis: float, alpha: float) -> Floats:
 
 
 def _worst_miss(moment: Floats, kurtosis: float, critical: Floats) -> Floats:
-    """The largest mean of r. Given the upper point of b², the lower one is as low as κ and zero allow."""
+    """Return the largest miss rate of ± `critical`, over two-point distributions of b² with these moments.
+
+    It searches over the upper point. The lower point is then as low as κ and zero allow.
+    """
     mean, critical = np.maximum(moment, 1e-12)[:, None], critical[:, None]
     variance = (min(kurtosis, 1e30) - 1) * mean**2
 

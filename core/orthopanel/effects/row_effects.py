@@ -41,7 +41,7 @@ class _Flags:
 
 @dataclass(frozen=True)
 class DistinctEffects:
-    """One entry for each distinct row of K."""
+    """The effects of a frame's rows, with one entry for each distinct row of K."""
 
     # estimate, std_error, ci_low, ci_high and flag.
     table: pl.DataFrame
@@ -57,7 +57,11 @@ class DistinctEffects:
 def row_effects(
     model: EffectModel, treatment: int, frame: pl.DataFrame, of_levels: pl.DataFrame | None = None
 ) -> pl.DataFrame:
-    """Where each row is in one level, it can be given that level's row of `of_levels` too."""
+    """Return one treatment's effect in each row of `frame`, with its standard error, interval and flag.
+
+    Where K is one grouping or tree, `of_levels` may hold further columns, with a row for each column of K.
+    Each row of the result then also gets those of its own level.
+    """
     found = distinct_effects(model, treatment, frame)
     table = found.table
     if of_levels is not None:
@@ -67,7 +71,10 @@ def row_effects(
 
 
 def distinct_effects(model: EffectModel, treatment: int, frame: pl.DataFrame) -> DistinctEffects:
-    """`frame` holds the columns of K. Rows alike in them are computed once."""
+    """Compute the effect of the treatment at this position, for the modifiers' values in `frame`.
+
+    Without continuous modifiers, rows that are in the same groups are computed only once.
+    """
     modifiers = model.modifiers
     codes = encode_all(frame, {grouping.name: grouping for grouping in modifiers.groupings}, modifiers.starts)
     numbers = [as_numbers(frame.get_column(name), "predict").to_numpy() for name in modifiers.continuous]

@@ -24,7 +24,11 @@ COLUMNS = ("shrunk", "shrunk_low", "shrunk_high")
 
 @dataclass(frozen=True)
 class Groups:
-    """The levels of one column. `error` is NaN where a level has none."""
+    """The estimates to be shrunk: one for each level of a grouping.
+
+    `weights` is levels × entries of β. `error` is the standard error, or NaN where a level has none, and
+    `dof` its degrees of freedom. Levels with the same `parent` are shrunk toward one centre.
+    """
 
     weights: sparse.csr_array
     estimate: Floats
@@ -51,6 +55,8 @@ def true_moments(deviation: Floats, variance: Floats, weight: Floats) -> tuple[f
 
 @dataclass(frozen=True)
 class Shrinkage:
+    """A grouping's shrunk estimates and intervals, and how they were formed. `spread` is μ₂."""
+
     # `COLUMNS` × levels.
     values: Floats
     # For each level: w, its share a of its parent's centre, and its estimate less that centre.
@@ -63,10 +69,11 @@ class Shrinkage:
     spread: float
 
     def errors_of_sum(self, amounts: Floats) -> tuple[Floats, float]:
-        """The error of Σ amount · shrunk: its weights on the estimates' errors, and the rest of its variance.
+        """Describe the error of Σ amount · shrunk estimate, given an amount for each level.
 
-        The rest is the true deviations that shrinking hides, and the doubt in μ₂, whose logarithm has a
-        variance of about 2 / Σ w².
+        Returns its weights on the errors of the unshrunk estimates, and the variance that comes on top of
+        those. That is due to the true deviations that shrinking hides, and to the uncertainty in μ₂, whose
+        logarithm has a variance of about 2 / Σ w².
         """
         pooled = np.bincount(self.parent, amounts * (1 - self.kept))[self.parent]
         weights = amounts * self.kept + self.share * pooled
@@ -76,13 +83,17 @@ class Shrinkage:
 
 
 def shrink(groups: Groups, covariance: Covariance, level: float) -> Floats:
-    """`COLUMNS` × levels, all NaN if the levels are too few."""
+    """Return the shrunk estimates and their intervals' ends (3 × levels), or all NaN for too few levels."""
     found = fit_shrinkage(groups, covariance, level)
     return np.full((len(COLUMNS), len(groups.parent)), np.nan) if found is None else found.values
 
 
 def fit_shrinkage(groups: Groups, covariance: Covariance, level: float) -> Shrinkage | None:
-    """A level without an error of its own gets its centre, if a sibling has one."""
+    """Shrink each level toward its parent's centre, with robust intervals at this confidence `level`.
+
+    Returns None if too few levels have a standard error. A level without one is given its parent's centre, if
+    a sibling has one.
+    """
     out, known = np.full((len(COLUMNS), len(groups.parent)), np.nan), np.isfinite(groups.error)
     if known.sum() - len(np.unique(groups.parent[known])) < FEWEST_GROUPS:
         return None
@@ -141,7 +152,7 @@ class _Families:
         self.apart = np.maximum(1 - 2 * share + self.concentration[parent], 1e-12)
 
     def moments(self) -> tuple[float, float]:
-        """Very noisy levels count little, and no level counts much for an error that is small by luck."""
+        """Estimate μ₂ and κ, favouring precise levels, but not those whose error is small by luck."""
         chosen = self.has_siblings
         apart = self.apart[chosen]
         variance = self.deviation_variance[chosen] / apart

@@ -35,7 +35,10 @@ class Pooled:
     settings: Inference
 
     def errors(self, functionals: Functionals, adjustment: Adjustment) -> tuple[Flags, Floats, Statistics]:
-        """Which rows have an error, those errors, and those rows' statistics."""
+        """Compute the standard errors of a table's rows.
+
+        Returns a flag for each row that has one, and for those rows alone their errors and t statistics.
+        """
         weights, (dof, correction) = functionals.weights, adjustment.applied(self.settings.small_sample)
         variance = self.covariance.variances(weights) * correction
         noise = 1e-14 * self.covariance.largest_errors(weights) ** 2
@@ -46,7 +49,10 @@ class Pooled:
 
 
 def result_tables(asked: Sequence[tuple[Functionals, Adjustment]], pooled: Pooled) -> list[pl.DataFrame]:
-    """Bands and adjusted p-values are simultaneous over one table's rows. The tables share their draws."""
+    """Build a table of estimates, errors, p-values, intervals and bands for each set of functionals.
+
+    Bands and adjusted p-values are simultaneous over one table's rows. The tables share their draws.
+    """
     errors, settings = [pooled.errors(*each) for each in asked], pooled.settings
     tested = [statistics for usable, _, statistics in errors if usable.any()]
     families = iter(infer_families(tested, pooled.covariance, settings.level, settings.draws, settings.seed))

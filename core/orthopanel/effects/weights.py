@@ -22,7 +22,10 @@ _DENSE_SHARE = 0.05
 
 @dataclass(frozen=True)
 class Weights:
-    """A `table` below is parameters × clusters."""
+    """The weights of some estimates on the moment's parameters, held as own + overall · shares.
+
+    In its methods, `table` is a matrix of parameters × clusters, such as a root of the covariance.
+    """
 
     # Estimates × parameters, estimates × overall effects, and overall effects × parameters.
     own: sparse.csr_array
@@ -37,7 +40,7 @@ class Weights:
         return self.own @ values + self.overall @ (self.shares @ values)
 
     def squared(self) -> "Weights":
-        """Every weight squared. No estimate may take two overall effects."""
+        """Return the weights squared entry by entry. No estimate may involve two overall effects."""
         own = self.own.tocoo()
         treatment = own.col // (self.shares.shape[1] // self.shares.shape[0])
         shared = self.overall[own.row, treatment] * self.shares.sum(axis=0)[own.col]
@@ -45,7 +48,7 @@ class Weights:
         return Weights(squares, self.overall**2, self.shares**2)
 
     def squares(self, table: Matrix) -> Floats:
-        """Each estimate's Σ over clusters of (Σ weight · table)²."""
+        """Return the sum of squares of each row of weights · table. For a root, that is each variance."""
         of_overall = as_dense(self.shares @ table)
         # Most estimates are of one parameter, and need no copy of its row.
         own, sums = self.own**2 @ row_products(table, table), np.flatnonzero(np.diff(self.own.indptr) > 1)
@@ -55,14 +58,17 @@ class Weights:
         return np.maximum(own + (self.overall * across).sum(axis=1), 0.0)
 
     def products(self, table: Floats) -> Iterator[tuple[slice, Floats]]:
-        """weights · table, a few estimates at a time."""
+        """Yield weights · table a few estimates at a time, each piece with its slice of the estimates."""
         table = np.ascontiguousarray(table)
         of_overall = self.shares @ table
         for place, piece in self.pieces(table):
             yield place, piece + self.overall[place] @ of_overall if self.overall[place].any() else piece
 
     def pieces(self, table: Matrix, together: int = 1) -> Iterator[tuple[slice, Matrix]]:
-        """own · table. If that is dense, a few estimates at a time, in whole runs of `together`."""
+        """Yield own · table in pieces, each with the slice of estimates it holds.
+
+        A sparse table gives one piece. No piece splits a run of `together` consecutive estimates.
+        """
         count, is_dense = self.own.shape[0], isinstance(table, np.ndarray)
         step = together * max(_NUMBERS_AT_ONCE // (together * table.shape[1]) if is_dense else count, 1)
         for place in (slice(start, start + step) for start in range(0, count, step)):
@@ -73,7 +79,10 @@ class Weights:
 
 @dataclass(frozen=True)
 class Coding:
-    """Turns weights on β into `Weights`. With many groups, each treatment's overall effect follows β."""
+    """The map between the coefficients β and the moment's parameters, such as the leaves' effects.
+
+    With many groups, each treatment's overall effect is appended to β as one more entry.
+    """
 
     # β = coding · parameters, parameters = membership · β, and the overall effects are shares · parameters.
     coding: sparse.csr_array
@@ -82,22 +91,22 @@ class Coding:
 
     @classmethod
     def identity(cls, size: int) -> "Coding":
-        """For weights that are on the parameters already."""
+        """Return the coding under which β is the parameters themselves, with no overall effects appended."""
         same = sparse.eye_array(size, format="csr")
         return cls(same, same, sparse.csr_array((0, size)))
 
     def on_parameters(self, weights: sparse.csr_array) -> Weights:
-        """From estimates × (β, then any overall effects)."""
+        """Convert weights on β, and on any overall effects after it, into weights on the parameters."""
         size = self.coding.shape[0]
         return Weights(weights[:, :size] @ self.coding, weights[:, size:].toarray(), self.shares)
 
     def extended(self, beta: Floats) -> Floats:
-        """β, and then any overall effects."""
+        """Return β with any overall effects appended."""
         return np.append(beta, self.shares @ (self.membership @ beta))
 
 
 def row_products(left: Matrix, right: Matrix) -> Floats:
-    """Σ_j left_ij · right_ij."""
+    """Return the dot product of each row of `left` with the same row of `right`."""
     if isinstance(left, np.ndarray):
         return np.einsum("ij,ij->i", left, right)
     return (left * right).sum(axis=1)

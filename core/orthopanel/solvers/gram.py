@@ -66,6 +66,8 @@ class Gram(ABC):
 
 
 class StoredGram(Gram):
+    """A Gram matrix that is held whole, in dense or sparse form."""
+
     def __init__(self, matrix: Floats | sparse.csr_array) -> None:
         super().__init__(matrix.diagonal().copy())
         self._matrix = matrix
@@ -75,7 +77,7 @@ class StoredGram(Gram):
 
 
 class SparseGram(StoredGram):
-    """One whose factors stay sparse too, so that no solver needs its rows written out."""
+    """A sparse Gram matrix whose Cholesky factor is sparse too, so that the sparse solvers can use it."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
         super().__init__(matrix)
@@ -88,7 +90,7 @@ class SparseGram(StoredGram):
 
 
 def stored_gram(matrix: Floats | sparse.csr_array) -> StoredGram:
-    """A `SparseGram` if the matrix is large, and its factor would be nearly empty."""
+    """Wrap a matrix as a `SparseGram` if it is large and has a very sparse factor, or else a `StoredGram`."""
     size = matrix.shape[0]
     if isinstance(matrix, np.ndarray) or size < _LEAST_SPARSE:
         return StoredGram(matrix)
@@ -108,7 +110,10 @@ class RowGram(Gram):
 
 
 class WithinGram(Gram):
-    """G − S′ diag(shares) S. With S the units' sums and shares 1 / rows, unit effects are profiled out."""
+    """A Gram matrix G after the within transformation: G − S′ diag(shares) S.
+
+    S is `sums`, each unit's Σ w · x as units × columns. `shares` is 1 / Σ w for a unit whose mean is removed.
+    """
 
     def __init__(self, raw: Gram, sums: sparse.csr_array, shares: Floats) -> None:
         self._raw, self._shares = raw, shares
@@ -126,7 +131,10 @@ class WithinGram(Gram):
 
 
 class ResidualisedGram(Gram):
-    """(I − T)′ G (I − T): each column less a combination of others, which its column of T holds."""
+    """The Gram matrix (I − T)′ G (I − T) of the columns X − XT, where T is `combinations`.
+
+    Column j of T holds what is subtracted from column j of X, such as its fit on the time dummies.
+    """
 
     def __init__(self, matrix: Floats | sparse.csr_array, combinations: sparse.csr_array) -> None:
         used = np.flatnonzero(np.diff(combinations.indptr))
@@ -140,7 +148,10 @@ class ResidualisedGram(Gram):
 
 
 class PartialledGram(Gram):
-    """G − F′F, where F holds the whitened rows of the columns that are partialled out."""
+    """A Gram matrix G after some columns f are partialled out: G − F′F.
+
+    `factor` is F = L⁻¹ G_f, where G_f holds those columns' rows of G, and L L′ = G_ff.
+    """
 
     def __init__(self, whole: Gram, factor: Floats) -> None:
         super().__init__(whole.diagonal - np.einsum("ij,ij->j", factor, factor))
@@ -151,7 +162,7 @@ class PartialledGram(Gram):
 
 
 def residual_weights(coefficients: Floats, target: int) -> Floats:
-    """The combination of a Gram matrix's columns that is y − x′β, where y is one of them."""
+    """Return the weights on the columns that give the residual y − x′β, where y is the column `target`."""
     weights = -coefficients
     weights[target] = 1.0
     return weights

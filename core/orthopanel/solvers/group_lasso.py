@@ -18,6 +18,8 @@ _NEWTON_STEPS = 30
 
 @dataclass(frozen=True)
 class GroupLassoFit:
+    """A coefficient for each column, and how near they are to the group Lasso's optimum."""
+
     coefficients: Floats
     gap: float
     """The duality gap, relative to the objective at zero."""
@@ -70,7 +72,7 @@ def group_lasso(
 
 @dataclass(frozen=True)
 class _PenalisedGroups:
-    """Every penalty is positive, and group g is the columns edges[g]:edges[g + 1]."""
+    """The problem once unpenalised columns are partialled out. Group g is columns edges[g]:edges[g + 1]."""
 
     gram: Floats
     moment: Floats

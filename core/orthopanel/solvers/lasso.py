@@ -114,7 +114,7 @@ class Regression:
         return self._judged(self.with_free(beta), gradient, bound, tolerance * spread)
 
     def least_squares(self, selected: Ints) -> tuple[LassoFit, int]:
-        """The fit on the free columns and these, and the number of independent columns in it."""
+        """Fit the free and the `selected` columns without a penalty. Returns the fit and their rank."""
         system = NormalEquations(self.gram.block(selected), self._magnitude[selected])
         beta = np.zeros(self.gram.size)
         beta[selected] = system.solve(self.moment[selected])
@@ -122,7 +122,7 @@ class Regression:
         return LassoFit(self.with_free(beta), selected, residual_square), self.free_rank + system.rank
 
     def with_free(self, beta: Floats) -> Floats:
-        """Fills in β_free = G_ff⁻¹ (c_f − G_f · β)."""
+        """Fill in the free columns' coefficients given the others, in place: G_ff⁻¹ (c_f − G_f · β)."""
         beta[self._free] = self._free_system.solve(self._whole_moment[self._free] - self._free_rows @ beta)
         return beta
 
@@ -150,7 +150,7 @@ def duality_gap(
 
 
 def relative(gap: float, target_square: float) -> float:
-    """|gap| / (½ y′y)."""
+    """Return a duality gap as a share of ½ y′y, which is the objective at β = 0."""
     return abs(gap) / (0.5 * target_square) if target_square > 0 else 0.0
 
 

@@ -35,7 +35,11 @@ class NormalEquations:
             self._spread = np.sqrt(diagonal[self._order])
 
     def whiten(self, rows: Floats) -> Floats:
-        """L⁻¹ times the rows of the independent columns."""
+        """Return L⁻¹ · rows for the Cholesky factor L, using only the independent columns' rows.
+
+        `rows` has a row for each column of the Gram matrix. Given X′y, the result's sum of squares is the
+        part of y′y that the regression explains.
+        """
         if self.rank == 0:
             return rows[:0]
         return lapack.dtrtrs(self._triangle, rows[self._order[: self.rank]], lower=True)[0]
@@ -64,7 +68,10 @@ class NormalEquations:
 
 
 def independent_columns(gram: Floats, order: Ints, tolerance: float = 1e-9) -> Flags:
-    """For each column in `order`, whether it adds anything to those before it."""
+    """Flag each column in `order` that is not a linear combination of the kept columns before it.
+
+    A column is dropped if less than the share `tolerance` of its sum of squares is left after those.
+    """
     scale = np.sqrt(gram.diagonal()[order])
     correlation = gram[np.ix_(order, order)] / np.outer(scale, scale)
     factor, failed = lapack.dpotrf(correlation, lower=True)

@@ -41,26 +41,34 @@ def lenient_plugin_penalty(noise: float, rows: float, candidates: int) -> float:
 def paper_first_stage_penalty(
     constant: float, rows: int, training_rows: float, columns: int, units: int
 ) -> float:
-    """The paper adds 2λ‖δ‖₁ to a plain sum of squares, with λ = C √(NT log³(d_X + N))."""
+    """Return the paper's first-stage penalty on this module's scale, for C = `constant`.
+
+    The paper adds 2λ‖δ‖₁ to a plain sum of squares over the `training_rows`, with λ = C √(NT log³(d_X + N)).
+    NT is `rows`, d_X is `columns` and N is `units`.
+    """
     return constant * math.sqrt(rows * math.log(columns + units) ** 3) / training_rows
 
 
 def paper_second_stage_penalty(constant: float, rows: float, columns: int) -> float:
-    """The paper adds λ‖β‖₁ to the mean square, with λ = C √(log d / NT)."""
+    """Return the paper's second-stage penalty on this module's scale, for C = `constant`.
+
+    The paper adds λ‖β‖₁ to the mean square, with λ = C √(log d / NT) for d `columns` and NT `rows`.
+    """
     return 0.5 * constant * math.sqrt(math.log(columns) / rows)
 
 
 def paper_clime_penalty(constant: float, rows: float, columns: int) -> float:
-    """C √(log³(d² log NT) log NT / NT)."""
+    """Return the paper's CLIME penalty, C √(log³(d² log NT) log NT / NT), for d `columns` and NT `rows`."""
     log_rows = math.log(max(rows, 3.0))
     return constant * math.sqrt(math.log(columns**2 * log_rows) ** 3 * log_rows / rows)
 
 
 def cross_validated_penalty(largest: float, wide: bool, losses: Sequence[Callable[[float], float]]) -> float:
-    """The penalty with the least validation loss, walking down from the one that selects nothing.
+    """Return the penalty with the least total validation loss, on a path down from `largest`.
 
-    Each loss is called with falling penalties, so it can start from its last fit. With more columns than
-    rows the walk stops earlier, before fits interpolate.
+    `losses` has a function for each fold, from a penalty to its loss. Each is called with falling penalties,
+    so it can start from its last fit. If the problem is `wide`, with more columns than rows, the path ends
+    earlier, before fits interpolate.
     """
     steps = math.ceil(math.log(1e-2 if wide else 1e-4) / math.log(_PATH_STEP))
     path = largest * _PATH_STEP ** np.arange(steps + 1)

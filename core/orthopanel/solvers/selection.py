@@ -21,7 +21,7 @@ from orthopanel.solvers.sparse_lasso import regression_on
 
 @dataclass(frozen=True)
 class Columns:
-    """Positions in a Gram matrix."""
+    """Which column of a Gram matrix is the target, and which regressors are unpenalised or penalised."""
 
     target: int
     free: Ints
@@ -85,7 +85,11 @@ class Selector:
         return plugin_penalty(1.0, self.weight, len(sizes)) * widening
 
     def robust_loadings(self, score_products: Floats | sparse.csr_array) -> Floats:
-        """Each score's root mean square, from Σ (w·u)² v v′, with the free columns partialled out."""
+        """Return penalty loadings that are robust to heteroskedasticity, one for each column.
+
+        Each is the root mean square of the column's score once the free columns are partialled out.
+        `score_products` is Σ (w·u)² v v′ for the residuals u.
+        """
         free = self.columns.free
         rows = self.gram.rows(free)
         system = NormalEquations(rows[:, free], self.gram.diagonal[free])

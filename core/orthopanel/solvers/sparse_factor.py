@@ -31,19 +31,19 @@ class _LDL(NamedTuple):
 
 
 def fine_to_coarse(matrix: sparse.csr_array, columns: Ints) -> Ints:
-    """The columns in order of their entries, fewest first."""
+    """Sort `columns` by their number of non-zero entries, fewest first, which keeps the factor sparse."""
     entries = np.diff(matrix.indptr)[columns]
     return _unsigned(columns).take(stable_order(entries))
 
 
 def factor_entries(matrix: sparse.csr_array, most: int) -> int:
-    """The entries of L for all columns. Counting stops once there are more than `most`."""
+    """Count the entries that the factor L of the whole matrix would have, stopping once past `most`."""
     order = fine_to_coarse(matrix, np.arange(matrix.shape[0]))
     return int(_structure(kernel_arrays(matrix), order, _places(order, len(order)), most)[1].sum())
 
 
 class SparseFactor:
-    """Of G[columns, columns] + diag(ridge). A column that adds nothing to those before it is skipped.
+    """The LDL′ factor of G[columns, columns] + diag(ridge). Linearly dependent columns are skipped.
 
     `magnitude`, `ridge` and the vectors of `solve` have an entry for every column of G.
     """
@@ -69,25 +69,28 @@ class SparseFactor:
         return np.flatnonzero(is_kept)
 
     def solve(self, moment: Floats) -> Floats:
-        """A solution that is zero in the skipped columns, and in those that were not factored."""
+        """Solve Gβ = `moment` over the kept columns. β is zero in every other column."""
         values, solution = moment[self._order], np.zeros(len(moment))
         _substitute(self._factor, values)
         solution[self._order] = values
         return solution
 
     def left_of(self, others: Ints) -> Floats:
-        """G_jj − G_jf G_ff⁻¹ G_fj: each other column's sum of squares, once these are partialled out."""
+        """Return the sum of squares of each column j in `others`, net of the factored columns f.
+
+        That is G_jj − G_jf G_ff⁻¹ G_fj.
+        """
         unused = np.zeros(len(self._place))
         return _eliminate(self._matrix, _unsigned(others), self._place, self._factor, unused, unused, False)
 
 
 def kernel_arrays(matrix: sparse.csr_array) -> SparseArrays:
-    """Always in the same types, so that each kernel compiles once."""
+    """Return a CSR matrix's pointers, columns and values, in fixed types so that kernels compile once."""
     return _unsigned(matrix.indptr), _unsigned(matrix.indices), matrix.data
 
 
 def _unsigned(places: Ints) -> Ints:
-    """A kernel checks each signed index for a negative value, which slows these loops."""
+    """Convert indices to unsigned integers, which spares compiled loops the check for negative ones."""
     if places.dtype == np.int32:
         return places.view(np.uint32)
     return places.astype(np.uint32) if places.max(initial=0) < 2**32 else places

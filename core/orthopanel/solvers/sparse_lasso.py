@@ -45,6 +45,8 @@ class _Partialled(Gram):
 
 
 class SparseRegression(Regression):
+    """A `Regression` with the same arguments and results, solved by sparse factorisations."""
+
     def __init__(
         self,
         gram: SparseGram,
@@ -93,7 +95,7 @@ class SparseRegression(Regression):
         return self._judged(beta, self._whole_moment - whole.times(beta), bound, tolerance * spread)
 
     def least_squares(self, selected: Ints) -> tuple[LassoFit, int]:
-        """Where columns are redundant, the shortest solution on the standardised scale."""
+        """Fit as the base class does. Redundant columns get the shortest standardised solution."""
         columns = in_either(self._independent, selected)
         factor = SparseFactor(self._whole.matrix, columns, self._magnitude)
         if factor.rank == len(columns):

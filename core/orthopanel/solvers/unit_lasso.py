@@ -23,6 +23,8 @@ _OPTIMALITY = 1e-11
 
 @dataclass(frozen=True)
 class UnitProblem:
+    """The data of a Lasso with unit effects. `free`, `candidates` and `magnitude` are as in `Regression`."""
+
     gram: Gram
     # Units × columns; each unit's total weight; and its reciprocal, or zero for a unit with no rows.
     sums: sparse.csr_array
