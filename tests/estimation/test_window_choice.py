@@ -92,6 +92,29 @@ def test_costly_windows_that_change_the_estimate_are_kept_and_shown_beside_one_w
     assert sentence in " ".join(" ".join(findings(chosen, tmp_path)).split())
 
 
+def test_cheap_windows_that_change_the_estimate_are_shown_beside_one_window_without_a_warning():
+    rng = np.random.default_rng(0)
+    drift = np.cumsum(rng.normal(0, 0.3, (60, 52)), axis=1)
+    p = 0.3 * drift + rng.normal(size=drift.shape)
+    frame = panel_of(p + drift + rng.normal(0, 0.3, p.shape), p)
+    chosen, whole = (fit(frame, model={"window": each}) for each in ("auto", "all"))
+    (record,) = chosen.summary["window_comparison"]
+    assert record["variation_left"] > 0.5 and "windows_matter" not in warning_codes(chosen)
+    assert record["with_one_window"] == pytest.approx(effect(whole, "all")["estimate"], abs=0.05)
+
+
+def test_a_common_trend_that_does_not_confound_gets_no_history_and_the_within_regression():
+    rng = np.random.default_rng(0)
+    p, noise = rng.normal(size=(2, 200, 8))
+    p -= p.mean(axis=0)
+    y = p + 0.2 * np.arange(8) + noise
+    results = fit(panel_of(y, p))
+    assert not results.summary["time_effects"] and not results.summary["group_history"]
+    within = p - p.mean(axis=1, keepdims=True)
+    assert effect(results, "all")["estimate"] == pytest.approx((within * y).sum() / (within**2).sum())
+    assert fit(panel_of(y, p), model={"group_history": True}).summary["group_history"]
+
+
 def test_one_window_mends_an_effect_that_takes_time_to_build():
     frame = policy(19)
     frame = frame.with_columns(y=pl.col("y") + 4 * pl.col("p") * (pl.col("period") >= 26))

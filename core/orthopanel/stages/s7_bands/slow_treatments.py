@@ -21,12 +21,12 @@ Record = dict[str, Any]
 
 
 def compare_windows(earlier: EarlierStages, effects: pl.DataFrame) -> tuple[list[Record], list[Notice]]:
-    """Compare the overall effect with windows and without, where they take most of a treatment's variation.
+    """Compare the overall effect with windows and without, where they move it or take most of a treatment.
 
     The windows are the run's, or those that `auto` gave up for their cost. Returns a record for each such
     treatment, and a warning if the two estimates of a slow one differ beyond chance.
     """
-    dictionary, records = earlier.first_stage.dictionary, []
+    dictionary, records, differing = earlier.first_stage.dictionary, [], []
     cost, windows = dictionary.window_cost, dictionary.windows
     if cost is None or windows is None:
         return [], []
@@ -35,7 +35,7 @@ def compare_windows(earlier: EarlierStages, effects: pl.DataFrame) -> tuple[list
     for j, name in enumerate(earlier.panel.roles.treatments):
         slopes = {"with_windows": cost.with_windows[j], "with_one_window": cost.with_one_window[j]}
         own = slopes["with_windows" if are_taken else "with_one_window"]
-        if cost.take_most[j] and overall[name] is not None and own is not None:
+        if (cost.take_most[j] or cost.differs[j]) and overall[name] is not None and own is not None:
             records.append(
                 {
                     "treatment": name,
@@ -47,7 +47,8 @@ def compare_windows(earlier: EarlierStages, effects: pl.DataFrame) -> tuple[list
                     "differs": cost.differs[j],
                 }
             )
-    differing = [each for each in records if each["differs"] and cost.is_slow]
+            if cost.take_most[j] and cost.differs[j] and cost.is_slow:
+                differing.append(records[-1])
     return records, [_windows_warning(each) for each in differing[:1]]
 
 

@@ -94,6 +94,8 @@ def build_dictionary(
     by_default = effects.is_local and is_long and model.unit_effects == "local"
     has_history = by_default if model.group_history == "auto" else model.group_history
     groupings = history_groupings(panel, folds.time_effects) if has_history else []
+    if model.group_history == "auto" and not model.horizons and _has_harmless_common_shocks(folds):
+        groupings = [name for name in groupings if name is not None]
     curved = panel.roles.movers if _adds_up_bias(model, effects) else []
     # Time effects follow the seasons that all groups share, so a history is then not worth a lag's cost.
     spares_shared = folds.time_effects and model.group_history == "auto"
@@ -120,6 +122,16 @@ def build_dictionary(
     ):
         return dictionary.with_time_table(panel.parts, panel.rows, workspace)
     return dictionary
+
+
+def _has_harmless_common_shocks(folds: FoldPlan) -> bool:
+    """Whether the outcome has period effects that do not change the estimate.
+
+    The history of all units together stands in for period effects, so it then has no bias to remove. But its
+    slopes are learnt from a few periods, and their error is shared by all the rows of a held-out period.
+    """
+    evidence = folds.time_choice.evidence if folds.time_choice else None
+    return bool(evidence and evidence.in_outcome and not (evidence.change_the_estimate or evidence.absorb))
 
 
 def _assemble(
