@@ -30,10 +30,9 @@ def test_the_sample_gets_a_demand_model(cli):
     config = load_config(Path("configs/a b.yaml"))
     assert Path(config.data.path) == SAMPLE.resolve()
     assert (config.data.unit, config.data.time) == (["product"], "week")
-    assert config.data.derive == {"log_units": "ln(units)", "log_price": "ln(price)"}
-    assert config.data.lags == {"log_units": [1], "log_price": [1]}
-    assert config.model.heterogeneity == ["department"]
-    assert "# Other candidates: [type, category]" in Path("configs/a b.yaml").read_text()
+    assert config.data.derive["log_units"] == "ln(units)" and config.data.promotions.price == "price"
+    assert config.model.hierarchy == ["department", "category", "product"]
+    assert "# Other candidates: [type]" in Path("configs/a b.yaml").read_text()
     assert "its name suggests a price" in ran.out
     assert "orthopanel run 'configs/a b.yaml'" in ran.out
 

@@ -78,5 +78,15 @@ def test_orange_juice_joins_its_costs(from_raw):
     paths = [validation_data(f"orange_juice{part}.parquet") for part in ("", "_costs")]
     sales, costs = map(pl.read_parquet, paths)
     config, overall = from_raw(paths, sales.join(costs, on=["store", "product", "week"], how="left"))
-    assert (config.model.hierarchy, config.model.controls) == (["family", "product"], ["deal", "feat"])
-    assert overall["estimate"] == pytest.approx(-3.289, abs=2 * 0.115)
+    assert (config.model.hierarchy, config.data.promotions.flags) == (["family", "product"], ["deal", "feat"])
+    assert (overall["treatment"], config.model.time_effects) == ("log_regular_price", ["product"])
+    # A regression on the regular price, between stores in one week, gives −2.0.
+    assert overall["ci_low"] < -2.0 < overall["ci_high"] < -1
+
+
+def test_stallion_keeps_its_regular_price_and_drops_what_was_not_on_offer(from_raw):
+    path = validation_data("stallion.parquet")
+    config, overall = from_raw([path], pl.read_parquet(path).select("sku", "agency", "date"))
+    assert (config.data.promotions.price, config.data.promotions.regular) == ("price_actual", "price_regular")
+    assert (config.data.unit, config.data.where) == (["sku", "agency"], '"price_actual" > 0')
+    assert overall["estimate"] == pytest.approx(-0.79, abs=2 * 0.36)

@@ -9,6 +9,7 @@ from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, did_you_mean
 from orthopanel.exports import visible
 from orthopanel.starter.columns import RoleEvidence
+from orthopanel.starter.price_split import Setting
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.tables import Tables
 from orthopanel_cli.display.text import facts
@@ -32,16 +33,32 @@ def proposal_lines(tables: Tables, proposal: Proposal) -> list[str]:
             pairs.append(("", f"where {summing.settings['where']}: {summing.left_out}"))
         for name, (expression, why) in summing.columns.items():
             pairs.append(("", f"{name} = {expression}" + (f": {why}" if why else "")))
+    if proposal.where:
+        pairs.append(("where", _shown(proposal.where)))
+    if split := proposal.split:
+        labels = {"regular": "regular price", "smooth": "smooth", "flags": "flags"}
+        pairs += [(labels[key], _shown(each)) for key, each in split.promotions.items() if key in labels]
+        pairs += [("split into", _shown(split.treatment)), ("weight", _shown(split.weight))]
     pairs += _roles(proposal, "lags")
-    if proposal.one_window:
-        pairs.append(("window", f"all: {proposal.one_window}"))
+    if proposal.window:
+        pairs.append(("window", _shown(proposal.window)))
+    if split:
+        pairs.append(("group history", _shown(split.group_history)))
     if switch := proposal.time_effects:
-        pairs.append(("time effects", f"{'yes' if switch.is_on else _NONE}: {switch.reason}"))
+        cells = " × ".join([*switch.columns, *proposal.columns("time")]) if switch.columns else "yes"
+        pairs.append(("time effects", f"{cells if switch.is_on else _NONE}: {switch.reason}"))
     pairs += _roles(proposal, "hierarchy", "heterogeneity", "controls", "cost", "cluster")
     pairs += [("labels", f"{names}: it names each {codes}") for codes, names in proposal.labels.items()]
     if proposal.is_sampled:
         pairs.append(("sample", "the figures above are from a sample, and those below from every row"))
     return facts(pairs)
+
+
+def _shown(setting: Setting) -> str:
+    value = setting.value
+    if isinstance(value, bool):
+        value = "yes" if value else _NONE
+    return f"{', '.join(value) if isinstance(value, list) else value}: {setting.reason}"
 
 
 def _roles(proposal: Proposal, *roles: str) -> list[tuple[str, str]]:

@@ -21,7 +21,7 @@ _BATCH_ROWS = 250_000
 _LEAST_ROWS_COUNTED = 20
 # Large and odd, so that hashes in another order give another key.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
-_MEASURES = named.PRICE | named.COST | named.QUANTITY | named.SALES | named.ATTRIBUTE
+_MEASURES = named.PRICE | named.COST | named.QUANTITY | named.SALES | named.ATTRIBUTE | named.STATISTIC
 
 # SQL has hundreds of reserved words, so only names known to be safe go without quotes.
 _BARE_IN_SQL = named.QUANTITY | named.SALES | named.PRICE

@@ -11,11 +11,13 @@ from orthopanel.starter.clusters import spans_clusters
 from orthopanel.starter.columns import (
     ColumnProfile,
     RoleEvidence,
+    distinct_rows,
     key_of,
     names_of,
     share,
     values_for_each,
 )
+from orthopanel.starter.sale_lines import find_named, find_product
 
 # What a first table can show: groups side by side, and the leaves of a tree.
 _MOST_GROUPS, _MOST_LEAVES = 50, 100
@@ -25,6 +27,9 @@ _LEAST_ROWS_PER_GROUP = 50
 # several parents, and descriptions are retyped.
 _NEARLY_FIXED, _NEARLY_NESTED, _NEARLY_NAMED = 1.05, 1.25, 1.5
 _MEASUREMENT = r"(?i)^\s*[\d.,/x ]+\s*(fl )?(oz|lbs?|ct|pk|pack|[mc]?l|lt|[km]?g|[cm]m|gal?|in)\.?\s*$"
+
+# On average. An item's effect is shrunk toward its siblings' mean, which is noisy if they are few.
+_ITEMS_IN_A_BRANCH = 5
 
 _MOST_LEVELS = 30
 
@@ -72,6 +77,49 @@ def find_groups(
         reason = f"it sorts the rows into {len(levels[0].levels)} groups"
     others = [column.name for column in usable if column not in levels]
     return GroupChoice(levels, reason, others, names_of(tree) if tree != levels else [])
+
+
+def find_item(
+    columns: Sequence[ColumnProfile], unit: list[ColumnProfile], price: ColumnProfile
+) -> list[ColumnProfile]:
+    """The columns that say what is sold, whatever the outlet. There are none if it is one thing."""
+    keys = [column for column in unit if column.varies]
+    sold = [
+        key for key in keys if key.is_called(named.PRODUCT) or not key.is_called(named.PLACE | named.BUYER)
+    ]
+    if len(keys) == 1:
+        # One key may stand for both an outlet and a product.
+        parts = [find_named(columns, words) for words in (named.OUTLET, named.PRODUCT)]
+        if (found := [part for part in parts if part]) == parts and values_for_each(found, keys[0]) == 1:
+            return found[1:] if is_fixed_within(found[1], keys) else sold
+    elif sold == keys and (product := find_product(keys, price)):
+        return [product]
+    return sold
+
+
+def find_item_tree(
+    columns: Sequence[ColumnProfile], item: list[ColumnProfile], labels: dict[str, str]
+) -> GroupChoice:
+    """The items, under the categories that hold several of them."""
+    items = distinct_rows(item)
+    usable = [
+        column
+        for column in columns
+        if (column.is_text or _is_code_of_groups(column, []))
+        and column not in item
+        and column.name not in labels.values()
+        and not _is_attribute(column)
+        and 1 < len(column.levels) < items
+        and is_fixed_within(column, item)
+    ]
+    usable = [c for c in usable if c.is_text or not any(o.is_text and _are_twins(c, o) for o in usable)]
+    usable.sort(key=lambda c: (len(c.levels) * _ITEMS_IN_A_BRANCH > items, _rank(c, item), len(c.levels)))
+    tree = _tree(usable, item) if usable else []
+    branches = tree[:1] + [level for level in tree[1:] if len(level.levels) * _ITEMS_IN_A_BRANCH <= items]
+    reason = "prices are set item by item, so each gets an effect"
+    if branches:
+        reason += f", which borrows from the others in its {branches[-1].name}"
+    return GroupChoice([*branches, *item], reason, [c.name for c in usable if c not in branches])
 
 
 def find_labels(codes: Sequence[ColumnProfile], columns: Sequence[ColumnProfile]) -> dict[str, str]:
@@ -183,7 +231,4 @@ def find_controls(
 
 def is_promotion(column: ColumnProfile) -> bool:
     """A promotion moves with the price and raises sales by itself, so it belongs in any demand model."""
-    about_money = column.is_called(
-        named.PRICE | named.SALES | named.QUANTITY | named.TOTAL | {"disc", "discount"}
-    )
-    return column.is_called(named.PROMOTION) and not about_money
+    return column.is_called(named.PROMOTION) and not column.is_called(named.MONEY)

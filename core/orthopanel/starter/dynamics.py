@@ -1,6 +1,6 @@
 """Proposes lags, time effects and the window of unit effects, from how the panel moves over time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,7 @@ from orthopanel.design.pilot import Pilot, PilotRegression, clustered_errors
 from orthopanel.starter.columns import RoleEvidence, share
 
 # A lag costs each unit a row, and biases unit effects that rest on only a few. Below this it needs a reason.
-_LEAST_ROWS_FOR_LAGS = 8
+LEAST_ROWS_FOR_LAGS = 8
 # The reason is feedback, which biases them more. Its t statistic passes this in 3 sound panels of 1,000.
 _FEEDBACK = 3.0
 # The share of rows that must have a row in the period before.
@@ -26,6 +26,9 @@ class Switch:
     reason: str
     # Whether time effects would absorb the treatment.
     absorbs: bool = False
+    # Each combination of these has its own. They may absorb a discount, and leave the regular price.
+    columns: list[str] = field(default_factory=list)
+    absorbs_discount: bool = False
 
 
 class Dynamics:
@@ -43,7 +46,7 @@ class Dynamics:
             changes=pl.when(same_unit).then(pl.col("d").diff().abs() > 1e-9),
             length=pl.len().over("unit"),
         )
-        self._is_short = share(self._rows["length"] >= _LEAST_ROWS_FOR_LAGS) < 0.5
+        self._is_short = share(self._rows["length"] >= LEAST_ROWS_FOR_LAGS) < 0.5
         self.changes = share(self._rows["changes"])
 
     @property

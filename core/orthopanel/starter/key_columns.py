@@ -83,6 +83,11 @@ def periods_of(column: ColumnProfile, options: CalendarOptions) -> pl.Series:
     return _for_each_row(column, build_calendar(column.levels.alias(column.name), options).periods)
 
 
+def step_of(column: ColumnProfile, options: CalendarOptions) -> str:
+    """The calendar's step, such as 1 week."""
+    return build_calendar(column.levels.alias(column.name), options).step
+
+
 def share_of_calendar_filled(values: pl.Series, options: CalendarOptions) -> float:
     """1 for distinct values that are evenly spaced, and near 0 for scattered moments."""
     try:

@@ -1,23 +1,30 @@
 """Given the columns' roles, propose the rest of the model: logarithms, groups, controls and lags."""
 
+from dataclasses import replace
+
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Data
 from orthopanel.data.prepare import prepare_source
 from orthopanel.data.sources import frame_source
+from orthopanel.design.clusters import ENOUGH_CLUSTERS
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.clusters import find_treatment_level
 from orthopanel.starter.columns import ColumnProfile, RoleEvidence, key_of, names_of, share, unused_name
-from orthopanel.starter.covariates import find_controls, find_groups, find_labels
+from orthopanel.starter.covariates import find_controls, find_groups, find_item_tree, find_labels
 from orthopanel.starter.dynamics import Dynamics
 from orthopanel.starter.key_columns import periods_of, time_candidates
 from orthopanel.starter.measures import is_amount, is_money, wants_log
+from orthopanel.starter.price_split import Setting
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.roles import RoleFinder
+from orthopanel.starter.splitting import SplitProposer
 
 # Fewer rows than this lost to a logarithm hardly move an elasticity.
 _FEW_ZEROS = 0.02
 # With more, the bias from dropping them outweighs the extra noise of the log link.
 _COMMON_ZEROS = 0.05
+# Enough clusters by period, after the two that lags cost.
+_FEWEST_PERIODS_OF_ITEMS = ENOUGH_CLUSTERS + 2
 
 
 class ModelProposer:
@@ -33,18 +40,33 @@ class ModelProposer:
             self._free = [columns[column.name] for column in self._free if column.name in columns]
             self._taken += summing.columns
             proposal.warnings += summing.warnings
+        elif columns[measured["treatment"]].is_called(named.PRICE):
+            columns = self._on_offer(columns, *(columns[measured[role]] for role in ("outcome", "treatment")))
+            self._free = [columns[column.name] for column in self._free]
         self._measures = {role: columns[name] for role, name in measured.items()}
         self._unit = [columns[name] for name in proposal.columns("unit")]
         self._time = [columns[name] for name in proposal.columns("time")]
         self._is_demand = self._measures["treatment"].is_called(named.PRICE)
+        self._base_price = columns[roles.base_price] if roles.base_price else None
 
     def propose(self) -> Proposal:
         proposal = self._proposal
         proposal.derive |= {time.name: time.expression for time in self._time if time.expression}
         proposal.has_one_period = bool(self._unit and self._time) and not self._time[0].varies
-        logged = {role: self._choose_scale(role) for role in self._measures}
-        groups = self._choose_modifiers(self._choose_cluster())
-        self._choose_dynamics(logged, groups)
+        logged = {"outcome": self._choose_scale("outcome")}
+        splitter = self._choose_split() if logged["outcome"] else None
+        logged["treatment"] = splitter is not None or self._choose_scale("treatment")
+        groups = self._choose_modifiers(self._choose_cluster(), splitter.item if splitter else [])
+        if splitter and proposal.split:
+            splitter.choose_dynamics(proposal.split, groups)
+        else:
+            self._choose_dynamics(logged, groups)
+        if proposal.time_effects and proposal.time_effects.absorbs:
+            message = (
+                "The treatment moves alike in all units, so its effect cannot be told from trends, "
+                "seasons and other shocks that they share. Add controls for those."
+            )
+            proposal.warnings.append(Notice("time_effects_matter", message))
         self._warn_of_scales(logged)
         self._warn_of_no_controls()
         return proposal
@@ -66,6 +88,17 @@ class ModelProposer:
             self._calendar = type(self._calendar)()
         return {values.name: ColumnProfile.of(values) for values in frame}
 
+    def _on_offer(
+        self, columns: dict[str, ColumnProfile], quantity: ColumnProfile, price: ColumnProfile
+    ) -> dict[str, ColumnProfile]:
+        """The sample, less any periods in which a price of zero says that the thing was not for sale."""
+        absent = share(((price.numbers == 0) & (quantity.numbers == 0)).fill_null(False))
+        if absent <= _FEW_ZEROS or price.is_called(named.LOGARITHM):
+            return columns
+        reason = f"{absent:.0%} of the rows have neither a price nor a sale, so the thing was not on offer"
+        self._proposal.where = Setting(f"{price.sql} > 0", reason)
+        return {name: replace(c, values=c.values.filter(price.numbers > 0)) for name, c in columns.items()}
+
     def _choose_scale(self, role: str) -> bool:
         proposal, column = self._proposal, self._measures[role]
         is_outcome = role == "outcome"
@@ -86,6 +119,18 @@ class ModelProposer:
             proposal.add_reason(role, why)
         return in_logs or (is_outcome and proposal.has_log_link)
 
+    def _choose_split(self) -> SplitProposer | None:
+        """None unless the price is split into a regular price and a discount."""
+        price = self._measures["treatment"]
+        is_logged = wants_log(price)[0] or (price.is_number and price.is_called(named.LOGARITHM))
+        if not (self._is_demand and is_logged and self._time) or self._proposal.has_one_period:
+            return None
+        splitter = SplitProposer(self._proposal, price, self._base_price, self._unit, self._free)
+        if not splitter.propose(self._time[0], self._calendar, self._taken):
+            return None
+        self._free = [column for column in self._free if column.name not in splitter.used]
+        return splitter
+
     def _choose_cluster(self) -> ColumnProfile | None:
         """Returns the column at which the treatment is set, if errors should be clustered by it."""
         if not (self._unit and self._time) or self._proposal.has_one_period:
@@ -98,12 +143,23 @@ class ModelProposer:
             self._proposal.roles["cluster"] = RoleEvidence([found.name], reason)
         return found
 
-    def _choose_modifiers(self, cluster: ColumnProfile | None) -> list[ColumnProfile]:
-        """Returns the columns of groups. A group inside one `cluster` would have no standard error."""
+    def _choose_modifiers(
+        self, cluster: ColumnProfile | None, item: list[ColumnProfile]
+    ) -> list[ColumnProfile]:
+        """Returns the columns of groups. A group inside one `cluster` would have no standard error.
+
+        `item` is empty unless each is to have an effect.
+        """
         proposal = self._proposal
         dates = {time.column.name for time in time_candidates(self._free, []) if time.column.is_text}
         free = [column for column in self._free if column.name not in dates]
-        groups = find_groups(free, self._unit, proposal.labels, cluster)
+        # An item's standard error comes from its periods.
+        has_periods = item and len(self._time[0].levels) >= _FEWEST_PERIODS_OF_ITEMS
+        if has_periods and cluster is None:
+            proposal.labels |= find_labels([c for c in item if c not in self._unit], free)
+            groups = find_item_tree(free, item, proposal.labels)
+        else:
+            groups = find_groups(free, self._unit, proposal.labels, cluster)
         role = "hierarchy" if len(groups.levels) > 1 else "heterogeneity"
         proposal.roles[role] = RoleEvidence(names_of(groups.levels), groups.reason, groups.candidates)
         proposal.deeper = groups.deeper
@@ -140,17 +196,12 @@ class ModelProposer:
             proposal.roles["lags"] = RoleEvidence([], f"the file has its own {clashes[0]}")
         if self._unit:
             proposal.time_effects = dynamics.time_effects()
-            if proposal.time_effects.absorbs:
-                message = (
-                    "The treatment moves alike in all units, so its effect cannot be told from trends, "
-                    "seasons and other shocks that they share. Add controls for those."
-                )
-                proposal.warnings.append(Notice("time_effects_matter", message))
         if dynamics.is_slow:
-            proposal.one_window = (
+            reason = (
                 f"the treatment changes in only {100 * dynamics.changes:.2g}% of the periods, "
                 "and short windows would absorb it"
             )
+            proposal.window = Setting("all", reason)
             message = (
                 "The treatment seldom changes, so each effect rests on few changes, and a unit's own trend "
                 "can pass for one. Expect wide intervals. Without groups, the overall effect is more precise."

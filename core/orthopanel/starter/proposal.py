@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from orthopanel._base.notices import Notice
+from orthopanel.config.inputs import LOG_DISCOUNT
 from orthopanel.config.loading import dump_yaml
 from orthopanel.config.yaml_format import parse_yaml
 from orthopanel.errors import ConfigError
@@ -15,6 +16,7 @@ from orthopanel.exports import visible
 from orthopanel.shell import shell_word
 from orthopanel.starter.columns import RoleEvidence
 from orthopanel.starter.dynamics import Switch
+from orthopanel.starter.price_split import PriceSplit, Setting
 from orthopanel.starter.summing import Summing
 from orthopanel.starter.tables import LookupFile, Tables
 
@@ -38,14 +40,18 @@ class Proposal:
     modelled: dict[str, str] = field(default_factory=dict)
     summing: Summing | None = None
     derive: dict[str, str] = field(default_factory=dict)
+    where: Setting | None = None
     labels: dict[str, str] = field(default_factory=dict)
     categorical: list[str] = field(default_factory=list)
     # A tree with more levels than are proposed.
     deeper: list[str] = field(default_factory=list)
     # None where there are not both units and periods.
     time_effects: Switch | None = None
-    # Why each unit has one effect for all time, if it has.
-    one_window: str | None = None
+    # None where the run is left to choose it.
+    window: Setting | None = None
+    split: PriceSplit | None = None
+    # Of each column in the role `lags`.
+    lag_count: int = 1
     calendar_format: str | None = None
     has_one_period: bool = False
     is_elasticity: bool = False
@@ -112,12 +118,19 @@ def _panel(proposal: Proposal) -> Iterator[str]:
     if proposal.derive:
         yield _line("  derive:", "SQL, one row at a time")
         yield from [f"    {yaml_text(name)}: {yaml_text(text)}" for name, text in proposal.derive.items()]
+    if split := proposal.split:
+        yield _line("  promotions:", "adds regular_price, log_regular_price, log_discount and on_promotion")
+        yield from [_setting(f"    {key}", setting) for key, setting in split.promotions.items()]
+        yield _setting("  weight", split.weight)
     if lagged := proposal.columns("lags"):
         yield _line("  lags:", "they become controls; 2 means lags 1 and 2")
-        yield from [f"    {yaml_text(name)}: 1" for name in lagged]
+        why = proposal.roles["lags"].reason if split else ""
+        yield from [_line(f"    {yaml_text(name)}: {proposal.lag_count}", why) for name in lagged]
     elif proposal.columns("time"):
-        example = _mapping(dict.fromkeys(proposal.modelled.values(), 1))
+        example = _mapping(dict.fromkeys([LOG_DISCOUNT] if split else proposal.modelled.values(), 1))
         yield _line(f"  # lags: {example}", proposal.roles["lags"].reason)
+    if proposal.where:
+        yield _setting("  where", proposal.where)
     if proposal.labels:
         yield _line(f"  labels: {_mapping(proposal.labels)}", "shown where effects are given by the code")
     if proposal.categorical:
@@ -145,18 +158,22 @@ def _model(proposal: Proposal) -> Iterator[str]:
     yield "model:"
     for role, name in proposal.modelled.items():
         yield _line(f"  {role}: {yaml_text(name)}", proposal.roles[role].reason)
+    if proposal.split:
+        yield _setting("  treatment", proposal.split.treatment)
     if proposal.has_log_link:
         yield _line("  outcome_link: log", "the effect is on the logarithm of its mean, zeros included")
     if proposal.is_elasticity:
         yield "  # Log on log, so each effect is an elasticity."
     if proposal.has_one_period:
         yield _line("  unit_effects: none", "in one period, they would fit every row exactly")
-    if proposal.one_window:
-        yield _line("  window: all", proposal.one_window)
+    if proposal.window:
+        yield _setting("  window", proposal.window)
+    if proposal.split:
+        yield _setting("  group_history", proposal.split.group_history)
     if switch := proposal.time_effects:
         yield ""
         yield "  # An effect for each period removes seasons, holidays and trends that all units share."
-        yield _line(f"  time_effects: {str(switch.is_on).lower()}", switch.reason)
+        yield _setting("  time_effects", Setting(switch.columns or switch.is_on, switch.reason))
     for role in (role for role in _MEANINGS if role in proposal.roles):
         yield from ["", f"  # {_MEANINGS[role]}", f"  {role}: {yaml_list(proposal.columns(role))}"]
         candidates = proposal.roles[role].candidates
@@ -188,6 +205,10 @@ def _comment(text: str) -> list[str]:
     )
 
 
+def _setting(key: str, setting: Setting) -> str:
+    return _line(f"{key}: {yaml_value(setting.value)}", setting.reason)
+
+
 def _line(setting: str, comment: str) -> str:
     return f"{setting.ljust(_COMMENT_COLUMN - 2)}  # {visible(comment)}" if comment else setting
 
@@ -199,6 +220,12 @@ def yaml_text(text: str) -> str:
     if text.isprintable():
         return "'" + text.replace("'", "''") + "'"
     return visible(json.dumps(text, ensure_ascii=False))
+
+
+def yaml_value(value: str | list[str] | int | bool) -> str:
+    if isinstance(value, list):
+        return yaml_list(value)
+    return yaml_text(value) if isinstance(value, str) else str(value).lower()
 
 
 def yaml_names(names: list[str]) -> str:

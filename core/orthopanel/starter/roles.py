@@ -39,6 +39,7 @@ from orthopanel.starter.measures import (
     is_price,
     names_an_outcome,
 )
+from orthopanel.starter.promotion_columns import filled_price, find_base_price, find_paid_price
 from orthopanel.starter.proposal import Proposal
 from orthopanel.starter.sale_lines import (
     Grain,
@@ -86,6 +87,8 @@ class RoleFinder:
         self.proposal = Proposal(is_sampled=not self.sample.is_whole)
         # The outcome and the treatment as numbers, by their names in the sample.
         self.measured: dict[str, str] = {}
+        # The sample's column of prices without a promotion, if it has one.
+        self.base_price: str | None = None
 
     def free(self) -> list[ColumnProfile]:
         return [column for column in self._unused() if not column.numbers_the_rows]
@@ -161,6 +164,9 @@ def choose_measures(roles: RoleFinder) -> None:
     roles.choose("treatment", _treatment(roles))
     for role in MEASURES:
         _as_numbers(roles, role)
+    if "treatment" in roles.measured and (price := _price(roles)):
+        base = find_base_price(roles.free(), price)
+        roles.base_price = base.name if base else None
 
 
 def _outcome(roles: RoleFinder) -> RoleEvidence:
@@ -178,8 +184,10 @@ def _outcome(roles: RoleFinder) -> RoleEvidence:
 def _treatment(roles: RoleFinder) -> RoleEvidence:
     has_y = any(column.is_called(named.OUTCOME) for column in roles.sample.columns.values())
     finding = find_treatment(roles.own(), has_y)
-    if "treatment" in roles.given or finding.columns or any(map(is_price, roles.own())):
+    if "treatment" in roles.given:
         return finding
+    if finding.columns or any(map(is_price, roles.own())):
+        return _paid_price(roles, finding)
     sold = [roles.sample[name] for name in roles.proposal.columns("outcome")]
     revenue = find_revenue(roles.own())
     if revenue and sold and sold[0].is_called(named.QUANTITY) and is_amount(sold[0], False):
@@ -188,6 +196,23 @@ def _treatment(roles: RoleFinder) -> RoleEvidence:
         reason = f"no column holds a price, so it is {revenue.name} over {sold[0].name}"
         return RoleEvidence([price.name], reason, finding.candidates)
     return find_treatment(roles.free(), has_y)
+
+
+def _paid_price(roles: RoleFinder, by_name: RoleEvidence) -> RoleEvidence:
+    """Of a pair of prices, the lower. A promotion's price is filled from the other where it is blank."""
+    chosen = by_name.columns or []
+    paid = find_paid_price(roles.own(), chosen)
+    if not paid or not all(is_price(roles.sample[name]) for name in chosen):
+        return by_name
+    base = find_base_price(roles.own(), paid)
+    assert base is not None
+    if paid.is_called(named.OFFER) and (filled := filled_price(paid, base)):
+        roles.used.append(paid.name)
+        reason = f"it is {paid.name} in a promotion, and {base.name} otherwise"
+        return RoleEvidence([roles.sample.derive("paid_price", filled).name], reason, by_name.candidates)
+    if [paid.name] == chosen:
+        return by_name
+    return RoleEvidence([paid.name], f"it is the price paid, at or below {base.name}", by_name.candidates)
 
 
 def _as_numbers(roles: RoleFinder, role: str) -> None:
@@ -320,7 +345,9 @@ def _sum(roles: RoleFinder, evidence: str, grain: Grain, prices: LinePrices | No
     measures = roles.measure("outcome"), roles.measure("treatment")
     # The traits of a buyer, or of an outlet that is summed over, say nothing of a period.
     others = [c for c in roles.free() if c.name not in roles.traits or is_fixed_within(c, grain.unit)]
-    roles.proposal.summing = propose_summing(evidence, grain, measures, others, prices)
+    base = next((column for column in others if column.name == roles.base_price), None)
+    roles.base_price = base.name if base else None
+    roles.proposal.summing = propose_summing(evidence, grain, measures, others, prices, base)
 
 
 def _sales(roles: RoleFinder, time: str) -> SoldRows:

@@ -12,6 +12,7 @@ from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, distinct_rows, share, unused_name
 from orthopanel.starter.covariates import is_fixed_within, is_promotion
 from orthopanel.starter.measures import coding_of, is_money, is_yes_or_no
+from orthopanel.starter.promotion_columns import filled_price, flag_of
 from orthopanel.starter.sale_lines import Grain, LinePrices
 
 # The expression of a quantity where each line is one item.
@@ -39,6 +40,7 @@ class Summing:
     # The lines' columns that are the same throughout a unit.
     carried: list[str] = field(default_factory=list)
     warnings: list[Notice] = field(default_factory=list)
+    has_quantity_discounts: bool = False
 
     def take_last(self, column: ColumnProfile, why: str) -> None:
         self.carried = [name for name in self.carried if name != column.name]
@@ -67,8 +69,12 @@ def propose_summing(
     measures: tuple[ColumnProfile, ColumnProfile],
     others: Sequence[ColumnProfile],
     prices: LinePrices | None,
+    base_price: ColumnProfile | None,
 ) -> Summing:
-    """`measures` are the quantity and the treatment. Without `prices`, the rows are days of a panel."""
+    """`measures` are the quantity and the treatment. Without `prices`, the rows are days of a panel.
+
+    `base_price` is one of the `others`.
+    """
     quantity, treatment = measures
     are_lines = prices is not None
     taken = [column.name for column in (*grain.unit, *others)]
@@ -77,9 +83,8 @@ def propose_summing(
     outcome = unused_name("units", taken) if is_count else quantity.name
     # Days at zero show that a day without a row is a gap in the data.
     lists_zeros = not are_lines and (quantity.numbers == 0).any()
-    summing = Summing(
-        evidence, grain, outcome, unused_name("price", taken) if is_price else treatment.name, not lists_zeros
-    )
+    price = unused_name("paid_price" if base_price and base_price.words == ["price"] else "price", taken)
+    summing = Summing(evidence, grain, outcome, price if is_price else treatment.name, not lists_zeros)
     if quantity.expression == ONE_EACH:
         summing.columns[outcome] = "count(*)", "each line is one item"
     else:
@@ -92,28 +97,24 @@ def propose_summing(
             "sales are the negative ones, change its sign in data.aggregate."
         )
         summing.warnings.append(Notice("many_returns", message))
-    if is_price and prices:
-        _choose_price(summing, treatment, prices)
-    else:
-        summing.columns[summing.treatment] = f"mean({treatment.sql})", ""
+    summary, why = _choose_summary(summing, prices) if is_price and prices else ("mean({})", "")
+    summing.columns[summing.treatment] = summary.format(treatment.sql), why
     if is_price and not treatment.is_called(named.LOGARITHM) and (are_lines or _has_unpriced(*measures)):
         summing.conditions[f"{treatment.sql} > 0"] = "rows without a positive price"
     for column in others:
         if are_lines and (condition := _not_cancelled(column)):
             summing.conditions[condition] = f"lines whose {column.name} undoes them"
+        elif column is base_price:
+            filled = filled_price(column, treatment) or column.sql
+            summing.columns[column.name] = summary.format(filled), "like the price, so that the two compare"
         else:
-            _combine(summing, column)
+            _combine(summing, column, quantity)
     return summing
 
 
-def _choose_price(summing: Summing, price: ColumnProfile, prices: LinePrices) -> None:
-    """Neither summary is revenue over units, in which one large order moves both sides."""
-    has_discounts = prices.with_quantity < _DISCOUNT_CORRELATION
-    if prices.at_median >= 0.5 or has_discounts:
-        summing.columns[summing.treatment] = f"median({price.sql})", "the usual price, not revenue over units"
-    else:
-        why = "the lines' average, since a period has no one usual price"
-        summing.columns[summing.treatment] = f"exp(mean(ln({price.sql})))", why
+def _choose_summary(summing: Summing, prices: LinePrices) -> tuple[str, str]:
+    """Of the lines' prices, and why. In revenue over units, one large order would move both sides."""
+    summing.has_quantity_discounts = has_discounts = prices.with_quantity < _DISCOUNT_CORRELATION
     if has_discounts:
         message = (
             f"Within a unit and period, larger orders pay less (correlation {prices.with_quantity:.2f}). If "
@@ -121,6 +122,9 @@ def _choose_price(summing: Summing, price: ColumnProfile, prices: LinePrices) ->
             "is overstated. Prefer a list price, or keep one kind of buyer with data.aggregate.where."
         )
         summing.warnings.append(Notice("quantity_discounts", message))
+    if prices.at_median >= 0.5 or has_discounts:
+        return "median({})", "the usual price, not revenue over units"
+    return "exp(mean(ln({})))", "the lines' average, since a period has no one usual price"
 
 
 def _has_unpriced(quantity: ColumnProfile, price: ColumnProfile) -> bool:
@@ -141,18 +145,26 @@ def _not_cancelled(column: ColumnProfile) -> str | None:
     return f"coalesce({column.sql}, '') NOT IN ({', '.join(map(sql_text, undone))})"
 
 
-def _combine(summing: Summing, column: ColumnProfile) -> None:
+def _combine(summing: Summing, column: ColumnProfile, quantity: ColumnProfile) -> None:
     """A unit's traits are kept, and promotions, flags and costs averaged. The rest describe single lines."""
     unit = summing.grain.unit
-    is_setting = is_promotion(column) or (column.is_called(named.COST) and not column.is_called(named.TOTAL))
-    if not column.varies or column.is_called(named.TIME):
+    flag, is_cost = flag_of(column), column.is_called(named.COST) and column.is_number and not column.is_label
+    if not (column.varies or flag) or column.is_called(named.TIME):
         return
     is_trait = is_fixed_within(column, unit)
-    if is_trait and distinct_rows([*unit, column]) == distinct_rows(unit):
+    if flag and flag.expression:
+        why = "the share of lines; a blank is no promotion"
+        summing.columns[column.name] = f"mean({_as_number(flag)})", why
+    elif is_cost and column.is_called(named.TOTAL):
+        per_unit = f"sum({column.sql}) / nullif(sum({quantity.sql}), 0)"
+        summing.columns.setdefault("unit_cost", (per_unit, "the total, for each unit sold"))
+    elif is_cost:
+        summing.columns[column.name] = f"mean({column.sql})", ""
+    elif is_trait and distinct_rows([*unit, column]) == distinct_rows(unit):
         summing.carried.append(column.name)
     elif _is_flag(column):
         summing.columns[column.name] = f"mean({_as_number(column)})", "the share of lines"
-    elif is_setting and column.is_number:
+    elif (flag or is_promotion(column)) and column.is_number:
         summing.columns[column.name] = f"mean({column.sql})", ""
     elif is_trait:
         summing.take_last(column, "it is missing or differs in some lines")

@@ -52,6 +52,20 @@ SECONDHAND = _set("competitor comp rival other others lag lagged prev previous l
 PLAIN = _set("unit per each item avg average mean sell selling sale sales shelf paid usd eur gbp")
 LOGARITHM = _set("log ln")
 PROMOTION = _set("deal feat feature featured display promo promotion coupon advertised holiday")
+# A holiday raises sales too, but leaves the price regular.
+FLAG = PROMOTION - {"holiday"} | _set(
+    "promotions promoted promotional onpromotion flyer leaflet circular aktion"
+)
+ON_SALE = _set("sale onsale offer special discounted ad")
+# The price without a promotion; the price paid; and one that may be blank except in a promotion.
+BASE = _set(
+    "base baseprice regular regularprice reg list listprice normal normalpreis full original orig standard "
+    "compare was shelf everyday undiscounted msrp rrp srp mrp uvp"
+)
+PAID = _set("paid actual net final effective checkout selling sell")
+OFFER = _set("promo promotion promotional sale offer special deal discount discounted reduced markdown")
+# Beside a word for a promotion, these make it an amount and no flag.
+MONEY = PRICE | SALES | QUANTITY | TOTAL | {"disc", "discount"}
 RETURN = _set(
     "return returned returns refund refunded cancel canceled cancelled cancellation void voided "
     "storno retoure"
@@ -64,6 +78,8 @@ CATEGORY = _set(
 KIND = _set("type tier brand subbrand manufacturer marke marca")
 # These describe a thing without sorting it among others that sell alike.
 ATTRIBUTE = _set("size pack package weight length width height colour color uom oz ml kg count status sqft")
+# These make a figure of a name that would be a code, as in `household_income`.
+STATISTIC = _set("avg average mean median income population")
 
 # Words that are also found run together with others, as in avgprice and lprice.
 _STEMS = "price|volume|quantity|quan|sales|units|revenue|move|cost"

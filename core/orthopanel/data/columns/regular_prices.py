@@ -41,7 +41,12 @@ _TIE = 1e-9
 
 
 def longest_promotion(step: str, time_column: str) -> int:
-    """Eight weeks, in periods of the calendar's `step`.
+    """Eight weeks, in periods of the calendar's `step`."""
+    return math.ceil(_LONGEST_PROMOTION_DAYS / days_in_period(step, time_column) - 1e-9)
+
+
+def days_in_period(step: str, time_column: str) -> float:
+    """The length of the calendar's `step`.
 
     Periods that are plain numbers count as the unit that their column is named for, or else as weeks.
     """
@@ -52,7 +57,7 @@ def longest_promotion(step: str, time_column: str) -> int:
     if unit is None:
         named = re.search("hour|day|month|quarter|year", time_column.lower())
         size, unit = (size, named[0]) if named else (1.0, "week")
-    return math.ceil(_LONGEST_PROMOTION_DAYS / (size * _DAYS[unit]) - 1e-9)
+    return size * _DAYS[unit]
 
 
 @dataclass(frozen=True)
