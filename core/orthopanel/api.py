@@ -143,10 +143,10 @@ def predict(results: Results | str | PathLike[str], frame: Any, *, shrunk: bool 
 
 def price(
     results: Results | str | PathLike[str],
-    frame: Any,
+    frame: Any = None,
     *,
-    price: str,
-    units: str,
+    price: str | None = None,
+    units: str | None = None,
     cost: str | None = None,
     new_price: str | None = None,
     change: float | str | None = None,
@@ -156,14 +156,16 @@ def price(
 ) -> Prices:
     """Evaluate a plan for a table of today's prices, or recommend one, as `orthopanel price` does.
 
-    `price`, `units`, `cost` and `new_price` name columns. `change` is a share or text such as "-10%".
-    `rules` is a dict or a YAML file.
+    Without `frame`, the rows are the run's own units. `price`, `units`, `cost` and `new_price` name columns,
+    and the first two default to each unit's regular price and usual sales in the run. `change` is a share or
+    text such as "-10%". `rules` is a dict or a YAML file.
     """
     from orthopanel.pricing.planning import Request, make_prices
     from orthopanel.pricing.price_list import PriceColumns
 
     request = Request(PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs)
-    prices = make_prices(*_with_source(results, frame), request)
+    results = results if isinstance(results, Results) else load(results)
+    prices = make_prices(results, None if frame is None else _with_source(results, frame)[1], request)
     _warn(prices.warnings)
     return prices
 

@@ -93,3 +93,17 @@ def test_orange_juice_goes_from_its_raw_files_to_prices(cli):
     toward_the_best = (pl.col("new_price") > pl.col("price")) == (best > pl.col("price"))
     assert set(prices["action"]) >= {"raise", "cut", "test"}
     assert moved.select((toward_the_best & (pl.col("profit_change_low") > 0)).all()).item()
+
+
+def test_without_data_the_list_is_the_runs_own(cli, run):
+    ran = cli("price", run, "--change", "5%", "--output", "out.parquet")
+    assert ran.code == 0, ran.err
+    assert_frame_equal(pl.read_parquet("out.parquet"), orthopanel.price(shops.fitted(), change="5%").frame)
+
+
+@pytest.mark.parametrize("data", [(), ("today.csv", *COLUMNS)])
+def test_the_output_never_replaces_the_runs_own_sales(cli, run, today, data):
+    sales = run.parent / "sales.parquet"
+    before = sales.read_bytes()
+    ran = cli("price", run, *data, "--change", "5%", "--output", sales)
+    assert ran.code != 0 and "the run's own data" in ran.err and sales.read_bytes() == before

@@ -57,12 +57,19 @@ def predict(
 def price(
     context: typer.Context,
     folder: RunFolder,
-    data: Annotated[str, typer.Argument(metavar="DATA", help="One row for each thing to price.")],
-    price: Annotated[str, typer.Option("--price", metavar="COLUMN", help="Today's price.")],
-    units: Annotated[
-        str, typer.Option("--units", metavar="COLUMN", help="Units sold in a period at that price.")
-    ],
     output: TableOutput,
+    data: Annotated[
+        str | None,
+        typer.Argument(metavar="[DATA]", help="One row for each thing to price. Default: the run's units."),
+    ] = None,
+    price: Annotated[
+        str | None,
+        typer.Option("--price", metavar="COLUMN", help="Today's price. Default: the regular price."),
+    ] = None,
+    units: Annotated[
+        str | None,
+        typer.Option("--units", metavar="COLUMN", help="Units sold in a period. Default: the usual sales."),
+    ] = None,
     cost: Annotated[str | None, typer.Option(metavar="COLUMN", help="The cost of one unit.")] = None,
     new_price: Annotated[str | None, typer.Option(metavar="COLUMN", help="Evaluate these prices.")] = None,
     change: Annotated[
@@ -90,7 +97,7 @@ def price(
 
     \b
     Examples:
-      orthopanel price runs/sales today.csv --price price --units units --cost cost --output prices.csv
+      orthopanel price runs/sales --cost cost --output prices.csv
       orthopanel price runs/sales today.csv --price price --units units --change -10% --output cut.csv
     """
     from orthopanel.apply.table_files import check_destination, open_like_run, summary_page_path, write_table
@@ -107,7 +114,7 @@ def price(
     check_destination(output, data, results, folder)
     page = summary_page_path(output, folder)
     request = Request(PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs)
-    prices = make_prices(results, open_like_run(results, data, read_options), request)
+    prices = make_prices(results, open_like_run(results, data, read_options) if data else None, request)
     text = render_prices(prices)
     write_table(prices.frame, output)
     write_text(page, text)

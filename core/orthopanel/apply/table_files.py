@@ -62,16 +62,20 @@ def open_like_run(results: Results, path: str, given: dict[str, Any]) -> Source:
     return source
 
 
-def check_destination(output: Path, data: str, results: Results, run_folder: Path) -> None:
+def check_destination(output: Path, data: str | None, results: Results, run_folder: Path) -> None:
+    """Refuses an output that would replace an input of this command or of the run, or be read as one."""
     if output.suffix.lower() not in (*_PARQUET_SUFFIXES, ".csv"):
         raise ConfigError(f"--output {output}: the name must end in .parquet or .csv.")
-    target = output.resolve()
-    if output.exists() and any(output.samefile(file) for file in source_files(data)):
-        raise ConfigError(f"--output {output} is the input. Choose another name.")
-    if target in {Path(join["path"]).resolve() for join in results.config["data"].get("join", [])}:
-        raise ConfigError(f"--output {output} is a table that the run joins. Choose another name.")
-    if Path(data).resolve() in target.parents:
-        raise ConfigError(f"--output {output} lies inside {data}, and would be read as data. Choose another.")
+    target, of_run = output.resolve(), results.config["data"]
+    inputs = [(data, "the input"), (of_run.get("path"), "the run's own data")]
+    inputs += [(join["path"], "a table that the run joins") for join in of_run.get("join", [])]
+    for path, what in ((path, what) for path, what in inputs if path):
+        if target == Path(path).resolve() or (output.exists() and any(map(output.samefile, _files(path)))):
+            raise ConfigError(f"--output {output} is {what}. Choose another name.")
+        if Path(path).resolve() in target.parents:
+            raise ConfigError(
+                f"--output {output} lies inside {path}, and would be read as data. Choose another."
+            )
     manifest = read_manifest(run_folder / MANIFEST)
     if manifest and target in {(run_folder / name).resolve() for name in files_of(manifest)}:
         raise ConfigError(f"--output {output} is one of the run's own files. Choose another name.")
@@ -106,6 +110,14 @@ def _for_csv(column: pl.Series) -> pl.Series:
         suspects = column.filter(column.str.contains(r"^[^\p{L}\d]|\p{Cc}")).unique()
         column = column.replace({text: spreadsheet_safe(text) for text in suspects})
     return column.alias(spreadsheet_safe(column.name))
+
+
+def _files(path: str) -> list[Path]:
+    """Empty where the data have gone, since a finished run does not need them."""
+    try:
+        return list(source_files(path))
+    except OrthopanelError:
+        return []
 
 
 def _opened(path: str, options: dict[str, Any]) -> Source | None:

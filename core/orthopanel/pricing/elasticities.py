@@ -16,6 +16,9 @@ from orthopanel.effects.shrinkage import Groups, Shrinkage, fit_shrinkage
 from orthopanel.errors import ConfigError
 from orthopanel.results import Results
 
+# Units that differ by less than this in their elasticity are alike for any price.
+_LEAST_SPREAD = 0.05
+
 
 @dataclass(frozen=True)
 class Elasticities:
@@ -37,6 +40,19 @@ class Elasticities:
     levels: Ints
     # Of the last entries, which are the finest groups.
     shrinkage: Shrinkage | None = None
+    # The standard deviation of the units' elasticities around their entry's, and what that alone makes of an
+    # interval's half-width. `low` and `high` hold it.
+    unit_spread: float = 0.0
+    unit_margin: float = 0.0
+    # For each row: rows with the same number are taken to differ from their entry alike. None: no two do.
+    items: Ints | None = None
+
+    def for_units(self, spread: float, level: float, items: Ints | None) -> "Elasticities":
+        """With intervals for one unit of each group, not for the group's mean."""
+        margin = float(critical_value(1 - level, np.array(np.inf))) * spread
+        below, above = (np.hypot(end - self.estimate, margin) for end in (self.low, self.high))
+        ends = {"low": self.estimate - below, "high": self.estimate + above}
+        return replace(self, **ends, unit_spread=spread, unit_margin=margin, items=items)
 
     def of_rows(self, values: Floats) -> Floats:
         return np.append(values, np.nan)[self.entry]
@@ -56,6 +72,8 @@ class Elasticities:
             totals[first:], rest = self.shrinkage.errors_of_sum(totals[first:])
             # A row with only its parent's effect has a deviation of its own.
             rest += self.shrinkage.spread * float((amounts[known & (self.entry < first)] ** 2).sum())
+        of_items = amounts[known] if self.items is None else np.bincount(self.items[known], amounts[known])
+        rest += self.unit_spread**2 * float(of_items @ of_items)
         shares = np.nan_to_num(totals * self.error) ** 2
         critical = (
             float(np.nan_to_num(self.critical) @ shares / shares.sum())
@@ -89,8 +107,13 @@ class Demand:
         return own.of_rows(np.clip(np.nan_to_num(correlation), -1, 1))
 
 
-def find_demand(results: Results, own: str, cross: str | None, columns: pl.DataFrame) -> Demand:
-    """Lasting effects if the run has horizons; shrunk, if it has enough groups; else each row's estimate."""
+def find_demand(
+    results: Results, own: str, cross: str | None, columns: pl.DataFrame, items: Ints | None = None
+) -> Demand:
+    """Lasting effects if the run has horizons; shrunk, if it has enough groups; else each row's estimate.
+
+    `columns` has the rows' modifiers, and `items` numbers their items where a group holds several.
+    """
     model: EffectModel = results.item("effect_model")
     joint: JointErrors | None = results.item("joint_errors")
     horizon = results.config["model"].get("horizons", 0)
@@ -116,7 +139,9 @@ def find_demand(results: Results, own: str, cross: str | None, columns: pl.DataF
         found = _from_table(table, weights, covariance, np.where(rows.unseen, -1, rows.levels[0]), rows)
         return _shrunk(found, table, model, covariance) if may_shrink and model.modifiers.groupings else found
 
-    return Demand(of(own), of(cross) if cross else None, covariance, joint is not None, horizon)
+    of_own, spread = of(own), results.summary["diagnostics"].get("unit_spread", {}).get(own)
+    of_own = of_own.for_units(spread, model.level, items) if (spread or 0) >= _LEAST_SPREAD else of_own
+    return Demand(of_own, of(cross) if cross else None, covariance, joint is not None, horizon)
 
 
 def _covariance(model: EffectModel, joint: JointErrors | None, horizon: int) -> tuple[Covariance, bool]:

@@ -105,14 +105,23 @@ def find_limits(
     return limits
 
 
-def seen_prices(results: Results, treatment: str, levels: Ints) -> tuple[Floats, Floats] | None:
-    """A row in several groupings gets what all of its groups have seen. None for a run of format 1."""
+def seen_prices(
+    results: Results, treatment: str, levels: Ints, of_items: tuple[Floats, Floats] | None
+) -> tuple[Floats, Floats] | None:
+    """Each row's range of prices: its item's own, where `of_items` has it. None for a run of format 1.
+
+    Another row gets its group's range, and in several groupings what all of its groups have seen.
+    """
     effects = results.effects.filter(treatment=treatment)
     if "treatment_low" not in effects.columns:
         return None
     base = log_base(results.config, treatment) or np.e
     low, high = (base ** effects[f"treatment_{end}"].to_numpy()[levels] for end in ("low", "high"))
-    return np.fmax.reduce(low), np.fmin.reduce(high)
+    low, high = np.fmax.reduce(low), np.fmin.reduce(high)
+    if of_items is None:
+        return low, high
+    is_new = np.isnan(of_items[0])
+    return np.where(is_new, low, of_items[0]), np.where(is_new, high, of_items[1])
 
 
 def is_outside(prices: Floats, seen: tuple[Floats, Floats] | None) -> np.ndarray:

@@ -1,31 +1,46 @@
 """Evaluates a plan, or recommends one, for a table of today's prices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from orthopanel._base.arrays import Floats
+from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.notices import Notice
 from orthopanel.apply.new_rows import beside_input
+from orthopanel.config.inputs import REGULAR_PRICE
 from orthopanel.config.loading import load_price_rules, parse_config
+from orthopanel.config.log_scales import find_logs, own_price
+from orthopanel.config.models import Data
 from orthopanel.config.price_rules import PriceRules, as_share
 from orthopanel.data.rows import RowSource
+from orthopanel.data.sources import frame_source, match_column
 from orthopanel.errors import ConfigError
+from orthopanel.pricing.basis import (
+    TwoEstimates,
+    describe_basis,
+    disagreement_warnings,
+    find_two_estimates,
+    promotion_warnings,
+    run_warnings,
+)
 from orthopanel.pricing.elasticities import Demand, Elasticities, find_demand
 from orthopanel.pricing.limits import find_limits, scale_warnings, seen_prices
 from orthopanel.pricing.price_list import PriceColumns, PriceList, read_price_list
 from orthopanel.pricing.roles import PriceRoles, find_roles
+from orthopanel.pricing.run_units import USUAL_UNITS, RunUnits
 from orthopanel.pricing.sales import MEASURES, Sales, Slope
 from orthopanel.pricing.search import PriceSearch, Recommendation
-from orthopanel.pricing.table import basis_of, price_table, table_warnings
+from orthopanel.pricing.table import price_table, table_warnings
+from orthopanel.pricing.today import Today, find_today, promotion_columns
 from orthopanel.pricing.totals import optimism_of_choosing, total_change
 from orthopanel.results import Prices, Results
 from orthopanel.version import __version__
 
 ACTIONS = ("raise", "cut", "hold", "test")
+_OWN_LIST = "the run's own list, to which data.keep adds columns"
 
 
 @dataclass(frozen=True)
@@ -38,20 +53,21 @@ class Request:
     assume_logs: bool = False
 
 
-def make_prices(results: Results, source: RowSource, request: Request) -> Prices:
-    columns, (change, rules) = request.columns, _settle(request)
-    roles = find_roles(results.config, columns.price, request.assume_logs)
-    modifiers = results.item("effect_model").modifiers
-    listed = read_price_list(
-        source,
-        parse_config(results.config).data,
-        numbers=[name for name in vars(columns).values() if name],
-        labels=[*modifiers.starts, *roles.market, *(rules.same_price if rules else ())],
-        others=modifiers.continuous,
-        where=request.where,
+def make_prices(results: Results, source: RowSource | None, request: Request) -> Prices:
+    """Prices the rows of `source`, or without one the run's own units."""
+    (change, rules), data = _settle(request), parse_config(results.config).data
+    roles = find_roles(results.config, request.columns.price, request.assume_logs)
+    history = results.item("price_history")
+    # A run with several prices keeps the history of its first.
+    run = RunUnits(history, data) if history and roles.own == own_price(results.config) else None
+    listed, columns = _read(results, source, run, roles, request, rules)
+    demand = find_demand(results, roles.own, roles.cross, listed.made, _items(results, listed, run))
+    today = find_today(
+        listed, columns, run, results, demand.own.of_rows(demand.own.estimate), roles.is_regular
     )
-    demand = find_demand(results, roles.own, roles.cross, listed.made)
-    sales, seen = _sales(listed, columns, demand, roles), seen_prices(results, roles.own, demand.own.levels)
+    two = find_two_estimates(results, roles.own, run)
+    sales = _sales(listed, today, columns, demand, roles, two)
+    seen = seen_prices(results, roles.own, demand.own.levels, run.item_ranges(listed) if run else None)
     chosen, optimism = None, dict.fromkeys(MEASURES, 0.0)
     if rules:
         zone = (
@@ -65,16 +81,18 @@ def make_prices(results: Results, source: RowSource, request: Request) -> Prices
         prices = listed.amounts(columns.new_price, "--new-price", may_be_zero=False)
     else:
         prices = sales.price * (1 + change)
-    table = price_table(sales, demand, prices, chosen, seen)
-    # A plan's own column of that name is the result's.
+    table = price_table(sales, demand, prices, chosen, seen, today.is_promoted)
+    # A list's own columns of these names hold what the result's do.
+    replaced = [each.name for each in today.columns if source is None or each.name == REGULAR_PRICE]
+    replaced += ["new_price"] if columns.new_price == "new_price" else []
     frame, renamed = beside_input(
-        listed.rows.drop("new_price", strict=False) if columns.new_price == "new_price" else listed.rows,
-        [table],
+        listed.rows.drop(replaced, strict=False), [pl.DataFrame([*today.columns, *table])]
     )
-    basis, lacks = basis_of(results, demand, roles, seen is not None, rules)
     warnings = [
         *listed.warnings,
-        *lacks,
+        *run_warnings(results, demand, seen is not None, rules),
+        *promotion_warnings(roles, run),
+        *disagreement_warnings(two, rules),
         *scale_warnings(sales.price, seen),
         *table_warnings(table),
         *_search_warnings(chosen),
@@ -95,9 +113,9 @@ def make_prices(results: Results, source: RowSource, request: Request) -> Prices
             .sort("count", "limited_by", descending=True)
             .iter_rows()
         ),
-        "basis": basis,
+        "basis": describe_basis(results, demand, roles, two),
         "rules": rules and rules.model_dump(mode="json"),
-        "notes": [each.record() for each in (*listed.notes, *roles.notes)],
+        "notes": [each.record() for each in (*listed.notes, *roles.notes, *today.notes)],
         "warnings": [each.record() for each in warnings],
     }
     return Prices(frame, summary, pl.Series("price", sales.price), listed.labels())
@@ -135,23 +153,79 @@ def _share(change: float | str) -> float:
     return share
 
 
-def _sales(listed: PriceList, columns: PriceColumns, demand: Demand, roles: PriceRoles) -> Sales:
-    price = listed.amounts(columns.price, "--price", may_be_zero=False)
+def _read(
+    results: Results,
+    source: RowSource | None,
+    run: RunUnits | None,
+    roles: PriceRoles,
+    request: Request,
+    rules: PriceRules | None,
+) -> tuple[PriceList, PriceColumns]:
+    """The rows to price, and which of their columns hold the price, the units and the cost."""
+    columns, data = request.columns, parse_config(results.config).data
+    modifiers = results.item("effect_model").modifiers
+    if run is None and not (source and columns.price and columns.units):
+        raise ConfigError(
+            "This run holds no prices of its own. Only a run of this release does, if it has a time column "
+            "and data.derive takes the logarithm of a column named as a price. Give DATA with --price "
+            "and --units."
+        )
+    optional = [*data.unit, REGULAR_PRICE, *promotion_columns(data.promotions)] if run else []
 
+    def read(source: RowSource, data: Data, columns: PriceColumns) -> PriceList:
+        numbers = [name for name in vars(columns).values() if name]
+        labels = [*modifiers.starts, *roles.market, *(rules.same_price if rules else ())]
+        return read_price_list(source, data, numbers, labels, modifiers.continuous, optional, request.where)
+
+    if source is not None:
+        return read(source, data, columns), columns
+    assert run is not None
+    (rows, notes), logs = run.price_list(), find_logs(results.config, roles.own)
+    assert logs is not None
+    prices = [REGULAR_PRICE, logs.treatment, *promotion_columns(data.promotions)[:2]]
+    columns = replace(
+        columns,
+        price=None if match_column(columns.price or "", prices) else columns.price,
+        units=None if match_column(columns.units or "", [USUAL_UNITS, logs.outcome]) else columns.units,
+    )
+    # The list's columns are derived already, and its rows are of no one period.
+    derive = {name: text for name, text in data.derive.items() if name not in rows}
+    listed = read(frame_source(rows, name=_OWN_LIST), data.model_copy(update={"derive": derive}), columns)
+    warnings = [each for each in listed.warnings if each.code != "several_periods"]
+    return replace(listed, notes=[*notes, *listed.notes], warnings=warnings), columns
+
+
+def _items(results: Results, listed: PriceList, run: RunUnits | None) -> Ints | None:
+    """The rows' items as numbers, if a group holds several items and the list names them."""
+    item = run and run.history.item
+    if not item or item in results.summary["groups"] or item not in listed.made:
+        return None
+    return listed.made.get_column(item).to_physical().rank("dense").fill_null(0).to_numpy().astype(np.int64)
+
+
+def _sales(
+    listed: PriceList,
+    today: Today,
+    columns: PriceColumns,
+    demand: Demand,
+    roles: PriceRoles,
+    two: TwoEstimates | None,
+) -> Sales:
     def slope(found: Elasticities | None) -> Slope:
         if found is None:
-            return Slope(*np.zeros((3, len(price))))
+            return Slope(*np.zeros((3, len(today.price))))
         return Slope(found.of_rows(found.estimate), found.of_rows(found.low), found.of_rows(found.high))
 
     return Sales(
-        price=price,
-        units=listed.amounts(columns.units, "--units", may_be_zero=True),
+        price=today.price,
+        units=today.units,
         cost=listed.amounts(columns.cost, "--cost", may_be_zero=True) if columns.cost else None,
         own=slope(demand.own),
         cross=slope(demand.cross),
         market=listed.codes(roles.market, "The cross-price effect"),
         has_cross=demand.cross is not None,
         correlation=demand.correlations(),
+        other_estimate=two.shift if two else 0.0,
     )
 
 

@@ -22,8 +22,10 @@ _PURPOSE = "The prices need"
 
 @dataclass(frozen=True)
 class PriceColumns:
-    price: str
-    units: str
+    """The list's columns by their part. A price or units that are not named come from the run."""
+
+    price: str | None = None
+    units: str | None = None
     cost: str | None = None
     new_price: str | None = None
 
@@ -78,12 +80,26 @@ class PriceList:
 
 
 def read_price_list(
-    source: RowSource, data: Data, numbers: list[str], labels: list[str], others: list[str], where: str | None
+    source: RowSource,
+    data: Data,
+    numbers: list[str],
+    labels: list[str],
+    others: list[str],
+    optional: list[str],
+    where: str | None,
 ) -> PriceList:
-    """Columns that the source lacks are joined or derived as the run did it."""
+    """Columns that the source lacks are joined or derived as the run did it.
+
+    `numbers`, `labels` and `others` must be found. The `optional` ones are made if that needs no join.
+    """
     data = data.model_copy(update={"derive": data.derive | ({_WHERE: where} if where else {})})
-    wanted = list(dict.fromkeys([*numbers, *labels, *others, *([_WHERE] if where else [])]))
     own = source.columns
+    # From a list of one period, the split would infer that every price is a regular one.
+    unsplit = data.model_copy(update={"promotions": None})
+    at_hand = [
+        n for n in optional if all(match_column(s, own) for s in settings_needed(unsplit, [n], own)[1])
+    ]
+    wanted = list(dict.fromkeys([*numbers, *labels, *others, *at_hand, *([_WHERE] if where else [])]))
     needed = settings_needed(data, wanted, own)[1]
     source = with_joins(source, data, needed, _PURPOSE)
 

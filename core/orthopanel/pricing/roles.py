@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from orthopanel._base.notices import Notice, name_some
-from orthopanel.config.log_scales import find_logs, moves_with_others
+from orthopanel.config.inputs import LOG_DISCOUNT, LOG_REGULAR_PRICE
+from orthopanel.config.log_scales import find_logs, is_split, moves_with_others
 from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError
 
@@ -15,15 +16,17 @@ class PriceRoles:
     # The mean of `own` over the other rows of the `market`, if that is a treatment too.
     cross: str | None
     market: list[str]
+    # Whether `own` is the regular price that `data.promotions` makes.
+    is_regular: bool
     notes: list[Notice]
 
 
-def find_roles(config: dict[str, Any], price: str, assume_logs: bool) -> PriceRoles:
+def find_roles(config: dict[str, Any], price: str | None, assume_logs: bool) -> PriceRoles:
+    """The regular price if the run has it; else the treatment made from the column `price`, or the first."""
     treatments, outcome = config["model"]["treatment"], config["model"]["outcome"]
     logged = {name: logs for name in treatments if (logs := find_logs(config, name))}
-    own = next(
-        (name for name, logs in logged.items() if match_column(price, [logs.treatment])), treatments[0]
-    )
+    named = [name for name, logs in logged.items() if price and match_column(price, [logs.treatment])]
+    own = LOG_REGULAR_PRICE if (is_regular := is_split(config)) else next(iter(named), treatments[0])
     if moves_with_others(config, own):
         raise ConfigError(
             f"The effect of '{own}' is not an elasticity: another treatment is derived from the same column. "
@@ -35,14 +38,22 @@ def find_roles(config: dict[str, Any], price: str, assume_logs: bool) -> PriceRo
             "as ln(...) in data.derive, or the price alone under model.outcome_link: log. If the file's "
             "own columns were logarithms already, add --assume-logs."
         )
-    market = config["data"]["others_mean"].get(own)
-    cross = f"{own}_others" if market is not None and f"{own}_others" in treatments else None
-    notes = []
-    if own in logged and not match_column(price, [logged[own].treatment]):
+    # A regular change moves the price that is paid, so the others' mean of that price answers it too.
+    alike = [own, *(_logs_of_paid_price(config) if is_regular else ())]
+    markets = config["data"]["others_mean"]
+    averaged = next((name for name in alike if name in markets and f"{name}_others" in treatments), None)
+    cross, notes = averaged and f"{averaged}_others", []
+    if price and own in logged and not is_regular and own not in named:
         message = f"'{price}' is taken for the run's '{logged[own].treatment}', whose elasticity is used."
         notes.append(Notice("price_matched", message))
-    if others := [name for name in treatments if name not in (own, cross)]:
+    if others := [name for name in treatments if name not in (own, cross, is_regular and LOG_DISCOUNT)]:
         notes.append(
             Notice("held_fixed", f"These treatments are held where they are today: {name_some(others)}.")
         )
-    return PriceRoles(own, cross, market if cross else [], notes)
+    return PriceRoles(own, cross, markets[averaged] if averaged else [], is_regular, notes)
+
+
+def _logs_of_paid_price(config: dict[str, Any]) -> list[str]:
+    """The derived columns that are the logarithm of `data.promotions.price`."""
+    paid, derived = config["data"]["promotions"]["price"], config["data"]["derive"]
+    return [name for name in derived if (logs := find_logs(config, name)) and logs.treatment == paid]

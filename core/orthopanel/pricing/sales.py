@@ -37,6 +37,8 @@ class Sales:
     has_cross: bool
     # Between the errors of a row's two elasticities. NaN takes the worst.
     correlation: Floats
+    # How far from `own` another credible estimate lies. A certain gain must hold there too.
+    other_estimate: float = 0.0
 
     @cached_property
     def share_of_others(self) -> Floats:

@@ -79,7 +79,8 @@ class PriceSearch:
             np.nan_to_num(each * sales.share_of_others)
             for each in (sales.cross.estimate, sales.cross.high - sales.cross.estimate)
         )
-        own = [np.where(known, each, 0.0) for each in (sales.own.estimate, sales.own.low, sales.own.high)]
+        ends = sales.own.low + min(sales.other_estimate, 0.0), sales.own.high + max(sales.other_estimate, 0.0)
+        own = [np.where(known, each, 0.0) for each in (sales.own.estimate, *ends)]
         doubt = np.abs(sales.units * (sales.price - cost)) * half
         rows = [sales.price, np.log(sales.price), sales.units, cost, *own, kappa, doubt, sales.market]
         is_known = np.bincount(limits.zone, ~known) == 0

@@ -1,19 +1,14 @@
 """The columns that each priced row gains, and what is said about them."""
 
-from typing import Any
-
 import numpy as np
 import polars as pl
 
-from orthopanel._base.arrays import Floats
+from orthopanel._base.arrays import Flags, Floats
 from orthopanel._base.notices import WARNING_SEPARATOR, Notice
-from orthopanel.config.price_rules import PriceRules
 from orthopanel.pricing.elasticities import Demand
 from orthopanel.pricing.limits import is_outside
-from orthopanel.pricing.roles import PriceRoles
 from orthopanel.pricing.sales import MEASURES, Sales
 from orthopanel.pricing.search import Recommendation
-from orthopanel.results import Results
 
 _MOST_FLAGS = 6
 
@@ -24,6 +19,7 @@ def price_table(
     prices: Floats,
     chosen: Recommendation | None,
     seen: tuple[Floats, Floats] | None,
+    is_promoted: Flags,
 ) -> pl.DataFrame:
     """Every change is monotone in ln(units), so that interval's ends give the changes' own."""
     moved = prices != sales.price
@@ -32,6 +28,7 @@ def price_table(
     is_open = is_unsure | (limited_by == "require").fill_null(False).to_numpy()
     action = np.select([prices > sales.price, moved, is_open], [0, 1, 2], 3)
     remarks = {
+        "on promotion": is_promoted,
         "the direction is uncertain": moved & is_unsure,
         "the new price is outside the range seen": moved & is_outside(prices, seen),
         "the new price is below cost": prices < (0.0 if sales.cost is None else sales.cost),
@@ -89,37 +86,3 @@ def table_warnings(table: pl.DataFrame) -> list[Notice]:
         message = f"{table['flag'].count():,} of {table.height:,} rows are flagged: {kinds}{others}."
         warnings.append(Notice("rows_flagged", message))
     return warnings
-
-
-def basis_of(
-    results: Results, demand: Demand, roles: PriceRoles, has_ranges: bool, rules: PriceRules | None
-) -> tuple[dict[str, Any], list[Notice]]:
-    """Which estimates were used; and warnings of what the run lacks, and of its own."""
-    basis = {
-        "treatment": roles.own,
-        "shrunk": demand.own.shrinkage is not None,
-        "horizon": demand.horizon,
-        "cross_price": roles.market if roles.cross else None,
-        "instrumented": bool(results.config["model"].get("instruments")),
-    }
-    warnings = []
-    if not demand.is_joint:
-        lacks = ["lasting effects", "the covariance between treatments, so intervals assume the worst"]
-        lacks[:0] = (
-            [] if "shrunk" in results.effects.columns else ["shrunk estimates", "each group's warnings"]
-        )
-        if not has_ranges:
-            lacks.append(
-                "the range of prices seen"
-                + (", so stay_in_range is not applied" if rules and rules.stay_in_range else "")
-            )
-        message = (
-            f"This run is from an earlier release. It lacks {'; '.join(lacks)}. Run its config again for "
-            "these."
-        )
-        warnings.append(Notice("older_run", message))
-    if codes := list(dict.fromkeys(each["code"] for each in results.warnings)):
-        warnings.append(
-            Notice("run_warnings", f"The run has warnings, which its report explains: {', '.join(codes)}.")
-        )
-    return basis, warnings

@@ -37,15 +37,15 @@ def total_change(
     # Sets for weak instruments are wider than the errors that the margin is made from, and widen it in step.
     of_rows = np.abs(later) @ (below + above) / 2
     if demand.own.shrinkage is None and demand.cross is None:
-        of_rows = np.abs(later * steps[0]) @ np.nan_to_num(
-            demand.own.of_rows(demand.own.error * demand.own.critical)
-        )
+        margins = np.hypot(demand.own.error * demand.own.critical, demand.own.unit_margin)
+        of_rows = np.abs(later * steps[0]) @ np.nan_to_num(demand.own.of_rows(margins))
     share = margin / of_rows if of_rows > 0 else 0.0
     worse, better = np.where(later > 0, -below, above), np.where(later > 0, above, -below)
     low, high = (estimate + later @ np.expm1(share * each) for each in (worse, better))
-    # exp() is convex: noise raises it at a raw estimate, and a shrunk one hides spread that would raise it.
-    curvature = later @ ((below + above) / 2 / critical) ** 2 / 2 * max(1 - share**2, 0.0)
-    shift = (curvature if demand.own.shrinkage else -curvature) - optimism
+    # exp() is convex: noise in a raw estimate raises it, and so would the true spread that an estimate hides.
+    variance = ((below + above) / 2 / critical) ** 2
+    hidden = variance if demand.own.shrinkage else (demand.own.unit_spread * steps[0]) ** 2
+    shift = later @ (2 * hidden - variance) / 2 * max(1 - share**2, 0.0) - optimism
     # One wild estimate could make the shift exceed the loss with every row at its own worst.
     low = max(low + shift, estimate + later @ np.expm1(worse))
     return {

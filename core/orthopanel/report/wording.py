@@ -43,12 +43,17 @@ def actions(summary: Row) -> str:
 
 def basis(summary: Row) -> str:
     used = summary["basis"]
+    kind = "Same-period elasticities, which overstate a lasting change if buyers stock up"
+    if used["horizon"]:
+        of_price = " of the regular price" if used["regular"] else ""
+        kind = f"Lasting elasticities{of_price}, {counted(used['horizon'], 'period')} into a change"
+    elif used["regular"]:
+        kind = "Elasticities of the regular price, not of promotions"
     parts = [
-        f"Lasting elasticities, {counted(used['horizon'], 'period')} into a change"
-        if used["horizon"]
-        else "Same-period elasticities, which overstate a lasting change if buyers stock up",
+        kind,
         *(["instrumented"] if used["instrumented"] else []),
         "shrunk toward similar groups" if used["shrunk"] else "not shrunk",
+        *([f"units differ within a group by about {used['unit_spread']:.2f}"] if used["unit_spread"] else []),
         "no cross-price effects"
         if used["cross_price"] is None
         else f"with cross-price effects within {listing(used['cross_price']) or 'all rows'}",

@@ -25,10 +25,11 @@ from orthopanel.data.sources.numbers import as_numbers
 # The columns of `PriceHistory.latest` beside the user's own.
 REGULAR, USUAL_UNITS, USUAL_PRICE = "__regular", "__usual_units", "__usual_price"
 LOWEST, HIGHEST, IDLE = "__lowest", "__highest", "__idle"
+OWN_COLUMNS = (REGULAR, USUAL_UNITS, USUAL_PRICE, LOWEST, HIGHEST, IDLE)
 # In units of the longest promotion: how far back usual sales are looked for. A unit that is on promotion
 # two thirds of the time still gives one such length of ordinary periods.
 _RECENT = 3
-_FEWEST_USUAL_PERIODS = 4
+FEWEST_USUAL_PERIODS = 4
 # The units whose prices are kept whole, among which the report chooses a few to draw.
 _EXAMPLES = 24
 # Above this share of prices well over the regular one, the column is no regular price.
@@ -84,7 +85,7 @@ def summarise_prices(
     unit, longest = frame[UNIT].to_numpy(), _longest(promotions, timeline)
     starts = run_starts(unit[usable])
     ends = np.append(starts[1:], len(usable))
-    lengths = np.minimum(ends - starts, _RECENT * max(longest, _FEWEST_USUAL_PERIODS))
+    lengths = np.minimum(ends - starts, _RECENT * max(longest, FEWEST_USUAL_PERIODS))
     recent = usable[np.repeat(ends - lengths.cumsum(), lengths) + np.arange(lengths.sum())]
     # The split's prices are the treatment's only where the regular price is the treatment.
     if promotions and sales.log_price == LOG_REGULAR_PRICE:
@@ -96,7 +97,7 @@ def summarise_prices(
     sold = outcome[recent] if sales.outcome_base is None else _undone(outcome[recent], sales.outcome_base)
     is_ordinary = ~flagged & (paid >= (1 - LEAST_DISCOUNT) * regular)
     place = np.repeat(np.arange(len(starts)), lengths)
-    usual = _latest(place, is_ordinary, max(longest, _FEWEST_USUAL_PERIODS))
+    usual = _latest(place, is_ordinary, max(longest, FEWEST_USUAL_PERIODS))
     last_usual = recent[usual[np.append(run_starts(place[usual])[1:], len(usual)) - 1]]
 
     def mean(values: Floats) -> Floats:

@@ -59,13 +59,13 @@ def open_source(path: str, options: ReadOptions) -> Source:
     return source
 
 
-def frame_source(frame: Any, options: ReadOptions | None = None) -> Source:
+def frame_source(frame: Any, options: ReadOptions | None = None, name: str = "the data frame") -> Source:
     """A Polars frame, eager or lazy, a pandas frame or an Arrow table.
 
     With `options` it is read as a file would be. Without, it has been read already, and its text is final.
     """
-    with reading("the data frame"):
-        table = frame_table(frame, "the data frame")
+    with reading(name):
+        table = frame_table(frame, name)
     if options is None:
         options = ReadOptions(trim=False).model_copy(update={"text": list(table.dtypes)})
     else:

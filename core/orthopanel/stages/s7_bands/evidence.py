@@ -11,6 +11,7 @@ from orthopanel._base.cells import run_starts
 from orthopanel.design.moment import Moment, ResidualPartition
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s7_bands.plan import EarlierStages
+from orthopanel.stages.s7_bands.unit_spread import SpreadMeasure, UnitSums
 
 # Residuals are first counted in fine bins of asinh(residual / a tenth of the spread), which suit any group.
 _FINE_BINS, _REACH = 256, 8.0
@@ -27,17 +28,18 @@ class _EvidenceSums:
     # Treatments × (all rows, then each level).
     lowest: Floats
     highest: Floats
+    units: list[UnitSums]
 
     def __add__(self, other: "_EvidenceSums") -> "_EvidenceSums":
-        return _EvidenceSums(
-            self.bins + other.bins, np.fmin(self.lowest, other.lowest), np.fmax(self.highest, other.highest)
-        )
+        lowest, highest = np.fmin(self.lowest, other.lowest), np.fmax(self.highest, other.highest)
+        return _EvidenceSums(self.bins + other.bins, lowest, highest, self.units + other.units)
 
 
 def with_evidence(
     effects: pl.DataFrame, earlier: EarlierStages, beta: Floats, workspace: Workspace
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Return `effects` with the treatment's range in each group, and the table for a binned scatter plot.
+) -> tuple[pl.DataFrame, pl.DataFrame, dict[str, float | None]]:
+    """Return `effects` with the treatment's range in each group, the table for a binned scatter plot, and
+    the spread of the units' effects within groups for each treatment.
 
     The table has the mean residuals of the first treatment and of the outcome in each bin, overall and by
     group. The other treatments' effects, from `beta`, are first taken out of the outcome. With instruments,
@@ -47,7 +49,8 @@ def with_evidence(
     of_others = beta.copy()
     of_others[moment.position[0][moment.position[0] >= 0]] = 0.0
     spread = earlier.residuals.held_out_fit.filter(equation=treatments[0])["rmse"].to_numpy().mean()
-    sum_part = partial(_sum_part, moment, treatments, of_others, 0.1 * spread)
+    of_units = SpreadMeasure.of(earlier, beta)
+    sum_part = partial(_sum_part, moment, treatments, of_others, 0.1 * spread, of_units)
     sums = add_up(workspace.map("evidence", sum_part, earlier.partitions(0)))
     ranges = {"treatment_low": sums.lowest, "treatment_high": sums.highest}
     effects = effects.hstack(
@@ -57,9 +60,10 @@ def with_evidence(
     bins = [_merged(sums.bins[:, level]) for level in levels]
     rows, weight, treatment, outcome = np.hstack(bins)
     labels = effects["treatment", "by", "group"][levels.repeat([each.shape[1] for each in bins])]
-    return effects, labels.with_columns(
+    binned = labels.with_columns(
         rows=rows.astype(np.int64), treatment_residual=treatment / weight, outcome_residual=outcome / weight
     )
+    return effects, binned, of_units.spreads(sums.units) if of_units else {}
 
 
 def _merged(fine: Floats) -> Floats:
@@ -77,7 +81,12 @@ def _merged(fine: Floats) -> Floats:
 
 
 def _sum_part(
-    moment: Moment, treatments: list[str], of_others: Floats, scale: float, partition: ResidualPartition
+    moment: Moment,
+    treatments: list[str],
+    of_others: Floats,
+    scale: float,
+    of_units: SpreadMeasure | None,
+    partition: ResidualPartition,
 ) -> _EvidenceSums:
     rows, modifiers = moment.read(partition.within_cells), moment.modifiers
     arrays, (live, *_) = rows.arrays, rows.live
@@ -108,4 +117,4 @@ def _sum_part(
             runs = run_starts(codes)
             np.fmin.at(low, start + codes[runs], np.minimum.reduceat(values, runs))
             np.fmax.at(high, start + codes[runs], np.maximum.reduceat(values, runs))
-    return _EvidenceSums(bins, lowest, highest)
+    return _EvidenceSums(bins, lowest, highest, [of_units.sum(rows)] if of_units else [])

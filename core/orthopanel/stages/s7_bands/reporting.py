@@ -135,7 +135,9 @@ def make_bands(
         )
         notes, of_rows = [*notes, *more_notes], [*of_rows, *weak]
     codes = warnings_column([*residuals.warnings, *of_rows, *notes], effects.height)
-    effects, evidence = with_evidence(effects, earlier, pooled.estimate[: moment.size], workspace)
+    effects, evidence, unit_spread = with_evidence(
+        effects, earlier, pooled.estimate[: moment.size], workspace
+    )
     effects = with_revenue_test(effects, adjustments["effects"], config)
     responses, lasting = empty_table("responses"), None
     if residuals.leads:
@@ -150,6 +152,7 @@ def make_bands(
     diagnostics["time_dependence"] = (
         float(adjustments["effects"].dependence.max()) if len(plan.shifts.lengths) else None
     )
+    diagnostics["unit_spread"] = unit_spread
     diagnostics["fewest_effective_clusters"] = tables["effects"]["effective_clusters"].min()
     ladder, of_ladder = fit_ladder(earlier, config.model, effects)
     window_comparison, of_windows = compare_windows(earlier, effects)
