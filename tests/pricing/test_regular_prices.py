@@ -118,7 +118,7 @@ def test_a_new_unit_on_promotion_loses_the_discounts_effect():
     assert prices.frame.select("regular_price", "usual_units").row(0) == pytest.approx(
         (10, 100 * 1.25**discount)
     )
-    with pytest.raises(DataError, match="store=99.*not one of the run's"):
+    with pytest.raises(DataError, match=r"store=99.*not one of the run's"):
         orthopanel.price(fitted(), row, change="1%")
 
 
@@ -130,7 +130,7 @@ def test_a_table_of_costs_is_enough_and_its_keys_may_be_spelled_otherwise():
 
 def test_the_list_keeps_the_columns_that_it_is_asked_to():
     sales = drawn().sales.with_columns(zone=pl.col("store") % 2)
-    with pytest.raises(DataError, match="no column 'zone'.*data.keep"):
+    with pytest.raises(DataError, match=r"no column 'zone'.*data\.keep"):
         orthopanel.price(fitted(), cost="cost", where="zone = 1")
     derive = config()["data"]["derive"] | {"cost": "cost / 2"}
     results = orthopanel.fit(sales, config(data={"keep": "zone", "derive": derive}))
@@ -198,6 +198,8 @@ def test_a_rows_interval_holds_the_spread_of_its_group(spread):
     assert results.summary["diagnostics"]["unit_spread"]["p"] == pytest.approx(truth.std(), abs=0.06)
     rows = orthopanel.price(results, change="5%").frame
     if spread:
-        assert 0.88 < ((rows["elasticity_low"] < truth) & (truth < rows["elasticity_high"])).mean() < 0.995
+        assert (
+            0.88 < pl.Series(truth).is_between(rows["elasticity_low"], rows["elasticity_high"]).mean() < 0.995
+        )
     else:
         assert set(rows["elasticity_low"]) == set(results.effects.filter(by="category")["ci_low"])

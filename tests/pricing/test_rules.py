@@ -1,5 +1,6 @@
 """Recommended prices keep every rule, and no allowed plan earns more."""
 
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 import orthopanel
 from orthopanel import ConfigError, DataError
-from pricing.shops import COLUMNS, earned, fitted, today
+from pricing.shops import COLUMNS, earned, fitted, sales, today
 
 
 def random_rules(rng, **fixed):
@@ -26,15 +27,19 @@ def random_rules(rng, **fixed):
     return rules | rounding | fixed
 
 
-def allowed(results, rows, rules, prices):
+@cache
+def seen_prices():
+    """Each item's own range. The prices are the same in every fit."""
+    return sales().group_by("item").agg(low=pl.min("price"), high=pl.max("price"))
+
+
+def allowed(rows, rules, prices):
     """Which of these prices one zone's rows may move to."""
-    seen = rows.join(results.effects.filter(treatment="p"), on="group")
+    seen = rows.join(seen_prices(), on="item")
     old, prices = rows["price"].to_numpy()[:, None], np.asarray(prices)
     kept = (np.abs(prices / old - 1) <= rules["max_change"] + 1e-9).all(axis=0)
     if rules["stay_in_range"]:
-        kept &= (np.log(prices) >= seen["treatment_low"].max() - 1e-9) & (
-            np.log(prices) <= seen["treatment_high"].min() + 1e-9
-        )
+        kept &= (prices >= seen["low"].max() - 1e-9) & (prices <= seen["high"].min() + 1e-9)
     if rules["min_margin"] is not None:
         kept &= 1 - rows["cost"].max() / prices >= rules["min_margin"] - 1e-9
     if "endings" in rules:
@@ -67,15 +72,14 @@ def test_no_rule_is_broken_and_a_refusal_is_a_true_contradiction(cross):
             assert "the rules contradict each other" in str(error) and "row " in str(error)
             cents = np.arange(50, 900) / 100
             assert any(
-                not may_hold(z, rules) and not allowed(results, z, rules, cents).any()
-                for z in zones_of(frame, rules)
+                not may_hold(z, rules) and not allowed(z, rules, cents).any() for z in zones_of(frame, rules)
             )
             outcomes.append("refused")
             continue
         for rows in zones_of(priced, rules):
             (new,) = rows["new_price"].unique()
             is_held = may_hold(rows, rules) and new == rows["price"][0]
-            assert is_held or allowed(results, rows, rules, [new])[0], (seed, rules)
+            assert is_held or allowed(rows, rules, [new])[0], (seed, rules)
             if rules["require"] == "certain" and may_hold(rows, rules) and not (cross or is_held):
                 assert rows[f"{rules['objective']}_change_low"].sum() > -1e-9
         assert (
@@ -125,7 +129,7 @@ def test_small_cases_equal_a_brute_force_search(cross, endings):
             )
             options.append(
                 [
-                    *grid[allowed(results, rows, rules, grid)],
+                    *grid[allowed(rows, rules, grid)],
                     *([rows["price"][0]] if may_hold(rows, rules) else []),
                 ]
             )

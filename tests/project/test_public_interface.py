@@ -39,7 +39,12 @@ def test_released_names_keep_their_parameters_and_defaults():
             for each in inspect.signature(found).parameters.values()
         ]
         count = len(released.split())
-        assert now[:count] == released.split() and all("=" in each for each in now[count:]), name
+        # A parameter that was required may gain a default.
+        kept = [
+            new if "=" in old else new.partition("=")[0]
+            for old, new in zip(released.split(), now, strict=False)
+        ]
+        assert kept == released.split() and all("=" in each for each in now[count:]), name
 
 
 def test_released_commands_keep_their_flags_and_scenarios():

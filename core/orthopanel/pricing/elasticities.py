@@ -51,8 +51,8 @@ class Elasticities:
         """With intervals for one unit of each group, not for the group's mean."""
         margin = float(critical_value(1 - level, np.array(np.inf))) * spread
         below, above = (np.hypot(end - self.estimate, margin) for end in (self.low, self.high))
-        ends = {"low": self.estimate - below, "high": self.estimate + above}
-        return replace(self, **ends, unit_spread=spread, unit_margin=margin, items=items)
+        low, high = self.estimate - below, self.estimate + above
+        return replace(self, low=low, high=high, unit_spread=spread, unit_margin=margin, items=items)
 
     def of_rows(self, values: Floats) -> Floats:
         return np.append(values, np.nan)[self.entry]

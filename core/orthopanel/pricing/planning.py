@@ -67,7 +67,14 @@ def make_prices(results: Results, source: RowSource | None, request: Request) ->
     )
     two = find_two_estimates(results, roles.own, run)
     sales = _sales(listed, today, columns, demand, roles, two)
-    seen = seen_prices(results, roles.own, demand.own.levels, run.item_ranges(listed) if run else None)
+    of_items = run.item_ranges(listed) if run else None
+    seen = seen_prices(results, roles.own, demand.own.levels, of_items)
+    notes = [
+        *listed.notes,
+        *roles.notes,
+        *today.notes,
+        *(run.new_item_notes(of_items[0]) if run and of_items else ()),
+    ]
     chosen, optimism = None, dict.fromkeys(MEASURES, 0.0)
     if rules:
         zone = (
@@ -115,7 +122,7 @@ def make_prices(results: Results, source: RowSource | None, request: Request) ->
         ),
         "basis": describe_basis(results, demand, roles, two),
         "rules": rules and rules.model_dump(mode="json"),
-        "notes": [each.record() for each in (*listed.notes, *roles.notes, *today.notes)],
+        "notes": [each.record() for each in notes],
         "warnings": [each.record() for each in warnings],
     }
     return Prices(frame, summary, pl.Series("price", sales.price), listed.labels())

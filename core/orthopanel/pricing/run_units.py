@@ -7,13 +7,14 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Floats, Ints
-from orthopanel._base.notices import Notice
+from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.inputs import REGULAR_PRICE
 from orthopanel.config.models import Data
 from orthopanel.data.columns import price_history as kept
 from orthopanel.data.columns.price_history import PriceHistory
 from orthopanel.data.prepare.joining import JoinKeys
 from orthopanel.data.sources import frame_source
+from orthopanel.errors import DataError
 from orthopanel.pricing.price_list import PriceList
 
 USUAL_UNITS = "usual_units"
@@ -73,6 +74,17 @@ class RunUnits:
         low, high = (np.append(items[name].to_numpy(), np.nan)[place] for name in (kept.LOWEST, kept.HIGHEST))
         return low, high
 
+    def new_item_notes(self, lowest: Floats) -> list[Notice]:
+        """`lowest` is the first of `item_ranges`."""
+        if not (count := int(np.isnan(lowest).sum())):
+            return []
+        message = (
+            f"{count:,} of {len(lowest):,} rows do not name an item of the run in "
+            f"{name_some(self.item_keys)}. Their range of prices is their group's, and the run cannot tell "
+            "whether they are on promotion."
+        )
+        return [Notice("new_items", message)]
+
     def _find(self, listed: PriceList, table: pl.DataFrame, keys: list[str]) -> Ints:
         """Each listed row's place in `table`, or −1. Keys match as they do in a join."""
         if not keys or any(name not in listed.made for name in keys):
@@ -82,7 +94,11 @@ class RunUnits:
         ]
         for side in sides:
             side.declare(labels=keys)
-        matching = JoinKeys(sides[0], sides[1], {name: name for name in keys}, "data.unit", self.data)
+        try:
+            matching = JoinKeys(sides[0], sides[1], {name: name for name in keys}, "data.unit", self.data)
+        except DataError:
+            # Such as names in the list and numbers in the run. `new_item_notes` then says that none is known.
+            return np.full(listed.rows.height, -1)
         ours = matching.with_ours(sides[0].read(keys)).select(matching.names)
         (theirs,) = matching.with_theirs([sides[1].read(keys).with_row_index(_PLACE)])
         theirs = theirs.unique(matching.names, keep="first", maintain_order=True)

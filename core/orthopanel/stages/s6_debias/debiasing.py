@@ -11,6 +11,7 @@ from orthopanel._base.notices import Notice
 from orthopanel.config.models import Debias, PaperPenalty, ValuePenalty
 from orthopanel.design.block_diagonal import BlockDiagonal
 from orthopanel.design.influence import MomentMeans
+from orthopanel.design.leaves import is_one_tree
 from orthopanel.design.memory import require_dense_memory
 from orthopanel.design.moment import Moment
 from orthopanel.errors import DataError
@@ -22,6 +23,8 @@ from orthopanel.stages.s5_second_stage import SecondStageFit
 
 # Below this many columns CLIME takes less time than handing it to workers.
 _SHARED_COLUMNS = 100
+# In standard errors. A bias of this size costs an interval a tenth of a point of coverage.
+_MOST_SLACK = 0.1
 
 
 @dataclass(frozen=True)
@@ -51,19 +54,22 @@ class Debiased:
 def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace) -> Debiased:
     """Find Ω̂ in each round, and return the debiased estimates β̂ + Ω̂ · mean ψ(β̂).
 
-    Three cases take the exact solution, with Ω̂ = Q̂⁻¹:
+    Four cases take the exact solution, with Ω̂ = Q̂⁻¹:
 
     - Least squares and instruments, which have no shrinkage to remove.
     - A tree of many groups, under the default settings. CLIME's rescaled rows would there be Q̂⁻¹ too.
     - Many groups beside a second modifier, under those settings. CLIME's slack in each level would add up in
       the overall effect.
+    - A smaller tree whose groups have so little variation that the slack could add up there too.
 
     Raises `DataError` if Q̂ has no inverse where one is needed, or if the penalty leaves a coefficient
     undebiased.
     """
     moment, fits = second_stage.moment, second_stage.rounds
-    if moment.instruments or (
-        moment.has_many_levels and (second_stage.least_squares or settings.may_be_exact)
+    if (
+        moment.instruments
+        or (moment.has_many_levels and (second_stage.least_squares or settings.may_be_exact))
+        or (settings.may_be_exact and _slack_adds_up(second_stage, settings))
     ):
         exact = [
             DebiasedRound(fit.means, fit.means.inverse(), fit.ols, None, 0.0)
@@ -98,6 +104,18 @@ def debias(second_stage: SecondStageFit, settings: Debias, workspace: Workspace)
         estimate = fit.ols if second_stage.least_squares and fit.ols is not None else fit.lasso + step
         rounds.append(DebiasedRound(means, BlockDiagonal(inverse[None]), estimate, penalty, imbalance))
     return Debiased(replace(moment, by_leaves=False), rounds, method, list(dict.fromkeys(warnings)))
+
+
+def _slack_adds_up(second_stage: SecondStageFit, settings: Debias) -> bool:
+    """Whether K is a tree in which CLIME could leave the groups a shared bias.
+
+    CLIME leaves up to the share λ of each coefficient's Lasso error in every other. With d coefficients that
+    are each off by about a standard error, that is up to d · λ standard errors.
+    """
+    modifiers, fit = second_stage.moment.modifiers, second_stage.rounds[0]
+    columns = len(fit.identification.active)
+    slack = columns * _penalty(settings, columns, fit.rows, fit.effective_rows)
+    return is_one_tree(modifiers.groupings, modifiers.continuous) and slack > _MOST_SLACK
 
 
 def _over_coefficients(means: MomentMeans, moment: Moment, active: Ints) -> MomentMeans:

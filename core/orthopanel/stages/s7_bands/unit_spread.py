@@ -94,7 +94,8 @@ def _spread(
     if np.count_nonzero(counts) < 2:
         return None
     # Fitting a group's effect takes its sampling variance out of its units' products.
-    fitted = ratio(np.bincount(group, squares), np.bincount(group, weight) ** 2)[group]
+    of_squares, of_weight = (np.bincount(group, each).astype(float) for each in (squares, weight))
+    fitted = ratio(of_squares, of_weight**2)[group]
     products = (score**2 - squares + fitted * pairs)[counts]
     pairs, size = pairs[counts], np.abs(weight[counts])
     omega = (size + size.mean()) ** -2
