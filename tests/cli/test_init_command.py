@@ -169,6 +169,7 @@ def test_the_example_is_copied_with_its_credit_and_spares_edits(cli):
     assert cli("init", "--example").code == cli("init", "--example").code == 0
     assert Path(load_config(Path("orthopanel.yaml")).data.path) == Path("grocery.parquet").resolve()
     assert Path("grocery.parquet").read_bytes() == SAMPLE.read_bytes()
+    assert Path("made_up_shop.parquet").read_bytes() == SAMPLE.with_name("made_up_shop.parquet").read_bytes()
     assert "84.51°" in Path("grocery.md").read_text(encoding="utf-8")
     Path("orthopanel.yaml").write_text("my edits")
     assert cli("init", "--example").code == 4

@@ -41,7 +41,7 @@ def init(
     ] = None,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Ask nothing, even on a terminal.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
-    example: Annotated[bool, typer.Option("--example", help="Copy the teaching sample instead.")] = False,
+    example: Annotated[bool, typer.Option("--example", help="Copy the sample data instead.")] = False,
 ) -> None:
     """Look at a file, and write a commented config that runs.
 
@@ -87,10 +87,11 @@ def _copy_example(output: Path, force: bool) -> None:
 
     meanings = (
         "A teaching sample of weekly grocery sales",
-        "Its columns and its credit",
-        "Its products today, with made-up costs",
+        "The samples' columns, and credit",
+        "The grocer's products today, with made-up costs",
         "Made-up rules for pricing them",
-        "A config for the sample",
+        "A made-up chain's sales, with promotions and costs",
+        "A config for the grocery sample",
     )
     paths = copy_example(output, force)
     print_lines(

@@ -1,4 +1,4 @@
-"""Copies the teaching sample and its config out of the package."""
+"""Copies the two samples and a config out of the package."""
 
 import re
 from functools import partial
@@ -8,7 +8,7 @@ from orthopanel.errors import ConfigError, OutputError
 from orthopanel.store.writing import write_file, writing
 
 _DATA, _CREDIT = "grocery.parquet", "grocery.md"
-_FOR_PRICING = ("grocery_prices.csv", "price_rules.yaml")
+_FOR_PRICING = ("grocery_prices.csv", "price_rules.yaml", "made_up_shop.parquet")
 
 
 def copy_example(config: Path, force: bool) -> list[Path]:

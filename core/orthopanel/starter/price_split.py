@@ -98,11 +98,11 @@ class PriceSplit:
         """The finest that leave real changes in the regular price. `tree` has the levels above the `item`."""
         local, shared = self.paths.local_share(), ""
         if local is not None:
-            measured = f"{local:.0%} of a store's steps in the regular price are not followed by other stores"
+            measured = f"{local:.0%} of their steps in the regular price are their own"
             if local >= _LEAST_LOCAL and (survive := self.paths.survive(key_of(item, rows)))[0]:
-                reason = f"{measured}, so stores are compared, which removes chain-wide advertising"
+                reason = f"stores are compared, which removes chain-wide advertising; {measured}"
                 return Switch(True, reason, columns=names_of(item), absorbs_discount=not survive[1])
-            shared = f"; only {measured}, too little to compare stores"
+            shared = f"; stores are not, since {measured}"
         if self.paths.rows["item"].n_unique() > 1:
             for depth in range(len(tree), -1, -1):
                 cell = key_of(tree[:depth], rows)
