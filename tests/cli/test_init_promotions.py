@@ -45,6 +45,7 @@ def test_prices_alone_give_both_elasticities_for_each_item(cli):
     data, model = results.config["data"], results.config["model"]
     assert (data["promotions"]["regular"], data["lags"]) == ("auto", {"log_discount": [1, 2]})
     assert (model["hierarchy"], model["time_effects"]) == (["category", "item"], ["category"])
+    assert (model["window"], model["anchor_windows"], model["group_slopes"]) == (26, True, False)
     regular, discount = results.effects.filter(group="all").iter_rows(named=True)
     truth = drawn.truth["elasticity"].mean()
     assert abs(regular["estimate"] - truth) < 3 * regular["std_error"] < 0.8

@@ -43,7 +43,7 @@ def proposal_lines(tables: Tables, proposal: Proposal) -> list[str]:
     if proposal.window:
         pairs.append(("window", _shown(proposal.window)))
     if split:
-        pairs.append(("group history", _shown(split.group_history)))
+        pairs += [(key.replace("_", " "), _shown(each)) for key, each in split.switches.items()]
     if switch := proposal.time_effects:
         cells = " × ".join([*switch.columns, *proposal.columns("time")]) if switch.columns else "yes"
         pairs.append(("time effects", f"{cells if switch.is_on else _NONE}: {switch.reason}"))

@@ -30,6 +30,8 @@ _MOST_ABOVE = 0.10
 _LEAST_LOCAL = 0.15
 # A group's period effects use up one item's worth of its prices, and all of them if the item is alone.
 _FEWEST_ITEMS, _MOST_IN_SMALL_GROUPS = 5, 0.02
+# Two periods on each side of a step.
+_SHORTEST_WINDOW = 4
 # Buyers use up what they stocked in about two weeks.
 _DAYS_OF_THE_DIP, _MOST_LAGS = 14, 2
 # The lags only refine the discount's effect, which is not worth more than a quarter of the rows.
@@ -69,8 +71,13 @@ class PriceSplit:
         return Setting(self.weight_column, reason)
 
     @property
-    def group_history(self) -> Setting:
-        return Setting(False, "like a lag, it would let a step count for one period only")
+    def switches(self) -> dict[str, Setting]:
+        """The keys of `model` that the split turns on or off."""
+        anchor = {"anchor_windows": Setting(True, "so that new periods do not move the windows")}
+        return (anchor if self.window.value != "all" else {}) | {
+            "group_history": Setting(False, "like a lag, it would let a step count for one period only"),
+            "group_slopes": Setting(False, "the controls' slopes for each item would fit noise"),
+        }
 
     @property
     def lags(self) -> Setting:
@@ -90,7 +97,7 @@ class PriceSplit:
     @property
     def window(self) -> Setting:
         periods = round(_YEAR / 2 / self.period_days)
-        if periods < 2 * 2 or self.paths.rows["period"].n_unique() < 1.5 * periods:
+        if periods < _SHORTEST_WINDOW or self.paths.rows["period"].n_unique() < 1.5 * periods:
             return Setting("all", "a step in the regular price needs several periods on each side")
         return Setting(periods, "half a year: long enough to hold a step, and short enough to follow drift")
 

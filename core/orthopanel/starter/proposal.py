@@ -169,7 +169,7 @@ def _model(proposal: Proposal) -> Iterator[str]:
     if proposal.window:
         yield _setting("  window", proposal.window)
     if proposal.split:
-        yield _setting("  group_history", proposal.split.group_history)
+        yield from [_setting(f"  {key}", setting) for key, setting in proposal.split.switches.items()]
     if switch := proposal.time_effects:
         yield ""
         yield "  # An effect for each period removes seasons, holidays and trends that all units share."
