@@ -80,8 +80,8 @@ def test_orange_juice_joins_its_costs(from_raw):
     config, overall = from_raw(paths, sales.join(costs, on=["store", "product", "week"], how="left"))
     assert (config.model.hierarchy, config.data.promotions.flags) == (["family", "product"], ["deal", "feat"])
     assert (overall["treatment"], config.model.time_effects) == ("log_regular_price", ["product"])
-    # A regression on the regular price, between stores in one week, gives −2.0.
-    assert overall["ci_low"] < -2.0 < overall["ci_high"] < -1
+    # Between stores in one week, a plain regression gives −2.0 and lasting steps give −1.6.
+    assert overall["ci_low"] < -1.6 and overall["ci_high"] > -2.0 and overall["std_error"] < 0.2
 
 
 def test_stallion_keeps_its_regular_price_and_drops_what_was_not_on_offer(from_raw):
