@@ -12,6 +12,7 @@ import polars as pl
 import orthopanel
 from orthopanel.report import render_prices, render_report
 from orthopanel.results import Results
+from orthopanel.simulation.retailer import Retailer
 from pricing import shops
 
 SAMPLE = Path(__file__).parents[2] / "sample_data" / "grocery.parquet"
@@ -175,6 +176,15 @@ def _vast():
     return results
 
 
+def _promotions():
+    sales = Retailer(items=12, categories=2, stores=2, weeks=60).draw(np.random.default_rng(0)).sales
+    data = {"unit": ["store", "item"], "time": "week", "derive": {"log_units": "ln(units)"}}
+    data["promotions"] = {"price": "price", "flags": ["display"]}
+    model = {"outcome": "log_units", "treatment": ["log_regular_price", "log_discount"]}
+    sales = sales.with_columns(display=pl.col("week") % 17 == pl.col("store"))
+    return fit(sales, data=data, model=model | {"heterogeneity": "category", "controls": []})
+
+
 def _frozen_price():
     return panel().with_columns(p=pl.when(pl.col("group") == "g002").then(1.0).otherwise("p"))
 
@@ -217,6 +227,7 @@ KINDS = {
         panel(scale=1e14).with_columns(pl.col("x") + 1e9), model={"heterogeneity": ["group", "x"]}
     ),
     "hostile": _hostile,
+    "promotions": _promotions,
     "horizons": lambda: fit(model={"horizons": 2}),
     "counts": lambda: fit(
         panel().with_columns(pl.col("sales").floor()),

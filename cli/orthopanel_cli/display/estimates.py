@@ -39,6 +39,11 @@ _LEAST_WIDTH_BESIDE_MARKS = 8
 _MOST_GROUPS = 30
 _GROUPS_OF_MANY = 10
 _MOST_PLAIN_ROWS = 50
+# Of a split price. The names are spelt out, so that `show` need not load the config's models.
+_MEANINGS = {
+    "log_regular_price": "The % change in sales for a regular price 1% higher. This elasticity sets prices.",
+    "log_discount": "The same for a promotion: at -2, a discount 1% deeper sells 2% more while it runs.",
+}
 
 
 @dataclass(frozen=True)
@@ -190,6 +195,9 @@ def estimates_by_treatment(
     lines: list[str] = []
     hidden, cut = 0, []
     hidden_codes: Counter[str] = Counter()
+    # Only the elasticity that sets prices is tested against −1.
+    tested = {row["treatment"] for row in rows if row.get("p_minus_one") is not None}
+    is_split = summary["config"]["data"].get("promotions") and "log_regular_price" in tested
     for block in rows_by(rows, "treatment").values():
         sections = []
         for by, groups in rows_by(block, "by").items():
@@ -202,6 +210,8 @@ def estimates_by_treatment(
             sections += own
         lines += [""] if lines else []
         lines += map(bold, prose(f"{_title(table, block[0])} on {summary['outcome']}"))
+        if is_split and block[0]["treatment"] in _MEANINGS:
+            lines += prose(_MEANINGS[block[0]["treatment"]])
         lines += estimates_table(sections, summary["level"], whole_names)
     lines += _how_to_see(hidden, folder, table, cut[0] if cut else None)
     if hidden_codes:

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from orthopanel.report.formatting import names, quoted
+from orthopanel.report.formatting import listing, names, quoted
 from orthopanel.report.page import Figure, Section, render_page
 from orthopanel.report.sections.checks import checks_section, rows_section
 from orthopanel.report.sections.coefficients import (
@@ -18,6 +18,7 @@ from orthopanel.report.sections.evidence import evidence_section, instruments_se
 from orthopanel.report.sections.findings import opening_findings
 from orthopanel.report.sections.ladder import ladder_section
 from orthopanel.report.sections.methods import methods_paragraph, sample
+from orthopanel.report.sections.promotions import promotions_section
 from orthopanel.report.treatments import split_by_treatment
 from orthopanel.results import Results
 
@@ -28,6 +29,7 @@ def report_files(results: Results) -> dict[str, str]:
     summary, treatments = results.summary, split_by_treatment(results)
     sections = [
         Section("effects", "Effects", effects_section(results, treatments)),
+        Section("promotions", "Regular prices", promotions_section(results)),
         Section("evidence", "The evidence", evidence_section(results, treatments[0])),
         Section("responses", "Lasting effects", responses_section(results, treatments)),
         Section("instruments", "Instruments", instruments_section(treatments, summary)),
@@ -42,11 +44,13 @@ def report_files(results: Results) -> dict[str, str]:
         Section("methods", "Methods", [methods_paragraph(results)]),
     ]
     figures = [block for section in sections for block in section.blocks if isinstance(block, Figure)]
+    parts = [each.price_part for each in treatments if each.price_part]
+    causes = listing(parts) if len(parts) == len(treatments) else names(summary["treatments"], most=3)
     page = render_page(
         summary,
         sections,
         summary["config"],
-        title=f"The effect of {names(summary['treatments'], most=3)} on {quoted(summary['outcome'])}",
+        title=f"The effect of {causes} on {quoted(summary['outcome'])}",
         subtitle=sample(summary),
         findings=opening_findings(treatments, results),
         config_title="Config",

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from orthopanel.config.log_scales import Logs, find_logs
+from orthopanel.config.inputs import LOG_DISCOUNT, LOG_REGULAR_PRICE
+from orthopanel.config.log_scales import Logs, find_logs, is_split
 from orthopanel.exports import rows_by, with_label
 from orthopanel.report.excerpts import MOST_LISTED, extremes, split_by_reliability
 from orthopanel.report.formatting import label
@@ -17,6 +18,7 @@ MOST_DESCRIBED = 6
 # At each end, of a column with too many groups to list.
 EXTREMES = 25
 _PATH_SEPARATOR = " / "
+_PRICE_PARTS = {LOG_REGULAR_PRICE: "the regular price", LOG_DISCOUNT: "a discount"}
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,12 @@ class Treatment:
     standouts: list[Row]
     test: Row | None
     logs: Logs | None
+    # In words, for the regular price and the discount of a split price.
+    price_part: str | None
+
+    @property
+    def is_discount(self) -> bool:
+        return bool(self.price_part) and self.name == LOG_DISCOUNT
 
     @property
     def listed(self) -> list[Row]:
@@ -88,9 +96,15 @@ def split_by_treatment(results: Results) -> list[Treatment]:
                 standouts=[row for row in ranked if row["stands_out"]],
                 test=tests.get(name),
                 logs=find_logs(results.config, name),
+                price_part=_price_part(results.config, name),
             )
         )
     return treatments
+
+
+def _price_part(config: Row, treatment: str) -> str | None:
+    """What to call a treatment that is one part of a split price, if its effect is an elasticity."""
+    return _PRICE_PARTS.get(treatment) if is_split(config) and find_logs(config, treatment) else None
 
 
 def is_significant(p_value: float | None, level: float) -> bool:
@@ -131,13 +145,16 @@ def branch_of(path: str, branches: Container[str]) -> str:
 
 
 def axis_title(treatment: Treatment, summary: Row) -> str:
+    if treatment.logs and treatment.is_discount:
+        return f"% change in {treatment.logs.outcome} for a discount 1% shallower"
     if treatment.logs:
-        return f"% change in {treatment.logs.outcome} for a 1% rise in {treatment.logs.treatment}"
+        cause = treatment.price_part or treatment.logs.treatment
+        return f"% change in {treatment.logs.outcome} for a 1% rise in {cause}"
     return f"Change in {summary['outcome']} for a rise of 1 in {treatment.name}"
 
 
 def chart_title(treatment: Treatment, summary: Row, ending: str) -> str:
-    subject = f" to {treatment.name}" if treatment.logs else f" of {treatment.name}"
+    subject = f" to {treatment.price_part or treatment.name}" if treatment.logs else f" of {treatment.name}"
     return f"{treatment.measure.capitalize()}{subject if len(summary['treatments']) > 1 else ''} {ending}"
 
 

@@ -6,6 +6,8 @@ from orthopanel.exports import Row
 from orthopanel.report.formatting import MISSING, counted, listing, number, p_statement, to_decimals
 
 MEASURES = ("profit", "revenue", "units")
+# The kinds that the backtest tests.
+PRICE_CHANGES = {"regular": "Regular price changes", "promotion": "Promotions", "all": "All price changes"}
 # A share of the total. A smaller excess is slight beside the total's own interval.
 _NOTICEABLE_OPTIMISM = 0.05
 

@@ -107,10 +107,15 @@ def _overall_figure(treatments: list[Treatment], summary: Row) -> Figure:
     if len(treatments) > 1:
         axis = f"Change in {summary['outcome']} for a rise of 1 in the treatment"
         caption = "Each treatment is in its own units."
+        if all(each.price_part for each in treatments):
+            axis, caption = (
+                "Elasticity to the price paid",
+                "The price paid moves with either of its two parts.",
+            )
     if len(treatments) > MOST_LABELLED:
         caption += f" These are the {_CLEAREST} of {len(treatments):,} that differ most clearly from zero."
         treatments = sorted(treatments, key=lambda each: evidence_rank(each.overall))[:_CLEAREST]
-    rows = [(each.name, each.overall) for each in treatments]
+    rows = [((each.price_part or "").capitalize() or each.name, each.overall) for each in treatments]
     return Figure(("overall",), interval_chart("Overall effect", axis, rows, summary["level"]), caption)
 
 
@@ -221,7 +226,7 @@ def _count_blocks(compared: list[tuple[Treatment, str]], summary: Row) -> list[B
     """
     rows: list[Row] = []
     for treatment, by in compared:
-        is_own_price = treatment.overall.get("p_minus_one") is not None
+        is_own_price = treatment.is_discount or treatment.overall.get("p_minus_one") is not None
         sign = -1 if is_own_price else np.sign(treatment.overall["estimate"] or 0.0)
         for name, values in _estimates(treatment.groups[by], summary).items():
             rounding = _ROUNDING * np.abs(values).max()

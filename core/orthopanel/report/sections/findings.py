@@ -1,5 +1,6 @@
 """What the page opens with: each treatment's result, for a reader who does not know the method."""
 
+from orthopanel.config.inputs import LOG_DISCOUNT
 from orthopanel.config.log_scales import moves_with_others
 from orthopanel.exports import with_label
 from orthopanel.report import formatting, tables
@@ -50,6 +51,7 @@ def _finding(treatment: Treatment, results: Results, position: int) -> Finding:
     )
     blocks: list[Block] = [
         " ".join(filter(None, overall)),
+        _use(treatment, results),
         _revenue(treatment),
         _heterogeneity(treatment, summary),
     ]
@@ -88,6 +90,10 @@ def _headline(treatment: Treatment, summary: Row) -> str:
     size, direction = number(abs(estimate), error), "lowers" if estimate < 0 else "raises"
     if treatment.logs and abs(estimate) <= _LARGEST_IN_PERCENT:
         cause = f"a 1% rise in {quoted(treatment.logs.treatment)}"
+        if treatment.is_discount:
+            cause, direction = "a discount 1% deeper", "raises" if estimate < 0 else "lowers"
+        elif treatment.price_part:
+            cause = "a regular price 1% higher"
         result = f"{quoted(treatment.logs.outcome)} by about {size}%"
     else:
         binary = summary["config"]["first_stage"]["treatment_link"] == "logit"
@@ -116,11 +122,30 @@ def _precision(treatment: Treatment, summary: Row) -> str:
                 "Another treatment is derived from the same column, so they move together: "
                 "read their effects together, not one at a time."
             )
-        elif len(summary["treatments"]) > 1:
+        elif len(summary["treatments"]) > (2 if treatment.price_part else 1):
             sentences.append("The other treatments are held fixed.")
     if row["note"]:
         sentences.append(f"Note: {row['note']}.")
     return " ".join(sentences)
+
+
+def _use(treatment: Treatment, results: Results) -> str:
+    """Which decision each part of a split price serves."""
+    if treatment.is_discount:
+        return (
+            "This is the response to a promotion, while it runs: the price paid falls by 1%, and the regular "
+            "price stays. It includes buyers who stock up, so it does not set regular prices."
+        )
+    if not treatment.price_part:
+        return ""
+    text = "This is the elasticity that sets prices: orthopanel price uses it."
+    discount = results.effects.filter(treatment=LOG_DISCOUNT, by="overall").drop_nulls("estimate").to_dicts()
+    if discount:
+        size = number(discount[0]["estimate"], discount[0]["std_error"])
+        text += (
+            f" It describes a change in the regular price. A discount has an elasticity of its own, {size}."
+        )
+    return text
 
 
 def _heterogeneity(treatment: Treatment, summary: Row) -> str:

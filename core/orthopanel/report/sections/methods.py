@@ -3,6 +3,7 @@
 from typing import Any
 
 from orthopanel.report.formatting import counted, exact_percent, listing, names, number, quoted
+from orthopanel.report.sections.promotions import describe_split
 from orthopanel.report.treatments import Row
 from orthopanel.results import Results
 
@@ -18,6 +19,7 @@ def methods_paragraph(results: Results) -> str:
     summary = results.summary
     sentences = [
         _model(summary),
+        describe_split(results),
         _controls(summary),
         describe_folds(results),
         _learner(summary),
@@ -223,6 +225,7 @@ def _controls(summary: Row) -> str:
     data, model = summary["config"]["data"], summary["config"]["model"]
     implied = [f"{name}_lag{lag}" for name, lags in data["lags"].items() for lag in lags]
     implied += [f"{name}_mean" for name in data["unit_means"]]
+    implied += data["promotions"]["flags"] if data.get("promotions") else []
     elsewhere = {*model["treatment"], *model["treatment_controls"], *model["outcome_controls"]}
     elsewhere |= set(model.get("instruments", []))
     shared = [*model["controls"], *(name for name in implied if name not in elsewhere)]
