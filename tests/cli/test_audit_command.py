@@ -16,8 +16,10 @@ def test_json_from_two_processes_is_what_python_returns(cli, project):
 
 
 def test_the_table_has_the_rate_the_comparisons_and_the_limits(cli, project):
-    ran = cli("audit", "sales.yaml", "--shifts", 5, "--workers", 1, "--set", "inference.level=0.9")
+    flags = ("--shifts", 5, "--workers", 1, "--set", "inference.level=0.9", "--chart", "backtest.svg")
+    ran = cli("audit", "sales.yaml", *flags)
     assert ran.code == 0, ran.err
+    assert "Backtest" in ran.out and "Backtest" in (project / "backtest.svg").read_text()
     expected = ("10% expected", "simulation error", "5 against 20 folds", "brand=Acme", "cannot detect")
     assert [text for text in expected if text not in ran.out] == []
 
@@ -29,6 +31,7 @@ def test_the_table_has_the_rate_the_comparisons_and_the_limits(cli, project):
         ("--shifts", "many", "--shifts"),
         ("--workers", "0", "--workers"),
         ("--format", "csv", "--format"),
+        ("--chart", "sales.parquet", "--chart"),
         ("--set", "model.windw=3", "windw"),
     ],
 )

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from orthopanel.errors import DataError
+from orthopanel.errors import ConfigError, DataError
 from orthopanel_cli.commands.options import (
     ConfigFile,
     Overrides,
@@ -136,19 +136,26 @@ def audit(
     output_format: Annotated[
         TableOrJson, typer.Option("--format", help="JSON has every group and every shift.")
     ] = "table",
+    chart: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the backtest in this .svg file.", readable=False)
+    ] = None,
     quiet: Quiet = False,
 ) -> None:
-    """Test a model on its own panel: false alarms, and estimates that move.
+    """Test a model on its own panel: false alarms, stability and forecasts.
 
     Refits with the outcome shifted in time, so that any effect found is false. Then compares the estimates
-    with those from other folds, other windows and a plain within regression.
+    with those from other folds, other windows and a plain within regression. A price elasticity is also
+    fitted on the earlier periods alone, and its forecasts are set beside the later price changes.
 
     \b
     Examples:
       orthopanel audit sales.yaml
       orthopanel audit sales.yaml --shifts 50 --format json
       orthopanel audit sales.yaml --set model.window=13
+      orthopanel audit sales.yaml --chart backtest.svg
     """
+    if chart and chart.suffix.lower() != ".svg":
+        raise ConfigError(f"--chart {chart}: the name must end in .svg.")
     # Refits run in parallel, so each keeps to one thread.
     limit_threads(1)
     from orthopanel.config.loading import load_config
@@ -163,6 +170,11 @@ def audit(
         report = audit_file(settings, Effort(shifts, workers, in_processes=True), progress)
     print_result(output_format, report, lambda: audit_lines(report))
     messages.notices(report["notes"], report["warnings"])
+    if chart:
+        from orthopanel.report import render_backtest
+        from orthopanel.store.writing import write_text
+
+        write_text(chart, render_backtest(report))
 
 
 def schema() -> None:

@@ -4,6 +4,7 @@ from typing import Any
 
 from orthopanel._base.notices import name_some
 from orthopanel.report.formatting import counted, exact_percent
+from orthopanel.report.wording import PRICE_CHANGES
 from orthopanel_cli.display.text import bold, facts, grid, prose, shortened
 
 Record = dict[str, Any]
@@ -11,6 +12,7 @@ Record = dict[str, Any]
 _MOST_ROWS = 12
 _MOST_NAMED = 5
 _NAME_WIDTH = 36
+_BACKTEST_NUMBERS = ("slope", "std_error", "low", "high", "forecast_elasticity", "actual_elasticity")
 
 
 def audit_lines(report: Record) -> list[str]:
@@ -30,6 +32,9 @@ def audit_lines(report: Record) -> list[str]:
         *_stability_lines(report["stability"]),
         "",
         *_estimate_lines(report["stability"]),
+        "",
+        bold("Backtest: later price changes against their forecasts"),
+        *_backtest_lines(report["backtest"], report["level"]),
         "",
         *_ladder_lines(report["ladder"], report["fit"]["treatments"]),
         bold("What this cannot detect"),
@@ -108,6 +113,30 @@ def _estimate_lines(stability: Record) -> list[str]:
     if len(shown) < len(main):
         lines += prose(f"These are the {len(shown)} of {len(main):,} that move most. --format json has all.")
     return lines
+
+
+def _backtest_lines(backtest: Record, level: float) -> list[str]:
+    if backtest["reason"]:
+        return prose(f"Not run. {backtest['reason']}")
+    rows, untested = [], []
+    for name, test in ((name, backtest[kind]) for kind, name in PRICE_CHANGES.items() if kind in backtest):
+        if test["reason"]:
+            untested += prose(f"{name} were not tested. {test['reason']}")
+            continue
+        slope, error, low, high, *elasticities = (f"{test[key]:.2f}" for key in _BACKTEST_NUMBERS)
+        rows.append([name, f"{test['changes']:,}", slope, error, f"{low} to {high}", *elasticities])
+    if not rows:
+        return untested
+    header = ["", "Changes", "Slope", "Error", f"{exact_percent(level)} interval", "Forecast", "Actual"]
+    share = backtest["sampled_share"]
+    reading = (
+        f"Fitted on the periods up to {backtest['fitted_until']}, and tested on the rest"
+        + (f", in a sample of {share:.1%} of the units" if share < 1 else "")
+        + ". A slope of 1 means that sales moved as forecast, and 0.5 that they moved half as far. The last "
+        "two columns are elasticities."
+    )
+    table = grid([header, *rows], [True, *[False] * (len(header) - 1)])
+    return [*table, *untested, *prose(reading), *prose(backtest["caution"])]
 
 
 def _ladder_lines(ladder: list[Record], treatments: list[str]) -> list[str]:

@@ -1,1 +1,1 @@
-"""Tests a model on the user's own panel: a placebo in time, and the estimates under other settings."""
+"""Tests a model on the user's own panel: a placebo in time, other settings, and a backtest."""

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from orthopanel._base.notices import Notice
+from orthopanel.auditing.backtest import backtest
 from orthopanel.auditing.placebo import choose_shifts, score_placebo
 from orthopanel.auditing.refitting import (
     Record,
@@ -145,10 +146,13 @@ def _audit(
         ]
         with _step("refits", progress):
             refits = _run_jobs(shared, jobs, config, effort, main.matrix_bytes, progress)
+        with _step("backtest", progress):
+            tested, backtest_warnings = backtest(shared, plain, threads)
     of_variants = list(zip(variants, refits[: len(variants)], strict=True))
     placebos, level = refits[len(variants) :], config.inference.level
     shortage = Notice("fewer_shifts", f"The panel's {shifts.shortage}.")
     fits, warnings = [*refits, main.within], list(main.summary["warnings"])
+    warnings += [each.record() for each in backtest_warnings]
     for reason, count in Counter(each.failure for each in fits if each.failure).most_common():
         message = f"{count:,} of {len(fits):,} refits failed with: {reason}"
         warnings.append(Notice("refits_failed", message).record())
@@ -160,6 +164,7 @@ def _audit(
         "stability": score_stability(
             main.refit, of_variants, main.within, has_unit_effects(panel), window_notes
         ),
+        "backtest": tested,
         "ladder": main.summary["ladder"],
         "cannot_detect": list(CANNOT_DETECT),
         "notes": [shortage.record()] if shifts.periods and shifts.shortage else [],

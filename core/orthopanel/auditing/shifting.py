@@ -1,5 +1,6 @@
 """Chooses the placebo's shifts and the columns that they move, and moves those round in time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import polars as pl
 from orthopanel._base.arrays import Ints
 from orthopanel.data.columns.keys import PERIOD, UNIT
 from orthopanel.data.columns.plan import PanelPlan
-from orthopanel.data.columns.recipe import Derive, Step
+from orthopanel.data.columns.recipe import PROMOTIONS, Derive, Step, panel_steps
 from orthopanel.data.columns.summaries import merge_levels, merge_spreads, summarise_partition
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import PartStore
@@ -75,31 +76,40 @@ class Circle:
 
 
 def shift_panel(panel: Panel, circle: Circle, columns: list[str], shift: int, store: PartStore) -> Panel:
-    """The panel with `columns` moved together, less the rows that have no source, and described afresh."""
-    parts, censuses = [], []
-    for number, part in enumerate(panel.parts):
-        frame = part.load()
+    """The panel with `columns` moved together, less the rows that have no source."""
+
+    def shifted(frame: pl.DataFrame) -> pl.DataFrame:
         sources = circle.source_rows(frame, shift)
         kept = sources >= 0
-        if not kept.any():
-            continue
         moved = [frame.get_column(name).gather(sources[kept]) for name in columns]
-        frame = frame.filter(pl.Series(kept)).with_columns(moved).rechunk()
-        censuses.append(summarise_partition(frame, panel.roles, len(panel.period_rows)))
-        parts.append(store.put(f"part-{number:05d}", frame))
-    if not parts:
+        return frame.filter(pl.Series(kept)).with_columns(moved)
+
+    if (changed := changed_panel(panel, shifted, store, "the rows that the shift leaves")) is None:
         raise DataError("No row is left: every shifted period falls in a gap.")
+    return replace(changed, realigning_shifts=circle.realigning(shift, changed.period_rows))
+
+
+def changed_panel(
+    panel: Panel, change: Callable[[pl.DataFrame], pl.DataFrame], store: PartStore, rows_name: str
+) -> Panel | None:
+    """The panel with each partition changed, and described afresh. None if no row is left."""
+    parts, censuses = [], []
+    for number, part in enumerate(panel.parts):
+        frame = change(part.load()).rechunk()
+        if frame.height:
+            censuses.append(summarise_partition(frame, panel.roles, len(panel.period_rows)))
+            parts.append(store.put(f"part-{number:05d}", frame))
+    if not parts:
+        return None
     spreads = merge_spreads(censuses)
     for name in (panel.roles.outcome, *panel.roles.treatments):
         if spreads[name].is_constant:
-            raise DataError(f"'{name}' never varies in the rows that the shift leaves.")
-    period_rows = np.sum([census.period_rows for census in censuses], axis=0)
+            raise DataError(f"'{name}' never varies in {rows_name}.")
     return replace(
         panel,
         parts=parts,
         unit_ranges=np.array([census.unit_range for census in censuses]),
-        period_rows=period_rows,
-        realigning_shifts=circle.realigning(shift, period_rows),
+        period_rows=np.sum([census.period_rows for census in censuses], axis=0),
         spreads=spreads,
         groupings=merge_levels([census.levels for census in censuses], panel.roles.hierarchy),
         cluster_groupings=merge_levels([census.cluster_levels for census in censuses], []),
@@ -122,7 +132,10 @@ def moved_columns(plan: PanelPlan) -> list[str]:
     recipe, roles = plan.recipe, plan.roles
     of_outcome = recipe.ancestors[roles.outcome]
     of_treatments = [recipe.ancestors[name] for name in roles.treatments]
-    fixed = {roles.outcome: True} | dict.fromkeys(roles.treatments, False)
+    # The split's columns describe the price, even where it is revenue over units.
+    split = [name for name, (_, key) in panel_steps(plan.data).items() if key == PROMOTIONS]
+    prices = [plan.data.promotions.price, *split] if plan.data.promotions else []
+    fixed = {roles.outcome: True} | dict.fromkeys([*roles.treatments, *prices], False)
     moves = {
         name: of_outcome <= sources and not any(of_outcome < each <= sources for each in of_treatments)
         for name, sources in recipe.ancestors.items()

@@ -1,8 +1,17 @@
 """The HTML pages and their charts."""
 
+from typing import Any
+
 from orthopanel.results import Prices, Results
 
-__all__ = ["render_prices", "render_report"]
+__all__ = ["render_backtest", "render_prices", "render_report"]
+
+
+def render_backtest(audit: dict[str, Any]) -> str:
+    """The SVG chart of the backtest in what `audit` returned."""
+    from orthopanel.report.price_charts import backtest_chart
+
+    return backtest_chart(audit["backtest"])
 
 
 def render_prices(prices: Prices) -> str:
