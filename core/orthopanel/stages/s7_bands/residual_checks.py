@@ -7,6 +7,7 @@ import polars as pl
 
 from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
+from orthopanel.config.inputs import LOG_REGULAR_PRICE
 from orthopanel.design.chance import variance_ratio_limit
 from orthopanel.effects.functionals import Functionals
 from orthopanel.stages.s7_bands.plan import EarlierStages
@@ -110,11 +111,14 @@ def _serial_correlation_warnings(table: pl.DataFrame, outcome: str, hidden: floa
     if not both:
         return []
     worst = max(both, key=lambda row: row["autocorrelation"] * of_outcome[row["lag"]])
+    advice = "Add lags of both in data.lags, or use"
+    if worst["series"] == LOG_REGULAR_PRICE:
+        advice = "Do not add lags, beside which a new regular price would count for one period only. Use"
     message = (
         f"The residuals of both '{worst['series']}' and '{outcome}' are correlated over time "
         f"({worst['autocorrelation']:.2f} and {of_outcome[worst['lag']]:.2f} at lag {worst['lag']}), so "
-        "something persistent may confound the effect. Add lags of both in data.lags, or use local unit "
-        "effects with a shorter model.window."
+        f"something persistent may confound the effect. {advice} local unit effects with a shorter "
+        "model.window."
     )
     return [Notice("serial_correlation", message)]
 

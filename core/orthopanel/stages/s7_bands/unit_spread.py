@@ -13,7 +13,6 @@ so τ then errs on the wide side.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from orthopanel._base.arrays import Floats, Ints, ratio
 from orthopanel._base.cells import run_starts
@@ -88,7 +87,7 @@ class SpreadMeasure:
 def _spread(
     group: Ints, score: Floats, squares: Floats, weight: Floats, weight_squares: Floats
 ) -> float | None:
-    """The mean of τ² given its estimate and that it is not negative, so weak data never claim no spread."""
+    """From τ² plus one standard error of it, so that weak data never claim that the units are alike."""
     pairs = np.maximum(weight**2 - weight_squares, 0.0)
     counts = (pairs > 1e-9 * weight**2) & (np.bincount(group)[group] > 1)
     if np.count_nonzero(counts) < 2:
@@ -101,7 +100,4 @@ def _spread(
     omega = (size + size.mean()) ** -2
     estimate = omega @ products / (omega @ pairs)
     error = np.linalg.norm(omega * (products - estimate * pairs)) / (omega @ pairs)
-    if error > 0:
-        # φ(z) / Φ(z), in a form that holds far below zero.
-        estimate += error * np.sqrt(2 / np.pi) / special.erfcx(-estimate / error / np.sqrt(2))
-    return float(np.sqrt(max(estimate, 0.0)))
+    return float(np.sqrt(max(estimate, 0.0) + error))
