@@ -31,6 +31,7 @@ warnings.simplefilter("ignore", orthopanel.OrthopanelWarning)
 
 STEP, REGULAR = 0.1, "log_regular_price"
 QUICK = {"execution": {"threads": 1}, "inference": {"draws": 100}}
+FIXED = {"window": 26, "anchor_windows": True, "group_history": False, "group_slopes": False}
 CHAIN = {"items": 30, "categories": 3, "stores": 8}
 CHAINS = {
     "Half of the changes are one store's": Retailer(**CHAIN, local_changes=0.5),
@@ -70,25 +71,25 @@ def split_config(time_effects: list[str], weight: float = 0.1, **promotions: obj
         "lags": {"log_discount": 2},
     }
     model = {"outcome": "log_units", "treatment": [REGULAR, "log_discount"], "time_effects": time_effects}
-    return {"data": data, "model": model | {"window": 26, "group_history": False}, **QUICK}
+    return {"data": data, "model": model | FIXED, **QUICK}
 
 
 def overall(results: orthopanel.Results) -> dict:
     return results.effects.row(0, named=True)
 
 
-def priced(results: orthopanel.Results, drawn: RetailSales, require: str, **given: object) -> pl.DataFrame:
-    """The price list, with each row's true elasticity, its true `gain`, and the `best` that it could be."""
+def priced(results: orthopanel.Results, drawn: RetailSales, require: str) -> pl.DataFrame:
+    """One store's price list, with each row's true `gain`, and the `best` that it could be."""
     rules = {"require": require, "max_change": STEP, "stay_in_range": False}
-    prices = orthopanel.price(results, cost="cost", rules=rules, **given)
-    truth = drawn.truth.select("store", "item", truth="elasticity", today="regular_price", sold="usual_units")
+    prices = orthopanel.price(results, cost="cost", rules=rules)
+    truth = drawn.truth.select("item", truth="elasticity", today="regular_price", sold="usual_units")
     slope, today, cost = pl.col("truth"), pl.col("today"), pl.col("cost")
 
     def gain(price: pl.Expr) -> pl.Expr:
         return pl.col("sold") * ((price / today) ** slope * (price - cost) - (today - cost))
 
     peak = pl.when(slope < -1).then(cost * slope / (1 + slope)).otherwise(np.inf)
-    return prices.frame.join(truth, on=["store", "item"]).with_columns(
+    return prices.frame.join(truth, on="item", validate="1:1").with_columns(
         # Holding a price changes nothing, even where today's was misread.
         gain=pl.when(pl.col("action").is_in(["raise", "cut"])).then(gain(pl.col("new_price"))).otherwise(0.0),
         best=gain(peak.clip(today * (1 - STEP), today * (1 + STEP))),
@@ -130,7 +131,8 @@ def price_by_category(seed: np.random.SeedSequence) -> list[float]:
 def spread(repeat: Callable) -> None:
     measured, covered, moved, lost = repeat(price_by_category, 150)
     print(
-        f"Spread {measured:.2f}; rows covered {covered:.1%}; moved {moved:.1%}; of those, losing {lost / moved:.1%}"
+        f"Spread {measured:.2f}; rows covered {covered:.1%}; "
+        f"moved {moved:.1%}; of those, losing {lost / moved:.1%}"
     )
 
 
@@ -157,7 +159,8 @@ def compare(retailer: Retailer, seed: np.random.SeedSequence) -> list[float]:
 
 def comparisons(repeat: Callable) -> None:
     print(
-        "| Chain | Over time | Between stores | The same, from a recorded regular price | `init` compares stores | They disagree |"
+        "| Chain | Over time | Between stores | The same, from a recorded regular price "
+        "| `init` compares stores | They disagree |"
     )
     print("|---|--:|--:|--:|--:|--:|")
     for name, retailer in CHAINS.items():
@@ -208,9 +211,7 @@ def real(folder: Path) -> None:
             {"regular": "base_price"},
         ),
     }
-    print(
-        "| Panel | Regular price | Promoted rows' weight | Over time | Between stores |\n|---|---|--:|--:|--:|"
-    )
+    print("| Panel | Regular price | Promoted weight | Over time | Between stores |\n|---|---|--:|--:|--:|")
     for name, (sales, flags, column) in panels.items():
         sources = {"Its own column": column, "That, smoothed": column | {"smooth": True}} if column else {}
         for source, given in (sources | {"Inferred": {}}).items():
@@ -219,9 +220,8 @@ def real(folder: Path) -> None:
                 rows = (overall(orthopanel.fit(sales, config)) for config in configs)
                 cells = " | ".join(f"{row['estimate']:.2f} ({row['std_error']:.2f})" for row in rows)
                 print(f"| {name} | {source} | {weight:g} | {cells} |", flush=True)
-        print(
-            f"| {name} | Lasting steps | 0 | {steps(sales, flags, 'category')} | {steps(sales, flags, 'item')} |"
-        )
+        plain = (steps(sales, flags, by) for by in ("category", "item"))
+        print(f"| {name} | Lasting steps | 0 | {' | '.join(plain)} |")
 
 
 if __name__ == "__main__":
