@@ -12,8 +12,9 @@ from orthopanel.pricing.roles import PriceRoles
 from orthopanel.pricing.run_units import RunUnits
 from orthopanel.results import Results
 
-# Two estimates disagree if they are this many errors of their difference apart, and one of the run's own.
-_DISAGREEMENT = 2.0
+# Two estimates disagree if they are this many errors of their difference apart. That error misses the drift
+# that an item's stores share, so they must also differ by this share of the run's own estimate.
+_LEAST_ERRORS, _LEAST_SHARE = 2.0, 0.2
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,10 @@ def find_two_estimates(results: Results, treatment: str, run: RunUnits | None) -
     if not between or not own or (between["variation_left"] or 0.0) < LEAST_VARIATION_LEFT:
         return None
     other = rungs["true"] if between is own else between
-    if own["std_error"] is None or other["difference"] is None:
+    if own["estimate"] is None or other["difference"] is None:
         return None
-    disagree = abs(other["difference"]) > max(_DISAGREEMENT * other["difference_error"], own["std_error"])
+    least = max(_LEAST_ERRORS * other["difference_error"], _LEAST_SHARE * abs(own["estimate"]))
+    disagree = abs(other["difference"]) > least
     if between is own:
         return TwoEstimates(other["estimate"], own["estimate"], "between_stores", disagree)
     return TwoEstimates(own["estimate"], other["estimate"], "over_time", disagree)
