@@ -231,6 +231,10 @@ class Promotions(ConfigSection):
     def _is_a_split(self) -> Self:
         if self.price == self.regular:
             raise ValueError("regular names the price itself. To infer the regular price, say regular: auto")
+        if prices := sorted({self.price, self.regular} & set(self.flags)):
+            raise ValueError(
+                f"flags lists '{prices[0]}', which is a price. A flag is zero outside promotions"
+            )
         if self.price in (REGULAR_PRICE, LOG_REGULAR_PRICE, LOG_DISCOUNT, ON_PROMOTION):
             raise ValueError(f"price cannot be called {self.price}, which is a column that the split adds")
         return self

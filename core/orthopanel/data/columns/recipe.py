@@ -218,7 +218,8 @@ def _split_steps(promotions: Promotions) -> list[Step]:
     price, flags = sql_column(promotions.price), [sql_column(name) for name in promotions.flags]
     is_discounted = f"{price} < {1 - LEAST_DISCOUNT} * {REGULAR_PRICE}"
     texts = {
-        REGULAR_PRICE: sql_column(promotions.regular),
+        # As arithmetic, so that text is refused under the column's own name.
+        REGULAR_PRICE: f"1.0 * {sql_column(promotions.regular)}",
         LOG_REGULAR_PRICE: f"ln({REGULAR_PRICE})",
         LOG_DISCOUNT: f"CASE WHEN {price} >= {REGULAR_PRICE} THEN 0 ELSE ln({price} / {REGULAR_PRICE}) END",
         ON_PROMOTION: " OR ".join([is_discounted, *(f"coalesce({flag} <> 0, false)" for flag in flags)]),

@@ -157,13 +157,14 @@ def _best_steps(prices: Floats, flagged: Flags, tolerance: float, change: float)
     level, start, least = np.zeros(len(prices)), np.zeros(len(prices), np.int64), 0.0
     for row in range(len(prices)):
         after_change, on_promotion = least + change, _FLAGGED_LOSS if flagged[row] else 1.0
-        least, best = np.inf, 0
+        # Just over λ, so that a rise in the last period is a change, though it ties with an error.
+        least, best, in_error = np.inf, 0, change + 10 * _TIE
         for each in range(len(levels)):
             # Ties go to the later change, so a new price starts when it is first seen.
             if cost[each] > after_change - _TIE:
                 cost[each], since[each] = after_change, row
             z = (prices[row] - levels[each]) / tolerance
-            cost[each] += min(z * z, on_promotion if z < 0 else change)
+            cost[each] += min(z * z, on_promotion if z < 0 else in_error)
             if cost[each] < least - _TIE:
                 least, best = cost[each], each
         level[row], start[row] = levels[best], since[best]
