@@ -105,6 +105,12 @@ def assert_same(actual, expected, tolerance=0.0):
         assert_frame_equal(
             actual.item(name), expected.item(name), check_exact=not tolerance, rel_tol=0, abs_tol=tolerance
         )
+    history, wanted_history = (results.item("price_history") for results in (actual, expected))
+    for name, value in vars(wanted_history).items() if wanted_history else ():
+        if isinstance(value, pl.DataFrame):
+            assert_frame_equal(getattr(history, name), value, rel_tol=tolerance, abs_tol=tolerance)
+        else:
+            assert getattr(history, name) == value
     # Paths and the means of execution may differ.
     found, wanted = (_leaves({**results.summary, "config": None}) for results in (actual, expected))
     assert found == {

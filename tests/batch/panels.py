@@ -3,6 +3,8 @@
 import numpy as np
 import polars as pl
 
+from orthopanel.simulation.retailer import Retailer
+
 UNITS, PERIODS = 40, 24
 
 
@@ -42,6 +44,23 @@ def make_drifting_panel():
 def make_item_panel():
     """So many items and weeks that their time effects are found by conjugate gradients."""
     return make_panel(units=180, periods=36).with_columns(item=pl.col("unit") % 60)
+
+
+def make_retail_panel():
+    """Prices with promotions and gaps, and the true regular price as `base`."""
+    rng = np.random.default_rng(0)
+    drawn = Retailer(items=12, categories=2, stores=3, weeks=60, local_changes=0.5).draw(rng)
+    return drawn.sales.with_columns(base=drawn.regular).filter(rng.random(drawn.sales.height) > 0.03)
+
+
+def retail_settings():
+    data = {"path": "panel.parquet", "unit": ["store", "item"], "time": "week", "lags": {"log_discount": 2}}
+    derive = {"y": "ln(units)", "w": "CASE WHEN on_promotion THEN 0.1 ELSE 1 END"}
+    treatments = ["log_regular_price", "log_discount"]
+    return base_settings() | {
+        "data": data | {"derive": derive, "weight": "w", "promotions": {"price": "price"}},
+        "model": {"outcome": "y", "treatment": treatments, "heterogeneity": ["category"], "window": 20},
+    }
 
 
 BY_ITEM = ("model.heterogeneity=[brand]", "model.time_effects=[item]", "data.weight=size")

@@ -28,6 +28,8 @@ from batch.panels import (
     make_drifting_panel,
     make_item_panel,
     make_panel,
+    make_retail_panel,
+    retail_settings,
 )
 from batch.victims import PATIENCE, wait_for
 from orthopanel import ConfigError, DataError, OutputError
@@ -125,6 +127,12 @@ def test_dask_agrees_on_other_moments(tmp_path, servers, name):
     other = drawn(tmp_path / "other", name, ORDERS["shuffled"])
     # The later residuals are stored in single precision.
     assert_same(other.run(*STREAMED, "execution.partition_rows=900", *servers.overrides), expected, 1e-7)
+
+
+def test_dask_agrees_on_a_split_price_and_its_history(tmp_path, servers):
+    expected = Job(tmp_path / "whole", make_retail_panel(), retail_settings()).run()
+    other = Job(tmp_path / "other", ORDERS["shuffled"](make_retail_panel()), retail_settings())
+    assert_same(other.run(*STREAMED, "execution.partition_rows=700", *servers.overrides), expected, 1e-8)
 
 
 def test_dask_agrees_when_horizons_share_a_pass(tmp_path, servers):
