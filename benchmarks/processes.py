@@ -19,6 +19,8 @@ class Cost:
     seconds: float
     peak_mb: float
     output: str
+    # User and system time, which other work on the machine changes less.
+    processor_seconds: float
 
 
 def measure(command: list, environment: dict[str, str] | None = None) -> Cost:
@@ -32,12 +34,18 @@ def measure(command: list, environment: dict[str, str] | None = None) -> Cost:
         errors.seek(0)
         if child.returncode:
             raise RuntimeError(f"{command} failed:\n{errors.read()}")
-        return Cost(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6, output.read())
+        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+        return Cost(seconds, peak, output.read(), usage.ru_utime + usage.ru_stime)
 
 
 def typical(costs: list[Cost]) -> Cost:
     """The median time and the highest peak."""
-    return Cost(statistics.median(c.seconds for c in costs), max(c.peak_mb for c in costs), costs[-1].output)
+    return Cost(
+        statistics.median(c.seconds for c in costs),
+        max(c.peak_mb for c in costs),
+        costs[-1].output,
+        statistics.median(c.processor_seconds for c in costs),
+    )
 
 
 def in_turns(runs: list[Callable[[], Cost]], repeats: int) -> list[Cost]:

@@ -17,6 +17,7 @@ import psutil
 from comparisons import ROOT, Bench
 from item_runs import limits, modifiers
 from large_runs import dask, items, other_moments, sale_lines, scale
+from promotion_runs import promotions
 from small_runs import clime, orange_juice, sample
 from time_effects import fereg, tenfold
 
@@ -29,6 +30,7 @@ PARTS = {
         fereg,
         tenfold,
         scale,
+        promotions,
         items,
         modifiers,
         limits,
