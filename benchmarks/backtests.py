@@ -14,11 +14,11 @@ from comparisons import ROOT
 
 from orthopanel import OrthopanelWarning
 from orthopanel.auditing.backtest import FINDERS, backtest, fit_earlier
-from orthopanel.auditing.forecast_slope import fit_slope
+from orthopanel.auditing.forecast_slope import ForecastSlope, fit_slope
+from orthopanel.auditing.later_rows import read_later_rows
 from orthopanel.auditing.refitting import SharedInputs
-from orthopanel.config.loading import load_config, parse_config
+from orthopanel.config.loading import apply_overrides, load_config, parse_config
 from orthopanel.config.models import Config
-from orthopanel.errors import DataError
 from orthopanel.pipeline.opening import open_data, scratch_workspace
 from orthopanel.pipeline.stages import Stages
 from orthopanel.progress import Progress
@@ -53,7 +53,7 @@ def models(files: list[Path], quantity: str, groups: list[str], folder: Path) ->
         "controls": proposed.data.promotions.flags,
     }
     pooled = parse_config({"data": data, "model": model, "inference": {"draws": 200}})
-    return {"Pooled": pooled, "Split, from `init`": proposed}
+    return {"Pooled": pooled, "Split": proposed}
 
 
 def inputs(config: Config) -> SharedInputs:
@@ -64,9 +64,7 @@ def inputs(config: Config) -> SharedInputs:
 
 
 def simulated(replications: int, folder: Path) -> None:
-    print(
-        "| Panel | Model | Changes | Runs | Mean slope | Its spread | Mean error | Interval holds 1 | Warned |"
-    )
+    print("| Panel | Model | Changes | Runs | Mean slope | Its spread | Mean error | Covers 1 | Warned |")
     print("|---|---|---|--:|--:|--:|--:|--:|--:|")
     path = folder / "sales.parquet"
     for name, retailer in RETAILERS.items():
@@ -87,36 +85,47 @@ def simulated(replications: int, folder: Path) -> None:
 
 
 def real(data: Path, folder: Path) -> None:
-    """Between stores, an item's own stores are the controls, which takes out chain-wide advertising."""
-    print("| Panel | Model | Changes | Number | Slope | Forecast | Actual | Between stores | Actual there |")
+    """Between stores, an item's own stores are the controls, which takes out chain-wide advertising.
+
+    The last column repeats that on the periods of the fit, where a miss cannot be a change over time.
+    """
+    print("| Panel | Model | Changes | Number | Slope | Forecast | Actual | Between stores | In the fit |")
     print("|---|---|---|--:|--:|--:|--:|--:|--:|")
     for name, (files, quantity, groups) in PANELS.items():
-        for model, config in models([data / each for each in files], quantity, groups, folder).items():
-            shared = inputs(config)
-            forecasts = fit_earlier(shared, config, THREAD)
-            later = forecasts.later
-            for kind in [each for each in FINDERS if each != "all" or not config.data.promotions]:
-                changes = FINDERS[kind](later, shared.panel.price_history.longest)
-                try:
-                    found, between = (
-                        fit_slope(rows, changes, forecasts.demand(kind), False)
-                        for rows in (later, replace(later, category=later.item))
-                    )
-                except DataError as error:
-                    print(f"| {name} | {model} | {kind.capitalize()} | {error} |")
-                    continue
-                cells = [
-                    f"{found.changes:,} | {found.slope:.2f} ({found.std_error:.2f})",
-                    f"{found.forecast_elasticity:.2f} | {found.actual_elasticity:.2f}",
-                    f"{between.slope:.2f} ({between.std_error:.2f}) | {between.actual_elasticity:.2f}",
-                ]
-                numbers = " | ".join(cells).replace("-", "−")
+        configs = models([data / each for each in files], quantity, groups, folder)
+        configs["Split, unweighted"] = parse_config(apply_overrides(configs["Split"], ["data.weight=null"]))
+        for model, config in configs.items():
+            for kind, (found, *others) in real_slopes(config).items():
+                slope, *rest = (f"{each.slope:.2f} ({each.std_error:.2f})" for each in (found, *others))
+                elasticities = f"{found.forecast_elasticity:.2f} | {found.actual_elasticity:.2f}"
+                numbers = " | ".join([f"{found.changes:,}", slope, elasticities, *rest]).replace("-", "−")
                 print(f"| {name} | {model} | {kind.capitalize()} | {numbers} |", flush=True)
+
+
+def real_slopes(config: Config) -> dict[str, list[ForecastSlope]]:
+    shared = inputs(config)
+    forecasts, panel = fit_earlier(shared, config, THREAD), shared.panel
+    later, longest = forecasts.later, panel.price_history.longest
+    whole = read_later_rows(panel, shared.plan, 0, shared.budget.limit)
+    is_fitted = whole.time < panel.timeline.numbers[forecasts.first_later]
+    samples = (
+        later,
+        replace(later, category=later.item),
+        replace(whole, category=whole.item, is_later=is_fitted),
+    )
+    return {
+        kind: [
+            fit_slope(rows, find(rows, longest), replace(forecasts, later=rows).demand(kind), False)
+            for rows in samples
+        ]
+        for kind, find in FINDERS.items()
+        if kind != "all" or not config.data.promotions
+    }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=60, help="0 skips the simulation")
+    parser.add_argument("--replications", type=int, default=40, help="0 skips the simulation")
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
     arguments = parser.parse_args()
     with TemporaryDirectory() as scratch:
