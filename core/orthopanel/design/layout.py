@@ -108,6 +108,16 @@ class Layout:
         """The variable of the term that starts at this column."""
         return next(term.variable for term in self.terms if term.start == column)
 
+    def repeated(self, times: int) -> "Layout":
+        """This many copies side by side, each with variables of its own and all with the same factors."""
+        count, size = len(self.variables), self.size
+        terms = [
+            Term(each.variable + copy * count, each.factor, each.start + copy * size, each.stop + copy * size)
+            for copy in range(times)
+            for each in self.terms
+        ]
+        return Layout(self.variables * times, self.factors, terms)
+
     def terms_by_factor(self) -> dict[int, tuple[Ints, Ints]]:
         """For each factor in use, the variables of its terms and their first columns."""
         grouped: dict[int, list[Term]] = {}

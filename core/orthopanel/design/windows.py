@@ -50,6 +50,10 @@ class Spells:
         """Each row's spell."""
         return self.each_row(np.arange(len(self.starts)))
 
+    def are_steady(self, codes: Ints) -> bool:
+        """Whether `codes` (factors × rows) are constant within every spell."""
+        return bool((codes == self.each_row(codes[:, self.starts])).all())
+
     def weights(self) -> Floats:
         """Σ w over each spell."""
         return (
@@ -253,7 +257,7 @@ def sum_local_blocks(
     """For each block, Σ w x̃ x̃′, where x̃ is x less its local effect over the rows of all blocks."""
     weight = np.ones(len(block)) if spells.weight is None else spells.weight
     # An indicator that is constant in every spell can be multiplied in afterwards.
-    is_steady = (rows.codes == spells.each_row(rows.codes[:, spells.starts])).all()
+    is_steady = spells.are_steady(rows.codes)
     summed = Rows(spells.within(rows.values), rows.codes) if is_steady else rows
     sums = sum_blocks(layout, summed, spells.weight, block, blocks, None, keep_rows)
     if not is_steady and sums.products is None:

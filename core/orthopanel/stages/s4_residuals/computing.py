@@ -209,7 +209,7 @@ def _with_firm_part(effects: Floats, panel: Panel, dictionary: Dictionary, works
 def _ties(dictionary: Dictionary, cells: int, part: Part) -> TimeSums:
     arrays = dictionary.read(part, with_numbers=False)
     ties = TimeCells.of(arrays, dictionary.unit_effects.spells(arrays)).ties(cells)
-    return TimeSums(*ties, sparse.csr_array((cells, 0)))
+    return TimeSums(*ties, sparse.csr_array((0, cells)))
 
 
 def _read_residuals(predictor: Predictor, job: PredictionTask, _: bool) -> tuple[TimeCells, Floats]:

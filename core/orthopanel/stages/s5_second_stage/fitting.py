@@ -145,7 +145,7 @@ def fit_second_stage(
             lasso, selected, penalty, gap = _solve(means, moment), len(active), 0.0, 0.0
         else:
             roles = column_roles(moment, active, settings)
-            if means.coupling is not None and means.time:
+            if means.coupling and means.time:
                 products = _at_time_effects(products, sums.time[0], means.time.effects(means.solution()))
             selector = Selector(stored_gram(products), sums.weight, roles, settings.standardize)
             fit, penalty = penalised_fit(selector, moment, means, partitions, rows, settings, workspace)
@@ -252,15 +252,14 @@ def _time_terms(sums: _MomentSums, moment: Moment) -> list[TimeTerms | None]:
     """
     if not sums.time:
         return [None]
-    inverse, places = sums.time[0].inverse_ties, moment.places.ravel()
-    regressors, outcome = (
-        sums.time[-1].columns[:, places],
-        sums.time[-1].columns[:, [moment.outcome_column]].toarray()[:, 0],
-    )
+    first, places, weight = sums.time[0], moment.places.ravel(), sums.weight
+    *instruments, regressors = (each.columns[places] for each in sums.time)
+    for each in (*instruments, regressors):
+        each.data /= weight
+    outcome = sums.time[-1].columns[[moment.outcome_column]].toarray()[0] / weight
     return [
-        TimeTerms(inverse, each.columns[:, places], regressors, outcome, sums.time[0].firm_inverse)
-        / sums.weight
-        for each in sums.time
+        TimeTerms(first.inverse_ties * weight, regressors, each, outcome, first.firm_inverse * weight)
+        for each in (*instruments, None)
     ]
 
 
@@ -272,9 +271,7 @@ def _less_time_effects(products: Matrix, time: list[TimeSums], moment: Moment) -
     """
     if not time or moment.by_leaves:
         return products
-    left = (
-        products - TimeTerms(time[0].inverse_ties, time[0].columns, time[0].columns, np.zeros(0)).explained()
-    )
+    left = products - time[0].explained(slice(None))
     is_left = left.diagonal() > NEGLIGIBLE * products.diagonal()
     return left * np.outer(is_left, is_left)
 
@@ -284,7 +281,7 @@ def _at_time_effects(products: sparse.csr_array, time: TimeSums, effects: Floats
 
     With many leaves, the Lasso holds τ at its least-squares value, which keeps the products sparse.
     """
-    change = time.columns.T @ effects
+    change = time.columns @ effects
     change[-1] -= effects @ (time.ties @ effects) / 2
     last = sparse.eye_array(len(change), format="csr")[[len(change) - 1]]
     edge = last.T @ sparse.csr_array(change[None, :])

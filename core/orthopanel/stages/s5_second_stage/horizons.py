@@ -88,8 +88,7 @@ def fit_responses(
             products[:, :, :, outcomes:].reshape(cell_count, size, -1, size), 2, 0
         )
         if sums.time and cell_count == 1:
-            own = sums.time[horizon].columns[:, outcomes * width : outcomes * width + size]
-            squares = squares - TimeTerms(sums.time[horizon].inverse_ties, own, own, np.zeros(0)).explained()
+            squares = squares - sums.time[horizon].explained(slice(outcomes * width, outcomes * width + size))
         jacobian[:, 0, horizon, :, 0, horizon] = by_lead[0]
         jacobian[:, 1, horizon, :, 1, : horizon + 1] = np.stack(by_lead[::-1], axis=2)
         if horizon == 0:
@@ -147,18 +146,19 @@ def _time_terms(sums: list[TimeSums], cells: Cells, treatments: int, outcomes: i
     for horizon, each in enumerate(sums):
         # The leaves' indicators add up to one, and otherwise the first column of K is one.
         whole, starts = columns if cells.by_leaves else 1, (0, (outcomes - 1) * columns)
-        outcome.append([each.columns[:, start : start + whole].sum(axis=1) for start in starts])
+        outcome.append([each.columns[start : start + whole].sum(axis=0) for start in starts])
         own, *by_lead = (
-            each.columns[:, start : start + size]
-            for start in range(outcomes * columns, each.columns.shape[1], size)
+            each.columns[start : start + size]
+            for start in range(outcomes * columns, each.columns.shape[0], size)
         )
         instruments.append(own)
         regressors[horizon][horizon] = by_lead[0]
-        regressors[count + horizon][count : count + horizon + 1] = by_lead[::-1]
+        for since, sums_of_lead in enumerate(by_lead[::-1]):
+            regressors[count + since][count + horizon] = sums_of_lead
     return TimeTerms(
         sparse.block_diag(2 * [each.inverse_ties for each in sums], format="csr"),
-        sparse.block_diag(2 * instruments, format="csr"),
         sparse.block_array(regressors, format="csr"),
+        sparse.block_diag(2 * instruments, format="csr"),
         np.stack(outcome, axis=1).ravel(),
         sparse.block_diag(2 * [each.firm_inverse for each in sums], format="csr"),
     )
@@ -169,12 +169,12 @@ def _time_sums(moment: Moment, cells: Cells, arrays: Arrays, series: Floats, rea
     count, size = moment.time_cells, cells.columns.size
     if len(reach) == 0:
         return TimeSums(
-            sparse.csr_array((count, count)), np.zeros(count), sparse.csr_array((count, len(series) * size))
+            sparse.csr_array((count, count)), np.zeros(count), sparse.csr_array((len(series) * size, count))
         )
     arrays = arrays.take(reach)
-    time, rows = moment.time_of(arrays), arrays.rows(cells.layout)
-    sums = [time.column_sums(cells.layout, Rows(rows.values * each[reach], rows.codes)) for each in series]
-    return TimeSums(*time.cells.ties(count), sparse.hstack(sums, format="csr"))
+    rows, layout = arrays.rows(cells.layout), cells.layout.repeated(len(series))
+    values = series.take(reach, axis=1)[:, None] * rows.values
+    return TimeSums.of(moment.time_of(arrays), layout, Rows(values.reshape(-1, len(reach)), rows.codes))
 
 
 def _sum_part(moment: Moment, cells: Cells, partition: ResidualPartition) -> _HorizonSums:

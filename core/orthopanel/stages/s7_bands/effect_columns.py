@@ -15,7 +15,6 @@ from orthopanel.effects.functionals import CoefficientMap, Functionals
 from orthopanel.effects.shrinkage import COLUMNS, Groups, shrink
 from orthopanel.effects.tables import Pooled
 from orthopanel.effects.weights import row_products
-from orthopanel.solvers.gram import as_dense
 from orthopanel.stages.s7_bands.plan import EarlierStages
 
 
@@ -42,10 +41,8 @@ def with_sensitivity(
         representer = (weights * influence).sum(axis=1)
     else:
         representer = row_products(influence @ means.jacobian.matrix(), influence)
-    if means.time and means.coupling is not None:
-        representer += row_products(
-            as_dense(weights @ means.coupling), as_dense(influence @ means.time.of_regressors.T)
-        )
+    if means.coupling:
+        representer += means.coupling.added_variances(weights)
     representer = np.maximum(representer, 0.0)
     scale = np.sqrt(representer * np.tile(squares, len(earlier.panel.roles.treatments)) / fit.weight)
     if earlier.panel.roles.instruments or earlier.panel.roles.has_log_link:

@@ -205,7 +205,7 @@ def plan_leverage(
 
     def influence_of(products: Floats) -> Floats:
         influence = products.T / np.maximum(np.abs(products * per_scale).max(axis=1), 1e-300)
-        return np.vstack([influence, -(time.of_instruments @ influence)]) if time else influence
+        return np.vstack([influence, -time.of_instruments(influence)]) if time else influence
 
     # With instruments Ω̂ is no covariance, and so does not tell which groups an estimate rests on.
     if moment.large_grouping and not moment.instruments:
