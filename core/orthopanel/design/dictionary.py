@@ -15,6 +15,7 @@ from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.summaries import Spread
 from orthopanel.design.blocks import BlockSums
+from orthopanel.design.kernels import add_later_values
 from orthopanel.design.layout import Layout, Term
 from orthopanel.design.log_link import ExponentialMean
 from orthopanel.design.modifiers import Modifiers
@@ -224,11 +225,13 @@ class HeldControls:
         That is Σ_{j < h} γ_j′ F_{t+h−j}. It has no meaning in rows whose unit ends before the horizon.
         """
         numbers = arrays.numbers | {each.name: each.values(arrays) for each in self.indicators}
-        level, total = arrays.codes[self.grouping] if self.grouping else 0, np.zeros(arrays.count)
+        total = np.zeros(arrays.count)
+        level = (arrays.codes[self.grouping] if self.grouping else total).astype(np.int32)
         for place, name in enumerate(self.names):
             values = numbers[name] - self.centres[place]
-            for since in range(horizon):
-                total += self.responses[since, level, place] * np.roll(values, since - horizon)
+            add_later_values(
+                total, values, level, np.ascontiguousarray(self.responses[:horizon, :, place][::-1].T)
+            )
         return total
 
 

@@ -81,6 +81,12 @@ class TimeTerms:
         """H_z′."""
         return self.regressors if self.own_instruments is None else self.own_instruments
 
+    @property
+    def bytes(self) -> int:
+        """The memory that H takes."""
+        held = (each for each in (self.regressors, self.own_instruments) if each is not None)
+        return sum(each.data.nbytes + each.indices.nbytes for each in held)
+
     def effects(self, parameters: Floats) -> Floats:
         """Estimate the time effects of Y − Xθ at θ = `parameters`, one for each time cell."""
         return self.inverse_ties @ (self.outcome - parameters @ self.regressors)

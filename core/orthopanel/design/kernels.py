@@ -5,6 +5,9 @@ import numpy as np
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.compiled import kernel
 
+# This many sums stay in the processor's nearest cache.
+_SUMS_AT_ONCE = 4_096
+
 
 @kernel
 def add_terms(
@@ -40,18 +43,22 @@ def add_grouped_products(
     Rows come in runs of one group, and each run is a short dot product. Unsigned indices spare the
     check for negative ones, which would stop the loop from vectorising.
     """
-    start = 0
+    start, most = 0, _SUMS_AT_ONCE // max(len(left_rows) * len(right_rows), 1)
     while start < len(group):
         code = np.uint32(group[start])
         stop = start + 1
         while stop < len(group) and np.uint32(group[np.uint64(stop)]) == code:
             stop += 1
         if stop == start + 1:
-            # Every row is a run of its own among periods, and setting up a vectorised loop would cost more.
+            # Among periods every row is a run of its own. Such rows are taken many at a time.
+            while stop < min(start + most, len(group) - 1) and group[stop] != group[stop + 1]:
+                stop += 1
             for a in range(len(left_rows)):
-                value = left[np.uint64(left_rows[a]), np.uint64(start)]
+                i = np.uint64(left_rows[a])
                 for b in range(a if symmetric else 0, len(right_rows)):
-                    out[code, a, np.uint64(b)] += value * right[np.uint64(right_rows[b]), np.uint64(start)]
+                    j = np.uint64(right_rows[b])
+                    for row in range(np.uint64(start), np.uint64(stop)):
+                        out[np.uint32(group[row]), np.uint64(a), np.uint64(b)] += left[i, row] * right[j, row]
             start = stop
             continue
         for a in range(len(left_rows)):
@@ -68,3 +75,12 @@ def add_grouped_products(
             for a in range(len(left_rows)):
                 for b in range(a):
                     out[each, a, b] = out[each, b, a]
+
+
+@kernel
+def add_later_values(out: Floats, values: Floats, level: Ints, weights: Floats) -> None:
+    """out[row] += Σ_j weights[level[row], j] · values[row + 1 + j], over the rows that exist."""
+    for step in range(weights.shape[1]):
+        later = values[step + 1 :]
+        for row in range(len(later)):
+            out[row] += weights[np.uint32(level[row]), step] * later[row]

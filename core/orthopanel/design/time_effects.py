@@ -124,8 +124,8 @@ class TimeCells:
         """Return D̃′ · diag(factor) · X, as cells × columns. With the weights as `factor`, that is D̃′WX."""
         if self.spells and self.spells.are_steady(rows.codes):
             # Then the unit effects can leave X in place of D: D̃′WX = D′WX̃.
-            values = rows.values if factor is None else rows.values * (factor / self._weights)
-            return group_sums(layout, Rows(self.spells.within(values), rows.codes), self.weight, self.cell, cells)
+            values = self.within(rows.values * ((1.0 if factor is None else factor) / self._weights))
+            return group_sums(layout, Rows(values, rows.codes), self.weight, self.cell, cells)
         total = group_sums(layout, rows, factor, self.cell, cells)
         for scale, shares in self._spell_shares(cells):
             assert self.spells is not None

@@ -139,11 +139,22 @@ def _unstable(one_off: BlockDiagonal, kept: Flags, squares: Floats, rows: Ints) 
 
 
 def _time_terms(sums: list[TimeSums], cells: Cells, treatments: int, outcomes: int) -> TimeTerms:
-    """Stack the horizons' time effects. Each equation has its own: the projections' come first."""
+    """Stack the horizons' time effects. Each equation has its own: the projections' come first.
+
+    `sums` is emptied, to free its memory.
+    """
     columns, count = cells.columns.size, len(sums)
-    size, instruments, outcome = treatments * columns, [], []
-    regressors: list[list[sparse.csr_array | None]] = [[None] * (2 * count) for _ in range(2 * count)]
-    for horizon, each in enumerate(sums):
+    size, outcome = treatments * columns, []
+    inverse, firm = (
+        sparse.block_diag(2 * inverses, format="csr")
+        for inverses in ([each.inverse_ties for each in sums], [each.firm_inverse for each in sums])
+    )
+    # Parameters × equations. With an empty matrix in each gap, SciPy stacks them with fewer copies.
+    regressors, instruments = np.full((2, 2 * count, 2 * count), None)
+    for blocks in (regressors, instruments):
+        blocks.fill(sparse.csr_array((size, len(sums[0].weights))))
+    for horizon in range(count):
+        each = sums.pop(0)
         # The leaves' indicators add up to one, and otherwise the first column of K is one.
         whole, starts = columns if cells.by_leaves else 1, (0, (outcomes - 1) * columns)
         outcome.append([each.columns[start : start + whole].sum(axis=0) for start in starts])
@@ -151,30 +162,29 @@ def _time_terms(sums: list[TimeSums], cells: Cells, treatments: int, outcomes: i
             each.columns[start : start + size]
             for start in range(outcomes * columns, each.columns.shape[0], size)
         )
-        instruments.append(own)
-        regressors[horizon][horizon] = by_lead[0]
-        for since, sums_of_lead in enumerate(by_lead[::-1]):
-            regressors[count + since][count + horizon] = sums_of_lead
-    return TimeTerms(
-        sparse.block_diag(2 * [each.inverse_ties for each in sums], format="csr"),
-        sparse.block_array(regressors, format="csr"),
-        sparse.block_diag(2 * instruments, format="csr"),
-        np.stack(outcome, axis=1).ravel(),
-        sparse.block_diag(2 * [each.firm_inverse for each in sums], format="csr"),
-    )
+        instruments[horizon, horizon] = instruments[count + horizon, count + horizon] = own
+        regressors[horizon, horizon] = by_lead[0]
+        for since, of_lead in enumerate(by_lead[::-1]):
+            regressors[count + since, count + horizon] = of_lead
+    regressors = sparse.block_array(regressors, format="csr")
+    instruments = sparse.block_array(instruments, format="csr")
+    return TimeTerms(inverse, regressors, instruments, np.stack(outcome, axis=1).ravel(), firm)
 
 
-def _time_sums(moment: Moment, cells: Cells, arrays: Arrays, series: Floats, reach: Ints) -> TimeSums:
+def _time_sums(moment: Moment, cells: Cells, arrays: Arrays, series: list[Floats], reach: Ints) -> TimeSums:
     """Sum each of `series` times each of the cells' columns by time cell, over the rows listed in `reach`."""
     count, size = moment.time_cells, cells.columns.size
     if len(reach) == 0:
         return TimeSums(
             sparse.csr_array((count, count)), np.zeros(count), sparse.csr_array((len(series) * size, count))
         )
-    arrays = arrays.take(reach)
-    rows, layout = arrays.rows(cells.layout), cells.layout.repeated(len(series))
-    values = series.take(reach, axis=1)[:, None] * rows.values
-    return TimeSums.of(moment.time_of(arrays), layout, Rows(values.reshape(-1, len(reach)), rows.codes))
+    time, rows = moment.time_of(arrays.without_columns().take(reach)), arrays.rows(cells.layout).take(reach)
+    values = np.empty((len(series), *rows.values.shape))
+    for out, each in zip(values, series, strict=True):
+        np.multiply(rows.values, each.take(reach), out=out)
+    return TimeSums.of(
+        time, cells.layout.repeated(len(series)), Rows(values.reshape(-1, len(reach)), rows.codes)
+    )
 
 
 def _sum_part(moment: Moment, cells: Cells, partition: ResidualPartition) -> _HorizonSums:
@@ -189,11 +199,8 @@ def _sum_part(moment: Moment, cells: Cells, partition: ResidualPartition) -> _Ho
         right = np.concatenate([outcomes[:, horizon], own, treatments.T[: horizon + 1].ravel()])
         products.append(cells.products(arrays, series, own, right))
         if partition.with_time:
-            time.append(
-                _time_sums(
-                    moment, cells, arrays, series[right], np.flatnonzero(leads.periods_ahead >= horizon)
-                )
-            )
+            reach = np.flatnonzero(leads.periods_ahead >= horizon)
+            time.append(_time_sums(moment, cells, arrays, [series[each] for each in right], reach))
     # Each row is counted at the last horizon that it reaches.
     last, size = np.minimum(leads.periods_ahead, horizons - 1), moment.modifiers.first_continuous * horizons
     levels = [

@@ -313,12 +313,14 @@ def _read_scores(
         whole = moment.time_of(arrays)
         for horizon in range(int(min(leads.periods_ahead.max() + 1, count))):
             reach = np.flatnonzero(leads.periods_ahead >= horizon)
-            time = moment.time_of(arrays.without_columns().take(reach))
+            time = moment.time_of(arrays.without_columns().take(reach)).cells
             # Earlier horizons' residuals were centred in other spells. Centred in these, each time cell's
             # errors sum to zero, as its scores need.
-            centred = time.cells.within(np.ascontiguousarray(errors[:, horizon, reach]))
-            errors[:, horizon, reach] = centred - time.of_rows(time_effects.reshape(2, count, -1)[:, horizon])
-            starts = parameters.size + (np.arange(2) * count + horizon) * time.count
+            for error, of_cells in zip(
+                errors[:, horizon], time_effects.reshape(2, count, -1)[:, horizon], strict=True
+            ):
+                error[reach] = time.within(error.take(reach) - of_cells.take(time.cell))
+            starts = parameters.size + (np.arange(2) * count + horizon) * whole.count
             own = replace(whole, indicator=(leads.periods_ahead >= horizon).astype(float))
             terms += [time_term(own, *pair) for pair in zip(errors[:, horizon], starts.tolist(), strict=True)]
     return arrays, terms

@@ -37,6 +37,8 @@ _SHIFTS_AT_ANY_COST = 16
 _SHARE_FOR_SHIFTS = 0.3
 # Beyond this, another pass is quicker than touching more fresh memory.
 _BYTES_FOR_A_ROW = 64
+# A shorter run of rows does not repay the start of a vectorised loop.
+_LEAST_RUN = 8
 
 
 def choose_shifts(periods: int, sums: int, realigning: tuple[int, ...], most: int = _MOST_SHIFTS) -> Ints:
@@ -107,11 +109,14 @@ class Shifts:
         `influence` turns the scores that `read` gives into errors.
         """
         rows = sum(each.residuals.rows for each in partitions)
-        spare = spare_memory(workspace.memory_limit)
+        spare = spare_memory(workspace.memory_limit) - (influence.time.bytes if influence.time else 0)
         memory = min(_SHARE_FOR_SHIFTS * spare, max(_BYTES_FOR_A_ROW * rows, ALWAYS_ALLOWED))
         sums = min(
             influence.size * self.periods, 2 * DENSE_ENTRIES * rows * influence.inverse.blocks.shape[1]
         )
+        if influence.time:
+            # Time effects fill in the parameters' rows of a sparse table.
+            sums = max(sums, influence.inverse.size * self.periods)
         at_once, count = max(int(memory / (8 * sums)), 1), len(self.lengths)
         clustered, whole = np.zeros((2, weights.own.shape[0]))
         for some in np.array_split(self.lengths, -(-count // at_once)):
@@ -167,19 +172,41 @@ def _sum_shifted(
     shifts: Ints,
     periods: int,
 ) -> Floats:
-    """Pairs × shifts: Σ value · the error of the row's unit, that many periods on."""
+    """Pairs × shifts: Σ value · the error of the row's unit, that many periods on.
+
+    Where many units share the pairs, most rows come in runs of consecutive periods and pairs. Those are
+    summed apart, one shift at a time, so that the loop vectorises.
+    """
+    out, are_shared = np.zeros((pairs, len(shifts))), _LEAST_RUN * pairs <= len(pair)
+    of_runs = np.zeros((len(shifts), pairs if are_shared else 0))
     # One unit's errors by period, twice over so that a shift needs no remainder.
-    out, series, first = np.zeros((pairs, len(shifts))), np.zeros(2 * periods), 0
+    series, first = np.zeros(2 * periods), 0
     while first < len(unit):
         stop = first
         while stop < len(unit) and unit[stop] == unit[first]:
             series[period[stop]] = series[period[stop] + periods] = errors[stop]
             stop += 1
-        for row in range(first, stop):
-            here, value, now = np.uint64(pair[row]), values[row], period[row]
-            for s in range(len(shifts)):
-                out[here, s] += value * series[np.uint64(now + shifts[s])]
+        start = first
+        while start < stop:
+            end = start + 1
+            while end < stop and pair[end] - pair[start] == period[end] - period[start] == end - start:
+                end += 1
+            if are_shared and end - start >= _LEAST_RUN:
+                for s in range(len(shifts)):
+                    own, here = np.uint64(start), np.uint64(pair[start])
+                    later = np.uint64(period[start] + shifts[s])
+                    for step in range(np.uint64(end - start)):
+                        of_runs[s, here + step] += values[own + step] * series[later + step]
+            else:
+                for row in range(start, end):
+                    here, value, now = np.uint64(pair[row]), values[row], period[row]
+                    for s in range(len(shifts)):
+                        out[here, s] += value * series[np.uint64(now + shifts[s])]
+            start = end
         for row in range(first, stop):
             series[period[row]] = series[period[row] + periods] = 0.0
         first = stop
+    for place in range(of_runs.shape[1]):
+        for s in range(len(shifts)):
+            out[place, s] += of_runs[s, place]
     return out
