@@ -8,6 +8,8 @@ from scipy import stats
 
 import orthopanel
 from orthopanel import DataError
+from orthopanel.design.influence import TimeSums
+from orthopanel.design.memory import BYTES_FOR_A_SUM, time_sums_bytes
 from small_panels import TRUTH, fit, make_panel
 
 SIMULATED = ["p_adjusted", "band_low", "band_high"]
@@ -134,6 +136,32 @@ def test_thousands_of_groups_run_where_their_matrices_would_not_fit():
     effects = fit(frame, model=ITEMS | {"time_effects": True}, **sections).effects.join(truth, on="group")
     covered = effects["truth"].replace_strict(TRUTH).is_between(effects["ci_low"], effects["ci_high"])
     assert 0.92 < covered.mean() < 0.985
+
+
+def test_time_effects_beside_many_groups_are_refused_where_they_would_not_fit():
+    frame = make_panel(units=3000, periods=30).with_columns(item=pl.col("unit"))
+    frame = frame.with_columns(till=(pl.col("unit") + pl.col("week")).cast(str))
+    model = ITEMS | {"time_effects": True, "window": "all"}
+    sections = {"data": {"categorical": ["item"]}, "execution": {"memory_limit": "400MB"}}
+    with pytest.raises(
+        DataError, match=r"beside time effects would need about 4\d\d MB.*fewer model\.horizons"
+    ):
+        fit(frame, model=model | {"horizons": 4}, **sections)
+    with pytest.raises(DataError, match=r"Clustered errors for 3,000 groups .* would need about 4\d\d MB"):
+        fit(frame, model=model, inference={"cluster": ["till"]}, **sections)
+
+
+def test_the_budget_counts_every_sum_that_time_effects_take(monkeypatch):
+    def counted(*arguments):
+        sums = time_sums(*arguments)
+        entries.append(sums.columns.nnz)
+        return sums
+
+    time_sums, entries = TimeSums.of, []
+    monkeypatch.setattr(TimeSums, "of", counted)
+    frame = make_panel(units=48, periods=60).with_columns(item=pl.col("unit"))
+    fit(frame, model=ITEMS | {"time_effects": True, "horizons": 3}, data={"categorical": ["item"]})
+    assert 0.9 < BYTES_FOR_A_SUM * sum(entries) / time_sums_bytes(49 * 60, False, 3) <= 1
 
 
 BESIDE = {

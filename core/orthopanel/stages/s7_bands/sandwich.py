@@ -28,7 +28,14 @@ from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s7_bands.leverage import LeverageByLeaves, LeverageByRows, plan_leverage
 from orthopanel.stages.s7_bands.plan import EarlierStages, InferencePlan
 from orthopanel.stages.s7_bands.residual_sums import ScoreSums, SeriesSums, sum_pooled_scores, sum_series
-from orthopanel.stages.s7_bands.scores import Clustering, ScoreTerm, add_in_turn, cluster_roots, time_term
+from orthopanel.stages.s7_bands.scores import (
+    Clustering,
+    ScoreTerm,
+    add_in_turn,
+    cluster_roots,
+    require_table_memory,
+    time_term,
+)
 from orthopanel.stages.s7_bands.time_dependence import dependence_factors
 
 # Two clusters' scores sum to zero, which leaves one number to estimate a variance from.
@@ -90,6 +97,7 @@ def round_variance(
     inverse, means = debiased.inverse, debiased.means
     beta, parameters = _fit_for_scores(earlier, repeat, config.inference.small_sample)
     clusterings = plan.clusterings(earlier.panel, moment.by_leaves)
+    require_table_memory(clusterings, Influence(inverse, 1.0, means), fit.rows, workspace)
     own = clusterings[: len(plan.dimensions)]
     leverage = plan_leverage(moment, inverse, means.time, weights, groups)
     fitted = beta, means.time_effects(moment.membership @ beta)

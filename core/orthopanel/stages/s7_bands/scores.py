@@ -20,6 +20,7 @@ from orthopanel._base.cells import add_rows_by, add_rows_to, cells_of, first_row
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.clusters import Dimension
 from orthopanel.design.influence import Influence
+from orthopanel.design.memory import BYTES_FOR_A_SUM, with_libraries
 from orthopanel.design.moment import MomentTime, ResidualPartition
 from orthopanel.design.reader import Arrays
 from orthopanel.effects.covariance import Root, Way
@@ -205,6 +206,30 @@ def cluster_roots(
     return roots, by_period
 
 
+def require_table_memory(
+    clusterings: list[Clustering], influence: Influence, rows: int, workspace: Workspace
+) -> None:
+    """Refuse clusterings whose tables would not fit, where time effects tie many groups together.
+
+    Every cluster then has a share in every group's error, so a table of parameters × clusters is dense.
+    Nested clusters need Σ s s′ instead, which pairs each parameter with the time cells of all equations.
+    """
+    cells, width, _ = influence.inverse.blocks.shape
+    if influence.time is None or cells == 1:
+        return
+    size = sum(
+        2 * BYTES_FOR_A_SUM * influence.time.instruments.nnz * width
+        if each.is_nested
+        else 8.0 * influence.inverse.size * min(math.prod(each.sizes), rows)
+        for each in clusterings
+    )
+    workspace.require_memory(
+        with_libraries(size + influence.time.bytes),
+        f"Clustered errors for {cells:,} groups beside time effects",
+        "Use coarser groups, inference.cluster: time, or model.time_effects: false.",
+    )
+
+
 def sum_scores(
     name: str,
     read: ReadScores,
@@ -218,6 +243,7 @@ def sum_scores(
     `name` labels the pass in the progress display.
     """
     rows = sum(each.residuals.rows for each in partitions)
+    require_table_memory(clusterings, influence, rows, workspace)
     parts = workspace.map(name, partial(_sum_part, read, clusterings, influence.size, rows), partitions)
     return cluster_roots(clusterings, add_in_turn(parts), influence)
 

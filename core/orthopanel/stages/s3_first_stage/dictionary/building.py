@@ -21,7 +21,7 @@ from orthopanel.design.dictionary import (
     expanded_targets,
 )
 from orthopanel.design.leaves import MANY_LEVELS, are_many_leaves
-from orthopanel.design.memory import require_dense_memory
+from orthopanel.design.memory import require_dense_memory, time_sums_bytes, with_libraries
 from orthopanel.design.modifiers import Modifiers, choose_left_out
 from orthopanel.design.time_effects import FEW_CELLS
 from orthopanel.design.unit_effects import UNIT_EFFECTS, LocalEffects, UnitEffects
@@ -173,7 +173,7 @@ def _assemble(
         time, offered = plan_time_effects(panel, effects, offered, in_full, nested, first, form, by_leaves)
         made |= {each.name: _spread(np.arange(2.0)) for each in time.indicators}
     obstacles = obstacles_to_leaves(panel, effects, time, first, in_full)
-    second_stage_bytes = require_second_stage_memory(panel, form, obstacles, workspace)
+    second_stage_bytes = require_second_stage_memory(panel, form, obstacles, time, model.horizons, workspace)
     if time and not is_pilot:
         time = with_first_table(panel, time, effects, offered, [*histories, *earlier], workspace)
     variation = probe_groups(panel, effects, controls, time.table if time else None, workspace)
@@ -308,7 +308,12 @@ def obstacles_to_leaves(
 
 
 def require_second_stage_memory(
-    panel: Panel, form: EffectForm, obstacles: list[str], workspace: Workspace
+    panel: Panel,
+    form: EffectForm,
+    obstacles: list[str],
+    time: TimeEffects | None,
+    horizons: int,
+    workspace: Workspace,
 ) -> float:
     """Return the bytes that stages 5 to 7 will take, or raise an error now if they exceed the memory limit.
 
@@ -320,15 +325,25 @@ def require_second_stage_memory(
     remedy = "Use fewer or coarser columns in model.heterogeneity."
     if not form.allows_leaves:
         obstacles = [*obstacles, "the group Lasso or `debias` settings"]
-    if not obstacles:
-        size = (
-            _LEAF_TABLES * 8.0 * min(width * len(panel.period_rows), 3 * panel.rows * len(roles.treatments))
+    purpose, table = f"An effect with {width:,} coefficients", width * len(panel.period_rows)
+    per_entry = 0.0 if obstacles else _LEAF_TABLES * 8.0
+    if time and time.span_groups:
+        terms = (1 + len(roles.groups) + len(roles.continuous)) * len(roles.treatments)
+        size = time_sums_bytes(min(width * time.cells, terms * panel.rows), bool(roles.instruments), horizons)
+        size += per_entry * table
+        less = "model.time_effects: false" + (", or fewer model.horizons" if horizons else "")
+        workspace.require_memory(
+            with_libraries(size), f"{purpose} beside time effects", f"{remedy} Or set {less}."
         )
-        workspace.require_memory(size, f"An effect with {width:,} coefficients", remedy)
+    else:
+        # Without those time effects, a table that is mostly empty stays sparse.
+        size = per_entry * min(table, 3 * panel.rows * len(roles.treatments))
+        workspace.require_memory(size, purpose, remedy)
+    if not obstacles:
         return size
     if roles.groups:
         largest = max((panel.groupings[name] for name in roles.groups), key=lambda each: each.size)
         remedy = f"'{largest.name}' has {largest.size:,} levels; is it an id? {remedy}"
         if largest.size >= MANY_LEVELS:
             remedy += f" One grouping or tree takes far less without {' and '.join(obstacles)}."
-    return require_dense_memory(width, remedy, workspace)
+    return size + require_dense_memory(width, remedy, workspace)
