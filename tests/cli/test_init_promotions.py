@@ -115,6 +115,21 @@ def test_flags_of_any_spelling_lose_no_row_and_a_holiday_is_none():
     assert config.model.controls == ["holiday"]
 
 
+@pytest.mark.parametrize("flag", [IS_CUT.cast(int), pl.when(IS_CUT).then(pl.lit("Y"))])
+def test_a_flag_may_have_the_name_of_the_splits_own(flag):
+    data = checked(sales().with_columns(on_promotion=flag))[1].data
+    assert data.promotions.flags == ["on_promotion"] and "log_discount" in data.derive[data.weight]
+
+
+def test_beside_a_base_price_alone_the_price_paid_comes_from_revenue():
+    frame = (
+        sales().with_columns(revenue=PRICE * pl.col("units")).drop("price").rename({"base": "regular_price"})
+    )
+    data = checked(frame)[1].data
+    assert data.derive[data.promotions.price] == "revenue / units"
+    assert checked(frame.drop("revenue"))[1].data.promotions is None
+
+
 def test_flags_show_promotions_that_are_too_small_to_see():
     slight = sales().with_columns(price=BASE * (1 - 0.05 * IS_CUT), deal=IS_CUT).drop("base")
     assert drafted(slight)[1].model.treatment == SPLIT

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from orthopanel._base.notices import Notice
+from orthopanel.config.inputs import REGULAR_PRICE
 from orthopanel.config.models import Data
 from orthopanel.data.prepare import prepare_source
 from orthopanel.data.sources import frame_source
@@ -124,6 +125,9 @@ class ModelProposer:
         price = self._measures["treatment"]
         is_logged = wants_log(price)[0] or (price.is_number and price.is_called(named.LOGARITHM))
         if not (self._is_demand and is_logged and self._time) or self._proposal.has_one_period:
+            return None
+        # The split adds a column of this name, which says in any case that promotions are not in it.
+        if price.name == REGULAR_PRICE:
             return None
         splitter = SplitProposer(self._proposal, price, self._base_price, self._unit, self._free)
         if not splitter.propose(self._time[0], self._calendar, self._taken):

@@ -7,14 +7,14 @@ import polars as pl
 
 from orthopanel._base.notices import Notice
 from orthopanel.config.inputs import LOG_DISCOUNT, LOG_REGULAR_PRICE, ON_PROMOTION
-from orthopanel.starter.columns import ColumnProfile, key_of, names_of, share
+from orthopanel.data.columns.regular_prices import LEAST_DISCOUNT
+from orthopanel.starter.columns import ColumnProfile, key_of, names_of, share, sql_name
 from orthopanel.starter.dynamics import LEAST_ROWS_FOR_LAGS, Switch
 from orthopanel.starter.price_paths import LEAST_STEP, PricePaths
 from orthopanel.starter.promotion_columns import LEAST_PROMOTED
 
 # Enough to estimate the discount's effect, while ordinary periods decide the regular price's.
 _PROMOTED_WEIGHT = 0.1
-WEIGHT_EXPRESSION = f"CASE WHEN {ON_PROMOTION} THEN {_PROMOTED_WEIGHT} ELSE 1 END"
 _YEAR, _MONTH, _WEEK = 364, 28, 7
 # Yearly. A base price that changes more often, in over a tenth of the weeks, may be worked out from sales.
 _MOST_CHANGES = 5.2
@@ -124,6 +124,13 @@ class PriceSplit:
         items = rows.select("item", cell=cell.gather(rows["row"])).unique()
         is_in_small = items.select(pl.len().over("cell") < _FEWEST_ITEMS).to_series()
         return share(is_in_small) <= _MOST_IN_SMALL_GROUPS
+
+
+def weight_expression(flags: list[str]) -> str:
+    """A flag called `on_promotion` takes the place of the split's column, which would also see discounts."""
+    signs = [*(f"{sql_name(flag)} <> 0" for flag in flags), f"{LOG_DISCOUNT} < -{LEAST_DISCOUNT}"]
+    is_promoted = " OR ".join(signs) if ON_PROMOTION in flags else ON_PROMOTION
+    return f"CASE WHEN {is_promoted} THEN {_PROMOTED_WEIGHT} ELSE 1 END"
 
 
 def propose_split(

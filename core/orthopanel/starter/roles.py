@@ -186,16 +186,26 @@ def _treatment(roles: RoleFinder) -> RoleEvidence:
     finding = find_treatment(roles.own(), has_y)
     if "treatment" in roles.given:
         return finding
-    if finding.columns or any(map(is_price, roles.own())):
-        return _paid_price(roles, finding)
+    prices = [column for column in roles.own() if is_price(column)]
+    if not finding.columns and not prices:
+        return _price_from_revenue(roles, finding, False) or find_treatment(roles.free(), has_y)
+    has_only_base = finding.columns == names_of(prices) and prices[0].is_called(named.BASE - {"shelf"})
+    return (has_only_base and _price_from_revenue(roles, finding, True)) or _paid_price(roles, finding)
+
+
+def _price_from_revenue(roles: RoleFinder, by_name: RoleEvidence, needs_base: bool) -> RoleEvidence | None:
+    """With `needs_base`, only if it shows discounts from the file's own price."""
     sold = [roles.sample[name] for name in roles.proposal.columns("outcome")]
     revenue = find_revenue(roles.own())
-    if revenue and sold and sold[0].is_called(named.QUANTITY) and is_amount(sold[0], False):
-        price = roles.sample.derive("price", f"{revenue.sql} / {sold[0].sql}")
-        roles.used.append(revenue.name)
-        reason = f"no column holds a price, so it is {revenue.name} over {sold[0].name}"
-        return RoleEvidence([price.name], reason, finding.candidates)
-    return find_treatment(roles.free(), has_y)
+    if not (revenue and sold and sold[0].is_called(named.QUANTITY) and is_amount(sold[0], False)):
+        return None
+    paid = ColumnProfile("price", revenue.numbers / sold[0].numbers)
+    if needs_base and not find_base_price(roles.own(), paid):
+        return None
+    price = roles.sample.derive("price", f"{revenue.sql} / {sold[0].sql}")
+    roles.used.append(revenue.name)
+    reason = f"no column holds the price paid, so it is {revenue.name} over {sold[0].name}"
+    return RoleEvidence([price.name], reason, by_name.candidates)
 
 
 def _paid_price(roles: RoleFinder, by_name: RoleEvidence) -> RoleEvidence:

@@ -7,14 +7,14 @@ from operator import or_
 import polars as pl
 
 from orthopanel._base.notices import Notice
-from orthopanel.config.inputs import LOG_DISCOUNT, REGULAR_PRICE, CalendarOptions
+from orthopanel.config.inputs import LOG_DISCOUNT, ON_PROMOTION, CalendarOptions
 from orthopanel.data.columns.regular_prices import days_in_period, longest_promotion
 from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, RoleEvidence, key_of, names_of, unused_name
 from orthopanel.starter.covariates import find_item, is_fixed_within
 from orthopanel.starter.key_columns import periods_of, step_of
 from orthopanel.starter.price_paths import PricePaths
-from orthopanel.starter.price_split import WEIGHT_EXPRESSION, PriceSplit, Setting, propose_split
+from orthopanel.starter.price_split import PriceSplit, Setting, propose_split, weight_expression
 from orthopanel.starter.promotion_columns import filled_price, flag_of
 from orthopanel.starter.proposal import Proposal
 
@@ -77,21 +77,24 @@ class SplitProposer:
             proposal.derive[name] = expression
             return name
 
-        is_copied = price.expression or price.name == REGULAR_PRICE
-        paid = derived("paid_price", price.sql) if is_copied else price.name
+        paid = derived("paid_price", price.sql) if price.expression else price.name
         split.promotions = {"price": Setting(paid, proposal.roles["treatment"].reason), **split.promotions}
         if base and base.expression and regular.value == base.name:
             proposal.derive[base.name] = base.expression
             reason = f"{regular.reason}; where it is blank or zero, the price is taken to be regular"
             split.promotions["regular"] = Setting(base.name, reason)
-        if flags := self._flags:
-            names = [
-                derived("_".join(["has", *flag.words]), flag.expression) if flag.expression else flag.name
-                for flag in flags
-            ]
-            blanks = "; a blank is no promotion" if any(flag.expression for flag in flags) else ""
-            split.promotions["flags"] = Setting(names, f"they mark promotions, and become controls{blanks}")
-        split.weight_column = derived("row_weight", WEIGHT_EXPRESSION)
+        flags = []
+        for flag in self._flags:
+            if flag.expression and flag.name != ON_PROMOTION:
+                flags.append(derived("_".join(["has", *flag.words]), flag.expression))
+            else:
+                # Under another name, its expression would read the split's `on_promotion`, not the file's.
+                proposal.derive |= {flag.name: flag.expression} if flag.expression else {}
+                flags.append(flag.name)
+        if flags:
+            blanks = "; a blank is no promotion" if any(flag.expression for flag in self._flags) else ""
+            split.promotions["flags"] = Setting(flags, f"they mark promotions, and become controls{blanks}")
+        split.weight_column = derived("row_weight", weight_expression(flags))
 
     def choose_dynamics(self, split: PriceSplit, groups: list[ColumnProfile]) -> None:
         """The lags, the window and the time effects."""
