@@ -13,6 +13,7 @@ from orthopanel.design.dependence import UnitSample, comovement, persistence, tr
 from orthopanel.design.reader import Arrays
 from orthopanel.simulation.process import chain
 from orthopanel.simulation.scenarios import get_scenario
+from orthopanel.stages.s7_bands.shared_treatment import shared_treatment_warnings
 from small_panels import validation_data, warning_codes
 
 ONE_WINDOW = "model.window=all"
@@ -97,13 +98,34 @@ def test_units_do_not_replace_periods_while_they_share_each_periods_shock():
 
 
 def test_a_states_policy_on_county_rows_warns_and_its_advice_helps():
-    frame = drawn("state-policy").frame
     by_county, by_state = fit("state-policy"), fit("state-policy", "inference.cluster=state")
     assert "shared_treatment" in warning_codes(by_county) - warning_codes(by_state)
     assert errors(by_state) > 2 * errors(by_county)
-    # The paths show it too, when the ids do not.
-    shuffled = frame.with_columns(unit=pl.col("unit") * 257 % 601)
-    assert "shared_treatment" in warning_codes(fit("state-policy", frame=shuffled))
+
+
+@pytest.mark.parametrize(("shared", "least", "most"), [(1.0, 16, 20), (0.0, 0, 1)])
+def test_two_paths_show_a_shared_treatment_whatever_the_order_of_the_ids(shared, least, most):
+    warned = 0
+    for rng in np.random.default_rng(0).spawn(20):
+        state = rng.permutation(600) % 50
+        of_states, own = (chain(rng.standard_normal((count, 8)), 0.5, axis=1) for count in (50, 600))
+        policy, errors = np.outer(state % 2, np.arange(8) >= 4) * 1.0, shared * of_states[state] + own
+        surprise, errors = (each - each.mean(axis=1, keepdims=True) for each in (policy, errors))
+        sample = UnitSample(policy[None], surprise[None] - surprise.mean(axis=0), errors)
+        warned += len(shared_treatment_warnings(sample, ["p"], by_period=False))
+    assert least <= warned <= most
+
+
+def test_two_units_beside_time_effects_give_no_error():
+    frame = drawn("one-adoption-date").frame
+    pair, date = (
+        [frame.filter(period=29, p=each)["unit"][0] for each in (0, 1)],
+        frame.filter(p=1)["period"].min(),
+    )
+    # The pair is alone from a few periods before the date, and absent until then.
+    frame = frame.filter(pl.col("unit").is_in(pair) == (pl.col("period") >= date - 3))
+    results = fit("one-adoption-date", "data.lags={}", "inference.cluster=unit", frame=frame)
+    assert results.effects["std_error"][0] is None and results.effects["estimate"][0] is not None
 
 
 @pytest.mark.parametrize(("persistence", "warns"), [(0.0, False), (0.9, True)])

@@ -19,6 +19,8 @@ _FEWEST_SAMPLED_UNITS = 50
 _RUNS = 200
 # Dependence between units is measured in this many periods: those in which Z is largest.
 _HEAVIEST_PERIODS = 16
+# A table of all pairs of this many units takes 18 MB.
+_MOST_PAIRED = 1_500
 
 
 @dataclass(frozen=True)
@@ -160,15 +162,39 @@ def variance_between_paths(path: Ints, errors: Floats) -> tuple[float, float]:
     return factor, float(special.fdtrc(*(freedom * left**2 / (products**2).sum()), factor))
 
 
-def next_correlation(series: Floats) -> tuple[float, float]:
-    """Return the correlation between consecutive rows of a matrix, and its t statistic.
+def likeness_within_paths(path: Ints, errors: Floats) -> float:
+    """The p-value of a test that units on one path have more look-alikes there than on the other paths.
 
-    The t statistic takes the pairs of rows to be independent.
+    Two paths' means give `variance_between_paths` few degrees of freedom. But if a path is made of states,
+    its units' series also bunch around each state's own. So this is the same analysis of variance with
+    c_ij³ as the product of two units, for the correlation c_ij of their whitened series. The cube stresses
+    close pairs. It is odd, so paths that differ only in variance, persistence or gaps pass the test.
     """
-    products = (series[1:] * series[:-1]).sum(axis=1)
-    if not products.any():
-        return 0.0, 0.0
-    return float(products.sum() / (series**2).sum()), float(products.sum() / np.linalg.norm(products))
+    chosen = np.linspace(0, len(path) - 1, min(len(path), _MOST_PAIRED)).round().astype(np.int64)
+    path = np.unique(path[chosen], return_inverse=True)[1]
+    axes, lengths, _ = np.linalg.svd(errors[chosen], full_matrices=False)
+    sizes, count = np.bincount(path), len(path)
+    if not 1 < len(sizes) < count or lengths[0] == 0:
+        return 1.0
+    # The ridge grows with periods / units, since whitening a long panel in full would erase the bunches.
+    white = axes * lengths / np.sqrt(lengths**2 + (lengths**2).sum() / count)
+    white = ratio(white, np.linalg.norm(white, axis=1, keepdims=True))
+    products = white @ white.T
+    products *= products * products
+    products -= products.mean(axis=0)
+    products -= products.mean(axis=1, keepdims=True)
+    between = (products.sum(axis=1, where=path == path[:, None]) / sizes[path]).sum()
+    own, freedom = products.diagonal(), np.array([len(sizes) - 1, count - len(sizes)])
+    within, across = own.sum() - between, np.vdot(products, products) - own @ own
+    if within <= 0 or across <= 0:
+        return 1.0
+    dimensions = own.mean() ** 2 * count * (count - 1) / across
+    return float(special.fdtrc(*(freedom * dimensions), between / freedom[0] / (within / freedom[1])))
+
+
+def autocorrelation(series: Floats) -> float:
+    """The pooled correlation of each period with the next, in a table whose columns are periods."""
+    return float(ratio(np.sum(series[:, 1:] * series[:, :-1]), np.sum(series**2)))
 
 
 def _scaled(values: Floats) -> Floats:

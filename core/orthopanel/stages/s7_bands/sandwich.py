@@ -135,6 +135,9 @@ def round_variance(
         adjustment.dof >= _SELF_NORMALISING_DOF
     )
     adjustment.dof[unfitted], adjustment.retained[unfitted] = min(counts) - 1.0, 1.0
+    if earlier.folds.time_effects and not any(each.is_by_period for each in own):
+        # Time effects make two clusters' scores equal. They also sum to zero, so nothing is left of them.
+        adjustment.dof[np.round(adjustment.dof, 6) == 1] = 0.0
     if len(plan.shifts.lengths):
         read = partial(_read_scores, moment, fitted)
         shifted = (

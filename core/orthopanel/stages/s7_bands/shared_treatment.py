@@ -6,8 +6,9 @@ from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.notices import Notice
 from orthopanel.design.dependence import (
     UnitSample,
+    autocorrelation,
     directions,
-    next_correlation,
+    likeness_within_paths,
     sums_by_path,
     treatment_paths,
     variance_between_paths,
@@ -17,11 +18,8 @@ from orthopanel.design.dependence import (
 _SHARED_VARIATION = 0.5
 # A variance that is this many times too small makes a 95% interval cover 89%.
 _NOTICEABLE_FACTOR = 1.5
-# Sound data should warn in about one run in a hundred. The first test takes most of that.
-_CHANCE, _CHANCE_T = 0.005, 3.0
-# Units with consecutive ids are treated in blocks if their treatments are this correlated. With ten in a
-# block, errors that are this correlated reach the noticeable factor.
-_IN_BLOCKS, _NOTICEABLE_CORRELATION = 0.5, 0.05
+# For each of two tests, so that sound data warn in about one run in a hundred.
+_CHANCE = 0.005
 # Shifts in time measure a lasting shock well only in a panel that holds this many independent stretches.
 _ENOUGH_STRETCHES = 24
 
@@ -39,7 +37,7 @@ def shared_treatment_warnings(sample: UnitSample, treatments: list[str], by_peri
         if len(sizes) == 1 or variation[sizes[path] > 1].sum() < _SHARED_VARIATION * variation.sum():
             continue
         instrument, errors = directions(instrument), directions(sample.errors)
-        if _move_together(path, instrument, errors) and (not by_period or _lasts(path, instrument, errors)):
+        if _move_together(path, errors) and (not by_period or _lasts(path, instrument, errors)):
             message = (
                 f"'{name}' seems to be set for groups of units: the {len(path):,} units that were examined "
                 f"follow only {len(sizes):,} paths, and units on one path share shocks to the outcome"
@@ -52,18 +50,11 @@ def shared_treatment_warnings(sample: UnitSample, treatments: list[str], by_peri
     return []
 
 
-def _move_together(path: Ints, instrument: Floats, errors: Floats) -> bool:
-    """Whether the errors of units on one path are correlated, clearly and by enough to matter.
-
-    One adoption date makes only two paths, whose means say little. Ids tend to run state by state, so where
-    neighbours are treated alike, their errors are compared as well.
-    """
+def _move_together(path: Ints, errors: Floats) -> bool:
+    """Whether the errors of units on one path are correlated, clearly and by enough to matter."""
     factor, p_value = variance_between_paths(path, errors)
-    correlation, statistic = next_correlation(errors)
-    return (factor > _NOTICEABLE_FACTOR and p_value < _CHANCE) or (
-        correlation > _NOTICEABLE_CORRELATION
-        and statistic > _CHANCE_T
-        and next_correlation(instrument)[0] > _IN_BLOCKS
+    return factor > _NOTICEABLE_FACTOR and (
+        p_value < _CHANCE or likeness_within_paths(path, errors) < _CHANCE
     )
 
 
@@ -73,7 +64,7 @@ def _lasts(path: Ints, instrument: Floats, errors: Floats) -> bool:
     With r the product of the two autocorrelations, a variance grows by (1 + r) / (1 − r).
     """
     of_treatment, of_errors = (
-        max(next_correlation(sums_by_path(path, each).T)[0], 0.0) for each in (instrument, errors)
+        max(autocorrelation(sums_by_path(path, each)), 0.0) for each in (instrument, errors)
     )
     factor = (1 + of_treatment * of_errors) / (1 - of_treatment * of_errors)
     return factor > max(_NOTICEABLE_FACTOR, errors.shape[1] / _ENOUGH_STRETCHES)
