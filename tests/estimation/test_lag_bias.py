@@ -4,8 +4,10 @@ import numpy as np
 import polars as pl
 import pytest
 
+import orthopanel
 from orthopanel.design.lag_bias import Overlap
 from orthopanel.design.windows import Spells
+from orthopanel.simulation.scenarios import get_scenario
 from small_panels import effect, fit, warning_codes
 
 BOTH = {"y": 1, "p": 1}
@@ -78,3 +80,14 @@ def test_trends_are_refused_where_their_bias_is_all_that_they_bring():
     assert chosen.summary["window"] != "all" and not chosen.summary["local_trends"]
     assert "short_panel" in warning_codes(forced) and "local_trends: false" in advice(forced)
     assert miss(chosen) < miss(forced) / 2
+
+
+def test_the_further_lag_that_horizons_add_counts_in_the_bias():
+    drawn = get_scenario("stockpiling-drifting").draw(np.random.default_rng(0))
+
+    def stated_bias(horizons):
+        model = drawn.config["model"] | {"horizons": horizons, "window": 13, "local_trends": True}
+        results = orthopanel.fit(drawn.frame, drawn.config | {"model": model, "inference": {"draws": 100}})
+        return results.summary["diagnostics"]["lag_bias"]["p"]
+
+    assert stated_bias(1) < 0.8 * stated_bias(0)

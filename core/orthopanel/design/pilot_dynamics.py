@@ -1,6 +1,7 @@
 """Fits the autoregression of `lag_bias` to the pilot's sample, with the first lags that the model lacks."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.data.columns.roles import ColumnRoles
+from orthopanel.design.dictionary import EarlierTreatment
 from orthopanel.design.lag_bias import Autoregression, Overlap, inverse_of
 from orthopanel.design.pilot import Pilot, PilotEffects, clustered_errors, dense_codes
 from orthopanel.design.pilot_sample import PilotSample
@@ -46,12 +48,13 @@ class PilotDynamics:
         calendar: Ints,
         windows: Windows,
         time_effects: bool,
+        earlier: Sequence[EarlierTreatment] = (),
         adds_lags: bool = True,
     ) -> "PilotDynamics | None":
         """Fit the autoregression to the sample. With `adds_lags`, every series gets its first lag.
 
         If the added lags leave too few rows, only the model's own lags are used. If those do too, it returns
-        None.
+        None. `earlier` are the further lags that the run adds to the config's.
 
         The groups' histories are left out. They would take shared shocks out of the lags and not out of the
         errors, and the correction would overshoot.
@@ -62,13 +65,15 @@ class PilotDynamics:
             series[0] = on_log_scale(series[0], series[0].mean())
         own = _own_lags(sample, names)
         lacking = [(source, 1) for source in range(len(names)) if (source, 1) not in own.values()]
-        lags = sorted({*own.values(), *(lacking if adds_lags else ())})
+        # One more lag stands for each of `earlier`. All that it averages would cost too many rows.
+        further = {(own[each.source][0], own[each.source][1] + 1) for each in earlier if each.source in own}
+        lags = sorted({*own.values(), *further, *(lacking if adds_lags else ())})
         place = arrays.unit.astype(np.int64) * 2 * (np.ptp(calendar) + 1) + calendar[arrays.period]
         past = []
         for source, distance in lags:
             name = f"{names[source]}_lag{distance}"
-            earlier = np.searchsorted(place, place - distance)
-            shifted = np.where(place[earlier] == place - distance, series[source][earlier], np.nan)
+            then = np.searchsorted(place, place - distance)
+            shifted = np.where(place[then] == place - distance, series[source][then], np.nan)
             past.append(arrays.numbers[name] if name in own else shifted)
         values = np.column_stack([*series, *past])
         is_whole = np.isfinite(values.sum(axis=1))
@@ -78,7 +83,9 @@ class PilotDynamics:
         spells = windows.spells(rows) if rows.count else None
         if spells is None or rows.count - spells.parameters().sum() <= values.shape[1] + len(controls):
             may_retry = adds_lags and own and lacking
-            return cls.of(sample, roles, calendar, windows, time_effects, False) if may_retry else None
+            return (
+                cls.of(sample, roles, calendar, windows, time_effects, earlier, False) if may_retry else None
+            )
         pilot = kept.pilot(roles, spells)
         cells = dense_codes(rows.period, *(rows.codes[n] for n in roles.time_cells)) if time_effects else None
         left = _without_effects(pilot, cells, np.hstack([values[is_whole], pilot.controls]))
@@ -90,7 +97,7 @@ class PilotDynamics:
         taken = (whole - products)[count:, count:] @ inverse_of(whole[count:, count:])
         # One can stand in for a lag that the model lacks, as a price's does for a price cut's.
         stood_in = compress(lags, (products.diagonal() < whole.diagonal() / 2)[count:])
-        held = {*own.values(), *stood_in}
+        held = {*own.values(), *further, *stood_in}
         sources, distances = np.transpose(lags)
         return cls(
             Autoregression.fit(products, taken, sources, distances, Overlap.of(spells)),
@@ -100,7 +107,7 @@ class PilotDynamics:
             len(roles.treatments),
             np.array([lag in held for lag in lags]),
             [names[source] for source, distance in lacking if (source, distance) not in held],
-            not lacking and not is_lag.any(),
+            not (lacking or further or is_lag.any()),
             Overlap.of(windows.spells(arrays)),
         )
 
@@ -118,10 +125,13 @@ class PilotDynamics:
         solver, _ = fitted.regression(self.treatments, np.flatnonzero(self.controlled))
         return np.array([fitted.products[:, 0], fitted.error_ties(self.treatments, self.overlap)]) @ solver.T
 
-    def errors(self) -> Floats:
-        """The slopes' standard errors in the sample: clustered by spell or by period, whichever is larger."""
+    def scores(self) -> Floats:
+        """Rows × treatments: each row's share of each slope's error."""
         solver, residual = self.autoregression.regression(self.treatments, np.flatnonzero(self.controlled))
-        scores = self.columns @ solver.T * (self.columns @ residual)[:, None]
+        return self.columns @ solver.T * (self.columns @ residual)[:, None]
+
+    def errors(self, scores: Floats) -> Floats:
+        """Standard errors from these `scores`: clustered by spell or by period, whichever is larger."""
         return np.maximum(clustered_errors(scores, self.spell), clustered_errors(scores, self.period))
 
     def jackknife(self) -> Floats:

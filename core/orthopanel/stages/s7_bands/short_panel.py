@@ -30,7 +30,9 @@ def check_lag_bias(earlier: EarlierStages, effects: pl.DataFrame) -> tuple[dict[
     # Nothing reads a placebo's warnings.
     if folds.time_choice and panel.timeline and dictionary.effect_noise and not panel.realigning_shifts:
         sample = _with_one_effect(folds.time_choice.sample, roles, effects)
-        dynamics = PilotDynamics.of(sample, roles, panel.timeline.numbers, windows, folds.time_effects)
+        dynamics = PilotDynamics.of(
+            sample, roles, panel.timeline.numbers, windows, folds.time_effects, dictionary.earlier
+        )
     figures: dict[str, Any] = {"lag_bias": dict.fromkeys(roles.treatments, 0.0), "lag_corrected": {}}
     if dynamics is None:
         return figures, []
@@ -48,8 +50,8 @@ def check_lag_bias(earlier: EarlierStages, effects: pl.DataFrame) -> tuple[dict[
     # Spells that move together add as much noise to every figure as to the effect.
     dependence = np.maximum(ratio(errors, np.sqrt(sample.share) * np.linalg.norm(of_slopes, axis=0)), 1.0)
     if dynamics.has_outcome_lag:
-        # The outcome's lag always brings some bias, and only a large panel's sample can overstate it.
-        is_real = np.abs(biases) - _CHANCE * np.sqrt(1 - sample.share) * noise > tolerated
+        # The outcome's lag always brings some bias, so one error is allowed; more for a large panel's sample.
+        is_real = np.abs(biases) - max(_CHANCE * np.sqrt(1 - sample.share), 1.0) * noise > tolerated
     else:
         # Without that lag, a bias takes feedback from the outcome to later treatments.
         is_real = np.abs(biases) > _CHANCE * noise * dependence

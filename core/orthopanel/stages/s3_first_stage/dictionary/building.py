@@ -77,7 +77,8 @@ def build_dictionary(
         calendar, windows = panel.timeline.numbers, Windows()
         if model.window == "auto" and model.unit_effects == "local":
             windows = choose_windows(panel, assemble(effects, None), model.local_trends == "auto", workspace)
-            if windows.has_trends and trends_do_harm(panel, folds, windows):
+            earlier = _earlier_treatments(panel) if _adds_up_bias(model, LocalEffects(windows)) else []
+            if windows.has_trends and trends_do_harm(panel, folds, windows, earlier):
                 windows = replace(windows, calendar=None)
         elif isinstance(model.window, int):
             cut = Windows.anchored if model.anchor_windows else Windows.cut
