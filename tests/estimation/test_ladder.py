@@ -11,6 +11,7 @@ from orthopanel.report import render_report
 from small_panels import validation_data, warning_codes
 
 WARNING = "time_effects_matter"
+LOGIT = {"first_stage": {"treatment_link": "logit"}, "folds": {"count": 4}}
 
 
 def shop(shared="week", items=8, stores=6, weeks=30, own=1.0, slopes=(-2.0,), seed=0):
@@ -119,10 +120,30 @@ def test_what_cannot_have_period_effects_still_runs_and_is_warned_of():
     results = fit(shop(stores=3), unit_effects="none", horizons=1)
     assert results.summary["time_effects"] is False and "model.unit_effects: local" in message(results)
     binary = shop().with_columns(p=(pl.col("p") > 0).cast(pl.Float64))
-    results = fit(binary, {"first_stage": {"treatment_link": "logit"}, "folds": {"count": 4}})
+    results = fit(binary, LOGIT, unit_effects="fixed")
     assert results.summary["time_effects"] is False
     for data in ({}, {"time": "week", "where": "item = 0 AND store = 0"}):
         assert fit(shop(), {"data": data}).ladder.is_empty()
+
+
+@pytest.mark.parametrize("slopes", [(-2.0,), (-1.0, -3.0)])
+def test_the_logit_link_takes_period_effects_beside_local_ones(slopes):
+    frame = shop(slopes=slopes)
+    slope, flag = np.take(slopes, frame["group"].cast(int)), (frame["p"] > 0).cast(float)
+    frame = frame.with_columns(y=frame["y"] + (flag - frame["p"]) * slope, p=flag)
+    groups = ["group"] * (len(slopes) > 1)
+    results, linear = (fit(frame, each, heterogeneity=groups) for each in (LOGIT, {}))
+    assert results.summary["time_effects"] is True and not results.warnings
+    moves = (results.effects["estimate"] - linear.effects["estimate"]) / linear.effects["std_error"]
+    assert moves.abs().max() < 0.5
+    assert abs(results.effects["estimate"][0] + 2) < 3 * results.effects["std_error"][0] < 0.3
+
+
+def test_one_long_life_does_not_keep_period_effects_out():
+    is_seen = (pl.col("week") >= 20) | (pl.col("item") + pl.col("store") == 0)
+    results = fit(shop(weeks=50).filter(is_seen))
+    assert results.summary["time_effects"] is True and is_right(results)
+    assert results.summary["rows_dropped"] == {"alone in its period (time effects)": 20}
 
 
 def test_the_log_link_and_instruments_are_judged_on_their_own_slopes():

@@ -68,10 +68,10 @@ def _problems(config: Config) -> Iterator[str]:
     if first.treatment_link == "logit":
         if first.learner in ("ols", "glmnet"):
             yield f"first_stage.treatment_link: logit does not work with learner: {first.learner}. Use lasso."
-        if model.asks_for_time_effects:
+        if model.asks_for_time_effects and model.unit_effects != "local":
             yield (
-                "first_stage.treatment_link: logit does not work with model.time_effects, which are "
-                "additive. Use treatment_link: identity."
+                "first_stage.treatment_link: logit does not work with model.time_effects unless "
+                "model.unit_effects is local. Use that, or treatment_link: identity."
             )
         if config.second_stage.estimator == "group_lasso":
             yield (

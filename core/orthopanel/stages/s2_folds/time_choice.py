@@ -15,8 +15,8 @@ from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
 
-# Period effects drop a row that is alone in its period. With more such periods a fold could lose all rows.
-_MOST_LONE_PERIODS = 0.1
+# Period effects drop a row that is alone in its period. Losing over this share would change the question.
+_MOST_LONE_ROWS = 0.1
 
 
 @dataclass(frozen=True)
@@ -77,11 +77,10 @@ def choose_time_effects(
 def _obstacle(panel: Panel, config: Config, effects: UnitEffects) -> str | None:
     """Why period effects would be refused or could stop the run, as the setting that brings them in."""
     rows = panel.period_rows[panel.period_rows > 0]
-    if config.first_stage.treatment_link == "logit":
-        return "first_stage.treatment_link: identity"
-    if config.model.horizons and not effects.exist:
+    is_logit = config.first_stage.treatment_link == "logit"
+    if (is_logit and not effects.is_local) or (config.model.horizons and not effects.exist):
         return "model.unit_effects: local"
-    if np.mean(rows == 1) > _MOST_LONE_PERIODS:
+    if np.count_nonzero(rows == 1) > _MOST_LONE_ROWS * panel.rows:
         return "data.where, to keep the periods that have several units"
     groups = sum(panel.groupings[name].size for name in panel.roles.groups)
     if (len(rows) > FEW_CELLS or groups >= MANY_LEVELS) and not _allows_table(panel, effects):

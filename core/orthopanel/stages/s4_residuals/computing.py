@@ -97,7 +97,7 @@ def compute_residuals(
         predictor = Predictor(dictionary, each.split, fitted.coefficients, first_stage.logit)
         names = [equation.name for equation in dictionary.design.equations]
         # Only linear equations beside local effects hold them, in the cells' indicators or in an exact table.
-        is_held = dictionary.unit_effects.is_local and not fitted.predictions
+        is_held = dictionary.unit_effects.is_local and not (fitted.predictions or first_stage.logit)
         if time and not (is_held and (len(dictionary.design.period_columns) or not time.span_groups)):
             fit = fit_time_effects(
                 partial(_read_residuals, predictor), jobs, panel.rows, time.cells, workspace

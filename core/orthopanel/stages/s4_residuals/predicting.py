@@ -67,8 +67,12 @@ class Predictor:
         arrays, unit_effects = self.dictionary.read(partition.part), self.dictionary.unit_effects
         fold = self.split.fold_of(arrays, partition.first_row)
         residuals = {equation.name: arrays.numbers[equation.name].copy() for equation in design.equations}
-        for name, effects in self.time_effects.items():
-            residuals[name] -= unit_effects.remove(arrays, effects[arrays.codes[TIME_CELL]])
+        of_time = {
+            name: unit_effects.remove(arrays, effects[arrays.codes[TIME_CELL]])
+            for name, effects in self.time_effects.items()
+        }
+        for name, effects in of_time.items():
+            residuals[name] -= effects
         for column in job.predictions.load().iter_columns() if job.predictions else ():
             residuals[column.name] -= column.to_numpy()
         if self.coefficients:
@@ -81,8 +85,8 @@ class Predictor:
             name = equation.name
             residuals[name] -= predict(equation, self.logit) if self.coefficients else 0.0
             if self.logit:
-                probabilities[name] = arrays.numbers[name] - residuals[name]
-                # A link holds no local effects, so they leave its residual instead.
+                probabilities[name] = arrays.numbers[name] - residuals[name] - of_time.get(name, 0.0)
+                # A link holds no local or time effects, so they leave its residual instead.
                 residuals[name] = unit_effects.remove(arrays, residuals[name])
 
         def outcome_left(surprises: dict[str, Floats]) -> Floats:
