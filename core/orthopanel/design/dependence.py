@@ -194,7 +194,7 @@ def likeness_within_paths(path: Ints, errors: Floats) -> float:
 
 def autocorrelation(series: Floats) -> float:
     """The pooled correlation of each period with the next, in a table whose columns are periods."""
-    return float(ratio(np.sum(series[:, 1:] * series[:, :-1]), np.sum(series**2)))
+    return float(np.sum(series[:, 1:] * series[:, :-1]) / max(np.sum(series**2), 1e-300))
 
 
 def _scaled(values: Floats) -> Floats:
