@@ -185,6 +185,19 @@ def pivoted_root(correlation: Floats, tolerance: float = -1.0) -> Floats:
     return root
 
 
+def repeatable_root(covariance: Floats, tolerance: float) -> Floats:
+    """Return a root of the correlations of this `covariance`, whose columns do not depend on rounding.
+
+    Draws that are made through it then repeat however the rows were partitioned. Columns that would add less
+    than `tolerance` to a variance of one are left out.
+    """
+    count = len(covariance)
+    # A slight tilt decides ties between pivots.
+    tilt = 1 + 0.01 * np.arange(count, 0, -1) / count
+    scale = tilt / np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    return pivoted_root(covariance * scale[:, None] * scale, tolerance) / tilt[:, None]
+
+
 def compact(matrix: Matrix) -> Matrix:
     """The matrix in the form that multiplies faster: dense, unless it is mostly zeros."""
     is_full = isinstance(matrix, np.ndarray) or matrix.nnz > DENSE_SHARE * np.prod(matrix.shape)

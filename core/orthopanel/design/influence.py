@@ -16,13 +16,22 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, ratio
-from orthopanel.design.block_diagonal import BlockDiagonal, compact, inverse_in_pieces, inverse_of_ties
+from orthopanel.design.block_diagonal import (
+    BlockDiagonal,
+    compact,
+    inverse_in_pieces,
+    inverse_of_ties,
+    repeatable_root,
+)
 from orthopanel.design.blocks import Matrix
 from orthopanel.design.layout import Layout, Rows
 from orthopanel.design.moment import MomentTime
 from orthopanel.design.slabs import add_product, cross_product, product, slabs_of
 from orthopanel.design.time_effects import FIRM_SHARE
 from orthopanel.solvers.gram import as_dense
+
+# A share of a time effect's variance that is smaller than this is rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -257,7 +266,10 @@ class Influence:
         own = BlockDiagonal.taken_from(squares, np.arange(size).reshape(-1, cells)).root()
         roots = [(self.inverse * self.factor).times(own)]
         if self.time and cells > 1:
-            root = BlockDiagonal(self._time_covariance(self.time, sparse.csr_array(squares))[None]).root()
+            covariance = self._time_covariance(self.time, sparse.csr_array(squares))
+            root = np.sqrt(np.maximum(covariance.diagonal(), 0.0))[:, None] * repeatable_root(
+                covariance, _ROUNDING
+            )
             roots.append(self._errors(product(self.time.instruments, root)))
         return roots
 

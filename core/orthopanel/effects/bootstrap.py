@@ -14,7 +14,7 @@ from scipy import sparse, special
 from orthopanel._base.arrays import Floats, Ints
 from orthopanel._base.compiled import kernel
 from orthopanel.config.models import Inference
-from orthopanel.design.block_diagonal import pivoted_root
+from orthopanel.design.block_diagonal import repeatable_root
 from orthopanel.effects.covariance import Covariance
 
 INFERRED = ("std_error", "p_value", "p_adjusted", "ci_low", "ci_high", "band_low", "band_high")
@@ -167,11 +167,7 @@ def _draw_exactly(covariance: Floats, observed: Floats, draws: int, seed: int) -
 
     The correlations are factored to their rank, so each draw takes min(clusters, rows) multipliers.
     """
-    count = len(observed)
-    # A slight tilt decides ties between pivots.
-    tilt = 1 + 0.01 * np.arange(count, 0, -1) / count
-    scale = tilt / np.sqrt(covariance.diagonal())
-    root = pivoted_root(covariance * np.outer(scale, scale), 1e-9) / tilt[:, None]
+    count, root = len(observed), repeatable_root(covariance, 1e-9)
     maxima, exceeded = np.empty(draws), np.zeros(count)
     step = max(1, _NUMBERS_AT_ONCE // count)
     for start in range(0, draws, step):
