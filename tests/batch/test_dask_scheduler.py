@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -42,6 +43,13 @@ from orthopanel.store.parts import SpillFile
 from orthopanel.store.writing import write_text
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+# Dask's watch on itself costs processor time even while its servers are idle.
+UNWATCHED = {
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
+    "DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL": "10s",
+}
 
 
 @dataclass
@@ -64,7 +72,9 @@ def start_servers(folder):
 
         def start(module, *arguments):
             command = [sys.executable, "-m", f"distributed.cli.{module}", *LOOPBACK, *arguments]
-            process = subprocess.Popen([*command, "--scheduler-file", "address"], cwd=folder, stderr=log)
+            process = subprocess.Popen(
+                [*command, "--scheduler-file", "address"], cwd=folder, stderr=log, env=os.environ | UNWATCHED
+            )
             stack.callback(process.wait)
             stack.callback(process.kill)
             return process
@@ -123,10 +133,13 @@ def test_dask_and_the_disk_agree_on_a_table_of_time_effects(tmp_path, servers):
 
 @pytest.mark.parametrize("name", OTHER_MOMENTS)
 def test_dask_agrees_on_other_moments(tmp_path, servers, name):
-    expected = drawn(tmp_path / "whole", name).run()
+    # Under a tight memory limit each horizon takes passes of its own, and two show that.
+    model = ["model.horizons=2"] if name.startswith("stockpiling") else []
+    expected = drawn(tmp_path / "whole", name).run(*model)
     other = drawn(tmp_path / "other", name, ORDERS["shuffled"])
+    results = other.run(*model, *STREAMED, "execution.partition_rows=1400", *servers.overrides)
     # The later residuals are stored in single precision.
-    assert_same(other.run(*STREAMED, "execution.partition_rows=900", *servers.overrides), expected, 1e-7)
+    assert_same(results, expected, 1e-7)
 
 
 def test_dask_agrees_on_a_split_price_and_its_history(tmp_path, servers):

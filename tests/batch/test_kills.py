@@ -9,7 +9,8 @@ from itertools import count
 
 import pytest
 
-from batch.jobs import STEPS, After, assert_same, contents, steps_from
+import orthopanel
+from batch.jobs import STEPS, After, Job, assert_same, contents, steps_from
 from batch.panels import STREAMED, make_panel
 from batch.victims import (
     fork_a_survivor,
@@ -26,11 +27,21 @@ def change_input(job):
     make_panel(seed=1).write_parquet(job.data)
 
 
-@pytest.mark.parametrize("step", STEPS)
-def test_a_kill_inside_a_step_keeps_the_old_results_and_resumes(job, step):
-    old, files = job.run(*STREAMED), contents(job.output)
+@pytest.fixture(scope="module")
+def outdated(tmp_path_factory):
+    """A job whose input changed after it ran, a copy of its output, and the old and the new results."""
+    job = Job(tmp_path_factory.mktemp("outdated"))
+    job.run(*STREAMED)
+    copy = shutil.copytree(job.output, job.folder / "copy")
     change_input(job)
-    expected = job.fresh(*STREAMED)
+    return job, copy, orthopanel.load(copy), job.fresh(*STREAMED)
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_a_kill_inside_a_step_keeps_the_old_results_and_resumes(outdated, step):
+    job, copy, old, expected = outdated
+    shutil.rmtree(job.output)
+    files = contents(shutil.copytree(copy, job.output))
 
     ending = run_command(
         job.command(*STREAMED), partial(signal_at_rename, signal.SIGKILL, f"pending-{step}-")

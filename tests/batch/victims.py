@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
+from multiprocessing import forkserver
 from pathlib import Path
 from unittest import mock
 
@@ -23,8 +24,11 @@ _CONTEXT.set_forkserver_preload(
         "pyarrow.parquet",
         "pyarrow.compute",
         "pytest",
+        "batch.warm_start",
     ]
 )
+# Older Pythons do not pass `sys.path` on to that server.
+_SERVER_PATH = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[1])]))
 
 
 @dataclass
@@ -35,6 +39,8 @@ class Ending:
 
 def run_command(arguments, harm=None):
     """`harm` is called in the new process, before the command starts."""
+    with mock.patch.dict(os.environ, PYTHONPATH=_SERVER_PATH):
+        forkserver.ensure_running()
     with tempfile.NamedTemporaryFile("r") as errors:
         process = _CONTEXT.Process(target=_main, args=(arguments, harm, errors.name))
         process.start()

@@ -58,6 +58,9 @@ def test_the_401k_effect_is_within_an_error_of_the_published_one(learner):
         "model": {"outcome": "net_tfa", "treatment": "e401", "controls": controls},
         "first_stage": {"learner": learner},
     }
+    if learner == "random_forest":
+        # Fewer trees and folds save time, and make the forest's job no easier.
+        config |= {"first_stage": {"learner": learner, "params": {"n_estimators": 30}}, "folds": {"count": 5}}
     row = effect(orthopanel.fit(pl.read_parquet(validation_data("pension401k.parquet")), config), "all")
     assert abs(row["estimate"] - 8835) < 1309
     assert 1000 < row["std_error"] < 1700

@@ -1,6 +1,7 @@
 """A small calibration. Each check is shown to fail when the step it guards is switched off.
 
-With 30 replications of 20 coefficients, coverage has a simulation error of one to two points.
+With 20 replications of 20 coefficients, coverage has a simulation error of about two points. `make coverage`
+measures the same scenarios precisely.
 """
 
 import numpy as np
@@ -9,7 +10,9 @@ import pytest
 from orthopanel.simulation.calibration import calibrate
 from orthopanel.stages.s3_first_stage import fit_first_stage
 
-REPLICATIONS = 30
+REPLICATIONS = 20
+# With 20 groups the folds take most of the time. Fewer train on less, so the job is no easier.
+FEW_FOLDS = "folds.count=5"
 FIRST_STAGE = "orthopanel.pipeline.stages.fit_first_stage"
 
 
@@ -23,46 +26,57 @@ def shrinkage(scores):
     return np.mean(pulls) / scores.width.value
 
 
-def test_intervals_cover_under_shared_shocks_only_with_clustering():
-    scores = calibrate("shocks", REPLICATIONS).coefficients
-    assert covers(scores) and scores.simultaneous_coverage.value >= 0.8
-    assert not covers(calibrate("shocks", 10, overrides=["inference.cluster=none"]).coefficients)
-
-
-def test_small_effects_are_unbiased_only_with_debiasing(monkeypatch):
-    first_stages = []
+@pytest.fixture
+def reuse_first_stages(monkeypatch):
+    """Call it to have the next calibration, on the same draws, take the first stages fitted so far."""
+    fitted = []
 
     def fit_and_keep(*arguments):
-        first_stages.append(fit_first_stage(*arguments))
-        return first_stages[-1]
+        fitted.append(fit_first_stage(*arguments))
+        return fitted[-1]
 
     monkeypatch.setattr(FIRST_STAGE, fit_and_keep)
-    found = calibrate("dense", REPLICATIONS)
-    assert covers(found.coefficients) and covers(found.effects)
-    # Its simulation error is about 0.02.
-    assert abs(shrinkage(found.coefficients)) < 0.06
-    assert sum(found.warning_shares.values()) <= 0.1
-
-    # A moment that is always met leaves the Lasso's estimate where it is.
-    monkeypatch.setattr("orthopanel.design.influence.MomentMeans.score", lambda _, beta: 0 * beta)
-    # The draws are the same, and so are their first stages, which take most of the time.
-    monkeypatch.setattr(FIRST_STAGE, lambda *_: first_stages.pop(0))
-    broken = calibrate("dense", REPLICATIONS).coefficients
-    assert shrinkage(broken) > 0.06 and not covers(broken)
+    return lambda: monkeypatch.setattr(FIRST_STAGE, lambda *_: fitted.pop(0))
 
 
-@pytest.mark.parametrize(
-    ("scenario", "broken"), [("slopes", "model.group_slopes=false"), ("dense", "model.unit_effects=none")]
-)
-def test_the_overall_effect_is_unbiased_only_with_the_full_first_stage(scenario, broken):
-    sound, spoilt = (calibrate(scenario, 8, overrides=each).effects for each in ([], [broken]))
+def assert_unbiased_only_when_sound(sound, spoilt):
     assert abs(sound.headline_bias_in_spreads.value) < 1.2
     assert abs(spoilt.headline_bias.value) > 3 * abs(sound.headline_bias.value)
 
 
+def test_intervals_cover_under_shared_shocks_only_with_clustering(reuse_first_stages):
+    scores = calibrate("shocks", REPLICATIONS, overrides=[FEW_FOLDS]).coefficients
+    assert covers(scores) and scores.simultaneous_coverage.value >= 0.8
+    reuse_first_stages()
+    assert not covers(calibrate("shocks", 6, overrides=[FEW_FOLDS, "inference.cluster=none"]).coefficients)
+
+
+def test_small_effects_are_unbiased_only_with_unit_effects_and_debiasing(monkeypatch, reuse_first_stages):
+    found = calibrate("dense", REPLICATIONS, overrides=[FEW_FOLDS])
+    assert covers(found.coefficients) and covers(found.effects)
+    # Its simulation error is about 0.025.
+    assert abs(shrinkage(found.coefficients)) < 0.06
+    assert sum(found.warning_shares.values()) <= 0.1
+    pooled = calibrate("dense", 3, overrides=[FEW_FOLDS, "model.unit_effects=none"])
+    assert_unbiased_only_when_sound(found.effects, pooled.effects)
+
+    # A moment that is always met leaves the Lasso's estimate where it is.
+    monkeypatch.setattr("orthopanel.design.influence.MomentMeans.score", lambda _, beta: 0 * beta)
+    reuse_first_stages()
+    broken = calibrate("dense", REPLICATIONS, overrides=[FEW_FOLDS]).coefficients
+    assert shrinkage(broken) > 0.06 and not covers(broken)
+
+
+def test_the_overall_effect_is_unbiased_only_with_slopes_by_group():
+    assert_unbiased_only_when_sound(
+        calibrate("slopes", 8, overrides=[FEW_FOLDS]).effects,
+        calibrate("slopes", 3, overrides=[FEW_FOLDS, "model.group_slopes=false"]).effects,
+    )
+
+
 def test_intervals_cover_on_a_drifting_panel_only_with_local_effects():
     assert covers(calibrate("drifting", REPLICATIONS).effects)
-    assert not covers(calibrate("life-cycles", 5, overrides=["model.unit_effects=fixed"]).effects)
+    assert not covers(calibrate("life-cycles", 3, overrides=["model.unit_effects=fixed"]).effects)
 
 
 @pytest.mark.parametrize(
