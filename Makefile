@@ -34,6 +34,7 @@ coverage: $(VENV)/.has-test
 	$(BIN)/python benchmarks/many_groups.py
 	$(BIN)/python benchmarks/beyond_coverage.py
 	$(BIN)/python benchmarks/prices.py
+	$(BIN)/python benchmarks/regular_prices.py
 	$(BIN)/python benchmarks/sweep.py
 	$(BIN)/python benchmarks/made_up_laws.py
 

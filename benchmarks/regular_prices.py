@@ -78,8 +78,10 @@ def overall(results: orthopanel.Results) -> dict:
     return results.effects.row(0, named=True)
 
 
-def priced(results: orthopanel.Results, drawn: RetailSales, require: str) -> pl.DataFrame:
-    """One store's price list, with each row's true `gain`, and the `best` that it could be."""
+def priced(results: orthopanel.Results, drawn: RetailSales, require: str) -> tuple[pl.DataFrame, dict]:
+    """One store's price list, with each row's true `gain`, and the `best` that it could be; and the
+    total change in profit that it promises.
+    """
     rules = {"require": require, "max_change": STEP, "stay_in_range": False}
     prices = orthopanel.price(results, cost="cost", rules=rules)
     truth = drawn.truth.select("item", truth="elasticity", today="regular_price", sold="usual_units")
@@ -89,13 +91,14 @@ def priced(results: orthopanel.Results, drawn: RetailSales, require: str) -> pl.
         return pl.col("sold") * ((price / today) ** slope * (price - cost) - (today - cost))
 
     peak = pl.when(slope < -1).then(cost * slope / (1 + slope)).otherwise(np.inf)
-    return prices.frame.join(truth, on="item", validate="1:1").with_columns(
+    rows = prices.frame.join(truth, on="item", validate="1:1").with_columns(
         # Holding a price changes nothing, even where today's was misread.
         gain=pl.when(pl.col("action").is_in(["raise", "cut"])).then(gain(pl.col("new_price"))).otherwise(0.0),
         best=gain(peak.clip(today * (1 - STEP), today * (1 + STEP))),
         covered=slope.is_between("elasticity_low", "elasticity_high"),
         moved=pl.col("action").is_in(["raise", "cut"]),
     )
+    return rows, prices.summary["profit_change"]
 
 
 def follow_init(seed: np.random.SeedSequence) -> list[list[float]]:
@@ -104,7 +107,7 @@ def follow_init(seed: np.random.SeedSequence) -> list[list[float]]:
     truth = drawn.truth["elasticity"].mean()
     for config in (pooled_config(), proposed_config(drawn.sales)):
         results = orthopanel.fit(drawn.sales, config)
-        row, rows = overall(results), priced(results, drawn, "expected")
+        row, rows = overall(results), priced(results, drawn, "expected")[0]
         error, covered = row["estimate"] - truth, row["ci_low"] <= truth <= row["ci_high"]
         found.append(
             [error, error**2, covered, rows["covered"].mean(), rows["gain"].sum(), rows["best"].sum()]
@@ -124,14 +127,19 @@ def price_by_category(seed: np.random.SeedSequence) -> list[float]:
     drawn, config = Retailer(spread=0.6).draw(np.random.default_rng(seed)), split_config(["category"])
     config["model"]["heterogeneity"] = "category"
     results = orthopanel.fit(drawn.sales, config)
-    rows, spread = priced(results, drawn, "certain"), results.summary["diagnostics"]["unit_spread"][REGULAR]
-    return [spread, rows["covered"].mean(), rows["moved"].mean(), (rows["gain"] < 0).mean()]
+    rows, total = priced(results, drawn, "certain")
+    spread = results.summary["diagnostics"]["unit_spread"][REGULAR]
+    # The total is judged on the list's own prices and sales, since its interval takes those as given.
+    price, new, cost = rows["regular_price"], rows["new_price"], rows["cost"]
+    gain = rows["usual_units"].dot((new / price) ** rows["truth"] * (new - cost) - (price - cost))
+    is_covered = total["low"] <= gain <= total["high"]
+    return [spread, rows["covered"].mean(), is_covered, rows["moved"].mean(), (rows["gain"] < 0).mean()]
 
 
 def spread(repeat: Callable) -> None:
-    measured, covered, moved, lost = repeat(price_by_category, 150)
+    measured, covered, total, moved, lost = repeat(price_by_category, 150)
     print(
-        f"Spread {measured:.2f}; rows covered {covered:.1%}; "
+        f"Spread {measured:.2f}; rows covered {covered:.1%}; total covered {total:.1%}; "
         f"moved {moved:.1%}; of those, losing {lost / moved:.1%}"
     )
 
