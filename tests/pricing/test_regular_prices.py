@@ -203,3 +203,22 @@ def test_a_rows_interval_holds_the_spread_of_its_group(spread):
         )
     else:
         assert set(rows["elasticity_low"]) == set(results.effects.filter(by="category")["ci_low"])
+
+
+@pytest.mark.parametrize("is_tangled", [False, True])
+def test_an_item_whose_regular_price_says_nothing_is_left_out_of_the_averages(is_tangled):
+    """Its regular price moves by a thousandth, or only in step with its discount."""
+    is_first, late = pl.col("item") == "i0000", (pl.col("week") > 100) & (pl.col("store") == 1)
+    sales = (
+        drawn()
+        .sales.with_columns(base=drawn().regular)
+        .with_columns(
+            base=pl.when(is_first).then(5 + late * (2.0 if is_tangled else 0.005)).otherwise("base"),
+            price=pl.when(is_first).then(5 + late * (0.0 if is_tangled else 0.005)).otherwise("price"),
+        )
+    )
+    data = {"promotions": {"price": "price", "regular": "base"}, "lags": {}}
+    results = orthopanel.fit(sales, config(data=data, heterogeneity="item", time_effects=True))
+    overall, first = results.effects.head(2).to_dicts()
+    assert first["estimate"] is None and "moves too little" in first["note"]
+    assert overall["std_error"] < 0.3 and "leaves out" in overall["note"]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Ints
-from orthopanel.design.dictionary import CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS, SHARED
+from orthopanel.design.dictionary import CONSTANT, FAINT, FITTED, NO_INSTRUMENT, ONLY_ZEROS, SHARED
 from orthopanel.design.modifiers import Modifiers
 
 OVERALL = "overall"
@@ -17,6 +17,7 @@ _NO_VARIATION = {
     FITTED: "the controls fit the treatment exactly in this group",
     NO_INSTRUMENT: "no instrument varies beyond the controls in this group",
     SHARED: "the time effects leave nothing of the treatment in this group",
+    FAINT: "the regular price moves too little in this group",
     ONLY_ZEROS: "the treatment varies only between zeros that the model predicts perfectly",
 }
 

@@ -87,7 +87,7 @@ class SpreadMeasure:
 def _spread(
     group: Ints, score: Floats, squares: Floats, weight: Floats, weight_squares: Floats
 ) -> float | None:
-    """From τ² plus one standard error of it, so that weak data never claim that the units are alike."""
+    """From τ² plus one standard error of it, so that weak data seldom claim that the units are alike."""
     pairs = np.maximum(weight**2 - weight_squares, 0.0)
     counts = (pairs > 1e-9 * weight**2) & (np.bincount(group)[group] > 1)
     if np.count_nonzero(counts) < 2:
@@ -100,4 +100,4 @@ def _spread(
     omega = (size + size.mean()) ** -2
     estimate = omega @ products / (omega @ pairs)
     error = np.linalg.norm(omega * (products - estimate * pairs)) / (omega @ pairs)
-    return float(np.sqrt(max(estimate, 0.0) + error))
+    return float(np.sqrt(max(estimate + error, 0.0)))

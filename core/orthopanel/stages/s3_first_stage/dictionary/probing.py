@@ -11,9 +11,18 @@ import numpy as np
 
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.cells import cells_of
+from orthopanel.config.inputs import LOG_REGULAR_PRICE
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.roles import Control
-from orthopanel.design.dictionary import CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS, SHARED, Dictionary
+from orthopanel.design.dictionary import (
+    CONSTANT,
+    FAINT,
+    FITTED,
+    NO_INSTRUMENT,
+    ONLY_ZEROS,
+    SHARED,
+    Dictionary,
+)
 from orthopanel.design.layout import Variable
 from orthopanel.design.log_link import RELATIVE_MEAN
 from orthopanel.design.products import grouped_products
@@ -28,6 +37,11 @@ from orthopanel.stages.s1_panel import Panel
 MOST_CONTROLS = 24
 # Not zero, so that a spell of rows that are not counted still has a mean.
 _UNCOUNTED = 1e-30
+# The sum of squares of one step of 4% in the middle of half a year of weeks. With less, a regular price's
+# elasticity has an error of three or more, and one such item would swamp every average that holds it.
+_FAINT_SQUARES = 0.01
+# Where all prices move little, only those with under this share of the median level's are that faint.
+_FAINT_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -94,6 +108,7 @@ class VariationProbe:
         rows, units = products[:, 0, 0], products[:, 1, 1]
         first, last = 2 + len(self.controls), 2 + len(self.controls) + len(self.treatments)
         is_shared = np.zeros((len(products), len(self.treatments)), dtype=bool)
+        of_treatments = products[:, last:, last:]
         if self.time_table:
             squares = np.einsum("gii->gi", products)[:, last:]
             is_shared, products = squares <= NEGLIGIBLE * np.outer(rows, variances), products[:, :last, :last]
@@ -115,7 +130,28 @@ class VariationProbe:
         share = np.where(
             spare > 3 * (len(self.controls) + 2), unexplained / np.maximum(spare, 1) / pooled, 1.0
         )
-        return Variation(constant.T, (fitted & ~constant).T, (is_shared & ~fitted & ~constant).T, share.T)
+        fitted, is_shared = fitted & ~constant, is_shared & ~fitted & ~constant
+        faint = self._faint(of_treatments if self.time_table else left[:, first:, first:])
+        return Variation(
+            constant.T, fitted.T, is_shared.T, (faint & ~(constant | fitted | is_shared)).T, share.T
+        )
+
+    def _faint(self, products: Floats) -> Flags:
+        """Levels × treatments: where the regular price moves too little apart from the other treatments.
+
+        `products` is levels × treatments × treatments.
+        """
+        faint = np.zeros(products.shape[:2], dtype=bool)
+        if LOG_REGULAR_PRICE in self.treatments:
+            j = self.treatments.index(LOG_REGULAR_PRICE)
+            others = np.delete(np.arange(len(self.treatments)), j)
+            across, inverse = products[:, j, others], np.linalg.pinv(products[:, others][:, :, others])
+            own = products[:, j, j] - np.einsum("gi,gik,gk->g", across, inverse, across)
+            moving = own[own > NEGLIGIBLE]
+            faint[:, j] = (
+                own < min(_FAINT_SQUARES, _FAINT_SHARE * np.median(moving)) if len(moving) else False
+            )
+        return faint
 
 
 @dataclass(frozen=True)
@@ -126,6 +162,8 @@ class Variation:
     fitted_exactly: Flags
     # Whether the time effects leave nothing of it.
     shared: Flags
+    # Whether it is a regular price that hardly moves.
+    faint: Flags
     # The variance that the level's own regression leaves, over that of all levels.
     relative_noise: Floats
 
@@ -158,7 +196,12 @@ def probe_groups(
         )
     found = []
     for each in by_level:
-        reasons = CONSTANT * each.constant + FITTED * each.fitted_exactly + SHARED * each.shared
+        reasons = (
+            CONSTANT * each.constant
+            + FITTED * each.fitted_exactly
+            + SHARED * each.shared
+            + FAINT * each.faint
+        )
         varies = reasons == 0
         # A level needs as many instruments that vary in it as treatments that do.
         too_few = bool(roles.instruments) & (varies[count:].sum(axis=0) < varies[:count].sum(axis=0))
