@@ -171,7 +171,11 @@ def test_prices_stay_within_their_own_items_regular_prices():
 def test_a_move_is_certain_only_if_it_gains_over_time_and_between_stores():
     retailer = Retailer(items=30, categories=3, stores=8, local_changes=0.5, advertising=-3.0)
     results, rules = fitted(True, retailer, False), {"stay_in_range": False}
-    prices = orthopanel.price(results, cost="cost", rules=rules)
+    # Margins from thin to wide, so that some moves gain under both estimates and some under one only.
+    today = drawn(retailer).truth.select(
+        *KEYS, "category", cost=pl.col("regular_price") * np.linspace(0.1, 0.9, 240)
+    )
+    prices = orthopanel.price(results, today, cost="cost", rules=rules)
     two = prices.summary["basis"]["two_estimates"]
     assert "estimates_disagree" in codes(prices) and two["over_time"] < two["between_stores"] - 0.5
 
@@ -182,7 +186,7 @@ def test_a_move_is_certain_only_if_it_gains_over_time_and_between_stores():
 
     shift = two["between_stores"] - two["over_time"]
     assert gains(prices.frame, shift).min() >= 0 and (prices.frame["action"] != "test").any()
-    assert gains(orthopanel.price(results, cost="cost", rules=FREELY).frame, shift).min() < 0
+    assert gains(orthopanel.price(results, today, cost="cost", rules=FREELY).frame, shift).min() < 0
     assert "estimates_disagree" not in codes(orthopanel.price(fitted(), cost="cost"))
 
 

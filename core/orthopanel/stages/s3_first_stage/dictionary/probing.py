@@ -108,7 +108,7 @@ class VariationProbe:
         rows, units = products[:, 0, 0], products[:, 1, 1]
         first, last = 2 + len(self.controls), 2 + len(self.controls) + len(self.treatments)
         is_shared = np.zeros((len(products), len(self.treatments)), dtype=bool)
-        of_treatments = products[:, last:, last:]
+        less_time = products[:, last:, last:]
         if self.time_table:
             squares = np.einsum("gii->gi", products)[:, last:]
             is_shared, products = squares <= NEGLIGIBLE * np.outer(rows, variances), products[:, :last, :last]
@@ -131,7 +131,7 @@ class VariationProbe:
             spare > 3 * (len(self.controls) + 2), unexplained / np.maximum(spare, 1) / pooled, 1.0
         )
         fitted, is_shared = fitted & ~constant, is_shared & ~fitted & ~constant
-        faint = self._faint(of_treatments if self.time_table else left[:, first:, first:])
+        faint = self._faint(left[:, first:, first:]) | (self._faint(less_time) if self.time_table else False)
         return Variation(
             constant.T, fitted.T, is_shared.T, (faint & ~(constant | fitted | is_shared)).T, share.T
         )
