@@ -12,6 +12,7 @@ Record = dict[str, Any]
 _MOST_ROWS = 12
 _MOST_NAMED = 5
 _NAME_WIDTH = 36
+_HALF_THE_FORECAST = 0.5
 _BACKTEST_NUMBERS = ("slope", "std_error", "low", "high", "forecast_elasticity", "actual_elasticity")
 
 
@@ -118,15 +119,17 @@ def _estimate_lines(stability: Record) -> list[str]:
 def _backtest_lines(backtest: Record, level: float) -> list[str]:
     if backtest["reason"]:
         return prose(f"Not run. {backtest['reason']}")
-    rows, untested = [], []
+    rows, remarks = [], []
     for name, test in ((name, backtest[kind]) for kind, name in PRICE_CHANGES.items() if kind in backtest):
         if test["reason"]:
-            untested += prose(f"{name} were not tested. {test['reason']}")
+            remarks += prose(f"{name} were not tested. {test['reason']}")
             continue
+        if test["low"] < _HALF_THE_FORECAST and test["high"] > 1:
+            remarks += prose(f"{name} say little: their interval holds both 1 and {_HALF_THE_FORECAST}.")
         slope, error, low, high, *elasticities = (f"{test[key]:.2f}" for key in _BACKTEST_NUMBERS)
         rows.append([name, f"{test['changes']:,}", slope, error, f"{low} to {high}", *elasticities])
     if not rows:
-        return untested
+        return remarks
     header = ["", "Changes", "Slope", "Error", f"{exact_percent(level)} interval", "Forecast", "Actual"]
     share = backtest["sampled_share"]
     reading = (
@@ -136,7 +139,7 @@ def _backtest_lines(backtest: Record, level: float) -> list[str]:
         "two columns are elasticities."
     )
     table = grid([header, *rows], [True, *[False] * (len(header) - 1)])
-    return [*table, *untested, *prose(reading), *prose(backtest["caution"])]
+    return [*table, *remarks, *prose(reading), *prose(backtest["caution"])]
 
 
 def _ladder_lines(ladder: list[Record], treatments: list[str]) -> list[str]:

@@ -89,7 +89,7 @@ def backtest(shared: SharedInputs, config: Config, threads: Threads) -> tuple[Re
             record[kind] = _untested(str(error))
         else:
             record[kind] = _tested(slope, config.inference.level)
-            warnings += _warnings(kind, slope, config)
+            warnings += _warnings(kind, slope, config, history.item)
     return record, warnings
 
 
@@ -136,24 +136,23 @@ def _tested(found: ForecastSlope, level: float) -> Record:
     return {name: numbers[name] for name in (*_NUMBERS, "changes", "bins")} | {"reason": None}
 
 
-def _warnings(kind: str, found: ForecastSlope, config: Config) -> list[Notice]:
+def _warnings(kind: str, found: ForecastSlope, config: Config, item: str | None) -> list[Notice]:
     miss = abs(found.slope - 1)
     statistic = np.array(miss / max(found.std_error, 1e-12))
     if miss < _NOTICEABLE_MISS or two_sided_p(statistic, np.array(found.degrees_of_freedom)) > _WARNING_P:
         return []
     message = (
         f"In the backtest, {PRICE_CHANGES[kind].lower()} moved sales by {found.slope:.2f} times the forecast "
-        f"(standard error {found.std_error:.2f}). {_advice(kind, found, config)}"
+        f"(standard error {found.std_error:.2f}). {_advice(kind, found, config, item)}"
     )
     return [Notice("backtest_missed", message)]
 
 
-def _advice(kind: str, found: ForecastSlope, config: Config) -> str:
+def _advice(kind: str, found: ForecastSlope, config: Config, item: str | None) -> str:
     if config.model.instruments:
         return "That is expected if the instruments remove a bias, since the backtest does not use them."
-    if abs(found.actual_elasticity - found.forecast_elasticity) < abs(
-        (found.slope - 1) * found.forecast_elasticity / 2
-    ):
+    miss_of_average = abs(found.actual_elasticity - found.forecast_elasticity)
+    if miss_of_average < (1 - found.slope) * abs(found.forecast_elasticity) / 2:
         return (
             "The average elasticity holds better than the differences between groups. Use fewer groups, or "
             "put them under a model.hierarchy."
@@ -162,6 +161,11 @@ def _advice(kind: str, found: ForecastSlope, config: Config) -> str:
         return (
             "One elasticity serves both regular prices and promotions here. Set data.promotions, with the "
             "treatments log_regular_price and log_discount."
+        )
+    if found.slope > 1 and item in config.model.time_effect_columns:
+        return (
+            "The model compares stores, while the backtest also counts chain-wide changes, with any "
+            "advertising that came with them. A change without that advertising may still act as forecast."
         )
     if kind == "promotion":
         return (

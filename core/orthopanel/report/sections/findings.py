@@ -138,13 +138,11 @@ def _use(treatment: Treatment, results: Results) -> str:
         )
     if not treatment.price_part:
         return ""
-    text = "This is the elasticity that sets prices: orthopanel price uses it."
+    text = "This is the elasticity that sets prices: the price command uses it."
     discount = results.effects.filter(treatment=LOG_DISCOUNT, by="overall").drop_nulls("estimate").to_dicts()
     if discount:
         size = number(discount[0]["estimate"], discount[0]["std_error"])
-        text += (
-            f" It describes a change in the regular price. A discount has an elasticity of its own, {size}."
-        )
+        text += f" A discount has an elasticity of its own, {size}."
     return text
 
 

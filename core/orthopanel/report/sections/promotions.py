@@ -25,18 +25,22 @@ def promotions_section(results: Results) -> list[Block]:
     ordered = rows.sort("period")
     axis = f"Periods, from {ordered['time'][0]} to {ordered['time'][-1]}"
     rows = rows.with_columns(pl.col("period") - pl.col("period").min() + 1)
-    price = results.config["data"]["promotions"]["price"]
+    split = results.config["data"]["promotions"]
     paths = {
-        label(str(name or price)): each.to_dicts()
+        label(str(name or split["price"])): each.to_dicts()
         for (name,), each in rows.group_by("name", maintain_order=True)
     }
     share = percent(history.counts.below / max(history.counts.rows, 1))
+    remedy = (
+        "If it follows long promotions down, raise data.promotions.longest. If it misses real changes, "
+        "lower that."
+        if split["regular"] == "auto" or split["smooth"]
+        else "If it flickers, or follows promotions down, set data.promotions.smooth: true."
+    )
     return [
         f"{describe_split(results)} The price is over {2 * LEAST_DISCOUNT:.0%} below the regular one in "
         f"{share} of all rows.",
-        "Check that the dark line is what you would call the regular price. If it follows long promotions "
-        "down, raise data.promotions.longest. If it misses real changes, lower that, or name a column of "
-        "regular prices.",
+        f"Check that the dark line is what you would call the regular price. {remedy}",
         Figure(("regular-prices",), history_chart(paths, axis)),
     ]
 
