@@ -93,7 +93,11 @@ def real(data: Path, folder: Path) -> None:
     print("|---|---|---|--:|--:|--:|--:|--:|--:|")
     for name, (files, quantity, groups) in PANELS.items():
         configs = models([data / each for each in files], quantity, groups, folder)
-        configs["Split, unweighted"] = parse_config(apply_overrides(configs["Split"], ["data.weight=null"]))
+        # Its promotions miss between stores, and this shows how much of that the weight explains.
+        if name == "Frat":
+            configs["Split, unweighted"] = parse_config(
+                apply_overrides(configs["Split"], ["data.weight=null"])
+            )
         for model, config in configs.items():
             for kind, (found, *others) in real_slopes(config).items():
                 slope, *rest = (f"{each.slope:.2f} ({each.std_error:.2f})" for each in (found, *others))
