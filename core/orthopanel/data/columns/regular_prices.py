@@ -107,13 +107,27 @@ def _find_regular_rows(source: Ints, edges: Ints, log_price: Floats, flagged: Fl
         prices = log_price[first:stop]
         tolerance = _tolerance(prices)
         level, start = _best_steps(prices, flagged[first:stop], tolerance, change)
-        end = len(prices)
+        end = filled = len(prices)
         while end > 0:
             begin = start[end - 1]
             typical = first + begin + _typical_row(prices[begin:end], level[end - 1], tolerance)
-            for row in range(first + begin, first + end):
+            since = begin - (_hidden_rows(prices, level, start, begin, level[end - 1], tolerance) + 1) // 2
+            for row in range(first + since, first + filled):
                 source[row] = typical
-            end = begin
+            end, filled = begin, since
+
+
+@kernel
+def _hidden_rows(prices: Floats, level: Floats, start: Ints, begin: int, new: float, tolerance: float) -> int:
+    """How many rows just before a change at `begin` are on promotion under both the old level and the `new`.
+
+    The change may have come in any of them. Dating it at their middle, not their end, keeps the errors in
+    the discount from all having one sign, which would steepen the regular price's elasticity.
+    """
+    row = begin - 1
+    while row >= 0 and row > start[begin - 1] and prices[row] < min(level[begin - 1], new) - tolerance:
+        row -= 1
+    return begin - 1 - row
 
 
 @kernel
@@ -160,7 +174,7 @@ def _best_steps(prices: Floats, flagged: Flags, tolerance: float, change: float)
         # Just over λ, so that a rise in the last period is a change, though it ties with an error.
         least, best, in_error = np.inf, 0, change + 10 * _TIE
         for each in range(len(levels)):
-            # Ties go to the later change, so a new price starts when it is first seen.
+            # Ties go to the later change, where the new price is first seen.
             if cost[each] > after_change - _TIE:
                 cost[each], since[each] = after_change, row
             z = (prices[row] - levels[each]) / tolerance
