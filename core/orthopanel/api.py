@@ -160,8 +160,9 @@ def price(
     and the first two default to each unit's regular price and usual sales in the run. `change` is a share or
     text such as "-10%". `rules` is a dict or a YAML file.
     """
-    from orthopanel.pricing.planning import Request, make_prices
+    from orthopanel.pricing.planning import make_prices
     from orthopanel.pricing.price_list import PriceColumns
+    from orthopanel.pricing.request import Request
 
     request = Request(PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs)
     results = results if isinstance(results, Results) else load(results)

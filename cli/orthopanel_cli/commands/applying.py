@@ -101,8 +101,9 @@ def price(
       orthopanel price runs/sales today.csv --price price --units units --change -10% --output cut.csv
     """
     from orthopanel.apply.table_files import check_destination, open_like_run, summary_page_path, write_table
-    from orthopanel.pricing.planning import Request, make_prices
+    from orthopanel.pricing.planning import make_prices
     from orthopanel.pricing.price_list import PriceColumns
+    from orthopanel.pricing.request import Request
     from orthopanel.report import render_prices
     from orthopanel.store.stored import load_results
     from orthopanel.store.writing import write_text
