@@ -30,6 +30,7 @@ MEANINGS = {
     "refused": "Refused",
     "crashed": "Crashed",
 }
+KINDS = ("Noise in the recorded treatment", "A market sets the treatment, and has shocks", "Any other")
 Swept = dict[int, tuple[AwkwardDesign, SweptRun]]
 
 
@@ -55,20 +56,29 @@ def print_run(seed: int, design: AwkwardDesign, run: SweptRun) -> None:
     print("   ", ", ".join(f"{name}={value}" for name, value in asdict(design).items() if value))
 
 
+def kind_of(design: AwkwardDesign) -> str:
+    """The first two kinds need what the config lacks: an exact record, or the market's column."""
+    return KINDS[0 if design.record_noise else 1 if design.shared and design.market_shocks else 2]
+
+
+def coverage(runs: list[SweptRun]) -> str:
+    share = f"{sum(run.covers for run in runs) / len(runs):.1%}" if runs else "–"
+    return f"{len(runs):,} | {share}"
+
+
 def print_counts(swept: Swept) -> None:
     runs = [run for _, run in swept.values()]
     counts = Counter(run.verdict for run in runs)
     print("\n| Overall effect | Runs | Share |\n|---|--:|--:|")
     for verdict in VERDICTS:
         print(f"| {MEANINGS[verdict]} | {counts[verdict]:,} | {counts[verdict] / len(runs):.1%} |")
-    judged = [run for run in runs if run.std_error is not None]
-    for name, these in (
-        ("an error", judged),
-        ("an error and no warning", [r for r in judged if not r.warnings]),
-    ):
-        if these:
-            share = sum(run.covers for run in these) / len(these)
-            print(f"Of {len(these):,} runs with {name}, the interval covers in {share:.1%}.")
+    judged = [(kind_of(design), run) for design, run in swept.values() if run.std_error is not None]
+    print(
+        "\n| Panel | Runs with an error | Coverage | No warning | Their coverage |\n|---|--:|--:|--:|--:|"
+    )
+    for kind in (*KINDS, "All"):
+        these = [run for own, run in judged if kind in (own, "All")]
+        print(f"| {kind} | {coverage(these)} | {coverage([run for run in these if not run.warnings])} |")
     codes = Counter(code for run in runs for code in run.warnings).most_common()
     print("Warnings:", ", ".join(f"{code} {count / len(runs):.1%}" for code, count in codes) or "none")
     print(f"These excuse a run that has their cause: {', '.join(CAUSES)}, few_clusters.")

@@ -53,6 +53,8 @@ def indicators(labels):
 
 def debiasing_matrix(run):
     gram = run.v.T @ (run.v * run.weight[:, None]) / len(run.v)
+    if run.results.summary["debias"]["method"] == "inverse":
+        return np.linalg.inv(gram)
     scaling = np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
     omega = clime(gram / scaling, run.results.summary["debias"]["penalty"]).T / scaling
     return omega / np.diag(omega @ gram)[:, None]
