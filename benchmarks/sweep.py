@@ -73,9 +73,7 @@ def print_counts(swept: Swept) -> None:
     for verdict in VERDICTS:
         print(f"| {MEANINGS[verdict]} | {counts[verdict]:,} | {counts[verdict] / len(runs):.1%} |")
     judged = [(kind_of(design), run) for design, run in swept.values() if run.std_error is not None]
-    print(
-        "\n| Panel | Runs with an error | Coverage | No warning | Their coverage |\n|---|--:|--:|--:|--:|"
-    )
+    print("\n| Panel | Runs with an error | Coverage | No warning | Their coverage |\n|---|--:|--:|--:|--:|")
     for kind in (*KINDS, "All"):
         these = [run for own, run in judged if kind in (own, "All")]
         print(f"| {kind} | {coverage(these)} | {coverage([run for run in these if not run.warnings])} |")
