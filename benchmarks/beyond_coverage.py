@@ -24,6 +24,8 @@ from orthopanel.simulation.scoring import Measurement, TableScore, score_table
 
 SEED = 1
 TABLES = {"single": [each.name for each in BEYOND_SALES], "combined": [each.name for each in COMBINED]}
+REPLICATIONS = dict.fromkeys(TABLES["single"], 100) | {"later-promotions": 300, "unstable-group": 300}
+REPLICATIONS |= {name: 50 if "hidden-demand" in name else 20 for name in TABLES["combined"]}
 ORDINARY = {
     "later-promotions": ["model.held_controls=[]"],
     "zero-sales": [
@@ -88,7 +90,7 @@ def remarks_on(found: Calibration) -> list[str]:
 def print_single(name: str, runs: int, score: Callable[..., Calibration]) -> list[str]:
     ours = score(name, runs)
     estimator = None if name in ORDINARY else same_period_as_lasting
-    ordinary = score(name, max(runs // 4, 1), overrides=ORDINARY.get(name, []), estimator=estimator)
+    ordinary = score(name, max(runs // 10, 1), overrides=ORDINARY.get(name, []), estimator=estimator)
     for label, found in (("**orthopanel**", ours), ("ordinary", ordinary)):
         print(line(name, label, found.replications, found.responses or found.effects), flush=True)
     return remarks_on(ours)
@@ -116,7 +118,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("rows", nargs="*", default=list(TABLES))
-    parser.add_argument("--replications", type=int, default=400)
+    parser.add_argument("--replications", type=int, help="by default, as many as the docs' tables have")
     arguments = parser.parse_args()
     known = [*TABLES, *TABLES["single"], *TABLES["combined"]]
     if set(arguments.rows) - set(known):
@@ -131,5 +133,9 @@ if __name__ == "__main__":
             if names := [name for name in TABLES[table] if {name, table} & set(arguments.rows)]:
                 print(f"| Scenario | {second} | Runs | Effects | Overall | Band | Robust | Bias | RMSE |")
                 print("|---|---|" + "--:|" * 7)
-                remarks = [text for name in names for text in show(name, arguments.replications, score)]
+                remarks = [
+                    text
+                    for name in names
+                    for text in show(name, arguments.replications or REPLICATIONS[name], score)
+                ]
                 print("", *remarks, "", sep="\n")

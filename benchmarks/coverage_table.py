@@ -38,8 +38,11 @@ HARD = [scenario.name for scenario in HARD_PANELS]
 SALES = [scenario.name for scenario in SALES_PANELS]
 POLICIES = [scenario.name for scenario in POLICY_PANELS]
 SEED = 1
-# The slowest scenarios get fewer replications.
-FEWER = {"wide": 200, "ultra-wide": 40, "forest": 100, "boosting": 100, "neural-network": 100}
+REPLICATIONS = 100
+# The slowest scenarios get fewer, and so do the settings that are only there for comparison.
+FEW = 20
+FEWER = dict.fromkeys(("group-lasso", "binary", "glmnet", "forest", "boosting", "neural-network"), FEW)
+FEWER["ultra-wide"] = 5
 FIXED_EFFECTS = ["model.unit_effects=fixed", "inference.time_dependence=false"]
 PEERS = {
     "econml": "EconML",
@@ -66,8 +69,8 @@ def paper_settings(first: float, second: float, clime: float) -> list[str]:
 
 def planned_rows() -> list[tuple[str, str, int, list[str]]]:
     """Scenario, estimator, replications and overrides."""
-    rows = [(name, "orthopanel", 500, []) for name in SALES]
-    rows += [(name, "orthopanel", FEWER.get(name, 300), []) for name in HARD + POLICIES]
+    rows = [(name, "orthopanel", FEWER.get(name, REPLICATIONS), []) for name in SALES + HARD]
+    rows += [(name, "orthopanel", 300, []) for name in POLICIES]
     rows.append(("state-policy", "state clusters", 300, ["inference.cluster=state"]))
     others = [
         name
@@ -75,14 +78,14 @@ def planned_rows() -> list[tuple[str, str, int, list[str]]]:
         if name not in HARD + SALES + POLICIES
         and each not in BEYOND_SALES + COMBINED + COMMON_TIME + FEW_PERIODS
     ]
-    rows += [(name, "orthopanel", FEWER.get(name, 200), CHEAPER.get(name, [])) for name in others]
-    rows += [(name, "fixed effects", 100, FIXED_EFFECTS) for name in SALES]
+    rows += [(name, "orthopanel", FEWER.get(name, REPLICATIONS), CHEAPER.get(name, [])) for name in others]
+    rows += [(name, "fixed effects", FEW, FIXED_EFFECTS) for name in SALES]
     rows += [
-        (name, "the paper", 5 if name == "ultra-wide" else 50, paper_settings(0.25, 1, 0.03))
+        (name, "the paper", FEW, paper_settings(0.25, 1, 0.03))
         for name in HARD
-        if name != "many-units"
+        if name not in ("many-units", "ultra-wide")
     ]
-    rows.append(("sparse", "the paper, constants 1", 50, paper_settings(1, 1, 1)))
+    rows.append(("sparse", "the paper, constants 1", FEW, paper_settings(1, 1, 1)))
 
     return rows
 
@@ -115,17 +118,19 @@ def wide_errors(seed: np.random.SeedSequence) -> dict[str, float]:
     }
 
 
-def run_missing(folder: Path, workers: int, only: list[str]) -> None:
+def run_missing(folder: Path, workers: int, only: list[str], times: int) -> None:
     os.environ.update(dict.fromkeys(("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1"))
     with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
         for scenario, estimator, replications, overrides in planned_rows():
             path = folder / f"{scenario} {estimator}.row"
             if not path.exists() and (not only or {scenario, estimator} <= {*only}):
                 print(path.stem, file=sys.stderr, flush=True)
-                found = calibrate(scenario, replications, SEED, overrides=overrides, map_function=pool.map)
+                found = calibrate(
+                    scenario, times * replications, SEED, overrides=overrides, map_function=pool.map
+                )
                 path.write_text(json.dumps({"peer": estimator, **found.to_dict()}))
         if not (folder / "wide.errors").exists() and (not only or "wide" in only):
-            squares = list(pool.map(wide_errors, np.random.SeedSequence(SEED).spawn(100)))
+            squares = list(pool.map(wide_errors, np.random.SeedSequence(SEED).spawn(10 * times)))
             errors = {name: float(np.sqrt(np.mean([each[name] for each in squares]))) for name in squares[0]}
             (folder / "wide.errors").write_text(json.dumps(errors))
 
@@ -195,7 +200,8 @@ if __name__ == "__main__":
     parser.add_argument("--results", type=Path, required=True)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--only", nargs="+", default=[], help="run just these scenarios and estimators")
+    parser.add_argument("--times", type=int, default=1, help="multiply every number of replications by this")
     arguments = parser.parse_args()
     arguments.results.mkdir(parents=True, exist_ok=True)
-    run_missing(arguments.results, arguments.workers, arguments.only)
+    run_missing(arguments.results, arguments.workers, arguments.only, arguments.times)
     print_tables(arguments.results)
