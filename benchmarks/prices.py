@@ -96,7 +96,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--replications", type=int, default=50)
     seeds = np.random.SeedSequence(1).spawn(parser.parse_args().replications)
     million_rows()
     os.environ.update(dict.fromkeys(("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
