@@ -28,6 +28,8 @@ CHANGES = {
         "data.where=week > 2",
         "model.controls=[x, region]; data.categorical=[region]",
         "data.weight=size",
+        "data.promotions={price: size}",
+        "data.keep=[z]",
         "data.read.format=parquet",
         "data.calendar.step=1",
         "data.lags={}; model.controls=[x]; model.outcome=z",

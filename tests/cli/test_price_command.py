@@ -88,10 +88,13 @@ def test_orange_juice_goes_from_its_raw_files_to_prices(cli):
         assert ran.code == 0, ran.err
     prices = pl.read_csv("prices.csv")
     assert prices.height == pl.read_parquet(sales).filter(week=160).height
-    moved = prices.filter(pl.col("new_price") != pl.col("price"))
-    best = pl.col("cost") * pl.col("elasticity") / (1 + pl.col("elasticity"))
-    toward_the_best = (pl.col("new_price") > pl.col("price")) == (best > pl.col("price"))
-    assert set(prices["action"]) >= {"raise", "cut", "test"}
+    today, elasticity = pl.col("regular_price"), pl.col("elasticity")
+    assert prices.filter(today > pl.col("price"))["flag"].str.contains("on promotion").sum() > 100
+    moved = prices.filter(pl.col("new_price") != today)
+    best_is_higher = (elasticity >= -1) | (pl.col("cost") * elasticity / (1 + elasticity) > today)
+    toward_the_best = (pl.col("new_price") > today) == best_is_higher
+    # At regular elasticities near -1.7, these margins are too thin for any cut to be certain.
+    assert set(prices["action"]) >= {"raise", "test"}
     assert moved.select((toward_the_best & (pl.col("profit_change_low") > 0)).all()).item()
 
 

@@ -197,7 +197,7 @@ def estimates_by_treatment(
     hidden_codes: Counter[str] = Counter()
     # Only the elasticity that sets prices is tested against −1.
     tested = {row["treatment"] for row in rows if row.get("p_minus_one") is not None}
-    is_split = summary["config"]["data"].get("promotions") and "log_regular_price" in tested
+    is_split = "log_regular_price" in tested and summary["config"]["data"].get("promotions")
     for block in rows_by(rows, "treatment").values():
         sections = []
         for by, groups in rows_by(block, "by").items():
