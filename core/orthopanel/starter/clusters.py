@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from orthopanel.data import vocabulary as named
 from orthopanel.design.clusters import ENOUGH_CLUSTERS, FEWEST_EFFECTIVE
-from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, distinct_rows, key_of, share, values_for_each
 
 # Values of the treatment for each level and period, where 1 is exact. A few rows may be miscoded.

@@ -10,10 +10,10 @@ import polars as pl
 
 from orthopanel.config.expression_syntax import sql_column
 from orthopanel.config.inputs import CalendarOptions
+from orthopanel.data import vocabulary as named
 from orthopanel.data.expressions import Scope, parse_expression
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import frame_source
-from orthopanel.starter import vocabulary as named
 
 SAMPLE_CELLS = 10_000_000
 _BATCH_ROWS = 250_000

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import polars as pl
 
-from orthopanel.starter import vocabulary as named
+from orthopanel.data import vocabulary as named
 from orthopanel.starter.clusters import spans_clusters
 from orthopanel.starter.columns import (
     ColumnProfile,
@@ -32,6 +32,12 @@ _MEASUREMENT = r"(?i)^\s*[\d.,/x ]+\s*(fl )?(oz|lbs?|ct|pk|pack|[mc]?l|lt|[km]?g
 _ITEMS_IN_A_BRANCH = 5
 
 _MOST_LEVELS = 30
+_DEMAND_SHIFTERS = {
+    "promotions": named.PROMOTION,
+    "holidays": named.HOLIDAY,
+    "the day of the week": named.WEEKEND,
+    "the weather": named.WEATHER,
+}
 
 
 @dataclass(frozen=True)
@@ -220,15 +226,21 @@ def find_controls(
     controls = [
         column
         for column in candidates
-        if is_demand and is_promotion(column) and not column.values.has_nulls()
+        if is_demand and moves_demand(column) and not column.values.has_nulls()
     ]
     if controls:
-        reason = "promotions move with the price"
+        kinds = (
+            kind for kind, words in _DEMAND_SHIFTERS.items() if any(c.is_called(words) for c in controls)
+        )
+        reason = f"prices may move with {' and '.join(kinds)}, and sales do"
     else:
         reason = "the file cannot tell a confounder from a consequence" if candidates else "no column is left"
     return RoleEvidence(names_of(controls), reason, names_of([c for c in candidates if c not in controls]))
 
 
-def is_promotion(column: ColumnProfile) -> bool:
-    """A promotion moves with the price and raises sales by itself, so it belongs in any demand model."""
-    return column.is_called(named.PROMOTION) and not column.is_called(named.MONEY)
+def moves_demand(column: ColumnProfile) -> bool:
+    """A promotion, a holiday or the weather moves sales by itself, so it belongs in any demand model."""
+    return column.is_called(named.PROMOTION | named.OCCASION) and not column.is_called(named.MONEY)
+
+
+is_promotion = moves_demand

@@ -8,10 +8,10 @@ from math import prod
 import polars as pl
 
 from orthopanel.config.inputs import CalendarOptions
+from orthopanel.data import vocabulary as named
 from orthopanel.data.calendar import build_calendar
 from orthopanel.data.calendar.building import dates_of
 from orthopanel.errors import OrthopanelError
-from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import (
     ColumnProfile,
     RoleEvidence,

@@ -8,8 +8,8 @@ import polars as pl
 
 from orthopanel._base.notices import name_some
 from orthopanel.config.expression_syntax import sql_text
+from orthopanel.data import vocabulary as named
 from orthopanel.data.sources.spellings import FALSE_WORDS, MISSING_WORDS, TRUE_WORDS
-from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, RoleEvidence, names_of, share
 
 # Counts of sales have a long upper tail. Codes, calendars and scores have none.
@@ -124,7 +124,8 @@ def _looks_like_counts(column: ColumnProfile) -> bool:
     return (
         column.is_whole
         and not column.is_label
-        and not column.is_called(named.TIME | named.ATTRIBUTE | named.SECONDHAND | named.PROMOTION)
+        and not column.is_called(named.TIME | named.ATTRIBUTE | named.SECONDHAND)
+        and not column.is_called(named.PROMOTION | named.OCCASION)
         and len(column.levels) > 2
         and share(column.numbers < 0) <= _MOST_NEGATIVE_COUNTS
         and (column.numbers.clip(0).skew() or 0) > _LEAST_SKEW_OF_COUNTS

@@ -5,10 +5,10 @@ from dataclasses import replace
 from orthopanel._base.notices import Notice
 from orthopanel.config.inputs import REGULAR_PRICE
 from orthopanel.config.models import Data
+from orthopanel.data import vocabulary as named
 from orthopanel.data.prepare import prepare_source
 from orthopanel.data.sources import frame_source
 from orthopanel.design.clusters import ENOUGH_CLUSTERS
-from orthopanel.starter import vocabulary as named
 from orthopanel.starter.clusters import find_treatment_level
 from orthopanel.starter.columns import ColumnProfile, RoleEvidence, key_of, names_of, share, unused_name
 from orthopanel.starter.covariates import find_controls, find_groups, find_item_tree, find_labels

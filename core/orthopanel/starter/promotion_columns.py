@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import polars as pl
 
 from orthopanel.config.expression_syntax import sql_text
+from orthopanel.data import vocabulary as named
 from orthopanel.data.columns.regular_prices import LEAST_DISCOUNT
 from orthopanel.data.sources.spellings import FALSE_WORDS, MISSING_WORDS
-from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, share
 from orthopanel.starter.measures import is_price
 

@@ -8,9 +8,9 @@ from collections.abc import Collection
 
 from orthopanel._base.notices import name_some
 from orthopanel.config.inputs import CalendarOptions
+from orthopanel.data import vocabulary as named
 from orthopanel.data.rows import RowSource, column_in
 from orthopanel.errors import ConfigError, DataError
-from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import (
     Ask,
     ColumnProfile,

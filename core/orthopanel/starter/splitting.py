@@ -8,8 +8,8 @@ import polars as pl
 
 from orthopanel._base.notices import Notice
 from orthopanel.config.inputs import LOG_DISCOUNT, ON_PROMOTION, CalendarOptions
+from orthopanel.data import vocabulary as named
 from orthopanel.data.columns.regular_prices import days_in_period, longest_promotion
-from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, RoleEvidence, key_of, names_of, unused_name
 from orthopanel.starter.covariates import find_item, is_fixed_within
 from orthopanel.starter.key_columns import periods_of, step_of

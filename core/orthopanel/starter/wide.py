@@ -8,10 +8,10 @@ from pathlib import Path
 import polars as pl
 
 from orthopanel._base.notices import name_some
+from orthopanel.data import vocabulary as named
 from orthopanel.data.calendar.text import month_number
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.errors import DataError
-from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, unused_name
 from orthopanel.starter.key_columns import time_candidates
 from orthopanel.starter.tables import File

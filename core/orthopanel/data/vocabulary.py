@@ -51,11 +51,16 @@ SECONDHAND = _set("competitor comp rival other others lag lagged prev previous l
 # Words that leave a quantity or a price what it is.
 PLAIN = _set("unit per each item avg average mean sell selling sale sales shelf paid usd eur gbp")
 LOGARITHM = _set("log ln")
-PROMOTION = _set("deal feat feature featured display promo promotion coupon advertised holiday")
-# A holiday raises sales too, but leaves the price regular.
-FLAG = PROMOTION - {"holiday"} | _set(
-    "promotions promoted promotional onpromotion flyer leaflet circular aktion"
+PROMOTION = _set("deal feat feature featured display promo promotion coupon advertised")
+FLAG = PROMOTION | _set("promotions promoted promotional onpromotion flyer leaflet circular aktion")
+# These move sales too, and no price moves them. Storms and wind are left out, since they may move supply.
+HOLIDAY = _set("holiday holidays christmas easter thanksgiving feiertag festivo ferie")
+WEEKEND = _set("weekend weekday workday workingday dayofweek dow wochenende wochentag")
+WEATHER = _set(
+    "weather temperature temp tmax tmin tavg rain rainy rainfall precipitation precip prcp snow snowfall "
+    "sunshine humidity wetter temperatur"
 )
+OCCASION = HOLIDAY | WEEKEND | WEATHER
 ON_SALE = _set("sale onsale offer special discounted ad")
 # The price without a promotion; the price paid; and one that may be blank except in a promotion.
 BASE = _set(
