@@ -58,6 +58,7 @@ class ReadOptions(ConfigSection):
         default=[], description="More values, or value labels, that mean missing, in any column."
     )
     text: Names = Field(default=[], description="Columns of text to keep as text.")
+    fill_down: Names = Field(default=[], description="Columns in which a blank means the value above it.")
     trim: Flag = Field(
         default=True, description="Ignore the spaces around text, and differences that cannot be seen."
     )
@@ -126,6 +127,36 @@ class CalendarOptions(ConfigSection):
     order: Literal["auto", "dmy", "mdy", "ymd"] = Field(
         default="auto", description="The order of day, month and year in dates such as 01/02/2020."
     )
+    timezone: Name | None = Field(
+        default=None, description="The local clock, such as `America/Los_Angeles`. Zoned times are put on it."
+    )
+    recorded_in: Name | None = Field(
+        default=None, description="The zone of a time column that does not state its own, such as `UTC`."
+    )
+
+    @property
+    def for_other_columns(self) -> "CalendarOptions":
+        """The order of day and month, and the local clock, hold for every column of dates."""
+        return CalendarOptions.model_construct(order=self.order, timezone=self.timezone)
+
+    @field_validator("timezone", "recorded_in")
+    @classmethod
+    def _is_a_zone(cls, value: str | None) -> str | None:
+        if value is not None:
+            # Polars converts the times, so its list of zones is the one that counts.
+            import polars as pl
+
+            try:
+                pl.Series(dtype=pl.Datetime).dt.replace_time_zone(value)
+            except pl.exceptions.PolarsError:
+                raise ValueError("expected a zone such as America/Los_Angeles, Asia/Tokyo or UTC") from None
+        return value
+
+    @model_validator(mode="after")
+    def _has_a_local_clock(self) -> Self:
+        if self.recorded_in and not self.timezone:
+            raise ValueError("recorded_in needs timezone, the local clock to put the times on")
+        return self
 
     @field_validator("step")
     @classmethod
@@ -167,11 +198,32 @@ class Join(ConfigSection):
     """One table to look rows up in."""
 
     path: Name = Field(description="A file, a folder or a glob, in any format.")
-    by: Pairs = Field(min_length=1, description="The key: a column, a list, or {ours: theirs}.")
+    by: Pairs = Field(description="The key: a column, a list, or {ours: theirs}.")
+    as_of: Name | dict[Name, Name] | None = Field(
+        default=None, description="Their time column. The latest row on or before data.time is taken."
+    )
     columns: Pairs = Field(
         default={}, description="The columns to take, or {new name: theirs}. Default: all."
     )
     read: ReadOptions = Field(default_factory=ReadOptions)
+
+    def times(self, time: str | None) -> dict[str, str]:
+        """`as_of` as {ours: theirs}, given `data.time`."""
+        if isinstance(self.as_of, str):
+            return {time: self.as_of} if time else {}
+        return self.as_of or {}
+
+    def our_columns(self, time: str | None) -> list[str]:
+        """What a row needs to find its partner, given `data.time`."""
+        return [*self.by, *self.times(time)]
+
+    @model_validator(mode="after")
+    def _has_a_key(self) -> Self:
+        if not self.by and not self.as_of:
+            raise ValueError("by needs a column. It may be empty only with as_of")
+        if isinstance(self.as_of, dict) and len(self.as_of) != 1:
+            raise ValueError("as_of takes one column, or one pair {ours: theirs}")
+        return self
 
 
 class Aggregate(ConfigSection):
@@ -190,15 +242,20 @@ class Aggregate(ConfigSection):
     fill: dict[Name, Number | Literal["previous"] | None] = Field(
         default={}, description="Adds a unit's periods without a line. Column → its value in them."
     )
+    stock_outs: Literal["keep", "drop"] = Field(
+        default="keep", description="`drop`: fill adds no rows where a unit sells too well to sell nothing."
+    )
     part_periods: Literal["drop", "keep"] = Field(
         default="drop",
         description="What to do with a first or last period that the lines cover only in part.",
     )
 
     @model_validator(mode="after")
-    def _weeks_only(self) -> Self:
+    def _has_no_idle_key(self) -> Self:
         if self.week_starts != "monday" and self.period != "week":
             raise ValueError("week_starts needs period: week")
+        if self.stock_outs == "drop" and not self.fill:
+            raise ValueError("stock_outs needs fill. Without it, every period without a line is a gap")
         return self
 
 

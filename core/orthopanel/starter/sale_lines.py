@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from orthopanel.config.inputs import WEEKDAYS, Aggregate, CalendarOptions
+from orthopanel.data import vocabulary as named
 from orthopanel.data.prepare.grouping import period_starts
-from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, distinct_rows, key_of, share, values_for_each
 from orthopanel.starter.key_columns import (
     LEAST_FILLED_GRID,

@@ -8,9 +8,9 @@ import polars as pl
 
 from orthopanel._base.notices import Notice
 from orthopanel.config.expression_syntax import sql_text
-from orthopanel.starter import vocabulary as named
+from orthopanel.data import vocabulary as named
 from orthopanel.starter.columns import ColumnProfile, distinct_rows, share, unused_name
-from orthopanel.starter.covariates import is_fixed_within, is_promotion
+from orthopanel.starter.covariates import is_fixed_within, moves_demand
 from orthopanel.starter.measures import coding_of, is_money, is_yes_or_no
 from orthopanel.starter.promotion_columns import filled_price, flag_of
 from orthopanel.starter.sale_lines import Grain, LinePrices
@@ -164,7 +164,7 @@ def _combine(summing: Summing, column: ColumnProfile, quantity: ColumnProfile) -
         summing.carried.append(column.name)
     elif _is_flag(column):
         summing.columns[column.name] = f"mean({_as_number(column)})", "the share of lines"
-    elif (flag or is_promotion(column)) and column.is_number:
+    elif (flag or moves_demand(column)) and column.is_number:
         summing.columns[column.name] = f"mean({column.sql})", ""
     elif is_trait:
         summing.take_last(column, "it is missing or differs in some lines")

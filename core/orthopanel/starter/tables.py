@@ -12,12 +12,12 @@ import polars as pl
 from orthopanel._base.notices import name_some
 from orthopanel.config.inputs import CalendarOptions, Join, ReadOptions
 from orthopanel.config.models import Data
+from orthopanel.data import vocabulary as named
 from orthopanel.data.expressions import Scope, matching_keys
 from orthopanel.data.prepare import prepare_source
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import Source, frame_source, match_column, open_source
 from orthopanel.errors import ConfigError, DataError, OrthopanelError
-from orthopanel.starter import vocabulary as named
 from orthopanel.starter.columns import (
     ColumnProfile,
     SourceSample,

@@ -17,7 +17,15 @@ from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.inputs import CalendarOptions
 from orthopanel.config.models import Data
 from orthopanel.data.calendar import build_calendar
-from orthopanel.data.prepare.grouping import PERIOD, LineGrouping, every_period, parse_measure, part_periods
+from orthopanel.data.checks.sample import UnitSample
+from orthopanel.data.prepare.grouping import (
+    LINE,
+    PERIOD,
+    LineGrouping,
+    every_period,
+    parse_measure,
+    part_periods,
+)
 from orthopanel.data.prepare.partitions import WorkingMemory
 from orthopanel.data.rows import RowSource, column_in, read_ahead
 from orthopanel.data.sources import match_column
@@ -129,6 +137,8 @@ class Aggregation:
     rows_with_lines: int
     rows_filled: int
     notes: list[Notice]
+    # Some units' lines as they were read, for the checks on prices.
+    line_sample: pl.DataFrame
 
 
 def aggregate_lines(
@@ -142,10 +152,12 @@ def aggregate_lines(
     count = -(-lines.rows // part_rows) if memory.spill else 1
     dropped: Counter[str] = Counter()
     days = pl.Series(dtype=pl.Date)
+    sample = UnitSample(list(grouping.unit.values()), lines.rows)
 
     def kept_lines() -> Iterator[pl.DataFrame]:
         nonlocal days
         for batch in read_ahead(lines.batches(grouping.columns_read, min(part_rows, _MOST_BATCH_ROWS))):
+            sample.add(batch)
             kept, of_batch = grouping.kept(batch, dropped)
             days = days if of_batch is None else pl.concat([days, of_batch.unique()]).unique()
             yield kept
@@ -181,7 +193,7 @@ def aggregate_lines(
         raise DataError(f"No lines are left of the {lines.rows:,} in {lines.name}: {fates or 'it is empty'}.")
     notes = [*_part_notes(partial, grouping), *_oddity_notes(+oddities)]
     if not settings.fill:
-        return Aggregation(parts, reasons, made, 0, notes)
+        return Aggregation(parts, reasons, made, 0, notes, sample.rows)
     seen = pl.concat(periods).unique().alias(grouping.time or "")
     filler = Filler(grouping, fill, _all_periods(seen, grouping, calendar), parts)
     filled, total = [], 0
@@ -190,7 +202,7 @@ def aggregate_lines(
             total += rows.height
             filled.append(memory.keep(rows, count > 1 or total > part_rows))
     notes.append(filler.note(total - made, len(filler.periods) - len(seen)))
-    return Aggregation(filled, reasons, made, total - made, notes)
+    return Aggregation(filled, reasons, made, total - made, notes, sample.rows)
 
 
 def _all_periods(seen: pl.Series, grouping: LineGrouping, calendar: CalendarOptions) -> pl.Series:
@@ -302,6 +314,11 @@ class Aggregated:
         while frame.height < rows and (part := next(parts, None)) is not None:
             frame = pl.concat([frame, part.head(rows - frame.height)])
         return frame
+
+    def each_alone(self, lines: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series]:
+        """The row that each line would make if alone in its period; and the places of those that count."""
+        kept, _ = self._grouping.kept(lines.with_row_index(LINE), Counter())
+        return self._named(self._grouping.grouped(kept), list(self._grouping.slots)), kept[LINE]
 
     @cached_property
     def aggregation(self) -> Aggregation:

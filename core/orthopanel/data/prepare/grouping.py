@@ -30,6 +30,8 @@ from orthopanel.errors import ConfigError, DataError
 
 # The column that puts a period's lines in order of time.
 TIMESTAMP = "timestamp"
+# Lines that come with this column keep it, and are then not combined.
+LINE = "__line"
 _FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     # Polars would make a sum of missing values 0.
     "sum": lambda values: pl.when(values.count() > 0).then(values.sum()),
@@ -211,13 +213,14 @@ class LineGrouping:
 
     def kept(self, batch: pl.DataFrame, dropped: Counter[str]) -> tuple[pl.DataFrame, pl.Series | None]:
         """What is needed of the lines that count, and their days. The other lines are added to `dropped`."""
-        frame = pl.DataFrame({name: batch.get_column(found) for name, found in self._reads.items()})
+        passed = {name: name for name in [LINE] if name in batch}
+        frame = pl.DataFrame({name: batch[found] for name, found in (self._reads | passed).items()})
         if self._where is not None:
             chosen = self._where.evaluate(frame)
             dropped[f"missing value ({_KEY}.where)"] += chosen.null_count()
             dropped[EXCLUDED] += int((~chosen).sum())
             frame = frame.filter(chosen)
-        columns = {slot: frame.get_column(name) for slot, name in (self.keys | self.carried).items()}
+        columns = {slot: frame.get_column(name) for slot, name in (self.keys | self.carried | passed).items()}
         columns |= {slot: argument.evaluate(frame) for slot, argument in self.arguments.items()}
         if self._timestamp is not None:
             stamps = self._timestamp.evaluate(frame)
@@ -277,6 +280,8 @@ class LineGrouping:
                 hashes = pl.col(f"{slot} hash")
                 lines = lines.with_columns(pl.col(slot).hash().alias(f"{slot} hash"))
                 parts.append((hashes.min() != hashes.max()).alias(f"{slot} varies"))
+        if LINE in lines:
+            return lines.group_by(*self.keys, LINE, maintain_order=True).agg(parts)
         if self._ordered:
             lines = lines.sort(TIMESTAMP, maintain_order=True)
         return lines.group_by(*self.keys, maintain_order=True).agg(parts)
