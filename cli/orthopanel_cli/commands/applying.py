@@ -11,8 +11,10 @@ from orthopanel_cli.commands.options import (
     Quiet,
     ReadOverrides,
     RunFolder,
+    Strict,
     TableOrJson,
     TableOutput,
+    fail_if_strict,
     messages_of,
     reading_overrides,
 )
@@ -46,7 +48,7 @@ def predict(
     messages = messages_of(context, quiet)
     read_options = reading_overrides(overrides, ("read",)).get("read", {})
     results = load_results(folder)
-    check_destination(output, data, results, folder)
+    check_destination(output, [(data, "the input")], results, folder)
     source = open_like_run(results, data, read_options)
     prediction = predict_source(results, source, shrunk)
     write_table(prediction.frame, output)
@@ -90,6 +92,7 @@ def price(
         TableOrJson, typer.Option("--format", help="Of the totals on standard output.")
     ] = "table",
     quiet: Quiet = False,
+    strict: Strict = False,
 ) -> None:
     """Recommend prices from a finished run, or evaluate a plan.
 
@@ -100,25 +103,27 @@ def price(
       orthopanel price runs/sales --cost cost --output prices.csv
       orthopanel price runs/sales today.csv --price price --units units --change -10% --output cut.csv
     """
-    from orthopanel.apply.table_files import check_destination, open_like_run, summary_page_path, write_table
+    from orthopanel.apply.table_files import (
+        check_destination,
+        open_like_run,
+        summary_page_path,
+        write_with_page,
+    )
     from orthopanel.pricing.planning import make_prices
     from orthopanel.pricing.price_list import PriceColumns
     from orthopanel.pricing.request import Request
     from orthopanel.report import render_prices
     from orthopanel.store.stored import load_results
-    from orthopanel.store.writing import write_text
-    from orthopanel_cli.display.findings import price_lines
+    from orthopanel_cli.display.prices import price_lines
 
     messages = messages_of(context, quiet)
     read_options = reading_overrides(overrides, ("read",)).get("read", {})
     results = load_results(folder)
-    check_destination(output, data, results, folder)
+    check_destination(output, [(data, "the input"), (rules, "the rules")], results, folder)
     page = summary_page_path(output, folder)
     request = Request(PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs)
     prices = make_prices(results, open_like_run(results, data, read_options) if data else None, request)
-    text = render_prices(prices)
-    write_table(prices.frame, output)
-    write_text(page, text)
+    write_with_page(prices.frame, output, page, render_prices(prices))
     if output_format == "json":
         print_document(json.dumps(prices.summary, indent=2, allow_nan=False) + "\n")
     else:
@@ -126,3 +131,4 @@ def price(
             [*price_lines(prices.summary), "", printable(f"Prices:  {output}"), printable(f"Summary: {page}")]
         )
     messages.notices(prices.summary["notes"], prices.warnings)
+    fail_if_strict(strict, len(prices.warnings))

@@ -7,13 +7,15 @@ from typing import Annotated, Literal
 
 import typer
 
-from orthopanel.errors import ConfigError, DataError
+from orthopanel.errors import ConfigError
 from orthopanel_cli.commands.options import (
     ConfigFile,
     Overrides,
     Quiet,
+    Strict,
     TableOrJson,
     Workers,
+    fail_if_strict,
     messages_of,
     print_result,
 )
@@ -81,7 +83,7 @@ def run(
         ),
     ] = None,
     quiet: Quiet = False,
-    strict: Annotated[bool, typer.Option("--strict", help="Exit with 3 if there are warnings.")] = False,
+    strict: Strict = False,
     log_format: Annotated[
         Literal["text", "json"], typer.Option(help="The format of standard error and run.log.")
     ] = "text",
@@ -109,7 +111,7 @@ def run(
     folder = output_folder(config, settings, output)
     with open_progress(messages) as progress:
         outcome = run_config(settings, folder, force, last_stage, progress, messages.as_json)
-    results, count = outcome.results, len(outcome.warnings)
+    results = outcome.results
     if results is None:
         messages.notices([], outcome.warnings)
         location = short_path(outcome.location)
@@ -121,8 +123,7 @@ def run(
         finally:
             messages.notices(results.summary["notes"], results.warnings)
         print_lines(where_results_are(folder))
-    if strict and count:
-        raise DataError(f"--strict, and {count} warning{'s' * (count > 1)}. The results were still written.")
+    fail_if_strict(strict, len(outcome.warnings))
 
 
 def audit(
@@ -163,9 +164,13 @@ def audit(
     messages = messages_of(context, quiet)
     settings = load_config(config, overrides or [])
     from orthopanel.auditing.running import Effort, audit_file
+    from orthopanel.store.destinations import inputs_of, refuse_among_inputs
     from orthopanel_cli.display.audit import audit_lines
     from orthopanel_cli.display.progress import open_progress
 
+    if chart:
+        inputs = [(config, "the config"), *inputs_of(settings.data.model_dump())]
+        refuse_among_inputs(chart, inputs, "--chart")
     with open_progress(messages) as progress:
         report = audit_file(settings, Effort(shifts, workers, in_processes=True), progress)
     print_result(output_format, report, lambda: audit_lines(report))

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from orthopanel.errors import ConfigError
+from orthopanel.errors import ConfigError, DataError
 from orthopanel_cli.messages import Messages
 from orthopanel_cli.streams import print_document, print_lines
 
@@ -27,6 +27,7 @@ TableOutput = Annotated[
     Path, typer.Option("--output", "-o", metavar="FILE", help="A .parquet or .csv file.", readable=False)
 ]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print no progress or notes. Warnings remain.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 3 if there are warnings.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, metavar="N", help="Seeds the simulated data.")]
 Workers = Annotated[
     int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. Default: one for each core.")
@@ -64,6 +65,13 @@ def messages_of(context: typer.Context, quiet: bool) -> Messages:
     messages: Messages = context.obj
     messages.quiet = quiet
     return messages
+
+
+def fail_if_strict(strict: bool, warnings: int) -> None:
+    if strict and warnings:
+        raise DataError(
+            f"--strict, and {warnings} warning{'s' * (warnings > 1)}. The results were still written."
+        )
 
 
 def print_result(output_format: str, record: dict[str, Any], lines: Callable[[], list[str]]) -> None:

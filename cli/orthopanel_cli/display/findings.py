@@ -1,15 +1,15 @@
-"""What `run`, `check` and `price` print once they have finished."""
+"""What `run` and `check` print once they have finished."""
 
 from pathlib import Path
 from typing import Any
 
 from orthopanel.report import wording as words
 from orthopanel.report.excerpts import MOST_LISTED
-from orthopanel.report.formatting import counted, exact_percent, p_statement
+from orthopanel.report.formatting import counted, p_statement
 from orthopanel.report.wording import lines_to_rows, matches
 from orthopanel.results import Results
 from orthopanel_cli.display.estimates import estimates_by_treatment
-from orthopanel_cli.display.text import bold, facts, grid, short_path
+from orthopanel_cli.display.text import facts, grid, short_path
 from orthopanel_cli.streams import printable
 
 _OR_UNITS = "; a run tries units too, if the residuals persist or few periods carry the effect"
@@ -160,25 +160,3 @@ def _fold_table(layout: list[dict[str, Any]]) -> list[str]:
     keys = [key for key in headers if layout[0].get(key) is not None]
     rows = [[f"{fold[key]:,}" if key.endswith("rows") else str(fold[key]) for key in keys] for fold in layout]
     return grid([[headers[key] for key in keys], *rows], [False] * len(keys))
-
-
-def price_lines(summary: dict[str, Any]) -> list[str]:
-    title = (
-        f"{'Recommended prices' if summary['rules'] else 'The plan'} for {counted(summary['rows'], 'row')}"
-    )
-    header = ["", "Today", "Change", f"{exact_percent(summary['level'])} interval", "Percent"]
-    totals = [[cell.replace("−", "-").replace("–", "-") for cell in row] for row in words.total_rows(summary)]
-    pairs = [("Actions", words.actions(summary))]
-    if summary["limited_by"]:
-        pairs.append(
-            ("Limited by", ", ".join(f"{rule} ({count:,})" for rule, count in summary["limited_by"].items()))
-        )
-    pairs.append(("Based on", words.basis(summary)))
-    if caution := words.optimism(summary):
-        pairs.append(("Caution", caution))
-    return [
-        bold(title),
-        *(grid([header, *totals], [True] + [False] * 4) if totals else []),
-        "",
-        *facts(pairs),
-    ]

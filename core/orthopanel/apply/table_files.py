@@ -1,7 +1,7 @@
 """Open the input of `predict` and `price` as the run opened its own, and write their output safely."""
 
 import codecs
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,13 @@ from orthopanel.data.sources.formats import open_bytes
 from orthopanel.errors import ConfigError, OrthopanelError, OutputError
 from orthopanel.exports import PRICES_TITLE, spreadsheet_safe
 from orthopanel.results import Results
-from orthopanel.store.manifest import MANIFEST, files_of, read_manifest
+from orthopanel.store.destinations import (
+    Input,
+    inputs_of,
+    refuse_among_inputs,
+    refuse_moved_input,
+    write_together,
+)
 from orthopanel.store.writing import write_file, writing
 
 _PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
@@ -62,23 +68,12 @@ def open_like_run(results: Results, path: str, given: dict[str, Any]) -> Source:
     return source
 
 
-def check_destination(output: Path, data: str | None, results: Results, run_folder: Path) -> None:
+def check_destination(output: Path, inputs: Sequence[Input], results: Results, run_folder: Path) -> None:
     """Refuses an output that would replace an input of this command or of the run, or be read as one."""
     if output.suffix.lower() not in (*_PARQUET_SUFFIXES, ".csv"):
         raise ConfigError(f"--output {output}: the name must end in .parquet or .csv.")
-    target, of_run = output.resolve(), results.config["data"]
-    inputs = [(data, "the input"), (of_run.get("path"), "the run's own data")]
-    inputs += [(join["path"], "a table that the run joins") for join in of_run.get("join", [])]
-    for path, what in ((path, what) for path, what in inputs if path):
-        if target == Path(path).resolve() or (output.exists() and any(map(output.samefile, _files(path)))):
-            raise ConfigError(f"--output {output} is {what}. Choose another name.")
-        if Path(path).resolve() in target.parents:
-            raise ConfigError(
-                f"--output {output} lies inside {path}, and would be read as data. Choose another."
-            )
-    manifest = read_manifest(run_folder / MANIFEST)
-    if manifest and target in {(run_folder / name).resolve() for name in files_of(manifest)}:
-        raise ConfigError(f"--output {output} is one of the run's own files. Choose another name.")
+    refuse_among_inputs(output, [*inputs, *inputs_of(results.config["data"])])
+    refuse_moved_input(output, run_folder)
 
 
 def summary_page_path(output: Path, run_folder: Path) -> Path:
@@ -92,11 +87,19 @@ def summary_page_path(output: Path, run_folder: Path) -> Path:
 
 
 def write_table(frame: pl.DataFrame, output: Path) -> None:
+    write_file(output, _table_writer(frame, output))
+
+
+def write_with_page(frame: pl.DataFrame, output: Path, page: Path, text: str) -> None:
+    """Both or neither, so that a list never stands beside another list's summary."""
+    content = text.encode(errors="backslashreplace")
+    write_together({output: _table_writer(frame, output), page: lambda path: path.write_bytes(content)})
+
+
+def _table_writer(frame: pl.DataFrame, output: Path) -> Callable[[Path], object]:
     if output.suffix.lower() in _PARQUET_SUFFIXES:
-        write_file(output, frame.write_parquet)
-        return
-    columns = [_for_csv(column) for column in frame.iter_columns()]
-    write_file(output, pl.DataFrame(columns).write_csv)
+        return frame.write_parquet
+    return pl.DataFrame([_for_csv(column) for column in frame.iter_columns()]).write_csv
 
 
 def _for_csv(column: pl.Series) -> pl.Series:
@@ -110,14 +113,6 @@ def _for_csv(column: pl.Series) -> pl.Series:
         suspects = column.filter(column.str.contains(r"^[^\p{L}\d]|\p{Cc}")).unique()
         column = column.replace({text: spreadsheet_safe(text) for text in suspects})
     return column.alias(spreadsheet_safe(column.name))
-
-
-def _files(path: str) -> list[Path]:
-    """Empty where the data have gone, since a finished run does not need them."""
-    try:
-        return list(source_files(path))
-    except OrthopanelError:
-        return []
 
 
 def _opened(path: str, options: dict[str, Any]) -> Source | None:
