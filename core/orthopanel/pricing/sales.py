@@ -64,7 +64,7 @@ class MeanOfOthers:
     @cached_property
     def _shares(self) -> Floats:
         """1 / the number of other rows in each row's market, or 0 where there is none."""
-        return ratio(np.ones(len(self.market)), np.bincount(self.market)[self.market] - 1.0)
+        return ratio(np.ones(len(self.market)), (np.bincount(self.market) - 1).astype(float)[self.market])
 
     @cached_property
     def _each(self) -> Floats:
