@@ -13,7 +13,7 @@ from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources import dtypes
 from orthopanel.data.sources.dtypes import is_period, period_starts, unnamed
 from orthopanel.data.sources.labelled import LabelledColumn
-from orthopanel.data.sources.names import match_column
+from orthopanel.data.sources.names import named_column
 from orthopanel.data.sources.table import RawTable, reading
 from orthopanel.data.sources.text_types import (
     Evidence,
@@ -23,7 +23,7 @@ from orthopanel.data.sources.text_types import (
     mixed_symbols,
     proven_marks,
 )
-from orthopanel.errors import ConfigError, DataError, did_you_mean
+from orthopanel.errors import DataError, did_you_mean
 
 # Enough to see that a column of words holds no numbers, which spares a pass over it.
 _FIRST_ROWS = 1_000
@@ -47,7 +47,7 @@ class ColumnTypes:
         for table in tables:
             for column, evidence in table.evidence.items():
                 self._evidence.setdefault(column, Evidence()).merge(evidence)
-        self._kept_as_text = {self._known(column, columns) for column in options.text}
+        self._kept_as_text = {named_column(column, "text", name, columns) for column in options.text}
         for column in columns:
             self._survey(column)
         self._marks = proven_marks(self._evidence)
@@ -112,14 +112,6 @@ class ColumnTypes:
                 f"{lost} exactly. Give it one type."
             )
         return values.cast(target)
-
-    def _known(self, name: str, columns: list[str]) -> str:
-        column = match_column(name, columns)
-        if column is None:
-            raise ConfigError(
-                f"data.read.text: {self._name} has no column '{name}'.{did_you_mean(name, columns)}"
-            )
-        return column
 
     def _survey(self, column: str) -> None:
         """Looks at the values of a column whose stored type does not decide how it is read."""

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from orthopanel._base.notices import name_some
-from orthopanel.errors import ConfigError
+from orthopanel.errors import ConfigError, did_you_mean
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
@@ -24,3 +24,11 @@ def match_column(name: str, columns: Iterable[str]) -> str | None:
         shown = name_some([repr(column) for column in fitting])
         raise ConfigError(f"{name!r} could mean any of the columns {shown}. Spell one of them exactly.")
     return fitting[0] if fitting else None
+
+
+def named_column(name: str, option: str, table: str, columns: list[str]) -> str:
+    """The column that `data.read.<option>` names."""
+    column = match_column(name, columns)
+    if column is None:
+        raise ConfigError(f"data.read.{option}: {table} has no column '{name}'.{did_you_mean(name, columns)}")
+    return column

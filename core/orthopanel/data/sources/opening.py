@@ -18,7 +18,7 @@ from orthopanel.data.sources.statistical_packages import RTable, SasSpssTable, S
 from orthopanel.data.sources.table import HiveTable, RawTable, reading
 from orthopanel.errors import ConfigError, DataError
 
-_ALWAYS = {"format", "text", "missing", "trim", "decimal", "thousands"}
+_ALWAYS = {"format", "text", "missing", "trim", "decimal", "thousands", "fill_down"}
 _OPTIONS_OF = {
     "parquet": set(),
     "arrow": set(),
@@ -70,8 +70,11 @@ def frame_source(frame: Any, options: ReadOptions | None = None, name: str = "th
         options = ReadOptions(trim=False).model_copy(update={"text": list(table.dtypes)})
     else:
         # A config that was written for a file may name columns that the frame does without.
-        text = [name for name in options.text if match_column(name, table.dtypes)]
-        options = options.model_copy(update={"text": text})
+        present = {
+            key: [name for name in getattr(options, key) if match_column(name, table.dtypes)]
+            for key in ("text", "fill_down")
+        }
+        options = options.model_copy(update=present)
     return Source(table.name, [table], options, table.notes)
 
 

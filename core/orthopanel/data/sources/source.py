@@ -1,6 +1,6 @@
 """`Source`: one table of typed columns, made of any number of files or of a frame.
 
-It applies `data.read.missing`, and merges labels that differ only invisibly, as by a no-break space.
+It applies `data.read.missing` and `fill_down`, and merges labels that differ only invisibly.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,6 +15,7 @@ from orthopanel.data.distinct import Distinct
 from orthopanel.data.sources import dtypes
 from orthopanel.data.sources.column_types import ColumnTypes
 from orthopanel.data.sources.dtypes import unnamed
+from orthopanel.data.sources.names import named_column
 from orthopanel.data.sources.spellings import missing_note, without_declared
 from orthopanel.data.sources.table import FileRowGroup, RawTable, reading
 from orthopanel.errors import ConfigError, DataError, did_you_mean
@@ -69,10 +70,16 @@ class Source:
         self._tables = [table for table in tables if table.rows] or list(tables[:1])
         self._types = ColumnTypes(name, self.columns, self._tables, options)
         self._lookalikes: dict[str, dict[str, str]] = {}
+        self._fill_down = {named_column(each, "fill_down", name, self.columns) for each in options.fill_down}
 
     @property
     def schema(self) -> dict[str, pl.DataType]:
         return self._types.schema
+
+    @property
+    def files(self) -> list[tuple[str, int]]:
+        """Each file's name and its number of rows, in the order in which they are read."""
+        return [(table.name, table.rows) for table in self._tables]
 
     def declare(self, *, labels: Iterable[str] = (), numbers: Iterable[str] = ()) -> None:
         """Says what columns are for, where that decides how to read them. It may change `schema`.
@@ -88,6 +95,15 @@ class Source:
     def codes_of(self, column: str) -> dict[str, int | float] | None:
         """For a column that is read as its value labels, the stored number behind each text."""
         return self._types.codes_of(column)
+
+    def as_written(self, column: str) -> pl.Series | None:
+        """The column's own text, if its type was inferred from text."""
+        if not self.rows or not all(self._types.is_typed_from_text(table, column) for table in self._tables):
+            return None
+        files = (pl.concat(table.scan(column)) for table in self._tables)
+        if column in self._fill_down:
+            files = (_filled_down(text, text.clear(1)) for text in files)
+        return pl.concat(files).rename(column)
 
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
         columns = self._checked(columns)
@@ -109,8 +125,10 @@ class Source:
     def shards(self, count: int) -> list[Shard]:
         """Split the rows into up to `count` shards of about equal size, which other processes can read.
 
-        There are none unless every file has row groups, as Parquet has.
+        There are none unless every file has row groups, as Parquet has, and no row needs the one above it.
         """
+        if self._fill_down:
+            return []
         start, shards = 0, dict[int, Shard]()
         for position, table in enumerate(self._tables):
             with reading(table.name):
@@ -159,11 +177,11 @@ class Source:
         self, table: RawTable, read: Callable[[], Iterable[pl.DataFrame]], columns: list[str], expected: int
     ) -> Iterator[pl.DataFrame]:
         """The frames that `read` gives, with their final types. They must add up to `expected` rows."""
-        height = 0
+        height, above = 0, dict[str, pl.Series]()
         with reading(table.name):
             for frame in read():
                 height += frame.height
-                yield self._convert(table, frame, columns)
+                yield self._convert(table, frame, columns, above)
         check_height(table.name, expected, height)
 
     def _checked(self, columns: Sequence[str]) -> list[str]:
@@ -182,9 +200,21 @@ class Source:
         if note not in self.notes:
             self.notes.append(note)
 
-    def _convert(self, table: RawTable, frame: pl.DataFrame, columns: list[str]) -> pl.DataFrame:
+    def _convert(
+        self,
+        table: RawTable,
+        frame: pl.DataFrame,
+        columns: list[str],
+        above: dict[str, pl.Series] | None = None,
+    ) -> pl.DataFrame:
+        """`above` carries each column's last value from one frame of a file to the next."""
         typed = {name: self._convert_column(table, name, unnamed(frame[name])) for name in columns}
-        return pl.DataFrame({name: self._without_lookalikes(name, values) for name, values in typed.items()})
+        typed = {name: self._without_lookalikes(name, values) for name, values in typed.items()}
+        above = {} if above is None else above
+        for name in self._fill_down.intersection(columns) if frame.height else ():
+            typed[name] = _filled_down(typed[name], above.get(name, typed[name].clear(1)))
+            above[name] = typed[name][-1:]
+        return pl.DataFrame(typed)
 
     def _without_lookalikes(self, column: str, values: pl.Series) -> pl.Series:
         if not self._options.trim or not dtypes.is_text(values.dtype) or self._types.is_labelled(column):
@@ -216,6 +246,15 @@ class Source:
             for word in words:
                 self._note(missing_note(column, word))
         return values
+
+
+def _filled_down(values: pl.Series, above: pl.Series) -> pl.Series:
+    if values.dtype.is_float():
+        values = values.fill_nan(None)
+    elif dtypes.is_text(values.dtype):
+        is_filled = values.cast(pl.String).str.strip_chars() != ""
+        values = values.zip_with(is_filled.fill_null(False), values.clear(len(values)))
+    return pl.concat([above, values]).forward_fill()[1:]
 
 
 def may_have_lookalikes(values: pl.Series) -> bool:

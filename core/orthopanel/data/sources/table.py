@@ -16,7 +16,7 @@ from orthopanel.errors import DataError, OrthopanelError
 
 SCAN_ROWS = 500_000
 # The notes that doubt a column's values, which a run gives as warnings.
-WARNING_CODES = frozenset({"missing_code", "mixed_dates"})
+WARNING_CODES = frozenset({"missing_code", "mixed_dates", "utc_days", "no_time_zone"})
 
 
 class UnseenInput(DataError):
