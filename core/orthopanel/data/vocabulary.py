@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Set
+from functools import lru_cache
 
 
 def _set(text: str) -> frozenset[str]:
@@ -44,6 +46,9 @@ TOTAL = _set("total subtotal amount amt value betrag importe montant")
 TREATMENT = _set("treatment treated treat")
 PRICE = _set("price prices preis precio prix fare tariff")
 COST = _set("cost costs cogs wholesale kosten coste cout")
+CURRENCY = _set("currency currencies curr ccy wahrung waehrung devise moneda valuta")
+# The number of items that a price is for.
+PACK = _set("pack multiple mult multi multibuy bundle count per for case")
 # These are conventional only beside a column called y.
 TREATMENT_LETTERS = _set("d p")
 # A price or quantity that belongs to something else, or to another time.
@@ -90,8 +95,15 @@ STATISTIC = _set("avg average mean median income population")
 _STEMS = "price|volume|quantity|quan|sales|units|revenue|move|cost"
 _PREFIXES = "avg|average|mean|total|tot|unit|net|log|ln"
 _CODED = IDENTIFIER | TIME | PRODUCT | RECEIPT | CATEGORY
+# A name that consists of these alone is split into them, as QUANTITYORDERED is.
+_KNOWN = frozenset().union(
+    *(_CODED, CODE, DESCRIPTION, QUANTITY, SALES, TOTAL, PRICE, COST, PLAIN, BASE, PAID, OFFER, FLAG),
+    *(CURRENCY, OCCASION, KIND, SECONDHAND, AFTERWARDS, _set("ordered line gross size status pack retail")),
+) - {"t", "q", "baseprice", "regularprice", "listprice"}
+_LONGEST = max(map(len, _KNOWN))
 
 
+@lru_cache(maxsize=4096)
 def words(name: str) -> list[str]:
     """`Avg. Price`, `avgPrice` and `avgprice` all give avg, price."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
@@ -100,7 +112,24 @@ def words(name: str) -> list[str]:
     spaced = re.sub(rf"(?<![a-z])({_PREFIXES})({_STEMS})", r"\1 \2", spaced)
     spaced = _split_after(_CODED, r"(?<![a-z])([a-z]{2,}?)(id|code|nummer|no|nr|name|date)(?![a-z])", spaced)
     spaced = _split_after(CATEGORY, r"(?<![a-z])([a-z]+)(\d)(?![a-z\d])", spaced)
-    return re.findall(r"[^\W_]+", spaced)
+    return [part for word in re.findall(r"[^\W_]+", spaced) for part in _parts(word) or [word]]
+
+
+def _parts(word: str) -> list[str] | None:
+    """The known words that `word` is made of, as quantity and ordered; or None."""
+    if word in _KNOWN:
+        return [word]
+    for end in range(min(len(word) - 2, _LONGEST), 2, -1):
+        if word[:end] in _KNOWN and (rest := _parts(word[end:])):
+            return [word[:end], *rest]
+    return None
+
+
+def is_called(name: str, vocabulary: Set[str]) -> bool:
+    """A single letter counts only as the whole name, or after log."""
+    found = words(name)
+    alone = len(found) == 1 or found[:-1] in (["log"], ["ln"])
+    return any(word in vocabulary and (len(word) > 1 or alone) for word in found)
 
 
 def _split_after(stems: frozenset[str], pattern: str, text: str) -> str:

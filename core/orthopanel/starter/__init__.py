@@ -3,5 +3,3 @@
 `drafting` is the entry point. It joins the `tables`, chooses the `roles` of the columns, completes the model
 in `modelling`, and writes the `proposal` as commented YAML.
 """
-
-from orthopanel.data import vocabulary as vocabulary

@@ -100,9 +100,7 @@ class ColumnProfile:
         return 2 * (gaps == gaps.min()).sum() > rows
 
     def is_called(self, vocabulary: Set[str]) -> bool:
-        """A single letter counts only as the whole name, or after log."""
-        alone = len(self.words) == 1 or self.words[:-1] in (["log"], ["ln"])
-        return any(word in vocabulary and (len(word) > 1 or alone) for word in self.words)
+        return named.is_called(self.name, vocabulary)
 
     def is_only_called(self, vocabulary: Set[str], beside: Set[str]) -> bool:
         """`item_id` is only called an item, beside a word for a code. `item_type` is not."""

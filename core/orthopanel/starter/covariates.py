@@ -241,6 +241,3 @@ def find_controls(
 def moves_demand(column: ColumnProfile) -> bool:
     """A promotion, a holiday or the weather moves sales by itself, so it belongs in any demand model."""
     return column.is_called(named.PROMOTION | named.OCCASION) and not column.is_called(named.MONEY)
-
-
-is_promotion = moves_demand

@@ -12,7 +12,6 @@ from orthopanel.apply.table_files import write_table
 from orthopanel.config.loading import parse_config
 from orthopanel.config.models import Data
 from orthopanel.config.yaml_format import parse_yaml
-from orthopanel.data.sources import source_files
 from orthopanel.errors import ConfigError, DataError, OrthopanelError, OutputError
 from orthopanel.pipeline.checking import check_config
 from orthopanel.progress import Progress
@@ -23,6 +22,7 @@ from orthopanel.starter.proposal import Proposal, config_text
 from orthopanel.starter.roles import RoleFinder, choose_keys, choose_measures
 from orthopanel.starter.tables import File, Tables, arrange_tables, open_files
 from orthopanel.starter.wide import find_wide, to_long
+from orthopanel.store.destinations import refuse_among_inputs
 from orthopanel.store.writing import write_text, writing
 
 
@@ -94,9 +94,8 @@ def _check_destination(paths: Sequence[str], output: Path, force: bool, flag: st
                 f"The folder {path} would also hold the results, which would then be read as data. "
                 "Name the files with a glob in quotes, such as '*.csv'."
             )
+    refuse_among_inputs(output, [(path, "the data") for path in paths], flag)
     with writing(output):
-        if output.exists() and any(output.samefile(file) for path in paths for file in source_files(path)):
-            raise ConfigError(f"{flag} {output} is the data. It names the {thing} to write.")
         if output.is_dir():
             raise OutputError(f"{flag} {output} is a folder. It names the {thing} file to write.")
         if output.exists() and not force:

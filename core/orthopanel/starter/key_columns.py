@@ -109,7 +109,10 @@ def _only_describes(column: ColumnProfile) -> bool:
 
 
 def _format(column: ColumnProfile) -> str | None:
-    """The calendar would count on from 911231 to 920101 as from one number to another."""
+    """For dates that the calendar would take for plain numbers, such as 911231 before 920101."""
+    # Excel's numbers for the days from 1990 to 2050.
+    if column.is_number and column.is_called({"date", "datum", "fecha"}) and _within(column, 32_874, 54_789):
+        return "excel_date"
     if not column.is_whole or not column.is_called({"date"}) or not _within(column, 300_000, 999_999):
         return None
     dates = column.levels.cast(pl.Int64, strict=False).cast(pl.String).str.to_date(_SHORT_DATE, strict=False)
@@ -125,7 +128,7 @@ def _evidence(column: ColumnProfile) -> str | None:
             return "it holds dates as text"
         is_countable = (text.str.contains(r"\d") & ~text.str.contains(_CLOCK_TEXT)).sum() >= 0.9 * len(text)
     else:
-        is_countable = column.is_whole
+        is_countable = column.is_whole or _format(column) is not None
     return "its name suggests time" if is_countable and column.is_called(named.TIME) else None
 
 

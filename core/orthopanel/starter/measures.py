@@ -95,6 +95,12 @@ def _by_name(columns: Sequence[ColumnProfile], clues: Sequence[_Clue]) -> RoleEv
             or [column for column in fitting if column.is_only_called(vocabulary, named.PLAIN)]
             or fitting
         )
+        if vocabulary is named.PRICE:
+            # Nobody pays a "compare at" price.
+            best = [column for column in best if not column.is_called(named.BASE - {"shelf"})] or best
+        elif vocabulary is named.QUANTITY:
+            # Beside the units sold, a count that is mostly one is the number of items that a price is for.
+            best = [column for column in best if share(column.numbers == 1) <= 0.5] or best
         if len(best) == 1:
             return RoleEvidence(names_of(best), f"its name suggests {meaning}", names_of(fitting))
         if best:

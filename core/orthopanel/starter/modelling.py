@@ -13,7 +13,7 @@ from orthopanel.starter.clusters import find_treatment_level
 from orthopanel.starter.columns import ColumnProfile, RoleEvidence, key_of, names_of, share, unused_name
 from orthopanel.starter.covariates import find_controls, find_groups, find_item_tree, find_labels
 from orthopanel.starter.dynamics import Dynamics
-from orthopanel.starter.key_columns import periods_of, time_candidates
+from orthopanel.starter.key_columns import periods_of, step_of, time_candidates, timestamps_of
 from orthopanel.starter.measures import is_amount, is_money, wants_log
 from orthopanel.starter.price_split import Setting
 from orthopanel.starter.proposal import Proposal
@@ -62,6 +62,7 @@ class ModelProposer:
             splitter.choose_dynamics(proposal.split, groups)
         else:
             self._choose_dynamics(logged, groups)
+        self._control_for_weekends()
         if proposal.time_effects and proposal.time_effects.absorbs:
             message = (
                 "The treatment moves alike in all units, so its effect cannot be told from trends, "
@@ -211,6 +212,21 @@ class ModelProposer:
                 "can pass for one. Expect wide intervals. Without groups, the overall effect is more precise."
             )
             proposal.warnings.append(Notice("slow_treatment", message))
+
+    def _control_for_weekends(self) -> None:
+        """On daily sales, unless time effects or a column of the file already tell the days apart."""
+        proposal = self._proposal
+        if not (self._is_demand and self._time) or (proposal.time_effects and proposal.time_effects.is_on):
+            return
+        time, controls, names = self._time[0], proposal.roles["controls"], proposal.columns("controls")
+        stamps = None if time.expression else timestamps_of(time, self._calendar)
+        if stamps is None or any(named.is_called(name, named.WEEKEND) for name in names):
+            return
+        if step_of(time, self._calendar) == "1 day" and 0 < share(stamps.dt.weekday() > 5) < 1:
+            name = unused_name("weekend", [*self._taken, *proposal.derive])
+            proposal.derive[name] = f"dayofweek({time.sql}) IN (0, 6)"
+            reason = f"{controls.reason}; " * bool(names) + "weekends sell differently"
+            proposal.roles["controls"] = RoleEvidence([*names, name], reason, controls.candidates)
 
     def _warn_of_scales(self, logged: dict[str, bool]) -> None:
         proposal, outcome = self._proposal, self._measures["outcome"]

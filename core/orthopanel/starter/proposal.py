@@ -180,6 +180,8 @@ def _model(proposal: Proposal) -> Iterator[str]:
         if shown := candidates[:_MOST_CANDIDATES]:
             more = f" and {len(candidates) - len(shown):,} more" if shown != candidates else ""
             yield from _comment(f"Other candidates: {yaml_list(shown)}{more}")
+            if role == "heterogeneity":
+                yield from _comment("A code that is a number must also be listed under data.categorical.")
         if role != "controls" and proposal.deeper:
             tree = yaml_list(proposal.deeper)
             yield from _comment(f"For finer but noisier groups, use instead: hierarchy: {tree}")

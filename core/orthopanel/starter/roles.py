@@ -6,9 +6,10 @@ sale lines, an aggregate is proposed that makes them a panel.
 
 from collections.abc import Collection
 
-from orthopanel._base.notices import name_some
+from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.inputs import CalendarOptions
 from orthopanel.data import vocabulary as named
+from orthopanel.data.checks.codes import rounded_code, rounding_warnings
 from orthopanel.data.rows import RowSource, column_in
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.starter.columns import (
@@ -52,6 +53,7 @@ from orthopanel.starter.sale_lines import (
     starts_again,
 )
 from orthopanel.starter.summing import ONE_EACH, propose_summing
+from orthopanel.starter.unit_price import find_price_fault, find_quantity_behind
 
 MEASURES = ("outcome", "treatment")
 CHOSEN = "you chose it"
@@ -178,6 +180,14 @@ def _outcome(roles: RoleFinder) -> RoleEvidence:
         counted = roles.sample.derive("units", ONE_EACH)
         reason = "a guess, since no column holds a quantity: each line counts as one item"
         return RoleEvidence([counted.name], reason, finding.candidates)
+    prices = stated or [roles.sample[name] for name in find_treatment(roles.own(), False).columns or []]
+    if finding.columns and has_price and prices:
+        amount, price = roles.sample[finding.columns[0]], prices[0]
+        if not amount.is_called(named.QUANTITY) and (
+            sold := find_quantity_behind(amount, price, roles.own())
+        ):
+            reason = f"{amount.name} is money, since it is {price.name} times this quantity"
+            return RoleEvidence([sold.name], reason, finding.candidates)
     return finding
 
 
@@ -283,6 +293,7 @@ def _choose_unit(roles: RoleFinder, time: str, evidence: str | None) -> None:
         _sum_lines(roles, time, evidence)
     elif (unit := roles.choose("unit", found)) is not None:
         roles.sample.keep_together(unit)
+        _mend_price(roles, time, unit, may_add=False)
         if summable and not roles.sample[time].expression:
             _sum_days(roles, time, unit)
 
@@ -319,9 +330,11 @@ def _refuse_split_time(roles: RoleFinder, time: ColumnProfile) -> None:
 
 def _sum_lines(roles: RoleFinder, time: str, evidence: str) -> None:
     stated = roles.given.get("unit")
-    product = None if stated else find_product(roles.timeless(), _price(roles))
+    product = None if stated else _intact(roles, find_product(roles.timeless(), _price(roles)))
     unit = stated or ([product.name] if product else [])
     roles.sample.keep_together(unit)
+    currency = _mend_price(roles, time, unit, may_add=not stated)
+    unit = [*unit, *currency]
     sales = _sales(roles, time)
     outlet = None if stated else find_named(roles.timeless(), named.OUTLET)
     grain = sales.grain([roles.sample[name] for name in unit], outlet)
@@ -332,6 +345,7 @@ def _sum_lines(roles: RoleFinder, time: str, evidence: str) -> None:
         reason = "they say where and what was sold" if product else f"{reason}, in each {outlet.name}"
     elif outlet:
         reason += f"; each {outlet.name} sells too seldom to be kept apart"
+    reason += "".join(f"; each {name} is kept apart" for name in currency)
     candidates = names_of([column for column in roles.timeless() if column.is_label])
     chosen = roles.choose("unit", RoleEvidence(names_of(grain.unit), reason, candidates)) or []
     if chosen != names_of(grain.unit):
@@ -339,6 +353,44 @@ def _sum_lines(roles: RoleFinder, time: str, evidence: str) -> None:
         sales = _sales(roles, time)
         grain = sales.grain([roles.sample[name] for name in chosen], None)
     _sum(roles, f"the rows are sale lines, since {evidence}", grain, sales.line_prices(grain))
+
+
+def _intact(roles: RoleFinder, code: ColumnProfile | None) -> ColumnProfile | None:
+    """If a spreadsheet has rounded the product's codes, a column that still tells products apart."""
+    if code is None or not rounded_code(code.levels):
+        return code
+    other = find_product([column for column in roles.timeless() if column is not code], _price(roles))
+    if other is None or len(other.levels) <= len(code.levels):
+        return code
+    roles.used.append(code.name)
+    roles.proposal.warnings += rounding_warnings([code.levels.alias(code.name)])
+    return other
+
+
+def _mend_price(roles: RoleFinder, time: str, unit: list[str], may_add: bool) -> list[str]:
+    """Divides a price that is for several items. Returns any column of currencies to add to the unit."""
+    if len(roles.measured) < len(MEASURES) or not (price := _price(roles)):
+        return []
+    keys, quantity = [roles.sample[name] for name in unit], roles.measure("outcome")
+    others = [column for column in roles.timeless() if column.name not in unit]
+    fault = find_price_fault(price, quantity, keys, roles.sample[time], others)
+    if fault is None or (fault.cause == "currency" and not may_add):
+        return []
+    if fault.cause == "currency":
+        message = f"'{price.name}' is in more than one currency: {fault.evidence}. So they are kept apart."
+        roles.proposal.warnings.append(Notice("mixed_currencies", message))
+        return [fault.column]
+    count = roles.sample[fault.column]
+    each = f"nullif({count.sql}, 0)" if fault.cause == "quantity" else f"greatest({count.sql}, 1)"
+    paid = f"({price.sql})" if price.expression else price.sql
+    roles.measured["treatment"] = roles.sample.derive("unit_price", f"{paid} / {each}").name
+    roles.used.append(count.name)
+    base = find_base_price(roles.free(), roles.measure("treatment"))
+    roles.base_price = base.name if base else None
+    roles.proposal.add_reason("treatment", f"divided by {count.name}")
+    message = f"'{price.name}' is not the price of one item: {fault.evidence}. So it is divided by that."
+    roles.proposal.warnings.append(Notice("not_a_unit_price", message))
+    return []
 
 
 def _sum_days(roles: RoleFinder, time: str, unit: list[str]) -> None:

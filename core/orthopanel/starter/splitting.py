@@ -111,4 +111,5 @@ class SplitProposer:
                 [LOG_DISCOUNT, *proposal.columns("controls")],
                 proposal.roles["controls"].candidates,
             )
-            proposal.roles["controls"] = RoleEvidence(names, "promotions move with the price", others)
+            reason = "they move sales, and may move with the regular price"
+            proposal.roles["controls"] = RoleEvidence(names, reason, others)

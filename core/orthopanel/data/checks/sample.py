@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 
 # Enough to see a fault in one row of a thousand, and few enough to check in hundredths of a second.
-SAMPLE_ROWS = 20_000
+SAMPLE_ROWS = 40_000
 # Of more sale lines than this only every nth is looked at, so that busy units leave room for others.
 _MOST_LINES = 400_000
 _DRAW = "__draw"

@@ -13,6 +13,7 @@ import polars as pl
 from orthopanel._base.arrays import Flags, Ints
 from orthopanel._base.cells import stable_order
 from orthopanel._base.frames import gathered
+from orthopanel.data.checks.codes import rounding_warnings
 from orthopanel.data.columns.groupings import as_enum
 from orthopanel.data.columns.keys import PERIOD, ROW, UNIT, Timeline
 from orthopanel.data.columns.plan import PanelPlan
@@ -252,9 +253,10 @@ def refuse_duplicates(history: History, among: Flags | None, units: pl.DataFrame
         keys[history.timeline.values.columns[0]] = history.timeline.labels[period]
         shown = ", ".join(f"{name}={key}" for name, key in keys.items())
         examples.append(f"{shown} ({int((position == value).sum())} rows)")
+    causes = [each.message for each in rounding_warnings([] if units is None else units.get_columns())]
+    advice = " ".join(causes) or "Add the column that tells them apart to data.unit, or combine them first."
     raise DataError(
-        f"Duplicate rows: more than one row has the same unit and period: {'; '.join(examples)}. "
-        "Add the column that tells them apart to data.unit, or combine them first."
+        f"Duplicate rows: more than one row has the same unit and period: {'; '.join(examples)}. {advice}"
     )
 
 

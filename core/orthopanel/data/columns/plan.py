@@ -8,6 +8,8 @@ import polars as pl
 from orthopanel.config.inputs import REGULAR_PRICE
 from orthopanel.config.log_scales import log_base, own_price
 from orthopanel.config.models import Config, Data
+from orthopanel.data.checks.amounts import Amounts, find_amounts
+from orthopanel.data.columns.indicators import indicator_steps
 from orthopanel.data.columns.recipe import Recipe, inputs_of, make_recipe, type_recipe
 from orthopanel.data.columns.roles import ColumnRoles, assign_roles, require_columns
 from orthopanel.data.prepare import Aggregated
@@ -40,6 +42,9 @@ class PanelPlan:
     horizons: int
     # None unless the effect is a price elasticity, and there is a time column.
     sales: SalesColumns | None
+    amounts: Amounts
+    # For each instrument that is a label, the columns that stand for it.
+    indicators: dict[str, list[str]]
 
     @property
     def late_inputs(self) -> list[str]:
@@ -71,16 +76,37 @@ def plan_panel(config: Config, source: RowSource) -> PanelPlan:
     if not recipe.reads or (not isinstance(source, Aggregated) and source.rows == 0):
         raise DataError(f"{source.name} has no rows for the model to use.")
     _declare_uses(config, recipe, source)
-    recipe, dtypes = type_recipe(recipe, source, config.data)
+    recipe, dtypes, indicators = _with_indicators(config, recipe, source)
     for name in config.data.unit:
         if dtypes[name].is_nested() or dtypes[name] == pl.Object:
             raise DataError(f"data.unit: '{name}' holds {dtypes[name]} values, which cannot identify units.")
     treatments = set(config.model.treatment)
     transformed = [s.name for s in recipe.early if s.name in treatments and treatments & set(inputs_of(s))]
-    roles = replace(assign_roles(config, controls, dtypes), transformed=transformed)
+    roles = replace(assign_roles(config, controls, dtypes, indicators), transformed=transformed)
     labels = _label_columns(config)
     text = [n for n in roles.categorical if dtypes[n] == pl.String and n in recipe.reads and n not in labels]
-    return PanelPlan(config.data, recipe, roles, text, config.model.horizons, sales)
+    return PanelPlan(
+        config.data,
+        recipe,
+        roles,
+        text,
+        config.model.horizons,
+        sales,
+        find_amounts(config, recipe),
+        indicators,
+    )
+
+
+def _with_indicators(
+    config: Config, recipe: Recipe, source: RowSource
+) -> tuple[Recipe, dict[str, pl.DataType], dict[str, list[str]]]:
+    """The typed recipe with its columns' types, and the indicators that it makes of each label instrument."""
+    (typed, dtypes), indicators = type_recipe(recipe, source, config.data), dict[str, list[str]]()
+    for name in config.model.instruments:
+        for step in indicator_steps(name, dtypes[name], name in config.data.categorical, typed, source):
+            recipe.add(step, "model.instruments")
+            indicators.setdefault(name, []).append(step.name)
+    return *(type_recipe(recipe, source, config.data) if indicators else (typed, dtypes)), indicators
 
 
 def _find_sales_columns(config: Config, recipe: Recipe, source: RowSource) -> SalesColumns | None:
@@ -122,7 +148,8 @@ def _declare_uses(config: Config, recipe: Recipe, source: RowSource) -> None:
     data, model = config.data, config.model
     cluster = config.inference.cluster if isinstance(config.inference.cluster, list) else []
     labels = [*_label_columns(config), *cluster, *(name for step in recipe.markets for name in step.market)]
-    numbers = [model.outcome, *model.treatment, *model.instruments, data.weight, config.inference.average_by]
+    numbers = [model.outcome, *model.treatment, data.weight, config.inference.average_by]
+    numbers += [name for name in model.instruments if name not in data.categorical]
     numbers += [*data.unit_means, *data.others_mean]
     numbers += [data.promotions.price, data.promotions.regular] if data.promotions else []
     source.declare(

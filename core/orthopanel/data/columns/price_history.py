@@ -15,6 +15,7 @@ from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.cells import run_starts
 from orthopanel._base.notices import Notice
 from orthopanel.config.inputs import LOG_REGULAR_PRICE, REGULAR_PRICE, Promotions
+from orthopanel.data.checks.totals import Totals
 from orthopanel.data.columns.cleaning import CleanRows, is_flagged
 from orthopanel.data.columns.keys import PERIOD, UNIT, Timeline
 from orthopanel.data.columns.plan import PanelPlan
@@ -59,6 +60,8 @@ class PriceHistory:
     longest: int
     # The key that names what is sold, where there are several: the one within which prices differ least.
     item: str | None
+    # The units that are sums of others, if any are.
+    totals: Totals | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The steps that make each column in the config from the source's columns, in order, with their types."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import polars as pl
@@ -103,6 +103,16 @@ class Recipe:
         for step in self.early:
             frame = frame.with_columns(step.expression.evaluate(frame).alias(step.name))
         return frame
+
+    def only(self, names: Iterable[str]) -> "Recipe":
+        """Cut down to the early steps and the reads that these columns need."""
+        needed, steps = set(names), []
+        for step in reversed(self.early):
+            if step.name in needed:
+                steps.append(step)
+                needed.update(inputs_of(step))
+        reads = {name: found for name, found in self.reads.items() if name in needed}
+        return Recipe(self.source_name, self.source_columns, reads, steps[::-1]) if reads else self
 
     def is_late(self, name: str) -> bool:
         steps: list[Step] = [*self.markets, *self.late]

@@ -6,6 +6,7 @@ import polars as pl
 
 from orthopanel.config.expression_syntax import sql_column
 from orthopanel.config.models import Config
+from orthopanel.data.checks.codes import is_code
 from orthopanel.data.columns.recipe import Derive, Recipe
 from orthopanel.data.expressions import parse_expression
 from orthopanel.errors import ConfigError, DataError
@@ -92,16 +93,21 @@ def require_columns(config: Config, recipe: Recipe) -> list[Control]:
     return controls
 
 
-def assign_roles(config: Config, controls: list[Control], dtypes: dict[str, pl.DataType]) -> ColumnRoles:
+def assign_roles(
+    config: Config, controls: list[Control], dtypes: dict[str, pl.DataType], indicators: dict[str, list[str]]
+) -> ColumnRoles:
+    """`indicators` take the place of the instruments that are labels."""
     model, data = config.model, config.data
-    targets = [model.outcome, *model.treatment, *model.instruments]
+    instruments = [each for name in model.instruments for each in indicators.get(name, [name])]
+    targets = [model.outcome, *model.treatment, *instruments]
     labels = {*data.categorical, *model.hierarchy}
+    # A code that identifies units names a group, even as a number.
+    labels |= {name for name in model.heterogeneity if name in data.unit and is_code(name)}
     labels |= {f"{column}_lag{lag}" for column, lags in data.lags.items() if column in labels for lag in lags}
     for name in targets:
         if name in labels:
             raise ConfigError(
-                f"data.categorical lists '{name}', but the outcome, treatments and instruments must be "
-                "numbers."
+                f"data.categorical lists '{name}', but the outcome and the treatments must be numbers."
             )
     lagged_targets = {f"{name}_lag{lag}" for name in targets for lag in data.lags.get(name, [])}
     numeric = list(targets)
@@ -134,7 +140,7 @@ def assign_roles(config: Config, controls: list[Control], dtypes: dict[str, pl.D
         categorical,
         model.time_effect_columns,
         config.inference.average_by,
-        instruments=model.instruments,
+        instruments=instruments,
         has_log_link=model.outcome_link == "log",
     )
     if roles.average_by in (*categorical, *clusters):

@@ -10,8 +10,9 @@ import numpy as np
 import polars as pl
 
 from orthopanel._base.arrays import Ints
-from orthopanel._base.notices import Notice
+from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.log_scales import is_logarithm
+from orthopanel.data.checks.panel import Glimpse, PanelChecks, column_warnings
 from orthopanel.data.columns.cleaning import BEFORE_START, EXCLUDED, INFINITE, clean_rows
 from orthopanel.data.columns.groupings import Grouping, name_groups, with_ancestors
 from orthopanel.data.columns.keys import Timeline
@@ -173,14 +174,16 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
     partitioned = partition_source(source, plan, workspace)
     keys, dropped = partitioned.keys, partitioned.dropped.copy()
     account = account_of(source)
+    checks = PanelChecks.of(plan, keys)
     prepare = partial(
-        _clean_partition, plan=plan, units=keys.units, timeline=keys.timeline, store=workspace.store
+        _clean_partition, checks=checks, units=keys.units, timeline=keys.timeline, store=workspace.store
     )
-    parts, summaries, prices = [], [], list[UnitPrices]()
+    parts, summaries, prices, glimpses = [], [], list[UnitPrices](), list[Glimpse]()
     numbered = list(enumerate(partitioned.partitions))
-    for part, summary, own_prices, lost in workspace.map("clean", prepare, numbered):
+    for part, summary, own_prices, glimpse, lost in workspace.map("clean", prepare, numbered):
         dropped += lost
         prices += filter(None, [own_prices])
+        glimpses += filter(None, [glimpse])
         if part is not None and summary is not None:
             parts.append(part)
             summaries.append(summary)
@@ -194,38 +197,44 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
     history = merge_prices(prices, plan, keys.units, keys.timeline) if prices and keys.timeline else None
     split = plan.data.promotions
     split_notes, split_warnings = describe_split(history, split) if history and split else ([], [])
+    spreads, totals = merge_spreads(summaries), checks.totals(glimpses, keys.units)
+    # Reading more columns for the checks may add notes on them, which do not concern the model.
+    read = list(source.notes)
     panel = Panel(
         parts=parts,
         unit_ranges=np.array([summary.unit_range for summary in summaries]),
-        roles=plan.roles,
+        roles=_without_idle_indicators(plan, spreads),
         units=keys.units,
         timeline=keys.timeline,
         period_rows=sum((summary.period_rows for summary in summaries[1:]), summaries[0].period_rows),
-        spreads=merge_spreads(summaries),
+        spreads=spreads,
         groupings=groupings,
         cluster_groupings=merge_levels([summary.cluster_levels for summary in summaries], []),
         longest_lag=max((lag.periods for lag in plan.recipe.lags), default=0),
         rows_read=source.rows,
         dropped=reasons,
         notes=[
-            *(note for note in source.notes if note.code not in WARNING_CODES),
+            *(note for note in read if note.code not in WARNING_CODES),
             *account.notes,
-            *_config_notes(plan),
+            *_config_notes(plan, keys.units),
             *keys.notes,
             *name_notes,
             *unit_value_notes(source, plan),
             *split_notes,
         ],
         warnings=[
-            *(note for note in source.notes if note.code in WARNING_CODES),
+            *(note for note in read if note.code in WARNING_CODES),
             *account.warnings,
             *keys.warnings,
             *_loss_warnings(source.rows, reasons, plan),
             *split_warnings,
+            *checks.price_warnings(glimpses, source),
+            *([totals.warning] if totals else []),
+            *column_warnings(plan, keys.units, groupings, spreads),
         ],
         preparation=account.record,
         group_names=group_names,
-        price_history=history,
+        price_history=history and replace(history, totals=totals),
     )
     _refuse_unusable(panel, plan)
     return panel
@@ -241,27 +250,43 @@ def describe_dropped(reasons: dict[str, int], most: int = 6) -> str:
 
 def _clean_partition(
     numbered: tuple[int, Selection | Spilled],
-    plan: PanelPlan,
+    checks: PanelChecks,
     units: pl.DataFrame | None,
     timeline: Timeline | None,
     store: PartStore,
-) -> tuple[Part | None, PartitionSummary | None, UnitPrices | None, Counter[str]]:
+) -> tuple[Part | None, PartitionSummary | None, UnitPrices | None, Glimpse | None, Counter[str]]:
     """Clean one numbered partition and store it.
 
     Returns the stored part and its summary, which are None if no row is left; its units' prices, if the
-    effect is a price elasticity; and the dropped rows by reason.
+    effect is a price elasticity; what the checks need of it; and the dropped rows by reason.
     """
-    number, piece = numbered
+    (number, piece), plan = numbered, checks.plan
     rows = clean_rows(piece.load(), plan, units, timeline)
     prices = summarise_prices(rows, plan, units, timeline) if plan.sales and timeline else None
+    glimpse = checks.glimpse(rows)
     if rows.kept.is_empty():
-        return None, None, prices, rows.dropped
+        return None, None, prices, glimpse, rows.dropped
     summary = summarise_partition(rows.kept, plan.roles, len(timeline.numbers) if timeline else 1)
-    return store.put(f"part-{number:05d}", rows.kept), summary, prices, rows.dropped
+    return store.put(f"part-{number:05d}", rows.kept), summary, prices, glimpse, rows.dropped
 
 
-def _config_notes(plan: PanelPlan) -> Iterable[Notice]:
-    """Notes on columns that were replaced or matched under another spelling, and on unused `data.labels`."""
+def _without_idle_indicators(plan: PanelPlan, spreads: dict[str, Spread]) -> ColumnRoles:
+    """A level of an instrument may occur only in rows that were dropped."""
+    roles = plan.roles
+    idle = {name for names in plan.indicators.values() for name in names if spreads[name].is_constant}
+    instruments = [name for name in roles.instruments if name not in idle]
+    return replace(roles, instruments=instruments) if len(instruments) >= len(roles.treatments) else roles
+
+
+def _config_notes(plan: PanelPlan, units: pl.DataFrame | None) -> Iterable[Notice]:
+    """Notes on columns that were replaced, respelled or taken for labels, and on unused `data.labels`."""
+    for name, columns in plan.indicators.items():
+        message = f"'{name}' is a label, so the instruments are its indicators: {name_some(columns)}."
+        yield Notice("instrument_indicators", f"{message} Its commonest level is the base.")
+    for code in [] if units is None else units.get_columns():
+        is_group = code.name in plan.roles.heterogeneity and code.name in plan.roles.categorical
+        if is_group and code.dtype.is_numeric() and code.name not in plan.data.categorical:
+            yield Notice("code_as_label", f"'{code.name}' is a code in data.unit, so each value is a group.")
     for name, found in plan.recipe.reads.items():
         if name != found:
             yield Notice("column_matched", f"Column '{found}' was used for '{name}'.")

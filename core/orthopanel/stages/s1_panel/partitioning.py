@@ -244,14 +244,8 @@ def keys_only(plan: PanelPlan, others: Iterable[str]) -> Recipe:
     `others`.
     """
     data, recipe = plan.data, plan.recipe
-    needed = {*data.unit, data.time, *others, *(name for step in recipe.markets for name in inputs_of(step))}
-    steps = []
-    for step in reversed(recipe.early):
-        if step.name in needed:
-            steps.append(step)
-            needed.update(inputs_of(step))
-    reads = {name: found for name, found in recipe.reads.items() if name in needed}
-    return Recipe(recipe.source_name, recipe.source_columns, reads, steps[::-1]) if reads else recipe
+    markets = (name for step in recipe.markets for name in inputs_of(step))
+    return recipe.only(filter(None, [*data.unit, data.time, *others, *markets]))
 
 
 @dataclass(frozen=True)
