@@ -63,6 +63,10 @@ class Elasticities:
         of_centres = self.shrinkage.centre_error if self.shrinkage else np.empty(0)
         return np.append(self.error[: len(self.error) - len(of_centres)], of_centres)
 
+    def hidden_variance(self, steps: Floats, of_rows: Floats) -> Floats:
+        """Of the rows' variances `of_rows` at these steps, the part that is the truth's spread, not noise."""
+        return of_rows if self.shrinkage else (self.unit_spread * steps) ** 2
+
     def errors_of_sum(self, amounts: Floats) -> tuple[sparse.csr_array, float, float]:
         """Of Σ amount · elasticity over rows: the weights, the rest of the variance, the critical value."""
         known = np.isfinite(self.of_rows(self.estimate))
@@ -98,6 +102,9 @@ class Demand:
         own, cross = self.own, self.cross
         if cross is None or not self.is_joint:
             return np.full(len(own.entry), np.nan)
+        if not own.weights.nnz:
+            # A price test's error has nothing to do with the run's.
+            return np.zeros(len(own.entry))
         both, apart = (self.covariance.variances(own.weights + sign * cross.weights) for sign in (1, -1))
         with np.errstate(divide="ignore", invalid="ignore"):
             correlation = (both - apart) / 4 / (own.error * cross.error)

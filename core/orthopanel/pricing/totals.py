@@ -44,7 +44,7 @@ def total_change(
     low, high = (estimate + later @ np.expm1(share * each) for each in (worse, better))
     # exp() is convex: noise in a raw estimate raises it, and so would the true spread that an estimate hides.
     variance = ((below + above) / 2 / critical) ** 2
-    hidden = variance if demand.own.shrinkage else (demand.own.unit_spread * steps[0]) ** 2
+    hidden = demand.own.hidden_variance(steps[0], variance)
     shift = later @ (2 * hidden - variance) / 2 * max(1 - share**2, 0.0) - optimism
     # One wild estimate could make the shift exceed the loss with every row at its own worst.
     low = max(low + shift, estimate + later @ np.expm1(worse))
