@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from orthopanel._base.notices import name_some
+from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.inputs import CalendarOptions, Join, ReadOptions
 from orthopanel.config.models import Data
 from orthopanel.data import vocabulary as named
-from orthopanel.data.expressions import Scope, matching_keys
+from orthopanel.data.expressions import Scope, matching_keys, matching_times
 from orthopanel.data.prepare import prepare_source
+from orthopanel.data.prepare.blanks import FIRST_ROWS, Blanks, find_blanks
+from orthopanel.data.prepare.joining import VALID_FROM
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import Source, frame_source, match_column, open_source
 from orthopanel.errors import ConfigError, DataError, OrthopanelError
@@ -22,6 +24,7 @@ from orthopanel.starter.columns import (
     ColumnProfile,
     SourceSample,
     has_no_repeats,
+    key_of,
     share,
     side_by_side,
     unused_name,
@@ -31,15 +34,13 @@ from orthopanel.starter.key_columns import time_candidates
 
 _MOST_KEY_COLUMNS = 4
 _SUBJECTS = (named.PRODUCT, named.OUTLET, named.BUYER, named.RECEIPT, named.TIME)
-_MEASURES = named.QUANTITY - {"q"} | named.SALES | named.PRICE | named.COST | named.PROMOTION
+_MEASURES = named.QUANTITY - {"q"} | named.SALES | named.PRICE | named.COST | named.PROMOTION | named.HOLIDAY
 # How alike two names are, and the share of rows that must then find their value in the other table.
 _SAME, _KINDRED, _UNLIKE = 2, 1, 0
 _LEAST_FOUND = {_SAME: 0.25, _KINDRED: 0.5, _UNLIKE: 0.8}
 # Any two short runs of small numbers overlap, so a few values prove nothing.
 _LEAST_TELLING_VALUES = 3
-
-# Enough rows to tell what kind of column each is.
-_FIRST_ROWS = 5_000
+_VALID_TO = {"to", "until", "till", "end", "ends", "thru", "through", "expiry", "expires", "validto", "bis"}
 
 
 @dataclass(frozen=True)
@@ -73,12 +74,12 @@ def matching_pairs(
     return chosen
 
 
-def identifying(pairs: list[Pair]) -> list[Pair] | None:
-    """The fewest pairs that pick out one row of their table, by names that agree where that is possible."""
+def identifying(pairs: list[Pair], beside: Sequence[ColumnProfile] = ()) -> list[Pair] | None:
+    """The fewest pairs that, with `beside`, pick out one of their rows; by names that agree if possible."""
     for pool in ([pair for pair in pairs if not pair.is_guess], pairs):
-        for size in range(1, _MOST_KEY_COLUMNS + 1):
+        for size in range(1 if pairs or not beside else 0, _MOST_KEY_COLUMNS + 1):
             for key in combinations(pool, size):
-                columns = with_keys([pair.theirs for pair in key])
+                columns = with_keys([*(pair.theirs for pair in key), *beside])
                 if len(columns[0].values) and has_no_repeats(columns):
                     return list(key)
     return None
@@ -143,6 +144,8 @@ class File:
     # The read options that it needs.
     read: dict[str, Any]
     first_rows: list[ColumnProfile]
+    # The columns that `read` fills down, although no flag said so.
+    filled_down: Sequence[Blanks] = ()
 
 
 @dataclass(frozen=True)
@@ -153,11 +156,14 @@ class LookupFile:
     columns: dict[str, str]
     is_timed: bool
     reason: str
+    # Our time, and the one from which each of its rows holds.
+    as_of: dict[str, str] = field(default_factory=dict)
 
     @property
     def settings(self) -> dict[str, Any]:
         is_renamed = any(ours != theirs for ours, theirs in self.columns.items())
         settings = {"by": self.by, "columns": self.columns if is_renamed else {}, "read": self.file.read}
+        settings["as_of"] = self.as_of
         return {"path": self.file.path} | {key: value for key, value in settings.items() if value}
 
 
@@ -171,8 +177,17 @@ class Tables:
         """The joined columns that cannot vary over time."""
         return {name for lookup in self.lookups if not lookup.is_timed for name in lookup.columns}
 
+    @property
+    def warnings(self) -> list[Notice]:
+        advice = "So data.read.fill_down gives each blank the value above. If it is missing, remove that key."
+        return [
+            Notice("blanks_filled", f"{file.path}: {'. '.join(map(str, file.filled_down[:3]))}. {advice}")
+            for file in (self.main, *(lookup.file for lookup in self.lookups))
+            if file.filled_down
+        ]
+
     def joined(self, options: Data) -> RowSource:
-        joins = [Join.model_validate(lookup.settings) for lookup in self.lookups]
+        joins = [Join.model_validate(each.settings | {"columns": each.columns}) for each in self.lookups]
         return prepare_source(self.main.source, options.model_copy(update={"join": joins}))
 
 
@@ -210,8 +225,15 @@ def arrange_tables(files: list[File], outcome: str | None, options: Data) -> Tab
 
 def _file(path: str, read: dict[str, Any]) -> File:
     source = open_source(path, ReadOptions(**read))
-    head = source.head(_FIRST_ROWS)
+    head = source.head(FIRST_ROWS)
     columns = [ColumnProfile.of(each) for each in head if not each.dtype.is_nested()]
+    # A blank amount, such as an order's total, must not be counted again on each line.
+    labels = [column.name for column in columns if column.is_label or _is_time(column)]
+    keys = [column.name for column in columns[:1] if column.is_text]
+    if "fill_down" not in read and (
+        blanks := [b for b in find_blanks(head, labels, keys) if b.can_be_filled]
+    ):
+        return replace(_file(path, read | {"fill_down": [each.name for each in blanks]}), filled_down=blanks)
     return File(path, source, read, columns)
 
 
@@ -260,25 +282,89 @@ def _lookup(main: File, ours: list[ColumnProfile], taken: list[str], file: File,
     discrete = [column.name for column in file.first_rows if could_be_key(column)]
     theirs = [ColumnProfile.of(each) for each in file.source.read(discrete)]
     pairs = matching_pairs(ours, theirs, file.path, options.calendar)
-    key = identifying(pairs)
+    dates = [column for column in theirs if _holds_times(column)]
+    changes = _as_changes(file, ours, dates, pairs, options.calendar)
+    key, as_of = changes or (identifying(pairs), {})
     if key is None:
         raise DataError(
-            f"Cannot tell how to join {file.path} to {main.path}: {_obstacle(pairs)} "
+            f"Cannot tell how to join {file.path} to {main.path}: {_obstacle(pairs, dates)} "
             "Or leave the file out, and add it under data.join afterwards."
         )
     by = {pair.ours.name: pair.theirs.name for pair in key}
     columns = {}
     for name in file.source.columns:
         is_taken = unused_name(name, taken) != name
-        if name not in by.values():
+        if name not in (*by.values(), *(column.name for column in dates if as_of)):
             prefixed = "_".join([*named.words(Path(file.path).stem), name])
             columns[unused_name(prefixed, [*taken, *file.source.columns]) if is_taken else name] = name
     is_guess = any(pair.is_guess for pair in key)
     reason = "a guess from the values, which match" if is_guess else "the names and values match"
-    return LookupFile(file, by, columns, any(_is_time(pair.ours) for pair in key), reason)
+    reason += "".join(f", and each row holds from its {name} on" for name in as_of.values())
+    is_timed = bool(as_of) or any(_is_time(pair.ours) for pair in key)
+    return LookupFile(file, by, columns, is_timed, reason, as_of)
 
 
-def _obstacle(pairs: list[Pair]) -> str:
+def _holds_times(column: ColumnProfile) -> bool:
+    if column.values.dtype.is_temporal() or _is_time(column):
+        return True
+    return column.is_called(VALID_FROM) and column.levels.cast(pl.String).str.contains(r"\d").all()
+
+
+def _as_changes(
+    file: File,
+    ours: list[ColumnProfile],
+    dates: list[ColumnProfile],
+    pairs: list[Pair],
+    calendar: CalendarOptions,
+) -> tuple[list[Pair], dict[str, str]] | None:
+    """The key and `as_of` of a table that has a row for each change, as a price list has."""
+    time = next((each.column for each in time_candidates(ours, []) if not each.expression), None)
+    ends = [column for column in dates if column.is_called(_VALID_TO)]
+    starts = [column for column in dates if column not in ends]
+    timeless = [pair for pair in pairs if pair.theirs not in dates and pair.ours is not time]
+    if time is None or not starts or identifying(timeless):
+        return None
+    start = max(starts, key=lambda column: column.is_called(VALID_FROM))
+    if (key := identifying(timeless, [start])) is None:
+        return None
+    try:
+        periods, first = _on_one_scale(time, start, calendar)
+        last = _on_one_scale(time, ends[0], calendar)[1] if ends else first
+    except OrthopanelError:
+        return None
+    # For each row, how many of our periods lie between its end and the next row of its key.
+    rows = pl.DataFrame(
+        {"key": key_of([pair.theirs for pair in key], len(first)), "first": first, "last": last}
+    )
+    rows = rows.sort("key", "first").with_columns(next=pl.col("first").shift(-1).over("key")).drop_nulls()
+    skips = share(periods.search_sorted(rows["next"]) > periods.search_sorted(rows["last"], "right"))
+    if ends:
+        # A promotion ends before the next begins, and must not be carried on.
+        holds_on = skips < 0.05
+    elif start.is_called(VALID_FROM) and not start.is_called({"week", "month", "quarter", "period"}):
+        holds_on = True
+    else:
+        prices = [each for each in file.first_rows if each.is_called(named.PRICE | named.COST)]
+        names = [Path(file.path).stem, *file.source.columns]
+        is_offer = any(set(named.words(name)) & (named.OFFER | named.FLAG) for name in names)
+        holds_on = bool(prices) and not is_offer and skips > 0.5
+    return (key, {time.name: start.name}) if holds_on else None
+
+
+def _on_one_scale(
+    ours: ColumnProfile, theirs: ColumnProfile, calendar: CalendarOptions
+) -> tuple[pl.Series, pl.Series]:
+    """Our distinct times in order, and each of their rows' time. Dates count by the day."""
+    frames = ours.levels.to_frame(), theirs.values.to_frame()
+    sides = [(Scope(frame_source(frame), {"value": "value"}, calendar), "value") for frame in frames]
+    times = (
+        program.run(frame) for program, frame in zip(matching_times("as_of", *sides), frames, strict=True)
+    )
+    own, other = (each.dt.date() if each.dtype == pl.Datetime else each for each in times)
+    return own.drop_nulls().unique().sort(), other
+
+
+def _obstacle(pairs: list[Pair], dates: list[ColumnProfile]) -> str:
     if not pairs:
         return "no column of it holds the same values as one there. Give them a key in common."
     keys = side_by_side(pair.theirs.values for pair in pairs).drop_nulls()
@@ -287,7 +373,13 @@ def _obstacle(pairs: list[Pair]) -> str:
     if repeated.is_empty():
         return f"no few of {name_some(names)} pick out one of its rows. Give them a key in common."
     example = ", ".join(f"{name}={value}" for name, value in zip(names, repeated.row(0), strict=True))
+    advice = "Remove the repeats, or give both tables the column that tells them apart."
+    if dates:
+        advice = (
+            f"If each row holds from its '{dates[0].name}' until the next, join with as_of, which allows one "
+            f"row for each key and time. Otherwise r{advice[1:]}"
+        )
     return (
         f"they have {name_some(names)} in common, but {repeated.height:,} of its rows repeat a key, such as "
-        f"{example}. Remove the repeats, or give both tables the column that tells them apart."
+        f"{example}. {advice}"
     )

@@ -11,6 +11,7 @@ from orthopanel.data.calendar.numbers import read_numbers
 from orthopanel.data.calendar.scales import MONTHS_IN, Context, Counts, Timestamps
 from orthopanel.data.calendar.steps import assign_periods
 from orthopanel.data.calendar.text import read_pattern, read_text
+from orthopanel.data.calendar.zones import localised, localised_spellings
 from orthopanel.data.sources.spellings import is_missing
 
 # Counts of months below this have no year, as in a column of Jan, Feb, ….
@@ -41,7 +42,7 @@ def build_calendar(values: pl.Series, options: CalendarOptions) -> Calendar:
 
 def read_times(values: pl.Series, options: CalendarOptions) -> tuple[Counts | Timestamps, pl.Series, Context]:
     """The values that are present, on one scale; which values those are; and what was found."""
-    name, values = values.name, values.rename("")
+    name, values = values.name, localised(options, values.rename(""))
     if values.dtype in (pl.String, pl.Categorical, pl.Enum):
         values = values.cast(pl.String).str.strip_chars()
         present = ~is_missing(values)
@@ -72,10 +73,12 @@ def _read(values: pl.Series, context: Context) -> Counts | Timestamps:
         elapsed = values.dt.total_microseconds().to_numpy()
         return Timestamps(elapsed, elapsed)
     if "%" in context.options.format:
-        return read_pattern(context)
-    if values.dtype == pl.String:
-        return read_text(values, context)
-    return read_numbers(values.cast(pl.Int64) if values.dtype == pl.Boolean else values, context)
+        times = read_pattern(context)
+    elif values.dtype == pl.String:
+        times = read_text(values, context)
+    else:
+        times = read_numbers(values.cast(pl.Int64) if values.dtype == pl.Boolean else values, context)
+    return localised_spellings(times, values, context) if isinstance(times, Timestamps) else times
 
 
 def _labels(values: pl.Series) -> pl.Series:

@@ -4,7 +4,7 @@ A code is a year and a number within it, as in 202012: a half, a quarter, a mont
 Codes that are written as text, such as 2020Q4, end up in `read_code` too.
 """
 
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 import polars as pl
@@ -38,6 +38,8 @@ _RULES = {"%W": (0, 1), "%U": (6, 1), "iso": (0, -2)}
 
 # A value of data.calendar.format → its origin in days since 1970, and microseconds in one of its units.
 _SERIALS = {"excel_date": (-25_569, DAY), "stata_date": (-3_653, DAY), "unix_seconds": (0, 1_000_000)}
+# 1990 to 2049, in days since 1970. In these years no number fits two of the formats.
+_RECENT_DAYS = (7_305, 29_219)
 _DIGIT_DATES = {8: "00" * 3, 10: "00" * 2, 12: "00", 14: ""}
 _PLAIN_NUMBER_ADVICE = " If it is a plain number, set data.calendar.format to number."
 _PARTS_OF_A_YEAR = {2: "half-year", 4: "quarter", 12: "month", 52: "week"}
@@ -178,6 +180,16 @@ def read_numbers(values: pl.Series, context: Context) -> Counts | Timestamps:
     if values.dtype.is_float() and (floats != np.rint(floats)).any():
         return _read_fractions(floats, context)
     return _read_integers(values.cast(pl.Int64).to_numpy(), context)
+
+
+def serial_reading(numbers: pl.Series) -> tuple[str, str, date, int] | None:
+    """The format under which all are recent dates, with an example, its origin, and its units in a day."""
+    for name, (origin, unit) in _SERIALS.items():
+        days = numbers * (unit / DAY) + origin
+        if days.is_between(*_RECENT_DAYS).all(ignore_nulls=False):
+            start, first = (date(1970, 1, 1) + timedelta(days=each) for each in (origin, days[0]))
+            return name, f"{numbers[0]:.15g} is {first}", start, DAY // unit
+    return None
 
 
 def _read_integers(numbers: Ints, context: Context) -> Counts | Timestamps:

@@ -235,7 +235,12 @@ def read_pattern(context: Context) -> Counts | Timestamps:
             f"{context.first(stamps.is_null())} does not fit data.calendar.format, "
             f"{context.options.format!r}."
         )
-    return Timestamps.of(stamps)
+    found = Timestamps.of(stamps)
+    if re.search("%[:#]*z|%[+]", pattern):
+        # Polars moves these to UTC, but the day is the one that was written.
+        written = pl.select(pl.lit(text.str.to_date(pattern)).dt.combine(pl.lit(text.str.to_time(pattern))))
+        return Timestamps(Timestamps.of(written.to_series()).local, found.utc)
+    return found
 
 
 def _split_weeks(text: pl.Series, pattern: str, context: Context) -> Counts | None:

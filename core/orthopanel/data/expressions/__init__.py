@@ -7,7 +7,7 @@ Left to itself it would compare a date with a number, or the spellings of two nu
 from orthopanel.data.expressions.expression import Expression, column_expression, parse_expression
 from orthopanel.data.expressions.scope import Scope
 from orthopanel.data.expressions.terms import ColumnType, Kind, Program
-from orthopanel.data.expressions.unifying import matching_keys
+from orthopanel.data.expressions.unifying import has_zone, matching_keys, matching_times
 
 __all__ = [
     "ColumnType",
@@ -16,6 +16,8 @@ __all__ = [
     "Program",
     "Scope",
     "column_expression",
+    "has_zone",
     "matching_keys",
+    "matching_times",
     "parse_expression",
 ]

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import polars as pl
 
 from orthopanel.config.inputs import CalendarOptions
 from orthopanel.data.calendar.building import dates_of
+from orthopanel.data.calendar.numbers import serial_reading
+from orthopanel.data.calendar.zones import localised
 from orthopanel.data.expressions import contents, conversions
 from orthopanel.data.expressions.scope import Scope
 from orthopanel.data.expressions.terms import INT64_BOUND, Kind, Terms, TypedTerm, constant
@@ -23,6 +26,14 @@ class Coercion:
 
     def refusal(self, problem: str) -> ConfigError:
         return ConfigError(f"{self.key}: in '{self.text}', {problem}")
+
+    def column(self, name: str) -> TypedTerm:
+        term = self.terms.column(name, self.scope.columns[name])
+        if term.dtype != pl.Datetime or self.scope.calendar.timezone is None:
+            return term
+        return replace(
+            self.terms.convert(term, partial(localised, self.calendar_for(term))), column=term.column
+        )
 
     def values(self, term: TypedTerm) -> Iterator[pl.Series]:
         if term.is_constant:
@@ -41,8 +52,7 @@ class Coercion:
         return self._numbers[term.place]
 
     def calendar_for(self, term: TypedTerm) -> CalendarOptions:
-        """A stated order of day and month holds for every column."""
-        return self.scope.calendar if term.is_time else CalendarOptions(order=self.scope.calendar.order)
+        return self.scope.calendar if term.is_time else self.scope.calendar.for_other_columns
 
     def dates_in(self, term: TypedTerm) -> contents.Dates | None:
         if term.is_constant or term.place not in self._dates:
@@ -113,7 +123,7 @@ class Coercion:
 
     def string(self, term: TypedTerm) -> TypedTerm:
         if term.dtype == pl.Datetime and not term.is_constant and self._is_days(term):
-            term = self.cast(term, "DATE")
+            term = self.terms.convert(term, conversions.as_dates)
         is_spelled = term.kind in (Kind.NUMBER, Kind.BOOLEAN, Kind.DATE)
         return self.terms.convert(term, conversions.spelled) if is_spelled else term
 
@@ -128,16 +138,36 @@ class Coercion:
         if term.is_constant and term.kind == Kind.TEXT:
             if (found := self.date_constant(term, beside)) is not None:
                 return found
-        elif (
-            not term.is_constant and term.kind in (Kind.TEXT, Kind.NUMBER) and (dates := self.dates_in(term))
-        ):
-            for note in () if term.is_time else dates.notes:
-                self.scope.note(note)
-            return self.terms.convert(term, dates.read)
-        raise self.refusal(
-            f"{self.example(term)} is used as a date, and is none. Write a date in quotes, as in "
-            "'2022-01-31', and compare a count of periods with a number."
-        )
+        elif not term.is_constant and term.kind in (Kind.TEXT, Kind.NUMBER):
+            try:
+                dates = self.dates_in(term)
+            except DataError:
+                self._refuse_serial_dates(term)
+                raise
+            if dates:
+                for note in () if term.is_time else dates.notes:
+                    self.scope.note(note)
+                return self.terms.convert(term, dates.read)
+            self._refuse_serial_dates(term)
+        advice = "Write a date in quotes, as in '2022-01-31', and compare a count of periods with a number."
+        if self.key == "data.aggregate.period":
+            advice = "Set data.calendar.format or, if each value is a period already, remove this key."
+        raise self.refusal(f"{self.example(term)} is used as a date, and is none. {advice}")
+
+    def _refuse_serial_dates(self, term: TypedTerm) -> None:
+        """A count of days looks like any other count, so its origin must be stated."""
+        if self.calendar_for(term).format != "auto":
+            return
+        first = next(contents.present(self.values(term)), None)
+        if first is None or (serial := serial_reading(first.cast(pl.Float64, strict=False))) is None:
+            return
+        name, example, origin, in_a_day = serial
+        if not term.is_time:
+            divided = term.text if in_a_day == 1 else f"{term.text} / {in_a_day}"
+            advice = f"write DATE '{origin}' + {divided}"
+        else:
+            advice = f"set data.calendar.format: {name}"
+        raise self.refusal(f"{term.text} holds numbers, and is used as a date. If {example}, {advice}.")
 
     def date_constant(self, term: TypedTerm, beside: TypedTerm | None) -> TypedTerm | None:
         spelling = pl.Series(term.text, [term.value])

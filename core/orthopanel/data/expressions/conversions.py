@@ -12,6 +12,9 @@ from orthopanel.data.sources.spellings import FALSE_WORDS, TRUE_WORDS, is_missin
 from orthopanel.errors import DataError
 
 MICROSECONDS_IN_A_DAY = 86_400_000_000
+# Amounts that cancel leave rounding error: below this share of them, and below any amount of money.
+CANCELLED_SHARE, CANCELLED_AMOUNT = 1e-12, 1e-6
+_SINGLE_DIGITS = 7
 _BOOLEANS = dict.fromkeys((*TRUE_WORDS, "1"), True) | dict.fromkeys((*FALSE_WORDS, "0"), False)
 
 
@@ -25,6 +28,17 @@ def widened(values: pl.Series) -> pl.Series:
     if dtype.is_integer():
         return values.cast(pl.Int128 if dtype in (pl.UInt64, pl.Int128, pl.UInt128) else pl.Int64)
     return values.cast(pl.String) if is_text(dtype) else values
+
+
+def in_single_precision(numbers: pl.Series) -> pl.Series:
+    return numbers.cast(pl.Float32).cast(pl.Float64)
+
+
+def as_written(singles: pl.Series) -> pl.Series:
+    """The short decimal that a number in single precision stands for, if there is one."""
+    short = singles.round_sig_figs(_SINGLE_DIGITS)
+    fits = (in_single_precision(short) == singles) & (singles.abs() < 10**_SINGLE_DIGITS)
+    return short.zip_with(fits.fill_null(False), singles)
 
 
 def without_nan(values: pl.Series) -> pl.Series:

@@ -58,7 +58,8 @@ class Expression:
                 result = to.real(result)
             elif result.dtype == pl.Int128 and not any(map(partial(_is_wide, to), self.nodes, terms)):
                 result = to.terms.convert(result, partial(narrowed, f"{self.key}: '{self.text}'"))
-        return replace(self, program=to.terms.program(result), result=ColumnType(result.dtype, result.codes))
+        column = ColumnType(result.dtype, result.codes, is_single=result.is_single)
+        return replace(self, program=to.terms.program(result), result=column)
 
     def define(self, name: str, scope: Scope) -> "Expression":
         """Types it, and lets later expressions read it as `name`."""

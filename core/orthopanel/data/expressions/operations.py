@@ -1,19 +1,26 @@
 """The typing rules: which types each SQL operator and function needs, and what it computes from them."""
 
 from collections.abc import Callable
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 
 import polars as pl
 
 from orthopanel.config.expression_syntax import MATCHES, Node
+from orthopanel.data.calendar.zones import in_zone
 from orthopanel.data.expressions import conversions
 from orthopanel.data.expressions.coercion import Coercion
+from orthopanel.data.expressions.conversions import CANCELLED_AMOUNT, CANCELLED_SHARE
 from orthopanel.data.expressions.terms import INT64_BOUND, Kind, TypedTerm, constant, run_sql
-from orthopanel.data.expressions.unifying import for_choice, for_equality, for_order
+from orthopanel.data.expressions.unifying import for_choice, for_equality, for_order, in_one_precision
 from orthopanel.data.sources.dtypes import POLARS_FAILURES
 
 Need = Callable[[Coercion, TypedTerm], TypedTerm]
 _INT128_BOUND = 2**126
+# These give one of their operands, or its negative.
+_CHOICES = {"case", "if", "coalesce", "ifnull", "nullif", "least", "greatest", "abs", "double"}
+# A longer choice is made in turns, since each of its operands may take a column of memory.
+_OPERANDS_AT_ONCE = 8
 
 
 def _as_it_is(_: Coercion, term: TypedTerm) -> TypedTerm:
@@ -50,8 +57,14 @@ _NEEDS = {name: needs for names, needs in _SIGNATURES.items() for name in names.
 
 
 def type_node(to: Coercion, node: Node, operands: list[TypedTerm]) -> TypedTerm:
+    term = _typed(to, node, operands)
+    passes_on = (node.kind == "sign" or node.name in _CHOICES) and term.dtype.is_float()
+    return replace(term, is_single=True) if passes_on and any(each.is_single for each in operands) else term
+
+
+def _typed(to: Coercion, node: Node, operands: list[TypedTerm]) -> TypedTerm:
     if node.kind == "column":
-        return to.terms.column(node.name, to.scope.columns[node.name])
+        return to.column(node.name)
     if node.kind == "literal":
         return _literal(node)
     if node.kind == "operator":
@@ -64,11 +77,11 @@ def type_node(to: Coercion, node: Node, operands: list[TypedTerm]) -> TypedTerm:
         signed = operands[0] if operands[0].kind == Kind.DURATION else to.number(operands[0])
         return to.terms.compute(node.template, [signed], node.text, keeps_nan=True, bound=signed.bound)
     if node.kind == "equal":
-        operands = for_equality(to, operands)
+        operands = in_one_precision(to, for_equality(to, operands))
     elif node.kind == "order":
-        operands = for_order(to, operands)
+        operands = in_one_precision(to, for_order(to, operands))
     elif node.kind == "case":
-        operands = _branches(to, operands)
+        return _in_turns(to, node, _branches(to, operands))
     elif node.kind == "not" and operands[0].kind == Kind.NUMBER:
         return to.terms.compute("{0} = 0", operands, node.text)
     elif node.kind in ("not", "truth"):
@@ -125,7 +138,7 @@ def _arithmetic(to: Coercion, node: Node, operator: str, left: TypedTerm, right:
     """Whole numbers stay exact, in 128 bits if need be. Where even those could overflow, they are floats."""
     template = f"{{0}} {operator} {{1}}"
     if operator in "+-" and (to.is_dated(left) or (to.is_dated(right) and operator == "+")):
-        return to.terms.compute(template, _moved_in_time(to, operator, left, right), node.text)
+        return _in_time(to, node, operator, left, right)
     durations = [term.kind == Kind.DURATION for term in (left, right)]
     if all(durations) or (durations[0] and operator in "*/") or (durations[1] and operator == "*"):
         scaled = [term if term.kind == Kind.DURATION else to.number(term) for term in (left, right)]
@@ -140,21 +153,55 @@ def _arithmetic(to: Coercion, node: Node, operator: str, left: TypedTerm, right:
         return to.terms.compute(exact, [left, right], node.text, bound=bound)
     if operator == "/" and right.dtype.is_float():
         right = to.terms.convert(right, conversions.without_negative_zero)
+    if operator in "+-" and not (left.is_constant or right.is_constant):
+        error = f"LEAST({CANCELLED_SHARE:e} * ABS({{0}}), {CANCELLED_AMOUNT:e})"
+        template = f"CASE WHEN ABS({template}) < {error} THEN 0e0 ELSE {template} END"
     return to.terms.compute(template, [to.real(left), to.real(right)], node.text, keeps_nan=True)
 
 
-def _moved_in_time(to: Coercion, operator: str, left: TypedTerm, right: TypedTerm) -> list[TypedTerm]:
-    """A date less a date, or a date and a length of time. A number counts days."""
+def _in_time(to: Coercion, node: Node, operator: str, left: TypedTerm, right: TypedTerm) -> TypedTerm:
+    """A date less a date, or a date and a length of time. A number counts days on the local clock."""
+
+    def computed(*operands: TypedTerm) -> TypedTerm:
+        return to.terms.compute(f"{{0}} {operator} {{1}}", operands, node.text)
+
     if not to.is_dated(left):
         left, right = right, left
+    start = to.date(left)
+    zone = getattr(start.dtype, "time_zone", None)
     if operator == "-" and to.is_dated(right):
-        return to.on_one_clock([to.date(left), to.date(right, left)])
+        ends = [start, to.date(right, left)]
+        if zone and zone == getattr(ends[1].dtype, "time_zone", None):
+            ends = [to.terms.convert(term, conversions.on_local_clock) for term in ends]
+        return computed(*to.on_one_clock(ends))
     if right.kind == Kind.DURATION:
-        return [to.date(left), right]
-    start, days = to.date(left), to.number(right)
+        return computed(start, right)
+    days = to.number(right)
     if start.dtype == pl.Date and days.dtype.is_integer():
-        return [start, to.cast(days, "BIGINT")]
-    return [_timestamp(to, start), to.terms.convert(to.real(days), conversions.days_as_durations)]
+        return computed(start, to.cast(days, "BIGINT"))
+    moved = computed(
+        to.terms.convert(start, conversions.on_local_clock),
+        to.terms.convert(to.real(days), conversions.days_as_durations),
+    )
+    return to.terms.convert(moved, partial(in_zone, zone)) if zone else moved
+
+
+def _in_turns(to: Coercion, node: Node, operands: list[TypedTerm]) -> TypedTerm:
+    """A choice among the last few operands becomes the last operand, which in a CASE is the ELSE."""
+
+    def chosen(terms: list[TypedTerm]) -> TypedTerm:
+        slots = [f"{{{place}}}" for place in range(len(terms))]
+        if node.kind != "case":
+            return to.terms.compute(f"{node.name}({', '.join(slots)})", terms, node.text)
+        branches = " ".join(
+            f"WHEN {when} THEN {then}" for when, then in zip(slots[::2], slots[1::2], strict=False)
+        )
+        otherwise = f"ELSE {slots[-1]}" if len(terms) % 2 else ""
+        return to.terms.compute(f"CASE {branches} {otherwise} END", terms, node.text)
+
+    for first in reversed(range(_OPERANDS_AT_ONCE, len(operands) - 1, _OPERANDS_AT_ONCE)):
+        operands = [*operands[:first], chosen(operands[first:])]
+    return chosen(operands)
 
 
 def _branches(to: Coercion, operands: list[TypedTerm]) -> list[TypedTerm]:
@@ -169,15 +216,15 @@ def _call(to: Coercion, node: Node, operands: list[TypedTerm]) -> TypedTerm:
     if name in ("mod", "div") and count == 2:
         return _arithmetic(to, node, "%" if name == "mod" else "//", *operands)
     if name == "nullif" and count == 2:
-        same = to.terms.compute("{0} = {1}", for_equality(to, operands), node.text)
+        same = to.terms.compute("{0} = {1}", in_one_precision(to, for_equality(to, operands)), node.text)
         return to.terms.compute("CASE WHEN {0} THEN NULL ELSE {1} END", [same, operands[0]], node.text)
     if name in ("date", "to_date") and count == 1:
-        return to.terms.compute("CAST({0} AS DATE)", [to.date(operands[0])], node.text)
+        return replace(to.terms.convert(to.date(operands[0]), conversions.as_dates), text=node.text)
     if name in ("coalesce", "ifnull"):
-        operands = for_choice(to, operands)
-    elif name in ("least", "greatest"):
-        operands = for_order(to, operands)
-    elif name == "if":
+        return _in_turns(to, node, for_choice(to, operands))
+    if name in ("least", "greatest"):
+        return _in_turns(to, node, for_order(to, operands))
+    if name == "if":
         operands = _branches(to, operands)
     elif needs := _NEEDS.get(name):
         operands = [needs[min(place, len(needs) - 1)](to, term) for place, term in enumerate(operands)]
@@ -189,6 +236,9 @@ def _cast(to: Coercion, node: Node, term: TypedTerm) -> TypedTerm:
     target = run_sql(node.template.format("NULL")).dtype
     if target == pl.String:
         term = to.string(term)
+    elif term.dtype == pl.Datetime and target.is_temporal() and not getattr(target, "time_zone", None):
+        # Polars would read the clock in UTC.
+        term = to.terms.convert(term, conversions.on_local_clock)
     elif term.kind == Kind.TEXT and (node.kind == "cast" or term.codes):
         if target.is_numeric() and not term.is_constant:
             term = to.date(term) if to.is_dated(term) else to.number(term)

@@ -76,6 +76,22 @@ def leading_to(parts: Sequence[Part], last: int) -> list[Part]:
     ]
 
 
+def _deepest_first(steps: Sequence[Step], last: int) -> list[Step]:
+    """As `leading_to`, in an order that holds few columns at once: a step's deepest operand comes first."""
+    depths: list[int] = []
+    for step in steps:
+        depths.append(1 + max((depths[each] for each in step.operands), default=0))
+    places, pending = dict[int, int](), [last]
+    while pending:
+        if waiting := [each for each in steps[pending[-1]].operands if each not in places]:
+            pending.append(max(waiting, key=depths.__getitem__))
+        else:
+            places[pending.pop()] = len(places)
+    return [
+        replace(steps[old], operands=tuple(places[each] for each in steps[old].operands)) for old in places
+    ]
+
+
 def run_sql(sql: str, *operands: pl.Series) -> pl.Series:
     """`sql` calls its operands a0, a1, …. Without any, it gives one value."""
     rows = pl.DataFrame({f"a{place}": values for place, values in enumerate(operands)} or {"none": [0]})
@@ -103,6 +119,8 @@ class ColumnType:
     codes: dict[str, int | float] | None = None
     # Whether `data.calendar` describes it.
     is_time: bool = False
+    # Whether it was made from a column in single precision, without arithmetic.
+    is_single: bool = False
 
 
 @dataclass(frozen=True)
@@ -119,6 +137,8 @@ class TypedTerm:
     # Set where the term is a column as it stands.
     column: ColumnType | None = None
     may_be_nan: bool = False
+    # Whether its values may have been stored in single precision, where 2.99 is 2.99000001.
+    is_single: bool = False
 
     @property
     def is_constant(self) -> bool:
@@ -177,7 +197,7 @@ class Terms:
     def program(self, term: TypedTerm) -> Program:
         if term.place is None:
             return Program([Step(partial(_computed, term.sql))])
-        return Program(leading_to(self._steps, term.place))
+        return Program(_deepest_first(self._steps, term.place))
 
     def column(self, name: str, column: ColumnType) -> TypedTerm:
         place = self._add(Step(widened, (self._add(Step(name)),)))
@@ -185,7 +205,8 @@ class Terms:
             place = self._add(Step(without_nan, (place,)))
         dtype = widened(pl.Series(dtype=column.dtype)).dtype
         bound = _BOUNDS.get(column.dtype.base_type(), INT64_BOUND)
-        return TypedTerm(dtype, name, place, bound=bound, column=column)
+        is_single = column.is_single or column.dtype == pl.Float32
+        return TypedTerm(dtype, name, place, bound=bound, column=column, is_single=is_single)
 
     def convert(
         self, term: TypedTerm, function: Callable[[pl.Series], pl.Series], bound: int | None = None

@@ -1,17 +1,33 @@
 """Bring several operands to one type: to compare them, to choose one of them, or to match a join's keys."""
 
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from functools import partial
 
 import polars as pl
 
+from orthopanel.config.inputs import CalendarOptions
 from orthopanel.data.calendar import build_calendar
+from orthopanel.data.calendar.zones import have_zone
 from orthopanel.data.expressions import contents, conversions
 from orthopanel.data.expressions.coercion import Coercion
 from orthopanel.data.expressions.scope import Scope
-from orthopanel.data.expressions.terms import INT64_BOUND, Kind, Program, TypedTerm, constant
+from orthopanel.data.expressions.terms import INT64_BOUND, Kind, Program, Step, TypedTerm, constant
 from orthopanel.errors import ConfigError, DataError
 
 Side = tuple[Coercion, TypedTerm]
+
+
+def in_one_precision(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
+    """Stata's default type holds 2.99 as 2.99000001, and so must whatever it is compared with."""
+    if not any(term.is_single for term in terms):
+        return terms
+    rounded = partial(to.terms.convert, function=conversions.in_single_precision)
+    return [
+        replace(rounded(term), may_be_nan=term.may_be_nan) if term.dtype.is_float() else term
+        for term in terms
+    ]
 
 
 def for_equality(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
@@ -55,11 +71,7 @@ def for_order(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
     has_constant_number = any(term.is_constant and term.kind == Kind.NUMBER for term in terms)
     if any(map(to.is_dated, terms)) and not has_constant_number:
         return _as_dates(to, terms)
-    numbers = [to.number(term) for term in terms]
-    if any(term.column and term.column.dtype == pl.Float32 for term in terms):
-        # Stata's default type holds 2.99 as 2.99000001, and so must the constant that it is compared with.
-        return [_in_single_precision(term) for term in numbers]
-    return numbers
+    return [to.number(term) for term in terms]
 
 
 def for_choice(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
@@ -77,11 +89,6 @@ def for_choice(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
 
 def _kinds(terms: list[TypedTerm]) -> set[Kind]:
     return {term.kind for term in terms} - {Kind.NULL}
-
-
-def _in_single_precision(term: TypedTerm) -> TypedTerm:
-    is_fraction = isinstance(term.value, float)
-    return constant(pl.Series([term.value]).cast(pl.Float32), term.text) if is_fraction else term
 
 
 def _as_dates(to: Coercion, terms: list[TypedTerm]) -> list[TypedTerm]:
@@ -108,24 +115,86 @@ def _are_equal_as_dates(to: Coercion, terms: list[TypedTerm]) -> bool:
 def _as_periods(to: Coercion, terms: list[TypedTerm], time: TypedTerm) -> list[TypedTerm]:
     """Week codes and counters name no day, but the calendar orders them: wave 9 is before wave 10."""
     constants = pl.Series([term.value for term in terms if term.is_constant], dtype=pl.String).drop_nulls()
-    values = pl.concat([*to.values(time), constants]).unique(maintain_order=True).alias(time.text)
-    periods = build_calendar(values, to.scope.calendar.model_copy(update={"step": "observed"})).periods
-    period_of = partial(conversions.looked_up, dict(zip(values, periods, strict=True)), pl.Int64())
+    period_of = _period_of(pl.concat([*to.values(time), constants]).alias(time.text), to.scope.calendar)
     return [to.terms.convert(term, period_of) if term.kind == Kind.TEXT else term for term in terms]
+
+
+def _period_of(spellings: pl.Series, calendar: CalendarOptions) -> Callable[[pl.Series], pl.Series]:
+    values = spellings.unique(maintain_order=True)
+    periods = build_calendar(values, calendar.model_copy(update={"step": "observed"})).periods
+    return partial(conversions.looked_up, dict(zip(values, periods, strict=True)), pl.Int64())
 
 
 def matching_keys(key: str, ours: tuple[Scope, str], theirs: tuple[Scope, str]) -> tuple[Program, Program]:
     """For a column of each table, the program that gives its keys."""
-    sides: list[Side] = []
-    for scope, name in (ours, theirs):
-        to = Coercion(key, name, scope)
-        sides.append((to, to.terms.column(name, scope.columns[name])))
+    sides = [_side(key, scope, name, scope.calendar) for scope, name in (ours, theirs)]
     try:
         left, right = _reconciled(sides)
     except ConfigError:
-        shown = " and ".join(f"{to.example(term)}, which is {term.kind.value}," for to, term in sides)
-        raise DataError(f"{key}: {shown} cannot be matched. Check `by`, or store both as one type.") from None
+        raise _mismatch(key, sides, "matched. Check `by`") from None
     return sides[0][0].terms.program(left), sides[1][0].terms.program(right)
+
+
+def matching_times(key: str, ours: tuple[Scope, str], theirs: tuple[Scope, str]) -> tuple[Program, Program]:
+    """As `matching_keys`, for two time columns. The results are in the order of time, on one scale."""
+    calendars = [scope.calendar for scope, _ in (ours, theirs)]
+    for scope, name in (ours, theirs):
+        scope.mark_time(name)
+    if all(has_zone(*side) for side in (ours, theirs)):
+        calendars = [each.model_copy(update={"timezone": "UTC"}) for each in calendars]
+    own, other = _side(key, *ours, calendars[0]), _side(key, *theirs, calendars[1])
+    if calendars[0].format != "auto":
+        # The tables may share a format. A pattern that fits is proof, whereas any number is a serial date.
+        alike = _side(key, *theirs, calendars[1].model_copy(update={"format": calendars[0].format}))
+        trials = (alike, other) if "%" in calendars[0].format else (other, alike)
+        other = next((side for side in trials if _has_dates(side)), other)
+    sides = [own, other]
+    dated = [term.kind == Kind.DATE or to.dates_in(term) is not None for to, term in sides]
+    if all(dated):
+        terms = [to.terms.convert(to.date(term), conversions.on_local_clock) for to, term in sides]
+    elif any(dated) and not _are_numbers_alike(sides):
+        raise _mismatch(key, sides, "put in order, since only one holds dates. Check `as_of`")
+    elif all(term.dtype.is_integer() for _, term in sides):
+        terms = [to.cast(term, "BIGINT") for to, term in sides]
+    else:
+        spelled = [(to, to.string(term)) for to, term in sides]
+        values = pl.concat(each for to, term in spelled for each in to.values(term))
+        period_of = _period_of(values.alias(own[1].text), calendars[0])
+        terms = [to.terms.convert(term, period_of) for to, term in spelled]
+    return own[0].terms.program(terms[0]), other[0].terms.program(terms[1])
+
+
+def has_zone(scope: Scope, name: str) -> bool:
+    first = next(contents.present(scope.values_of(Program([Step(name)]))), None)
+    return first is not None and have_zone(first, scope.calendar)
+
+
+def _side(key: str, scope: Scope, name: str, calendar: CalendarOptions) -> Side:
+    scope = copy(scope)
+    scope.calendar = calendar
+    to = Coercion(key, name, scope)
+    return to, to.column(name)
+
+
+def _mismatch(key: str, sides: list[Side], problem: str) -> DataError:
+    shown = " and ".join(f"{to.example(term)}, which is {term.kind.value}," for to, term in sides)
+    return DataError(f"{key}: {shown} cannot be {problem}, or store both as one type.")
+
+
+def _has_dates(side: Side) -> bool:
+    try:
+        return side[1].kind == Kind.DATE or side[0].dates_in(side[1]) is not None
+    except DataError:
+        return False
+
+
+def _are_numbers_alike(sides: list[Side]) -> bool:
+    """Of as many digits. A few week codes, such as 202301 and 202305, pass for months."""
+    if any(term.kind != Kind.NUMBER for _, term in sides):
+        return False
+    return (
+        len({len(f"{each[0]:.0f}") for to, term in sides for each in contents.present(to.values(term))}) == 1
+    )
 
 
 def _reconciled(sides: list[Side]) -> list[TypedTerm]:

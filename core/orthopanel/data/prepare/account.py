@@ -34,11 +34,11 @@ def account_of(source: RowSource, must_match: bool = True) -> Account:
 def _with_join(account: Account, join: Joined, must_match: bool) -> Account:
     unmatched, example = join.unmatched()
     if must_match and unmatched == join.rows:
-        columns = list(join.by.values())
+        columns = list(join.on.values())
         theirs = describe_key(join.right.head(1, columns), columns, 0)
         raise DataError(
             f"{join.key}: no row of {join.name} has a partner in {join.right.name}. The first has {example}, "
-            f"and the other table starts with {theirs}. Check `by`."
+            f"and the other table starts with {theirs}. Check `by`{' and `as_of`' * bool(join.as_of)}."
         )
     account.record["joins"].append({"path": join.right.name, "rows": join.rows, "unmatched": unmatched})
     if unmatched:
@@ -46,8 +46,16 @@ def _with_join(account: Account, join: Joined, must_match: bool) -> Account:
             f"{join.key}: {unmatched:,} of {join.rows:,} rows have no partner in {join.right.name}, such as "
             f"{example}. Its columns are missing in them."
         )
+        for theirs in join.as_of.values():
+            message += f" A row has none before the first {theirs} of its key."
         worrying = unmatched > _WORRYING_SHARE * join.rows
         (account.warnings if worrying else account.notes).append(Notice("unmatched_rows", message))
+    if undated := join.undated():
+        message = (
+            f"{join.key}: {undated:,} rows of {join.right.name} have no {', '.join(join.as_of.values())}, "
+            "and are not used. If they hold from the start, give them an early time."
+        )
+        account.warnings.append(Notice("undated_rows", message))
     return account
 
 
@@ -62,6 +70,7 @@ def _with_lines(account: Account, source: Aggregated) -> Account:
         "rows_filled": done.rows_filled,
     }
     account.notes.extend(done.notes)
+    account.warnings.extend(done.warnings)
     unusable = {
         reason: count for reason, count in dropped.items() if reason not in (EXCLUDED, IN_PART_PERIOD)
     }

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
-from typing import Any
 
 import polars as pl
 
@@ -17,117 +16,21 @@ from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.inputs import CalendarOptions
 from orthopanel.config.models import Data
 from orthopanel.data.calendar import build_calendar
+from orthopanel.data.calendar.zones import ZoneCheck
 from orthopanel.data.checks.sample import UnitSample
-from orthopanel.data.prepare.grouping import (
-    LINE,
-    PERIOD,
-    LineGrouping,
-    every_period,
-    parse_measure,
-    part_periods,
-)
+from orthopanel.data.expressions.conversions import as_dates
+from orthopanel.data.prepare.filling import Filler, fill_values, stray_dates
+from orthopanel.data.prepare.grouping import PERIOD, LineGrouping, every_period, parse_measure, part_periods
+from orthopanel.data.prepare.joining import LINE, main_table, numbered_batches
+from orthopanel.data.prepare.overlaps import OverlapCheck
 from orthopanel.data.prepare.partitions import WorkingMemory
 from orthopanel.data.rows import RowSource, column_in, read_ahead
-from orthopanel.data.sources import match_column
-from orthopanel.errors import ConfigError, DataError, did_you_mean
+from orthopanel.data.sources import Source, match_column
+from orthopanel.errors import ConfigError, DataError
 from orthopanel.runtime.workspace import Spill
-
-_KEY = "data.aggregate.fill"
-_RANK = "rank"
 
 IN_PART_PERIOD = "in a part period"
 _MOST_BATCH_ROWS = 1_000_000
-
-
-def fill_values(grouping: LineGrouping, columns: list[str]) -> dict[str, pl.Series]:
-    """For each column that has one value in all added rows, that value. `columns` may be named in `fill`."""
-    slots, schema = grouping.slots, grouping.grouped(grouping.no_lines).schema
-    values = {each.name: each for each in grouping.without_lines() if not each.has_nulls()}
-    for stated, value in grouping.settings.fill.items():
-        name = match_column(stated, [each for each in columns if each not in grouping.keys.values()])
-        if name is None:
-            raise ConfigError(
-                f"{_KEY}: there is no column '{stated}' to fill.{did_you_mean(stated, columns)}"
-            )
-        if name in slots and value == "previous":
-            values.pop(slots[name], None)
-        elif name in slots:
-            values[slots[name]] = _as_type(name, value, schema[slots[name]])
-    return values
-
-
-def _as_type(name: str, value: Any, dtype: pl.DataType) -> pl.Series:
-    stated = pl.Series([value], dtype=pl.Float64)
-    is_number = dtype.is_numeric() or dtype == pl.Boolean
-    typed = stated.cast(dtype, strict=False) if is_number else pl.Series([None], dtype=dtype)
-    if value is not None and not dtype.is_float() and typed.item() != value:
-        raise ConfigError(
-            f"{_KEY}: '{name}' holds {dtype} values, and {value:g} is none. Use previous or null."
-        )
-    return typed
-
-
-class Filler:
-    """Adds rows for the periods in which a unit has no line.
-
-    An added row takes a stated value, or the value that all other units have in that period, as for a
-    holiday flag, or else the value in the unit's last period with a line.
-    """
-
-    def __init__(
-        self, grouping: LineGrouping, values: dict[str, pl.Series], periods: pl.Series, parts: list[Spill]
-    ) -> None:
-        """`values` come from `fill_values`, `periods` are all in order, and `parts` hold every row so far."""
-        self.grouping, self.values, self.periods = grouping, values, periods
-        stated = {grouping.slots.get(name) for name in grouping.settings.fill}
-        tables: dict[str, list[pl.DataFrame]] = {slot: [] for slot in grouping.carried if slot not in stated}
-        for rows in (part.load() for part in parts) if tables else ():
-            for slot in list(tables):
-                pairs = pl.concat([*tables.pop(slot), rows.select(PERIOD, slot).unique()]).unique()
-                if pairs[PERIOD].n_unique() == pairs.height:
-                    tables[slot] = [pairs]
-        # The columns that vary by period and not by unit: their value in each period.
-        self.of_period = {slot: pairs for slot, (pairs,) in tables.items() if pairs[slot].n_unique() > 1}
-
-    def fill(self, rows: pl.DataFrame, most_rows: int) -> Iterator[pl.DataFrame]:
-        """`rows` are all those of their units. The result comes in frames of about `most_rows` rows."""
-        unit = list(self.grouping.unit)
-        ranks = self.periods.to_frame(PERIOD).with_row_index(_RANK)
-        rows = rows.join(ranks, on=PERIOD).sort(*unit, _RANK)
-        # Each row stands for itself and for the empty periods that follow it.
-        continues = pl.all_horizontal(
-            pl.lit(True), *(pl.col(slot) == pl.col(slot).shift(-1) for slot in unit)
-        )
-        gap = pl.col(_RANK).cast(pl.Int64).shift(-1) - pl.col(_RANK)
-        rows = rows.with_columns(span=pl.when(continues).then(gap).fill_null(1))
-        for piece in rows.with_columns(piece=pl.col("span").cum_sum() // most_rows).partition_by("piece"):
-            grown = piece.with_columns(later=pl.int_ranges("span")).explode("later")
-            added = grown["later"] > 0
-            grown = grown.with_columns(self.periods.gather(grown[_RANK] + grown["later"]).alias(PERIOD))
-            changes = {slot: pl.lit(value).first() for slot, value in self.values.items()}
-            for slot, table in self.of_period.items():
-                changes[slot] = pl.col(PERIOD).replace_strict(
-                    table[PERIOD], table[slot], default=pl.col(slot)
-                )
-            yield grown.with_columns(
-                pl.when(added).then(change).otherwise(pl.col(slot)).cast(grown.schema[slot]).alias(slot)
-                for slot, change in changes.items()
-            ).drop(_RANK, "span", "piece", "later")
-
-    def note(self, added: int, empty_periods: int) -> Notice:
-        kinds: dict[str, list[str]] = {}
-        for name, slot in self.grouping.slots.items():
-            if slot in self.values:
-                value = self.values[slot].item()
-                kinds.setdefault("missing" if value is None else f"{value:g}", []).append(name)
-            elif slot not in self.grouping.keys:
-                own = "as in the unit's last period with a line"
-                kinds.setdefault("as for other units" if slot in self.of_period else own, []).append(name)
-        values = "; ".join(f"{name_some(names, 8)}: {kind}" for kind, names in kinds.items())
-        message = f"{added:,} rows were added for periods in which a unit has no line. In them, {values}."
-        if empty_periods:
-            message += f" In {empty_periods:,} of the periods no unit has a line: check that none is missing."
-        return Notice("periods_filled", message)
 
 
 @dataclass(frozen=True)
@@ -137,8 +40,51 @@ class Aggregation:
     rows_with_lines: int
     rows_filled: int
     notes: list[Notice]
+    warnings: list[Notice]
     # Some units' lines as they were read, for the checks on prices.
     line_sample: pl.DataFrame
+
+
+class LinePass:
+    """One pass over the lines, which keeps what `grouping` needs of them and shows them to the checks."""
+
+    def __init__(self, lines: RowSource, grouping: LineGrouping, calendar: CalendarOptions) -> None:
+        self._lines, self._grouping, self._calendar = lines, grouping, calendar
+        self.dropped: Counter[str] = Counter()
+        self.days = pl.DataFrame(schema={"day": pl.Date, "lines": pl.Int64})
+        self.sample = UnitSample(list(grouping.unit.values()), lines.rows)
+        timestamp, main = grouping.timestamp, main_table(lines)
+        self._zone = timestamp and ZoneCheck(grouping.time or "", calendar, timestamp.evaluate)
+        self._overlap = OverlapCheck(main.files) if isinstance(main, Source) and len(main.files) > 1 else None
+
+    def kept(self, rows: int) -> Iterator[pl.DataFrame]:
+        grouping, numbers = self._grouping, [LINE] if self._overlap else []
+        sums = [grouping.slot_of[each.text] for each in grouping.summaries if each.function == "sum"]
+        for batch in read_ahead(numbered_batches(self._lines, [*grouping.columns_read, *numbers], rows)):
+            self.sample.add(batch.drop(numbers))
+            kept, stamps = grouping.kept(batch, self.dropped)
+            if self._zone and stamps is not None:
+                self._zone.add(batch)
+                days = as_dates(stamps).alias("day").value_counts(name="lines")
+                self.days = pl.concat([self.days, days], how="vertical_relaxed").group_by("day").sum()
+            if self._overlap:
+                times = kept.get_column(PERIOD, default=pl.repeat("", kept.height, eager=True))
+                self._overlap.add(kept, times if stamps is None else stamps, kept[sums[0]] if sums else None)
+            yield kept.drop(numbers)
+
+    def warnings(self) -> list[Notice]:
+        """Once the pass is over. It may refuse."""
+        settings, found = self._grouping.settings, []
+        if self._zone:
+            # A few hours are little of a month.
+            self._zone.report(
+                self._lines.notes, f"each {settings.period} is cut", settings.period in ("day", "week")
+            )
+        if self.days.height and settings.fill:
+            found += stray_dates(self.days, self._grouping)
+        if self._overlap:
+            found += self._overlap.warnings(lambda times: _in_order(times, self._grouping, self._calendar))
+        return found
 
 
 def aggregate_lines(
@@ -150,20 +96,11 @@ def aggregate_lines(
 ) -> Aggregation:
     settings, part_rows = grouping.settings, memory.rows_in_a_part(grouping.no_lines.dtypes)
     count = -(-lines.rows // part_rows) if memory.spill else 1
-    dropped: Counter[str] = Counter()
-    days = pl.Series(dtype=pl.Date)
-    sample = UnitSample(list(grouping.unit.values()), lines.rows)
-
-    def kept_lines() -> Iterator[pl.DataFrame]:
-        nonlocal days
-        for batch in read_ahead(lines.batches(grouping.columns_read, min(part_rows, _MOST_BATCH_ROWS))):
-            sample.add(batch)
-            kept, of_batch = grouping.kept(batch, dropped)
-            days = days if of_batch is None else pl.concat([days, of_batch.unique()]).unique()
-            yield kept
-
-    pending = list(memory.partition(kept_lines(), list(grouping.keys), count).values())
-    partial = part_periods(days, settings) if len(days) else {}
+    read = LinePass(lines, grouping, calendar)
+    kept = read.kept(min(part_rows, _MOST_BATCH_ROWS))
+    pending = list(memory.partition(kept, list(grouping.keys), count).values())
+    dropped, warnings = read.dropped, read.warnings() if pending else []
+    partial = part_periods(read.days["day"], settings) if read.days.height else {}
     oddities: Counter[tuple[str, str]] = Counter()
     periods: list[pl.Series] = []
     made = 0
@@ -193,16 +130,21 @@ def aggregate_lines(
         raise DataError(f"No lines are left of the {lines.rows:,} in {lines.name}: {fates or 'it is empty'}.")
     notes = [*_part_notes(partial, grouping), *_oddity_notes(+oddities)]
     if not settings.fill:
-        return Aggregation(parts, reasons, made, 0, notes, sample.rows)
+        return Aggregation(parts, reasons, made, 0, notes, warnings, read.sample.rows)
     seen = pl.concat(periods).unique().alias(grouping.time or "")
     filler = Filler(grouping, fill, _all_periods(seen, grouping, calendar), parts)
+    are_totals = made == lines.rows - dropped.total()
+    for place, part in enumerate(parts):
+        parts[place] = memory.keep(filler.with_gaps(part.load(), seen, are_totals), count > 1)
     filled, total = [], 0
     while parts:
         for rows in filler.fill(parts.pop(0).load(), part_rows):
             total += rows.height
             filled.append(memory.keep(rows, count > 1 or total > part_rows))
-    notes.append(filler.note(total - made, len(filler.periods) - len(seen)))
-    return Aggregation(filled, reasons, made, total - made, notes, sample.rows)
+    fill_notes, fill_warnings = filler.notices(made, total - made, len(filler.periods) - len(seen))
+    return Aggregation(
+        filled, reasons, made, total - made, notes + fill_notes, warnings + fill_warnings, read.sample.rows
+    )
 
 
 def _all_periods(seen: pl.Series, grouping: LineGrouping, calendar: CalendarOptions) -> pl.Series:
@@ -210,7 +152,16 @@ def _all_periods(seen: pl.Series, grouping: LineGrouping, calendar: CalendarOpti
     if grouping.settings.period:
         seen = seen.sort()
         return every_period(seen[0], seen[-1], grouping.settings)
-    return seen.gather(build_calendar(seen, calendar).periods.arg_sort(nulls_last=True))
+    return _in_order(seen, grouping, calendar)
+
+
+def _in_order(times: pl.Series, grouping: LineGrouping, calendar: CalendarOptions) -> pl.Series:
+    if grouping.settings.period or not grouping.time:
+        return times.sort()
+    periods = build_calendar(
+        times.alias(grouping.time), calendar.model_copy(update={"step": "observed"})
+    ).periods
+    return times.gather(periods.arg_sort(nulls_last=True))
 
 
 def _oddities(lines: pl.DataFrame, grouping: LineGrouping) -> dict[tuple[str, str], int]:
@@ -281,6 +232,13 @@ class Aggregated:
         self._carried += (new := self._unknown(columns))
         if new or new_names:
             self._forget()
+
+    @property
+    def summed(self) -> list[str]:
+        """The lines' columns that the new ones are made from."""
+        return [
+            name for each in self._measures for summary in each.summaries for name in summary.argument.inputs
+        ]
 
     @property
     def rows(self) -> int:

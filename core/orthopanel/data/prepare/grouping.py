@@ -22,19 +22,33 @@ from orthopanel.data.expressions import (
     column_expression,
     parse_expression,
 )
-from orthopanel.data.expressions.conversions import as_dates, without_nan
+from orthopanel.data.expressions.conversions import (
+    CANCELLED_AMOUNT,
+    CANCELLED_SHARE,
+    as_dates,
+    as_written,
+    without_nan,
+)
 from orthopanel.data.expressions.terms import leading_to
-from orthopanel.data.prepare.joining import describe_key
+from orthopanel.data.prepare.joining import LINE, describe_key
 from orthopanel.data.rows import RowSource, column_in
 from orthopanel.errors import ConfigError, DataError
 
 # The column that puts a period's lines in order of time.
 TIMESTAMP = "timestamp"
-# Lines that come with this column keep it, and are then not combined.
-LINE = "__line"
+# With `fill`, each row's number of lines.
+LINE_COUNT = "lines"
+
+
+def _net(values: pl.Expr) -> pl.Expr:
+    """Their sum. It is missing if they all are, and exactly 0 if they cancel."""
+    total = values.sum()
+    is_left = total.abs() >= (-CANCELLED_SHARE * values.min()).clip(upper_bound=CANCELLED_AMOUNT)
+    return pl.when(is_left).then(total).when(~is_left).then(0.0)
+
+
 _FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
-    # Polars would make a sum of missing values 0.
-    "sum": lambda values: pl.when(values.count() > 0).then(values.sum()),
+    "sum": _net,
     "mean": pl.Expr.mean,
     "median": pl.Expr.median,
     "min": pl.Expr.min,
@@ -192,10 +206,10 @@ class LineGrouping:
             if found == self.time:
                 scope.mark_time(name)
         self._where = where and where.typed(scope, Kind.BOOLEAN)
-        self._timestamp = None
+        self.timestamp = None
         if self.time and self.settings.period:
-            self._timestamp = column_expression(f"{_KEY}.period", self.time).typed(scope, Kind.DATE)
-        self._ordered = self._timestamp is not None and any(each.function in _IN_ORDER for each in summaries)
+            self.timestamp = column_expression(f"{_KEY}.period", self.time).typed(scope, Kind.DATE)
+        self._ordered = self.timestamp is not None and any(each.function in _IN_ORDER for each in summaries)
         self.summaries = [
             replace(each, argument=each.argument.typed(scope, each.needs)) for each in summaries
         ]
@@ -212,7 +226,10 @@ class LineGrouping:
         return list(dict.fromkeys(self._reads.values()))
 
     def kept(self, batch: pl.DataFrame, dropped: Counter[str]) -> tuple[pl.DataFrame, pl.Series | None]:
-        """What is needed of the lines that count, and their days. The other lines are added to `dropped`."""
+        """What is needed of the lines that count, and their dates. The other lines are added to `dropped`.
+
+        Lines that come with `LINE` keep it, and `grouped` then leaves each of them alone.
+        """
         passed = {name: name for name in [LINE] if name in batch}
         frame = pl.DataFrame({name: batch[found] for name, found in (self._reads | passed).items()})
         if self._where is not None:
@@ -221,10 +238,9 @@ class LineGrouping:
             dropped[EXCLUDED] += int((~chosen).sum())
             frame = frame.filter(chosen)
         columns = {slot: frame.get_column(name) for slot, name in (self.keys | self.carried | passed).items()}
-        columns |= {slot: argument.evaluate(frame) for slot, argument in self.arguments.items()}
-        if self._timestamp is not None:
-            stamps = self._timestamp.evaluate(frame)
-            columns |= {PERIOD: as_dates(stamps)} | ({TIMESTAMP: stamps} if self._ordered else {})
+        columns |= {slot: _values(argument, frame) for slot, argument in self.arguments.items()}
+        if self.timestamp is not None:
+            columns[PERIOD] = self.timestamp.evaluate(frame)
         kept = pl.DataFrame(
             {slot: without_nan(each) if each.dtype.is_float() else each for slot, each in columns.items()}
         )
@@ -232,9 +248,11 @@ class LineGrouping:
             if missing := kept[slot].null_count():
                 dropped[f"missing {'time' if slot == PERIOD else 'unit'} ({name})"] += missing
                 kept = kept.drop_nulls(slot)
-        if self._timestamp is None:
+        if self.timestamp is None:
             return kept, None
-        return kept.with_columns(period_starts(kept[PERIOD], self.settings)), kept[PERIOD]
+        stamps = kept[PERIOD]
+        ordering = [stamps.alias(TIMESTAMP)] if self._ordered else []
+        return kept.with_columns(period_starts(as_dates(stamps), self.settings), *ordering), stamps
 
     def grouped(self, lines: pl.DataFrame) -> pl.DataFrame:
         """One row for each unit and period, from all of their lines."""
@@ -242,7 +260,8 @@ class LineGrouping:
         for slot, name in self.carried.items():
             if name not in self._unchecked and (varies := groups[f"{slot} varies"]).any():
                 raise self._not_constant(lines, groups.filter(varies).head(1), slot)
-        return groups.select(*self.keys, *self.carried).hstack(self.measured(groups))
+        counts = [LINE_COUNT] if self.settings.fill else []
+        return groups.select(*self.keys, *self.carried, *counts).hstack(self.measured(groups))
 
     def measured(self, groups: pl.DataFrame) -> pl.DataFrame:
         """The measures, from the summaries and the carried columns."""
@@ -274,6 +293,7 @@ class LineGrouping:
         parts = [
             each.of(self.slot_of[each.text]).alias(f"summary{n}") for n, each in enumerate(self.summaries)
         ]
+        parts += [pl.len().alias(LINE_COUNT)] if self.settings.fill else []
         for slot, name in self.carried.items():
             parts.append(pl.col(slot).first(ignore_nulls=name in self._unchecked))
             if name not in self._unchecked:
@@ -310,6 +330,12 @@ class LineGrouping:
             f"{describe_key(values, [name], 0)} and {describe_key(values, [name], 1)}. Say how to combine it "
             f"under {_KEY}.columns, as in {name}: {function}({spelled}), or add it to data.unit."
         )
+
+
+def _values(argument: Expression, lines: pl.DataFrame) -> pl.Series:
+    """In single precision, neither would a median be 2.99 nor a refund cancel its sales."""
+    values = argument.evaluate(lines)
+    return as_written(values) if argument.result and argument.result.is_single else values
 
 
 def _outer_reads(lines: RowSource, measures: Iterable[Measure]) -> dict[str, str]:
