@@ -1,14 +1,24 @@
 """The errors and the warning that a user can act on. Each error carries the exit code of the command."""
 
+import re
 from collections.abc import Iterable
 
 from orthopanel.shell import shell_word
+
+# In an address: a user and a password, even if it was cut short or made a path; and a query.
+_CREDENTIALS = re.compile(
+    r"(\bs3[an]?:/+)(?:[^/\s]*:[^\s@]+|[^/\s]+(?=@))|(://)[^/\s]*:\S*(?=@)|(:/[^\s?]*\?)[\w-]+=\S*",
+    re.IGNORECASE,
+)
 
 
 class OrthopanelError(Exception):
     """A failure with a known cause. Any other exception is a bug."""
 
     exit_code = 1
+
+    def __init__(self, message: object = "") -> None:
+        super().__init__(without_credentials(str(message)))
 
 
 class ConfigError(OrthopanelError):
@@ -35,6 +45,11 @@ class OrthopanelWarning(UserWarning):
     def __init__(self, message: str, code: str = "") -> None:
         super().__init__(f"{code}: {message}" if code else message)
         self.code = code
+
+
+def without_credentials(text: str) -> str:
+    """Messages repeat what they were given, which may be an address with a secret in it."""
+    return _CREDENTIALS.sub(lambda found: f"{found[found.lastindex or 0]}***", text)
 
 
 def missing_extra(extra: str, purpose: str) -> ConfigError:

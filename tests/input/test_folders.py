@@ -48,7 +48,7 @@ def test_globs(tmp_path):
         ("*.parquet", "No file matches"),
         ("empty", "no data files"),
         ("delta", "Delta Lake"),
-        ("s3://bucket/sales.csv", "local files"),
+        ("delta/_delta_log", "Delta Lake"),
     ],
 )
 def test_paths_without_data(tmp_path, monkeypatch, path, expected):
@@ -116,7 +116,7 @@ def test_conflicts(tmp_path, second, expected):
 @pytest.mark.parametrize(
     "log", ["_delta_log/0.json", ".hoodie/hoodie.properties", "metadata/v1.metadata.json"]
 )
-@pytest.mark.parametrize("path", ["t", "t/*/*.parquet", "t/year=1", "t/year=1/*", "**/*.parquet"])
+@pytest.mark.parametrize("path", [".", "t*", "t/*/*.parquet", "t/year=1", "t/year=1/*", "**/*.parquet"])
 def test_no_path_into_a_table_with_a_log_reads_replaced_files(tmp_path, log, path):
     folder(tmp_path, {f"t/{log}": "", "t/year=1/a.parquet": ""})
     with pytest.raises(DataError, match="replaced rows"):

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from orthopanel.config import limits
+from orthopanel.config.addresses import checked_address, is_address, refuse_keys, refuse_remote_output
 from orthopanel.config.models import Config
 from orthopanel.config.plain import fill_empty_sections, plain_copy
 from orthopanel.config.price_rules import PriceRules
@@ -43,8 +44,10 @@ def with_absolute_paths(
     def absolute(key: str, value: str) -> str:
         if "\0" in value:
             raise ConfigError(f"{origin}: '{key}' is {value!r}; write it with / or in single quotes.")
-        if re.match(r"[A-Za-z][\w+.-]+://", value):
-            raise ConfigError(f"{origin}: '{key}' is the URL {value!r}; expected a local path.")
+        if key == "output":
+            refuse_remote_output(Path(value))
+        if is_address(value):
+            return checked_address(value)
         folder = Path.cwd() if _is_overridden(key, overridden) else home
         # Unlike Path.expanduser, this leaves a name such as ~sales.csv alone.
         target = Path(os.path.expanduser(value))  # noqa: PTH111
@@ -143,6 +146,7 @@ def _read_text(path: Path) -> str:
 
 
 def _validate(settings: dict[str, Any], origin: str, overridden: Sequence[str]) -> Config:
+    refuse_keys(str(settings))
     fill_empty_sections(settings, Config)
     try:
         return Config.model_validate(settings)

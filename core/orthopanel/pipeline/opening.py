@@ -73,7 +73,10 @@ def open_data(
     require_learner(config.first_stage)
     spill = None if scratch is None else partial(SpillFile.numbered, scratch / "lines")
     memory = WorkingMemory(spare_memory(memory_limit(config.execution)), spill)
-    source = prepare_source(open_source(config.data.path or "", config.data.read), config.data, memory)
+    settings = " ".join(_words(config.model_dump(mode="json", exclude_defaults=True)))
+    source = prepare_source(
+        open_source(config.data.path or "", config.data.read, settings), config.data, memory
+    )
     plan = plan_panel(config, source)
     if rows is None and isinstance(source, Aggregated) and source.lines.rows > _SLOW_LINES:
         progress.announce(f"Summing {source.lines.rows:,} lines.")
@@ -106,6 +109,15 @@ def open_data(
             "execution.memory_limit."
         )
     return source, plan, budget
+
+
+def _words(settings: Any) -> Iterator[str]:
+    if isinstance(settings, dict):
+        settings = [*settings, *settings.values()]
+    if isinstance(settings, list):
+        yield from (word for each in settings for word in _words(each))
+    else:
+        yield str(settings)
 
 
 @contextmanager

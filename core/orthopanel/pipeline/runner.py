@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from orthopanel._base.notices import Notice, name_some
+from orthopanel.config.addresses import refuse_remote_output
 from orthopanel.config.combinations import check_combinations
 from orthopanel.config.models import Config
-from orthopanel.data.sources.files import source_files
+from orthopanel.data.sources.files import find_files
 from orthopanel.errors import OrthopanelError, OutputError
 from orthopanel.progress import Progress
 from orthopanel.results import Results
@@ -47,13 +48,14 @@ def run_config(
     json_log: bool = False,
 ) -> Outcome:
     check_combinations(config)
+    refuse_remote_output(path)
     config = config.model_copy(update={"output": str(path)})
     last = STAGES[-1] if until is None else stage_named(until)
     wanted = [*STAGES, RESULTS] if last == STAGES[-1] else list(STAGES[: STAGES.index(last) + 1])
     for data_path in config.data.paths:
         refuse_output_among_data(data_path, path)
         # Missing data are refused before a folder is made.
-        source_files(data_path)
+        find_files(data_path)
     progress = progress or Progress()
     with locked_folder(path) as folder:
         log = RunLog(path / LOG, progress, json_log)

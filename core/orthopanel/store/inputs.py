@@ -2,15 +2,17 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from fnmatch import fnmatch
 from os.path import realpath
 from pathlib import Path
 from typing import Any
 
 from orthopanel._base.checksums import checksum
-from orthopanel.data.sources.files import source_files
+from orthopanel.config.addresses import is_address
+from orthopanel.data.sources.files import DataFile, Listing, find_files, pinned
+from orthopanel.data.sources.s3 import S3Object, StoreError, side_by_side
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.store.cache_keys import FOLDERS
+from orthopanel.store.destinations import would_be_read
 
 # One of each kind of file in a run folder that a glob could take for data.
 _TYPICAL_FILES = (
@@ -24,15 +26,12 @@ _TYPICAL_FILES = (
 
 class Inputs:
     def __init__(self, paths: Sequence[str]) -> None:
-        files = {path: source_files(path) for path in paths}
-        self._files = [file for each in files.values() for file in each]
+        self._listings = listings = {path: find_files(path) for path in paths}
+        self._files = [file for each in listings.values() for file in each.files if isinstance(file, Path)]
         try:
-            self._stamps = {path: _stamps(each) for path, each in files.items()}
-            # Whole contents are hashed: a size and a time stamp can both survive a change.
-            self.fingerprints: list[dict[str, Any]] = [
-                {"path": str(file), "bytes": file.stat().st_size, "xxh3": checksum(file)}
-                for file in self._files
-            ]
+            # A Delta table may gain versions meanwhile, since that leaves the files of this one as they are.
+            self._stamps = {path: _stamps(each) for path, each in listings.items() if not each.snapshot}
+            self.fingerprints = [record for each in listings.values() for record in _fingerprints(each)]
         except OSError as error:
             raise DataError(f"Cannot read {error.filename or paths[0]}: {error.strerror}.") from None
 
@@ -40,7 +39,10 @@ class Inputs:
     def unchanged(self) -> Iterator[None]:
         """Fails unless the block read the very files that were hashed."""
         try:
-            yield
+            with pinned(self._listings):
+                yield
+        except StoreError:
+            raise
         except Exception:
             # A file that is half replaced can cause any error.
             self._refuse_change()
@@ -60,7 +62,9 @@ class Inputs:
     def _refuse_change(self) -> None:
         for path, stamps in self._stamps.items():
             try:
-                same = _stamps(source_files(path)) == stamps
+                same = _stamps(find_files(path)) == stamps
+            except StoreError:
+                raise
             except (OSError, DataError):
                 same = False
             if not same:
@@ -68,40 +72,33 @@ class Inputs:
 
 
 def refuse_output_among_data(data_path: str, output: Path) -> None:
-    data = Path(data_path)
-    # The part that exists is literal, whatever characters its name holds.
-    root = next((each for each in (data, *data.parents) if _exists(each)), data)
-    pattern, real_root, real_output = (
-        data.relative_to(root).parts,
-        Path(realpath(root)),
-        Path(realpath(output)),
-    )
-    if real_output.is_relative_to(real_root):
-        inside = real_output.relative_to(real_root)
-        if any(_takes_in(pattern, (inside / name).parts) for name in _TYPICAL_FILES):
-            raise ConfigError(
-                f"The output {output} lies inside data.path ({data_path}), so results would be read as data. "
-                "Choose another --output, or narrow data.path."
-            )
+    if not is_address(data_path) and any(would_be_read(output / name, data_path) for name in _TYPICAL_FILES):
+        raise ConfigError(
+            f"The output {output} lies inside data.path ({data_path}), so results would be read as data. "
+            "Choose another --output, or narrow data.path."
+        )
 
 
-def _takes_in(pattern: Sequence[str], parts: Sequence[str]) -> bool:
-    """Whether a glob matches a path or a folder above it."""
-    if not pattern:
-        return True
-    if pattern[0] == "**":
-        return any(_takes_in(pattern[1:], parts[skipped:]) for skipped in range(len(parts)))
-    return bool(parts) and fnmatch(parts[0], pattern[0]) and _takes_in(pattern[1:], parts[1:])
+def _fingerprints(listing: Listing) -> list[dict[str, Any]]:
+    return [listing.snapshot.fingerprint] if listing.snapshot else list(map(_fingerprint, listing.files))
 
 
-def _exists(path: Path) -> bool:
-    try:
-        return path.exists()
-    except OSError:
-        return False
+def _fingerprint(file: DataFile) -> dict[str, Any]:
+    if isinstance(file, S3Object):
+        return {"path": str(file), "bytes": file.size, **file.version}
+    # Whole contents are hashed: a size and a time stamp can both survive a change.
+    return {"path": str(file), "bytes": file.stat().st_size, "xxh3": checksum(file)}
 
 
-def _stamps(files: list[Path]) -> dict[Path, tuple[int, ...]]:
-    """Unlike the modification time, the change time cannot be set back."""
-    statuses = {file: file.stat() for file in files}
-    return {file: (s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for file, s in statuses.items()}
+def _stamps(listing: Listing) -> dict[str, Any]:
+    is_remote = any(isinstance(file, S3Object) for file in listing.files)
+    stamps = side_by_side(_stamp, listing.files) if is_remote else map(_stamp, listing.files)
+    return dict(zip(map(str, listing.files), stamps, strict=True))
+
+
+def _stamp(file: DataFile) -> Any:
+    if isinstance(file, S3Object):
+        return file.version
+    status = file.stat()
+    # Unlike the modification time, the change time cannot be set back.
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

@@ -7,11 +7,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from orthopanel.config.addresses import refuse_remote_output
 from orthopanel.errors import OutputError
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    refuse_remote_output(path)
     try:
         yield
     except Exception as error:

@@ -5,6 +5,7 @@ Columns are converted to Polars one at a time, so that one of an unsupported typ
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import polars as pl
 import pyarrow as pa
 
 from orthopanel.data.sources.dtypes import PERIOD_TYPE
+from orthopanel.data.sources.files import DataFile, file_size
 from orthopanel.data.sources.table import MemoryTable, RawTable
 
 
@@ -74,15 +76,16 @@ class ArrowTable(MemoryTable):
         return to_series(name, self._table.column(name))
 
 
-def open_ipc(file: Path) -> RawTable:
+def open_ipc(file: DataFile) -> RawTable:
     with file.open("rb") as raw:
         start = raw.read(6)
-        raw.seek(-min(8, file.stat().st_size), os.SEEK_END)
+        raw.seek(-min(8, file_size(file)), os.SEEK_END)
         end = raw.read()
     if start.startswith(b"FEA1"):
         from pyarrow import feather
 
-        return ArrowTable(feather.read_table(str(file)), str(file))
+        with _native(file) as raw:
+            return ArrowTable(feather.read_table(raw), str(file))
     is_stream = start != b"ARROW1"
     table = IpcTable(file, is_stream)
     if is_stream and end != b"\xff\xff\xff\xff\0\0\0\0":
@@ -95,19 +98,29 @@ def open_ipc(file: Path) -> RawTable:
     return table
 
 
+@contextmanager
+def _native(file: DataFile) -> Iterator[Any]:
+    if isinstance(file, Path):
+        with pa.OSFile(str(file)) as raw:
+            yield raw
+    else:
+        with file.open("rb") as raw:
+            yield pa.PythonFile(raw, "r")
+
+
 class IpcTable(RawTable):
-    def __init__(self, file: Path, is_stream: bool) -> None:
+    def __init__(self, file: DataFile, is_stream: bool) -> None:
         super().__init__(str(file))
         self._open = pa.ipc.open_stream if is_stream else pa.ipc.open_file
-        self._is_stream = is_stream
-        with pa.OSFile(self.name) as raw:
+        self._file, self._is_stream = file, is_stream
+        with _native(file) as raw:
             schema = self._open(raw).schema
         self._names: list[str] = schema.names
         describe_columns(self, schema)
         self.rows = sum(batch.num_rows for batch in self._record_batches([0]))
 
     def _record_batches(self, fields: list[int]) -> Iterator[Any]:
-        with pa.OSFile(self.name) as raw:
+        with _native(self._file) as raw:
             reader = self._open(raw, options=pa.ipc.IpcReadOptions(included_fields=fields))
             if self._is_stream:
                 yield from reader

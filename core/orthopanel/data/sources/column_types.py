@@ -4,7 +4,7 @@ In a format that has types, such as Parquet, decimals stored as text become numb
 labels.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
 import polars as pl
 
@@ -14,7 +14,8 @@ from orthopanel.data.sources import dtypes
 from orthopanel.data.sources.dtypes import is_period, period_starts, unnamed
 from orthopanel.data.sources.labelled import LabelledColumn
 from orthopanel.data.sources.names import named_column
-from orthopanel.data.sources.table import RawTable, reading
+from orthopanel.data.sources.s3 import StoreError
+from orthopanel.data.sources.table import RawTable, reading, scan_column
 from orthopanel.data.sources.text_types import (
     Evidence,
     TextType,
@@ -32,8 +33,15 @@ _MOST_CODES = 20_000
 
 
 class ColumnTypes:
-    def __init__(self, name: str, columns: list[str], tables: list[RawTable], options: ReadOptions) -> None:
-        self._name, self._tables, self._options = name, tables, options
+    def __init__(
+        self,
+        name: str,
+        columns: list[str],
+        tables: list[RawTable],
+        options: ReadOptions,
+        unused: Collection[str],
+    ) -> None:
+        self._name, self._tables, self._options, self._unused = name, tables, options, unused
         self.schema: dict[str, pl.DataType] = {}
         # Why a column cannot be read.
         self.faults: dict[str, str] = {}
@@ -131,7 +139,9 @@ class ColumnTypes:
 
     def _survey_text(self, column: str, tables: list[RawTable]) -> None:
         try:
-            evidence = numbers_in_text(column, tables, self._options)
+            evidence = numbers_in_text(column, tables, self._options, column in self._unused)
+        except StoreError:
+            raise
         except DataError as error:
             # Damage to a column that is never used stops nothing.
             tables[0].faults[column] = str(error).rstrip(".")
@@ -226,9 +236,8 @@ class ColumnTypes:
         return self._narrow[column]
 
     def _stored(self, column: str, wanted: Callable[[RawTable], bool]) -> Iterator[pl.Series]:
-        for table in self._tables:
-            if table.rows and column in table.dtypes and wanted(table):
-                yield from table.scan(column)
+        tables = (table for table in self._tables if table.rows and column in table.dtypes and wanted(table))
+        return (values for _, values in scan_column(tables, column))
 
     def _keep_spellings_apart(self, column: str) -> None:
         if column in self.faults:
@@ -246,25 +255,26 @@ class ColumnTypes:
             self.schema[column] = pl.String()
 
 
-def numbers_in_text(column: str, tables: Sequence[RawTable], options: ReadOptions) -> Evidence | None:
+def numbers_in_text(
+    column: str, tables: Sequence[RawTable], options: ReadOptions, is_unused: bool
+) -> Evidence | None:
     """None for words, and for codes that would lose something as numbers: 007, 01.11, or 1.1 and 1.10."""
     first, evidence = Evidence(), Evidence(expects_point=True)
     with reading(tables[0].name):
         first.observe(unnamed(tables[0].head([column], _FIRST_ROWS)[column]), options)
-    if not _may_be_numbers(first):
+    if not _may_be_numbers(first) or (is_unused and not is_quantity(first)):
         return None
     # The usual case, ids, takes a far quicker pass than the evidence does.
-    parts = (part for table in tables for part in table.scan(column))
+    parts = (part for _, part in scan_column(tables, column))
     if first.has_values and not is_quantity(first) and _are_integers(parts):
         return first
     spellings = pl.Series(dtype=pl.String)
-    for table in tables:
-        for values in table.scan(column):
-            evidence.observe(values, options)
-            if not _may_be_numbers(evidence):
-                return None
-            if evidence.marked and len(spellings) < _MOST_CODES:
-                spellings = pl.concat([spellings, values.drop_nulls().unique()]).unique()
+    for _, values in scan_column(tables, column):
+        evidence.observe(values, options)
+        if not _may_be_numbers(evidence):
+            return None
+        if evidence.marked and len(spellings) < _MOST_CODES:
+            spellings = pl.concat([spellings, values.drop_nulls().unique()]).unique()
     is_codes = len(spellings) < _MOST_CODES and _are_codes(spellings.str.strip_chars())
     return evidence if evidence.has_values and not is_codes else None
 

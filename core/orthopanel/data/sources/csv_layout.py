@@ -7,12 +7,12 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, Any
 
 from orthopanel._base.encoding import detect_encoding
 from orthopanel._base.notices import Notice
 from orthopanel.config.inputs import ReadOptions
+from orthopanel.data.sources.files import DataFile
 from orthopanel.data.sources.formats import FORMAT_NAMES, open_bytes
 from orthopanel.data.sources.header import EDGE_ROWS, column_names, find_header, title_note
 from orthopanel.data.sources.spellings import looks_like_number
@@ -37,7 +37,7 @@ class CsvLayout:
 
 
 @contextmanager
-def open_text(file: Path, encoding: str) -> Iterator[IO[str]]:
+def open_text(file: DataFile, encoding: str) -> Iterator[IO[str]]:
     try:
         with open_bytes(file) as content, io.TextIOWrapper(content, encoding) as text:  # type: ignore[type-var]
             yield text
@@ -48,7 +48,7 @@ def open_text(file: Path, encoding: str) -> Iterator[IO[str]]:
         raise DataError(f"{file} is not valid {encoding} text{found}. Set data.read.encoding.") from None
 
 
-def detect_layout(file: Path, options: ReadOptions) -> CsvLayout:
+def detect_layout(file: DataFile, options: ReadOptions) -> CsvLayout:
     notes: list[Notice] = []
     encoding = _encoding(file, options, notes)
     lines = _first_lines(
@@ -88,7 +88,7 @@ def detect_layout(file: Path, options: ReadOptions) -> CsvLayout:
     return CsvLayout(encoding, separator, quote, names, ends[position] if header else 0, padded_quotes, notes)
 
 
-def _encoding(file: Path, options: ReadOptions, notes: list[Notice]) -> str:
+def _encoding(file: DataFile, options: ReadOptions, notes: list[Notice]) -> str:
     if options.encoding != "auto":
         return options.encoding
     try:
@@ -110,7 +110,7 @@ def _encoding(file: Path, options: ReadOptions, notes: list[Notice]) -> str:
     return encoding
 
 
-def _first_lines(file: Path, encoding: str, count: int) -> list[str]:
+def _first_lines(file: DataFile, encoding: str, count: int) -> list[str]:
     lines: list[str] = []
     with open_text(file, encoding) as text:
         while count > 0 and (line := text.readline(_LONGEST_LINE)):

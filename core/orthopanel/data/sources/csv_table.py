@@ -10,7 +10,6 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, Any
 
 import polars as pl
@@ -19,6 +18,7 @@ from pyarrow import csv as arrow_csv
 
 from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.csv_layout import CsvLayout, detect_layout, long_fields, open_text, split_lines
+from orthopanel.data.sources.files import DataFile
 from orthopanel.data.sources.header import EDGE_ROWS, refuse_totals
 from orthopanel.data.sources.table import RawTable
 from orthopanel.data.sources.text_types import Evidence
@@ -31,7 +31,7 @@ _SENTINEL = "end0of0block"
 
 
 class CsvTable(RawTable):
-    def __init__(self, file: Path, options: ReadOptions) -> None:
+    def __init__(self, file: DataFile, options: ReadOptions) -> None:
         super().__init__(str(file))
         self._file, self._footer_rows = file, 0 if options.footer_rows == "auto" else options.footer_rows
         self._layout = layout = detect_layout(file, options)
@@ -72,7 +72,9 @@ class Block:
     continued_lines: int
 
 
-def read_blocks(file: Path, layout: CsvLayout, positions: Sequence[int], footer_rows: int) -> Iterator[Block]:
+def read_blocks(
+    file: DataFile, layout: CsvLayout, positions: Sequence[int], footer_rows: int
+) -> Iterator[Block]:
     """The columns at `positions`, as text, named by position. Rows with no value at all are left out."""
     line = layout.lines_before_data + 1
     with open_text(file, layout.encoding) as stream:
@@ -121,7 +123,7 @@ def _unpadded(text: str, layout: CsvLayout) -> str:
     return re.sub(rf"(?m)(^|{gap}) *({mark}(?:[^{mark}]|{mark}{mark})*+{mark}) *", r"\1\2", text)
 
 
-def _split(text: str, file: Path, layout: CsvLayout, positions: Sequence[int], line: int) -> Block | None:
+def _split(text: str, file: DataFile, layout: CsvLayout, positions: Sequence[int], line: int) -> Block | None:
     """None if the text ends inside a quoted value."""
     width = len(layout.names)
     if "\0" in text:
@@ -186,7 +188,7 @@ def _may_hold_empty_row(content: bytes, layout: CsvLayout) -> bool:
     return bool(pl.Series([content]).cast(pl.String).str.contains(rf"\n(?:[^\S\n]|[{marks}])+\n")[0])
 
 
-def _check_strictly(text: str, file: Path, layout: CsvLayout, first_line: int) -> None:
+def _check_strictly(text: str, file: DataFile, layout: CsvLayout, first_line: int) -> None:
     """Names the first line that is ragged, or whose stray quote would swallow the lines below it."""
     lines = io.StringIO(text, newline="\n").readlines()
     reader = split_lines([*lines, _SENTINEL], layout.separator, layout.quote)

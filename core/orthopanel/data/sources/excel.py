@@ -4,19 +4,20 @@ Merged cells give their value to each row that they span. Calamine reports them 
 ods and xlsb they are found here.
 """
 
+import io
 import re
 import struct
 import zipfile
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from xml.etree import ElementTree
 
 import polars as pl
 
 from orthopanel._base.notices import name_some
 from orthopanel.config.inputs import ReadOptions
+from orthopanel.data.sources.files import DataFile
 from orthopanel.data.sources.header import EDGE_ROWS, column_names, find_header, refuse_totals, title_note
 from orthopanel.data.sources.names import match_column
 from orthopanel.data.sources.spellings import MISSING_WORDS
@@ -36,10 +37,10 @@ _MONTHS = 12
 Cells = list[list[Any]]
 
 
-def merged_ranges(file: Path, sheet: str) -> list[Range]:
-    if not zipfile.is_zipfile(file):
+def merged_ranges(content: IO[bytes], sheet: str) -> list[Range]:
+    if not zipfile.is_zipfile(content):
         return []
-    with zipfile.ZipFile(file) as book:
+    with zipfile.ZipFile(content) as book:
         if "xl/workbook.bin" in book.namelist():
             return list(_in_xlsb(book, sheet))
         return list(_in_ods(book, sheet)) if "content.xml" in book.namelist() else []
@@ -130,7 +131,7 @@ def _swapped(cell: date) -> date:
 
 
 class ExcelTable(SeriesTable):
-    def __init__(self, file: Path, options: ReadOptions) -> None:
+    def __init__(self, file: DataFile, options: ReadOptions) -> None:
         super().__init__(str(file))
         cells = self._sheet(file, options.sheet)
         header, body = self._split(cells, options)
@@ -145,13 +146,13 @@ class ExcelTable(SeriesTable):
                 self.add(name, self._series(name, values, options))
         self.refuse_repeats(kept)
 
-    def _sheet(self, file: Path, wanted: str | None) -> Cells:
+    def _sheet(self, file: DataFile, wanted: str | None) -> Cells:
         try:
             from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
         except ImportError:
             raise missing_extra("formats", f"Reading the workbook {file}") from None
-        with file.open("rb") as raw:
-            book = CalamineWorkbook.from_filelike(raw)
+        content = io.BytesIO(file.read_bytes())
+        book = CalamineWorkbook.from_filelike(content)
         sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
         names = [sheet.name for sheet in sheets]
         if wanted is not None:
@@ -175,7 +176,7 @@ class ExcelTable(SeriesTable):
             self.note("sheet", f"read the sheet '{tables[0]}', and not {others}.")
         sheet = loaded[tables[0]]
         cells: Cells = sheet.to_python(skip_empty_area=False)
-        self._fill_merged(cells, sheet.merged_cell_ranges or merged_ranges(file, tables[0]))
+        self._fill_merged(cells, sheet.merged_cell_ranges or merged_ranges(content, tables[0]))
         return cells
 
     def _fill_merged(self, cells: Cells, ranges: Sequence[Range]) -> None:
@@ -246,7 +247,7 @@ class ExcelTable(SeriesTable):
         return series
 
 
-def _named_sheet(file: Path, wanted: str, names: list[str]) -> str:
+def _named_sheet(file: DataFile, wanted: str, names: list[str]) -> str:
     if (name := match_column(wanted, names)) is not None:
         return name
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):

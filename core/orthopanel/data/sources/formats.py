@@ -7,9 +7,9 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import IO, cast
 
+from orthopanel.data.sources.files import DataFile
 from orthopanel.errors import DataError
 
 _SIGNATURES = {
@@ -55,7 +55,7 @@ _BINARY_SUFFIXES = {
 }
 
 
-def detect_format(file: Path, stated: str) -> str:
+def detect_format(file: DataFile, stated: str) -> str:
     with file.open("rb") as raw:
         start = raw.read(512)
     if not start:
@@ -94,13 +94,13 @@ def _is_delimited_text(start: bytes) -> bool:
     return b"\n" in start and any(mark in start for mark in b",;\t") and min(start) >= ord("\t")
 
 
-def _is_workbook(file: Path) -> bool:
-    with zipfile.ZipFile(file) as archive:
+def _is_workbook(file: DataFile) -> bool:
+    with file.open("rb") as raw, zipfile.ZipFile(raw) as archive:
         return any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist())
 
 
 @contextmanager
-def open_bytes(file: Path) -> Iterator[IO[bytes]]:
+def open_bytes(file: DataFile) -> Iterator[IO[bytes]]:
     """The file's content, unpacked if it is compressed."""
     with file.open("rb") as raw:
         start = raw.read(10)

@@ -1,5 +1,6 @@
 """Match a column's name in the config to its spelling in the data."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 
@@ -32,3 +33,9 @@ def named_column(name: str, option: str, table: str, columns: list[str]) -> str:
     if column is None:
         raise ConfigError(f"data.read.{option}: {table} has no column '{name}'.{did_you_mean(name, columns)}")
     return column
+
+
+def not_mentioned(columns: Iterable[str], text: str) -> set[str]:
+    """The columns that `text` cannot be naming, however it quotes them."""
+    words = set(re.findall(r"\w+", _folded(text)))
+    return {name for name in columns if not words.issuperset(re.findall(r"\w+", _folded(name)))}

@@ -1,22 +1,29 @@
 """Open a path or a frame as a `Source`, with the right reader for each file."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.excel import ExcelTable
-from orthopanel.data.sources.files import find_files, partition_values
+from orthopanel.data.sources.files import DataFile, Listing, find_files
 from orthopanel.data.sources.formats import detect_format
 from orthopanel.data.sources.frames import frame_table
-from orthopanel.data.sources.names import match_column
-from orthopanel.data.sources.parquet import ParquetTable
+from orthopanel.data.sources.names import match_column, not_mentioned
+from orthopanel.data.sources.parquet import ParquetObject, ParquetTable
+from orthopanel.data.sources.s3 import S3Object, side_by_side
 from orthopanel.data.sources.source import Source
 from orthopanel.data.sources.statistical_packages import RTable, SasSpssTable, StataTable
 from orthopanel.data.sources.table import HiveTable, RawTable, reading
 from orthopanel.errors import ConfigError, DataError
+
+if TYPE_CHECKING:
+    from orthopanel.data.sources.delta import Snapshot
+
+Result = TypeVar("Result")
 
 _ALWAYS = {"format", "text", "missing", "trim", "decimal", "thousands", "fill_down"}
 _OPTIONS_OF = {
@@ -32,31 +39,62 @@ _OPTIONS_OF = {
 _MOST_NOTES_OF_A_KIND = 3
 
 
-def open_source(path: str, options: ReadOptions) -> Source:
-    root, files, passed_over = find_files(path)
-    formats: dict[str, Path] = {}
-    for file in files:
-        with reading(str(file)):
-            formats.setdefault(detect_format(file, options.format), file)
+def open_source(path: str, options: ReadOptions, settings: str | None = None) -> Source:
+    """With the text of a model's `settings`, less is fetched of the columns that it does not name."""
+    listing = find_files(path)
+    tables = _delta_parts(listing.snapshot, options) if listing.snapshot else _tables(path, listing, options)
+    notes = _gather_notes(tables)
+    if snapshot := listing.snapshot:
+        notes.append(Notice("delta_version", f"Read version {snapshot.version} of the Delta table {path}."))
+    if listing.passed_over:
+        notes.append(Notice("files_skipped", f"Skipped as not data: {name_some(listing.passed_over)}."))
+    is_costly = settings is not None and any(table.is_remote for table in tables)
+    unused = not_mentioned(tables[0].dtypes, settings or "") if is_costly else ()
+    source = Source(str(path), tables, options, notes, unused)
+    if not source.rows:
+        raise DataError(f"{path} has no rows of data.")
+    return source
+
+
+def _tables(path: str, listing: Listing, options: ReadOptions) -> list[RawTable]:
+    files = listing.files
+    formats: dict[str, DataFile] = {}
+    for file, kind in zip(
+        files, _for_each(partial(detect_format, stated=options.format), files), strict=True
+    ):
+        formats.setdefault(kind, file)
     if len(formats) > 1:
         kinds = " and ".join(f"{file} is {kind}" for kind, file in formats.items())
         raise DataError(f"{path} mixes formats: {kinds}. Narrow data.path with a glob such as *.parquet.")
     (kind,) = formats
     _refuse_idle_options(path, kind, options)
-    tables = []
-    for file in files:
+    # Any other format is read to its end when it is opened, which takes too much memory for several at once.
+    tables = _for_each(partial(_open_table, kind=kind, options=options), files, at_once=kind == "parquet")
+    return [
+        HiveTable(table, values, options) if (values := listing.partition_values(file)) else table
+        for file, table in zip(files, tables, strict=True)
+    ]
+
+
+def _delta_parts(snapshot: "Snapshot", options: ReadOptions) -> list[RawTable]:
+    from orthopanel.data.sources.delta import DeltaPart
+
+    if options.format not in ("auto", "parquet"):
+        raise ConfigError(f"data.read.format is {options.format}, but {snapshot.name} is a Delta table.")
+    _refuse_idle_options(snapshot.name, "parquet", options)
+    files = _for_each(partial(_open_table, kind="parquet", options=options), snapshot.files)
+    return [DeltaPart(file, snapshot, place) for place, file in enumerate(files)] or [snapshot.empty]
+
+
+def _for_each(
+    step: Callable[[DataFile], Result], files: Sequence[DataFile], at_once: bool = True
+) -> list[Result]:
+    def named(file: DataFile) -> Result:
         with reading(str(file)):
-            table = _open_table(file, kind, options)
-        values = partition_values(file, root)
-        tables.append(HiveTable(table, values, options) if values else table)
-    notes = _gather_notes(tables)
-    if passed_over:
-        names = name_some([each.name + "/" * each.is_dir() for each in passed_over])
-        notes.append(Notice("files_skipped", f"Skipped as not data: {names}."))
-    source = Source(str(path), tables, options, notes)
-    if not source.rows:
-        raise DataError(f"{path} has no rows of data.")
-    return source
+            return step(file)
+
+    is_remote = any(isinstance(file, S3Object) for file in files)
+    return side_by_side(named, files) if is_remote and at_once else list(map(named, files))
 
 
 def frame_source(frame: Any, options: ReadOptions | None = None, name: str = "the data frame") -> Source:
@@ -78,9 +116,9 @@ def frame_source(frame: Any, options: ReadOptions | None = None, name: str = "th
     return Source(table.name, [table], options, table.notes)
 
 
-def _open_table(file: Path, kind: str, options: ReadOptions) -> RawTable:
+def _open_table(file: DataFile, kind: str, options: ReadOptions) -> RawTable:
     if kind == "parquet":
-        return ParquetTable(file)
+        return ParquetTable(file) if isinstance(file, Path) else ParquetObject(file)
     if kind == "stata":
         return StataTable(file)
     if kind in ("sas", "spss"):

@@ -1,8 +1,9 @@
-"""Parquet. Polars reads what fits in memory; PyArrow streams the rest, and verifies checksums."""
+"""Parquet. Polars reads local files that fit in memory; PyArrow streams the rest, and verifies checksums."""
 
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import accumulate, count
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,12 @@ from typing import Any
 import polars as pl
 
 from orthopanel.data.sources.dtypes import POLARS_FAILURES
-from orthopanel.data.sources.table import SCAN_ROWS, FileRowGroup, RawTable, UnseenInput
+from orthopanel.data.sources.s3 import S3Object, StoreError
+from orthopanel.data.sources.table import SCAN_ROWS, FileRowGroup, RawTable, UnseenInput, first_rows
 
 _BUFFER_BYTES = 1 << 20
+# For each column of an object: enough to hide the wait for a store, and little where few rows are wanted.
+_REQUEST_BYTES, _HEAD_REQUEST_BYTES = 1 << 22, 1 << 16
 _SMALL_FILE_BYTES = 1 << 27
 # Each chunk loads the whole of the row groups that it touches, and a file may have only one.
 _MOST_CHUNKS = 16
@@ -66,15 +70,7 @@ class ParquetTable(RawTable):
             self.dtypes |= {name: pl.Datetime("us") for name in suspects if name in self._arrow_only}
 
     def _open(self, int96_unit: str) -> Any:
-        import pyarrow.parquet as pq
-
-        return pq.ParquetFile(
-            self._file,
-            buffer_size=_BUFFER_BYTES,
-            pre_buffer=False,
-            coerce_int96_timestamp_unit=int96_unit,
-            page_checksum_verification=True,
-        )
+        return _parquet_file(self._file, int96_unit)
 
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
         frame = self._with_polars(columns, self._scan)
@@ -110,8 +106,7 @@ class ParquetTable(RawTable):
 
     def row_groups(self) -> list[FileRowGroup]:
         with self._open("us") as parquet:
-            sizes = [parquet.metadata.row_group(group).num_rows for group in range(parquet.num_row_groups)]
-        return list(map(FileRowGroup, count(), accumulate(sizes, initial=0), sizes))
+            return _row_groups(parquet.metadata)
 
     def row_group_batches(
         self, group: FileRowGroup, columns: Sequence[str], rows: int
@@ -123,14 +118,84 @@ class ParquetTable(RawTable):
         return self._batches([group.number], columns, rows) if frame is None else iter([frame])
 
     def _batches(self, groups: list[int] | None, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
-        # PyArrow decodes page by page, so memory stays bounded even if the file is one row group.
-        from orthopanel.data.sources.arrow import to_frame
-
         units = {getattr(self.dtypes[column], "time_unit", None) for column in columns}
         with self._open("ns" if "ns" in units else "us") as parquet:
-            for group in groups or range(parquet.num_row_groups):
-                for batch in parquet.iter_batches(min(rows, 4 * SCAN_ROWS), [group], list(columns)):
-                    yield to_frame(batch, columns)
+            yield from _frames(parquet, groups, columns, rows)
+
+
+class ParquetObject(RawTable):
+    """A Parquet file in a store. Only its footer, and the pages of the columns that are read, are fetched."""
+
+    def __init__(self, file: S3Object) -> None:
+        from orthopanel.data.sources.arrow import describe_columns
+
+        super().__init__(str(file))
+        self._file, self.is_remote = file, not file.is_kept
+        self._footer: Any = None
+        with self._open() as parquet:
+            describe_columns(self, parquet.schema_arrow)
+            self._footer, self.rows = parquet.metadata, parquet.metadata.num_rows
+
+    @contextmanager
+    def _open(self, request_bytes: int = _REQUEST_BYTES) -> Iterator[Any]:
+        with self._file.random_access() as content:
+            # Whether INT96 would fit in nanoseconds is not known without fetching it.
+            yield _parquet_file(content, "us", request_bytes, self._footer)
+
+    def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
+        with self._open(_HEAD_REQUEST_BYTES) as parquet:
+            return first_rows(_frames(parquet, None, columns, rows), rows)
+
+    def chunks(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        return self.batches(columns, rows)
+
+    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        with self._open() as parquet:
+            yield from _frames(parquet, None, columns, rows)
+
+    def row_groups(self) -> list[FileRowGroup]:
+        return _row_groups(self._footer)
+
+    def row_group_batches(
+        self, group: FileRowGroup, columns: Sequence[str], rows: int
+    ) -> Iterator[pl.DataFrame]:
+        try:
+            with self._open() as parquet:
+                yield from _frames(parquet, [group.number], columns, rows)
+        except StoreError as error:
+            # A worker may lack the credentials, or the network, that the driver has.
+            raise UnseenInput(error) from None
+
+
+def _parquet_file(
+    content: Any, int96_unit: str, buffer_bytes: int = _BUFFER_BYTES, footer: Any = None
+) -> Any:
+    import pyarrow.parquet as pq
+
+    return pq.ParquetFile(
+        content,
+        metadata=footer,
+        buffer_size=buffer_bytes,
+        pre_buffer=False,
+        coerce_int96_timestamp_unit=int96_unit,
+        page_checksum_verification=True,
+    )
+
+
+def _row_groups(footer: Any) -> list[FileRowGroup]:
+    sizes = [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
+    return list(map(FileRowGroup, count(), accumulate(sizes, initial=0), sizes))
+
+
+def _frames(
+    parquet: Any, groups: list[int] | None, columns: Sequence[str], rows: int
+) -> Iterator[pl.DataFrame]:
+    """PyArrow decodes page by page, so memory stays bounded even if the file is one row group."""
+    from orthopanel.data.sources.arrow import to_frame
+
+    for group in groups or range(parquet.num_row_groups):
+        for batch in parquet.iter_batches(min(rows, 4 * SCAN_ROWS), [group], list(columns)):
+            yield to_frame(batch, columns)
 
 
 def _stamp(file: Path) -> tuple[int, int] | None:

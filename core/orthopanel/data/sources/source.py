@@ -3,7 +3,7 @@
 It applies `data.read.missing` and `fill_down`, and merges labels that differ only invisibly.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,7 +17,7 @@ from orthopanel.data.sources.column_types import ColumnTypes
 from orthopanel.data.sources.dtypes import unnamed
 from orthopanel.data.sources.names import named_column
 from orthopanel.data.sources.spellings import missing_note, without_declared
-from orthopanel.data.sources.table import FileRowGroup, RawTable, reading
+from orthopanel.data.sources.table import FileRowGroup, RawTable, Reading, begun_early, reading, scan_column
 from orthopanel.errors import ConfigError, DataError, did_you_mean
 
 # Zero-width space, word joiner, byte-order mark, soft hyphen, and marks of direction.
@@ -60,15 +60,21 @@ class Source:
     """Rows in source order, with one type for each column. A column's faults surface when it is read."""
 
     def __init__(
-        self, name: str, tables: Sequence[RawTable], options: ReadOptions, notes: list[Notice]
+        self,
+        name: str,
+        tables: Sequence[RawTable],
+        options: ReadOptions,
+        notes: list[Notice],
+        unused: Collection[str] = (),
     ) -> None:
+        """Text in `unused` columns is not read to its end merely to see whether it holds a decimal."""
         self.name = name
         self.notes = notes
         self.columns = list(dict.fromkeys(column for table in tables for column in table.dtypes))
         self.rows = sum(table.rows for table in tables)
         self._options = options
         self._tables = [table for table in tables if table.rows] or list(tables[:1])
-        self._types = ColumnTypes(name, self.columns, self._tables, options)
+        self._types = ColumnTypes(name, self.columns, self._tables, options, unused)
         self._lookalikes: dict[str, dict[str, str]] = {}
         self._fill_down = {named_column(each, "fill_down", name, self.columns) for each in options.fill_down}
 
@@ -109,18 +115,13 @@ class Source:
         columns = self._checked(columns)
         if not self.rows or not columns:
             return pl.DataFrame(schema={column: self.schema[column] for column in columns})
-        frames = []
-        for table in self._tables:
-            with reading(table.name):
-                frames.append(self._convert(table, table.read(columns), columns))
-            check_height(table.name, table.rows, frames[-1].height)
+        frames = list(self._of_each_table(lambda table: [table.read(columns)], columns))
         return frames[0] if len(frames) == 1 else pl.concat(frames, rechunk=False)
 
     def chunks(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
         """The same as `read`, a part at a time, so that the memory of each can be used for the next."""
         columns = self._checked(columns)
-        for table in self._tables:
-            yield from self._converted(table, partial(table.chunks, columns, rows), columns, table.rows)
+        return self._of_each_table(lambda table: table.chunks(columns, rows), columns)
 
     def shards(self, count: int) -> list[Shard]:
         """Split the rows into up to `count` shards of about equal size, which other processes can read.
@@ -165,24 +166,31 @@ class Source:
     def _pieces(self, columns: list[str], rows: int, shard: Shard | None) -> Iterator[pl.DataFrame]:
         """The rows of a shard, or of all tables, in frames of whatever size the readers give."""
         if shard is None:
-            for table in self._tables if self.rows and columns else ():
-                yield from self._converted(table, partial(table.batches, columns, rows), columns, table.rows)
-            return
-        for position, group in shard.row_groups:
-            table = self._tables[position]
-            read = partial(table.row_group_batches, group, columns, rows)
-            yield from self._converted(table, read, columns, group.rows)
+            return self._of_each_table(lambda table: table.batches(columns, rows), columns)
+        groups = ((self._tables[position], group) for position, group in shard.row_groups)
+        return self._converted(
+            (
+                Reading(t, group.rows, partial(t.row_group_batches, group, columns, rows))
+                for t, group in groups
+            ),
+            columns,
+        )
 
-    def _converted(
-        self, table: RawTable, read: Callable[[], Iterable[pl.DataFrame]], columns: list[str], expected: int
+    def _of_each_table(
+        self, read: Callable[[RawTable], Iterable[pl.DataFrame]], columns: list[str]
     ) -> Iterator[pl.DataFrame]:
-        """The frames that `read` gives, with their final types. They must add up to `expected` rows."""
-        height, above = 0, dict[str, pl.Series]()
-        with reading(table.name):
-            for frame in read():
-                height += frame.height
-                yield self._convert(table, frame, columns, above)
-        check_height(table.name, expected, height)
+        tables = self._tables if self.rows and columns else []
+        return self._converted((Reading(each, each.rows, partial(read, each)) for each in tables), columns)
+
+    def _converted(self, readings: Iterable[Reading], columns: list[str]) -> Iterator[pl.DataFrame]:
+        """The frames with their final types. Those of each reading must add up to its rows."""
+        for table, expected, frames in begun_early(readings):
+            height, above = 0, dict[str, pl.Series]()
+            with reading(table.name):
+                for frame in frames():
+                    height += frame.height
+                    yield self._convert(table, frame, columns, above)
+            check_height(table.name, expected, height)
 
     def _checked(self, columns: Sequence[str]) -> list[str]:
         for column in columns:
@@ -224,9 +232,7 @@ class Source:
             if not may_have_lookalikes(values):
                 return values
             self._lookalikes[column] = lookalikes(
-                self._convert_column(table, column, part)
-                for table in self._tables
-                for part in table.scan(column)
+                self._convert_column(table, column, part) for table, part in scan_column(self._tables, column)
             )
         if not (twins := self._lookalikes[column]):
             return values

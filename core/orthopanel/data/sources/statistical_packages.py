@@ -3,10 +3,12 @@
 Stata goes through pandas, SAS and SPSS through pyreadstat, and R through rdata.
 """
 
+import io
 import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ import polars as pl
 
 from orthopanel._base.notices import name_some
 from orthopanel.config.inputs import ReadOptions
+from orthopanel.data.sources.files import DataFile, file_size
 from orthopanel.data.sources.frames import PandasTable
 from orthopanel.data.sources.names import match_column
 from orthopanel.data.sources.table import RawTable, SeriesTable
@@ -33,7 +36,7 @@ _ROW_NAMES = "rownames"
 
 
 class StataTable(PandasTable):
-    def __init__(self, file: Path) -> None:
+    def __init__(self, file: DataFile) -> None:
         try:
             from pandas.io.stata import StataReader
         except ImportError:
@@ -61,16 +64,16 @@ class StataTable(PandasTable):
         return values.replace("", None) if values.dtype == pl.String else values
 
 
-def _check_ending(file: Path) -> None:
+def _check_ending(file: DataFile) -> None:
     with file.open("rb") as raw:
         is_tagged = raw.read(11) == b"<stata_dta>"
-        raw.seek(max(0, file.stat().st_size - 64))
+        raw.seek(max(0, file_size(file) - 64))
         if is_tagged and b"</stata_dta>" not in raw.read():
             raise DataError(f"{file} is truncated: the Stata file has no closing tag.")
 
 
 class SasSpssTable(SeriesTable):
-    def __init__(self, file: Path, kind: str, options: ReadOptions) -> None:
+    def __init__(self, file: DataFile, kind: str, options: ReadOptions) -> None:
         super().__init__(str(file))
         frame, about = _read(file, kind, options)
         self.rows = frame.height
@@ -84,7 +87,7 @@ class SasSpssTable(SeriesTable):
             self.label_values(name, labels)
 
 
-def _read(file: Path, kind: str, options: ReadOptions) -> tuple[pl.DataFrame, Any]:
+def _read(file: DataFile, kind: str, options: ReadOptions) -> tuple[pl.DataFrame, Any]:
     try:
         import pyreadstat
     except ImportError:
@@ -106,10 +109,11 @@ def _read(file: Path, kind: str, options: ReadOptions) -> tuple[pl.DataFrame, An
     elif start == b"HEADER RECORD":
         _check_transport(file)
         read = pyreadstat.read_xport
+    place = partial(str, file) if isinstance(file, Path) else partial(io.BytesIO, file.read_bytes())
     try:
-        formats = read(str(file), metadataonly=True, **settings)[1].original_variable_types.values()
+        formats = read(place(), metadataonly=True, **settings)[1].original_variable_types.values()
         dates = [name for name in formats if name and _DATE_FORMATS.fullmatch(name)]
-        return read(str(file), extra_date_formats=dates, **settings)
+        return read(place(), extra_date_formats=dates, **settings)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
         if isinstance(error, UnicodeError) or "encoding" in str(error):
             raise DataError(
@@ -118,7 +122,7 @@ def _read(file: Path, kind: str, options: ReadOptions) -> tuple[pl.DataFrame, An
         raise
 
 
-def _check_transport(file: Path) -> None:
+def _check_transport(file: DataFile) -> None:
     """The format states no count of rows, so whatever follows the first table would pass for more."""
     content = file.read_bytes()
     if len(content) % _TRANSPORT_RECORD:
@@ -137,7 +141,7 @@ class _Classed:
 
 
 class RTable(SeriesTable):
-    def __init__(self, file: Path, options: ReadOptions) -> None:
+    def __init__(self, file: DataFile, options: ReadOptions) -> None:
         super().__init__(str(file))
         frame = self._chosen(_load(file, options), options.object)
         self.rows, row_names = _rows(frame.attributes["row.names"])
@@ -210,7 +214,7 @@ class RTable(SeriesTable):
             raise DataError(f"its time zone, '{zone}', is unknown. Set its tzone attribute in R") from None
 
 
-def _load(file: Path, options: ReadOptions) -> Any:
+def _load(file: DataFile, options: ReadOptions) -> Any:
     try:
         import rdata
     except ImportError:

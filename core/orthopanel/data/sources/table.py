@@ -1,9 +1,11 @@
 """`RawTable`, the base of every reader: one file or frame, with its columns as they are stored."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -15,6 +17,8 @@ from orthopanel.data.sources.text_types import Evidence
 from orthopanel.errors import DataError, OrthopanelError
 
 SCAN_ROWS = 500_000
+# Short readings from a store mostly wait, so this many are begun early. Together they hold one scan's rows.
+_READINGS_AHEAD = 8
 # The notes that doubt a column's values, which a run gives as warnings.
 WARNING_CODES = frozenset({"missing_code", "mixed_dates", "utc_days", "no_time_zone"})
 
@@ -31,6 +35,8 @@ class FileRowGroup(NamedTuple):
 
 class RawTable(ABC):
     rows: int
+    # Whether reading it waits for a network.
+    is_remote = False
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -66,18 +72,10 @@ class RawTable(ABC):
         yield self.read(columns)
 
     def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
-        frames = []
-        for frame in self.batches(columns, rows):
-            frames.append(frame)
-            if sum(map(len, frames)) >= rows:
-                break
-        return pl.concat(frames).head(rows)
+        return first_rows(self.batches(columns, rows), rows)
 
     def scan(self, column: str) -> Iterator[pl.Series]:
-        """All of one column, in bounded memory."""
-        with reading(self.name):
-            frames = [self.read([column])] if self.rows <= SCAN_ROWS else self.batches([column], SCAN_ROWS)
-            yield from (unnamed(frame[column]) for frame in frames)
+        return (values for _, values in scan_column([self], column))
 
     def label_values(self, column: str, labels: Mapping[Any, str]) -> None:
         """Text needs no labels, and neither do the letters that stand for kinds of missing value."""
@@ -94,6 +92,53 @@ class RawTable(ABC):
     def refuse_repeats(self, names: Sequence[str]) -> None:
         for name in (name for name, uses in Counter(names).items() if uses > 1):
             self.faults[name] = "the name is given to more than one column. Rename all but one"
+
+
+def first_rows(batches: Iterable[pl.DataFrame], rows: int) -> pl.DataFrame:
+    frames = []
+    for frame in batches:
+        frames.append(frame)
+        if sum(map(len, frames)) >= rows:
+            break
+    return pl.concat(frames).head(rows)
+
+
+class Reading(NamedTuple):
+    """Some rows of a table, and how to read them."""
+
+    table: RawTable
+    rows: int
+    frames: Callable[[], Iterable[pl.DataFrame]]
+
+
+def begun_early(readings: Iterable[Reading]) -> Iterator[Reading]:
+    """The same readings, of which the short ones from a store run on threads ahead of their turn."""
+    pool, waiting = ThreadPoolExecutor(_READINGS_AHEAD, "orthopanel-store"), deque[Reading]()
+    try:
+        for each in readings:
+            if each.table.is_remote and each.rows <= SCAN_ROWS / _READINGS_AHEAD:
+                each = each._replace(frames=pool.submit(_all_frames, each).result)
+            waiting.append(each)
+            if len(waiting) == _READINGS_AHEAD:
+                yield waiting.popleft()
+        yield from waiting
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _all_frames(reading: Reading) -> list[pl.DataFrame]:
+    return list(reading.frames())
+
+
+def scan_column(tables: Iterable[RawTable], column: str) -> Iterator[tuple[RawTable, pl.Series]]:
+    """All of one column, in bounded memory."""
+
+    def frames(table: RawTable) -> Iterable[pl.DataFrame]:
+        return [table.read([column])] if table.rows <= SCAN_ROWS else table.batches([column], SCAN_ROWS)
+
+    for table, _, read in begun_early(Reading(each, each.rows, partial(frames, each)) for each in tables):
+        with reading(table.name):
+            yield from ((table, unnamed(frame[column])) for frame in read())
 
 
 @contextmanager
@@ -136,15 +181,64 @@ class SeriesTable(MemoryTable):
         return self._columns[name]
 
 
-class HiveTable(RawTable):
+class ExtendedTable(RawTable):
+    """A file whose columns are not all stored in it."""
+
+    def __init__(self, inner: RawTable) -> None:
+        super().__init__(inner.name)
+        self._inner, self.rows, self.is_remote = inner, inner.rows, inner.is_remote
+
+    @abstractmethod
+    def _stored(self, columns: Sequence[str]) -> list[str]:
+        """What must be read from the file to give these columns."""
+
+    @abstractmethod
+    def _extend(self, frame: pl.DataFrame, columns: Sequence[str], start: int) -> pl.DataFrame:
+        """The columns, from the stored ones in the file's rows from `start` on."""
+
+    def read(self, columns: Sequence[str]) -> pl.DataFrame:
+        return pl.concat(self._frames(lambda stored: [self._inner.read(stored)], columns), rechunk=False)
+
+    def chunks(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        return self._frames(lambda stored: self._inner.chunks(stored, rows), columns)
+
+    def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
+        stored = self._stored(columns)
+        frame = self._inner.head(stored, rows) if stored else pl.DataFrame(height=min(rows, self._inner.rows))
+        return self._extend(frame, columns, 0)
+
+    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        return self._frames(lambda stored: self._inner.batches(stored, rows), columns)
+
+    def row_groups(self) -> list[FileRowGroup] | None:
+        return self._inner.row_groups()
+
+    def row_group_batches(
+        self, group: FileRowGroup, columns: Sequence[str], rows: int
+    ) -> Iterator[pl.DataFrame]:
+        return self._frames(lambda stored: self._inner.row_group_batches(group, stored, rows), columns, group)
+
+    def _frames(
+        self,
+        read: Callable[[list[str]], Iterable[pl.DataFrame]],
+        columns: Sequence[str],
+        group: FileRowGroup | None = None,
+    ) -> Iterator[pl.DataFrame]:
+        start, rows = (group.start, group.rows) if group else (0, self._inner.rows)
+        blanks = (pl.DataFrame(height=min(SCAN_ROWS, rows - at)) for at in range(0, rows, SCAN_ROWS))
+        for frame in read(stored) if (stored := self._stored(columns)) else blanks:
+            yield self._extend(frame, columns, start)
+            start += frame.height
+
+
+class HiveTable(ExtendedTable):
     """A file together with the columns that its hive-style folders, such as year=2020, give it."""
 
     def __init__(self, inner: RawTable, values: Mapping[str, str | None], options: ReadOptions) -> None:
-        super().__init__(inner.name)
-        self._inner = inner
+        super().__init__(inner)
         # Some writers store the column in the file too, and there it has its true type.
         self._values = {name: value for name, value in values.items() if name not in inner.dtypes}
-        self.rows, self.notes, self.faults = inner.rows, inner.notes, inner.faults
+        self.notes, self.faults = inner.notes, inner.faults
         self.column_notes, self.value_labels = inner.column_notes, inner.value_labels
         self.dtypes = inner.dtypes | dict.fromkeys(self._values, pl.String())
         self.evidence = dict(inner.evidence)
@@ -152,26 +246,9 @@ class HiveTable(RawTable):
             self.evidence[name] = Evidence(expects_point=True)
             self.evidence[name].observe(pl.Series([value], dtype=pl.String), options)
 
-    def read(self, columns: Sequence[str]) -> pl.DataFrame:
-        stored = self._stored(columns)
-        return self._extend(self._inner.read(stored) if stored else pl.DataFrame(height=self.rows), columns)
-
-    def head(self, columns: Sequence[str], rows: int) -> pl.DataFrame:
-        stored = self._stored(columns)
-        return (
-            self._extend(self._inner.head(stored, rows), columns) if stored else super().head(columns, rows)
-        )
-
-    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
-        if stored := self._stored(columns):
-            frames = self._inner.batches(stored, rows)
-        else:
-            frames = (pl.DataFrame(height=min(rows, self.rows - at)) for at in range(0, self.rows, rows))
-        return (self._extend(frame, columns) for frame in frames)
-
     def _stored(self, columns: Sequence[str]) -> list[str]:
         return [column for column in columns if column not in self._values]
 
-    def _extend(self, frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
+    def _extend(self, frame: pl.DataFrame, columns: Sequence[str], start: int) -> pl.DataFrame:
         added = (pl.Series(name, [self._values[name]], pl.String) for name in columns if name in self._values)
         return frame.hstack([each.new_from_index(0, frame.height) for each in added])
