@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import polars as pl
+import pyarrow as pa
 import pytest
 from pyarrow import fs
 
@@ -40,11 +41,13 @@ class Lake:
     def __init__(self, port, key):
         self.key, self.address = key, f"s3://{key}"
         self.client = fs.S3FileSystem(
-            s3_server.KEY,
+            access_key=s3_server.KEY,
             secret_key=s3_server.SECRET,
             region="us-east-1",
             endpoint_override=f"http://{s3_server.HOST}:{port}",
             allow_bucket_creation=True,
+            # One request for each object, and not three.
+            **({"allow_delayed_open": True} if int(pa.__version__.split(".")[0]) > 20 else {}),
         )
         self.client.create_dir(key.partition("/")[0])
 

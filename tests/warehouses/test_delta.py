@@ -22,7 +22,7 @@ from sources_kit import opened, said, values
 
 @pytest.fixture
 def table(tmp_path):
-    return tmp_path / "a b%20é" / "table"
+    return tmp_path / "a b+é" / "table"
 
 
 @pytest.fixture(params=["disk", "bucket"])

@@ -19,6 +19,7 @@ from orthopanel.data.sources import open_source
 from orthopanel.data.sources.table import UnseenInput
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.progress import Progress
+from orthopanel.store.inputs import Inputs
 from small_panels import assert_same_results, make_panel, settings
 from sources_kit import opened, said, values
 
@@ -171,8 +172,6 @@ def test_reuse_follows_the_objects_without_fetching_them(lake, relay, tmp_path):
         entry = lake.client.get_file_info(f"{lake.key}/a.parquet")
         return entry.size, int(entry.mtime.timestamp())
 
-    from orthopanel.store.inputs import Inputs
-
     for _ in range(20):
         before = listed(), Inputs([lake.put({"a.parquet": PANEL})]).fingerprints
         lake.put({"a.parquet": PANEL.with_columns(y=-pl.col("y"))})
@@ -217,7 +216,7 @@ def test_failures_name_their_cause_and_leave_the_results(lake, relay, tmp_path, 
 
 @pytest.mark.parametrize("as_text", [False, True])
 def test_an_object_that_is_replaced_between_two_batches_is_noticed(lake, as_text):
-    frame = LONG.select("a").head(20_000)
+    frame = LONG.select("a")
     old, new = ((each.write_csv() if as_text else each) for each in (frame, frame.reverse()))
     batches = opened(lake.put({"a": old})).batches(["a"], 1_000)
     next(batches)

@@ -1,6 +1,5 @@
 """Opens a config's data and plans where its rows are kept, refusing at once what cannot fit in memory."""
 
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from orthopanel.progress import Progress
 from orthopanel.runtime.machine import BASE_BYTES, memory_limit, spare_memory, thread_count
 from orthopanel.runtime.workspace import ALWAYS_ALLOWED, Executor, MemoryParts, Workspace, format_size
 from orthopanel.store.parts import FolderParts, SpillFile
+from orthopanel.store.scratch import scratch_folder
 
 _LARGEST_PARTITION = 250_000
 _SMALLEST_PARTITION = 2_000
@@ -118,16 +118,6 @@ def _words(settings: Any) -> Iterator[str]:
         yield from (word for each in settings for word in _words(each))
     else:
         yield str(settings)
-
-
-@contextmanager
-def scratch_folder(needed: bool, inside: Path | None = None) -> Iterator[Path | None]:
-    """A temporary folder, if one is needed."""
-    if not needed:
-        yield None
-        return
-    with tempfile.TemporaryDirectory(prefix="orthopanel-", dir=inside) as folder:
-        yield Path(folder)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 import numpy as np
 import polars as pl
@@ -56,7 +56,7 @@ def read_snapshot(name: str, store: s3.Store | None) -> Snapshot:
         from deltalake import DeltaTable
     except ImportError:
         raise missing_extra("delta", f"Reading the Delta Lake table {name}") from None
-    location = name if store else str(Path(name).resolve())
+    location = quote(name, safe=":/=+") if store else str(Path(name).resolve())
     try:
         table = DeltaTable(location, storage_options=store and _storage_options(store))
         _refuse_unknown_features(name, table)

@@ -2,9 +2,11 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
+
+import polars as pl
 
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.inputs import ReadOptions
@@ -18,6 +20,7 @@ from orthopanel.data.sources.s3 import S3Object, side_by_side
 from orthopanel.data.sources.source import Source
 from orthopanel.data.sources.statistical_packages import RTable, SasSpssTable, StataTable
 from orthopanel.data.sources.table import HiveTable, RawTable, reading
+from orthopanel.data.sources.text_types import Evidence
 from orthopanel.errors import ConfigError, DataError
 
 if TYPE_CHECKING:
@@ -70,8 +73,16 @@ def _tables(path: str, listing: Listing, options: ReadOptions) -> list[RawTable]
     _refuse_idle_options(path, kind, options)
     # Any other format is read to its end when it is opened, which takes too much memory for several at once.
     tables = _for_each(partial(_open_table, kind=kind, options=options), files, at_once=kind == "parquet")
+
+    # Thousands of files may share a few values.
+    @cache
+    def evidence_of(value: str | None) -> Evidence:
+        evidence = Evidence(expects_point=True)
+        evidence.observe(pl.Series([value], dtype=pl.String), options)
+        return evidence
+
     return [
-        HiveTable(table, values, options) if (values := listing.partition_values(file)) else table
+        HiveTable(table, values, evidence_of) if (values := listing.partition_values(file)) else table
         for file, table in zip(files, tables, strict=True)
     ]
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from orthopanel._base.notices import Notice
-from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.dtypes import unnamed
 from orthopanel.data.sources.text_types import Evidence
 from orthopanel.errors import DataError, OrthopanelError
@@ -234,17 +233,16 @@ class ExtendedTable(RawTable):
 class HiveTable(ExtendedTable):
     """A file together with the columns that its hive-style folders, such as year=2020, give it."""
 
-    def __init__(self, inner: RawTable, values: Mapping[str, str | None], options: ReadOptions) -> None:
+    def __init__(
+        self, inner: RawTable, values: Mapping[str, str | None], evidence_of: Callable[[str | None], Evidence]
+    ) -> None:
         super().__init__(inner)
         # Some writers store the column in the file too, and there it has its true type.
         self._values = {name: value for name, value in values.items() if name not in inner.dtypes}
         self.notes, self.faults = inner.notes, inner.faults
         self.column_notes, self.value_labels = inner.column_notes, inner.value_labels
         self.dtypes = inner.dtypes | dict.fromkeys(self._values, pl.String())
-        self.evidence = dict(inner.evidence)
-        for name, value in self._values.items():
-            self.evidence[name] = Evidence(expects_point=True)
-            self.evidence[name].observe(pl.Series([value], dtype=pl.String), options)
+        self.evidence = inner.evidence | {name: evidence_of(value) for name, value in self._values.items()}
 
     def _stored(self, columns: Sequence[str]) -> list[str]:
         return [column for column in columns if column not in self._values]
