@@ -1,7 +1,7 @@
 """Tell from a config which of the model's columns hold a price and a quantity, and on what scale."""
 
 import math
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,8 @@ from orthopanel.config.models import Config
 from orthopanel.data import vocabulary as named
 from orthopanel.data.columns.recipe import Recipe
 from orthopanel.data.sources.numbers import as_numbers
+
+_BASES = {"ln": math.e, "log1p": math.e, "log2": 2.0, "log10": 10.0}
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,15 @@ class Amount:
 
 
 @dataclass(frozen=True)
+class ShiftedLogarithm:
+    """An outcome such as ln(units + 1) or ln(greatest(units, 1)), whose `shift` is 1."""
+
+    text: str
+    base: float
+    shift: float
+
+
+@dataclass(frozen=True)
 class Amounts:
     """Each is None where the config does not show that the model has one."""
 
@@ -39,15 +50,14 @@ class Amounts:
     quantity: Amount | None = None
     # Whether the outcome's name says that it is money.
     is_money: bool = False
-    # The c of an outcome that is ln(x + c).
-    shift: float | None = None
+    shifted: ShiftedLogarithm | None = None
 
 
 def find_amounts(config: Config, recipe: Recipe) -> Amounts:
     data, model, settings = config.data, config.model, config.model_dump()
+    made = data.aggregate.columns if data.aggregate else {}
 
     def in_the_file(column: str) -> set[str]:
-        made = data.aggregate.columns if data.aggregate else {}
         return {
             name
             for origin in recipe.ancestors[column]
@@ -70,34 +80,34 @@ def find_amounts(config: Config, recipe: Recipe) -> Amounts:
 
     outcome, own = model.outcome, own_price(settings)
     is_counted = model.outcome_link == "log" or log_base(settings, outcome) is not None
-    shift = _shift(data.derive.get(outcome, ""))
-    quantity = None if shift else amount(outcome, named.QUANTITY | named.SALES, is_counted)
+    shifted = _shifted_logarithm(outcome, made | data.derive)
+    quantity = None if shifted else amount(outcome, named.QUANTITY | named.SALES, is_counted)
     paid = data.promotions.price if data.promotions else model.treatment[0]
     price = amount(paid, named.PRICE, bool(own or data.promotions), in_the_file(outcome))
     names = (outcome, *recipe.ancestors[outcome], *in_the_file(outcome))
-    return Amounts(
-        price, quantity, any(named.is_called(n, named.REVENUE | named.PRICE) for n in names), shift
-    )
+    is_money = any(named.is_called(name, named.REVENUE | named.PRICE) for name in names)
+    return Amounts(price, quantity, is_money, shifted)
 
 
 def _columns(expression: str) -> list[str]:
     return [node.name for node in parse("data.aggregate", expression) if node.kind == "column"]
 
 
-def _shift(expression: str) -> float | None:
-    """The c of ln(x + c) or ln(c + x). It is 1 for log1p(x)."""
-    nodes = parse("data.derive", expression) if expression else []
-    if not nodes or nodes[-1].kind != "call" or len(nodes[-1].operands) != 1:
+def _shifted_logarithm(column: str, definitions: Mapping[str, str]) -> ShiftedLogarithm | None:
+    """Looks through one further definition, as in n1: units + 1 and y: ln(n1)."""
+    text = definitions.get(column, "0")
+    *nodes, call = parse("data.derive", text)
+    if call.kind != "call" or call.name not in _BASES or len(call.operands) != 1:
         return None
-    if nodes[-1].name == "log1p":
-        return 1.0
-    inside = nodes[nodes[-1].operands[0]]
-    if nodes[-1].name not in ("ln", "log", "log2", "log10") or (inside.kind, inside.name) != (
-        "operator",
-        "+",
-    ):
+    if call.name == "log1p":
+        return ShiftedLogarithm(text, math.e, 1.0)
+    if nodes[-1].kind == "column" and nodes[-1].name in definitions.keys() - {column}:
+        nodes = parse("data.derive", definitions[nodes[-1].name])
+        text = f"{call.name}({nodes[-1].text})"
+    if nodes[-1].kind == "column" or nodes[-1].name not in ("+", "greatest"):
         return None
-    return next((float(nodes[n].name) for n in inside.operands if _is_number(nodes[n])), None)
+    shifts = [float(nodes[place].name) for place in nodes[-1].operands if _is_number(nodes[place])]
+    return ShiftedLogarithm(text, _BASES[call.name], shifts[0]) if any(shifts[:1]) else None
 
 
 def _is_number(node: Node) -> bool:

@@ -13,6 +13,11 @@ _SCIENTIFIC = r"^\d([.,]\d+)?[eE]\+\d\d$"
 _SHOWN = r"^[1-9]\d{5}0{6,}$"
 # It keeps only 15 digits of any number. Of longer codes, one in ten ends in a zero by chance.
 _KEPT, _FEWEST_LONG = r"^[1-9]\d{14}0+$", 8
+# Less the words that are as likely to name a count or a rank.
+_THINGS = (named.IDENTIFIER | named.CATEGORY | named.KIND | {"zip", "postcode", "vendor", "supplier"}) - {
+    *named.CODE,
+    *("tier", "unit", "hh", "household", "person"),
+}
 
 
 def rounded_code(values: pl.Series) -> str | None:
@@ -51,12 +56,9 @@ def rounding_warnings(columns: Iterable[pl.Series]) -> Iterator[Notice]:
 
 def is_code(name: str) -> bool:
     """Whether a name says that its numbers name things: `upc` and `store_no`, but not `store_size`."""
-    words = [word for word in named.words(name) if not word.isdigit()]
-    things = named.IDENTIFIER | named.PRODUCT | named.CATEGORY | named.KIND | {"zip", "postcode", "vendor"}
-    # Alone or in front, these are as likely to measure something.
-    things -= {"stock", "tier", "unit", "number", "num", "no", "nr", "hh", "household", "family", "person"}
-    ends_as_one = len(words) > 1 and words[-1] in named.CODE and not set(words) & named.STATISTIC
-    return ends_as_one or (bool(words) and set(words) <= things | {"sub"})
+    words = [stem for word in named.words(name) if (stem := word.rstrip("0123456789"))]
+    is_thing = bool(set(words) & _THINGS) and set(words) <= _THINGS | named.CODE | {"sub", "unit"}
+    return is_thing or (bool(words) and words[-1] in ("id", "code", "key") and not set(words) & named.TIME)
 
 
 def _digits(number: str) -> str:

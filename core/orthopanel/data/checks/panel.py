@@ -1,11 +1,11 @@
 """Put a panel to the checks, and word what they find.
 
 Each partition gives a `Glimpse`. Which rows are in it depends only on the numbering of units and periods, so
-the verdict is the same however the rows are partitioned. The source is read again only to find the column
-behind a suspect price, or if it has a column of currencies.
+the verdict is the same however the rows are partitioned.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,7 @@ from orthopanel.data import vocabulary as named
 from orthopanel.data.checks.codes import is_code, rounding_warnings
 from orthopanel.data.checks.sample import SAMPLE_ROWS, UnitSample
 from orthopanel.data.checks.totals import Totals, find_totals
-from orthopanel.data.checks.unit_prices import PriceFault, PricePairs, may_explain
+from orthopanel.data.checks.unit_prices import PriceFault, PricePairs, is_count, may_explain
 from orthopanel.data.columns.cleaning import CleanRows
 from orthopanel.data.columns.groupings import Grouping
 from orthopanel.data.columns.keys import PERIOD, UNIT, Keys
@@ -26,6 +26,7 @@ from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.columns.summaries import Spread
 from orthopanel.data.prepare import Aggregated
 from orthopanel.data.rows import RowSource
+from orthopanel.errors import DataError
 
 # The table of units × periods in which totals are looked for.
 _MOST_PERIODS, _MOST_CELLS = 128, 1_000_000
@@ -72,11 +73,13 @@ class PanelChecks:
         is_drawn = np.arange(int(unit[-1]) + 1) * (5**0.5 - 1) / 2 % 1 < self.unit_share
         drawn = np.flatnonzero(is_drawn.take(unit) & rows.chosen)
         place = self.places.take(period)
-        summed = np.flatnonzero((place >= 0) & rows.chosen) if quantity else drawn[:0]
-        sales = quantity.of(frame.get_column(quantity.column).gather(summed).to_frame()) if quantity else None
+        priced = (unit[drawn], period[drawn], *_amounts(frame[drawn], self.plan))
+        if quantity is None:
+            return Glimpse(priced, drawn[:0], np.zeros(0))
+        summed = np.flatnonzero((place >= 0) & rows.chosen)
         cells = unit[summed].astype(np.int64) * (self.places.max() + 1) + place[summed]
         return Glimpse(
-            (unit[drawn], period[drawn], *_amounts(frame[drawn], self.plan)), cells, np.asarray(sales)
+            priced, cells, quantity.of(frame.get_column(quantity.column).gather(summed).to_frame())
         )
 
     def totals(self, glimpses: Sequence[Glimpse], units: pl.DataFrame | None) -> Totals | None:
@@ -105,39 +108,53 @@ class PanelChecks:
                 yield Notice("revenue_outcome", message)
                 return
             fault = views[0].total(amounts.quantity.name)
-            # Instruments are the remedy for a price that follows demand.
-            if fault and (fault.is_certain or not self.plan.roles.instruments):
+            # Other outcomes may well rise with a price, and instruments allow for one that follows demand.
+            is_sold = named.is_called(amounts.quantity.name, named.QUANTITY | named.SALES)
+            if fault and (fault.is_certain or (is_sold and not self.plan.roles.instruments)):
                 yield self._describe(fault)
                 return
         fault = next(filter(None, (view.unanswered() for view in views)), None)
-        fault = self._explain(source, any(view.is_suspect for view in views), fault is not None) or fault
+        is_faulty = fault is not None
+        # A fault in a column that the model does not use must not stop the run.
+        with suppress(DataError):
+            fault = self._explain(source, is_faulty or any(v.is_suspect for v in views), is_faulty) or fault
         # A control for the currency takes up the gap.
         is_held = fault and fault.cause != "count" and not isinstance(source, Aggregated)
         if fault and not (is_held and fault.column in self.plan.roles.columns):
             yield self._describe(fault)
 
     def _explain(self, source: RowSource, is_suspect: bool, is_faulty: bool) -> PriceFault | None:
-        """Reads the source again, with the columns that could explain the price."""
+        """Looks among the file's other columns for one that the price follows.
+
+        The whole source is read again only if the price is suspect, or if a column of currencies varies.
+        Otherwise its first rows must do, and only the columns that are named like a count.
+        """
         plan, lines = self.plan, source.lines if isinstance(source, Aggregated) else source
         assert plan.amounts.price is not None
-        unit = [plan.recipe.reads.get(name, name) for name in plan.data.unit]
-        measured = [each.name for each in (plan.amounts.price, plan.amounts.quantity) if each]
-        names = [name for name in lines.columns if is_suspect or named.is_called(name, named.CURRENCY)]
-        names = [name for name in names if name not in (*unit, plan.data.time, *measured)]
-        if not names or plan.recipe.is_late(plan.amounts.price.column):
+        unit = sorted({name for key in plan.data.unit for name in plan.recipe.ancestors[key]})
+        taken = [*unit, plan.data.time, *(a.name for a in (plan.amounts.price, plan.amounts.quantity) if a)]
+        names = [n for n in lines.columns if is_suspect or is_count(n) or named.is_called(n, named.CURRENCY)]
+        if not set(names) - set(taken) or plan.recipe.is_late(plan.amounts.price.column):
             return None
-        names = [name for name in lines.head(0).columns if name in names]
+        names = [name for name in lines.head(0).columns if name in names and name not in taken]
         names = [each.name for each in lines.head(_HEAD_ROWS, names) if may_explain(each)] if names else []
-        if not names or not (is_suspect or _any_varies(lines, names)):
+        if not names:
             return None
         if isinstance(source, Aggregated):
             reads, sample = source.aggregation.line_sample.columns, UnitSample(unit, lines.rows)
         else:
-            of_unit = {name for key in plan.data.unit for name in plan.recipe.ancestors[key]}
-            reads, sample = plan.recipe.source_reads, UnitSample(sorted(of_unit))
-        for batch in lines.batches(list(dict.fromkeys([*reads, *names])), _BATCH_ROWS):
-            sample.add(batch)
-        pairs, rows = self._pairs(source, sample.rows)
+            reads, sample = plan.recipe.source_reads, UnitSample(unit)
+        reads = list(dict.fromkeys([*reads, *names]))
+        if is_suspect or _any_varies(
+            lines, [name for name in names if named.is_called(name, named.CURRENCY)]
+        ):
+            for batch in lines.batches(reads, _BATCH_ROWS):
+                sample.add(batch)
+        elif not any(map(is_count, names)):
+            return None
+        pairs, rows = self._pairs(
+            source, sample.rows if sample.rows.height else lines.head(SAMPLE_ROWS, reads)
+        )
         return pairs.explain(filter(may_explain, map(rows.get_column, names)), is_suspect, is_faulty)
 
     def _pairs(self, source: RowSource, rows: pl.DataFrame) -> tuple[PricePairs, pl.DataFrame]:
@@ -173,7 +190,7 @@ class PanelChecks:
             "unknown": "Look for prices of several items, a second currency, cents or typing errors. Mend "
             f"them in data.derive, or leave them out with {where}.",
         }[fault.cause]
-        message = f"{fault.evidence}. The elasticity is then far too weak, or has the wrong sign. {remedy}"
+        message = f"{fault.evidence}. That weakens the elasticity, or turns its sign. {remedy}"
         if fault.cause == "currency":
             return Notice("mixed_currencies", f"'{name}' is in more than one currency: {message}")
         return Notice("not_a_unit_price", f"'{name}' may not be the price of one item: {message}")
@@ -203,15 +220,13 @@ def column_warnings(
                 "the line is meant, derive a copy under another name."
             )
             yield Notice("code_as_number", message)
-    outcome, shift = plan.roles.outcome, plan.amounts.shift
-    if shift:
-        base = {"log2": 2.0, "log10": 10.0}.get(plan.data.derive[outcome].lower().split("(")[0].strip(), np.e)
-        has_zeros, typical = base ** spreads[outcome].low < 1.001 * shift, base ** spreads[outcome].mean
-        if has_zeros or shift > _MOST_DAMPING * typical:
+    if shifted := plan.amounts.shifted:
+        spread, shift = spreads[plan.roles.outcome], shifted.shift
+        if shifted.base**spread.low < 1.001 * shift or shift > _MOST_DAMPING * shifted.base**spread.mean:
             message = (
-                f"'{outcome}' is {plan.data.derive[outcome]}, so its effect is no elasticity, and depends "
-                f"on the {shift:g} that is added to a typical value of {typical - shift:.3g}. To keep the "
-                "zeros, name the count itself as model.outcome and set model.outcome_link: log."
+                f"'{plan.roles.outcome}' is {shifted.text}, so its effect is no elasticity: it depends on "
+                f"the {shift:g} that stands for no sale. To keep the zeros, name the count itself as "
+                "model.outcome and set model.outcome_link: log."
             )
             yield Notice("shifted_logarithm", message)
 
@@ -235,8 +250,8 @@ def _numbered(frame: pl.DataFrame, names: list[str]) -> Ints:
 
 
 def _any_varies(source: RowSource, names: list[str]) -> bool:
-    seen = source.head(1, names)
-    for batch in source.batches(names, _BATCH_ROWS):
-        if any(column.ne_missing(seen[0, column.name]).any() for column in batch):
-            return True
-    return False
+    if not names:
+        return False
+    first = source.head(1, names).row(0, named=True)
+    batches = source.batches(names, _BATCH_ROWS)
+    return any(column.ne_missing(first[column.name]).any() for batch in batches for column in batch)

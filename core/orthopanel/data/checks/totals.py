@@ -85,6 +85,8 @@ def _totals_among(names: pl.Series, sums: Floats) -> tuple[list[int], str]:
         is_total |= is_named
     elif (has_periods or len(order) > _FEWEST_PARTS) and _matches(sums[top], sums.sum(axis=0) - sums[top]):
         is_total[top] = True
+    elif has_periods and len(largest := _largest_half(sums, order[~is_total[order]])):
+        is_total[largest] = True
     # A total may cover places that are not listed. A brand called Total is seldom this far ahead.
     elif is_named[top] and size[top] > max(2 * size[~is_named].max(initial=0), 0.45 * size[~is_named].sum()):
         is_total |= is_named & (size == size[top])
@@ -92,16 +94,17 @@ def _totals_among(names: pl.Series, sums: Floats) -> tuple[list[int], str]:
     if not found:
         return [], ""
     first = found[0]
+
+    def listed(levels: list[int] | Ints) -> str:
+        return name_some(names.gather(levels).to_list())
+
     if first not in parts:
         verb = "looks like a total" if len(found) == 1 else "look like totals"
         share = size[is_total].sum() / max(size[~is_total].sum(), np.finfo(float).tiny)
-        return (
-            found,
-            f"{name_some(names.gather(found).to_list())} {verb}, with {share:.0%} of the others' sales",
-        )
-    clause = f"{names[first]} is the sum of {name_some(names.gather(parts[first]).to_list())}"
+        return found, f"{listed(found)} {verb}, with {share:.0%} of the others' sales"
+    clause = f"{names[first]} is the sum of {listed(parts[first])}"
     if len(found) > 1:
-        clause += f", and {name_some(names.gather(found[1:]).to_list())} of others"
+        clause += f". Further totals: {listed(found[1:])}"
     counted = {*found, *(int(part) for each in parts.values() for part in each)}
     left = [int(level) for level in order if level not in counted]
     if left and is_named[first] and len(found) == 1 and size[left].sum() < size[first]:
@@ -111,6 +114,16 @@ def _totals_among(names: pl.Series, sums: Floats) -> tuple[list[int], str]:
             f"{names[left[0]]}"
         )
     return found, clause
+
+
+def _largest_half(sums: Floats, order: Ints) -> Ints:
+    """The largest levels, if together they equal the rest. Subtotals of very many parts show only so."""
+    running = np.cumsum(sums[order].sum(axis=1))
+    largest, rest = np.split(order, [int(np.argmin(np.abs(running - running[-1] / 2))) + 1])
+    # Two halves of a large panel move nearly alike, so they must agree to their rounding.
+    totals, parts = sums[largest].sum(axis=0), sums[rest].sum(axis=0)
+    is_exact = np.allclose(totals, parts, rtol=1e-6) and _matches(totals, parts)
+    return largest if is_exact and 2 * len(largest) <= len(rest) else largest[:0]
 
 
 def _is_multiple(sums: Floats, chosen: Flags) -> bool:

@@ -26,12 +26,15 @@ _LEAP = np.log(3)
 # Jumps that make up less of the price's variance hardly move an elasticity.
 _LEAST_VARIANCE = 0.2
 _FEWEST_PAIRS = 5
+# An elasticity above this is hardly an answer.
+_WEAK = -0.3
 # In standard errors. Each test is made once or a few times in a run, so chance must almost never pass it.
 _EVIDENCE = 4
 # Rounding to cents moves a price of 1 by this much.
 _ROUNDING = 0.005
 # A column of pack counts or of currencies has a few values.
 MOST_LEVELS = 30
+_SHOPS = {"marketplace", "storefront", "locale"}
 _CURRENCY_CODES = {"usd", "eur", "gbp", "jpy", "cny", "chf", "cad", "aud", "sek", "inr", "$", "€", "£", "¥"}
 
 
@@ -55,7 +58,7 @@ class PricePairs:
         self._first, self._next = priced[:-1][same], priced[1:][same]
         self._price, self._quantity = price, quantity
         self._in_one_period = period[self._first] == period[self._next]
-        self._change = self._change_in(price)
+        self._change, self._answer = self._change_in(price), self._change_in(quantity)
         self._jumps = np.abs(self._change) > _JUMP
 
     def total(self, name: str) -> PriceFault | None:
@@ -85,8 +88,8 @@ class PricePairs:
             return True
         if self._in_one_period.any() or not self._jumps_matter:
             return False
-        (large, _), (small, _) = self._slopes
-        return not large < np.fmin(small / 2, -0.3)
+        (large, error), (small, _) = self._slopes
+        return not large < np.fmin(small / 2, _WEAK) or large - 0.75 * small > 2 * error
 
     def unanswered(self) -> PriceFault | None:
         """Jumps that no real price makes: leaps within a period, or jumps that the sales ignore."""
@@ -98,33 +101,37 @@ class PricePairs:
         if not self._jumps_matter:
             return None
         (large, large_error), (small, small_error) = self._slopes
-        is_weaker = large > small / 4 and large - small / 2 > _EVIDENCE * np.hypot(
-            large_error, small_error / 2
-        )
-        if not (small < -_EVIDENCE * small_error and is_weaker):
+        gap_error = np.hypot(large_error, small_error / 2)
+        is_weaker = large > small / 4 and large - small / 2 > _EVIDENCE * gap_error
+        # A price of exactly three or four times the last is evidence by itself. Half price is a promotion.
+        times = np.exp(np.abs(self._change[self._jumps]))
+        multiples = ((times > 2.5) & (np.abs(times / times.round() - 1) < _ROUNDING)).sum()
+        are_multiples = multiples >= max(_FEWEST_PAIRS, len(times) / 4) and large - 2 * large_error > _WEAK
+        if not (are_multiples or (is_weaker and small < -_EVIDENCE * small_error)):
             return None
         evidence = (
             f"within a unit it jumps, as {self._typical(self._jumps)}, and sales answer such jumps with an "
-            f"elasticity of {large:.2f}, against {small:.2f} for smaller changes"
+            f"elasticity of {large:.2f}"
         )
-        return PriceFault("unknown", "", evidence)
+        against = f", against {small:.2f} for smaller changes" if is_weaker else ""
+        return PriceFault("unknown", "", evidence + against)
 
     def explain(self, columns: Iterable[pl.Series], is_suspect: bool, is_faulty: bool) -> PriceFault | None:
         """The column that the price follows.
 
-        A currency always counts. If the price `is_suspect`, so does a count, or a label at which it leaps. If
-        it `is_faulty`, so does a label at which it only jumps.
+        One that is named like a currency or a count is always tried, and the others if the price
+        `is_suspect`. At a label the price must leap. A jump is enough if the label is a place, or if the
+        price `is_faulty` anyway.
         """
         faults = []
-        for column in columns:
-            if not 1 < column.n_unique() <= MOST_LEVELS:
-                continue
-            if is_suspect and column.dtype.is_numeric() and not is_currency(column):
+        for column in (column for column in columns if 1 < column.n_unique() <= MOST_LEVELS):
+            name, currency = column.name, is_currency(column)
+            if column.dtype.is_numeric() and (is_suspect or is_count(name)) and not currency:
                 # A blank or a zero stands for a single item.
-                counts = np.fmax(column.cast(pl.Float64).to_numpy(), 1)
-                faults.append(self._in_step("count", column.name, counts))
-            if is_suspect or is_currency(column):
-                faults.append(self._by_level(column, _JUMP if is_faulty else _LEAP))
+                faults.append(self._in_step("count", name, np.fmax(column.cast(pl.Float64).to_numpy(), 1)))
+            if is_suspect or currency:
+                least = _JUMP if is_faulty or named.is_called(name, named.PLACE | _SHOPS) else _LEAP
+                faults.append(self._by_level(column, least, currency))
         order = ("currency", "count", "label")
         return min(filter(None, faults), key=lambda f: (order.index(f.cause), not f.is_certain), default=None)
 
@@ -138,25 +145,25 @@ class PricePairs:
         # A deal on several is cheaper than so many single items, so half the proportion is enough.
         ratio = change / step
         is_usual = 2 * ((ratio > 0.4) & (ratio < 1.5)).sum() > len(moved) + _EVIDENCE * len(moved) ** 0.5
-        if not (is_exact or is_usual):
+        if not (is_exact or is_usual) or (cause == "count" and self._is_answered(moved)):
             return None
         pair = moved[np.argmin(np.abs(ratio - 1))]
         rows = sorted([self._first[pair], self._next[pair]], key=counts.__getitem__)
-        evidence = f"it rises in proportion to '{name}'. Within one unit, it is " + " and ".join(
-            f"{self._price[row]:.6g} for {counts[row]:.6g}" for row in rows
-        )
-        is_named = cause == "count" and named.is_called(name, named.QUANTITY | named.PACK)
-        return PriceFault(cause, name, evidence, bool(is_exact or is_named))
+        shown = " and ".join(f"{self._price[row]:.6g} for {counts[row]:.6g}" for row in rows)
+        evidence = f"it rises in proportion to '{name}'. Within one unit, it is {shown}"
+        return PriceFault(cause, name, evidence, bool(is_exact or (cause == "count" and is_count(name))))
 
-    def _by_level(self, column: pl.Series, least: float) -> PriceFault | None:
+    def _is_answered(self, pairs: Flags | Ints) -> bool:
+        """Whether sales fall as the price rises in these pairs, as they do between real tiers of price."""
+        slope, error = self._slope(pairs)
+        return slope + 2 * error < _WEAK
+
+    def _by_level(self, column: pl.Series, least: float, currency: bool) -> PriceFault | None:
         """Finds the two levels between which the price differs most, by at least `least` in logarithms."""
         texts, codes = text_levels(column)
         before, after = codes[self._first], codes[self._next]
-        turns, currency = before != after, is_currency(column)
-        if (
-            not currency
-            and turns[np.abs(self._change) > least].sum() <= 0.8 * (abs(self._change) > least).sum()
-        ):
+        turns, is_large = before != after, np.abs(self._change) > least
+        if not currency and (turns[is_large].sum() <= 0.8 * is_large.sum() or self._is_answered(is_large)):
             return None
         levels = pl.DataFrame(
             {
@@ -196,17 +203,18 @@ class PricePairs:
 
     @cached_property
     def _slopes(self) -> list[tuple[float, float]]:
-        """Of Δ ln q on Δ ln p, with its robust standard error: among the jumps, then among the rest."""
-        answer, found = self._change_in(self._quantity), []
-        for chosen in (self._jumps, ~self._jumps & (np.abs(self._change) > _ROUNDING)):
-            x, y = (each[chosen & np.isfinite(answer)] for each in (self._change, answer))
-            if len(x) < _FEWEST_PAIRS:
-                found.append((np.nan, np.nan))
-                continue
-            slope = float(x @ y / (x @ x))
-            # Neighbouring pairs share a row, which can double the variance.
-            found.append((slope, float(np.sqrt(2 * np.sum((x * (y - slope * x)) ** 2)) / (x @ x))))
-        return found
+        """Among the jumps, then among the smaller changes."""
+        return [self._slope(self._jumps), self._slope(~self._jumps & (np.abs(self._change) > _ROUNDING))]
+
+    def _slope(self, pairs: Flags | Ints) -> tuple[float, float]:
+        """Of Δ ln q on Δ ln p, with its robust standard error. Both are NaN if the pairs are too few."""
+        x, y = self._change[pairs], self._answer[pairs]
+        x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+        if np.count_nonzero(x) < _FEWEST_PAIRS:
+            return np.nan, np.nan
+        slope = float(x @ y / (x @ x))
+        # Neighbouring pairs share a row, which can double the variance.
+        return slope, float(np.sqrt(2 * np.sum((x * (y - slope * x)) ** 2)) / (x @ x))
 
     def _typical(self, chosen: Flags) -> str:
         pairs = np.flatnonzero(chosen)
@@ -218,12 +226,16 @@ def may_explain(column: pl.Series) -> bool:
     """Whether a column could be a count or a label: a few values, whole if numbers, and no other price."""
     if column.dtype.is_numeric():
         is_money = named.is_called(column.name, named.PRICE | named.COST | named.SALES | named.TOTAL)
-        is_count = named.is_called(column.name, named.QUANTITY | named.PACK)
-        if (is_money and not is_count) or not (column.cast(pl.Float64).fill_nan(None) % 1 == 0).all():
+        is_whole = (column.cast(pl.Float64).fill_nan(None) % 1 == 0).all()
+        if not is_whole or (is_money and not is_count(column.name)):
             return False
     elif column.dtype not in (pl.String, pl.Categorical, pl.Enum, pl.Boolean):
         return False
     return column.n_unique() <= MOST_LEVELS
+
+
+def is_count(name: str) -> bool:
+    return named.is_called(name, named.QUANTITY | named.PACK)
 
 
 def is_currency(column: pl.Series) -> bool:
