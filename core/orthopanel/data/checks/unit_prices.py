@@ -142,16 +142,20 @@ class PricePairs:
         # By chance, a price would fall in exact proportion as often as it rose.
         exact, opposite = ((np.abs(change - sign * step) < _ROUNDING).sum() for sign in (1, -1))
         is_exact = exact >= max(0.1 * len(moved), 4 * opposite + 2 * _FEWEST_PAIRS)
-        # A deal on several is cheaper than so many single items, so half the proportion is enough.
+        # A deal on several is cheaper than so many single items, so under half the proportion is enough.
         ratio = change / step
         is_usual = 2 * ((ratio > 0.4) & (ratio < 1.5)).sum() > len(moved) + _EVIDENCE * len(moved) ** 0.5
+        is_named = cause == "count" and is_count(name)
+        if is_named and len(moved) >= 2 * _FEWEST_PAIRS:
+            # With its name to go by, the mean will do, which shows through prices that vary widely.
+            is_usual |= 0.25 + _EVIDENCE * ratio.std() / len(moved) ** 0.5 < ratio.mean() < 1.5
         if not (is_exact or is_usual) or (cause == "count" and self._is_answered(moved)):
             return None
         pair = moved[np.argmin(np.abs(ratio - 1))]
         rows = sorted([self._first[pair], self._next[pair]], key=counts.__getitem__)
         shown = " and ".join(f"{self._price[row]:.6g} for {counts[row]:.6g}" for row in rows)
         evidence = f"it rises in proportion to '{name}'. Within one unit, it is {shown}"
-        return PriceFault(cause, name, evidence, bool(is_exact or (cause == "count" and is_count(name))))
+        return PriceFault(cause, name, evidence, bool(is_exact or is_named))
 
     def _is_answered(self, pairs: Flags | Ints) -> bool:
         """Whether sales fall as the price rises in these pairs, as they do between real tiers of price."""
