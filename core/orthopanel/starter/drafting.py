@@ -54,6 +54,7 @@ def draft_config(
         choose_keys(roles)
         roles.refuse_open_roles()
         proposal = ModelProposer(roles).propose()
+    proposal.warnings += tables.warnings
     seen = {file.path: _seen_from(output, file.path) for file in files}
     return ConfigDraft(
         tables, proposal, config_text(proposal, tables, seen, output.name, reading.get("calendar", {}))

@@ -79,7 +79,7 @@ def config_text(
         "",
         "data:",
         _line(f"  path: {yaml_text(paths[tables.main.path])}", "relative to this file"),
-        *_joins(tables.lookups, paths),
+        *_joins(tables.lookups, paths, proposal.columns("time")),
         *_panel(proposal),
         *_section("  ", "read", tables.main.read),
         *_section("  ", "calendar", proposed | calendar),
@@ -94,7 +94,7 @@ def config_text(
     return "\n".join(lines) + "\n"
 
 
-def _joins(lookups: list[LookupFile], paths: dict[str, str]) -> Iterator[str]:
+def _joins(lookups: list[LookupFile], paths: dict[str, str], time: list[str]) -> Iterator[str]:
     if lookups:
         yield _line("  join:", "each row looks up one row of each table")
     for lookup in lookups:
@@ -102,6 +102,9 @@ def _joins(lookups: list[LookupFile], paths: dict[str, str]) -> Iterator[str]:
         is_alike = all(ours == theirs for ours, theirs in lookup.by.items())
         by = yaml_names(list(lookup.by)) if is_alike else _mapping(lookup.by)
         yield _line(f"      by: {by}", lookup.reason)
+        if as_of := lookup.settings.get("as_of"):
+            stated = yaml_text(as_of[time[0]]) if list(as_of) == time else _mapping(as_of)
+            yield _line(f"      as_of: {stated}", "the latest row on or before each row's time")
         if "columns" in lookup.settings:
             yield _line(f"      columns: {_mapping(lookup.columns)}", "a name that is taken gets a prefix")
         yield from _section("      ", "read", lookup.file.read)

@@ -33,7 +33,7 @@ from orthopanel.data.columns.summaries import (
     merge_spreads,
     summarise_partition,
 )
-from orthopanel.data.prepare import account_of
+from orthopanel.data.prepare import account_of, blank_warnings
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources.numbers import stray_text
 from orthopanel.data.sources.table import WARNING_CODES
@@ -174,6 +174,7 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
     partitioned = partition_source(source, plan, workspace)
     keys, dropped = partitioned.keys, partitioned.dropped.copy()
     account = account_of(source)
+    account.warnings.extend(blank_warnings(source, plan.data, plan.recipe.source_reads))
     checks = PanelChecks.of(plan, keys)
     prepare = partial(
         _clean_partition, checks=checks, units=keys.units, timeline=keys.timeline, store=workspace.store
