@@ -44,10 +44,13 @@ def with_absolute_paths(
     def absolute(key: str, value: str) -> str:
         if "\0" in value:
             raise ConfigError(f"{origin}: '{key}' is {value!r}; write it with / or in single quotes.")
-        if key == "output":
-            refuse_remote_output(Path(value))
         if is_address(value):
-            return checked_address(value)
+            try:
+                if key == "output":
+                    refuse_remote_output(Path(value))
+                return checked_address(value)
+            except ConfigError as error:
+                raise ConfigError(f"{origin}: '{key}': {error}") from None
         folder = Path.cwd() if _is_overridden(key, overridden) else home
         # Unlike Path.expanduser, this leaves a name such as ~sales.csv alone.
         target = Path(os.path.expanduser(value))  # noqa: PTH111
