@@ -30,6 +30,7 @@ TABLES = {
     "main_effects": "7_bands/main_effects.parquet",
     "curves": "7_bands/curves.parquet",
     "responses": "7_bands/responses.parquet",
+    "event_study": "7_bands/event_study.parquet",
     "evidence": "7_bands/evidence.parquet",
     "ladder": "7_bands/ladder.parquet",
     "autocorrelation": "7_bands/autocorrelation.parquet",
@@ -40,13 +41,18 @@ TABLES = {
     "unit_effects": "3_first_stage/unit_effects.parquet",
     "held_out_fit": "4_residuals/checks/held_out_fit.parquet",
 }
-# The columns of the tables that an earlier run folder may lack.
+# The columns of the tables that a run may lack, or leave empty.
 LATER_TABLES = {
     "responses": (
         *("treatment", "by", "group", "horizon", "kind", "rows"),
         *("estimate", "std_error", "p_value", "p_adjusted"),
         *("ci_low", "ci_high", "band_low", "band_high", "effective_clusters", "note"),
     ),
+    "event_study": (
+        *("treatment", "since", "rows", "estimate", "std_error", "p_value", "p_adjusted"),
+        *("ci_low", "ci_high", "band_low", "band_high", "effective_clusters", "note"),
+    ),
+    "autocorrelation": ("series", "lag", "autocorrelation", "std_error", "limit"),
     "evidence": ("treatment", "by", "group", "rows", "treatment_residual", "outcome_residual"),
     "ladder": (
         *("treatment", "time_effects", "setting", "taken", "estimate", "std_error"),
@@ -60,9 +66,9 @@ def empty_table(name: str) -> "pl.DataFrame":
     import polars as pl
 
     kinds: dict[str, pl.DataType] = dict.fromkeys(("treatment", "by", "group", "kind", "note"), pl.String())
-    kinds |= dict.fromkeys(("time_effects", "setting"), pl.String())
+    kinds |= dict.fromkeys(("time_effects", "setting", "series"), pl.String())
     kinds |= dict.fromkeys(("taken", "matters"), pl.Boolean())
-    kinds |= dict.fromkeys(("horizon", "rows"), pl.Int64())
+    kinds |= dict.fromkeys(("horizon", "since", "lag", "rows"), pl.Int64())
     return pl.DataFrame(schema={column: kinds.get(column, pl.Float64()) for column in LATER_TABLES[name]})
 
 
@@ -89,6 +95,7 @@ class Results:
     main_effects = _LazyTable("The group Lasso's coefficients on the modifiers themselves.")
     curves = _LazyTable("The effect along each continuous modifier, with a uniform band.")
     responses = _LazyTable("With `model.horizons`, each group's response at every horizon.")
+    event_study = _LazyTable("With `model.event_study`, the effect by time since adoption, and before it.")
     evidence = _LazyTable("The outcome's residual against the first treatment's, in bins.")
     ladder = _LazyTable("The overall effect under coarser and finer time effects.")
     residuals = _LazyTable("One row for each row used: its keys, fold and residuals.")
@@ -178,6 +185,8 @@ class Results:
             remarks.append(f"{hidden:,} more rows are in .effects.")
         if self.config["model"].get("horizons"):
             remarks.append("These are same-period effects. The lasting ones are in .responses.")
+        if self.config["model"].get("event_study"):
+            remarks.append("These are averages over treated rows. The path over time is in .event_study.")
         remarks += [visible(f"Warning {each['code']}: {each['message']}") for each in self.warnings]
         return visible(title), [columns, *rounded_rows(columns, rows)], remarks
 

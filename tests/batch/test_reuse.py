@@ -37,6 +37,7 @@ CHANGES = {
         "model.heterogeneity=[brand]",
         "model.heterogeneity=[]; model.hierarchy=[brand, line]",
         "model.controls=[x]",
+        "data.lags={}; data.derive={law: week > unit}; model.treatment=law; model.event_study=true",
         "model.instruments=[size]",
         "data.lags={}; model.outcome=size; model.outcome_link=log",
         "model.treatment_controls=[promo]",

@@ -10,6 +10,7 @@ from statsmodels.discrete.discrete_model import Poisson
 
 from orthopanel.config.models import Config
 from orthopanel.errors import ConfigError
+from orthopanel.simulation.adoption import EVENT_STUDIES
 from orthopanel.simulation.policies import POLICY_PANELS
 from orthopanel.simulation.process import run
 from orthopanel.simulation.scenarios import SCENARIOS, get_scenario
@@ -18,7 +19,9 @@ INSTRUMENTED = ("hidden-demand", "weak-instrument", "hidden-demand-rivals", "hid
 COUNTED = "zero-sales"
 POLICIES = [scenario.name for scenario in POLICY_PANELS]
 # These state their true residuals.
-AUTOREGRESSIONS = [name for name in SCENARIOS if name not in POLICIES]
+AUTOREGRESSIONS = [
+    name for name in SCENARIOS if name not in (*POLICIES, *(each.name for each in EVENT_STUDIES))
+]
 every_scenario = pytest.mark.parametrize("name", AUTOREGRESSIONS)
 every_linear_scenario = pytest.mark.parametrize("name", [name for name in AUTOREGRESSIONS if name != COUNTED])
 

@@ -38,6 +38,7 @@ def calibration_lines(calibration: Calibration) -> list[str]:
     lines = [bold(title), *(line for override in calibration.overrides for line in prose(f"with {override}"))]
     scores = {"Effects": calibration.effects, "Coefficients": calibration.coefficients}
     scores |= {"Lasting": calibration.responses} if calibration.responses else {}
+    scores |= {"Path": calibration.event_study} if calibration.event_study else {}
     has_sets = calibration.effects is not None and calibration.effects.robust_coverage.value is not None
     rows = [
         [label, *(_figure(getattr(score, name), is_share) if score else "-" for score in scores.values())]

@@ -201,7 +201,7 @@ def estimates_by_treatment(
     for block in rows_by(rows, "treatment").values():
         sections = []
         for by, groups in rows_by(block, "by").items():
-            own = _sections(by, groups, abridge)
+            own = _path(groups, abridge) if table == "event_study" else _sections(by, groups, abridge)
             shown = [row for section in own for _, row in section.rows]
             if len(shown) < len(groups):
                 hidden += len(groups) - len(shown)
@@ -224,6 +224,8 @@ def _title(table: str, row: Row) -> str:
     treatment = row.get("treatment")
     if table == "effects":
         return f"Effect of {treatment}"
+    if table == "event_study":
+        return f"Effect, by periods since adoption, of {treatment}"
     if table == "responses":
         return f"Lasting effect, {counted(row['horizon'], 'period')} into a change, of {treatment}"
     return table.replace("_", " ").capitalize() + (f" for {treatment}" if treatment else "")
@@ -231,6 +233,17 @@ def _title(table: str, row: Row) -> str:
 
 def _count_codes(rows: Sequence[Row]) -> Counter[str]:
     return Counter(code for row in rows for code in warning_codes(row))
+
+
+def _path(rows: list[Row], abridge: bool) -> list[NamedRows]:
+    """An event study's times in their order. Of many, those nearest to adoption."""
+    nearest = sorted(rows, key=lambda row: abs(row["since"] + 0.5))[: _MOST_GROUPS if abridge else None]
+    shown = [(f"{row['since']:d}", row) for row in sorted(nearest, key=lambda row: row["since"])]
+    parts = {
+        "Before adoption (placebos)": [each for each in shown if each[1]["since"] < 0],
+        "Since adoption": [each for each in shown if each[1]["since"] >= 0],
+    }
+    return [NamedRows(heading, own) for heading, own in parts.items() if own]
 
 
 def _sections(by: str | None, rows: list[Row], abridge: bool) -> list[NamedRows]:

@@ -113,6 +113,11 @@ def audit_frame(frame: Any, config: Config, effort: Effort, progress: Progress) 
 def _check(config: Config, effort: Effort) -> None:
     check_combinations(config)
     check_workers(config.execution, effort.workers)
+    if config.model.event_study:
+        raise ConfigError(
+            "audit does not work with model.event_study, since a shifted outcome would keep the lasting "
+            "effect. A run has its own placebos: the periods before adoption, in the event_study table."
+        )
 
 
 def _audit(

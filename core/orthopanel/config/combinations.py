@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from orthopanel.config.event_study import conflicts
 from orthopanel.config.log_scales import is_logarithm
 from orthopanel.config.models import SCIKIT_LEARNERS, Config
 from orthopanel.errors import ConfigError
@@ -31,6 +32,13 @@ def _problems(config: Config) -> Iterator[str]:
         if len(set(names)) < len(names):
             repeated = next(name for position, name in enumerate(names) if name in names[:position])
             yield f"'{repeated}' appears twice in {keys}. Name each column once."
+    if model.event_study and not (data.unit and data.time):
+        yield "model.event_study follows units over time. Set data.unit and data.time."
+    if model.event_study and (found := conflicts(config)):
+        yield "\n".join(
+            f"model.event_study does not work with {setting}, since {reason}. Remove that setting."
+            for setting, reason in found.items()
+        )
     if 0 < len(model.instruments) < len(model.treatment):
         yield f"model.instruments needs at least as many columns as model.treatment ({len(model.treatment)})."
     if data.aggregate and not (data.unit or data.time):

@@ -136,6 +136,9 @@ class Model(ConfigSection):
     outcome_link: Literal["identity", "log"] = Field(
         default="identity", description="`log`: the outcome is a count or an amount, zeros included."
     )
+    event_study: Flag = Field(
+        default=False, description="For a treatment that turns on and stays on: compare with untreated rows."
+    )
 
     @property
     def asks_for_time_effects(self) -> bool:

@@ -57,6 +57,8 @@ def choose_clustering(config: Config, rows: int, units: int, periods: int) -> li
         ]
     if asked != "auto":
         return [{"none": ROWS, "time": time, "unit": unit}[asked]]
+    if config.model.event_study:
+        return [unit]
     if data.time and periods >= ENOUGH_CLUSTERS and rows > periods:
         return [time]
     return [unit] if ENOUGH_CLUSTERS <= units < rows else [ROWS]

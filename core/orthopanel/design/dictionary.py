@@ -30,7 +30,7 @@ from orthopanel.runtime.workspace import Part, Workspace
 # In place of a treatment's position, for a column of K on its own.
 MAIN_EFFECT = -1
 # Why a group has no effect. Zero means that it has one.
-CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS, SHARED, FAINT = 1, 2, 3, 4, 5, 6
+CONSTANT, FITTED, NO_INSTRUMENT, ONLY_ZEROS, SHARED, FAINT, NEVER_TREATED = range(1, 8)
 # About as long as a dip after a promotion lasts. More would take variation that the responses need.
 _EARLIER_ROWS = 3
 

@@ -6,9 +6,10 @@ from typing import Literal
 import numpy as np
 
 from orthopanel._base.arrays import Flags, Ints
+from orthopanel.design.adoption import Adoption
 from orthopanel.design.reader import TIME_CELL, Arrays
 
-Scheme = Literal["nlo", "random", "unit"]
+Scheme = Literal["nlo", "random", "unit", "untreated"]
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Split:
     scored: Flags | None
     # The time cells that hold one row, which their effect would fit exactly. None when there are none.
     lone_cells: Flags | None
+    # In an event study, whose one fold trains on the untreated rows and holds out the treated.
+    adoption: Adoption | None = None
 
     @property
     def count(self) -> int:
@@ -67,6 +70,8 @@ class Split:
         """
         fold = self.fold_of(arrays, first_row)
         keep = None if self.scored is None else self.scored[arrays.unit, fold]
+        if self.adoption:
+            keep = self.adoption.compared(arrays)
         if self.lone_cells is not None:
             shared = ~self.lone_cells[arrays.codes[TIME_CELL]]
             keep = shared if keep is None else keep & shared

@@ -19,7 +19,7 @@ class Adjustment:
     dof: Floats
     # Fitting shrinks the clusters' scores. This share of the variance survives it.
     retained: Floats
-    # The factor for dependence over time.
+    # The factor for dependence over time. In an event study, it is that for the variance lost in fitting.
     dependence: Floats
 
     def __getitem__(self, rows: Ints | Flags | slice) -> "Adjustment":

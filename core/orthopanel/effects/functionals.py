@@ -7,7 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Ints
-from orthopanel.design.dictionary import CONSTANT, FAINT, FITTED, NO_INSTRUMENT, ONLY_ZEROS, SHARED
+from orthopanel.design.dictionary import (
+    CONSTANT,
+    FAINT,
+    FITTED,
+    NEVER_TREATED,
+    NO_INSTRUMENT,
+    ONLY_ZEROS,
+    SHARED,
+)
 from orthopanel.design.modifiers import Modifiers
 
 OVERALL = "overall"
@@ -18,6 +26,7 @@ _NO_VARIATION = {
     NO_INSTRUMENT: "no instrument varies beyond the controls in this group",
     SHARED: "the time effects leave nothing of the treatment in this group",
     FAINT: "the regular price moves too little in this group",
+    NEVER_TREATED: "this group has no treated row that can be compared",
     ONLY_ZEROS: "the treatment varies only between zeros that the model predicts perfectly",
 }
 
@@ -162,9 +171,9 @@ def effect_functionals(
                 mapping.unusable[k, j], "the treatment has no variation left in this group"
             )
             why = "inference.average_by is zero in this group" if kept else why
-            reasons.append(
-                None if weight[j] > 0 else why if total else "all of this group's rows were dropped"
-            )
+            if not total and mapping.unusable[k, j] != NEVER_TREATED:
+                why = "all of this group's rows were dropped"
+            reasons.append(None if weight[j] > 0 else why)
             remarks.append(
                 f"leaves out {total - kept:,} rows whose effect is not identified" if kept < total else None
             )

@@ -39,6 +39,8 @@ def fit_frame(frame: Any, config: Config, learner: Any, progress: Progress) -> R
         )
     if learner is not None and config.model.outcome_link == "log":
         raise ConfigError("model.outcome_link: log does not work with a scikit-learn learner.")
+    if learner is not None and config.model.event_study:
+        raise ConfigError("model.event_study fits least squares, and takes no scikit-learn learner.")
     source, plan = open_frame(frame, config)
     stages = Stages(config, source, plan, None if learner is None else given_estimators(learner))
     budget = plan_budget(source.rows, plan, config.execution)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from orthopanel.config.event_study import with_event_design
 from orthopanel.config.learners import Estimator
 from orthopanel.config.models import Config
 from orthopanel.data.columns.plan import PanelPlan
@@ -33,6 +34,9 @@ class Stages:
     # Brings back a stage that an earlier run finished.
     restore: Callable[[str], Any] | None = None
     outputs: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.config = with_event_design(self.config)
 
     def __getitem__(self, stage: str) -> Any:
         if stage not in self.outputs:

@@ -109,7 +109,8 @@ def _resolved_config(stages: Stages) -> dict[str, Any]:
     settings = stages.config.model_dump(mode="json")
     folds: FoldPlan = stages["folds"]
     split = folds.rounds[0].split
-    settings["folds"] |= {"scheme": split.scheme, "count": split.count}
+    if not folds.adoption:
+        settings["folds"] |= {"scheme": split.scheme, "count": split.count}
     chosen = describe_windows(stages["first_stage"].dictionary)
     settings["model"] |= {**chosen, "window": chosen["window"] or "auto", "unit_effects": folds.unit_effects}
     settings["model"]["time_effects"] = stages.config.model.time_effect_columns or folds.time_effects

@@ -218,6 +218,29 @@ def response_chart(title: str, paths: Mapping[str, Sequence[Row]], level: float)
     return canvas.svg("Periods since the change began")
 
 
+def event_chart(title: str, path: Sequence[Row], level: float) -> str:
+    """`path` holds the rows of the event study's table that have an error."""
+    keys: list[Key] = [
+        ("dot", palette.BLUE, "Effect"),
+        ("dot", palette.MUTED, "Placebo, before adoption"),
+        ("box", palette.MID_BLUE, f"{exact_percent(level)} interval"),
+        ("box", palette.PALE_BLUE, "Band over the whole path"),
+    ]
+    canvas = Canvas(title, keys)
+    times = (min(path[0]["since"], 0) - 0.6, max(path[-1]["since"], 0) + 0.6)
+    [(x, y)] = panel_grid(canvas, [Subplot("", times, _limits(path, False), whole_x=True)], height=260)
+    half = 0.5 if len(path) > 60 else 0.2
+    for kind, colour in (("band", palette.PALE_BLUE), ("ci", palette.MID_BLUE)):
+        ends = ((row["since"], row[f"{kind}_high"], row[f"{kind}_low"]) for row in path)
+        canvas.boxes(((x(at - half), y(high), x(at + half), y(low)) for at, high, low in ends), colour)
+    canvas.line([(x.start, y(0)), (x.end, y(0))], palette.MUTED)
+    canvas.line([(x(-0.5), y.start), (x(-0.5), y.end)], palette.INK, dashed=True)
+    for is_before, colour in ((True, palette.MUTED), (False, palette.BLUE)):
+        points = ((x(row["since"]), y(row["estimate"])) for row in path if (row["since"] < 0) == is_before)
+        canvas.dots(points, colour, 1.6 if len(path) > 60 else 3.5)
+    return canvas.svg("Periods since adoption")
+
+
 def evidence_chart(title: str, axis: str, groups: Mapping[str, tuple[float, Sequence[Row]]]) -> str:
     """Each group has its slope and its bins."""
     panels, lines = [], []

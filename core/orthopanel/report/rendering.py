@@ -14,6 +14,7 @@ from orthopanel.report.sections.coefficients import (
     sensitivity_section,
 )
 from orthopanel.report.sections.effects import effects_section, estimators_section
+from orthopanel.report.sections.event_study import event_study_section
 from orthopanel.report.sections.evidence import evidence_section, instruments_section, responses_section
 from orthopanel.report.sections.findings import opening_findings
 from orthopanel.report.sections.ladder import ladder_section
@@ -29,6 +30,7 @@ def report_files(results: Results) -> dict[str, str]:
     summary, treatments = results.summary, split_by_treatment(results)
     sections = [
         Section("effects", "Effects", effects_section(results, treatments)),
+        Section("event-study", "Time since adoption", event_study_section(results)),
         Section("promotions", "Regular prices", promotions_section(results)),
         Section("evidence", "The evidence", evidence_section(results, treatments[0])),
         Section("responses", "Lasting effects", responses_section(results, treatments)),

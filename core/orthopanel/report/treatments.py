@@ -107,6 +107,11 @@ def _price_part(config: Row, treatment: str) -> str | None:
     return _PRICE_PARTS.get(treatment) if is_split(config) and find_logs(config, treatment) else None
 
 
+def is_event_study(summary: Row) -> bool:
+    """An earlier run folder lacks the setting."""
+    return bool(summary["config"]["model"].get("event_study"))
+
+
 def is_significant(p_value: float | None, level: float) -> bool:
     return p_value is not None and p_value < 1 - level
 

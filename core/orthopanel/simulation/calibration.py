@@ -72,7 +72,7 @@ def replicate(
     seconds = time.perf_counter() - start
 
     matched, mismatches = {}, {}
-    for name in ("effects", "coefficients", "responses"):
+    for name in ("effects", "coefficients", "responses", "event_study"):
         if (truth := getattr(simulated, f"true_{name}")) is None:
             continue
         try:
@@ -115,6 +115,7 @@ class Calibration:
     seconds_per_fit: float | None  # The median, since a process's first fit also loads the solvers.
     notes: list[str]
     responses: TableScore | None = None  # The lasting ones, in a scenario with horizons.
+    event_study: TableScore | None = None  # The path, in an event study.
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -167,6 +168,7 @@ def calibrate(
         seconds_per_fit=float(np.median([each.seconds for each in fitted])) if fitted else None,
         notes=_notes(fitted, replications),
         responses=_score(fitted, "responses", config.inference.level),
+        event_study=_score(fitted, "event_study", config.inference.level),
     )
 
 

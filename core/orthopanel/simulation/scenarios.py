@@ -3,6 +3,7 @@
 from orthopanel.errors import ConfigError, did_you_mean
 from orthopanel.simulation import common_time, few_periods, sales, sticky_prices
 from orthopanel.simulation import paper_panels as paper
+from orthopanel.simulation.adoption import EVENT_STUDIES
 from orthopanel.simulation.lasting import advertising, scattered_group
 from orthopanel.simulation.policies import POLICY_PANELS
 from orthopanel.simulation.sales import hidden_demand, stockpiling
@@ -129,6 +130,7 @@ SCENARIOS: dict[str, Scenario] = {
         *COMBINED,
         *_VARIANTS,
         *POLICY_PANELS,
+        *EVENT_STUDIES,
         *COMMON_TIME,
         *FEW_PERIODS,
         *STICKY_PRICES,

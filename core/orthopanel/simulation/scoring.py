@@ -13,6 +13,7 @@ from orthopanel.simulation.process import BASELINE
 from orthopanel.simulation.simulated import OVERALL
 
 _ROBUST = ("robust_low", "robust_high", "robust_gap_low", "robust_gap_high")
+_HEADLINES = {"term": BASELINE, "by": OVERALL, "since": 0}
 SCORED_COLUMNS = ("estimate", "ci_low", "ci_high", "band_low", "band_high", "lasso", "ols", *_ROBUST)
 
 
@@ -38,8 +39,8 @@ class RowScore:
 class TableScore:
     """A row's spread is the standard deviation of estimate − truth across replications.
 
-    The headline is the overall effect or the baseline, one for each treatment. Null estimates count in
-    `null_share` and nowhere else.
+    The headline is the overall effect, the baseline or the period of adoption, one for each treatment. Null
+    estimates count in `null_share` and nowhere else.
     """
 
     coverage: Measurement
@@ -94,7 +95,8 @@ def score_table(matched: Sequence[pl.DataFrame], level: float = 0.95) -> TableSc
     banded = known & ~np.isnan(column["band_high"] - column["band_low"])
     outside_band = banded & ((truth < column["band_low"]) | (truth > column["band_high"]))
     first = matched[0]
-    headline = (first["term"] == BASELINE if "term" in first.columns else first["by"] == OVERALL).to_numpy()
+    key = next(name for name in _HEADLINES if name in first.columns)
+    headline = (first[key] == _HEADLINES[key]).to_numpy()
     paths = (len(matched), -1, first["horizon"].n_unique() if "horizon" in first.columns else first.height)
     low, high, gap_low, gap_high = (column[name] for name in _ROBUST)
     in_set = (low <= truth) & (truth <= high) & ~((gap_low < truth) & (truth < gap_high))
@@ -190,6 +192,8 @@ def _finite(value: float | Floats) -> float | None:
 
 def _labels(table: pl.DataFrame) -> list[str]:
     name = pl.col("term") if "term" in table.columns else pl.format("{}={}", "by", "group")
+    if "since" in table.columns:
+        name = pl.format("since={}", "since")
     if "horizon" in table.columns:
         name = pl.format("{}, {} at {}", name, "kind", "horizon")
     return table.select(pl.format("{}: {}", "treatment", name)).to_series().to_list()

@@ -25,6 +25,7 @@ class Simulated:
         `<column>_residual`: the outcome or treatment less its mean given the controls and the past.
         A count has none.
     true_responses: with horizons, the keys of `true_effects`, `horizon`, `kind` and `truth`.
+    true_event_study: in an event study, `treatment`, `since` and `truth`.
     """
 
     frame: pl.DataFrame
@@ -33,6 +34,7 @@ class Simulated:
     true_coefficients: pl.DataFrame
     true_residuals: pl.DataFrame
     true_responses: pl.DataFrame | None = None
+    true_event_study: pl.DataFrame | None = None
 
 
 @dataclass(frozen=True)

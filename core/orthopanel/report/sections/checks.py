@@ -11,7 +11,7 @@ from orthopanel.report.charts import autocorrelation_chart, fit_chart, fold_char
 from orthopanel.report.formatting import listing, names, number, percent, quoted
 from orthopanel.report.page import Block, Figure, Heading, ReportTable
 from orthopanel.report.sections.methods import describe_folds, has_own_lags, is_format_1
-from orthopanel.report.treatments import Row
+from orthopanel.report.treatments import Row, is_event_study
 from orthopanel.report.wording import lines_to_rows, matches
 from orthopanel.results import Results
 
@@ -25,6 +25,8 @@ _BLOCKS = {
 
 def checks_section(results: Results) -> list[Block]:
     summary = results.summary
+    if is_event_study(summary):
+        return []
     charted = [*summary["treatments"][: _MOST_PANELS - 1], summary["outcome"]]
     blocks: list[Block] = []
     if summary["folds"]["repeats"] > 1:

@@ -23,6 +23,7 @@ from orthopanel.report.treatments import (
     chart_name,
     chart_title,
     evidence_rank,
+    is_event_study,
 )
 from orthopanel.results import Results
 
@@ -200,7 +201,7 @@ def estimators_section(treatments: list[Treatment], summary: Row) -> list[Block]
             "Debiasing undoes that shrinkage so that intervals are valid, and gives the estimates reported "
             "here. Least squares (OLS) pools nothing; with many rows for each group the last two are close."
         )
-    if not compared or summary["config"]["model"].get("instruments"):
+    if not compared or summary["config"]["model"].get("instruments") or is_event_study(summary):
         return []
     return [text, *(_figure(*each, summary) for each in compared), *_count_blocks(compared, summary)]
 

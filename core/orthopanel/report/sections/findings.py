@@ -15,8 +15,9 @@ from orthopanel.report.formatting import (
     span,
 )
 from orthopanel.report.page import Block, Finding, ReportTable
+from orthopanel.report.sections.event_study import event_study_finding
 from orthopanel.report.sections.evidence import instruments_finding, lasting_finding
-from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment, is_significant
+from orthopanel.report.treatments import MOST_DESCRIBED, Row, Treatment, is_event_study, is_significant
 from orthopanel.report.wording import other_windows
 from orthopanel.results import Results
 
@@ -62,7 +63,8 @@ def _finding(treatment: Treatment, results: Results, position: int) -> Finding:
         blocks.append(f"These are the {_MOST_STANDOUTS} clearest; the table of differences has more.")
     if groups:
         blocks.append(_standout_table(f"standouts-{position}", treatment, groups[:_MOST_STANDOUTS]))
-    blocks += [_reliability(treatment), _robustness(treatment)]
+    blocks.append(_reliability(treatment))
+    blocks.append(event_study_finding(summary) if is_event_study(summary) else _robustness(treatment))
     return Finding(_headline(treatment, summary), [block for block in blocks if block])
 
 
@@ -100,6 +102,8 @@ def _headline(treatment: Treatment, summary: Row) -> str:
         name = quoted(treatment.name)
         cause = f"switching {name} from 0 to 1" if binary else f"a rise of 1 in {name}"
         result = f"{quoted(summary['outcome'])} by {size}"
+        if is_event_study(summary):
+            cause, result = f"adopting {name}", f"{result}, over the treated rows"
     if is_significant(treatment.overall["p_value"], summary["level"]):
         return f"On average, {cause} {direction} {result}."
     doubt = (
@@ -148,6 +152,8 @@ def _use(treatment: Treatment, results: Results) -> str:
 
 def _heterogeneity(treatment: Treatment, summary: Row) -> str:
     modifiers, measure = [*summary["groups"], *summary["continuous_modifiers"]], treatment.measure
+    if not modifiers and is_event_study(summary):
+        return ""
     if not modifiers:
         return (
             f"One common {measure} was estimated, so this run does not say whether it differs between rows."

@@ -3,8 +3,9 @@
 from typing import Any
 
 from orthopanel.report.formatting import counted, exact_percent, listing, names, number, quoted
+from orthopanel.report.sections.event_study import event_study_method
 from orthopanel.report.sections.promotions import describe_split
-from orthopanel.report.treatments import Row
+from orthopanel.report.treatments import Row, is_event_study
 from orthopanel.results import Results
 
 _LINEAR = ("lasso", "glmnet", "ols")
@@ -19,17 +20,7 @@ def methods_paragraph(results: Results) -> str:
     summary = results.summary
     sentences = [
         _model(summary),
-        describe_split(results),
-        _controls(summary),
-        describe_folds(results),
-        _learner(summary),
-        _unit_effects(summary),
-        _time_effects(summary),
-        _log_link(summary),
-        _second_stage(summary),
-        _debiasing(summary),
-        _horizons(summary),
-        _repeats(summary),
+        *(event_study_method(summary) if is_event_study(summary) else _cross_fitting(results)),
         averaging(summary),
         _clustering(summary),
         _corrections(summary),
@@ -41,22 +32,39 @@ def methods_paragraph(results: Results) -> str:
     return " ".join(filter(None, sentences))
 
 
+def _cross_fitting(results: Results) -> list[str]:
+    summary = results.summary
+    return [
+        describe_split(results),
+        _controls(summary),
+        describe_folds(results),
+        _learner(summary),
+        _unit_effects(summary),
+        _time_effects(summary),
+        _log_link(summary),
+        _second_stage(summary),
+        _debiasing(summary),
+        _horizons(summary),
+        _repeats(summary),
+    ]
+
+
 def _model(summary: Row) -> str:
     modifiers = [
         *(f"{quoted(name)} ({counted(size, 'level')})" for name, size in summary["groups"].items()),
         *(f"{quoted(name)} (linearly)" for name in summary["continuous_modifiers"]),
     ]
     weight = summary["config"]["data"]["weight"]
+    method = "orthogonal, cross-fitted method of Semenova, Goldman, Chernozhukov and Taddy"
+    dependence = f"allowed to depend on {listing(modifiers)}" if modifiers else "taken to be constant"
+    if is_event_study(summary):
+        method = "imputation method of Borusyak, Jaravel and Spiess"
+        dependence = "allowed to differ in every row"
     return (
         f"The effect of {names(summary['treatments'])} on {quoted(summary['outcome'])} was estimated with "
-        f"orthopanel {summary['orthopanel']}, by the orthogonal, cross-fitted method of Semenova, Goldman, "
-        f"Chernozhukov and Taddy, from {sample(summary)}"
+        f"orthopanel {summary['orthopanel']}, by the {method}, from {sample(summary)}"
         + (f", weighted by {quoted(weight)}. " if weight else ". ")
-        + (
-            f"It was allowed to depend on {listing(modifiers)}."
-            if modifiers
-            else "It was taken to be constant."
-        )
+        + f"It was {dependence}."
     )
 
 
@@ -155,6 +163,11 @@ def _clustering(summary: Row) -> str:
 def _corrections(summary: Row) -> str:
     if not summary["config"]["inference"]["small_sample"]:
         return "They are the plain sandwich, with normal quantiles and no small-sample correction."
+    if is_event_study(summary):
+        return (
+            "Each variance was divided by the share of it that residuals keep, and used with Student’s t "
+            "quantiles for its effective number of clusters."
+        )
     factor = f"{summary['diagnostics']['variance_correction']:.3f}{_in_first_round(summary)}"
     is_local = summary["unit_effects"] == "local"
     source = "from the local effects" if is_local else "between folds"
@@ -167,7 +180,7 @@ def _corrections(summary: Row) -> str:
 
 
 def _time_dependence(summary: Row) -> str:
-    if is_format_1(summary) or not summary["time"]:
+    if is_format_1(summary) or not summary["time"] or is_event_study(summary):
         return ""
     factor = summary["diagnostics"]["time_dependence"]
     if factor is None:
@@ -187,6 +200,10 @@ def _in_first_round(summary: Row) -> str:
 def averaging(summary: Row) -> str:
     """What an effect is an average of."""
     config, sentences = summary["config"], []
+    if is_event_study(summary):
+        weight = config["data"]["weight"]
+        weighting = f"weighted by {quoted(weight)}" if weight else "each counted once"
+        return f"An effect is an average over treated rows, {weighting}."
     if summary["units"] > 1:
         sentences.append(
             "A fitted effect is an average over the units that share it, in which each counts by how much "

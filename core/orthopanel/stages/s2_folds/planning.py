@@ -12,12 +12,14 @@ from orthopanel._base.notices import Notice
 from orthopanel.config import limits
 from orthopanel.config.limits import FEWEST_BLOCKS
 from orthopanel.config.models import Config
+from orthopanel.design.adoption import UNLINKED, Adoption
 from orthopanel.design.reader import TIME_CELL, Partition, Reader
 from orthopanel.design.splits import Scheme, Split, block_edges, gaps_hold, time_blocks, training_blocks
 from orthopanel.design.unit_effects import UNIT_EFFECTS, UnitEffects
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
+from orthopanel.stages.s2_folds import adopters
 from orthopanel.stages.s2_folds.time_choice import TimeChoice, choose_time_effects
 
 UNTRAINED = "unit has no training rows in its fold"
@@ -68,6 +70,11 @@ class FoldPlan:
     # None unless several units share the periods.
     time_choice: TimeChoice | None = None
 
+    @property
+    def adoption(self) -> Adoption | None:
+        """The roll-out of the treatment, in an event study."""
+        return self.rounds[0].split.adoption
+
 
 def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
     """Assign the rows to blocks for each round of cross-fitting, and say which blocks train each fold.
@@ -76,12 +83,14 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
     others. The kind of unit effect, and whether there are time effects, are settled here too, since they
     decide which rows get a residual. Raises `DataError` if the data are too few for any split.
     """
+    if config.model.event_study:
+        return _hold_out_treated(panel, workspace)
     settings = config.folds
     # A row holds its lags and its later outcomes, so the gap between folds must cover both.
     panel = replace(panel, longest_lag=panel.longest_lag + config.model.horizons)
     scheme: Scheme = ("nlo" if panel.timeline else "random") if settings.scheme == "auto" else settings.scheme
     notes: list[Notice] = []
-    warnings: list[Notice] = []
+    warnings = adopters.staggered_warnings(panel, config, workspace)
     unit_effects = UNIT_EFFECTS[_resolve_unit_effects(panel, config, notes)]()
     sizes = np.minimum(panel.period_rows, 1)
     if scheme == "nlo":
@@ -126,6 +135,31 @@ def make_folds(panel: Panel, config: Config, workspace: Workspace) -> FoldPlan:
     layout = _layout(panel, rounds)
     warnings += _thin_training_warnings(layout, panel.rows, scheme)
     return FoldPlan(rounds, unit_effects.name, layout, notes, warnings, time_effects, choice)
+
+
+def _hold_out_treated(panel: Panel, workspace: Workspace) -> FoldPlan:
+    """An event study's one fold, which trains on the untreated rows."""
+    adoption = adopters.find_adoption(panel, workspace)
+    counts = adopters.count_rows(panel, adoption, workspace)
+    used, unlinked = counts.untreated + counts.compared, int(counts.unlinked.sum())
+    dropped = {
+        adopters.ALWAYS_TREATED: panel.rows - int(used.sum()) - unlinked,
+        adopters.NO_COMPARISON: unlinked,
+    }
+    blocks = np.zeros(panel.unit_count, dtype=np.uint8)
+    only = Round(
+        split=Split("untreated", np.ones((1, 1), dtype=bool), blocks, None, None, adoption),
+        dropped={reason: rows for reason, rows in dropped.items() if rows},
+        unit_block_rows=np.zeros((0, 1), dtype=np.int32),
+        unit_count=int(np.count_nonzero(adoption.unit_set != UNLINKED)),
+        period_count=int(used.reshape(-1, len(panel.period_rows)).any(axis=0).sum()),
+        time_cell_rows=used,
+        effect_noise=0.0,
+    )
+    layout = _layout(panel, [only]).with_columns(
+        rows=counts.compared.sum(), training_rows=counts.untreated.sum()
+    )
+    return FoldPlan([only], "local", layout, adopters.describe_adoption(panel, adoption, counts), [], True)
 
 
 def _resolve_unit_effects(panel: Panel, config: Config, notes: list[Notice]) -> str:

@@ -9,6 +9,7 @@ from orthopanel._base.notices import Notice
 from orthopanel.config.learners import Estimator
 from orthopanel.config.models import Config
 from orthopanel.design.dictionary import Dictionary
+from orthopanel.design.imputation import UntreatedFit
 from orthopanel.design.reader import Arrays, concatenate
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Workspace
@@ -18,8 +19,9 @@ from orthopanel.stages.s3_first_stage import reporting
 from orthopanel.stages.s3_first_stage.dictionary.building import build_dictionary
 from orthopanel.stages.s3_first_stage.equations import cross_products, fit_equations, fit_horizons
 from orthopanel.stages.s3_first_stage.held_controls import with_held_controls
-from orthopanel.stages.s3_first_stage.inputs import FirstStageInputs, FittedEquations
+from orthopanel.stages.s3_first_stage.inputs import FirstStageInputs, FittedEquations, FoldModel
 from orthopanel.stages.s3_first_stage.poisson import with_exponential_mean
+from orthopanel.stages.s3_first_stage.untreated import fit_untreated
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class FirstStageFit:
     warnings: list[Notice]
     # For each control whose levels' effects are removed on all rows, the number of levels that hold rows.
     removed_levels: list[int]
+    # In an event study.
+    untreated: UntreatedFit | None = None
 
 
 def fit_first_stage(
@@ -56,6 +60,8 @@ def fit_first_stage(
     settings = config.first_stage
     logit = settings.treatment_link == "logit"
     dictionary = build_dictionary(panel, folds, config.model, settings, config.effect_form, workspace)
+    if folds.adoption:
+        return _of_untreated(fit_untreated(panel, folds.adoption, dictionary, workspace), dictionary, panel)
     if panel.roles.has_log_link:
         dictionary = with_exponential_mean(panel, dictionary, settings.learner != "ols", workspace)
     if config.model.horizons:
@@ -111,6 +117,26 @@ def fit_first_stage(
         notes=notes,
         warnings=warnings,
         removed_levels=removed_levels,
+    )
+
+
+def _of_untreated(fit: UntreatedFit, dictionary: Dictionary, panel: Panel) -> FirstStageFit:
+    """An event study's first stage, which is one fold with one equation."""
+    models = {panel.roles.outcome: [FoldModel(fit.coefficients)]}
+    fitted = FittedEquations.of(models, [])
+    return FirstStageFit(
+        dictionary=dictionary,
+        rounds=[fitted],
+        later=[],
+        logit=False,
+        fits=reporting.fit_table(0, models),
+        coefficients=reporting.coefficient_table([fitted.coefficients], dictionary, panel),
+        one_stage=reporting.one_stage_table([], dictionary, panel.roles.treatments),
+        unit_effects=pl.DataFrame(),
+        notes=dictionary.design.notes,
+        warnings=[],
+        removed_levels=[],
+        untreated=fit,
     )
 
 

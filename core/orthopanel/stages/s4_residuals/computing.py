@@ -27,6 +27,7 @@ from orthopanel.stages.s3_first_stage import FirstStageFit
 from orthopanel.stages.s4_residuals import checks
 from orthopanel.stages.s4_residuals.checks import ResidualSums, sum_residuals
 from orthopanel.stages.s4_residuals.predicting import PredictionTask, Predictor, later_residuals
+from orthopanel.stages.s4_residuals.treated_rows import store_treated_rows
 
 # Residuals with less than this share of the variance are rounding noise.
 _VANISHED = 1e-12
@@ -83,6 +84,10 @@ def compute_residuals(
     instrument.
     """
     dictionary, treatments = first_stage.dictionary, panel.roles.treatments
+    if folds.adoption and first_stage.untreated:
+        stored = store_treated_rows(panel, folds.adoption, dictionary, first_stage.untreated, workspace)
+        no_fit, none = checks.held_out_table([]), np.zeros((1, 0, 1))
+        return Residuals([stored], dictionary.unusable, np.zeros(1, bool), no_fit, {}, [], [], [none])
     rounds, with_time, sums, weights, time = [], [], [], [], dictionary.time_effects
     for repeat, (each, fitted) in enumerate(zip(folds.rounds, first_stage.rounds, strict=True)):
         jobs = [

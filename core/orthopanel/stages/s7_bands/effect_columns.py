@@ -60,6 +60,12 @@ def with_sensitivity(
     return table.drop("note").hstack([*added, table["note"]])
 
 
+def without_bounds(table: pl.DataFrame) -> pl.DataFrame:
+    """Adds the columns of `with_sensitivity`, empty, for a model that has no such bounds."""
+    empty = (pl.lit(None, pl.Float64).alias(name) for name in ("bound_low", "bound_high", "robustness_value"))
+    return table.select(pl.exclude("note"), *empty, "note")
+
+
 def with_shrunk(
     table: pl.DataFrame, mapping: CoefficientMap, effects: Functionals, adjustment: Adjustment, pooled: Pooled
 ) -> pl.DataFrame:

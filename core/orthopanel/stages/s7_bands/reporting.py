@@ -13,7 +13,7 @@ from orthopanel.config.models import Config, Inference
 from orthopanel.design.clusters import Dimension, as_setting, explain_start, may_turn_to_units, units_of
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.contrasts import joint_tests
-from orthopanel.effects.covariance import pool_rounds
+from orthopanel.effects.covariance import Covariance, pool_rounds
 from orthopanel.effects.effect_model import EffectModel, JointErrors
 from orthopanel.effects.functionals import OVERALL, CoefficientMap, Functionals
 from orthopanel.effects.tables import Pooled, result_tables
@@ -32,7 +32,9 @@ from orthopanel.stages.s7_bands.effect_columns import (
     with_revenue_test,
     with_sensitivity,
     with_shrunk,
+    without_bounds,
 )
+from orthopanel.stages.s7_bands.event_study import event_errors, with_borrowed_errors
 from orthopanel.stages.s7_bands.evidence import with_evidence
 from orthopanel.stages.s7_bands.heterogeneity import comparisons, effect_curves, heterogeneity_tests
 from orthopanel.stages.s7_bands.ladder import fit_ladder
@@ -51,7 +53,7 @@ from orthopanel.stages.s7_bands.row_warnings import (
     positive_elasticity_notes,
     warnings_column,
 )
-from orthopanel.stages.s7_bands.sandwich import RoundVariance, round_variance
+from orthopanel.stages.s7_bands.sandwich import round_variance
 from orthopanel.stages.s7_bands.shared_treatment import shared_treatment_warnings
 from orthopanel.stages.s7_bands.slow_treatments import check_noise, compare_windows
 from orthopanel.stages.s7_bands.weak_instruments import with_instrument_checks
@@ -68,6 +70,7 @@ class Bands:
     main_effects: pl.DataFrame
     curves: pl.DataFrame
     responses: pl.DataFrame
+    event_study: pl.DataFrame
     autocorrelation: pl.DataFrame
     effect_model: EffectModel
     joint_errors: JointErrors
@@ -101,17 +104,14 @@ def make_bands(
     moment, settings = debiased.moment, config.inference
     mapping, coding = code_parameters(map_coefficients(earlier), earlier)
     families = list_families(mapping, second_stage, config)
+    if folds.adoption:
+        return _of_event_study(earlier, mapping, coding, families, config, workspace)
     choice, of_clusters = _cluster(earlier, mapping, coding, families, config, workspace)
     plan, variances = choice.plan, choice.variances
-    pooled = _pool(earlier, variances, settings)
+    pooled = _pool(earlier, [each.covariance for each in variances], settings)
     adjustment = Adjustment(*np.mean([astuple(each.adjustment) for each in variances], axis=0))
-    edges = np.cumsum([0, *(len(family) for family in families.values())]).tolist()
-    adjustments = {
-        name: adjustment[slice(*edge)] for name, edge in zip(families, pairwise(edges), strict=True)
-    }
-    asked = {name: (families[name], adjustments[name]) for name in families if name != "differences"}
-    made = result_tables([*asked.values(), *comparisons(mapping, families, adjustments)], pooled)
-    tables, differences = dict(zip(asked, made, strict=False)), made[len(asked) :]
+    adjustments = _by_family(adjustment, families)
+    tables, differences, tests = _tabulate(mapping, families, adjustments, pooled)
     tables["effects"] = with_sensitivity(
         tables["effects"],
         families["effects"],
@@ -162,6 +162,7 @@ def make_bands(
         window_comparison=window_comparison,
         ladder=ladder,
         responses=with_names(responses, panel.group_names),
+        event_study=empty_table("event_study"),
         effects=with_names(effects.with_columns(codes), panel.group_names),
         coefficients=with_names(tables["coefficients"], panel.group_names),
         contrasts=tables["contrasts"],
@@ -173,12 +174,79 @@ def make_bands(
         joint_errors=joint_errors(mapping, families["effects"], pooled, model, lasting),
         evidence=with_names(evidence, panel.group_names),
         heterogeneity_test=heterogeneity_tests(mapping.treatments, differences),
-        joint_tests=joint_tests(settings.joint_tests, tables["contrasts"], *asked["contrasts"], pooled),
+        joint_tests=tests,
         clustering=_describe(choice, config),
         diagnostics=diagnostics,
         notes=[*notes, *filter(None, [choice.note])],
         warnings=[*of_rows, *of_clusters, *warnings, *of_ladder],
     )
+
+
+def _of_event_study(
+    earlier: EarlierStages,
+    mapping: CoefficientMap,
+    coding: Coding,
+    families: dict[str, Functionals],
+    config: Config,
+    workspace: Workspace,
+) -> Bands:
+    """The same tables, with the path. Its placebos take the place of the checks on residuals."""
+    panel, names, is_automatic = earlier.panel, earlier.panel.group_names, config.inference.cluster == "auto"
+    functionals = sparse.vstack([family.weights for family in families.values()], format="csr")
+    errors = event_errors(earlier, functionals, coding, config, workspace)
+    pooled = _pool(earlier, [errors.covariance], config.inference)
+    adjustments = _by_family(errors.adjustment, families)
+    tables, differences, tests = _tabulate(mapping, families, adjustments, pooled)
+    effects, of_borrowing = with_borrowed_errors(tables["effects"], adjustments["effects"])
+    warnings = [*effect_warnings(effects), *of_borrowing]
+    codes = warnings_column(warnings, effects.height)
+    effects = without_bounds(effects).with_columns(codes)
+    effects = with_shrunk(effects, mapping, families["effects"], adjustments["effects"], pooled)
+    model = effect_model(mapping, families, adjustments, pooled, earlier.second_stage, panel, codes)
+    return Bands(
+        effects=with_names(effects.with_columns(treatment_low=0.0, treatment_high=1.0), names),
+        coefficients=with_names(tables["coefficients"], names),
+        contrasts=tables["contrasts"],
+        differences=with_names(pl.concat(differences), names),
+        main_effects=tables["main_effects"],
+        curves=effect_curves(mapping, families["effects"], model, pooled, panel.spreads),
+        event_study=errors.path,
+        **{name: empty_table(name) for name in ("responses", "autocorrelation", "evidence", "ladder")},
+        effect_model=model,
+        joint_errors=joint_errors(mapping, families["effects"], pooled, model, None),
+        heterogeneity_test=heterogeneity_tests(mapping.treatments, differences),
+        joint_tests=[errors.pre_trend_test, *tests],
+        window_comparison=[],
+        clustering={
+            "setting": as_setting([errors.cluster]),
+            "automatic": is_automatic,
+            "by": [errors.cluster.name],
+            "clusters": [errors.clusters],
+            "reason": "Units allow any dependence over time." if is_automatic else None,
+        },
+        diagnostics={"fewest_effective_clusters": effects["effective_clusters"].min()},
+        notes=[],
+        warnings=[*warnings, *errors.warnings],
+    )
+
+
+def _by_family(adjustment: Adjustment, families: dict[str, Functionals]) -> dict[str, Adjustment]:
+    edges = np.cumsum([0, *(len(family) for family in families.values())]).tolist()
+    return {name: adjustment[slice(*edge)] for name, edge in zip(families, pairwise(edges), strict=True)}
+
+
+def _tabulate(
+    mapping: CoefficientMap,
+    families: dict[str, Functionals],
+    adjustments: dict[str, Adjustment],
+    pooled: Pooled,
+) -> tuple[dict[str, pl.DataFrame], list[pl.DataFrame], list[dict[str, Any]]]:
+    """Each family's table; each treatment's differences; and the joint tests of contrasts."""
+    asked = {name: (families[name], adjustments[name]) for name in families if name != "differences"}
+    made = result_tables([*asked.values(), *comparisons(mapping, families, adjustments)], pooled)
+    tables = dict(zip(asked, made, strict=False))
+    tests = joint_tests(pooled.settings.joint_tests, tables["contrasts"], *asked["contrasts"], pooled)
+    return tables, made[len(asked) :], tests
 
 
 def _cluster(
@@ -215,16 +283,16 @@ def _cluster(
     return choice, shared_treatment_warnings(scores.sample, roles.treatments, by_period and has_errors)
 
 
-def _pool(earlier: EarlierStages, variances: list[RoundVariance], settings: Inference) -> Pooled:
+def _pool(earlier: EarlierStages, covariances: list[Covariance], settings: Inference) -> Pooled:
     """The means over the rounds of cross-fitting, with their spread added to their mean covariance."""
-    fits, coding = earlier.second_stage.rounds, variances[0].covariance.coding
+    fits, coding = earlier.second_stage.rounds, covariances[0].coding
     estimates = np.array([each.estimate for each in earlier.debiased.rounds])
     ols = [each.ols for each in fits if each.ols is not None]
     return Pooled(
         coding.extended(np.mean([each.lasso for each in fits], axis=0)),
         coding.extended(np.mean(ols, axis=0)) if len(ols) == len(fits) else None,
         coding.extended(estimates.mean(axis=0)),
-        pool_rounds([each.covariance for each in variances], estimates @ coding.membership.T),
+        pool_rounds(covariances, estimates @ coding.membership.T),
         settings,
     )
 

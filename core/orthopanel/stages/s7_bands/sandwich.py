@@ -107,7 +107,7 @@ def round_variance(
         _sum_part, plan, fitted, clusterings, leverage, earlier.panel.roles.treatments, calendar, fit.rows
     )
     series, scores, *totals = add_in_turn(workspace.map("scores", sum_part, partitions))
-    counts = [_count(dimension, totals.pop(0), fit.rows) for dimension in plan.dimensions]
+    counts = [count_clusters(dimension, totals.pop(0), fit.rows) for dimension in plan.dimensions]
     noise = fit.instrumented.noise if fit.instrumented else inverse
     if noise.blocks.shape != inverse.blocks.shape:
         noise = noise.written_out(earlier.second_stage.moment.coding)
@@ -269,7 +269,7 @@ def _level_effects(earlier: EarlierStages, dimensions: list[Dimension]) -> int:
     )
 
 
-def _count(dimension: Dimension, cluster_rows: Ints, rows: int) -> int:
+def count_clusters(dimension: Dimension, cluster_rows: Ints, rows: int) -> int:
     """The number of clusters that hold rows. Raises `DataError` if they are too few."""
     count = rows if dimension == ROWS else int(np.count_nonzero(cluster_rows))
     if count < _FEWEST_CLUSTERS:

@@ -48,6 +48,7 @@ from orthopanel.stages.s3_first_stage.dictionary.window_choice import (
     choose_windows,
     price_windows,
 )
+from orthopanel.stages.s3_first_stage.untreated import untreated_dictionary
 
 # A level whose treatment has less than this share of the usual noise variance counts as quiet.
 _QUIET = 0.25
@@ -70,6 +71,8 @@ def build_dictionary(
     have no effect, the columns to residualise, and each equation's regressors (P · K, X). The dictionary also
     has the notes that tell the user of these choices.
     """
+    if folds.adoption:
+        return untreated_dictionary(panel, folds.adoption, model, workspace)
     nested = nested_groupings(panel, workspace) if folds.time_effects else None
     assemble = partial(_assemble, panel, folds, model, first, form, nested, workspace)
     effects, cost = UNIT_EFFECTS[folds.unit_effects](), None
