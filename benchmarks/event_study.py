@@ -75,7 +75,7 @@ DESIGNS = {
 
 
 def replicate(design, rng):
-    """Whether the overall interval and the band cover, the error over the truth's, and whether the test rejects."""
+    """Whether the overall interval covers, the band covers and the test rejects; the miss; its error."""
     rows, settings = DESIGNS[design](rng)
     rows = rows.with_columns(name=pl.format("unit {}", "unit"))
     config = with_truth(rows_of(rng, COHORTS)).config if design == "one-adopter" else with_truth(rows).config

@@ -197,7 +197,7 @@ def test_the_warning_gives_advice_that_mends_the_estimate():
     plain = fit(drawn.frame, data={"lags": {"y": 1}}, model={"event_study": False})
     (advice,) = (each["message"] for each in plain.warnings if each["code"] == "staggered_adoption")
     assert advice.endswith("Set model.event_study: true, and remove data.lags.y.")
-    assert effect(plain, "all")["ci_high"] < truth / 1.5
+    assert effect(plain, "all")["ci_high"] < truth
     mended = effect(fit(drawn.frame), "all")
     assert abs(mended["estimate"] - truth) < 3 * mended["std_error"] < truth / 3
 

@@ -1,4 +1,4 @@
-"""A policy whose effect grows after adoption, and differs by cohort and by group: panels for event studies."""
+"""A policy whose effect grows after adoption, and differs by cohort and by group, for event studies."""
 
 import numpy as np
 import polars as pl
@@ -31,8 +31,8 @@ def rows_of(
 ) -> pl.DataFrame:
     """y = the effect + a level that is higher in early adopters + a common random walk + `noise`.
 
-    `noise` is periods × units, and by default has an autocorrelation of 0.5. Each row has its true `since` and
-    `effect`.
+    `noise` is periods × units, and by default has an autocorrelation of 0.5. Each row has its true `since`
+    and `effect`.
     """
     units, since = len(start), np.arange(periods)[:, None] - start
     noise = chain(rng.standard_normal(since.shape), 0.5, axis=0) if noise is None else noise

@@ -25,9 +25,9 @@ def event_study_section(results: Results) -> list[Block]:
     drawn = [row for row in rows if row["std_error"] is not None]
     title = f"Effect of {summary['treatments'][0]} on {summary['outcome']}, by time since adoption"
     return [
-        "From zero on, each dot is the average effect that many periods after adoption. The later ones rest on "
-        "the early adopters alone. Before zero, each is a placebo: the effect that those rows get if they are "
-        f"taken to be treated. It should be zero. {pre_trend_finding(summary)}",
+        "From zero on, each dot is the average effect that many periods after adoption. The later ones rest "
+        "on the early adopters alone. Before zero, each is a placebo: the effect that those rows get if they "
+        f"are taken to be treated. It should be zero. {pre_trend_finding(summary)}",
         *([Figure(("event-study",), event_chart(title, drawn, summary["level"]))] if drawn else []),
         tables.make_table("event-study-table", columns, rows),
     ]
@@ -47,8 +47,8 @@ def pre_trend_finding(summary: Row) -> str:
 
 def event_study_finding(summary: Row) -> str:
     return (
-        "This is cause and effect only if, without the treatment, adopters would have moved like the untreated "
-        f"units. {pre_trend_finding(summary)}"
+        "This is cause and effect only if, without the treatment, adopters would have moved like the "
+        f"untreated units. {pre_trend_finding(summary)}"
     )
 
 
@@ -61,8 +61,8 @@ def event_study_method(summary: Row) -> list[str]:
         fitted.append(f"slopes on {names(controls)}")
     return [
         f"Least squares on the untreated rows gave {listing(fitted)}. Each treated row’s effect is its "
-        f"{quoted(summary['outcome'])} less what that fit predicts, and the reported effects are means of those.",
-        "Residuals were measured from the means of cohort, period and group, pooled by time since adoption where "
-        "such a cell held one cluster. The periods before adoption and their trend were tested together, by the "
-        "largest t statistic.",
+        f"{quoted(summary['outcome'])} less that fit’s prediction, and the reported effects are their means.",
+        "Residuals were measured from the means of cohort, period and group, pooled by time since adoption "
+        "where such a cell held one cluster. The periods before adoption and their trend were tested "
+        "together, by the largest t statistic.",
     ]
