@@ -5,7 +5,7 @@ from orthopanel.config.models import Config
 _ONE_LEVEL = "it compares each unit with its own level over all of its untreated periods"
 _LEAST_SQUARES = "it fits all untreated rows by least squares, with no folds and no penalty"
 # Settings that the design takes, whatever their default. Stating them changes nothing.
-_TAKEN = {
+_TAKEN: dict[str, dict[str, object]] = {
     "model": {"window": "all", "local_trends": False, "group_history": False, "group_slopes": False},
     "first_stage": {"learner": "ols"},
     "second_stage": {"estimator": "ols"},

@@ -77,13 +77,13 @@ def find_adoption(panel: Panel, workspace: Workspace) -> Adoption:
     survey, periods = _survey(panel, treatment, workspace), len(panel.period_rows)
     if survey.fault:
         unit, period, value = survey.fault
-        place = f"for {_unit_names(panel, np.array([unit]))} in {panel.timeline.labels[period]}"
+        row = f"for {_unit_names(panel, np.array([unit]))} in {panel.timeline.labels[period]}"
         raise DataError(
-            f"model.event_study needs a treatment of 0 and 1, but '{treatment}' is {value:g} {place}. Make "
+            f"model.event_study needs a treatment of 0 and 1, but '{treatment}' is {value:g} {row}. Make "
             f'one in data.derive, such as adopted: "{treatment} > 0", and name it as model.treatment.'
             if value
             else f"model.event_study needs a treatment that stays on, but '{treatment}' goes back to 0 "
-            f"{place}. Leave out the units that switch back with data.where, or set model.event_study: false."
+            f"{row}. Leave out the units that switch back with data.where, or set model.event_study: false."
         )
     units, first, last, cell = survey.units.T
     cell_set = connected_components(survey.links, directed=False)[1]

@@ -51,7 +51,7 @@ def untreated_dictionary(panel: Panel, adoption: Adoption, model: Model, workspa
     count = partial(_count_levels, panel.reader([], roles.groups), adoption, roles.groups)
     rows = add_up(workspace.map("groups", count, panel.parts))
     is_empty = np.split(rows[1:] == 0, np.cumsum([each.size for each in groupings]))[:-1]
-    if rows[0] <= max([1, *(np.count_nonzero(~each) for each in is_empty)]) + len(roles.continuous):
+    if rows[0] <= max([1, *(int((~each).sum()) for each in is_empty)]) + len(roles.continuous):
         raise DataError(
             f"model.event_study has {rows[0]:,} treated rows to compare, and needs more of them than "
             "effects. Add later periods, or use coarser groups in model.heterogeneity."
