@@ -9,6 +9,7 @@ from typing import Any
 
 from orthopanel._base.notices import name_some
 from orthopanel.apply.table_files import write_table
+from orthopanel.config.addresses import is_address
 from orthopanel.config.loading import parse_config
 from orthopanel.config.models import Data
 from orthopanel.config.yaml_format import parse_yaml
@@ -131,6 +132,8 @@ def _without_a_config(kind: type[OrthopanelError]) -> Iterator[None]:
 
 def _seen_from(config: Path, data: str) -> str:
     """The data's own name is kept even if it is a link, which may be meant to move."""
+    if is_address(data):
+        return data
     target = Path(data).absolute()
     real = target.resolve() if target.name == ".." else target.parent.resolve() / target.name
     relative = Path(os.path.relpath(real, config.absolute().parent.resolve())).as_posix()

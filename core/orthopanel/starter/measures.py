@@ -96,8 +96,7 @@ def _by_name(columns: Sequence[ColumnProfile], clues: Sequence[_Clue]) -> RoleEv
             or fitting
         )
         if vocabulary is named.PRICE:
-            # Nobody pays a "compare at" price.
-            best = [column for column in best if not column.is_called(named.BASE - {"shelf"})] or best
+            best = [column for column in best if not _is_for_show(column, best)] or best
         elif vocabulary is named.QUANTITY:
             # Beside the units sold, a count that is mostly one is the number of items that a price is for.
             best = [column for column in best if share(column.numbers == 1) <= 0.5] or best
@@ -112,6 +111,12 @@ def _by_name(columns: Sequence[ColumnProfile], clues: Sequence[_Clue]) -> RoleEv
         if is_unfit and any(column.is_called(vocabulary) for vocabulary, _ in clues):
             reason = f"{column.name} {'never varies' if column.is_number else 'does not hold numbers'}"
     return RoleEvidence(None, reason, names_of(numbers))
+
+
+def _is_for_show(price: ColumnProfile, prices: Sequence[ColumnProfile]) -> bool:
+    """A "compare at" or list price: so named, and at times above another."""
+    is_above = any((price.numbers > other.numbers).any() for other in prices)
+    return price.is_called({"compare"}) or (is_above and price.is_called(named.BASE - {"shelf"}))
 
 
 def _numbers(columns: Sequence[ColumnProfile]) -> list[ColumnProfile]:
