@@ -84,6 +84,7 @@ RATES = {
     "slow": 0.5,
     "of every speed": np.geomspace(0.1, 20, 20)[:, None],
     "seasonal": 3 * np.exp(2.5 * np.sin(np.arange(60) / 8)),
+    "slow and seasonal": 0.3 * np.exp(1.5 * np.sin(np.arange(60) / 8)),
     "bursty": np.random.default_rng(1).gamma(0.7, 8, (20, 60)),
     "closed for two weeks": 12 * (np.arange(60) // 2 != 14),
 }

@@ -10,8 +10,8 @@ from orthopanel._base.arrays import Flags, Floats, Ints
 
 # A gap is judged by this many periods with a sale on each side, so that a low season is no stock-out.
 _NEARBY = 4
-# Fewer periods say too little of how a unit's sales vary.
-_LEAST_PERIODS = 6
+# Fewer periods with a sale, or fewer sales in each, say too little of how a unit's sales vary.
+_LEAST_PERIODS, _LEAST_SALES = 6, 2.5
 _ITERATIONS = 25
 # Luck may account for this share of the gaps that are called stock-outs.
 _FALSE_SHARE = 0.2
@@ -34,12 +34,12 @@ def gap_chances(is_first: Flags, sales: Floats, gaps: Ints) -> Floats:
     # The rate is itself an estimate.
     spread += (1 / rate + spread) / periods
 
-    at = np.flatnonzero((gaps > 0) & (periods >= _LEAST_PERIODS)[unit])
+    at = np.flatnonzero((gaps > 0) & ((periods >= _LEAST_PERIODS) & (mean >= _LEAST_SALES))[unit])
     own, running = unit[at], np.concatenate([[0], np.cumsum(sales)])
     low = np.maximum(at + 1 - _NEARBY, starts[own])
     high = np.minimum(at + 1 + _NEARBY, (starts + periods)[own])
     nearby = (running[high] - running[low]) / (high - low)
-    season = np.minimum((nearby - 1) / np.maximum(mean[own] - 1, 1e-9), 1)
+    season = np.minimum((nearby - 1) / (mean[own] - 1), 1)
     chances = np.ones(len(sales))
     chances[at] = _chance_of_none(gaps[at] * season * rate[own], spread[own])
     return chances
