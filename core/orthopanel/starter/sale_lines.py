@@ -1,13 +1,14 @@
 """Recognise sale lines, such as the items on receipts, and choose the unit and period to sum them to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from orthopanel.config.inputs import WEEKDAYS, Aggregate, CalendarOptions
 from orthopanel.data import vocabulary as named
 from orthopanel.data.prepare.grouping import period_starts
+from orthopanel.data.prepare.stray_dates import StrayDates, find_stray_dates
 from orthopanel.starter.columns import ColumnProfile, distinct_rows, key_of, share, values_for_each
 from orthopanel.starter.key_columns import (
     LEAST_FILLED_GRID,
@@ -128,6 +129,8 @@ class Grain:
     period: str | None
     week_starts: str
     reason: str
+    # Lines that belong to no period of the panel.
+    stray: StrayDates | None = None
 
 
 @dataclass(frozen=True)
@@ -157,7 +160,11 @@ class SoldRows:
                 "price": treatment.numbers,
             }
         )
-        days = self._rows["day"].drop_nulls().unique().sort()
+        days = self._rows["day"].drop_nulls()
+        self._stray = None if stamps is None else find_stray_dates(time.name, days.value_counts())
+        days = self._stray.usual if self._stray else days.unique().sort()
+        if self._stray:
+            self._rows = self._rows.with_columns(pl.when(pl.col("day").is_in(days.implode())).then("day"))
         # Dates that are mostly a week or more apart name periods, and not the days of sales.
         self.is_daily = stamps is not None and share(days.diff().dt.total_days() < 6) > 0.5
         self._weeks = (days[-1] - days[0]).days / 7 if self.is_daily else 0
@@ -176,6 +183,9 @@ class SoldRows:
 
     def grain(self, unit: list[ColumnProfile], outlet: ColumnProfile | None) -> Grain:
         """The finest at which units sell in most periods, since one without a sale has no price or log."""
+        return replace(self._finest(unit, outlet), stray=self._stray)
+
+    def _finest(self, unit: list[ColumnProfile], outlet: ColumnProfile | None) -> Grain:
         shelf = [outlet, *unit] if outlet else unit
         if not self.is_daily:
             return Grain(self._unit(unit, shelf, None), None, WEEKDAYS[0], "")

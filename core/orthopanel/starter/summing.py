@@ -91,6 +91,10 @@ def propose_summing(
         summing.columns[outcome] = f"sum({quantity.sql})", ""
         if not lists_zeros or (quantity.numbers < 0).any():
             summing.conditions[f"{quantity.sql} {'>=' if lists_zeros else '>'} 0"] = "returns"
+    if grain.stray and grain.period:
+        summing.conditions[grain.stray.condition] = "dates far from all others"
+        message = f"{grain.stray}. The year may be mistyped, so data.aggregate.where leaves them out."
+        summing.warnings.append(Notice("stray_dates", message))
     if (negative := share(quantity.numbers < 0)) > _MOST_RETURNS:
         message = (
             f"'{quantity.name}' is negative in {negative:.0%} of the rows, which are left out as returns. If "

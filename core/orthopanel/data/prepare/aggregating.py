@@ -19,7 +19,7 @@ from orthopanel.data.calendar import build_calendar
 from orthopanel.data.calendar.zones import ZoneCheck
 from orthopanel.data.checks.sample import UnitSample
 from orthopanel.data.expressions.conversions import as_dates
-from orthopanel.data.prepare.filling import Filler, fill_values, stray_dates
+from orthopanel.data.prepare.filling import Filler, fill_values, stray_warnings
 from orthopanel.data.prepare.grouping import PERIOD, LineGrouping, every_period, parse_measure, part_periods
 from orthopanel.data.prepare.joining import LINE, main_table, numbered_batches
 from orthopanel.data.prepare.overlaps import OverlapCheck
@@ -80,8 +80,8 @@ class LinePass:
             self._zone.report(
                 self._lines.notes, f"each {settings.period} is cut", settings.period in ("day", "week")
             )
-        if self.days.height and settings.fill:
-            found += stray_dates(self.days, self._grouping)
+        if settings.fill:
+            found += stray_warnings(self.days, self._grouping.time or "")
         if self._overlap:
             found += self._overlap.warnings(lambda times: _in_order(times, self._grouping, self._calendar))
         return found
@@ -132,19 +132,17 @@ def aggregate_lines(
     if not settings.fill:
         return Aggregation(parts, reasons, made, 0, notes, warnings, read.sample.rows)
     seen = pl.concat(periods).unique().alias(grouping.time or "")
-    filler = Filler(grouping, fill, _all_periods(seen, grouping, calendar), parts)
     are_totals = made == lines.rows - dropped.total()
-    for place, part in enumerate(parts):
-        parts[place] = memory.keep(filler.with_gaps(part.load(), seen, are_totals), count > 1)
+    filler = Filler(grouping, fill, _all_periods(seen, grouping, calendar), seen, parts, are_totals)
     filled, total = [], 0
     while parts:
         for rows in filler.fill(parts.pop(0).load(), part_rows):
             total += rows.height
             filled.append(memory.keep(rows, count > 1 or total > part_rows))
-    fill_notes, fill_warnings = filler.notices(made, total - made, len(filler.periods) - len(seen))
-    return Aggregation(
-        filled, reasons, made, total - made, notes + fill_notes, warnings + fill_warnings, read.sample.rows
-    )
+    if total > made:
+        notes.append(filler.note(total - made))
+    filler.stock_outs.report(total, notes, warnings)
+    return Aggregation(filled, reasons, made, total - made, notes, warnings, read.sample.rows)
 
 
 def _all_periods(seen: pl.Series, grouping: LineGrouping, calendar: CalendarOptions) -> pl.Series:

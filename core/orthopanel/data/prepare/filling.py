@@ -1,19 +1,15 @@
 """Run `data.aggregate.fill`: add the periods in which a unit has no line, and name those that look wrong."""
 
 from collections.abc import Iterator
-from datetime import timedelta
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice, name_some
-from orthopanel.config.expression_syntax import sql_column
-from orthopanel.data.prepare.grouping import LINE_COUNT, PERIOD, LineGrouping, period_starts
-from orthopanel.data.prepare.joining import describe_key
-from orthopanel.data.prepare.stock_outs import gap_chances, highest_implausible, in_packs
+from orthopanel.data.prepare.grouping import LINE_COUNT, PERIOD, LineGrouping
+from orthopanel.data.prepare.stock_outs import CHANCE, SPAN, StockOuts, gap_chances, in_packs
+from orthopanel.data.prepare.stray_dates import find_stray_dates
 from orthopanel.data.sources import match_column
 from orthopanel.errors import ConfigError, DataError, did_you_mean
 from orthopanel.runtime.workspace import Spill
@@ -21,14 +17,6 @@ from orthopanel.runtime.workspace import Spill
 _KEY = "data.aggregate.fill"
 # A period's place among all, and among those in which some unit has a line.
 _RANK, _OPEN_RANK = "rank", "open rank"
-# The periods that a row stands for: its own and the empty ones after it. And the chance of so many.
-_SPAN, _CHANCE = "span", "chance"
-
-# Stock-outs in a smaller share of the rows hardly move an effect.
-_WORRYING_STOCK_OUTS = 0.01
-# A mistyped date is on a few lines at most, and several times as far out as any gap among the others.
-_MOST_STRAY, _LEAST_TIMES_AS_FAR = 0.01, 4
-_LEAST_STRAY_DAYS = 90
 
 
 def fill_values(grouping: LineGrouping, columns: list[str]) -> dict[str, pl.Series]:
@@ -59,33 +47,15 @@ def _as_type(name: str, value: Any, dtype: pl.DataType) -> pl.Series:
     return typed
 
 
-def stray_dates(days: pl.DataFrame, grouping: LineGrouping) -> list[Notice]:
-    """A warning of a few lines long before or after the rest, or a refusal if they double the calendar.
-
-    `days` has each `day` and its number of `lines`. Filling up to a mistyped year would invent the sales.
-    """
-    days = days.sort("day")
-    numbers, before = days["day"].to_physical().to_numpy(), days["lines"].cum_sum().to_numpy()
-    gaps, few = np.diff(numbers), max(1, _MOST_STRAY * before[-1])
-    is_early, is_late = before[:-1] <= few, before[-1] - before[:-1] <= few
-    usual = gaps[~is_early & ~is_late]
-    is_far = gaps > max(_LEAST_TIMES_AS_FAR * usual.max(initial=0), _LEAST_STRAY_DAYS)
-    if not len(usual) or not is_far.any():
+def stray_warnings(days: pl.DataFrame, time: str) -> list[Notice]:
+    """Filling up to a mistyped year would invent the sales, so far out it is refused. `days` counts lines."""
+    if (stray := find_stray_dates(time, days)) is None:
         return []
-    first = int(np.flatnonzero(is_far & is_early).max(initial=-1)) + 1
-    last = int(np.flatnonzero(is_far & is_late).min(initial=len(gaps)))
-    stray, rest = pl.concat([days[:first], days[last + 1 :]]), days["day"][first : last + 1]
-    if period_starts(rest, grouping.settings).n_unique() < 3:
-        return []
-    time = grouping.time or ""
-    name = time if time.isidentifier() else sql_column(time)
     message = (
-        f"{_KEY}: '{time}' is {name_some(stray['day'].cast(pl.String).to_list(), 3)} in "
-        f"{stray['lines'].sum():,} line(s), and the others run from {rest[0]} to {rest[-1]}. The periods "
-        "between would be filled as if nothing sold. If the year is mistyped, correct it, or add this to "
-        f"data.aggregate.where: {name} >= '{rest[0]}' AND {name} < '{rest[-1] + timedelta(days=1)}'"
+        f"{_KEY}: {stray}. The periods between would be filled as if nothing sold. If the year is mistyped, "
+        f"correct it, or add this to data.aggregate.where: {stray.condition}"
     )
-    if np.ptp(numbers) > 2 * np.ptp(numbers[first : last + 1]):
+    if stray.double_the_span:
         raise DataError(message)
     return [Notice("stray_dates", message)]
 
@@ -98,10 +68,21 @@ class Filler:
     """
 
     def __init__(
-        self, grouping: LineGrouping, values: dict[str, pl.Series], periods: pl.Series, parts: list[Spill]
+        self,
+        grouping: LineGrouping,
+        values: dict[str, pl.Series],
+        periods: pl.Series,
+        seen: pl.Series,
+        parts: list[Spill],
+        are_totals: bool,
     ) -> None:
-        """`values` come from `fill_values`, `periods` are all in order, and `parts` hold every row so far."""
-        self.grouping, self.values, self.periods = grouping, values, periods
+        """`values` come from `fill_values`, and `parts` hold every row so far.
+
+        `periods` are all in order, and `seen` those with a line. With `are_totals`, each row has one line.
+        """
+        self.grouping, self.values, self.periods, self._are_totals = grouping, values, periods, are_totals
+        ranks = periods.to_frame(PERIOD).with_row_index(_RANK)
+        self._ranks = ranks.filter(periods.is_in(seen.implode())).with_row_index(_OPEN_RANK)
         stated = {grouping.slots.get(name) for name in grouping.settings.fill}
         tables: dict[str, list[pl.DataFrame]] = {slot: [] for slot in grouping.carried if slot not in stated}
         for rows in (part.load() for part in parts) if tables else ():
@@ -114,18 +95,16 @@ class Filler:
         # The measures that are 0 in an added row; first those that `fill` names.
         zeros = [slot for slot, value in values.items() if value.item() == 0 and slot not in grouping.carried]
         self._zeros = sorted(zeros, key=lambda slot: slot not in stated)
-        self._chances, self._trials = list[Floats](), 0
-        self._examples, self._stock_outs = list[pl.DataFrame](), 0
+        self.stock_outs = StockOuts(grouping)
+        self._drops = grouping.settings.stock_outs == "drop"
+        # A gap is judged beside all others, so to leave it out takes a pass of its own.
+        for part in parts if self._drops else ():
+            self.stock_outs.add(self._with_gaps(part.load()))
 
-    def with_gaps(self, rows: pl.DataFrame, seen: pl.Series, are_totals: bool) -> pl.DataFrame:
-        """All rows of some units in order, each with the gap that follows it. `fill` takes these.
-
-        Some unit has a line in the periods `seen`. With `are_totals`, no row was made of several lines.
-        """
-        ranks = self.periods.to_frame(PERIOD).with_row_index(_RANK)
-        ranks = ranks.filter(self.periods.is_in(seen.implode())).with_row_index(_OPEN_RANK)
+    def _with_gaps(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """The rows in order, each with the gap that follows it."""
         unit = list(self.grouping.unit)
-        rows = rows.join(ranks, on=PERIOD).sort(*unit, _RANK)
+        rows = rows.join(self._ranks, on=PERIOD).sort(*unit, _RANK)
         continues = pl.all_horizontal(
             pl.int_range(pl.len()) < pl.len() - 1, *(pl.col(slot) == pl.col(slot).shift(-1) for slot in unit)
         )
@@ -133,25 +112,23 @@ class Filler:
         spans, open_spans = rows.select(steps).get_columns()
         is_first = np.roll(spans.is_null().to_numpy(), 1)
         sales = rows[LINE_COUNT].cast(pl.Float64).to_numpy()
-        if are_totals and self._zeros and rows[self._zeros[0]].dtype.is_numeric():
+        if self._are_totals and self._zeros and rows[self._zeros[0]].dtype.is_numeric():
             sales = in_packs(is_first, rows[self._zeros[0]].cast(pl.Float64).to_numpy())
         # Where no unit has a line the shop was shut, which is no fault of one unit's stock.
         gaps = (open_spans.fill_null(1) - 1).to_numpy()
         chances = gap_chances(is_first, sales, gaps) if self._zeros else np.ones(rows.height)
-        self._chances.append(chances[chances < 1])
-        self._trials += spans.count()
-        return rows.hstack([spans.fill_null(1).alias(_SPAN), pl.Series(_CHANCE, chances)])
+        return rows.hstack([spans.alias(SPAN), pl.Series(CHANCE, chances)])
 
     def fill(self, rows: pl.DataFrame, most_rows: int) -> Iterator[pl.DataFrame]:
-        """Once `with_gaps` has seen every part. The result comes in frames of about `most_rows` rows."""
-        is_out = pl.col(_CHANCE) <= self._highest_implausible
-        if (outs := rows.filter(is_out)).height:
-            self._stock_outs += int((outs[_SPAN] - 1).sum())
-            self._examples.append(outs.sort(_CHANCE, *self.grouping.unit, _RANK).head(1))
-            if self.grouping.settings.stock_outs == "drop":
-                rows = rows.with_columns(pl.when(is_out).then(1).otherwise(_SPAN).alias(_SPAN))
-        for piece in rows.with_columns(piece=pl.col(_SPAN).cum_sum() // most_rows).partition_by("piece"):
-            grown = piece.with_columns(later=pl.int_ranges(_SPAN)).explode("later")
+        """`rows` are all those of their units. The result comes in frames of about `most_rows` rows."""
+        rows = self._with_gaps(rows)
+        if not self._drops:
+            self.stock_outs.add(rows)
+        stays_a_gap = pl.col(CHANCE) <= (self.stock_outs.cut if self._drops else -1)
+        span = pl.when(~stays_a_gap).then(SPAN).fill_null(1)
+        rows = rows.with_columns(span).drop(_OPEN_RANK, CHANCE, LINE_COUNT)
+        for piece in rows.with_columns(piece=pl.col(SPAN).cum_sum() // most_rows).partition_by("piece"):
+            grown = piece.with_columns(later=pl.int_ranges(SPAN)).explode("later")
             added = grown["later"] > 0
             grown = grown.with_columns(self.periods.gather(grown[_RANK] + grown["later"]).alias(PERIOD))
             changes = {slot: pl.lit(value).first() for slot, value in self.values.items()}
@@ -162,39 +139,9 @@ class Filler:
             yield grown.with_columns(
                 pl.when(added).then(change).otherwise(pl.col(slot)).cast(grown.schema[slot]).alias(slot)
                 for slot, change in changes.items()
-            ).drop(_RANK, _OPEN_RANK, _SPAN, _CHANCE, LINE_COUNT, "piece", "later")
+            ).drop(_RANK, SPAN, "piece", "later")
 
-    def notices(self, made: int, added: int, empty_periods: int) -> tuple[list[Notice], list[Notice]]:
-        """The notes and the warnings."""
-        notes = [self._note(added, empty_periods)] if added else []
-        if not self._stock_outs:
-            return notes, []
-        keys = self.grouping.keys
-        worst = pl.concat(self._examples).sort(_CHANCE, *self.grouping.unit, _RANK).head(1)
-        where = describe_key(worst.select(*keys).rename(keys), keys.values(), 0)
-        message = (
-            f"In {self._stock_outs:,} periods a unit has no line although it sells too well to sell nothing, "
-            f"as in the {worst[_SPAN][0] - 1:,} after {where}. "
-            "They look like stock-outs, or times when it was not on offer"
-        )
-        if self.grouping.settings.stock_outs == "drop":
-            return [*notes, Notice("stock_outs", f"{message}, and stay gaps.")], []
-        found = Notice(
-            "stock_outs",
-            f"{message}. {_KEY} counts them as zero sales at the last price, which misstates the effect. To "
-            "leave them as gaps, set data.aggregate.stock_outs: drop.",
-        )
-        return (
-            (notes, [found])
-            if self._stock_outs > _WORRYING_STOCK_OUTS * (made + added)
-            else ([*notes, found], [])
-        )
-
-    @cached_property
-    def _highest_implausible(self) -> float:
-        return highest_implausible(np.concatenate(self._chances), self._trials)
-
-    def _note(self, added: int, empty_periods: int) -> Notice:
+    def note(self, added: int) -> Notice:
         kinds: dict[str, list[str]] = {}
         for name, slot in self.grouping.slots.items():
             if slot in self.values:
@@ -205,6 +152,6 @@ class Filler:
                 kinds.setdefault("as for other units" if slot in self.of_period else own, []).append(name)
         values = "; ".join(f"{name_some(names, 8)}: {kind}" for kind, names in kinds.items())
         message = f"{added:,} rows were added for periods in which a unit has no line. In them, {values}."
-        if empty_periods:
+        if empty_periods := len(self.periods) - self._ranks.height:
             message += f" In {empty_periods:,} of the periods no unit has a line: check that none is missing."
         return Notice("periods_filled", message)

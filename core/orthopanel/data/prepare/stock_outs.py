@@ -4,9 +4,18 @@ Each gap between two periods with a sale gets the chance that it is that long by
 discoveries then says how small a chance is too small.
 """
 
+from functools import cached_property
+
 import numpy as np
+import polars as pl
 
 from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.notices import Notice
+from orthopanel.data.prepare.grouping import LineGrouping
+from orthopanel.data.prepare.joining import describe_key
+
+# The periods from a row to its unit's next, if there is one; and the chance of so many.
+SPAN, CHANCE = "span", "chance"
 
 # A gap is judged by this many periods with a sale on each side, so that a low season is no stock-out.
 _NEARBY = 4
@@ -17,6 +26,8 @@ _ITERATIONS = 25
 _FALSE_SHARE = 0.2
 # And so many must be no likelier than exp(−10), or one in 22,000.
 _LEAST_SURPRISE = 10.0
+# Stock-outs in a smaller share of the rows hardly move an effect.
+_WORRYING_SHARE = 0.01
 
 
 def gap_chances(is_first: Flags, sales: Floats, gaps: Ints) -> Floats:
@@ -73,3 +84,44 @@ def highest_implausible(chances: Floats, trials: int) -> float:
     # Chernoff's bound for a Poisson count.
     surprise = found * np.log(found / by_luck) - found + by_luck
     return float(chances[(by_luck <= _FALSE_SHARE * found) & (surprise >= _LEAST_SURPRISE)].max(initial=-1))
+
+
+class StockOuts:
+    """Collects the gaps of all units, and then says which are implausible."""
+
+    def __init__(self, grouping: LineGrouping) -> None:
+        self._grouping, self._trials = grouping, 0
+        self._gaps: list[pl.DataFrame] = []
+        self._examples: list[pl.DataFrame] = []
+
+    def add(self, rows: pl.DataFrame) -> None:
+        """`rows` have their keys, `SPAN` and `CHANCE`."""
+        keys = self._grouping.keys
+        gaps = rows.select(CHANCE, *keys, SPAN).filter(pl.col(CHANCE) < _FALSE_SHARE)
+        self._trials += rows[SPAN].count()
+        self._gaps.append(gaps.select(CHANCE, SPAN))
+        self._examples.append(gaps.bottom_k(1, by=gaps.columns))
+
+    @cached_property
+    def cut(self) -> float:
+        """A gap with at most this chance is a stock-out."""
+        return highest_implausible(pl.concat(self._gaps)[CHANCE].to_numpy(), self._trials)
+
+    def report(self, rows: int, notes: list[Notice], warnings: list[Notice]) -> None:
+        """`rows` is the size of the filled panel."""
+        if not (count := int((pl.concat(self._gaps).filter(pl.col(CHANCE) <= self.cut)[SPAN] - 1).sum())):
+            return
+        keys, worst = self._grouping.keys, pl.concat(self._examples).sort(pl.all())
+        where = describe_key(worst.select(*keys).rename(keys), keys.values(), 0)
+        message = (
+            f"In {count:,} periods a unit has no line although it sells too well to sell nothing, as in the "
+            f"{worst[SPAN][0] - 1:,} after {where}. They look like stock-outs, or times off sale"
+        )
+        if self._grouping.settings.stock_outs == "drop":
+            notes.append(Notice("stock_outs", f"{message}, and stay gaps."))
+            return
+        message += (
+            ". data.aggregate.fill counts them as zero sales at the last price, which misstates the effect. "
+            "To leave them as gaps, set data.aggregate.stock_outs: drop."
+        )
+        (warnings if count > _WORRYING_SHARE * rows else notes).append(Notice("stock_outs", message))
