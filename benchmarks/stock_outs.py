@@ -41,6 +41,5 @@ if __name__ == "__main__":
                 for runs_out in (0, 0.6)
             )
             named, found = (faulty[:, 0] > 0).mean(), faulty[:, 0].mean()
-            print(
-                f"{rate:4} {spread:4} {season:4} | {(sound[:, 1] > 0).mean():4.0%} | {named:4.0%} {found:4.0%}"
-            )
+            false = (sound[:, 1] > 0).mean()
+            print(f"{rate:4} {spread:4} {season:4} | {false:4.0%} | {named:4.0%} {found:4.0%}")
