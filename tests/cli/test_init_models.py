@@ -125,8 +125,14 @@ def test_a_treatment_of_two_words_becomes_one_and_zero(one, zero, is_guess):
     frame = policy().with_columns(pl.col("grant").replace_strict({True: one, False: zero}))
     draft, config = drafted(frame, treatment="grant")
     assert ("guess" in draft.proposal.roles["treatment"].reason) == is_guess
-    assert (config.model.time_effects, config.model.window) == (True, "all")
+    assert config.model.event_study and not config.data.lags
     assert overall(frame, config)["estimate"] == pytest.approx(2, abs=0.15)
+
+
+def test_a_treatment_that_is_given_up_again_is_no_event_study():
+    frame = policy().with_columns(pl.col("grant") & ((pl.col("year") < 2020) | (pl.col("firm") > 5)))
+    model = drafted(frame, treatment="grant")[1].model
+    assert (model.event_study, model.time_effects, model.window) == (False, True, "all")
 
 
 def test_stata_labels_and_not_their_codes_say_which_is_yes():

@@ -40,6 +40,8 @@ def proposal_lines(tables: Tables, proposal: Proposal) -> list[str]:
         pairs += [(labels[key], _shown(each)) for key, each in split.promotions.items() if key in labels]
         pairs += [("split into", _shown(split.treatment)), ("weight", _shown(split.weight))]
     pairs += _roles(proposal, "lags")
+    if proposal.event_study:
+        pairs.append(("event study", _shown(proposal.event_study)))
     if proposal.window:
         pairs.append(("window", _shown(proposal.window)))
     if split:

@@ -53,6 +53,18 @@ class Dynamics:
     def is_slow(self) -> bool:
         return not self._is_short and 0 < self.changes < _SLOW_CHANGES
 
+    @property
+    def is_staggered(self) -> bool:
+        """Whether the treatment goes from 0 to 1 and stays there, and no one date fits all units."""
+        if not self._rows["d"].cast(pl.Float64).is_in([0.0, 1.0]).all():
+            return False
+        is_on, period = pl.col("d") == 1, pl.col("period")
+        dates = self._rows.group_by("unit").agg(
+            on=period.filter(is_on).min(), off=period.filter(~is_on).max()
+        )
+        stay, differ = (pl.col("off") < pl.col("on")).all(), pl.col("off").max() >= pl.col("on").min()
+        return bool(dates.drop_nulls().select(stay & differ).item())
+
     def lags(self, modelled: list[str], is_demand: bool) -> RoleEvidence:
         lagged = share(self._rows["follows"])
         if self._is_short and self._has_feedback():

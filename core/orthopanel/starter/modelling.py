@@ -196,6 +196,10 @@ class ModelProposer:
         periods = periods_of(self._time[0], self._calendar)
         scaled = (c.numbers.log() if logged[role] else c.numbers for role, c in self._measures.items())
         dynamics = Dynamics(key_of(self._unit, len(periods)), key_of(groups, len(periods)), periods, *scaled)
+        if self._unit and dynamics.is_staggered and not proposal.has_log_link:
+            proposal.event_study = Setting(True, "units adopt the treatment at different times, and keep it")
+            proposal.roles["lags"] = RoleEvidence([], "after adoption they would hold part of the effect")
+            return
         proposal.roles["lags"] = dynamics.lags(modelled, self._is_demand)
         if clashes := [f"{name}_lag1" for name in modelled if f"{name}_lag1" in self._taken]:
             proposal.roles["lags"] = RoleEvidence([], f"the file has its own {clashes[0]}")

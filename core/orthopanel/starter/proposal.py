@@ -49,6 +49,7 @@ class Proposal:
     time_effects: Switch | None = None
     # None where the run is left to choose it.
     window: Setting | None = None
+    event_study: Setting | None = None
     split: PriceSplit | None = None
     # Of each column in the role `lags`.
     lag_count: int = 1
@@ -129,7 +130,7 @@ def _panel(proposal: Proposal) -> Iterator[str]:
         yield _line("  lags:", "they become controls; 2 means lags 1 and 2")
         why = proposal.roles["lags"].reason if split else ""
         yield from [_line(f"    {yaml_text(name)}: {proposal.lag_count}", why) for name in lagged]
-    elif proposal.columns("time"):
+    elif proposal.columns("time") and not proposal.event_study:
         example = _mapping(dict.fromkeys([LOG_DISCOUNT] if split else proposal.modelled.values(), 1))
         yield _line(f"  # lags: {example}", proposal.roles["lags"].reason)
     if proposal.where:
@@ -169,6 +170,8 @@ def _model(proposal: Proposal) -> Iterator[str]:
         yield "  # Log on log, so each effect is an elasticity."
     if proposal.has_one_period:
         yield _line("  unit_effects: none", "in one period, they would fit every row exactly")
+    if proposal.event_study:
+        yield _setting("  event_study", proposal.event_study)
     if proposal.window:
         yield _setting("  window", proposal.window)
     if proposal.split:
