@@ -153,18 +153,22 @@ def price(
     rules: Mapping[str, Any] | str | PathLike[str] | None = None,
     where: str | None = None,
     assume_logs: bool = False,
+    experiment: Mapping[str, Any] | str | PathLike[str] | None = None,
 ) -> Prices:
     """Evaluate a plan for a table of today's prices, or recommend one, as `orthopanel price` does.
 
     Without `frame`, the rows are the run's own units. `price`, `units`, `cost` and `new_price` name columns,
     and the first two default to each unit's regular price and usual sales in the run. `change` is a share or
-    text such as "-10%". `rules` is a dict or a YAML file.
+    text such as "-10%". `rules` is a dict or a YAML file. `experiment` is what `read_experiment` returned, or
+    its JSON file.
     """
     from orthopanel.pricing.planning import make_prices
     from orthopanel.pricing.price_list import PriceColumns
     from orthopanel.pricing.request import Request
 
-    request = Request(PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs)
+    request = Request(
+        PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs, experiment
+    )
     results = results if isinstance(results, Results) else load(results)
     prices = make_prices(results, None if frame is None else _with_source(results, frame)[1], request)
     _warn(prices.warnings)

@@ -110,3 +110,14 @@ def test_the_output_never_replaces_the_runs_own_sales(cli, run, today, data):
     before = sales.read_bytes()
     ran = cli("price", run, *data, "--change", "5%", "--output", sales)
     assert ran.code != 0 and "the run's own data" in ran.err and sales.read_bytes() == before
+
+
+def test_strict_fails_on_a_warning_but_still_writes(cli, run, today):
+    command = ("price", run, "today.csv", *COLUMNS, "--strict", "--output", "out.csv")
+    today.with_columns(code=pl.lit("1.10"), size=pl.lit("1E5")).write_csv("today.csv")
+    ran = cli(*command)
+    assert ran.code == 0 and "Cost in profit" in ran.out, ran.err
+    assert ",1.10,1E5," in Path("out.csv").read_text()
+    pl.concat([today, today]).write_csv("today.csv")
+    ran = cli(*command)
+    assert ran.code == 3 and "--strict, and 1 warning" in ran.err and pl.read_csv("out.csv").height == 24

@@ -76,4 +76,4 @@ def earned(priced, plans, objective="profit"):
             together.sum(axis=0), 1
         )
     margin = plans - (priced["cost"].to_numpy() if objective == "profit" else 0)
-    return (np.exp(growth) * margin) @ priced["units"].to_numpy()
+    return (np.exp(growth) * (1 if objective == "units" else margin)) @ priced["units"].to_numpy()

@@ -10,6 +10,7 @@ import pytest
 import orthopanel
 from orthopanel import ConfigError, DataError
 from pricing.shops import COLUMNS, earned, fitted, sales, today
+from small_panels import effect
 
 
 def random_rules(rng, **fixed):
@@ -60,6 +61,7 @@ def zones_of(frame, rules):
     return frame.with_row_index().partition_by("zone" if rules["same_price"] else "item")
 
 
+@pytest.mark.usefixtures("without_costs")
 @pytest.mark.parametrize("cross", [False, True])
 def test_no_rule_is_broken_and_a_refusal_is_a_true_contradiction(cross):
     results, outcomes = fitted(cross, noise=1.5), []
@@ -103,6 +105,7 @@ def test_no_rule_is_broken_and_a_refusal_is_a_true_contradiction(cross):
     assert everything <= set(outcomes)
 
 
+@pytest.mark.usefixtures("without_costs")
 @pytest.mark.parametrize("cross", [False, True])
 @pytest.mark.parametrize("endings", [[0.29, 0.49, 0.79, 0.99], None])
 def test_small_cases_equal_a_brute_force_search(cross, endings):
@@ -115,7 +118,7 @@ def test_small_cases_equal_a_brute_force_search(cross, endings):
             for key, value in random_rules(rng, require="expected").items()
             if key not in ("endings", "round_to")
         }
-        rules |= {"endings": endings} if endings else {}
+        rules |= {"endings": endings} if endings else {"round_to": 1e-11}
         try:
             priced = orthopanel.price(results, frame, **COLUMNS, rules=rules).frame
         except DataError:
@@ -173,12 +176,27 @@ def test_the_free_optimum_is_the_textbooks():
         (one_row("d", cost=2.0), {"min_margin": 0.36}, (3.125, "raise", "min_margin")),
         (one_row("c", cost=2.15), {"endings": [0.19, 0.49]}, (3.19, "raise", "endings")),
         (one_row("c", cost=2.0), {}, (3.0, "test", "require")),
-        (one_row("unknown"), {}, (3.0, "test", None)),
+        (one_row("a"), {"lock": "price = 3"}, (3.0, "hold", "lock")),
+        (one_row("c", cost=2.03), {"min_change": "8%", "require": "expected"}, (3.0, "test", "min_change")),
+        (one_row("a"), {"max_changes": 0}, (3.0, "hold", "max_changes")),
+        (one_row("a"), {"max_index_change": "5%", "round_to": 0.01}, (3.15, "raise", "max_index_change")),
+        (one_row("a"), {"max_units_loss": 0}, (3.0, "hold", "max_units_loss")),
     ],
 )
 def test_each_rule_is_named_when_it_binds(row, rules, expected):
     priced = orthopanel.price(fitted(noise=0.6), row, **COLUMNS, rules=rules).frame
     assert priced["new_price", "action", "limited_by"].row(0) == expected
+
+
+def test_a_price_is_tested_only_if_knowing_more_could_pay():
+    """Both rows are at the best price by their estimate."""
+    for noise, action in ((0.15, "hold"), (6.0, "test")):
+        elasticity = effect(fitted(noise=noise), "c")["estimate"]
+        rows = pl.concat([one_row("c", cost=3 * (1 + 1 / elasticity)), one_row("unknown")])
+        assert orthopanel.price(fitted(noise=noise), rows, **COLUMNS).frame["action"].to_list() == [
+            action,
+            "test",
+        ]
 
 
 def test_a_cut_that_only_takes_sales_from_a_sister_is_not_made():

@@ -81,6 +81,14 @@ def price(
         Path | None,
         typer.Option(metavar="FILE", help="Recommend prices under these YAML rules.", readable=False),
     ] = None,
+    experiment: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Correct the elasticities by this result of 'experiment read'.",
+            readable=False,
+        ),
+    ] = None,
     where: Annotated[
         str | None, typer.Option(metavar="CONDITION", help="Only these rows, as in 'week = 52'.")
     ] = None,
@@ -119,9 +127,12 @@ def price(
     messages = messages_of(context, quiet)
     read_options = reading_overrides(overrides, ("read",)).get("read", {})
     results = load_results(folder)
-    check_destination(output, [(data, "the input"), (rules, "the rules")], results, folder)
+    inputs = [(data, "the input"), (rules, "the rules"), (experiment, "the test's result")]
+    check_destination(output, inputs, results, folder)
     page = summary_page_path(output, folder)
-    request = Request(PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs)
+    request = Request(
+        PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs, experiment
+    )
     prices = make_prices(results, open_like_run(results, data, read_options) if data else None, request)
     write_with_page(prices.frame, output, page, render_prices(prices))
     if output_format == "json":

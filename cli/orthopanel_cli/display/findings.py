@@ -13,7 +13,12 @@ from orthopanel_cli.display.text import facts, grid, short_path
 from orthopanel_cli.streams import printable
 
 _OR_UNITS = "; a run tries units too, if the residuals persist or few periods carry the effect"
-_SCHEMES = {"nlo": "blocks of time, neighbours left out", "unit": "of whole units", "random": "at random"}
+_SCHEMES = {
+    "nlo": "blocks of time, neighbours left out",
+    "unit": "of whole units",
+    "random": "at random",
+    "untreated": "of treated rows, predicted from the untreated",
+}
 
 
 def findings(results: Results, folder: Path) -> list[str]:
@@ -24,6 +29,9 @@ def findings(results: Results, folder: Path) -> list[str]:
     if horizons := results.config["model"]["horizons"]:
         lasting = _lasting(results, horizons)
         lines += ["", *estimates_by_treatment(summary, folder, "responses", lasting, abridge=True)]
+    if results.config["model"].get("event_study"):
+        path = results.item("event_study").to_dicts()
+        lines += ["", *estimates_by_treatment(summary, folder, "event_study", path, abridge=True)]
     pairs = [
         *_heterogeneity(summary),
         *(("Joint test", words.joint_test(test)) for test in summary.get("joint_tests", [])),

@@ -27,7 +27,7 @@ from orthopanel.data.columns.recipe import (
 from orthopanel.data.expressions import parse_expression
 from orthopanel.data.prepare import Joined, WorkingMemory, join_key
 from orthopanel.data.rows import RowSource
-from orthopanel.data.sources import match_column
+from orthopanel.data.sources import Source, match_column
 from orthopanel.errors import ConfigError, DataError
 
 
@@ -43,7 +43,7 @@ def with_joins(
     for place, join in enumerate(data.join):
         if not absent(needed):
             break
-        if keys := absent(join.by):
+        if keys := absent(join.our_columns(data.time)):
             skipped.append(f"{join_key(place)} would need '{keys[0]}' to look in {join.path}")
         else:
             source = Joined(source, data, place, WorkingMemory(), keep_own=True)
@@ -126,6 +126,30 @@ def settings_needed(data: Data, wanted: Sequence[str], columns: list[str]) -> tu
         calendar=data.calendar,
     )
     return needed, starts
+
+
+def as_written(source: RowSource, rows: pl.DataFrame, data: Data, numbers: Sequence[str]) -> list[pl.Series]:
+    """The text of the columns that only pass through, where their values would not spell it: 1.10 or 1E5.
+
+    Columns that the run computes with stay numbers, as `numbers` do. So do those with a decimal comma.
+    """
+    promotions = data.promotions
+    used = [*numbers, *([promotions.price, promotions.regular] if promotions else [])]
+    used += [name for key, text in data.derive.items() for name in parse_expression(key, text).inputs]
+    kept, written = {match_column(name, rows.columns) for name in used}, []
+    for name in source.columns:
+        values = rows.get_column(name)
+        if name in kept or values.dtype == pl.String or not isinstance(source, Source):
+            continue
+        if (text := source.as_written(name)) is None:
+            continue
+        text = text.str.strip_chars()
+        spelt = values.cast(pl.String)
+        odd = pl.DataFrame({"text": text, "spelt": spelt}).filter(pl.col("text") != pl.col("spelt"))
+        is_same = odd["text"].str.to_lowercase() == odd["spelt"].str.strip_suffix(".0")
+        if not is_same.all() and not odd["text"].str.contains(",", literal=True).any():
+            written.append(text.replace("", None))
+    return written
 
 
 def beside_input(rows: pl.DataFrame, blocks: list[pl.DataFrame]) -> tuple[pl.DataFrame, list[Notice]]:

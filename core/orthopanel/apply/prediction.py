@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from orthopanel._base.notices import Notice
-from orthopanel.apply.new_rows import beside_input, rebuild_columns, settings_needed, with_joins
+from orthopanel.apply.new_rows import as_written, beside_input, rebuild_columns, settings_needed, with_joins
 from orthopanel.config.loading import parse_config
 from orthopanel.data.prepare import account_of
 from orthopanel.data.rows import RowSource
@@ -32,7 +32,7 @@ def predict_source(results: Results, source: RowSource, shrunk: bool = False) ->
     of_levels = _shrunk_levels(results, model) if shrunk else [None] * len(model.treatments)
     wanted, own = [*model.modifiers.starts, *model.modifiers.continuous], source.columns
     _, needed = settings_needed(data, wanted, own)
-    source = with_joins(source, data, needed)
+    given, source = source, with_joins(source, data, needed)
     labels = (match_column(name, source.columns) for name in (*model.modifiers.starts, *data.unit))
     source.declare(labels=[name for name in labels if name is not None])
     joined = (match_column(name, source.columns) for name in needed)
@@ -45,7 +45,8 @@ def predict_source(results: Results, source: RowSource, shrunk: bool = False) ->
         for position, name in enumerate(model.treatments)
     ]
     account = account_of(source, must_match=False)
-    frame, renamed = beside_input(rows, blocks)
+    numbers = [*model.modifiers.continuous, *model.treatments, results.config["model"]["outcome"]]
+    frame, renamed = beside_input(rows.with_columns(as_written(given, rows, data, numbers)), blocks)
     warnings = [*account.notes, *account.warnings, *renamed]
     for flag, count in frame["flag"].drop_nulls().value_counts().sort("flag").iter_rows():
         warnings.append(Notice("rows_flagged", f"{count:,} of {frame.height:,} rows are flagged: {flag}."))

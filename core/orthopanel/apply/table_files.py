@@ -12,8 +12,10 @@ from orthopanel.config.inputs import ReadOptions
 from orthopanel.config.loading import parse_config
 from orthopanel.config.models import Config
 from orthopanel.data.expressions import parse_expression
-from orthopanel.data.sources import Source, match_column, open_source, source_files
+from orthopanel.data.sources import Source, match_column, open_source
+from orthopanel.data.sources.files import DataFile, find_files
 from orthopanel.data.sources.formats import open_bytes
+from orthopanel.data.sources.s3 import StoreError
 from orthopanel.errors import ConfigError, OrthopanelError, OutputError
 from orthopanel.exports import PRICES_TITLE, spreadsheet_safe
 from orthopanel.results import Results
@@ -44,7 +46,7 @@ def open_like_run(results: Results, path: str, given: dict[str, Any]) -> Source:
     if Path(path).resolve() == Path(config.data.path or "").resolve():
         return open_source(path, ReadOptions(**inherited | given))
     inherited = {key: value for key, value in inherited.items() if key not in given}
-    if "encoding" in inherited and _is_utf8(source_files(path)[0]):
+    if "encoding" in inherited and any(map(_is_utf8, find_files(path).files[:1])):
         del inherited["encoding"]
     names, kept = _columns_named(config), dict[str, Any]()
     source = _opened(path, given)
@@ -118,6 +120,8 @@ def _for_csv(column: pl.Series) -> pl.Series:
 def _opened(path: str, options: dict[str, Any]) -> Source | None:
     try:
         return open_source(path, ReadOptions(**options))
+    except StoreError:
+        raise
     except (OrthopanelError, ValueError):
         return None
 
@@ -132,11 +136,11 @@ def _columns_named(config: Config) -> list[str]:
     data, model = config.data, config.model
     expressions = (parse_expression(name, text) for name, text in data.derive.items())
     inputs = [name for expression in expressions for name in expression.inputs]
-    inputs += [name for join in data.join for name in join.by]
+    inputs += [name for join in data.join for name in join.our_columns(data.time)]
     return [*model.heterogeneity, *model.hierarchy, *model.treatment, model.outcome, *data.unit, *inputs]
 
 
-def _is_utf8(file: Path) -> bool:
+def _is_utf8(file: DataFile) -> bool:
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         with open_bytes(file) as content:

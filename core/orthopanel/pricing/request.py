@@ -1,10 +1,12 @@
 """What `price` is asked: a plan to evaluate or rules to follow, and the rows that they are for."""
 
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
 
+from orthopanel._base.notices import Notice
 from orthopanel.config.inputs import REGULAR_PRICE
 from orthopanel.config.loading import load_price_rules, parse_config
 from orthopanel.config.log_scales import find_logs
@@ -13,13 +15,14 @@ from orthopanel.config.price_rules import PriceRules, as_share
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources import frame_source, match_column
 from orthopanel.errors import ConfigError
-from orthopanel.pricing.price_list import PriceColumns, PriceList, read_price_list
+from orthopanel.pricing.price_list import PriceColumns, PriceList, Wanted, read_price_list
 from orthopanel.pricing.roles import PriceRoles
 from orthopanel.pricing.run_units import USUAL_UNITS, RunUnits
 from orthopanel.pricing.today import promotion_columns
 from orthopanel.results import Results
 
 _OWN_LIST = "the run's own list, to which data.keep adds columns"
+_LARGEST_CHANGE = 1_000.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Request:
     rules: Any = None
     where: str | None = None
     assume_logs: bool = False
+    # What `read_experiment` returned, or its file.
+    experiment: Any = None
 
 
 def settle(request: Request) -> tuple[float, PriceRules | None]:
@@ -44,12 +49,23 @@ def settle(request: Request) -> tuple[float, PriceRules | None]:
     if columns.new_price is not None:
         return 0.0, None
     rules = load_price_rules(request.rules)
+    if (rules.min_change or 0.0) > rules.max_change:
+        raise ConfigError(
+            f"min_change: {rules.min_change:g} is above max_change: {rules.max_change:g}, so none could move."
+        )
     if columns.cost is None and (rules.objective == "profit" or rules.min_margin is not None):
         key = "objective: profit" if rules.objective == "profit" else "min_margin"
         raise ConfigError(
             f"The rule {key} needs --cost. Without costs, the rules can only have objective: revenue."
         )
     return 0.0, rules
+
+
+def rules_warnings(request: Request, rules: PriceRules | None) -> list[Notice]:
+    if rules is None or rules.model_fields_set or not isinstance(request.rules, str | PathLike):
+        return []
+    message = f"{request.rules} states no rules, so the defaults apply. If that is meant, leave out --rules."
+    return [Notice("empty_rules", message)]
 
 
 def _share(change: float | str) -> float:
@@ -59,8 +75,11 @@ def _share(change: float | str) -> float:
     except (TypeError, ValueError):
         share = np.nan
     # A bare 10 would be 1,000%.
-    if not -1 < share < (np.inf if in_percent else 1):
-        raise ConfigError(f"--change {change}: expected a percentage above -100%, such as -10% or 5%.")
+    if not -1 < share < (_LARGEST_CHANGE if in_percent else 1):
+        raise ConfigError(
+            f"--change {change}: expected a percentage between -100% and {_LARGEST_CHANGE:,.0%}, such as "
+            "-10% or 5%."
+        )
     return share
 
 
@@ -81,12 +100,14 @@ def read_rows(
             "and data.derive takes the logarithm of a column named as a price. Give DATA with --price "
             "and --units."
         )
-    optional = [*data.unit, REGULAR_PRICE, *promotion_columns(data.promotions)] if run else []
+    optional = [*data.unit, *([REGULAR_PRICE, *promotion_columns(data.promotions)] if run else [])]
 
     def read(source: RowSource, data: Data, columns: PriceColumns) -> PriceList:
         numbers = [name for name in vars(columns).values() if name]
-        labels = [*modifiers.starts, *roles.market, *(rules.same_price if rules else ())]
-        return read_price_list(source, data, numbers, labels, modifiers.continuous, optional, request.where)
+        labels = [*modifiers.starts, *roles.market, *(rules.groupings if rules else ())]
+        asked = Wanted(numbers, labels, modifiers.continuous, optional, rules.conditions if rules else {})
+        listed = read_price_list(source, data, asked, request.where, rules.on_conflict if rules else None)
+        return run.with_names(listed) if run else listed
 
     if source is not None:
         return read(source, data, columns), columns

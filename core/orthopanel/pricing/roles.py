@@ -7,7 +7,10 @@ from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.inputs import LOG_DISCOUNT, LOG_REGULAR_PRICE
 from orthopanel.config.log_scales import find_logs, is_split, moves_with_others
 from orthopanel.data.sources import match_column
+from orthopanel.data.vocabulary import PRICE, QUANTITY, REVENUE, SALES, TOTAL, words
 from orthopanel.errors import ConfigError
+
+_MONEY = REVENUE | {"revenues", "dollar", "usd", "eur", "gbp", "gmv", "takings", "profit", "expenditure"}
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,38 @@ def find_roles(config: dict[str, Any], price: str | None, assume_logs: bool) -> 
             Notice("held_fixed", f"These treatments are held where they are today: {name_some(others)}.")
         )
     return PriceRoles(own, cross, markets[averaged] if averaged else [], is_regular, notes)
+
+
+def refuse_revenue(config: dict[str, Any], own: str, warnings: list[dict[str, str]]) -> None:
+    """The elasticity of revenue is that of units plus one, so it would raise prices that should fall.
+
+    The outcome is money if its name or definition says so, or if the run warned that its values do.
+    """
+    logs, derive = find_logs(config, own), config["data"]["derive"]
+    outcome, price = (logs.outcome, logs.treatment) if logs else (config["model"]["outcome"], "price")
+
+    def is_money(text: str, seen: frozenset[str]) -> bool:
+        above, _, below = text.partition("/")
+        if below and (price in below.replace('"', "") or PRICE & {*words(below)}):
+            return False
+        for factor in (each.strip(' ()"') for each in above.split("*")):
+            named = {*words(factor)}
+            if factor == price or named & _MONEY or (named & SALES and named & (TOTAL - {"total"})):
+                return True
+            if (
+                not named & QUANTITY
+                and factor in derive.keys() - seen
+                and is_money(derive[factor], seen | {factor})
+            ):
+                return True
+        return False
+
+    if is_money(outcome, frozenset()) or any(each["code"] == "revenue_outcome" for each in warnings):
+        raise ConfigError(
+            f"The run's outcome, '{outcome}', is money, and prices need the elasticity of units, which is "
+            f"lower by one than that of revenue. In data.derive, define units: revenue / {price} with your "
+            "own column of revenue, and log_units: ln(units). Make that the outcome, and run again."
+        )
 
 
 def _logs_of_paid_price(config: dict[str, Any]) -> list[str]:

@@ -1,6 +1,6 @@
 """What the run knows of the rows that are priced: their regular prices, usual sales and range of prices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from orthopanel.config.models import Data
 from orthopanel.data.columns import price_history as kept
 from orthopanel.data.columns.price_history import PriceHistory
 from orthopanel.data.prepare.joining import JoinKeys
-from orthopanel.data.sources import frame_source
+from orthopanel.data.sources import frame_source, match_column
 from orthopanel.errors import DataError
 from orthopanel.pricing.price_list import PriceList
 
@@ -36,6 +36,10 @@ class RunUnits:
         """The columns that name what is sold, whatever the store."""
         return [self.history.item] if self.history.item else self.keys
 
+    @property
+    def regular_prices(self) -> Floats:
+        return self.history.latest[kept.REGULAR].to_numpy()
+
     def price_list(self) -> tuple[pl.DataFrame, list[Notice]]:
         """A row for each unit that is still on sale, and notes that say what the rows are."""
         latest, longest = self.history.latest, self.history.longest
@@ -49,7 +53,7 @@ class RunUnits:
             message = f"{idle:,} of {latest.height:,} units have no row in the last {longest:,} periods."
             notes.append(Notice("rows_left_out", f"{message} They are taken to be off sale, and left out."))
         # The time is that of a unit's last ordinary period, which only a join needs.
-        is_joined_by_time = any(self.data.time in join.by for join in self.data.join)
+        is_joined_by_time = any(self.data.time in join.our_columns(self.data.time) for join in self.data.join)
         hidden = [
             *kept.OWN_COLUMNS,
             REGULAR_PRICE,
@@ -64,6 +68,21 @@ class RunUnits:
         latest = self.history.latest
         place = self._find(listed, latest, self.keys)
         return [np.append(latest[name].to_numpy(), np.nan)[place] for name in columns]
+
+    def with_names(self, listed: PriceList) -> PriceList:
+        """With the names that `data.labels` gives to the list's codes, as the run saw them."""
+        rows, names, latest = listed.rows, list(listed.names), self.history.latest
+        for code, label in self.data.labels.items():
+            if (
+                not match_column(label, rows.columns)
+                and code in listed.made
+                and {code, label} <= {*latest.columns}
+            ):
+                place = pl.Series(self._find(listed, latest, [code])).cast(pl.UInt32, strict=False)
+                rows = rows.with_columns(latest.get_column(label).gather(place))
+            if (found := match_column(label, rows.columns)) and found not in names:
+                names.append(found)
+        return replace(listed, rows=rows, names=names)
 
     def item_ranges(self, listed: PriceList) -> tuple[Floats, Floats]:
         """The lowest and highest price of each row's item in any store. NaN for an item that is new."""

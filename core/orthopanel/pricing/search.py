@@ -1,167 +1,171 @@
-"""Finds the prices that raise the objective most within the limits."""
+"""Finds the prices that raise the objective most within the limits.
 
-import math
+Each round offers the zones a menu, and takes its best plan. The next looks more closely around that plan, and
+linearises any cross-price effects there. Limits that all rows share are first only charged for, and are met
+exactly in the last round.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from orthopanel._base.arrays import Flags, Floats, Ints
-from orthopanel.config.price_rules import PriceRules
-from orthopanel.pricing import kernels
-from orthopanel.pricing.kernels import Markets, ZoneProblem
-from orthopanel.pricing.limits import BOUNDING_RULES, Limits
-from orthopanel.pricing.sales import Sales
+from orthopanel._base.arrays import Floats
+from orthopanel.pricing.limits import Limits
+from orthopanel.pricing.menu import Grid, Menu
+from orthopanel.pricing.objective import SHARED_RULES, Objective
+from orthopanel.pricing.shared import Accuracy, keeps_limits, relax, settle
 
-_MOST_SWEEPS = 40
-# Trying every combination of a few linked zones' prices may take this many rows' evaluations in all.
-_MOST_EVALUATIONS = 10_000_000
-# Setting up one set of zones costs about as much as this many.
-_SETUP = 5_000
-_DIGITS = 12
+# For cross-price effects: the most linearisations at one spacing, and with the shared limits met.
+_MOST_ROUNDS, _MOST_FINAL_ROUNDS = 30, 4
+# If moving all zones at once overshoots, half of them move, and so on down to this share.
+_LEAST_MOVING = 0.1
 
 
 @dataclass(frozen=True)
-class Recommendation:
-    """For each row."""
-
-    prices: Floats
-    limited_by: np.ndarray
-    # Whether the intervals leave open which way today's price should go.
-    is_unsure: Flags
-    has_settled: bool
+class Effort:
+    # About how many candidates a menu has in all, and the most for one zone.
+    candidates: int
+    most: int
+    accuracy: Accuracy
 
 
-class PriceSearch:
-    """Searches within `limits` for the objective of `rules`. `market` is each row's market number."""
-
-    def __init__(self, limits: Limits, rules: PriceRules, market: Ints) -> None:
-        self._limits, self._rules = limits, rules
-        self._order = np.lexsort((market, limits.zone))
-        self._starts = np.append(0, np.bincount(limits.zone).cumsum())
-
-    def recommend(self, sales: Sales) -> Recommendation:
-        """Zone by zone until none moves. Where few zones are linked, every combination is tried as well."""
-        problem, limits = self._problem(sales), self._limits
-        prices, has_settled = _ascend(problem, problem.rows.price, _MOST_SWEEPS)
-        if problem.has_cross and not problem.must_be_certain:
-            tried = _best_combinations(problem, limits, prices)
-            if tried is not None:
-                prices, has_settled = _ascend(problem, tried, _MOST_SWEEPS)
-        stopped_by, is_unsure = kernels.explain(problem, _markets(problem, prices), prices)
-        lattice_rule = "round_to" if self._rules.round_to else "endings"
-        names = np.array([*BOUNDING_RULES, lattice_rule, "require", "same_price", None])
-        shared, first = np.diff(self._starts) > 1, len(BOUNDING_RULES)
-        rule = np.choose(
-            stopped_by, [np.where(shared, first + 2, -1), limits.low_rule, limits.high_rule, first, first + 1]
-        )
-        return Recommendation(
-            self._unsorted(prices, sales), names[rule][limits.zone], is_unsure[limits.zone], has_settled
-        )
-
-    def adjust(self, sales: Sales, start: Floats) -> Floats:
-        """The prices under slightly different elasticities, from one sweep."""
-        return self._unsorted(_ascend(self._problem(sales), start[self._order], 1)[0], sales)
-
-    def _unsorted(self, prices: Floats, sales: Sales) -> Floats:
-        """Rounded, so that 2 × 1.1 is 2.2. A price that has not moved keeps every digit."""
-        out = np.empty(len(prices))
-        scale = 10.0 ** (_DIGITS - np.ceil(np.log10(prices)))
-        out[self._order] = np.round(prices * scale) / scale
-        is_same = np.isclose(out, sales.price, rtol=10.0 ** (1 - _DIGITS), atol=0)
-        return np.where(is_same & self._limits.may_hold[self._limits.zone], sales.price, out)
-
-    def _problem(self, sales: Sales) -> ZoneProblem:
-        limits, known = self._limits, np.isfinite(sales.own.estimate)
-        counts_cost = self._rules.objective == "profit"
-        cost = sales.cost if counts_cost and sales.cost is not None else np.zeros(len(known))
-        kappa, half = (
-            np.nan_to_num(each * sales.share_of_others)
-            for each in (sales.cross.estimate, sales.cross.high - sales.cross.estimate)
-        )
-        ends = sales.own.low + min(sales.other_estimate, 0.0), sales.own.high + max(sales.other_estimate, 0.0)
-        own = [np.where(known, each, 0.0) for each in (sales.own.estimate, *ends)]
-        doubt = np.abs(sales.units * (sales.price - cost)) * half
-        rows = [sales.price, np.log(sales.price), sales.units, cost, *own, kappa, doubt, sales.market]
-        is_known = np.bincount(limits.zone, ~known) == 0
-        zones = [self._starts[:-1], self._starts[1:], limits.low, limits.high, limits.first, limits.last]
-        return ZoneProblem(
-            rows=np.rec.fromarrays([each[self._order] for each in rows], dtype=kernels.ROW),
-            zones=np.rec.fromarrays([*zones, limits.may_hold, is_known], dtype=kernels.ZONE),
-            unit=float(limits.lattice.unit),
-            endings=limits.lattice.endings,
-            has_cross=sales.has_cross,
-            must_be_certain=self._rules.require == "certain",
-        )
+THOROUGH = Effort(40_000, 512, Accuracy(tolerance=3e-4, whole=1_000, nearby=150))
 
 
-def _markets(problem: ZoneProblem, prices: Floats) -> Markets:
-    rows = np.bincount(problem.rows.market)
-    markets = np.zeros(len(rows), kernels.MARKET).view(np.recarray)
-    markets["doubt"], markets["share"] = np.bincount(problem.rows.market, problem.rows.doubt), 1 / rows
-    kernels.enter(problem, markets, 0, len(prices), prices, 1.0)
-    return markets
+@dataclass(frozen=True)
+class Outcome:
+    # For each zone.
+    plan: Floats
+    gain: float
+    # How much more any plan on the last menu could gain; and whether that held every allowed price, exactly.
+    gap: float
+    is_proven: bool
+    # What a unit of each of `SHARED_RULES` is worth.
+    charges: Floats
+    has_settled: bool = True
 
 
-def _ascend(problem: ZoneProblem, start: Floats, sweeps: int) -> tuple[Floats, bool]:
-    """Coordinate ascent over the zones. Returns the prices, and whether a sweep moved none of them."""
-    prices, last_seen = start.copy(), np.full(len(problem.zones), -np.inf)
-    markets = _markets(problem, prices)
-    for _ in range(sweeps):
-        if kernels.sweep(problem, markets, prices, last_seen) == 0:
-            return prices, True
-    return prices, False
+class Search:
+    """`objective` is fixed, or gives the linearisation around the rows' prices."""
 
+    def __init__(
+        self, limits: Limits, objective: Objective | Callable[[Floats], Objective], effort: Effort = THOROUGH
+    ) -> None:
+        self.limits, self._objective, self._accuracy = limits, objective, effort.accuracy
+        self.grid = Grid(limits, effort.candidates, effort.most)
+        self.is_linear = isinstance(objective, Objective)
+        self.is_shared = any(getattr(limits.rules, rule) is not None for rule in SHARED_RULES)
+        self._has_settled = True
 
-def _best_combinations(problem: ZoneProblem, limits: Limits, prices: Floats) -> Floats | None:
-    """Moving one zone at a time misses gains that need several to move together. None if none is found.
+    def around(self, plan: Floats) -> Objective:
+        if isinstance(self._objective, Objective):
+            return self._objective
+        return self._objective(self.limits.of_rows(plan))
 
-    Each zone tries its present price, today's, and its lattice or else both of its bounds. The smallest sets
-    of linked zones go first, for as long as that is affordable.
-    """
-    from scipy.sparse.csgraph import connected_components
+    def menu(self, plan: Floats, objective: Objective | None = None) -> Menu:
+        """The whole grid, the plan, and the prices near it."""
+        near = [self.grid.around(plan, each) for each in self.grid.looks[:1]]
+        table = np.column_stack([self.grid.wide, plan, *near])
+        return Menu.of(self.limits, objective or self.around(plan), table)
 
-    zones, sizes = len(problem.zones), problem.zones.stop - problem.zones.start
-    zone, nodes = np.repeat(np.arange(zones), sizes), zones + int(problem.rows.market.max()) + 1
-    links = sparse.csr_array((np.ones(len(zone)), (zone, zones + problem.rows.market)), shape=(nodes, nodes))
-    piece = connected_components(links, directed=False)[1][:zones]
-    points = np.maximum(problem.zones.last - problem.zones.first + 1, 0)
-    options = 2 + (points if len(problem.endings) else np.full(zones, 2))
-    log_work = np.bincount(piece, np.log(options)) + np.log(np.maximum(np.bincount(piece, sizes), 1))
-    work = np.where(np.bincount(piece) > 1, np.exp(np.minimum(log_work, 50.0)) + _SETUP, np.inf)
-    cheapest, better = np.argsort(work, kind="stable"), prices.copy()
-    by_piece = np.argsort(piece, kind="stable")
-    edges = np.append(0, np.bincount(piece).cumsum())
-    for each in cheapest[work[cheapest].cumsum() <= _MOST_EVALUATIONS]:
-        members = by_piece[edges[each] : edges[each + 1]]
-        rows = np.concatenate(
-            [np.arange(problem.zones.start[member], problem.zones.stop[member]) for member in members]
-        )
-        choices = [_choices(problem, limits, member, prices) for member in members]
-        grid = np.indices([len(own) for own in choices]).reshape(len(choices), math.prod(map(len, choices)))
-        tried = np.repeat(
-            [own[place] for own, place in zip(choices, grid, strict=True)], sizes[members], axis=0
-        )
-        values = _objective(problem, rows, tried)
-        if values.max() > values[0] + 1e-12 * abs(values[0]):
-            better[rows] = tried[:, values.argmax()]
-    return None if np.array_equal(better, prices) else better
+    def run(self, near: Floats | None = None, start: Floats | None = None) -> Outcome | None:
+        """None if no plan keeps the shared limits. `near` are charges that are about right."""
+        plan = self.limits.repairs[0] if start is None else start
+        is_one_round = self.is_shared and self.is_linear and self.grid.is_complete
+        if not is_one_round:
+            if self.is_shared and near is None:
+                wide = Menu.of(self.limits, self.around(plan), self.grid.wide)
+                near = relax(wide, None, self._accuracy.tolerance).charges
+            plan = self.climb(plan, np.zeros(3) if near is None else near)
+        outcomes: list[Outcome] = []
+        for _ in range(_MOST_FINAL_ROUNDS if self.is_shared and not self.is_linear else 1):
+            gap, charges = 0.0, np.zeros(3)
+            if self.is_shared:
+                menu = self.menu(plan)
+                relaxed = relax(menu, near, self._accuracy.tolerance)
+                chosen, bound = settle(menu, relaxed, self._accuracy)
+                if chosen is None:
+                    break
+                plan, gap = menu.price[chosen], max(bound - menu.values.score[chosen].sum(), 0.0)
+                near = charges = relaxed.charges
+            if (safe := self._retreat(plan, charges)) is not None:
+                gain = self.gain(safe)
+                gap += 0.0 if safe is plan else max(self.gain(plan) - gain, 0.0)
+                is_proven = self.is_linear and self.grid.is_complete
+                outcomes.append(Outcome(safe, gain, float(gap), is_proven, charges, self._has_settled))
+                if any(
+                    abs(gain - each.gain) <= self._accuracy.tolerance * abs(gain) for each in outcomes[:-1]
+                ):
+                    break
+        return max(outcomes, key=lambda each: each.gain, default=None)
 
+    def gain(self, plan: Floats) -> float:
+        objective = self.around(plan)
+        return float(objective.of(self.limits, np.arange(len(plan)), plan).gain.sum() + objective.gain_offset)
 
-def _choices(problem: ZoneProblem, limits: Limits, number: int, prices: Floats) -> Floats:
-    """The prices that one zone tries, its present one first."""
-    zone = problem.zones[number]
-    choices = [prices[zone.start], problem.rows.price[zone.start]] if zone.may_hold else [prices[zone.start]]
-    if zone.is_known and zone.low <= zone.high:
-        points = np.arange(zone.first, zone.last + 1)
-        choices.extend(limits.lattice.price(points) if len(problem.endings) else (zone.low, zone.high))
-    return np.array(choices)
+    def climb(self, plan: Floats, charges: Floats) -> Floats:
+        """The best plan at these charges."""
+        limits, grid = self.limits, self.grid
+        for spacing in (None, *grid.looks):
 
+            def table(plan: Floats, spacing: float | None = spacing) -> Floats:
+                return np.column_stack([grid.wide if spacing is None else grid.around(plan, spacing), plan])
 
-def _objective(problem: ZoneProblem, rows: Ints, prices: Floats) -> Floats:
-    """`prices` is rows × combinations. The rows make up whole markets."""
-    steps = np.log(prices) - problem.rows.log_price[rows, None]
-    market = np.unique(problem.rows.market[rows], return_inverse=True)[1]
-    others = (sparse.csr_array((np.ones(len(rows)), (market, np.arange(len(rows))))) @ steps)[market] - steps
-    growth = np.exp(problem.rows.own[rows, None] * steps + problem.rows.kappa[rows, None] * others)
-    return problem.rows.units[rows] @ ((prices - problem.rows.cost[rows, None]) * growth)
+            if self.is_linear:
+                menu = Menu.of(limits, self.around(plan), table(plan))
+                plan = menu.price[menu.best(charges)]
+            else:
+                plan = self._relinearise(plan, charges, table)
+        return plan
+
+    def _relinearise(self, plan: Floats, charges: Floats, table: Callable[[Floats], Floats]) -> Floats:
+        """Until the true charged gain stops rising. A plan with a move that is no longer certain is left."""
+        limits, zones, draws = self.limits, np.arange(len(plan)), np.random.default_rng(0)
+
+        def judge(plan: Floats) -> tuple[Objective, float, bool]:
+            objective = self.around(plan)
+            values = objective.of(limits, zones, plan)
+            used = values.usage.sum(axis=1) - [0.0, 0.0, objective.units_offset / objective.units]
+            return (
+                objective,
+                values.score.sum() + objective.gain_offset - charges @ used,
+                bool(values.is_allowed.all()),
+            )
+
+        (objective, merit, is_allowed), moving = judge(plan), 1.0
+        for _ in range(_MOST_ROUNDS):
+            offered = np.where((draws.random(len(plan)) < moving)[:, None], table(plan), plan[:, None])
+            menu = Menu.of(limits, objective, offered)
+            trial = menu.price[menu.best(charges)]
+            if moving == 1 and np.array_equal(trial, plan):
+                return plan
+            judged = judge(trial)
+            rise = judged[1] - merit
+            if rise > 0 or not is_allowed:
+                plan, (objective, merit, is_allowed) = trial, judged
+                if (
+                    is_allowed
+                    and moving == 1
+                    and abs(rise) <= self._accuracy.tolerance**2 * len(plan) ** 0.5 * abs(merit)
+                ):
+                    return plan
+                moving = min(2 * moving, 1.0)
+            elif (moving := moving / 2) < _LEAST_MOVING:
+                return plan
+        self._has_settled = False
+        return plan
+
+    def _retreat(self, plan: Floats, charges: Floats) -> Floats | None:
+        """Takes moves back until all are certain and the limits are kept, by the true cross-price effects."""
+        while not self.is_linear:
+            menu = Menu.of(self.limits, self.around(plan), plan[:, None])
+            if (place := menu.place_of(plan)) is not None and keeps_limits(menu, place):
+                break
+            chosen: np.ndarray | None = menu.best(charges)
+            if self.is_shared:
+                chosen = settle(menu, relax(menu, charges, self._accuracy.tolerance), self._accuracy)[0]
+            if chosen is None:
+                return None
+            plan = menu.price[chosen]
+        return plan

@@ -6,9 +6,10 @@ import polars as pl
 from orthopanel._base.arrays import Flags, Floats
 from orthopanel._base.notices import WARNING_SEPARATOR, Notice
 from orthopanel.pricing.elasticities import Demand
-from orthopanel.pricing.limits import is_outside
+from orthopanel.pricing.price_list import Holds
+from orthopanel.pricing.recommending import Recommendation
 from orthopanel.pricing.sales import MEASURES, Sales
-from orthopanel.pricing.search import Recommendation
+from orthopanel.pricing.seen import is_outside
 
 _MOST_FLAGS = 6
 
@@ -20,12 +21,13 @@ def price_table(
     chosen: Recommendation | None,
     seen: tuple[Floats, Floats] | None,
     is_promoted: Flags,
+    holds: Holds,
 ) -> pl.DataFrame:
     """Every change is monotone in ln(units), so that interval's ends give the changes' own."""
     moved = prices != sales.price
     is_unsure = chosen.is_unsure if chosen else np.zeros(len(prices), dtype=bool)
     limited_by = pl.Series(chosen.limited_by.tolist() if chosen else [None] * len(prices), dtype=pl.String)
-    is_open = is_unsure | (limited_by == "require").fill_null(False).to_numpy()
+    is_open = chosen.is_worth_testing if chosen else is_unsure
     action = np.select([prices > sales.price, moved, is_open], [0, 1, 2], 3)
     remarks = {
         "on promotion": is_promoted,
@@ -35,6 +37,7 @@ def price_table(
         "no cross-price effect is known": np.isnan(sales.cross.estimate) & np.isfinite(sales.own.estimate),
     }
     flags = [
+        pl.Series(holds.flags.tolist(), dtype=pl.String),
         demand.own.flag,
         *(pl.Series([None, text]).gather(rows.astype(np.uint8)) for text, rows in remarks.items()),
     ]

@@ -30,10 +30,15 @@ class Today:
     # Whether the price and the units may differ from the list's own, so that the output must show them.
     is_made: bool
     notes: list[Notice]
+    # What the run would expect each row to sell, or NaN.
+    usual_units: Floats
 
     @property
     def columns(self) -> list[pl.Series]:
-        made = [pl.Series(REGULAR_PRICE, self.price), pl.Series(USUAL_UNITS, self.units)]
+        made = [
+            pl.Series(name, values, nan_to_null=True)
+            for name, values in ((REGULAR_PRICE, self.price), (USUAL_UNITS, self.units))
+        ]
         return made if self.is_made else []
 
 
@@ -84,7 +89,7 @@ def find_today(
     elif run and not is_split and run.history.counts.show_promotions:
         is_promoted = price < (1 - 2 * LEAST_DISCOUNT) * regular
     is_made = bool(promotions) or not (columns.price and columns.units)
-    return Today(price, units if columns.units else usual, is_promoted, is_made, notes)
+    return Today(price, units if columns.units else usual, is_promoted, is_made, notes, usual)
 
 
 def _find_promotions(

@@ -14,6 +14,8 @@ from orthopanel.report.treatments import Row
 from orthopanel.results import Prices
 
 _MOST_ROWS = 100
+# How the flag of a row begins that keeps its price because something is wrong with it.
+HELD = "held: "
 _FLAGS = tables.remarks("Flag", "flag", "codes")
 _LIMITS = {
     "max_change": "The largest step",
@@ -22,7 +24,15 @@ _LIMITS = {
     "endings": "Price endings",
     "round_to": "Rounding",
     "same_price": "One price across a zone",
-    "require": "The gain is not certain",
+    "require": "The gain must be certain",
+    "keep_order": "The order within a family",
+    "gaps": "Gaps between prices",
+    "lock": "Locked prices",
+    "min_change": "The least step",
+    "max_changes": "The number of changes",
+    "max_index_change": "The price index",
+    "max_units_loss": "The loss of units",
+    "on_conflict": "One price with a held row",
 }
 
 
@@ -35,6 +45,9 @@ def summary_page(prices: Prices) -> str:
         *("new_price", "action", "limited_by", "flag", "elasticity", "elasticity_low", "elasticity_high"),
         name=numbered if prices.names is None else prices.names,
         price=prices.today,
+        tested=pl.col("tested").replace_strict({True: "yes", False: "no"})
+        if summary["basis"]["experiment"]
+        else pl.lit(None),
         **{f"gain{end}": f"{measure}_change{end}" for end in ("", "_low", "_high")},
     ).with_columns(
         step=pl.col("new_price") / pl.col("price") - 1,
@@ -42,7 +55,14 @@ def summary_page(prices: Prices) -> str:
         std_error=(pl.col("elasticity_high") - pl.col("elasticity_low")) / 4,
     )
     moved = rows.filter(pl.col("action").is_in(["raise", "cut"]))
-    sections = [_changes(moved, summary), _largest(moved, measure), _tests(rows), _reading(summary)]
+    sections = [
+        _changes(moved, summary),
+        _rules(summary),
+        _largest(moved, measure),
+        _held(rows, summary),
+        _tests(rows),
+        _reading(summary),
+    ]
     kind = "A recommendation" if summary["rules"] else "A plan"
     return render_page(
         summary,
@@ -90,18 +110,51 @@ def _changes(moved: pl.DataFrame, summary: Row) -> Section:
             (steps > 0) * 1,
         )
         blocks.append(Figure(("changes",), svg))
-    if summary["limited_by"]:
-        limits = [
-            {"what": _LIMITS[rule], "rule": rule, "rows": count}
-            for rule, count in summary["limited_by"].items()
-        ]
-        columns = [
-            tables.text("What kept a price from going further", "what"),
-            tables.text("Rule", "rule"),
-            tables.count("Rows", "rows"),
-        ]
-        blocks.append(tables.make_table("limits-table", columns, limits))
+    if moved.height and summary["index_change"] is not None:
+        change = f"{summary['index_change']:+z.2%}".replace("-", "−")
+        blocks.append(f"Weighted by today’s revenue, prices change by {change} on average.")
     return Section("changes", "The changes", blocks)
+
+
+def _rules(summary: Row) -> Section:
+    if not summary["rules"]:
+        return Section("rules", "What the rules cost", [])
+    costs, counts, measure = words.rule_costs(summary), summary["limited_by"], summary["rules"]["objective"]
+    rows = [
+        {
+            "what": _LIMITS[rule],
+            "rule": rule,
+            "rows": counts.get(rule, 0),
+            "cost": summary["rule_costs"].get(rule),
+        }
+        for rule in costs | counts
+    ]
+    columns = [
+        tables.text("What keeps prices from going further", "what"),
+        tables.text("Rule", "rule"),
+        tables.count("Rows", "rows"),
+        tables.computed(f"Cost in {measure}", lambda row: costs.get(row["rule"], MISSING), "cost"),
+    ]
+    text = (
+        f"A rule’s cost is how much more {measure} a period the estimates promise without it, if the others "
+        "stay. For the largest step, it is what twice the step would add. The costs do not add up."
+        + " They are estimated from a sample of the rows."
+        * summary["rule_costs_sampled"]
+    )
+    blocks: list[Block] = [
+        text,
+        tables.make_table("limits-table", columns, rows),
+        words.best_possible(summary),
+    ]
+    return Section("rules", "What the rules cost", blocks)
+
+
+def _held(rows: pl.DataFrame, summary: Row) -> Section:
+    held = rows.filter(pl.col("flag").str.starts_with(HELD))
+    text = f"Something is wrong with {counted(summary['rows_held'], 'row')}, so the price stays."
+    text += f" These are the first {_MOST_ROWS}." * (held.height > _MOST_ROWS)
+    table = tables.make_table("held-table", [*_about_a_row()[:2], _FLAGS], held.head(_MOST_ROWS).to_dicts())
+    return Section("held", "Rows that were held", [text, table] if held.height else [])
 
 
 def _largest(moved: pl.DataFrame, measure: str) -> Section:
@@ -146,7 +199,8 @@ def _tests(rows: pl.DataFrame) -> Section:
     )
     text = (
         f"For {counted(unsure.height, 'row')} the data cannot tell whether to raise or to cut, so the price "
-        "stays. Varying it at random for a few periods would tell."
+        "stays. Varying it at random for a few periods would tell. orthopanel experiment plan --prices FILE "
+        "plans such a test."
         + (f" These {len(shown)} have the widest intervals." if len(shown) < unsure.height else "")
     )
     columns = [*_about_a_row(), tables.span("Its interval", "elasticity"), _FLAGS]
@@ -171,6 +225,7 @@ def _about_a_row() -> list[tables.ReportColumn]:
         tables.text("Row", "name"),
         tables.numeric("Price", "price", _price),
         tables.estimate("Elasticity", "elasticity"),
+        tables.text("Tested", "tested"),
     ]
 
 

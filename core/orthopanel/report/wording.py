@@ -10,6 +10,8 @@ MEASURES = ("profit", "revenue", "units")
 PRICE_CHANGES = {"regular": "Regular price changes", "promotion": "Promotions", "all": "All price changes"}
 # A share of the total. A smaller excess is slight beside the total's own interval.
 _NOTICEABLE_OPTIMISM = 0.05
+# A share of the gain that is only the solver's rounding.
+_NO_GAP = 1e-7
 
 
 def amount(value: float | None, scale: float | None, signed: bool = True) -> str:
@@ -60,7 +62,30 @@ def basis(summary: Row) -> str:
         if used["cross_price"] is None
         else f"with cross-price effects within {listing(used['cross_price']) or 'all rows'}",
     ]
+    if test := used.get("experiment"):
+        found = number(test["elasticity"]["estimate"], test["elasticity"]["std_error"])
+        parts.append(
+            f"corrected by a price test that found {found}, and speaks for "
+            f"{counted(test['rows_tested'], 'row')}"
+        )
     return "; ".join(parts)
+
+
+def rule_costs(summary: Row) -> dict[str, str]:
+    """Each rule's cost as text, the dearest first. Those from a sample are rough."""
+    costs, gain = summary["rule_costs"], summary["best_possible"]["bound"]
+    about = "about " if summary["rule_costs_sampled"] else ""
+    scale = max(abs(each or 0.0) for each in (gain, *costs.values()))
+    dearest = sorted(costs, key=lambda rule: -(costs[rule] or 0.0))
+    return {rule: about * bool(costs[rule]) + amount(costs[rule], scale, signed=False) for rule in dearest}
+
+
+def best_possible(summary: Row) -> str:
+    best = summary["best_possible"]
+    plans = "No plan that keeps the rules" if best["proven"] else "No plan within the search's reach"
+    if best["gap"] < _NO_GAP:
+        return f"{plans} gains more."
+    return f"This plan is within {math.ceil(1e4 * best['gap']) / 1e4:.2%} of the bound on the best gain."
 
 
 def optimism(summary: Row) -> str:

@@ -1,15 +1,14 @@
 """Keeps what a command writes apart from what it reads, and writes several files as one."""
 
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
-from fnmatch import fnmatch
 from os.path import realpath
 from pathlib import Path
 from typing import Any
 
 from orthopanel._base.checksums import checksum
-from orthopanel.data.sources.files import source_files
+from orthopanel.data.sources.files import source_files, takes_in
 from orthopanel.errors import ConfigError, OrthopanelError
 from orthopanel.store.manifest import MANIFEST, files_of, read_manifest
 from orthopanel.store.writing import writing
@@ -64,7 +63,7 @@ def would_be_read(file: Path, data_path: str) -> bool:
     # A link may lead into the folder, or lie in it and lead out.
     places = (Path(realpath(file)), Path(realpath(file.parent), file.name))
     return any(
-        _takes_in(pattern, place.relative_to(real_root).parts)
+        takes_in(pattern, place.relative_to(real_root).parts)
         for place in places
         if place.is_relative_to(real_root)
     )
@@ -97,15 +96,6 @@ def write_together(writers: Mapping[Path, Callable[[Path], object]]) -> None:
         for path in writers:
             with suppress(OSError):
                 beside(path, "new").unlink()
-
-
-def _takes_in(pattern: Sequence[str], parts: Sequence[str]) -> bool:
-    """Whether a glob matches a path or a folder above it."""
-    if not pattern:
-        return True
-    if pattern[0] == "**":
-        return any(_takes_in(pattern[1:], parts[skipped:]) for skipped in range(len(parts)))
-    return bool(parts) and fnmatch(parts[0], pattern[0]) and _takes_in(pattern[1:], parts[1:])
 
 
 def _is_one_of(file: Path, data_path: str) -> bool:
