@@ -67,6 +67,11 @@ def test_the_audits_chart_is_not_written_into_a_folder_of_data(cli, shop):
     assert ran.code == 2 and "would be read as data" in ran.err
 
 
+def test_init_does_not_reshape_into_the_folder_that_it_reads(cli, shop):
+    ran = cli("init", shop / "items", "--reshape", shop / "items" / "long.parquet")
+    assert ran.code == 2 and "would be read as data" in ran.err
+
+
 def test_a_full_disk_leaves_the_old_list_beside_the_old_page(cli, shop, monkeypatch):
     command = ("price", shop / "run", "--output", "out.csv", "--change")
     assert cli(*command, "5%").code == 0

@@ -48,7 +48,7 @@ def predict(
     messages = messages_of(context, quiet)
     read_options = reading_overrides(overrides, ("read",)).get("read", {})
     results = load_results(folder)
-    check_destination(output, [(data, "the input")], results, folder)
+    check_destination(output, data, results, folder)
     source = open_like_run(results, data, read_options)
     prediction = predict_source(results, source, shrunk)
     write_table(prediction.frame, output)
@@ -127,8 +127,9 @@ def price(
     messages = messages_of(context, quiet)
     read_options = reading_overrides(overrides, ("read",)).get("read", {})
     results = load_results(folder)
-    inputs = [(data, "the input"), (rules, "the rules"), (experiment, "the test's result")]
-    check_destination(output, inputs, results, folder)
+    check_destination(
+        output, data, results, folder, [(rules, "the rules"), (experiment, "the test's result")]
+    )
     page = summary_page_path(output, folder)
     request = Request(
         PriceColumns(price, units, cost, new_price), change, rules, where, assume_logs, experiment

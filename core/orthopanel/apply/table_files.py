@@ -70,11 +70,13 @@ def open_like_run(results: Results, path: str, given: dict[str, Any]) -> Source:
     return source
 
 
-def check_destination(output: Path, inputs: Sequence[Input], results: Results, run_folder: Path) -> None:
+def check_destination(
+    output: Path, data: str | None, results: Results, run_folder: Path, others: Sequence[Input] = ()
+) -> None:
     """Refuses an output that would replace an input of this command or of the run, or be read as one."""
     if output.suffix.lower() not in (*_PARQUET_SUFFIXES, ".csv"):
         raise ConfigError(f"--output {output}: the name must end in .parquet or .csv.")
-    refuse_among_inputs(output, [*inputs, *inputs_of(results.config["data"])])
+    refuse_among_inputs(output, [(data, "the input"), *others, *inputs_of(results.config["data"])])
     refuse_moved_input(output, run_folder)
 
 
