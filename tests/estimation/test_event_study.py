@@ -221,9 +221,10 @@ def test_other_treatments_get_no_such_warning(rows):
         ({"model": {"unit_effects": "none"}}, "unit_effects: none"),
         ({"model": {"outcome_link": "log"}}, "outcome_link: log"),
         ({"first_stage": {"learner": "boosting"}}, "first_stage.learner"),
-        ({"folds": {"repeats": 2}}, "folds.repeats"),
+        ({"model": {"instruments": "x"}}, "model.instruments"),
+        ({"data": {"derive": {"z": "2 * y"}, "lags": {"z": 1}}}, "'z_lag1' is made from the outcome"),
         ({"inference": {"cluster": "time"}}, "cluster: time"),
-        ({"inference": {"cluster": ["unit", "period"]}}, "cluster: unit, period"),
+        ({"inference": {"cluster": ["unit", "period"]}}, "cluster: .unit, period"),
     ],
 )
 def test_settings_that_cannot_work_are_refused(sections, named):
@@ -251,9 +252,16 @@ def test_data_that_cannot_work_are_refused(columns, sections, message):
         fit(panel().with_columns(**columns), **sections)
 
 
-def test_a_control_that_the_periods_absorb_changes_nothing():
+def test_a_states_policy_on_county_rows_warns_and_its_advice_helps():
+    frame = get_scenario("state-policy").draw(np.random.default_rng(0)).frame
+    by_county, by_state = fit(frame), fit(frame, inference={"cluster": "state"})
+    assert "shared_treatment" in warning_codes(by_county) and not by_state.warnings
+    assert effect(by_state, "all")["std_error"] > 2 * effect(by_county, "all")["std_error"]
+
+
+def test_a_control_that_the_periods_absorb_and_settings_of_folds_change_nothing():
     rows = panel().with_columns(rate=pl.col("period").sin())
-    assert_same_results(fit(rows), fit(rows, model={"controls": "rate"}))
+    assert_same_results(fit(rows), fit(rows, model={"controls": "rate"}, folds={"repeats": 2}))
 
 
 def test_the_scenario_is_scored_on_its_effects_and_its_path():

@@ -20,6 +20,11 @@ from orthopanel.design.reader import Arrays
 from orthopanel.design.slabs import cross_product
 
 
+def products_of(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """left′ · right for two tables of units, of which a partition may have none."""
+    return cross_product(left, right) if left.shape[0] else sparse.csr_array((left.shape[1], right.shape[1]))
+
+
 @dataclass(frozen=True)
 class EventRows:
     """A partition's untreated rows, and the treated rows that they can predict."""
@@ -62,9 +67,7 @@ class EventRows:
     def products(self, left: sparse.csr_array) -> sparse.csr_array:
         """Σ w · z (x̃, Ỹ)′ for the columns z of `left`, where Ỹ has lost only the unit's mean."""
         whole = (sparse.diags_array(self.weight) @ left).T @ self.columns
-        if not self.arrays.count:
-            return sparse.csr_array(whole)
-        return sparse.csr_array(whole - cross_product(self.by_unit(self.weight) @ left, self.unit_means))
+        return sparse.csr_array(whole - products_of(self.by_unit(self.weight) @ left, self.unit_means))
 
     def within(self, weights: Floats) -> Floats:
         """Each row's weighted sum of the columns, less its unit's mean of that over untreated rows."""

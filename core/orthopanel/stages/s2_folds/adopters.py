@@ -127,7 +127,8 @@ def describe_adoption(panel: Panel, adoption: Adoption, counts: RowCounts) -> li
         f"{np.count_nonzero(~adopts & has_untreated):,} never do. Effects are averages over "
         f"{counts.compared.sum():,} treated rows. Each unit has one level for all time and each period an "
         f"effect, fitted with any controls by least squares on the {counts.untreated.sum():,} untreated "
-        "rows. No windows, trends, histories, penalties or cross-fitting are used."
+        "rows. No windows, trends, histories, penalties or cross-fitting are used, so the settings of "
+        "folds, first_stage and debias have no effect."
     }
     if len(always := np.flatnonzero(adopts & ~has_untreated)):
         messages["always_treated"] = (

@@ -21,7 +21,7 @@ from orthopanel.design.modifiers import Modifiers, choose_left_out
 from orthopanel.design.reader import TIME_CELL, Reader
 from orthopanel.design.regression import Equation
 from orthopanel.design.windows import Windows
-from orthopanel.errors import DataError
+from orthopanel.errors import ConfigError, DataError
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.solvers.least_squares import NEGLIGIBLE
 from orthopanel.stages.s1_panel import Panel
@@ -40,6 +40,11 @@ def untreated_dictionary(panel: Panel, adoption: Adoption, model: Model, workspa
     if absorbed := [":".join(c.columns) for c in controls if c not in varying and not roles.is_modifier(c)]:
         message = f"The unit effects absorb these controls: {name_some(absorbed)}."
         notes.append(Notice("absorbed_control", message))
+    for name in (":".join(each.columns) for each in varying if each.from_outcome):
+        raise ConfigError(
+            f"model.event_study: '{name}' is made from the outcome, so as a control it would hold part of the "
+            "effect. Remove it."
+        )
     builder = LayoutBuilder()
     builder.term(Variable(), Factor((TIME_CELL,), (len(adoption.cell_set),)))
     for control in varying:
@@ -64,7 +69,7 @@ def untreated_dictionary(panel: Panel, adoption: Adoption, model: Model, workspa
     modifiers = Modifiers(groupings, left_out, roles.continuous, centres)
     # The last stage has a score for each of these columns, each of K's, and each time before and since.
     size = require_dense_memory(
-        layout.size + modifiers.size + 2 * len(adoption.calendar),
+        layout.size + modifiers.size + min(2 * int(np.ptp(adoption.calendar)), len(adoption.calendar) ** 2),
         "An event study has one for each group, control and time effect, and two for each period. Use "
         "coarser groups or model.time_effects, or longer periods under data.aggregate.",
         workspace,

@@ -5,7 +5,7 @@ Wooldridge's interactions. A cell that lies in one cluster would keep no residua
 their time since adoption. Removing a mean takes part of the noise too. With p a cluster's share of the cell's
 weight, and errors of one variance, its score keeps this share of its variance:
 
-    1 − 2p + p² · (the cell's Σ w²) / (the cluster's Σ w²)
+    k = 1 − 2p + p² · (the cell's Σ w²) / (the cluster's Σ w²)
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from orthopanel._base.arrays import Floats
+from orthopanel._base.arrays import Floats, ratio
 from orthopanel.design.adoption import Adoption
 from orthopanel.design.clusters import Dimension
 from orthopanel.design.imputation import EventRows
@@ -31,7 +31,7 @@ class EventCells:
     cluster: Dimension
 
     @property
-    def _by_unit(self) -> bool:
+    def by_unit(self) -> bool:
         """Then each of a cell's rows is in a cluster of its own, and the table need not list them."""
         return self.cluster.kind == "unit"
 
@@ -40,7 +40,7 @@ class EventCells:
         keys = {
             "cohort": (2 * adoption.start + adoption.is_dated)[arrays.unit],
             "time": arrays.codes[TIME_CELL],
-            "cluster": np.zeros(arrays.count, np.int32) if self._by_unit else self.cluster.codes(arrays),
+            "cluster": np.zeros(arrays.count, np.int32) if self.by_unit else self.cluster.codes(arrays),
             "untreated": rows.untreated,
             "since": adoption.since(arrays),
         }
@@ -58,7 +58,7 @@ class EventCells:
         keys = [name for name in parts[0].columns if name not in _SUMS]
         table = pl.concat(parts).group_by(keys, maintain_order=True).sum()
         cell = [name for name in keys if name != "cluster"]
-        table = table.with_columns(is_lone=(pl.col("rows") if self._by_unit else pl.len().over(cell)) == 1)
+        table = table.with_columns(is_lone=(pl.col("rows") if self.by_unit else pl.len().over(cell)) == 1)
         # Units that never adopt have a `since` of zero, and a pool of their own as they are untreated.
         pool = [*(pl.when(~pl.col("is_lone")).then(name) for name in ("cohort", "time")), *cell[2:]]
         weight, square, untreated = pl.col("weight"), pl.col("square"), pl.col("untreated")
@@ -67,6 +67,7 @@ class EventCells:
             mean=pl.col("total").sum().over(pool) / weight.sum().over(pool),
             weight=weight.sum().over(pool),
             square=square.sum().over(pool),
+            clusters=(pl.col("rows").sum() if self.by_unit else pl.col("cluster").n_unique()).over(pool),
             own_weight=weight.sum().over([*pool, "cluster"]),
             own_square=square.sum().over([*pool, "cluster"]),
             # A pool spans periods, whose effects took their own share.
@@ -76,12 +77,12 @@ class EventCells:
         )
 
     def centre(self, means: pl.DataFrame, rows: EventRows, residuals: Floats) -> tuple[Floats, Floats]:
-        """Each row's residual less its cell's mean, and the share of its cluster's variance that is kept."""
+        """Each row's residual less its cell's mean; and its k and k′ of `event_leverage`, as 2 × rows."""
         keys = self._keys(rows)
         cell = keys.join(means, on=keys.columns, how="left", maintain_order="left")
-        own = (
-            (rows.weight, rows.weight**2) if self._by_unit else cell["own_weight", "own_square"].to_numpy().T
-        )
+        own = (rows.weight, rows.weight**2) if self.by_unit else cell["own_weight", "own_square"].to_numpy().T
         share = own[0] / cell["weight"].to_numpy()
         kept = np.maximum(1 - 2 * share + share**2 * cell["square"].to_numpy() / own[1], 0.0)
-        return residuals - cell["mean"].to_numpy(), kept * cell["after_time"].to_numpy()
+        clusters = cell["clusters"].to_numpy().astype(float)
+        shares = np.array([kept * cell["after_time"].to_numpy(), kept * ratio(clusters, clusters - 1)])
+        return residuals - cell["mean"].to_numpy(), shares

@@ -1,7 +1,8 @@
 """How much of each estimate's variance an event study's scores show, and on how many clusters that rests.
 
 As in `leverage`, h is a cluster's sum of its rows' squared weights in an estimate, and its score keeps the
-share k of that. The variance is divided by Σ hk / Σ h, and has (Σ hk)² / Σ h²k degrees of freedom.
+share k of that. The variance is divided by Σ hk / Σ h, and has Satterthwaite's (Σ hk)² / Σ h²kk′ degrees of
+freedom. The scores in a cell of n clusters add up to zero, which k′ = k · n / (n − 1) allows for.
 
 Where a single unit is treated, its k is zero. The error then comes from the untreated units alone, scaled as
 if that unit were as noisy as they are. That is the two-sample t test, in the spirit of Conley and Taber.
@@ -28,9 +29,9 @@ _NOTHING_KEPT = 1e-9
 class LeverageSums:
     """The leverage of some partitions. `+` merges the clusters that they share."""
 
-    # 3 × estimates: Σ h, Σ hk and Σ h²k over the clusters that are complete.
+    # 3 × estimates: Σ h, Σ hk and Σ h²kk′ over the clusters that are complete.
     moments: Floats
-    # The codes of the other clusters, and their h and hk so far, as clusters × 2 × estimates.
+    # The codes of the other clusters, and their h, hk and hk′ so far, as clusters × 3 × estimates.
     keys: Ints
     open_clusters: Floats
 
@@ -65,12 +66,12 @@ class EventLeverage:
         )
 
     def sum(self, rows: EventRows, columns: sparse.csr_array, kept: Floats, cluster: Ints) -> LeverageSums:
-        """One partition's sums. `kept` has each row's k, and `cluster` each unit's cluster."""
+        """One partition's sums. `kept` has each row's k and k′, and `cluster` each unit's cluster."""
         count = self.influence.shape[1]
-        none = np.zeros(0, dtype=np.int64), np.zeros((0, 2, count))
+        none = np.zeros(0, dtype=np.int64), np.zeros((0, 3, count))
         total = LeverageSums(np.zeros((3, count)), *none)
         entries = columns.indptr.astype(np.int64), columns.indices.astype(np.int64), columns.data
-        for units in slabs_of(len(cluster), 2 * count):
+        for units in slabs_of(len(cluster), 3 * count):
             edges = rows.edges[units.start : units.stop + 1]
             own = _of_units(
                 edges, entries, rows.weight, rows.untreated, kept, self.influence, self.instruments
@@ -84,7 +85,7 @@ class EventLeverage:
 
 
 def _moments(clusters: Floats) -> Floats:
-    return np.vstack([clusters.sum(axis=0), np.einsum("ce,ce->e", clusters[:, 0], clusters[:, 1])])
+    return np.vstack([clusters[:, :2].sum(axis=0), np.einsum("ce,ce->e", clusters[:, 1], clusters[:, 2])])
 
 
 @kernel
@@ -97,7 +98,7 @@ def _of_units(
     influence: Floats,
     instruments: int,
 ) -> Floats:
-    """Each unit's h and hk, as units × 2 × estimates.
+    """Each unit's h, hk and hk′, as units × 3 × estimates.
 
     A row's weight in an estimate is w · (r − z̄ if it is untreated), where r = z − x̃′C⁺H if it is untreated
     and z otherwise, and z̄ is the unit's Σ w · z over its untreated Σ w. The noise in the unit's level is in
@@ -105,7 +106,7 @@ def _of_units(
     """
     pointers, columns, values = entries
     count = influence.shape[1]
-    out = np.zeros((len(edges) - 1, 2, count))
+    out = np.zeros((len(edges) - 1, 3, count))
     means, scratch, squares = np.zeros((2, count)), np.zeros(count), np.zeros(count)
     for unit in range(len(edges) - 1):
         means[:], squares[:], before = 0.0, 0.0, 0.0
@@ -117,9 +118,10 @@ def _of_units(
                 mean = means[int(columns[entry] >= instruments)]
                 for j in range(count):
                     mean[j] += value * own[j]
-        whole, left, of_z, of_x = out[unit, 0], out[unit, 1], means[0], means[1]
+        whole, left, tied, of_z, of_x = out[unit, 0], out[unit, 1], out[unit, 2], means[0], means[1]
         for row in range(edges[unit], edges[unit + 1]):
-            is_before, square, share = 1.0 * untreated[row], weight[row] ** 2, kept[row]
+            is_before, square = 1.0 * untreated[row], weight[row] ** 2
+            share, tied_share = kept[0, row], kept[1, row]
             for j in range(count):
                 scratch[j] = -is_before * of_x[j]
             for entry in range(pointers[row], pointers[row + 1]):
@@ -130,6 +132,8 @@ def _of_units(
                 whole[j] += square * (scratch[j] - is_before * of_z[j]) ** 2
                 squares[j] += square * scratch[j] ** 2
                 left[j] += share * square * scratch[j] ** 2
+                tied[j] += tied_share * square * scratch[j] ** 2
         for j in range(count):
-            left[j] *= whole[j] / max(squares[j], 1e-300)
+            scale = whole[j] / max(squares[j], 1e-300)
+            left[j], tied[j] = left[j] * scale, tied[j] * scale
     return out

@@ -18,22 +18,22 @@ import numpy as np
 import polars as pl
 from scipy import linalg, sparse
 
-from orthopanel._base.arrays import Flags, Floats, Ints, ratio
+from orthopanel._base.arrays import Flags, Floats, Ints, add_up, ratio
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Config
 from orthopanel.design.block_diagonal import BlockDiagonal
 from orthopanel.design.clusters import Dimension, choose_clustering
-from orthopanel.design.imputation import EventRows, UntreatedFit
-from orthopanel.design.influence import Influence, MomentMeans, TimeTerms
+from orthopanel.design.dependence import UnitSample
+from orthopanel.design.imputation import EventRows, UntreatedFit, products_of
+from orthopanel.design.influence import Influence, TimeTerms
 from orthopanel.design.layout import Layout
 from orthopanel.design.moment import Moment
 from orthopanel.design.reader import Reader
-from orthopanel.design.slabs import cross_product
 from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.covariance import Covariance, Root
 from orthopanel.effects.functionals import Functionals
 from orthopanel.effects.tables import Pooled, result_tables
-from orthopanel.effects.weights import Coding
+from orthopanel.effects.weights import Coding, row_products
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.solvers.gram import as_dense
@@ -43,8 +43,9 @@ from orthopanel.stages.s7_bands.plan import EarlierStages
 from orthopanel.stages.s7_bands.row_warnings import row_warnings
 from orthopanel.stages.s7_bands.sandwich import count_clusters
 from orthopanel.stages.s7_bands.scores import add_in_turn
+from orthopanel.stages.s7_bands.shared_treatment import shared_treatment_warnings
 
-PRE_TREND_TEST = "before adoption"
+_NOT_IDENTIFIED = "not identified: the unit and period effects absorb it"
 # The unit and period effects leave less than this share of a placebo that they absorb.
 _ABSORBED = 1e-8
 # Two equal clusters lose half of their variance. An estimate that needs a larger factor leans on one.
@@ -94,28 +95,39 @@ class _Equations:
         return rows, instruments, self.fit.residuals(rows) - of_effect @ self.parameters
 
     def sum_means(self, part: Part) -> list[Any]:
-        """Σ w · Z(x̃, Ỹ)′; each column's rows, Σ w · z², and what unit effects take of it; the cells' sums."""
+        """One partition's sums for the path's equations and for the cells, and its part of a sample of units.
+
+        The first is Σ w · Z(x̃, Ỹ)′. The second has, for each column of Z, its rows, its Σ w · z², and what
+        the units' levels take of that in untreated rows.
+        """
         rows, instruments, residuals = self.read(part)
-        of_units = (1 / rows.untreated_weight) @ (
-            rows.by_unit(rows.weight * rows.untreated) @ instruments
-        ) ** 2
-        sums = np.array([(instruments != 0).sum(axis=0), rows.weight @ instruments**2, of_units])
-        return [rows.products(instruments), sums, [self.cells.sum(rows, residuals)]]
+        of_units = (rows.by_unit(rows.weight * rows.untreated) @ instruments) ** 2
+        sums = [
+            (instruments != 0).sum(axis=0),
+            rows.weight @ instruments**2,
+            (1 / rows.untreated_weight) @ of_units,
+        ]
+        samples, adoption = [], self.cells.adoption
+        if rows.arrays.count and self.cells.by_unit:
+            # A treated row's residual would hold its cohort's effect.
+            series = [1.0 - rows.untreated], [np.ones(len(residuals))], residuals * rows.untreated
+            samples = [
+                UnitSample.of(rows.arrays, np.arange(len(adoption.calendar)), len(adoption.start), *series)
+            ]
+        return [rows.products(instruments), np.array(sums), [self.cells.sum(rows, residuals)], samples]
 
     def sum_scores(
         self, means: pl.DataFrame, leverage: EventLeverage, clusters: int, is_nested: bool, part: Part
     ) -> list[Any]:
-        """The scores by cluster, or Σ s s′ if `is_nested`; each cluster's rows; and the leverage."""
+        """The scores as a table of clusters, or Σ s s′ if `is_nested`; each cluster's units; and the leverage."""
         rows, instruments, residuals = self.read(part)
         residuals, kept = self.cells.centre(means, rows, residuals)
         columns = sparse.hstack([instruments, rows.of_untreated()[:, :-1]], format="csr")
         scores = rows.by_unit(rows.weight * residuals) @ columns
         cluster = self.cells.cluster.codes(rows.arrays)[rows.edges[:-1]]
-        places = np.ones(len(cluster)), (cluster, np.arange(len(cluster)))
+        members = sparse.eye_array(clusters, format="csr")[cluster]
         return [
-            cross_product(scores, scores)
-            if is_nested and len(cluster)
-            else scores.T @ (scores if is_nested else sparse.csr_array(places, (clusters, len(cluster))).T),
+            products_of(scores, scores if is_nested else members),
             np.bincount(cluster, minlength=clusters),
             leverage.sum(rows, columns, kept, cluster),
         ]
@@ -132,49 +144,58 @@ def event_errors(
 
     Each row of `functionals` is the a of one reported a′β.
     """
-    panel, debiased = earlier.panel, earlier.debiased.rounds[0]
-    equations, clusters = _equations(earlier, config)
-    fit, size, cluster = equations.fit, len(equations.parameters), equations.cells.cluster
-    products, (rows, squares, of_units), cells = add_in_turn(
-        workspace.map("path", equations.sum_means, panel.parts)
-    )
+    panel, (equations, clusters) = earlier.panel, _equations(earlier, config)
+    fit, size, cells = equations.fit, len(equations.parameters), equations.cells
+    products, sums, of_cells, samples = add_in_turn(workspace.map("path", equations.sum_means, panel.parts))
     time = TimeTerms(fit.inverse_ties, products[:, :-1], None, np.zeros(len(fit.coefficients)))
-    is_before = np.append(equations.times < 0, True)
-    of_path = time.regressors[size:]
-    explained = np.einsum("ij,ij->i", as_dense(of_path) @ as_dense(fit.inverse_ties), as_dense(of_path))
-    jacobian = squares[size:] - is_before * (of_units[size:] + explained)
-    known = jacobian > _ABSORBED * squares[size:]
-    inverse = ratio(1.0 * known, jacobian)
-    path = inverse * (products[size:] @ np.append(-fit.coefficients, 1.0))
+    of_path = _path_inverse(equations, as_dense(time.regressors[size:]), *sums[1:, size:])
+    path = of_path * (products[size:] @ np.append(-fit.coefficients, 1.0))
 
-    of_effect = as_dense(debiased.inverse.matrix()) / earlier.second_stage.rounds[0].weight
-    whole = BlockDiagonal(linalg.block_diag(of_effect, np.diag(inverse))[None])
-    influence = Influence(
-        whole, 1.0, MomentMeans(whole, np.zeros(whole.size), np.ones(whole.size, bool), time)
-    )
+    # Q̂⁻¹ for the sums of all equations, and each estimate's a′Q̂⁻¹.
+    of_effect = as_dense(earlier.debiased.rounds[0].inverse.matrix()) / earlier.second_stage.rounds[0].weight
+    inverse = BlockDiagonal(linalg.block_diag(of_effect, np.diag(of_path))[None])
     reported = np.vstack([each for _, each in coding.on_parameters(functionals).products(of_effect)])
-    leverage = EventLeverage.of(linalg.block_diag(reported.T, np.diag(inverse)), time, cluster.kind == "unit")
-    is_nested = cluster.kind == "unit" and clusters > influence.size
-    sum_scores = partial(equations.sum_scores, equations.cells.means(cells), leverage, clusters, is_nested)
-    scores, cluster_units, sums = add_in_turn(workspace.map("scores", sum_scores, panel.parts))
-    count = count_clusters(cluster, cluster_units, panel.rows)
-    root = influence.roots_of_squares(as_dense(scores))[0] if is_nested else influence.times(scores.tocsr())
+    leverage = EventLeverage.of(linalg.block_diag(reported.T, np.diag(of_path)), time, cells.by_unit)
+    # Of the means, the influence needs only the first stage's terms.
+    influence = Influence(
+        inverse, 1.0, replace(earlier.debiased.rounds[0].means, jacobian=inverse, time=time)
+    )
 
-    adjustment, covariance = sums.adjustment(), Covariance.of_roots([Root.of(root[size:])])
+    is_nested = cells.by_unit and clusters > influence.size
+    sum_scores = partial(equations.sum_scores, cells.means(of_cells), leverage, clusters, is_nested)
+    scores, cluster_units, leverages = add_in_turn(workspace.map("scores", sum_scores, panel.parts))
+    count = count_clusters(cells.cluster, cluster_units, panel.rows)
+    root = influence.roots_of_squares(as_dense(scores))[0] if is_nested else influence.times(scores)
+    adjustment, treatments = leverages.adjustment(), panel.roles.treatments
     if not config.inference.small_sample:
         # Uncorrected, these errors would collapse.
         adjustment.retained[adjustment.dependence > _BORROWED] = 0.0
-    pooled = Pooled(path, None, path, covariance, config.inference)
-    table, test = _path_table(equations.times, rows[size:], known, adjustment[len(reported) :], pooled)
+
+    pooled = Pooled(path, None, path, Covariance.of_roots([Root.of(root[size:])]), config.inference)
+    table, test = _path_table(
+        equations.times, sums[0, size:], of_path > 0, adjustment[len(reported) :], pooled
+    )
+    otherwise = "the cohorts were already moving apart before adoption"
+    shared = shared_treatment_warnings(add_up(samples), treatments, False, otherwise) if samples else []
     return EventErrors(
         Covariance(coding, [Root.of(root[:size])]),
         adjustment[: len(reported)],
-        table.select(pl.lit(panel.roles.treatments[0]).alias("treatment"), pl.all()),
+        table.select(pl.lit(treatments[0]).alias("treatment"), pl.all()),
         test,
-        cluster,
+        cells.cluster,
         count,
-        _pre_trend_warnings(test, cluster),
+        [*shared, *_pre_trend_warnings(test)],
     )
+
+
+def _path_inverse(equations: _Equations, ties: Floats, squares: Floats, of_units: Floats) -> Floats:
+    """1 / Q for each of the path's equations, or zero where the unit and period effects absorb its column.
+
+    `ties` is H′. After adoption Q is Σ w · z², and before it, what the first stage leaves of that.
+    """
+    explained = row_products(ties @ as_dense(equations.fit.inverse_ties), ties)
+    jacobian = squares - np.append(equations.times < 0, True) * (of_units + explained)
+    return ratio(1.0 * (jacobian > _ABSORBED * squares), jacobian)
 
 
 def _equations(earlier: EarlierStages, config: Config) -> tuple[_Equations, int]:
@@ -211,23 +232,20 @@ def _path_table(
     """
 
     def listed(chosen: Ints) -> tuple[Functionals, Adjustment]:
-        notes = [
-            None if each else "not identified: the unit and period effects absorb it"
-            for each in known[chosen]
-        ]
-        picks = sparse.eye_array(len(known), format="csr")[chosen]
-        return Functionals(
-            {"rows": rows[chosen].astype(int).tolist()}, picks, known[chosen], notes
-        ), adjustment[chosen]
+        notes = [None if each else _NOT_IDENTIFIED for each in known[chosen]]
+        labels, picks = (
+            {"rows": rows[chosen].astype(int).tolist()},
+            sparse.eye_array(len(known), format="csr"),
+        )
+        return Functionals(labels, picks[chosen], known[chosen], notes), adjustment[chosen]
 
     shown = np.flatnonzero(rows[:-1])
-    table, before = result_tables(
-        [listed(shown), listed(np.append(shown[times[shown] < 0], len(times)))], pooled
-    )
+    placebos = np.append(shown[times[shown] < 0], len(times))
+    table, before = result_tables([listed(shown), listed(placebos)], pooled)
     table, _ = with_borrowed_errors(table.drop("lasso", "ols"), adjustment[shown])
     tested = before.drop_nulls("p_adjusted")
     test = {
-        "test": PRE_TREND_TEST,
+        "test": "before adoption",
         "restrictions": tested.height,
         "statistic": (tested["estimate"] / tested["std_error"]).abs().max(),
         "degrees_of_freedom": None,
@@ -249,7 +267,7 @@ def with_borrowed_errors(table: pl.DataFrame, adjustment: Adjustment) -> tuple[p
     return table.with_columns(note=pl.when(is_borrowed).then(note).otherwise("note")), warnings
 
 
-def _pre_trend_warnings(test: dict[str, Any], cluster: Dimension) -> list[Notice]:
+def _pre_trend_warnings(test: dict[str, Any]) -> list[Notice]:
     if test["p_value"] is None or test["p_value"] >= _CHANCE:
         return []
     message = (
@@ -258,8 +276,4 @@ def _pre_trend_warnings(test: dict[str, Any], cluster: Dimension) -> list[Notice
         "If units respond ahead of the date, derive a treatment that starts earlier. If unlike units are "
         "compared, name a column of like ones in model.time_effects."
     )
-    if cluster.kind == "unit":
-        message += (
-            " If groups of units, such as states, adopt together, name that column in inference.cluster."
-        )
     return [Notice("pre_trend", message)]

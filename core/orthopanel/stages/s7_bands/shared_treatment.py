@@ -22,12 +22,16 @@ _NOTICEABLE_FACTOR = 1.5
 _CHANCE = 0.005
 # Shifts in time measure a lasting shock well only in a panel that holds this many independent stretches.
 _ENOUGH_STRETCHES = 24
+_OTHERWISE = "its effect may instead differ between paths or change over time"
 
 
-def shared_treatment_warnings(sample: UnitSample, treatments: list[str], by_period: bool) -> list[Notice]:
+def shared_treatment_warnings(
+    sample: UnitSample, treatments: list[str], by_period: bool, otherwise: str = _OTHERWISE
+) -> list[Notice]:
     """The first treatment whose path many units share, if those units' errors move together too.
 
     Errors that rest on clusters `by_period` allow for that, unless what the units share also lasts.
+    `otherwise` is the message's other explanation.
     """
     for name, values, instrument in zip(treatments, sample.treatments, sample.instruments, strict=True):
         if not instrument.any():
@@ -43,8 +47,7 @@ def shared_treatment_warnings(sample: UnitSample, treatments: list[str], by_peri
                 f"follow only {len(sizes):,} paths, and units on one path share shocks to the outcome"
                 f"{' that last' if by_period else ''}. The clusters do not allow for that, so the intervals "
                 "cannot be trusted. Name the column at which it is set, such as the state, in "
-                "inference.cluster. If it is set unit by unit, its effect may instead differ between paths "
-                "or change over time."
+                f"inference.cluster. If it is set unit by unit, {otherwise}."
             )
             return [Notice("shared_treatment", message)]
     return []
