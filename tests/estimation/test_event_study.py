@@ -217,7 +217,7 @@ def test_other_treatments_get_no_such_warning(rows):
         ({"data": {"lags": {"y": 1}}}, "data.lags.y"),
         ({"data": {"time": None}}, "data.time"),
         ({"model": {"treatment": ["p", "x"]}}, "a second model.treatment"),
-        ({"model": {"window": 4, "time_effects": False}}, "window: 4.*\n.*time_effects: false"),
+        ({"model": {"window": 4, "time_effects": False}}, "time_effects: false.*\n.*window: 4"),
         ({"model": {"unit_effects": "none"}}, "unit_effects: none"),
         ({"model": {"outcome_link": "log"}}, "outcome_link: log"),
         ({"first_stage": {"learner": "boosting"}}, "first_stage.learner"),

@@ -42,8 +42,8 @@ def untreated_dictionary(panel: Panel, adoption: Adoption, model: Model, workspa
         notes.append(Notice("absorbed_control", message))
     for name in (":".join(each.columns) for each in varying if each.from_outcome):
         raise ConfigError(
-            f"model.event_study: '{name}' is made from the outcome, so as a control it would hold part of the "
-            "effect. Remove it."
+            f"model.event_study: '{name}' is made from the outcome, so as a control it would hold part of "
+            "the effect. Remove it."
         )
     builder = LayoutBuilder()
     builder.term(Variable(), Factor((TIME_CELL,), (len(adoption.cell_set),)))

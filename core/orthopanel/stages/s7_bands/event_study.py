@@ -119,7 +119,7 @@ class _Equations:
     def sum_scores(
         self, means: pl.DataFrame, leverage: EventLeverage, clusters: int, is_nested: bool, part: Part
     ) -> list[Any]:
-        """The scores as a table of clusters, or Σ s s′ if `is_nested`; each cluster's units; and the leverage."""
+        """The scores by cluster, or Σ s s′ if `is_nested`; each cluster's units; and the leverage."""
         rows, instruments, residuals = self.read(part)
         residuals, kept = self.cells.centre(means, rows, residuals)
         columns = sparse.hstack([instruments, rows.of_untreated()[:, :-1]], format="csr")
