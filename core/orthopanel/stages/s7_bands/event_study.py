@@ -110,10 +110,9 @@ class _Equations:
         samples, adoption = [], self.cells.adoption
         if rows.arrays.count and self.cells.by_unit:
             # A treated row's residual would hold its cohort's effect.
-            series = [1.0 - rows.untreated], [np.ones(len(residuals))], residuals * rows.untreated
-            samples = [
-                UnitSample.of(rows.arrays, np.arange(len(adoption.calendar)), len(adoption.start), *series)
-            ]
+            errors, treated = residuals * rows.untreated, (~rows.untreated).astype(float)
+            places, units = np.arange(len(adoption.calendar)), len(adoption.start)
+            samples = [UnitSample.of(rows.arrays, places, units, [treated], [np.ones(len(errors))], errors)]
         return [rows.products(instruments), np.array(sums), [self.cells.sum(rows, residuals)], samples]
 
     def sum_scores(
