@@ -74,6 +74,7 @@ def test_a_mistyped_year_is_left_out_and_named():
 
 
 def test_serial_dates_are_summed_to_weeks():
-    serial = (pl.col("date") - date(1899, 12, 30)).dt.total_days()
-    data = drafted(lines().drop("sold_at").with_columns(serial))[1].data
-    assert (data.calendar.format, data.aggregate.week_starts) == ("excel_date", "wednesday")
+    serial = (pl.col("sold_at") - date(1899, 12, 30)).dt.total_seconds() / 86_400
+    draft, config = drafted(lines().with_columns(date=serial).drop("sold_at"))
+    assert (config.data.calendar.format, config.data.aggregate.week_starts) == ("excel_date", "wednesday")
+    assert "times of day" in draft.proposal.summing.evidence

@@ -176,6 +176,12 @@ def test_extracts_that_overlap_are_named(lines, days_early, tmp_path):
     )
 
 
+def test_extracts_of_counted_periods_overlap_too(tmp_path):
+    lines = LINES.with_columns(t=pl.format("w{}", pl.col("t").dt.week()), week=pl.col("t").dt.week())
+    parts = [lines.filter(pl.col("week") <= 10), lines.filter(pl.col("week") >= 9)]
+    assert "from w9 to w10" in of_files(parts, tmp_path, period=None)["overlapping_files"]
+
+
 def test_a_copied_file_shows_in_a_sample_and_through_a_join_on_disk(tmp_path, monkeypatch):
     monkeypatch.setattr("orthopanel.data.prepare.overlaps._SAMPLE_LINES", 1_000)
     (tmp_path / "in").mkdir()

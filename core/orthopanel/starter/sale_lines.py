@@ -7,6 +7,7 @@ import polars as pl
 
 from orthopanel.config.inputs import WEEKDAYS, Aggregate, CalendarOptions
 from orthopanel.data import vocabulary as named
+from orthopanel.data.calendar.numbers import serial_reading
 from orthopanel.data.prepare.grouping import period_starts
 from orthopanel.data.prepare.stray_dates import StrayDates, find_stray_dates
 from orthopanel.starter.columns import ColumnProfile, distinct_rows, key_of, share, values_for_each
@@ -51,7 +52,10 @@ def marks_of_lines(
             and values_for_each([column], time) <= _MOST_TIMES_OF_A_RECEIPT
         ):
             return f"{column.name} numbers the sales"
-    stamps = None if time.is_number else timestamps_of(time, calendar)
+    # The fraction of a serial date is its time of day.
+    serial = time.is_number and not time.is_whole and serial_reading(time.numbers.drop_nulls())
+    calendar = calendar.model_copy(update={"format": serial[0]}) if serial else calendar
+    stamps = None if time.is_number and not serial else timestamps_of(time, calendar)
     if stamps is None or stamps.dt.time().drop_nulls().n_unique() == 1:
         return None
     # Readings by the hour leave out the night, but every unit still shares them.
