@@ -59,7 +59,7 @@ LOGARITHM = _set("log ln")
 PROMOTION = _set("deal feat feature featured display promo promotion coupon advertised")
 FLAG = PROMOTION | _set("promotions promoted promotional onpromotion flyer leaflet circular aktion")
 # These move sales too, and no price moves them. Storms and wind are left out, since they may move supply.
-HOLIDAY = _set("holiday holidays christmas easter thanksgiving feiertag festivo ferie")
+HOLIDAY = _set("holiday holidays feiertag festivo ferie")
 WEEKEND = _set("weekend weekday workday workingday dayofweek dow wochenende wochentag")
 WEATHER = _set(
     "weather temperature temp tmax tmin tavg rain rainy rainfall precipitation precip prcp snow snowfall "

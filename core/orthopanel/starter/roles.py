@@ -230,8 +230,6 @@ def _paid_price(roles: RoleFinder, by_name: RoleEvidence) -> RoleEvidence:
         roles.used.append(paid.name)
         reason = f"it is {paid.name} in a promotion, and {base.name} otherwise"
         return RoleEvidence([roles.sample.derive("paid_price", filled).name], reason, by_name.candidates)
-    if [paid.name] == chosen:
-        return by_name
     return RoleEvidence([paid.name], f"it is the price paid, at or below {base.name}", by_name.candidates)
 
 

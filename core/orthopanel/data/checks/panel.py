@@ -126,8 +126,8 @@ class PanelChecks:
     def _explain(self, source: RowSource, is_suspect: bool, is_faulty: bool) -> PriceFault | None:
         """Looks among the file's other columns for one that the price follows.
 
-        The whole source is read again only if the price is suspect, or if a column of currencies varies.
-        Otherwise its first rows must do, and only the columns that are named like a count.
+        The whole source is read again only if the price `is_faulty`, or if a column of currencies varies.
+        Otherwise its first rows must do, so that sound data cost little.
         """
         plan, lines = self.plan, source.lines if isinstance(source, Aggregated) else source
         assert plan.amounts.price is not None
@@ -145,12 +145,10 @@ class PanelChecks:
         else:
             reads, sample = plan.recipe.source_reads, UnitSample(unit)
         reads = list(dict.fromkeys([*reads, *names]))
-        if is_suspect or _any_varies(
-            lines, [name for name in names if named.is_called(name, named.CURRENCY)]
-        ):
+        if is_faulty or _any_varies(lines, [name for name in names if named.is_called(name, named.CURRENCY)]):
             for batch in lines.batches(reads, _BATCH_ROWS):
                 sample.add(batch)
-        elif not any(map(is_count, names)):
+        elif not (is_suspect or any(map(is_count, names))):
             return None
         pairs, rows = self._pairs(
             source, sample.rows if sample.rows.height else lines.head(SAMPLE_ROWS, reads)
