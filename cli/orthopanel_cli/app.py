@@ -11,6 +11,7 @@ from orthopanel.version import __version__
 from orthopanel_cli.commands.applying import predict, price
 from orthopanel_cli.commands.compare import compare
 from orthopanel_cli.commands.estimating import audit, check, run, schema
+from orthopanel_cli.commands.experiment import experiment
 from orthopanel_cli.commands.init import init
 from orthopanel_cli.commands.show import show
 from orthopanel_cli.commands.simulating import calibrate, simulate
@@ -47,6 +48,7 @@ def orthopanel(
 
 for _command in (init, check, run, show, compare, predict, audit, price, simulate, calibrate, schema):
     app.command()(_command)
+app.add_typer(experiment)
 
 
 def dispatch(arguments: Sequence[str], messages: Messages) -> int:

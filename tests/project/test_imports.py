@@ -28,6 +28,7 @@ LAYERS = [
     {"apply"},
     {"pricing", "comparing"},
     {"auditing"},
+    {"experiments"},
     {"api", "sources"},
     {"simulation", "starter", "__init__"},
     {"orthopanel_cli"},
@@ -97,7 +98,11 @@ def test_a_stage_shows_only_its_function_and_its_output_to_later_code(stage):
                 assert package_of(path) != "stages" or user > package, f"{user} imports a later stage"
                 # `check` sizes the first stage without fitting it.
                 is_sizing = (user, name) == ("orthopanel.pipeline.checking", "build_dictionary")
-                assert is_sizing or (module == package and name in exported), f"{user} imports {module}"
+                # A price test needs the rows before the panel drops its zeros.
+                is_unclean = (user, module) == ("orthopanel.experiments.sales", f"{package}.partitioning")
+                assert is_sizing or is_unclean or (module == package and name in exported), (
+                    f"{user} imports {module}"
+                )
 
 
 @pytest.mark.parametrize(

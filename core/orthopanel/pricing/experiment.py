@@ -11,7 +11,7 @@ v is the variance of the item's truth around its scaled elasticity: the run's ow
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -93,7 +93,7 @@ def load_reading(given: Mapping[str, Any] | str | PathLike[str]) -> Reading:
     return reading
 
 
-def find_keys(rows: pl.DataFrame, columns: list[str], keys: list[list[str | None]]) -> Ints:
+def find_keys(rows: pl.DataFrame, columns: list[str], keys: Sequence[Sequence[str | None]]) -> Ints:
     """Each row's place among `keys`, or −1. Text that does not match as it is matches as a number: 007, 7."""
     if any(name not in rows for name in columns):
         return np.full(rows.height, -1)

@@ -35,6 +35,16 @@ class RetailSales:
     truth: pl.DataFrame
     regular: Floats
 
+    def with_test(self, plan: pl.DataFrame) -> pl.DataFrame:
+        """The sales, had this plan of a price test been followed. A test's changes are not advertised."""
+        rows = self.sales.join(plan, on=plan.columns[0], how="left", maintain_order="left")
+        truth = self.truth.select("store", "item", "elasticity")
+        in_test = pl.col("week").is_between(pl.col("start").cast(pl.Int64), pl.col("end").cast(pl.Int64))
+        factor = 1 + (pl.col("change") * in_test).fill_null(0.0)
+        price, units = pl.col("price") * factor, pl.col("units") * factor ** pl.col("elasticity")
+        rows = rows.join(truth, on=["store", "item"], maintain_order="left")
+        return rows.with_columns(price.round(2), units.round().cast(pl.Int64)).select(self.sales.columns)
+
 
 @dataclass(frozen=True)
 class Retailer:
