@@ -80,6 +80,8 @@ class JoinKeys:
         self.zone_checks = [
             ZoneCheck(name, ours.calendar, column_expression(key, name).typed(ours, Kind.DATE).evaluate)
             for name in by_day
+            # Only the time column can be told its zone.
+            if data.calendar.timezone is None or match_column(data.time or "", [name])
         ]
 
     def with_ours(self, frame: pl.DataFrame) -> pl.DataFrame:
