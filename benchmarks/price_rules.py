@@ -20,7 +20,7 @@ from orthopanel.pricing.shared import relax
 
 warnings.simplefilter("ignore", orthopanel.OrthopanelWarning)
 
-ITEMS, WEEKS, STORES, REPEATS = 200, 60, 50, 3
+ITEMS, WEEKS, STORES = 200, 60, 50
 COLUMNS = {"price": "price", "units": "units", "cost": "cost"}
 
 
@@ -89,13 +89,11 @@ def every_rule(rows: int, cents: bool) -> dict[str, object]:
 
 
 def timed(results: orthopanel.Results, rows: pl.DataFrame, rules: dict[str, object]) -> tuple[float, dict]:
-    """The least processor time of a few, so that compiling does not count."""
-    times = []
-    for _ in range(REPEATS):
-        started = time.process_time()
-        summary = orthopanel.price(results, rows, **COLUMNS, rules=rules).summary
-        times.append(time.process_time() - started)
-    return min(times), summary
+    """In processor time, after a short list has had the loops compiled."""
+    orthopanel.price(results, rows.head(100), **COLUMNS, rules=rules)
+    started = time.process_time()
+    summary = orthopanel.price(results, rows, **COLUMNS, rules=rules).summary
+    return time.process_time() - started, summary
 
 
 def check_bound(results: orthopanel.Results, rows: pl.DataFrame, rules: dict[str, object]) -> float:

@@ -201,10 +201,10 @@ def pair(own, other):
         (
             pair(3.1, 3.0),
             {"keep_order": "family"},
-            r"gaps and keep_order .* row 1 .* at 3.1, row 2 .* at 3\b",
+            r"gaps and keep_order, .* row 1 .* at 3.1, row 2 .* at 3\b",
         ),
-        (pair(3.5, 3.0), {}, r"gaps need more room .* row 1 .* max_change keep to 3.15–3.85, row 2"),
-        (pair(2.9, 3.0), {"lock": "true"}, r"gaps need more room .* lock keep to 2.9–2.9"),
+        (pair(3.5, 3.0), {}, r"gaps, there is too little room .* row 1 .* 3.15–3.85 by max_change, row 2"),
+        (pair(2.9, 3.0), {"lock": "true"}, r"gaps, there is too little room .* 2.9–2.9 by lock"),
         (pair(2.9, 3.0), {"max_changes": 0}, "today's prices break gaps, .* within max_changes: 0"),
     ],
 )
@@ -218,6 +218,20 @@ def test_rules_that_cannot_all_hold_are_named_with_their_rows_or_held(rows, rule
     is_stuck = bool(rules.keys() & {"lock", "max_changes"})
     assert prices.frame["action"].to_list() == ["hold"] * 2 + ["hold" if is_stuck else "raise"] * 2
     assert "Rows that were held" in render_prices(prices)
+
+
+def test_only_the_row_that_breaks_a_rule_is_held_and_not_those_in_its_way():
+    rows = pl.DataFrame(
+        {"family": 1, "group": "d", "price": [3.0, 3.05, 3.1], "units": 1.0, "cost": [2.9, 2.5, 1.0]}
+    )
+    rules = {"keep_order": "family", "min_margin": 0.1, "lock": "price = 3.1", "on_conflict": "hold"}
+    priced = orthopanel.price(fitted(), rows, **COLUMNS, rules=rules).frame
+    assert priced["new_price"].to_list() == [3.0, 3.1, 3.1]
+    assert priced["flag"].to_list() == [
+        "held: the rules conflict: keep_order, min_margin, max_change",
+        None,
+        None,
+    ]
 
 
 def test_a_gap_that_is_missing_today_is_opened_even_if_that_loses():

@@ -21,16 +21,8 @@ _FAR = 1 << 30
 
 def implications(starts: Ints, prices: Floats, links: Links) -> tuple[Ints, Ints]:
     """The arcs' tails and heads. The nodes' candidates begin at `starts`, and are in order of price."""
-    sizes = np.diff(starts)
-    is_linked = np.bincount(np.append(links.lower, links.upper), minlength=links.nodes) > 0
-    return _arcs(
-        starts,
-        prices,
-        links.lower,
-        links.upper,
-        links.factor * (1 + TOLERANCE),
-        np.flatnonzero(is_linked & (sizes > 1)),
-    )
+    factor = links.factor * (1 + TOLERANCE)
+    return _arcs(starts, prices, links.lower, links.upper, factor, np.flatnonzero(links.is_linked))
 
 
 class _Graph(NamedTuple):
@@ -50,8 +42,7 @@ class Closure:
     """Keeps its flow from one choice to the next, so that slightly different values are solved quickly."""
 
     def __init__(self, starts: Ints, prices: Floats, links: Links) -> None:
-        self._starts, self._zones = starts, links.zones
-        self._is_linked = np.bincount(np.append(links.lower, links.upper), minlength=links.nodes) > 0
+        self._starts, self._zones, self._is_linked = starts, links.zones, links.is_linked
         self._graph: _Graph | None = None
         if self._is_linked.any():
             tails, heads = implications(starts, prices, links)
@@ -134,16 +125,10 @@ def _cut(graph: _Graph, values: Floats, flow: Floats) -> Flags:
                 arc = graph.arc[entry]
                 weight += flow[-1 - arc] if arc < 0 else -flow[arc]
             excess[node] = -np.inf if graph.is_impossible[node] else weight
-        while _push(
-            graph,
-            members,
-            flow,
-            excess,
-            distance,
-            queue,
-            _label(graph, members, flow, excess, distance, queue),
-        ):
-            pass
+        has_pushed = True
+        while has_pushed:
+            reached = _label(graph, members, flow, excess, distance, queue)
+            has_pushed = _push(graph, members, flow, excess, distance, queue, reached)
     return distance == _FAR
 
 

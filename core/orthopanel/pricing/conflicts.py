@@ -15,6 +15,7 @@ from orthopanel.pricing.price_list import PriceList
 _REMEDY = "Loosen a rule, or leave those rows out with --where."
 # The final check allows for rounding in this many last digits, and for no more.
 _ROUNDING = 1e-10
+_MOST_NAMED = 4
 
 
 def consistent_limits(rules: PriceRules, facts: RowFacts, lattice: Lattice, listed: PriceList) -> Limits:
@@ -47,7 +48,7 @@ def _own_conflicts(limits: Limits, listed: PriceList) -> bool:
         }
     )
     for kind, zones in kinds.group_by("cause", "low", "high", "between", maintain_order=True):
-        cause, low, high, lattice = (str(each).replace("on_conflict", "a held row") for each in kind)
+        cause, low, high, lattice = (_named(each)[0] for each in kind)
         rows = np.isin(limits.zone, zones["zone"].to_numpy())
         at = limits.zone[rows.argmax()]
         detail = (
@@ -68,42 +69,49 @@ def _link_conflicts(limits: Limits, listed: PriceList) -> bool:
     links = limits.links
     if not links.are_broken(limits.nearest_to_today).any():
         return False
-    involved, is_circle = links.in_impossible_circles(), True
-    if not involved.any():
-        is_circle = False
+    involved = links.in_impossible_circles()
+    if not (is_circle := bool(involved.any())):
         for start, way, source in ((limits.bottom, 1, links.lower), (limits.top, -1, links.upper)):
             involved |= _chains(*limits.push(start, way)[1:], source)
     if not involved.any():
         return False
-    nodes = np.union1d(links.lower[involved], links.upper[involved])
-    rows = np.isin(limits.zone, nodes)
-    piece = links.pieces[limits.zone[rows.argmax()]]
-    of_first = involved & (links.pieces[links.lower] == piece)
-    named, zones = (
-        sorted(set(links.rule[of_first])),
-        nodes[(links.pieces[nodes] == piece) & (nodes < links.zones)],
-    )
-    named += ["same_price"] if (np.diff(limits.starts)[zones] > 1).any() else []
+
+    def ends(which: Flags) -> Flags:
+        return np.isin(np.arange(limits.count), [links.lower[which], links.upper[which]])
+
+    # Rows in between keep their rules today, so holding them would settle nothing. A price that must move
+    # by itself is the first to blame, and then the two sides of a gap.
+    zones, piece = ends(involved), links.pieces[: limits.count]
+    at_fault = zones & ~limits.may_hold
+    at_fault |= ends(involved & (links.rule == "gaps")) & ~np.isin(piece, piece[at_fault])
+    rows = at_fault[limits.zone]
+    first = piece[limits.zone[rows.argmax()]]
+    in_first = np.flatnonzero(zones & (piece == first))
+
+    def rules_of(zones: np.ndarray, which: Flags) -> list[str]:
+        named = sorted(set(links.rule[which]))
+        return [*named, "same_price"] if (np.diff(limits.starts)[zones] > 1).any() else named
 
     def describe(zone: int) -> str:
         row = listed.describe(int(limits.order[limits.starts[zone]]))
         if is_circle:
             return f"{row} at {limits.today[zone]:.6g}"
-        bounds = " and ".join(dict.fromkeys([limits.low_rule[zone], limits.high_rule[zone]]))
-        return f"{row}, which {bounds} keep to {limits.bottom[zone]:.6g}–{limits.top[zone]:.6g}"
+        bounds = _named(limits.low_rule[zone], limits.high_rule[zone])
+        return f"{row}, kept to {limits.bottom[zone]:.6g}–{limits.top[zone]:.6g} by {' and '.join(bounds)}"
 
-    problem = "would need a price to be below itself" if is_circle else "need more room than there is"
-    shown = name_some([*map(describe, zones[:4]), *zones[4:]])
-    detail = f"{' and '.join(named)} {problem} among {shown}"
-    bounds = (
-        []
-        if is_circle
-        else sorted(
-            {*limits.low_rule[nodes[nodes < links.zones]], *limits.high_rule[nodes[nodes < links.zones]]}
-        )
+    problem = "a price would have to be below itself" if is_circle else "there is too little room"
+    shown = name_some([*map(describe, in_first[:_MOST_NAMED]), *in_first[_MOST_NAMED:]], _MOST_NAMED)
+    named = " and ".join(rules_of(in_first, involved & (links.pieces[links.lower] == first)))
+    bounds = [] if is_circle else _named(*limits.low_rule[at_fault], *limits.high_rule[at_fault])
+    refuse_conflict(
+        listed, rows, [*rules_of(zones, involved), *bounds], f"under {named}, {problem} among {shown}"
     )
-    refuse_conflict(listed, rows, [*sorted(set(links.rule[involved])), *bounds], detail)
     return True
+
+
+def _named(*rules: object) -> list[str]:
+    """Each once, for a message."""
+    return [str(each).replace("on_conflict", "a held row") for each in dict.fromkeys(rules)]
 
 
 def _chains(moved_by: Ints, is_stuck: Flags, source: Ints) -> Flags:

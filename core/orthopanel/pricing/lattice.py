@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from orthopanel.config.price_rules import PriceRules
 from orthopanel.errors import ConfigError
 
 # A price that is on a point but for rounding is on it.
-SLACK = 1e-13
+_SLACK = 1e-13
 _MOST_DECIMALS = 4
 # A few prices may be averages. The others show the precision, to the digits that single precision has.
 _NEARLY_ALL, _SINGLE_PRECISION = 0.95, 1.2e-7
@@ -20,7 +21,9 @@ _COARSEST, _CENT = 0.025, 0.01
 # Fewer different prices than this may be round by chance too.
 _FEWEST_PRICES = 3
 # Where any price will do, it has about this many digits. Points must stay few enough to count exactly.
-_DIGITS, _MOST_POINTS = 9, 1e14
+_DIGITS, _MOST_POINTS = 9, 1e12
+# Of a unit or an ending. More are the rounding of a sum such as 0.09 + 0.2.
+_MOST_DIGITS = 12
 
 
 @dataclass(frozen=True)
@@ -34,20 +37,32 @@ class Lattice:
 
     def first_from(self, prices: Floats) -> Ints:
         """The number of the first point at or above each price."""
-        prices = prices * (1 - SLACK)
+        prices = prices * (1 - _SLACK)
+        if len(self.endings) == 1:
+            return np.ceil((prices - self.endings[0]) / self.unit).astype(np.int64)
         whole = np.floor(prices / self.unit)
         within = np.searchsorted(self.endings, prices - whole * self.unit)
         return whole.astype(np.int64) * len(self.endings) + within
 
     def last_to(self, prices: Floats) -> Ints:
-        return self.first_from(prices * (1 + 2 * SLACK)) - 1
+        return self.first_from(prices * (1 + 2 * _SLACK)) - 1
 
     def price(self, number: Ints) -> Floats:
         """Whole numbers are added and divided once, so that 299 cents are exactly 2.99."""
+        scale = self._scale
+        if len(self.endings) == 1:
+            return (number * np.round(self.unit * scale) + np.round(self.endings[0] * scale)) / scale
         whole, within = np.divmod(number, len(self.endings))
-        decimals = (np.format_float_positional(each).partition(".")[2] for each in (self.unit, *self.endings))
-        scale = 10.0 ** max(map(len, decimals))
         return (whole * np.round(self.unit * scale) + np.round(self.endings * scale)[within]) / scale
+
+    @cached_property
+    def _scale(self) -> float:
+        """The power of ten that makes the unit and the endings whole."""
+        texts = (
+            np.format_float_positional(each, _MOST_DIGITS, fractional=False, trim="-")
+            for each in (self.unit, *self.endings)
+        )
+        return 10.0 ** max(len(text.partition(".")[2]) for text in texts)
 
 
 def find_lattice(rules: PriceRules, prices: Floats, of_run: Floats) -> tuple[Lattice, list[Notice]]:
@@ -62,7 +77,7 @@ def find_lattice(rules: PriceRules, prices: Floats, of_run: Floats) -> tuple[Lat
                 f"endings: {largest:g} recurs in every {unit:g}, but the median price is "
                 f"{np.median(prices):g}. Write what follows the decimal point as {largest / unit:g}."
             )
-        return Lattice(unit, np.unique(np.array(rules.endings, float)), "endings"), []
+        return Lattice(unit, np.unique(np.round(rules.endings, _DIGITS)), "endings"), []
     if rules.round_to:
         return Lattice(max(rules.round_to, finest), np.zeros(1), "round_to"), []
     step = _precision(prices)
@@ -73,7 +88,7 @@ def find_lattice(rules: PriceRules, prices: Floats, of_run: Floats) -> tuple[Lat
         unit = 10.0 ** (math.ceil(math.log10(prices.min())) - _DIGITS)
         return Lattice(max(unit, finest), np.zeros(1), None), []
     message = f"New prices are multiples of {step:g}, as today's are. Set round_to or endings for others."
-    return Lattice(step, np.zeros(1), None), [Notice("price_precision", message)]
+    return Lattice(max(step, finest), np.zeros(1), None), [Notice("price_precision", message)]
 
 
 def _precision(prices: Floats) -> float | None:

@@ -73,6 +73,10 @@ class Links:
         """For each node: linked nodes share a number."""
         return connected(self.lower, self.upper, self.nodes)
 
+    @cached_property
+    def is_linked(self) -> Flags:
+        return np.bincount(np.append(self.lower, self.upper), minlength=self.nodes) > 0
+
     def with_hubs(self, prices: Floats, way: int = 1) -> Floats:
         """Zones' prices, then hubs': the least that each may take, or if `way` is negative the most."""
         hubs = np.full((self.nodes - self.zones, *prices.shape[1:]), -way * np.inf)

@@ -80,8 +80,7 @@ class Menu:
 
     def best(self, charges: Floats) -> Ints:
         """Each zone's candidate, if a unit of each shared limit costs `charges`."""
-        score = self.values.score
-        return self._closure.best(score - charges @ self.values.usage if charges.any() else score)
+        return self._closure.best(self.values.charged(charges))
 
 
 class Grid:
@@ -130,13 +129,23 @@ class Grid:
             )
         return np.column_stack([self._prices(np.column_stack([limits.first, numbers, limits.last])), *marks])
 
-    def around(self, plan: Floats, spacing: float) -> Floats:
-        stride = np.maximum(np.round(spacing * plan / self._mean_step), 1).astype(np.int64)
+    def around(self, plan: Floats, spacing: float, zones: Flags | None = None) -> Floats:
+        """For these zones, or for all."""
+        which = slice(None) if zones is None else zones
+        stride = np.maximum(np.round(spacing * plan[which] / self._mean_step), 1).astype(np.int64)
         places = np.arange(-(self._points // 2), self._points // 2 + 1)
-        return self._prices(self._limits.lattice.first_from(plan)[:, None] + stride[:, None] * places)
+        numbers = self._limits.lattice.first_from(plan[which])[:, None] + stride[:, None] * places
+        table = np.full((len(plan), len(places)), np.nan)
+        table[which] = self._prices(numbers, which)
+        return table
 
-    def _prices(self, numbers: Ints) -> Floats:
+    def beside(self, plan: Floats) -> Floats:
+        """The next point below each price, and the next above."""
+        lattice = self._limits.lattice
+        return self._prices(np.column_stack([lattice.first_from(plan) - 1, lattice.last_to(plan) + 1]))
+
+    def _prices(self, numbers: Ints, zones: Flags | slice = slice(None)) -> Floats:
         limits = self._limits
-        prices = limits.lattice.price(np.clip(numbers, limits.first[:, None], limits.last[:, None]))
-        prices[self._counts == 0] = np.nan
+        prices = limits.lattice.price(np.clip(numbers, limits.first[zones, None], limits.last[zones, None]))
+        prices[self._counts[zones] == 0] = np.nan
         return prices

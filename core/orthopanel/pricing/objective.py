@@ -62,6 +62,10 @@ class Values:
     usage: Floats
     is_allowed: Flags
 
+    def charged(self, charges: Floats) -> Floats:
+        """The score, if a unit of each shared limit costs `charges`."""
+        return self.score - np.einsum("r,rp->p", charges, self.usage) if charges.any() else self.score
+
     def take(self, which: Ints) -> "Values":
         return Values(*(each.take(which, axis=-1) for each in vars(self).values()))
 
@@ -100,9 +104,13 @@ class Objective:
             is_known,
             float(revenue.sum()) or 1.0,
             float(sales.units.sum()) or 1.0,
-            float((units - sales.units) @ (sales.price - cost) - pull @ steps),
-            float((units - sales.units).sum() - pull_on_units @ steps),
+            float(((units - sales.units) * (sales.price - cost) - pull * steps).sum()),
+            float((units - sales.units - pull_on_units * steps).sum()),
         )
+
+    def used(self, values: Values) -> Floats:
+        """What a whole plan with these values uses of each shared limit."""
+        return values.usage.sum(axis=1) - [0.0, 0.0, self.units_offset / self.units]
 
     def sample(self, rows: Ints, weights: Floats) -> "Objective":
         """These rows, each standing for `weights` of them."""

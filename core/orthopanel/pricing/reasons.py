@@ -8,7 +8,7 @@ import numpy as np
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel.pricing.limits import Limits
 from orthopanel.pricing.links import TOLERANCE
-from orthopanel.pricing.objective import SHARED_RULES, Objective
+from orthopanel.pricing.objective import SHARED_RULES, Objective, Values
 from orthopanel.pricing.sales import times
 
 # A step that is small beside any price, and large beside rounding.
@@ -34,22 +34,22 @@ def limiting_rules(limits: Limits, objective: Objective, plan: Floats, charges: 
     here = objective.of(limits, zones, plan)
     down, up = gain(plan * (1 - _NUDGE)), gain(plan * (1 + _NUDGE))
     is_up = up >= down
+    # The next price in the better direction: on the lattice, and with a step that is large enough.
     point, further = going(limits.point_from), going(limits.nearest)
     there = objective.of(limits, zones, np.where(np.isfinite(further), further, plan))
-    ahead, behind = (
-        np.where(is_up, limits.high_rule, limits.low_rule),
-        np.where(is_up, limits.low_rule, limits.high_rule),
-    )
+    ahead = np.where(is_up, limits.high_rule, limits.low_rule)
+    behind = np.where(is_up, limits.low_rule, limits.high_rule)
+    # With no allowed price left before the bound, that is to blame only if the best price lies beyond it.
     bound, way = np.where(is_up, high, low), np.where(is_up, 1, -1)
-    is_bound_short = (gain(bound * (1 + way * _NUDGE)) > gain(bound)) | (
-        (bound - plan) * way <= _NUDGE * plan
-    )
+    is_bound_short = gain(bound * (1 + way * _NUDGE)) > gain(bound)
+    is_bound_short |= (bound - plan) * way <= _NUDGE * plan
     at_best = np.where(np.diff(limits.starts) > 1, "same_price", _NO_RULE)
     lattice = np.full(len(plan), limits.lattice.rule, object) if limits.lattice.rule else at_best
     is_known, is_better = limits.over_rows(np.logical_and, objective.is_known), there.gain > here.gain
     link = _blocking_links(limits, plan, further)
-    shared = _dearest_limit(limits, objective, here.usage, there.usage, charges)
+    shared = _dearest_limit(limits, objective, here, there, charges)
     is_within = (low * (1 - TOLERANCE) <= plan) & (plan <= high * (1 + TOLERANCE))
+    # The first case that applies names the rule.
     cases = [
         (limits.over_rows(np.logical_or, limits.facts.is_held), at_best),
         (limits.over_rows(np.logical_or, limits.facts.is_locked), "lock"),
@@ -82,13 +82,14 @@ def _blocking_links(limits: Limits, plan: Floats, further: Floats) -> np.ndarray
 
 
 def _dearest_limit(
-    limits: Limits, objective: Objective, here: Floats, there: Floats, charges: Floats
+    limits: Limits, objective: Objective, here: Values, there: Values, charges: Floats
 ) -> np.ndarray:
     """The shared limit that charges most for going further, or else one that it would break."""
+    change = there.usage - here.usage
     allowed = np.array([getattr(limits.rules, rule) for rule in SHARED_RULES], float)[:, None]
-    after = (here.sum(axis=1) - [0.0, 0.0, objective.units_offset / objective.units])[:, None] + there - here
+    after = objective.used(here)[:, None] + change
     after[1] = np.abs(after[1])
-    charged = np.maximum(charges[:, None] * (there - here), np.finfo(float).tiny * (after > allowed))
+    charged = np.maximum(charges[:, None] * change, np.finfo(float).tiny * (after > allowed))
     return np.where(charged.max(axis=0) > 0, np.array(SHARED_RULES, object)[charged.argmax(axis=0)], _NO_RULE)
 
 

@@ -15,6 +15,7 @@ from orthopanel.pricing.combinations import best_combination
 from orthopanel.pricing.conflicts import broken_rules, consistent_limits, idle_rule_warnings, refuse_conflict
 from orthopanel.pricing.lattice import find_lattice
 from orthopanel.pricing.limits import RowFacts
+from orthopanel.pricing.menu import Menu
 from orthopanel.pricing.objective import SHARED_RULES, Objective
 from orthopanel.pricing.price_list import PriceList
 from orthopanel.pricing.rule_costs import Sample, rule_costs
@@ -43,8 +44,11 @@ class Recommendation:
 
     def under(self, sales: Sales) -> Floats:
         """The prices under slightly different elasticities, from one round at the same charges."""
-        limits = self.search.limits
-        menu = self.search.menu(self.outcome.plan, Objective.around(self.prices, sales, limits.rules))
+        limits, grid, plan = self.search.limits, self.search.grid, self.outcome.plan
+        # Near the plan, or over to today's price or a bound.
+        near = grid.around(plan, grid.looks[0]) if grid.looks else grid.wide
+        table = np.column_stack([near, plan, limits.bottom, limits.top, limits.nearest_to_today])
+        menu = Menu.of(limits, Objective.around(self.prices, sales, limits.rules), table)
         return limits.of_rows(menu.price[menu.best(self.outcome.charges)])
 
 

@@ -7,6 +7,7 @@ exactly in the last round.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from orthopanel.pricing.shared import Accuracy, keeps_limits, relax, settle
 _MOST_ROUNDS, _MOST_FINAL_ROUNDS = 30, 4
 # If moving all zones at once overshoots, half of them move, and so on down to this share.
 _LEAST_MOVING = 0.1
+# For each zone, as a share of the gain.
+_LEAST_RISE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -63,27 +66,26 @@ class Search:
             return self._objective
         return self._objective(self.limits.of_rows(plan))
 
-    def menu(self, plan: Floats, objective: Objective | None = None) -> Menu:
+    def menu(self, plan: Floats) -> Menu:
         """The whole grid, the plan, and the prices near it."""
         near = [self.grid.around(plan, each) for each in self.grid.looks[:1]]
-        table = np.column_stack([self.grid.wide, plan, *near])
-        return Menu.of(self.limits, objective or self.around(plan), table)
+        return Menu.of(self.limits, self.around(plan), np.column_stack([self.grid.wide, plan, *near]))
 
     def run(self, near: Floats | None = None, start: Floats | None = None) -> Outcome | None:
         """None if no plan keeps the shared limits. `near` are charges that are about right."""
-        plan = self.limits.repairs[0] if start is None else start
+        plan, tolerance = self.limits.repairs[0] if start is None else start, self._accuracy.tolerance
         is_one_round = self.is_shared and self.is_linear and self.grid.is_complete
         if not is_one_round:
             if self.is_shared and near is None:
                 wide = Menu.of(self.limits, self.around(plan), self.grid.wide)
-                near = relax(wide, None, self._accuracy.tolerance).charges
+                near = relax(wide, None, tolerance).charges
             plan = self.climb(plan, np.zeros(3) if near is None else near)
         outcomes: list[Outcome] = []
         for _ in range(_MOST_FINAL_ROUNDS if self.is_shared and not self.is_linear else 1):
             gap, charges = 0.0, np.zeros(3)
             if self.is_shared:
                 menu = self.menu(plan)
-                relaxed = relax(menu, near, self._accuracy.tolerance)
+                relaxed = relax(menu, near, tolerance)
                 chosen, bound = settle(menu, relaxed, self._accuracy)
                 if chosen is None:
                     break
@@ -94,9 +96,7 @@ class Search:
                 gap += 0.0 if safe is plan else max(self.gain(plan) - gain, 0.0)
                 is_proven = self.is_linear and self.grid.is_complete
                 outcomes.append(Outcome(safe, gain, float(gap), is_proven, charges, self._has_settled))
-                if any(
-                    abs(gain - each.gain) <= self._accuracy.tolerance * abs(gain) for each in outcomes[:-1]
-                ):
+                if any(abs(each.gain - gain) <= tolerance * abs(gain) for each in outcomes[:-1]):
                     break
         return max(outcomes, key=lambda each: each.gain, default=None)
 
@@ -106,37 +106,41 @@ class Search:
 
     def climb(self, plan: Floats, charges: Floats) -> Floats:
         """The best plan at these charges."""
-        limits, grid = self.limits, self.grid
-        for spacing in (None, *grid.looks):
-
-            def table(plan: Floats, spacing: float | None = spacing) -> Floats:
-                return np.column_stack([grid.wide if spacing is None else grid.around(plan, spacing), plan])
-
-            if self.is_linear:
-                menu = Menu.of(limits, self.around(plan), table(plan))
-                plan = menu.price[menu.best(charges)]
-            else:
+        grid, limits = self.grid, self.limits
+        if not self.is_linear:
+            for table in (lambda _: grid.wide, *(partial(grid.around, spacing=each) for each in grid.looks)):
                 plan = self._relinearise(plan, charges, table)
+            return plan
+        objective = self.around(plan)
+
+        def best_of(table: Floats) -> Floats:
+            menu = Menu.of(limits, objective, np.column_stack([table, plan]))
+            return menu.price[menu.best(charges)]
+
+        plan = best_of(grid.wide)
+        if grid.looks:
+            # Most prices stop at a bound or stay, and need no closer look unless a link ties them.
+            is_open = (best_of(grid.beside(plan)) != plan) | limits.links.is_linked[: limits.count]
+            for spacing in grid.looks:
+                plan = best_of(grid.around(plan, spacing, is_open))
         return plan
 
     def _relinearise(self, plan: Floats, charges: Floats, table: Callable[[Floats], Floats]) -> Floats:
         """Until the true charged gain stops rising. A plan with a move that is no longer certain is left."""
         limits, zones, draws = self.limits, np.arange(len(plan)), np.random.default_rng(0)
+        # A short list is cheap to polish, and in a long one some zone always has a little to gain.
+        least_rise = min(_LEAST_RISE * len(plan), self._accuracy.tolerance)
 
         def judge(plan: Floats) -> tuple[Objective, float, bool]:
             objective = self.around(plan)
             values = objective.of(limits, zones, plan)
-            used = values.usage.sum(axis=1) - [0.0, 0.0, objective.units_offset / objective.units]
-            return (
-                objective,
-                values.score.sum() + objective.gain_offset - charges @ used,
-                bool(values.is_allowed.all()),
-            )
+            merit = values.score.sum() + objective.gain_offset - charges @ objective.used(values)
+            return objective, merit, bool(values.is_allowed.all())
 
         (objective, merit, is_allowed), moving = judge(plan), 1.0
         for _ in range(_MOST_ROUNDS):
-            offered = np.where((draws.random(len(plan)) < moving)[:, None], table(plan), plan[:, None])
-            menu = Menu.of(limits, objective, offered)
+            offered = np.where((draws.random(len(plan)) < moving)[:, None], table(plan), np.nan)
+            menu = Menu.of(limits, objective, np.column_stack([offered, plan]))
             trial = menu.price[menu.best(charges)]
             if moving == 1 and np.array_equal(trial, plan):
                 return plan
@@ -144,11 +148,7 @@ class Search:
             rise = judged[1] - merit
             if rise > 0 or not is_allowed:
                 plan, (objective, merit, is_allowed) = trial, judged
-                if (
-                    is_allowed
-                    and moving == 1
-                    and abs(rise) <= self._accuracy.tolerance**2 * len(plan) ** 0.5 * abs(merit)
-                ):
+                if moving == 1 and abs(rise) <= least_rise * abs(merit):
                     return plan
                 moving = min(2 * moving, 1.0)
             elif (moving := moving / 2) < _LEAST_MOVING:

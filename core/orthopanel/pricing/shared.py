@@ -149,7 +149,7 @@ def settle(menu: Menu, relaxed: Relaxation, accuracy: Accuracy) -> tuple[Ints | 
         shares = _solve(menu, offered, None, 0.0)[0]
         if shares is not None:
             offered, start = _ends(menu, shares)
-    charged = score - relaxed.charges @ menu.values.usage
+    charged = menu.values.charged(relaxed.charges)
     regret = np.abs(charged - charged[start][menu.zone])
     regret[offered] = np.inf
     for count in (0,) if is_whole else (accuracy.nearby, 4 * accuracy.nearby):

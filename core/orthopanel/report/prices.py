@@ -32,7 +32,6 @@ _LIMITS = {
     "max_changes": "The number of changes",
     "max_index_change": "The price index",
     "max_units_loss": "The loss of units",
-    "on_conflict": "One price with a held row",
 }
 
 

@@ -82,9 +82,12 @@ def rule_costs(summary: Row) -> dict[str, str]:
 
 def best_possible(summary: Row) -> str:
     best = summary["best_possible"]
-    plans = "No plan that keeps the rules" if best["proven"] else "No plan within the search's reach"
     if best["gap"] < _NO_GAP:
-        return f"{plans} gains more."
+        return (
+            "No plan that keeps the rules gains more."
+            if best["proven"]
+            else "The search found no better plan."
+        )
     return f"This plan is within {math.ceil(1e4 * best['gap']) / 1e4:.2%} of the bound on the best gain."
 
 
