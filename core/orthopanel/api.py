@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from orthopanel.comparing.comparison import Comparison
+    from orthopanel.experiments.planning import ExperimentPlan
 
 Settings = Mapping[str, Any] | Config
 RunOrFolder = Results | str | PathLike[str]
@@ -173,6 +174,61 @@ def price(
     prices = make_prices(results, None if frame is None else _with_source(results, frame)[1], request)
     _warn(prices.warnings)
     return prices
+
+
+def plan_experiment(
+    source: Any,
+    config: Settings | None = None,
+    *,
+    by: str,
+    step: float | str = "5%",
+    periods: int = 8,
+    where: str | None = None,
+    start: Any = None,
+    seed: int = 0,
+    prices: Any = None,
+    overrides: Sequence[str] = (),
+    assume_logs: bool = False,
+) -> "ExperimentPlan":
+    """Draw the arms of a price test, as `orthopanel experiment plan` does. Nothing is written.
+
+    `source` and `config` are as for `audit`. `prices` is what `price` returned or wrote: only the items with
+    a row marked `test` then move.
+    """
+    from orthopanel.experiments.planning import PlanRequest, make_plan
+
+    request = PlanRequest(by, step, periods, where, start, seed, prices)
+    plan = make_plan(*_settings_and_table(source, config, overrides), request, assume_logs)
+    _warn(plan.warnings)
+    return plan
+
+
+def read_experiment(
+    source: Any,
+    plan: Any,
+    config: Settings | None = None,
+    *,
+    overrides: Sequence[str] = (),
+    assume_logs: bool = False,
+) -> dict[str, Any]:
+    """Read a price test, and return what `orthopanel experiment read` writes as JSON.
+
+    `source` and `config` are as for `audit`. `plan` is a file, a table, or what `plan_experiment` returned.
+    """
+    from orthopanel.experiments.reading import read_test
+
+    record = read_test(*_settings_and_table(source, config, overrides), plan, assume_logs)
+    _warn(record["warnings"])
+    return record
+
+
+def _settings_and_table(source: Any, config: Settings | None, overrides: Sequence[str]) -> tuple[Config, Any]:
+    """The table is None where the settings name the data."""
+    if isinstance(source, str | PathLike | Config | Mapping) and config is None:
+        return _naming_data(source, overrides), None
+    if isinstance(source, str | PathLike | Config) or not isinstance(config, Mapping | Config):
+        raise ConfigError("Give the path of a config file alone, or a table and a dict of settings.")
+    return parse_config(apply_overrides(config, overrides)), source
 
 
 def _naming_data(config: str | PathLike[str] | Settings, overrides: Sequence[str]) -> Config:
