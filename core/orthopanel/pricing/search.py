@@ -108,8 +108,9 @@ class Search:
         """The best plan at these charges."""
         grid, limits = self.grid, self.limits
         if not self.is_linear:
-            for table in (lambda _: grid.wide, *(partial(grid.around, spacing=each) for each in grid.looks)):
-                plan = self._relinearise(plan, charges, table)
+            plan = self._relinearise(plan, charges, lambda _: grid.wide)
+            for spacing in grid.looks:
+                plan = self._relinearise(plan, charges, partial(grid.around, spacing=spacing))
             return plan
         objective = self.around(plan)
 
