@@ -4,14 +4,19 @@ import gzip
 import lzma
 import struct
 import sys
-from datetime import date, datetime
+import tomllib
+from datetime import date, datetime, time
+from unittest import mock
 from zoneinfo import ZoneInfo
 
 import pandas as pd
 import pyreadstat
 import pytest
+from packaging.requirements import Requirement
 
+from orthopanel.data.sources import r_objects
 from orthopanel.errors import ConfigError, DataError
+from small_panels import ROOT
 from sources_kit import opened, said, values
 
 FRAME = pd.DataFrame({"X": [1.5, None, 3], "S": ["a", "", "007"], "D": [date(2020, m, 1) for m in (1, 2, 3)]})
@@ -191,3 +196,127 @@ def test_the_missing_extra_is_named(tmp_path, monkeypatch):
         monkeypatch.setitem(sys.modules, module, None)
         with pytest.raises(ConfigError, match=r"orthopanel\[formats\]"):
             opened(path)
+
+
+def test_pyreadstat_must_be_one_that_leaves_out_deleted_sas_rows():
+    formats = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"][
+        "formats"
+    ]
+    (allowed,) = (each.specifier for each in map(Requirement, formats) if each.name == "pyreadstat")
+    assert "1.3.5" not in allowed and pyreadstat.__version__ in allowed
+
+
+NOON = 21_915 * 86_400 + 43_200.0
+SAS_TIMES = {
+    **dict.fromkeys(
+        [
+            "DTDATE9.",
+            "E8601DN10.",
+            "E8601DZ25.",
+            "DTMONYY7.",
+            "NLDATM30.",
+            "DTYYQC6.",
+            "DATETIME22.3",
+            "B8601DX.",
+        ],
+        (NOON, datetime(2020, 1, 1, 12)),
+    ),
+    **dict.fromkeys(["DATE9.", "E8601DA.", "NLDATEYM.", "EURDFDD10."], (21_915.0, date(2020, 1, 1))),
+    "YYMMDD10.": (-0.5, date(1959, 12, 31)),
+    "TIME8.": (43_200.0, time(12)),
+    "HHMM5.": (90_000.0, 90_000.0),
+    "BEST12.": (NOON, NOON),
+}
+
+
+def test_sas_formats_that_hold_days_or_seconds(tmp_path):
+    stored = {f"C{n}": (form, number) for n, (form, (number, _)) in enumerate(SAS_TIMES.items())}
+    stored["WRONG"] = "DATE9.", NOON
+    frame = pd.DataFrame({name: [number, None] for name, (_, number) in stored.items()} | {"N": [1, 2]})
+    pyreadstat.write_xport(
+        frame, tmp_path / "a", variable_format={n: form for n, (form, _) in stored.items()}
+    )
+    source = opened(tmp_path / "a")
+    for name, (form, (_, expected)) in zip(stored, SAS_TIMES.items(), strict=False):
+        assert values(source, name) == [expected, None], form
+    with pytest.raises(DataError, match=r"DATE9\., puts 1893499200 outside the years"):
+        source.read(["WRONG"])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "word"),
+    [
+        ("latin-1", "Café"),
+        ("mac_roman", "Café"),
+        ("mac_greek", "Αθήνα"),
+        ("euc_jp", "東京"),
+        ("utf_8", "Plzeň"),
+    ],
+)
+@pytest.mark.parametrize("kind", ["sav", "xpt8"])
+def test_sas_and_spss_take_pythons_names_of_encodings(tmp_path, kind, encoding, word):
+    path, blank = tmp_path / "a", "Q" * len(word.encode(encoding))
+    labels = {"variable_value_labels": {"N": {1: blank}}} if kind == "sav" else {}
+    WRITERS[kind](pd.DataFrame({"S": [blank, "b"], "N": [1, 1]}), path, **labels)
+    path.write_bytes(path.read_bytes().replace(blank.encode(), word.encode(encoding)))
+    source = opened(path, encoding=encoding)
+    assert values(source, "S") == [word, "b"] and values(source, "N")[0] == (word if labels else 1)
+    with pytest.raises(DataError, match=r"is not ascii text\. Correct data\.read\.encoding"):
+        opened(path, encoding="ascii").read(["S"])
+
+
+def r_symbol(name):
+    return struct.pack(">i", 1) + r_text(name)
+
+
+def r_shortcut(name, state):
+    """R's ALTREP: a vector that is stored as the recipe for it."""
+    pair, end = struct.pack(">i", 2), struct.pack(">i", 254)
+    about = pair + r_symbol(name) + pair + r_symbol("base") + pair + r_vector("integer", [16]) + end
+    return struct.pack(">i", 238) + about + state + end
+
+
+def as_character(kind, numbers):
+    return r_shortcut(
+        "deferred_string", struct.pack(">i", 2) + r_vector(kind, numbers) + r_vector("integer", [0])
+    )
+
+
+def test_r_vectors_that_are_stored_as_recipes(tmp_path):
+    columns = {
+        "double": as_character("double", [float("nan"), 100_000, 0.1 + 0.2]),
+        "integer": as_character("integer", [NA, 100_000, 7]),
+        "falling": r_shortcut("compact_intseq", r_vector("double", [3, 3, -1])),
+    }
+    source = opened(rds(tmp_path, r_frame(r_vector("integer", [NA, -3]), **columns)), text=["double"])
+    assert [values(source, name) for name in columns] == [
+        [None, "1e+05", "0.3"],
+        [None, "100000", "7"],
+        [3, 2, 1],
+    ]
+
+
+def test_an_r_workspace_that_holds_other_things(tmp_path):
+    def workspace(**others):
+        objects = others | {"sales": r_frame(x=r_vector("integer", [1, 2]))}
+        (tmp_path / "a.RData").write_bytes(gzip.compress(b"RDX2\n" + HEADER + r_pairs(objects)))
+        return tmp_path / "a.RData"
+
+    # Without attributes, in the base namespace, and with no arguments.
+    function = struct.pack(">3i", 0x403, 250, 254) + r_vector("double", [1])
+    inside = [function, r_frame(x=r_vector("integer", [8, 9]))]
+    fit = r_vector("list", inside, "lm", names=r_vector("text", ["link", "model"]))
+    source = opened(workspace(f=function, fit=fit, raw=struct.pack(">2i", 24, 2) + b"ab"))
+    assert values(source, "x") == [1, 2] and "not f, fit, raw" in said(source, "object")
+    with pytest.raises(DataError, match="no data frame"):
+        opened(rds(tmp_path, fit))
+    with pytest.raises(DataError, match="saveRDS"):
+        opened(workspace(package=struct.pack(">3i", 248, 0, 1) + r_text("package:stats")))
+
+
+def test_a_file_that_is_open_already_is_not_parsed_again(tmp_path):
+    path = rds(tmp_path, r_frame(x=r_vector("integer", [1, 2])))
+    with mock.patch.object(r_objects, "parse_r", wraps=r_objects.parse_r) as parse:
+        sources = [opened(path), opened(path)]
+        sources.append(opened(rds(tmp_path, r_frame(x=r_vector("integer", [1, 3])))))
+    assert parse.call_count == 2 and [values(each, "x")[1] for each in sources] == [2, 2, 3]

@@ -110,3 +110,18 @@ def test_merged_cells_in_xlsb(tmp_path):
         "xl/worksheets/sheet1.bin": sheet + record(178) + record(130),
     }
     assert values(opened(archive(tmp_path / "a.xlsb", parts)), "g") == ["a", "a", None]
+
+
+@pytest.mark.parametrize(("old", "new"), [("/", "\\"), ("xl/", ""), ("xl/", "book/"), ("xl/", "XL/")])
+def test_workbooks_whose_parts_lie_elsewhere(tmp_path, old, new):
+    book = openpyxl.Workbook()
+    for row in (["x", "g"], [1, "a"], [2]):
+        book.active.append(row)
+    book.active.merge_cells("B2:B3")
+    book.save(tmp_path / "plain.xlsx")
+    with zipfile.ZipFile(tmp_path / "plain.xlsx") as plain:
+        parts = {name.replace(old, new): plain.read(name) for name in plain.namelist()}
+    if old == "xl/":
+        parts = {name: content.replace(b"xl/", new.encode()) for name, content in parts.items()}
+    source = opened(archive(tmp_path / "a.xlsx", parts))
+    assert values(source, "x") == [1, 2] and values(source, "g") == ["a", "a"]

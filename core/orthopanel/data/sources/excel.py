@@ -8,7 +8,7 @@ import io
 import re
 import struct
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import date, datetime, time
 from typing import IO, Any
 from xml.etree import ElementTree
@@ -41,8 +41,9 @@ def merged_ranges(content: IO[bytes], sheet: str) -> list[Range]:
     if not zipfile.is_zipfile(content):
         return []
     with zipfile.ZipFile(content) as book:
-        if "xl/workbook.bin" in book.namelist():
-            return list(_in_xlsb(book, sheet))
+        parts = {name.replace("\\", "/").lower(): name for name in book.namelist()}
+        if "xl/workbook.bin" in parts:
+            return list(_in_xlsb(lambda part: book.read(parts[part.lower()]), sheet))
         return list(_in_ods(book, sheet)) if "content.xml" in book.namelist() else []
 
 
@@ -74,13 +75,13 @@ def _count(element: ElementTree.Element, what: str) -> int:
     return int(element.get(f"{_TABLE}number-{what}", 1))
 
 
-def _in_xlsb(book: zipfile.ZipFile, sheet: str) -> Iterator[Range]:
-    index = book.read("xl/workbook.bin")
-    for link in ElementTree.fromstring(book.read("xl/_rels/workbook.bin.rels")):
+def _in_xlsb(read: Callable[[str], bytes], sheet: str) -> Iterator[Range]:
+    index = read("xl/workbook.bin")
+    for link in ElementTree.fromstring(read("xl/_rels/workbook.bin.rels")):
         # A sheet's record ends with the id of its link, and its name.
         if _xlsb_text(link.attrib["Id"]) + _xlsb_text(sheet) in index:
             target = link.attrib["Target"]
-            part = book.read(target[1:] if target.startswith("/") else f"xl/{target}")
+            part = read(target[1:] if target.startswith("/") else f"xl/{target}")
             for records in _XLSB_MERGES.findall(part):
                 for top, bottom, left, right in struct.iter_unpack("<3x4I", records):
                     yield (top, left), (bottom, right)

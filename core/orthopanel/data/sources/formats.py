@@ -26,6 +26,8 @@ _SIGNATURES = {
 }
 # A workspace's tag, if any, then the serialization's kind and version: binary, native or ASCII.
 _R_START = re.compile(rb"(?:RD[XBA][23]\r?\n)?(?:X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n)")
+# Some writers use backslashes, other capitals, or another folder than xl.
+_WORKBOOK_PART = re.compile(r"content\.xml|(?:.*[/\\])?workbook\d*\.(?:xml|bin)(?:\.rels)?", re.IGNORECASE)
 FORMAT_NAMES = "Parquet, CSV, Arrow, Excel, Stata, SAS, SPSS or R"
 _UNSUPPORTED = {
     b"PARE": "an encrypted Parquet file",
@@ -96,7 +98,7 @@ def _is_delimited_text(start: bytes) -> bool:
 
 def _is_workbook(file: DataFile) -> bool:
     with file.open("rb") as raw, zipfile.ZipFile(raw) as archive:
-        return any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist())
+        return any(map(_WORKBOOK_PART.fullmatch, archive.namelist()))
 
 
 @contextmanager

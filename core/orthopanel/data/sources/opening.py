@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
+from weakref import WeakValueDictionary
 
 import polars as pl
 
+from orthopanel._base.checksums import checksum
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.excel import ExcelTable
@@ -16,9 +18,10 @@ from orthopanel.data.sources.formats import detect_format
 from orthopanel.data.sources.frames import frame_table
 from orthopanel.data.sources.names import match_column, not_mentioned
 from orthopanel.data.sources.parquet import ParquetObject, ParquetTable
+from orthopanel.data.sources.r_table import RTable
 from orthopanel.data.sources.s3 import S3Object, side_by_side
 from orthopanel.data.sources.source import Source
-from orthopanel.data.sources.statistical_packages import RTable, SasSpssTable, StataTable
+from orthopanel.data.sources.statistical_packages import SasSpssTable, StataTable
 from orthopanel.data.sources.table import HiveTable, RawTable, reading
 from orthopanel.data.sources.text_types import Evidence
 from orthopanel.errors import ConfigError, DataError
@@ -40,6 +43,8 @@ _OPTIONS_OF = {
     "csv": {"header_row", "footer_rows", "encoding", "separator", "quote"},
 }
 _MOST_NOTES_OF_A_KIND = 3
+# Files that are loaded whole are slow to parse, and `init` opens each twice. None is kept alive from here.
+_loaded: WeakValueDictionary[tuple[str, ...], RawTable] = WeakValueDictionary()
 
 
 def open_source(path: str, options: ReadOptions, settings: str | None = None) -> Source:
@@ -130,19 +135,23 @@ def frame_source(frame: Any, options: ReadOptions | None = None, name: str = "th
 def _open_table(file: DataFile, kind: str, options: ReadOptions) -> RawTable:
     if kind == "parquet":
         return ParquetTable(file) if isinstance(file, Path) else ParquetObject(file)
-    if kind == "stata":
-        return StataTable(file)
-    if kind in ("sas", "spss"):
-        return SasSpssTable(file, kind, options)
-    if kind == "r":
-        return RTable(file, options)
-    if kind == "excel":
-        return ExcelTable(file, options)
+    if kind not in ("arrow", "csv"):
+        version = checksum(file) if isinstance(file, Path) else str(file.version)
+        key = str(file), version, kind, options.model_dump_json(exclude={"text", "fill_down"})
+        return _loaded.get(key) or _loaded.setdefault(key, _load_table(file, kind, options))
     # These two need PyArrow, which is slow to import.
     from orthopanel.data.sources.arrow import open_ipc
     from orthopanel.data.sources.csv_table import CsvTable
 
     return open_ipc(file) if kind == "arrow" else CsvTable(file, options)
+
+
+def _load_table(file: DataFile, kind: str, options: ReadOptions) -> RawTable:
+    if kind == "stata":
+        return StataTable(file)
+    if kind in ("sas", "spss"):
+        return SasSpssTable(file, kind, options)
+    return RTable(file, options) if kind == "r" else ExcelTable(file, options)
 
 
 def _refuse_idle_options(path: str, kind: str, options: ReadOptions) -> None:

@@ -1,38 +1,53 @@
-"""Read the files of statistical packages, with their value labels and user-defined missing values.
-
-Stata goes through pandas, SAS and SPSS through pyreadstat, and R through rdata.
+"""Read Stata files through pandas, and SAS and SPSS files through pyreadstat, with their value labels and
+user-defined missing values.
 """
 
+import codecs
 import io
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from datetime import date
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from orthopanel._base.notices import name_some
 from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.files import DataFile, file_size
 from orthopanel.data.sources.frames import PandasTable
-from orthopanel.data.sources.names import match_column
 from orthopanel.data.sources.table import RawTable, SeriesTable
-from orthopanel.errors import ConfigError, DataError, did_you_mean, missing_extra
+from orthopanel.errors import DataError, missing_extra
 
 _TRANSPORT_RECORD = 80
-# Formats of dates that pyreadstat would leave as counts of days or seconds. A width may follow the name.
-_SAS_DATES = "MONYY|YYMON|YYMM[CDNPS]?|MMYY[CDNPS]?|YYQR?[CDNPS]?|YEAR|WEEK[UVW]|WEEKDAT[EX]|WORDDAT[EX]"
-_DATE_FORMATS = re.compile(
-    rf"(?:{_SAS_DATES}|DATE|(?:YYMMDD|DDMMYY|MMDDYY)[BCDNPS]?|JULIAN|NLDATE|[BE]8601DA|MOYR|QYR|WKYR)\d*\.?"
-)
-
-# The classes whose attributes say what their values mean. Any other is read as what it is made of.
-_CLASSES = ("data.frame", "factor", "Date", "POSIXct", "integer64", "haven_labelled", "labelled")
-_ROW_NAMES = "rownames"
+_DAY = 86_400
+_UNIX_ORIGIN = date(1970, 1, 1)
+_ORIGINS = {"sas": date(1960, 1, 1), "spss": date(1582, 10, 14)}
+# Only a column's display format says that its numbers are times. pyreadstat knows few of the formats, and
+# takes DTDATE's seconds for days. Each entry: the formats' names, the type, and the seconds in one unit.
+_TIME_FORMATS: dict[str, list[tuple[str, type[pl.DataType], int]]] = {
+    "sas": [
+        (
+            "DATE|(YYMMDD|DDMMYY|MMDDYY)[BCDNPS]?|(YYMM|MMYY|YYQR?)[CDNPS]?|MONYY|YYMON|YEAR|(YY)?WEEK[UVW]"
+            "|(WEEK|WORD)DAT[EX]|JULIAN|NLDATE[A-Z]*|(B|E|IS)8601DA|EURDF(DD|DE|MY|WDX|WKX)|MINGUO|NENGO",
+            pl.Date,
+            _DAY,
+        ),
+        (
+            "DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WEEKV|WKDATX|YEAR|YYQC)|NLDATM[A-Z]*|EURDFDT"
+            "|(B|E|IS)8601(D[NTXZ]|LX)",
+            pl.Datetime,
+            1,
+        ),
+        ("TIME(AMPM)?|HHMM|TOD|NLTIM(E|AP)|(B|E|IS)8601(T[MXZ]|LZ)", pl.Time, 1),
+    ],
+    "spss": [
+        ("[AEJS]?DATE|MOYR|QYR|WKYR", pl.Date, 1),
+        ("DATETIME|YMDHMS", pl.Datetime, 1),
+        ("D?TIME", pl.Time, 1),
+    ],
+}
 
 
 class StataTable(PandasTable):
@@ -75,47 +90,92 @@ def _check_ending(file: DataFile) -> None:
 class SasSpssTable(SeriesTable):
     def __init__(self, file: DataFile, kind: str, options: ReadOptions) -> None:
         super().__init__(str(file))
-        frame, about = _read(file, kind, options)
+        self._encoding = None if options.encoding == "auto" else options.encoding
+        frame, about = _read(file, kind, self._encoding is not None)
         self.rows = frame.height
-        for name in frame.columns:
-            values = frame[name].rename("")
-            labels = about.variable_value_labels.get(name, {})
-            if ranges := [(each["lo"], each["hi"]) for each in about.missing_ranges.get(name, [])]:
-                values = without_user_missing(self, name, values, ranges, labels)
+        for stored in frame.columns:
+            name = self._text(stored)
+            try:
+                self._add_column(name, frame[stored].rename(""), stored, about, kind)
+            except DataError as error:
+                self.dtypes[name], self.faults[name] = pl.Object(), str(error)
+
+    def _add_column(self, name: str, values: pl.Series, stored: str, about: Any, kind: str) -> None:
+        if self._encoding and values.dtype == pl.String:
+            values = values.replace({text: self._text(text) for text in values.drop_nulls().unique()})
+        labels = about.variable_value_labels.get(stored, {})
+        labels = {self._text(code): self._text(label) for code, label in labels.items()}
+        ranges = about.missing_ranges.get(stored, [])
+        if ranges := [(self._text(each["lo"]), self._text(each["hi"])) for each in ranges]:
+            values = without_user_missing(self, name, values, ranges, labels)
+        if values.dtype == pl.String:
             # Both programs write missing text as blanks.
-            self.add(name, values.replace("", None) if values.dtype == pl.String else values)
-            self.label_values(name, labels)
+            self.add(name, values.replace("", None))
+        else:
+            self.add(name, _as_times(values, about.original_variable_types.get(stored) or "", kind))
+        self.label_values(name, labels)
+
+    def _text(self, value: Any) -> Any:
+        """Text that was read byte for byte, in the stated encoding. iconv has other names than Python's."""
+        if not self._encoding or not isinstance(value, str):
+            return value
+        content = value.encode("latin-1")
+        try:
+            # A column's width may cut its last character in two.
+            return codecs.getincrementaldecoder(self._encoding)().decode(content)
+        except UnicodeError:
+            raise DataError(
+                f"{content[:40]!r} in {self.name} is not {self._encoding} text. Correct data.read.encoding"
+            ) from None
 
 
-def _read(file: DataFile, kind: str, options: ReadOptions) -> tuple[pl.DataFrame, Any]:
+def _as_times(values: pl.Series, display: str, kind: str) -> pl.Series:
+    """Numbers as the dates or times that their display format, such as DATE9., shows."""
+    for names, dtype, unit in _TIME_FORMATS[kind]:
+        if re.fullmatch(rf"({names})\d*\.?\d*", display, re.IGNORECASE):
+            seconds = values.cast(pl.Float64).fill_nan(None) * unit
+            if dtype == pl.Time:
+                # Past one day it is a duration, which stays a number of seconds.
+                fits = seconds.is_between(0, _DAY, closed="left").all()
+                return ((seconds * 1e6).cast(pl.Int64) * 1_000).cast(pl.Time) if fits else values
+            seconds += (_ORIGINS[kind] - _UNIX_ORIGIN).total_seconds()
+            first, last = ((day - _UNIX_ORIGIN).total_seconds() for day in (date.min, date.max))
+            if len(outside := values.filter(~seconds.is_between(first, last + _DAY))):
+                raise DataError(
+                    f"its format, {display}, puts {outside[0]:.15g} outside the years 1 to 9999. Give it a "
+                    "format that suits its values"
+                )
+            times = (seconds * 1e6).round().cast(pl.Int64).cast(pl.Datetime("us"))
+            return times.dt.date() if dtype == pl.Date else times
+    return values
+
+
+def _read(file: DataFile, kind: str, as_bytes: bool) -> tuple[pl.DataFrame, Any]:
+    """With `as_bytes`, each byte of text becomes the character with its number."""
     try:
         import pyreadstat
     except ImportError:
         raise missing_extra("formats", f"Reading the {kind.upper()} file {file}") from None
     with file.open("rb") as raw:
         start = raw.read(13)
-    settings: dict[str, Any] = {"output_format": "polars"}
-    if options.encoding != "auto":
-        settings["encoding"] = options.encoding
+    settings: dict[str, Any] = {"encoding": "ISO-8859-1"} if as_bytes else {}
     read: Any = pyreadstat.read_sas7bdat
     if kind == "spss" and start.startswith(b"$FL"):
         read, settings["user_missing"] = pyreadstat.read_sav, True
     elif kind == "spss":
         read = pyreadstat.read_por
-        if settings.pop("encoding", None):
+        if as_bytes:
             raise DataError(
                 f"{file} is a portable file, to which data.read.encoding cannot apply. Remove it."
             )
     elif start == b"HEADER RECORD":
         _check_transport(file)
         read = pyreadstat.read_xport
-    place = partial(str, file) if isinstance(file, Path) else partial(io.BytesIO, file.read_bytes())
+    place = str(file) if isinstance(file, Path) else io.BytesIO(file.read_bytes())
     try:
-        formats = read(place(), metadataonly=True, **settings)[1].original_variable_types.values()
-        dates = [name for name in formats if name and _DATE_FORMATS.fullmatch(name)]
-        return read(place(), extra_date_formats=dates, **settings)
+        return read(place, output_format="polars", disable_datetime_conversion=True, **settings)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
-        if isinstance(error, UnicodeError) or "encoding" in str(error):
+        if isinstance(error, UnicodeError) or re.search("encoding|character set", str(error)):
             raise DataError(
                 f"Cannot read the text in {file}: {error}. Set data.read.encoding, as in cp1252."
             ) from None
@@ -129,144 +189,6 @@ def _check_transport(file: DataFile) -> None:
         raise DataError(f"{file} is truncated: it does not end on a whole record.")
     if (tables := content.count(b"HEADER RECORD*******MEMB")) > 1:
         raise DataError(f"{file} holds {tables} data sets. Export the one you need to a file of its own.")
-
-
-@dataclass(frozen=True)
-class _Classed:
-    values: Any
-    attributes: Mapping[str, Any]
-
-    def is_a(self, name: str) -> bool:
-        return name in list(self.attributes.get("class", []))
-
-
-class RTable(SeriesTable):
-    def __init__(self, file: DataFile, options: ReadOptions) -> None:
-        super().__init__(str(file))
-        frame = self._chosen(_load(file, options), options.object)
-        self.rows, row_names = _rows(frame.attributes["row.names"])
-        if row_names is not None and _ROW_NAMES not in frame.values:
-            self.add(_ROW_NAMES, _plain(row_names))
-        for name, stored in dict(frame.values).items():
-            try:
-                self.add(str(name), self._series(str(name), stored))
-            except DataError as error:
-                self.dtypes[str(name)], self.faults[str(name)] = pl.Object(), str(error)
-        self.refuse_repeats([str(name) for name in frame.attributes.get("names", [])])
-
-    def _chosen(self, content: Any, wanted: str | None) -> _Classed:
-        """An .RData file is a set of named objects, and an .rds file is one object, which may be a list."""
-        objects = content if isinstance(content, dict) else {Path(self.name).stem: content}
-        frames = {
-            str(name): each
-            for name, each in objects.items()
-            if isinstance(each, _Classed) and each.is_a("data.frame")
-        }
-        names = list(frames)
-        if not names:
-            raise DataError(f"{self.name} holds no data frame. Convert it with as.data.frame, and save that.")
-        if wanted is None and len(names) > 1:
-            raise DataError(
-                f"{self.name} holds several data frames: {name_some(names, 8)}. Name one in data.read.object."
-            )
-        name = names[0] if wanted is None else match_column(wanted, names)
-        if name is None:
-            raise ConfigError(
-                f"data.read.object: {self.name} has no data frame '{wanted}', only {name_some(names, 8)}."
-                f"{did_you_mean(wanted or '', names)}"
-            )
-        if others := [str(other) for other in objects if other != name]:
-            self.note("object", f"read the data frame '{name}', and not {name_some(others)}.")
-        return frames[name]
-
-    def _series(self, name: str, stored: Any) -> pl.Series:
-        if not isinstance(stored, _Classed):
-            return _plain(stored)
-        if stored.is_a("integer64"):
-            # bit64 keeps an integer's bits in a double, and its NA is the least integer.
-            bits = pl.Series(np.asarray(stored.values, np.float64).view(np.int64))
-            return bits.set(bits == np.iinfo(np.int64).min, None)
-        values, attributes = _plain(stored.values), stored.attributes
-        if stored.is_a("factor"):
-            return _plain(attributes["levels"]).gather(values - 1).cast(pl.Categorical)
-        if stored.is_a("Date"):
-            return values.cast(pl.Float64).floor().cast(pl.Int32, strict=False).cast(pl.Date)
-        if stored.is_a("POSIXct"):
-            return self._times(name, values, next(iter(attributes.get("tzone", [])), ""))
-        labels = _value_labels(attributes.get("labels"))
-        ranges = [(code, code) for code in np.asarray(attributes.get("na_values", [])).tolist()]
-        if "na_range" in attributes:
-            low, high = np.asarray(attributes["na_range"]).tolist()
-            ranges.append((low, high))
-        self.dtypes[name] = values.dtype
-        self.label_values(name, labels)
-        return without_user_missing(self, name, values, ranges, labels) if ranges else values
-
-    def _times(self, name: str, seconds: pl.Series, zone: str) -> pl.Series:
-        utc = (seconds.cast(pl.Float64) * 1e6).round().cast(pl.Int64, strict=False)
-        utc = utc.cast(pl.Datetime("us", "UTC"))
-        if not zone:
-            self.note_on(name, "time_zone", f"The times in '{name}' name no zone, and are read in UTC.")
-            return utc
-        try:
-            return utc.dt.convert_time_zone(str(zone))
-        except pl.exceptions.PolarsError:
-            raise DataError(f"its time zone, '{zone}', is unknown. Set its tzone attribute in R") from None
-
-
-def _load(file: DataFile, options: ReadOptions) -> Any:
-    try:
-        import rdata
-    except ImportError:
-        raise missing_extra("formats", f"Reading the R file {file}") from None
-    with warnings.catch_warnings():
-        # It warns of each class that it passes over, and of text that it leaves as bytes, which is refused.
-        warnings.simplefilter("ignore")
-        parsed = rdata.parser.parse_data(file.read_bytes())
-        # Files from before R 3.5 do not state their encoding.
-        encoding = (parsed.extra.encoding or "utf-8") if options.encoding == "auto" else options.encoding
-        try:
-            classes = dict.fromkeys(_CLASSES, _Classed)
-            return rdata.conversion.convert(parsed, classes, default_encoding=encoding)
-        except UnicodeDecodeError as error:
-            raise DataError(
-                f"{file} holds text that is not {encoding}, such as {error.object[:40]!r}. "
-                "Set data.read.encoding."
-            ) from None
-
-
-def _rows(row_names: Any) -> tuple[int, Any]:
-    """How many rows there are, and their names if those are text."""
-    if np.ma.is_masked(row_names):
-        # R's short form for rows that are only numbered: NA, then the count with either sign.
-        return abs(int(row_names[1])), None
-    return len(row_names), None if np.asarray(row_names).dtype.kind in "if" else row_names
-
-
-def _plain(stored: Any) -> pl.Series:
-    array = np.asarray(stored) if hasattr(stored, "dtype") else np.empty((0, 0))
-    if array.ndim == 2 and array.shape[1] == 1:
-        # What scale() returns.
-        array = array[:, 0]
-    if array.ndim != 1 or array.dtype.kind == "c":
-        raise DataError("it holds a list, a matrix or complex numbers. Make it a plain column in R")
-    if array.dtype.kind in "OSU":
-        texts = array.tolist()
-        if undecoded := next((text for text in texts if isinstance(text, bytes)), None):
-            raise DataError(f"the encoding of {undecoded[:40]!r} is not stated. Set data.read.encoding")
-        return pl.Series(texts, dtype=pl.String)
-    values = pl.Series(array.astype(array.dtype.newbyteorder("=")))
-    if np.ma.is_masked(stored):
-        values = values.set(pl.Series(np.ma.getmaskarray(stored).ravel()), None)
-    return values.fill_nan(None) if values.dtype.is_float() else values
-
-
-def _value_labels(labels: Any) -> dict[Any, str]:
-    """haven keeps them as a vector of codes, whose names are the labels."""
-    if not hasattr(labels, "coords"):
-        return {}
-    (names,) = labels.coords.values()
-    return dict(zip(labels.values.tolist(), names.values.tolist(), strict=True))
 
 
 def without_user_missing(
