@@ -38,7 +38,16 @@ _LATEX = {
 }
 _ON_EFFECT_SCALE = frozenset(
     "lasso ols estimate std_error ci_low ci_high band_low band_high bound_low bound_high".split()  # noqa: SIM905
-) | {"shrunk", "shrunk_low", "shrunk_high", "uninstrumented", "robust_low", "robust_high"}
+) | {
+    "shrunk",
+    "shrunk_low",
+    "shrunk_high",
+    "uninstrumented",
+    "robust_low",
+    "robust_high",
+    "centre",
+    "lasting",
+}
 _MOST_DECIMALS = 6
 
 

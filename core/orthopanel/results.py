@@ -31,6 +31,8 @@ TABLES = {
     "curves": "7_bands/curves.parquet",
     "responses": "7_bands/responses.parquet",
     "event_study": "7_bands/event_study.parquet",
+    "cross_effects": "7_bands/cross_effects.parquet",
+    "nest_effects": "7_bands/nest_effects.parquet",
     "evidence": "7_bands/evidence.parquet",
     "ladder": "7_bands/ladder.parquet",
     "autocorrelation": "7_bands/autocorrelation.parquet",
@@ -53,6 +55,15 @@ LATER_TABLES = {
         *("ci_low", "ci_high", "band_low", "band_high", "effective_clusters", "note"),
     ),
     "autocorrelation": ("series", "lag", "autocorrelation", "std_error", "limit"),
+    "cross_effects": (
+        *("product", "rival", "nest", "rows", "estimate", "std_error", "p_value", "p_adjusted"),
+        *("ci_low", "ci_high", "band_low", "band_high", "centre", "shrunk", "shrunk_low", "shrunk_high"),
+        *("lasting", "diversion", "note"),
+    ),
+    "nest_effects": (
+        *("by", "group", "products", "estimate", "std_error", "p_value", "p_adjusted"),
+        *("ci_low", "ci_high", "band_low", "band_high", "note"),
+    ),
     "evidence": ("treatment", "by", "group", "rows", "treatment_residual", "outcome_residual"),
     "ladder": (
         *("treatment", "time_effects", "setting", "taken", "estimate", "std_error"),
@@ -66,9 +77,9 @@ def empty_table(name: str) -> "pl.DataFrame":
     import polars as pl
 
     kinds: dict[str, pl.DataType] = dict.fromkeys(("treatment", "by", "group", "kind", "note"), pl.String())
-    kinds |= dict.fromkeys(("time_effects", "setting", "series"), pl.String())
+    kinds |= dict.fromkeys(("time_effects", "setting", "series", "product", "rival", "nest"), pl.String())
     kinds |= dict.fromkeys(("taken", "matters"), pl.Boolean())
-    kinds |= dict.fromkeys(("horizon", "since", "lag", "rows"), pl.Int64())
+    kinds |= dict.fromkeys(("horizon", "since", "lag", "rows", "products"), pl.Int64())
     return pl.DataFrame(schema={column: kinds.get(column, pl.Float64()) for column in LATER_TABLES[name]})
 
 
@@ -96,6 +107,8 @@ class Results:
     curves = _LazyTable("The effect along each continuous modifier, with a uniform band.")
     responses = _LazyTable("With `model.horizons`, each group's response at every horizon.")
     event_study = _LazyTable("With `model.event_study`, the effect by time since adoption, and before it.")
+    cross_effects = _LazyTable("With `model.cross_prices`, each rival's price on each product's sales.")
+    nest_effects = _LazyTable("With `model.cross_prices`, a whole nest's response to all its prices.")
     evidence = _LazyTable("The outcome's residual against the first treatment's, in bins.")
     ladder = _LazyTable("The overall effect under coarser and finer time effects.")
     residuals = _LazyTable("One row for each row used: its keys, fold and residuals.")

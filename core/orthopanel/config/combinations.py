@@ -53,6 +53,7 @@ def _problems(config: Config) -> Iterator[str]:
             ("model.local_trends", model.local_trends is True),
             ("model.group_history", model.group_history is True),
             ("model.horizons", model.horizons),
+            ("model.cross_prices", model.cross_prices),
             ("inference.cluster: time", cluster == "time"),
         ):
             if wanted:
@@ -62,6 +63,7 @@ def _problems(config: Config) -> Iterator[str]:
             ("folds.scheme: unit", config.folds.scheme == "unit"),
             ("model.time_effects", model.asks_for_time_effects),
             ("inference.cluster: unit", cluster == "unit"),
+            ("model.cross_prices", model.cross_prices),
         ):
             if wanted:
                 yield f"{key} needs several units. Set data.unit."
@@ -117,7 +119,7 @@ def _problems(config: Config) -> Iterator[str]:
 
 
 def _unsupported(config: Config) -> Iterator[str]:
-    """What instruments, horizons and the log link cannot be combined with."""
+    """What instruments, horizons, the log link and cross prices cannot be combined with."""
     model, first, second = config.model, config.first_stage, config.second_stage
     instruments, horizons, log_link = every = "model.instruments", "model.horizons", "model.outcome_link: log"
     is_on = {instruments: model.instruments, horizons: model.horizons, log_link: model.outcome_link == "log"}
@@ -125,9 +127,13 @@ def _unsupported(config: Config) -> Iterator[str]:
     has_penalty = second.penalty != "plugin" or second.penalize_all
     lacks_units = model.unit_effects == "none" and model.asks_for_time_effects
     cluster = config.inference.cluster
+    is_on[cross := "model.cross_prices"] = bool(model.cross_prices)
+    has_mean = any(f"{name}_others" in model.treatment for name in config.data.others_mean)
     for features, setting, is_there in (
-        (every, "first_stage.treatment_link: logit", first.treatment_link == "logit"),
-        (every, "second_stage.estimator: group_lasso", second.estimator == "group_lasso"),
+        ([cross], "model.instruments, since every rival's price would need one", is_on[instruments]),
+        ([cross], "a mean of the others as a treatment, which it replaces", has_mean),
+        ([*every, cross], "first_stage.treatment_link: logit", first.treatment_link == "logit"),
+        ([*every, cross], "second_stage.estimator: group_lasso", second.estimator == "group_lasso"),
         ([instruments, horizons], log_link, is_on[log_link]),
         # Both need unit effects that take no training rows.
         ([horizons, log_link], "model.unit_effects: sparse", model.unit_effects == "sparse"),

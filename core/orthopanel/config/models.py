@@ -86,6 +86,28 @@ class Data(ConfigSection):
         return [self.path or "", *(join.path for join in self.join)]
 
 
+class CrossPrices(ConfigSection):
+    """`model.cross_prices`: the effect of each product's price on each other product in its market."""
+
+    market: Names = Field(
+        default=[], description="The columns that say where buyers choose, such as the store."
+    )
+    product: Name = Field(description="The column that names what they choose among.")
+    nests: Names = Field(default=[], description="Groups of ever closer rivals, such as category and brand.")
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.market, self.product, *self.nests]))
+
+    @model_validator(mode="after")
+    def _are_distinct(self) -> Self:
+        if self.product in (*self.market, *self.nests) or len(set(self.nests)) < len(self.nests):
+            raise ValueError("name the product and each nest once, and the product in neither list")
+        if "market" in self.nests:
+            raise ValueError("a nest cannot be called market, which names the widest ring of rivals")
+        return self
+
+
 class Model(ConfigSection):
     outcome: Name = Field(description="The outcome column.")
     treatment: Names = Field(min_length=1, description="One base treatment, or a list.")
@@ -132,6 +154,9 @@ class Model(ConfigSection):
     held_controls: Literal["auto"] | Names = Field(
         default="auto",
         description="Controls whose later values the responses hold fixed. `auto`: all but lags.",
+    )
+    cross_prices: CrossPrices | None = Field(
+        default=None, description="Also give the effect of each product's price on each of its rivals."
     )
     outcome_link: Literal["identity", "log"] = Field(
         default="identity", description="`log`: the outcome is a count or an amount, zeros included."

@@ -56,7 +56,10 @@ def fit_frame(frame: Any, config: Config, learner: Any, progress: Progress) -> R
 
 def results_of(stages: Stages) -> Results:
     """They hold the tables alone, so they can be pickled, and do not keep the panel alive."""
-    places = {name: _FIELDS.get(name, ("bands", name)) for name in (*TABLES, "effect_model", "joint_errors")}
+    places = {
+        name: _FIELDS.get(name, ("bands", name))
+        for name in (*TABLES, "effect_model", "joint_errors", "cross_model")
+    }
     items = {name: getattr(stages[stage], field) for name, (stage, field) in places.items()}
     items["price_history"] = stages["panel"].price_history
     items["modifier_sums"] = stages["second_stage"].modifier_sums

@@ -57,7 +57,7 @@ def summarise(stages: Stages) -> dict[str, Any]:
     return {
         "orthopanel": __version__,
         "outcome": config.model.outcome,
-        "treatments": config.model.treatment,
+        "treatments": panel.roles.treatments,
         **describe_rows(panel, stages["folds"]),
         **describe_windows(first_stage.dictionary),
         "window_chosen": stages["folds"].unit_effects == config.model.unit_effects == "local"

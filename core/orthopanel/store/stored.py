@@ -73,16 +73,18 @@ class _Files:
     def fetch(self, name: str) -> Any:
         if name == "records":
             return json.loads(self.read(RECORDS))
-        if name in ("effect_model", "joint_errors", "modifier_sums", "price_history"):
+        if name in ("effect_model", "joint_errors", "cross_model", "modifier_sums", "price_history"):
             from scipy import sparse
 
             from orthopanel.data.columns.price_history import PriceHistory
             from orthopanel.effects.effect_model import EffectModel, JointErrors
+            from orthopanel.effects.pairs import CrossModel
             from orthopanel.store.codec import decode
 
             stage, kind = {
                 "effect_model": ("bands", EffectModel),
                 "joint_errors": ("bands", JointErrors),
+                "cross_model": ("bands", CrossModel),
                 "modifier_sums": ("second_stage", list[sparse.csr_array]),
                 "price_history": ("panel", PriceHistory),
             }[name]

@@ -1,13 +1,14 @@
 """Match a config to a source's columns and types, so that most mistakes show before the rows are read."""
 
+import math
 import re
 from dataclasses import dataclass, replace
 
 import polars as pl
 
-from orthopanel.config.inputs import REGULAR_PRICE
-from orthopanel.config.log_scales import log_base, own_price
-from orthopanel.config.models import Config, Data
+from orthopanel.config.inputs import LOG_DISCOUNT, LOG_REGULAR_PRICE, REGULAR_PRICE
+from orthopanel.config.log_scales import is_split, log_base, own_price
+from orthopanel.config.models import Config, CrossPrices, Data
 from orthopanel.data.checks.amounts import Amounts, find_amounts
 from orthopanel.data.columns.indicators import indicator_steps
 from orthopanel.data.columns.recipe import Recipe, inputs_of, make_recipe, type_recipe
@@ -33,6 +34,22 @@ class SalesColumns:
 
 
 @dataclass(frozen=True)
+class RivalColumns:
+    """What `model.cross_prices` makes its indexes from."""
+
+    settings: CrossPrices
+    # The log price, and under the split the discount too; and the base of the logarithms.
+    prices: list[str]
+    base: float
+    # False if the model has none, and "auto" if it may.
+    time_effects: bool | str
+
+    @property
+    def labels(self) -> list[str]:
+        return self.settings.columns
+
+
+@dataclass(frozen=True)
 class PanelPlan:
     data: Data
     recipe: Recipe
@@ -45,6 +62,7 @@ class PanelPlan:
     amounts: Amounts
     # For each instrument that is a label, the columns that stand for it.
     indicators: dict[str, list[str]]
+    rivals: RivalColumns | None = None
 
     @property
     def late_inputs(self) -> list[str]:
@@ -59,7 +77,8 @@ class PanelPlan:
         recipe, promotions = self.recipe, self.data.promotions
         of_split = [promotions.price, REGULAR_PRICE, *promotions.flags] if promotions else []
         listed = self.sales.listed if self.sales else []
-        wanted = dict.fromkeys([*self.roles.columns, *self.late_inputs, *of_split, *listed])
+        of_rivals = self.rivals.labels if self.rivals else []
+        wanted = dict.fromkeys([*self.roles.columns, *self.late_inputs, *of_split, *listed, *of_rivals])
         made = [step.name for step in recipe.early] + [step.name for step in recipe.markets]
         return [name for name in wanted if name in recipe.reads or name in made]
 
@@ -67,7 +86,7 @@ class PanelPlan:
 def plan_panel(config: Config, source: RowSource) -> PanelPlan:
     recipe = make_recipe(config.data, source.name, source.columns)
     controls = require_columns(config, recipe)
-    sales = _find_sales_columns(config, recipe, source)
+    sales, rivals = _find_sales_columns(config, recipe, source), _find_rival_columns(config, recipe)
     in_use = list(recipe.reads.values())
     _require_names(config.data, recipe)
     if isinstance(source, Aggregated):
@@ -94,6 +113,7 @@ def plan_panel(config: Config, source: RowSource) -> PanelPlan:
         sales,
         find_amounts(config, recipe),
         indicators,
+        rivals,
     )
 
 
@@ -121,6 +141,7 @@ def _find_sales_columns(config: Config, recipe: Recipe, source: RowSource) -> Sa
     for name in kept:
         recipe.require(name, "data.keep")
     markets = [name for market in data.others_mean.values() for name in market]
+    markets += model.cross_prices.columns if model.cross_prices else []
     listed = dict.fromkeys([*data.labels.values(), *model.hierarchy, *model.heterogeneity, *markets, *kept])
     return SalesColumns(
         treatment,
@@ -129,6 +150,18 @@ def _find_sales_columns(config: Config, recipe: Recipe, source: RowSource) -> Sa
         None if model.outcome_link == "log" else log_base(settings, model.outcome),
         [name for name in listed if name not in (*data.unit, data.time)],
     )
+
+
+def _find_rival_columns(config: Config, recipe: Recipe) -> RivalColumns | None:
+    """Also adds the market, the product and the nests to the recipe."""
+    model, settings = config.model, config.model_dump()
+    if model.cross_prices is None:
+        return None
+    for name in model.cross_prices.columns:
+        recipe.require(name, "model.cross_prices")
+    prices = [LOG_REGULAR_PRICE, LOG_DISCOUNT] if is_split(settings) else model.treatment[:1]
+    time_effects = "auto" if model.time_effects == "auto" else bool(model.time_effects)
+    return RivalColumns(model.cross_prices, prices, log_base(settings, prices[0]) or math.e, time_effects)
 
 
 def _require_names(data: Data, recipe: Recipe) -> None:
@@ -148,6 +181,7 @@ def _declare_uses(config: Config, recipe: Recipe, source: RowSource) -> None:
     data, model = config.data, config.model
     cluster = config.inference.cluster if isinstance(config.inference.cluster, list) else []
     labels = [*_label_columns(config), *cluster, *(name for step in recipe.markets for name in step.market)]
+    labels += model.cross_prices.columns if model.cross_prices else []
     numbers = [model.outcome, *model.treatment, data.weight, config.inference.average_by]
     numbers += [name for name in model.instruments if name not in data.categorical]
     numbers += [*data.unit_means, *data.others_mean]

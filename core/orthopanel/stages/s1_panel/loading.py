@@ -1,7 +1,7 @@
 """Build the `Panel`: partition the input, clean each partition, and combine what was learnt from them."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -25,6 +25,7 @@ from orthopanel.data.columns.price_history import (
     summarise_prices,
 )
 from orthopanel.data.columns.recipe import PROMOTIONS, inputs_of, panel_steps
+from orthopanel.data.columns.rivals import ProductTree, RivalPrices, find_rivals, survey_units
 from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.data.columns.summaries import (
     PartitionSummary,
@@ -40,8 +41,8 @@ from orthopanel.data.sources.table import WARNING_CODES
 from orthopanel.design.pilot_sample import PilotSample, draw_rows, pilot_controls
 from orthopanel.design.reader import Partition, Reader
 from orthopanel.errors import DataError
-from orthopanel.runtime.workspace import Part, PartStore, Workspace
-from orthopanel.stages.s1_panel.partitioning import Selection, Spilled, partition_source
+from orthopanel.runtime.workspace import Output, Part, PartStore, Workspace
+from orthopanel.stages.s1_panel.partitioning import PartitionedInput, Selection, Spilled, partition_source
 from orthopanel.stages.s1_panel.unit_values import unit_value_notes
 
 # A run warns once this share of the chosen rows is unusable, not counting those before a first lag.
@@ -87,6 +88,8 @@ class Panel:
     realigning_shifts: tuple[int, ...] = ()
     # Only where the effect is a price elasticity.
     price_history: PriceHistory | None = None
+    # Only under `model.cross_prices`, whose indexes are then among the treatments of `roles`.
+    rivals: ProductTree | None = None
 
     @property
     def rows(self) -> int:
@@ -174,10 +177,12 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
     partitioned = partition_source(source, plan, workspace)
     keys, dropped = partitioned.keys, partitioned.dropped.copy()
     account = account_of(source)
+    indexes, rival_notes, rival_warnings = _sum_rival_prices(partitioned, plan, workspace)
+    cleaning = indexes.extended_plan() if indexes else plan
     account.warnings.extend(blank_warnings(source, plan.data, plan.recipe.source_reads))
-    checks = PanelChecks.of(plan, keys)
+    checks = PanelChecks.of(cleaning, keys)
     prepare = partial(
-        _clean_partition, checks=checks, units=keys.units, timeline=keys.timeline, store=workspace.store
+        _clean_partition, checks=checks, units=keys.units, timeline=keys.timeline, indexes=indexes, store=workspace.store
     )
     parts, summaries, prices, glimpses = [], [], list[UnitPrices](), list[Glimpse]()
     numbered = list(enumerate(partitioned.partitions))
@@ -204,7 +209,7 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
     panel = Panel(
         parts=parts,
         unit_ranges=np.array([summary.unit_range for summary in summaries]),
-        roles=_without_idle_indicators(plan, spreads),
+        roles=_without_idle_indicators(cleaning, spreads),
         units=keys.units,
         timeline=keys.timeline,
         period_rows=sum((summary.period_rows for summary in summaries[1:]), summaries[0].period_rows),
@@ -222,6 +227,7 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
             *name_notes,
             *unit_value_notes(source, plan),
             *split_notes,
+            *rival_notes,
         ],
         warnings=[
             *(note for note in read if note.code in WARNING_CODES),
@@ -229,6 +235,7 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
             *keys.warnings,
             *_loss_warnings(source.rows, reasons, plan),
             *split_warnings,
+            *rival_warnings,
             *checks.price_warnings(glimpses, source),
             *([totals.warning] if totals else []),
             *column_warnings(plan, keys.units, groupings, spreads),
@@ -236,6 +243,7 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
         preparation=account.record,
         group_names=group_names,
         price_history=history and replace(history, totals=totals),
+        rivals=indexes.rivals if indexes else None,
     )
     _refuse_unusable(panel, plan)
     return panel
@@ -249,11 +257,32 @@ def describe_dropped(reasons: dict[str, int], most: int = 6) -> str:
     )
 
 
+def _sum_rival_prices(
+    partitioned: PartitionedInput, plan: PanelPlan, workspace: Workspace
+) -> tuple[RivalPrices | None, list[Notice], list[Notice]]:
+    """The totals that the indexes of `model.cross_prices` are made from, with any notes and warnings."""
+    units, timeline, pieces = partitioned.keys.units, partitioned.keys.timeline, partitioned.partitions
+    if plan.rivals is None or units is None or timeline is None or not pieces:
+        return None, [], []
+    of_units = partial(_with_rows, partial(survey_units, plan=plan, timeline=timeline))
+    survey = pl.concat(workspace.map("products", of_units, pieces))
+    tree, notes = find_rivals(survey, plan.rivals, units.height)
+    prices = RivalPrices.empty(tree, plan, timeline)
+    prices = prices.summed(workspace.map("rivals", partial(_with_rows, prices.sum_partition), pieces))
+    prices, warnings = prices.with_usable_indexes(survey)
+    return prices, notes, warnings
+
+
+def _with_rows(function: Callable[[pl.DataFrame], Output], piece: Selection | Spilled) -> Output:
+    return function(piece.load())
+
+
 def _clean_partition(
     numbered: tuple[int, Selection | Spilled],
     checks: PanelChecks,
     units: pl.DataFrame | None,
     timeline: Timeline | None,
+    indexes: RivalPrices | None,
     store: PartStore,
 ) -> tuple[Part | None, PartitionSummary | None, UnitPrices | None, Glimpse | None, Counter[str]]:
     """Clean one numbered partition and store it.
@@ -262,7 +291,7 @@ def _clean_partition(
     effect is a price elasticity; what the checks need of it; and the dropped rows by reason.
     """
     (number, piece), plan = numbered, checks.plan
-    rows = clean_rows(piece.load(), plan, units, timeline)
+    rows = clean_rows(indexes.add_indexes(piece.load()) if indexes else piece.load(), plan, units, timeline)
     prices = summarise_prices(rows, plan, units, timeline) if plan.sales and timeline else None
     glimpse = checks.glimpse(rows)
     if rows.kept.is_empty():

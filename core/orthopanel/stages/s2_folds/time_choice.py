@@ -1,6 +1,6 @@
 """Settles `model.time_effects: auto`, from a pilot regression within units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,6 +51,12 @@ def choose_time_effects(
         return True, TimeChoice(sample, None, None)
     pilot = sample.pilot(roles, effects.spells(sample.arrays))
     evidence = weigh_period_effects(linearised(pilot, None) if roles.has_log_link else pilot, sample.share)
+    if panel.rivals:
+        # A market's index is mostly common to its products. The panel has judged whether enough is left.
+        own = len(config.model.treatment)
+        evidence = replace(
+            evidence, left=evidence.left[:own] + evidence.left[:1] * (len(evidence.left) - own)
+        )
     obstacle = _obstacle(panel, config, effects)
     is_taken = setting == "auto" and evidence.are_needed and obstacle is None
     if is_taken:
@@ -82,6 +88,8 @@ def _obstacle(panel: Panel, config: Config, effects: UnitEffects) -> str | None:
         return "model.unit_effects: local"
     if np.count_nonzero(rows == 1) > _MOST_LONE_ROWS * panel.rows:
         return "data.where, to keep the periods that have several units"
+    if panel.rivals and panel.rivals.needs_time:
+        return "giving up an index of model.cross_prices"
     groups = sum(panel.groupings[name].size for name in panel.roles.groups)
     if (len(rows) > FEW_CELLS or groups >= MANY_LEVELS) and not _allows_table(panel, effects):
         return "enough memory for a matrix of all groups and periods"

@@ -16,6 +16,7 @@ from orthopanel.effects.contrasts import joint_tests
 from orthopanel.effects.covariance import Covariance, pool_rounds
 from orthopanel.effects.effect_model import EffectModel, JointErrors
 from orthopanel.effects.functionals import OVERALL, CoefficientMap, Functionals
+from orthopanel.effects.pairs import CrossModel
 from orthopanel.effects.tables import Pooled, result_tables
 from orthopanel.effects.weights import Coding
 from orthopanel.results import empty_table
@@ -27,6 +28,7 @@ from orthopanel.stages.s4_residuals import Residuals
 from orthopanel.stages.s5_second_stage import SecondStageFit
 from orthopanel.stages.s6_debias import Debiased
 from orthopanel.stages.s7_bands.cluster_choice import ClusterChoice, settle_clustering
+from orthopanel.stages.s7_bands.cross_effects import estimate_cross_effects
 from orthopanel.stages.s7_bands.effect_columns import (
     with_names,
     with_revenue_test,
@@ -74,6 +76,9 @@ class Bands:
     autocorrelation: pl.DataFrame
     effect_model: EffectModel
     joint_errors: JointErrors
+    cross_effects: pl.DataFrame
+    nest_effects: pl.DataFrame
+    cross_model: CrossModel | None
     evidence: pl.DataFrame
     ladder: pl.DataFrame
     heterogeneity_test: list[dict[str, Any]]
@@ -145,6 +150,9 @@ def make_bands(
         responses, lasting = estimate_responses(
             earlier, plan, variances, families["effects"], adjustments["effects"], settings, workspace
         )
+    cross = estimate_cross_effects(
+        earlier, effects, families["effects"], pooled, responses, lasting, config, workspace
+    )
     model = effect_model(mapping, families, adjustments, pooled, second_stage, panel, codes)
     autocorrelation, diagnostics, warnings = diagnose(
         variances, plan.check_units, families["effects"], tables["effects"], earlier
@@ -161,6 +169,9 @@ def make_bands(
     return Bands(
         window_comparison=window_comparison,
         ladder=ladder,
+        cross_effects=cross.pairs,
+        nest_effects=cross.nests,
+        cross_model=cross.model,
         responses=with_names(responses, panel.group_names),
         event_study=empty_table("event_study"),
         effects=with_names(effects.with_columns(codes), panel.group_names),
@@ -178,7 +189,7 @@ def make_bands(
         clustering=_describe(choice, config),
         diagnostics=diagnostics,
         notes=[*notes, *filter(None, [choice.note])],
-        warnings=[*of_rows, *of_clusters, *warnings, *of_ladder],
+        warnings=[*of_rows, *of_clusters, *warnings, *of_ladder, *cross.warnings],
     )
 
 
