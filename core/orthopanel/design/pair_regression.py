@@ -43,10 +43,10 @@ class PairRegression:
         self._commonness, rotation = np.linalg.eigh(common.T @ common)
         self._directions = whitening @ rotation
 
-    def beside(self, own: int) -> tuple[Floats, Floats, float]:
+    def evidence(self) -> tuple[Floats, Floats, float]:
         """The precision Λ of the slopes, their score Λ · slopes, and the degrees of freedom.
 
-        The price `own` has a free slope, which is integrated out. Λ is zero if the errors cannot be judged.
+        Λ is zero if the rows are too few to judge the errors.
         """
         clusterings, loadings = self._clusterings(), self._products @ self._directions
         noise = np.full(len(self._commonness), 0.0 if clusterings else np.inf)
@@ -62,12 +62,8 @@ class PairRegression:
             best = np.argmin(np.sum(np.log(means) + observed / means, axis=1))
             noise = np.maximum(noise, scales[best] * shapes[best])
         weighted = ratio(loadings, noise)
-        precision, score = weighted @ loadings.T, weighted @ (self._scores[0] @ self._directions)
-        slopes = ratio(precision[own], precision[own, own])
-        left = precision - np.outer(slopes, precision[own])
-        is_left = left.diagonal() > ROUNDING * precision.diagonal()
         dof = clusterings[0][1] if clusterings else 1.0
-        return left * np.outer(is_left, is_left), (score - slopes * score[own]) * is_left, dof
+        return weighted @ loadings.T, weighted @ (self._scores[0] @ self._directions), dof
 
     def sum_of_slopes(self, amounts: Floats) -> tuple[float, float, float]:
         """Σ amount · slope, the largest of its clustered errors, and the degrees of freedom; or NaN."""

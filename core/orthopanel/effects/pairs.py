@@ -15,7 +15,7 @@ and period. `PairRegression` is one product's regression. Most δ are small besi
 The interval is the robust one of step 1, stretched to follow the estimate of step 2.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, special
@@ -38,7 +38,8 @@ _FEWEST_FOR_A_MIXTURE = 50
 class PairEvidence:
     """For products that are each other's rivals. Arrays are products × rivals, and `precision` × rivals again.
 
-    A product's `score` has the mean precision · δ and the variance `precision`.
+    A product's `score` has the mean precision · δ and the variance `precision`. Its own price is among its
+    rivals', with a `ring` of −1.
     """
 
     ring: Ints
@@ -60,6 +61,22 @@ class PairEvidence:
                 :, is_seen
             ]
         return out[0], out[1]
+
+    def own_slopes(self, deviation: Floats, mean: Floats, precision: float) -> Floats:
+        """Each product's own δ, given its rivals' `deviation`, under a normal prior."""
+        each = np.arange(len(self.score))
+        row = self.precision[each, each]
+        left = self.score[each, each] - np.sum(row * deviation * (self.ring >= 0), axis=1)
+        return ratio(left + precision * mean, row[each, each] + precision, np.nan)
+
+    def beside_own(self, mean: Floats, precision: float) -> "PairEvidence":
+        """The evidence on the rivals alone, with each own δ integrated out under a normal prior."""
+        each = np.arange(len(self.score))
+        row = self.precision[each, each]
+        score, slopes = self.score - row * mean[:, None], row / (row[each, each] + precision)[:, None]
+        is_rival = self.ring >= 0
+        left = (self.precision - slopes[..., None] * row[:, None]) * is_rival[..., None] * is_rival[:, None]
+        return replace(self, precision=left, score=(score - slopes * score[each, each, None]) * is_rival)
 
     def every(self, step: int) -> "PairEvidence":
         return PairEvidence(*(each[::step] for each in vars(self).values()))
@@ -230,7 +247,7 @@ def _kept_by_mixture(z: Floats, noise: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class CrossModel:
-    """What pricing needs of the cross effects. Arrays other than `centre_variance` have an entry for each pair."""
+    """What pricing needs of the cross effects. Arrays have an entry for each pair, unless they say otherwise."""
 
     products: list[str]
     product: Ints
@@ -244,3 +261,5 @@ class CrossModel:
     variance: Floats
     slope_variance: Floats
     centre_variance: Floats
+    # For each product: what the pairs add to the own elasticity that the moment alone gives it.
+    own_shift: Floats

@@ -182,7 +182,12 @@ def load_panel(source: RowSource, plan: PanelPlan, workspace: Workspace) -> Pane
     account.warnings.extend(blank_warnings(source, plan.data, plan.recipe.source_reads))
     checks = PanelChecks.of(cleaning, keys)
     prepare = partial(
-        _clean_partition, checks=checks, units=keys.units, timeline=keys.timeline, indexes=indexes, store=workspace.store
+        _clean_partition,
+        checks=checks,
+        units=keys.units,
+        timeline=keys.timeline,
+        indexes=indexes,
+        store=workspace.store,
     )
     parts, summaries, prices, glimpses = [], [], list[UnitPrices](), list[Glimpse]()
     numbered = list(enumerate(partitioned.partitions))

@@ -174,7 +174,7 @@ def make_bands(
         cross_model=cross.model,
         responses=with_names(responses, panel.group_names),
         event_study=empty_table("event_study"),
-        effects=with_names(effects.with_columns(codes), panel.group_names),
+        effects=with_names(cross.effects.with_columns(codes), panel.group_names),
         coefficients=with_names(tables["coefficients"], panel.group_names),
         contrasts=tables["contrasts"],
         differences=with_names(pl.concat(differences), panel.group_names),
