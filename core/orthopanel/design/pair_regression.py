@@ -20,6 +20,8 @@ _RUNS = 10
 _FEWEST_CLUSTERS = 5
 # A clustering is no guide once the fit has taken most of its scores' variance.
 _LEAST_RETAINED = 0.25
+# A slope with this much more variance has next to no weight.
+_MOST_EXCESS = 100.0
 # The shares of the noise that may be due to shocks that all markets have in common.
 _COMMON_SHARES = np.linspace(0, 0.95, 20)[:, None]
 
@@ -63,7 +65,20 @@ class PairRegression:
             noise = np.maximum(noise, scales[best] * shapes[best])
         weighted = ratio(loadings, noise)
         dof = clusterings[0][1] if clusterings else 1.0
-        return weighted @ loadings.T, weighted @ (self._scores[0] @ self._directions), dof
+        precision, score = weighted @ loadings.T, weighted @ (self._scores[0] @ self._directions)
+        widening = np.eye(len(score)) + precision * ratio(self._excess_variance(), precision.diagonal())
+        widened = np.linalg.solve(widening, np.column_stack([score, precision]))
+        return widened[:, 1:], widened[:, 0], dof
+
+    def _excess_variance(self) -> Floats:
+        """For each price, the share by which its slope's variance grows because it moves in few periods.
+
+        A launch or a clearance may hold nearly all of a price's variation, and no residual can then show that
+        period's shock. Student's t with n effective periods has 2 / (n − 2) more variance than the normal.
+        """
+        by_period = np.einsum("tmj,tmj->tj", self._prices, self._prices)
+        periods = ratio(by_period.sum(axis=0) ** 2, (by_period**2).sum(axis=0))
+        return 2 / np.maximum(periods - 2, 2 / _MOST_EXCESS)
 
     def sum_of_slopes(self, amounts: Floats) -> tuple[float, float, float]:
         """Σ amount · slope, the largest of its clustered errors, and the degrees of freedom; or NaN."""
@@ -78,24 +93,20 @@ class PairRegression:
 
     def _clusterings(self) -> list[tuple[Floats, float]]:
         """For each clustering that can be used: its scores (clusters × series × directions), and its dof."""
-        count = fitted = len(self._commonness)
-        while count:
-            found = [
-                sums @ self._directions
-                for sums in self._cluster_scores(self._directions[:, count - fitted :])
-            ]
-            retained = [
-                (sums, np.sum(sums[:, 1:] ** 2) / _PROBES / count)
+        fitted, shares = len(self._commonness), ratio(self._commonness, self._commonness.sum())
+        while shares.any():
+            found = [each @ self._directions for each in self._cluster_scores(self._directions[:, :fitted])]
+            # The share of a score's variance that the fit leaves, with the common directions counting most.
+            left = [
+                (sums, np.sum(sums[:, 1:] ** 2 @ shares) / _PROBES)
                 for sums in found
                 if len(sums) >= _FEWEST_CLUSTERS
             ]
-            if not retained or retained[0][1] >= _LEAST_RETAINED or not fitted:
+            if not left or left[0][1] >= _LEAST_RETAINED or not fitted:
                 return [
-                    (sums, len(sums) * min(share, 1.0))
-                    for sums, share in retained
-                    if share >= _LEAST_RETAINED
+                    (sums, len(sums) * min(share, 1.0)) for sums, share in left if share >= _LEAST_RETAINED
                 ]
-            # With nearly as many prices as periods, only some are fitted. The rest then count as noise.
+            # With nearly as many prices as periods, the most common directions are left to count as noise.
             fitted //= 2
         return []
 
