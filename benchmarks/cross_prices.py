@@ -19,7 +19,7 @@ import polars as pl
 from processes import ORTHOPANEL, side_by_side
 
 import orthopanel
-from orthopanel.simulation.shelves import Shelves, ShelfSales
+from orthopanel.simulation.shelves import ShelfSales, Shelves
 
 warnings.simplefilter("ignore", orthopanel.OrthopanelWarning)
 
@@ -117,7 +117,8 @@ def score(shelves: Shelves, seed: list[int], with_prices: bool) -> dict[str, flo
 
 def measure_pairs(arguments: argparse.Namespace) -> bool:
     print(
-        "| Scenario | RMSE: free, centre, shrunk | Coverage: pairs, unshrunk, categories | Gain: own, mean, pairs | Total covered |"
+        "| Scenario | RMSE: free, centre, shrunk | Coverage: shrunk, unshrunk, categories "
+        "| Gain: own, mean, pairs | Total covered |"
     )
     for number, (name, shelves) in enumerate(SHELVES.items()):
         seeds = ([arguments.seed, number, run] for run in range(arguments.replications))
@@ -221,9 +222,7 @@ def measure_speed(_: argparse.Namespace) -> bool:
             commands.append([*ORTHOPANEL, "run", f"{folder}/{name}.yaml", "--quiet", "--force"])
         ordinary, pairs = side_by_side(commands, 3)
     for name, cost in (("Own prices", ordinary), ("Cross prices", pairs)):
-        print(
-            f"{name}: {cost.seconds:.1f} s ({cost.processor_seconds:.1f} s of processor), {cost.peak_mb:,.0f} MB"
-        )
+        print(f"{name}: {cost.seconds:.1f} s, CPU {cost.processor_seconds:.1f} s, {cost.peak_mb:,.0f} MB")
     print(f"Ratio {pairs.seconds / ordinary.seconds:.2f}. The targets are {MOST_TIME:g} and {MOST_MB:,} MB.")
     return pairs.seconds <= MOST_TIME * ordinary.seconds and pairs.peak_mb <= MOST_MB
 
@@ -236,4 +235,5 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=2027)
     parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared" / "data")
     given = parser.parse_args()
-    sys.exit(not all([parts[name](given) for name in given.only]))
+    are_met = [parts[name](given) for name in given.only]
+    sys.exit(not all(are_met))

@@ -47,6 +47,7 @@ _ON_EFFECT_SCALE = frozenset(
     "robust_high",
     "centre",
     "lasting",
+    "rival_elasticity",
 }
 _MOST_DECIMALS = 6
 

@@ -58,7 +58,7 @@ LATER_TABLES = {
     "cross_effects": (
         *("product", "rival", "nest", "rows", "estimate", "std_error", "p_value", "p_adjusted"),
         *("ci_low", "ci_high", "band_low", "band_high", "centre", "shrunk", "shrunk_low", "shrunk_high"),
-        *("lasting", "diversion", "note"),
+        *("lasting", "rival_elasticity", "diversion", "note"),
     ),
     "nest_effects": (
         *("by", "group", "products", "estimate", "std_error", "p_value", "p_adjusted"),

@@ -39,6 +39,10 @@ _LEAST_WIDTH_BESIDE_MARKS = 8
 _MOST_GROUPS = 30
 _GROUPS_OF_MANY = 10
 _MOST_PLAIN_ROWS = 50
+_OF_PAIRS = (
+    *("product", "product_label", "rival", "rival_label", "estimate", "std_error"),
+    *("shrunk", "shrunk_low", "shrunk_high", "lasting", "diversion"),
+)
 # Of a split price. The names are spelt out, so that `show` need not load the config's models.
 _MEANINGS = {
     "log_regular_price": "The % change in sales for a regular price 1% higher. This elasticity sets prices.",
@@ -176,6 +180,8 @@ def stored_table(
     if not rows:
         return [f"The table {table} has no rows in this run."]
     abridge = sys.stdout.isatty() and not (everything or every_row)
+    if columns is None and table == "cross_effects":
+        columns = [name for name in _OF_PAIRS if any(row.get(name) is not None for row in rows)]
     if columns is None and "p_adjusted" in rows[0] and table != "responses":
         return estimates_by_treatment(results.summary, results.folder, table, rows, abridge, everything)
     columns = columns or list(rows[0])
@@ -226,6 +232,8 @@ def _title(table: str, row: Row) -> str:
         return f"Effect of {treatment}"
     if table == "event_study":
         return f"Effect, by periods since adoption, of {treatment}"
+    if table == "nest_effects":
+        return "Effect of moving all of a group's prices together"
     if table == "responses":
         return f"Lasting effect, {counted(row['horizon'], 'period')} into a change, of {treatment}"
     return table.replace("_", " ").capitalize() + (f" for {treatment}" if treatment else "")
@@ -280,6 +288,11 @@ def _section(by: str | None, rows: list[Row], sound: list[Row], abridge: bool) -
             heading = by and f"{by}: the first {len(shown)} of {len(rows):,}"
     name = next(key for key in ("group", "term", "contrast") if key in rows[0])
     return NamedRows(heading, [(with_label(row, name), row) for row in shown])
+
+
+def how_to_see_pairs(count: int, folder: Path) -> list[str]:
+    command = f"  orthopanel show {typed_path(folder)} --table cross_effects"
+    return [f"To see the {count:,} effects of one product's price on another's sales:", printable(command)]
 
 
 def _how_to_see(hidden: int, folder: Path, table: str, by: str | None = None) -> list[str]:

@@ -8,7 +8,7 @@ from orthopanel.report.excerpts import MOST_LISTED
 from orthopanel.report.formatting import counted, p_statement
 from orthopanel.report.wording import lines_to_rows, matches
 from orthopanel.results import Results
-from orthopanel_cli.display.estimates import estimates_by_treatment
+from orthopanel_cli.display.estimates import estimates_by_treatment, how_to_see_pairs
 from orthopanel_cli.display.text import facts, grid, short_path
 from orthopanel_cli.streams import printable
 
@@ -23,7 +23,17 @@ _SCHEMES = {
 
 def findings(results: Results, folder: Path) -> list[str]:
     summary = results.summary
-    lines = estimates_by_treatment(summary, folder, "effects", results.records(), abridge=True)
+    # The indexes of `model.cross_prices` are treatments too, but the pairs speak for them.
+    effects = [row for row in results.records() if row["treatment"] in results.config["model"]["treatment"]]
+    lines = estimates_by_treatment(summary, folder, "effects", effects, abridge=True)
+    if results.config["model"].get("cross_prices"):
+        lines += [
+            "",
+            *estimates_by_treatment(
+                summary, folder, "nest_effects", results.nest_effects.to_dicts(), abridge=True
+            ),
+        ]
+        lines += ["", *how_to_see_pairs(results.cross_effects.height, folder)]
     if contrasts := results.records("contrasts"):
         lines += ["", *estimates_by_treatment(summary, folder, "contrasts", contrasts, abridge=True)]
     if horizons := results.config["model"]["horizons"]:

@@ -50,6 +50,11 @@ def ratio(above: Floats, below: Floats, otherwise: float = 0.0) -> Floats:
     return np.divide(above, below, out=np.full(np.broadcast(above, below).shape, otherwise), where=below != 0)
 
 
+def sum_by(codes: Ints, values: Floats | Flags, size: int = 0) -> Floats:
+    """The sum of `values` for each code, of which there are at least `size`."""
+    return np.bincount(codes, values, size).astype(float, copy=False)
+
+
 def in_both(first: Ints, second: Ints) -> Ints:
     """Of two sets of column numbers, sorted. NumPy's own set functions hash, which is far slower."""
     return np.flatnonzero(np.logical_and(*_marked(first, second)))

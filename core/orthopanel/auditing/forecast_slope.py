@@ -37,7 +37,7 @@ class ForecastSlope:
 
 def fit_slope(later: LaterRows, found: Comparisons, demand: Demand, is_count: bool) -> ForecastSlope:
     """`demand` is that of the rows of `later`. Raises `DataError` if the changes cannot give a slope."""
-    elasticity = demand.own.of_rows(demand.own.estimate)
+    elasticity = demand.own.rows.estimate
     known = np.isfinite(elasticity[found.rows])
     rows, move, is_changed = found.rows[known], found.move[known], found.is_changed[known]
     episode = found.episode[known]

@@ -9,6 +9,7 @@ _ANY = ()
 # Each key, the values of it that cannot work, and why.
 _REFUSED: list[tuple[str, tuple[object, ...], str]] = [
     ("model.instruments", _ANY, "it takes the dates of adoption as given"),
+    ("model.cross_prices", _ANY, "it follows the adoption of one treatment"),
     ("model.horizons", _ANY, "its own table has the effect at every time since adoption"),
     ("model.outcome_link", ("log",), "it compares means, of a count itself or of a derived logarithm"),
     ("model.unit_effects", ("sparse", "none"), _ONE_LEVEL),

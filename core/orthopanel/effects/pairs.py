@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, special
 
-from orthopanel._base.arrays import Flags, Floats, Ints, ratio
+from orthopanel._base.arrays import Flags, Floats, Ints, ratio, sum_by
 from orthopanel.design.pair_regression import ROUNDING, inverse_root
 from orthopanel.effects.robust_intervals import robust_critical_value
 from orthopanel.effects.shrinkage import true_moments
@@ -36,7 +36,7 @@ _FEWEST_FOR_A_MIXTURE = 50
 
 @dataclass(frozen=True)
 class PairEvidence:
-    """For products that are each other's rivals. Arrays are products × rivals, and `precision` × rivals again.
+    """For products that compete. Arrays are products × rivals; `precision` has rivals twice.
 
     A product's `score` has the mean precision · δ and the variance `precision`. Its own price is among its
     rivals', with a `ring` of −1.
@@ -50,7 +50,7 @@ class PairEvidence:
     def unshrunk(self, absorbed: list[int]) -> tuple[Floats, Floats]:
         """Least-squares δ and their standard errors, or NaN where they are not identified.
 
-        In the `absorbed` rings, whose mean effect the time effects take, a product's δ are made to sum to zero.
+        The time effects take the mean effect of the `absorbed` rings, so there a product's δ sum to zero.
         """
         out = np.full((2, *self.score.shape), np.nan)
         for product, (precision, score) in enumerate(zip(self.precision, self.score, strict=True)):
@@ -124,7 +124,7 @@ def _fit_prior(markets: list[PairEvidence], rings: int) -> _Prior:
         for pick in (lambda m: m.ring, lambda m: m.share, lambda m: m.precision.diagonal(0, 1, 2))
     )
     typical = np.sqrt(
-        ratio(*(np.bincount(ring + 1, x, rings + 1)[1:] for x in (share**2, np.ones(len(ring)))))
+        ratio(sum_by(ring + 1, share**2, rings + 1), sum_by(ring + 1, ring >= 0, rings + 1))[1:]
     )
     unit = 1 / np.median(precision[precision > 0])
     step = int(np.ceil(sum(each.precision.size for each in markets) / _MOST_WORK))
@@ -247,9 +247,13 @@ def _kept_by_mixture(z: Floats, noise: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class CrossModel:
-    """What pricing needs of the cross effects. Arrays have an entry for each pair, unless they say otherwise."""
+    """What pricing and the report need. Arrays have an entry for each pair, unless they say otherwise."""
 
+    price: str
     products: list[str]
+    # Each product's mean revenue, and for rings × products the number of its nest.
+    revenue: Floats
+    nests: Ints
     product: Ints
     rival: Ints
     ring: Ints

@@ -8,13 +8,12 @@ import polars as pl
 from orthopanel._base.arrays import Flags, Floats, Ints
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.models import Data
-from orthopanel.data.columns.groupings import as_text
+from orthopanel.data.columns.groupings import as_text, find_keys
 from orthopanel.data.columns.keys import Timeline
 from orthopanel.errors import DataError
 from orthopanel.experiments.periods import on_one_scale
 from orthopanel.experiments.plan_file import PlanFile
 from orthopanel.experiments.sales import SalesReader, UnitSales, baseline_periods
-from orthopanel.pricing.experiment import find_keys
 
 
 @dataclass(frozen=True)

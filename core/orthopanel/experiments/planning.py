@@ -15,7 +15,7 @@ from orthopanel.config import limits
 from orthopanel.config.expression_syntax import sql_column
 from orthopanel.config.models import Config
 from orthopanel.config.price_rules import as_share
-from orthopanel.data.columns.groupings import as_text
+from orthopanel.data.columns.groupings import as_text, find_keys
 from orthopanel.data.sources import match_column
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.effects.bootstrap import critical_value
@@ -26,7 +26,6 @@ from orthopanel.experiments.opening import Opened, open_for_test, open_table
 from orthopanel.experiments.periods import on_one_scale, span_of_test
 from orthopanel.experiments.rehearsal import STRATUM, PastSales, draw_arms, history_needed
 from orthopanel.experiments.sales import SCOPE, UnitSales, baseline_periods, number_rows
-from orthopanel.pricing.experiment import find_keys
 from orthopanel.version import __version__
 
 # With a larger error, the interval would hold every elasticity from 0 to −6, wherever the estimate fell.

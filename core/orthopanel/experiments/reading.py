@@ -248,7 +248,7 @@ def _forecast(found: Measurement, results: Results, opened: Opened) -> Record | 
     half = float(critical_value(1 - record["level"], np.array(np.inf))) * error
     numbers = dict(zip(_INTERVAL, (estimate, error, estimate - half, estimate + half), strict=True))
     numbers |= {
-        "cross_part": forecast.cross if opened.roles.cross else math.nan,
+        "cross_part": forecast.cross if opened.roles.has_rivals else math.nan,
         "ratio": math.nan,
         "p_value": math.nan,
     }

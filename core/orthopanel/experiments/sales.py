@@ -138,7 +138,13 @@ class SalesReader:
         self.groups, self.labels = plan.roles.groups, plan.roles.categorical
         # Those within which the model compares units.
         self.comparable = [*model.time_effect_columns, *self.groups]
-        described = [*asked, *self.labels, *plan.roles.continuous, *roles.market, *data.labels.values()]
+        described = [
+            *asked,
+            *self.labels,
+            *plan.roles.continuous,
+            *roles.rival_columns,
+            *data.labels.values(),
+        ]
         described = [n for n in dict.fromkeys([*described, self.cost]) if n and n not in data.unit]
         self._described = [name for name in described if name in plan.carried or plan.recipe.is_late(name)]
         self._plan = _without_unused_steps(plan, [self._price, model.outcome, *self._described])

@@ -7,6 +7,7 @@ import polars as pl
 from scipy import linalg, sparse
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel.data.columns.groupings import find_keys
 from orthopanel.design.leaves import Leaves, is_one_tree
 from orthopanel.effects.bootstrap import critical_value
 from orthopanel.effects.covariance import Covariance
@@ -14,6 +15,8 @@ from orthopanel.effects.effect_model import EffectModel, JointErrors
 from orthopanel.effects.row_effects import DistinctEffects, distinct_effects
 from orthopanel.effects.shrinkage import Groups, Shrinkage, fit_shrinkage
 from orthopanel.errors import ConfigError
+from orthopanel.pricing.cross_matrix import CrossMatrix
+from orthopanel.pricing.sales import Slope
 from orthopanel.results import Results
 
 # Units that differ by less than this in their elasticity are alike for any price.
@@ -46,6 +49,13 @@ class Elasticities:
     unit_margin: float = 0.0
     # For each row: rows with the same number are taken to differ from their entry alike. None: no two do.
     items: Ints | None = None
+    # For each row: what its product's cross-price effects add to its entry's elasticity.
+    offset: Floats | float = 0.0
+
+    @property
+    def rows(self) -> Slope:
+        """Each row's elasticity and interval."""
+        return Slope(*(self.of_rows(each) + self.offset for each in (self.estimate, self.low, self.high)))
 
     def for_units(self, spread: float, level: float, items: Ints | None) -> "Elasticities":
         """With intervals for one unit of each group, not for the group's mean."""
@@ -96,10 +106,14 @@ class Demand:
     is_joint: bool
     # The horizon of the lasting effects, or zero.
     horizon: int
+    # With `model.cross_prices`, in place of `cross`.
+    pairs: CrossMatrix | None = None
 
     def correlations(self) -> Floats:
         """For each row, between the errors of its two elasticities. NaN where that is not known."""
         own, cross = self.own, self.cross
+        if self.pairs:
+            return np.zeros(len(own.entry))
         if cross is None or not self.is_joint:
             return np.full(len(own.entry), np.nan)
         if not own.weights.nnz:
@@ -148,7 +162,21 @@ def find_demand(
 
     of_own, spread = of(own), results.summary["diagnostics"].get("unit_spread", {}).get(own)
     of_own = of_own.for_units(spread, model.level, items) if (spread or 0) >= _LEAST_SPREAD else of_own
-    return Demand(of_own, of(cross) if cross else None, covariance, joint is not None, horizon)
+    demand = Demand(of_own, of(cross) if cross else None, covariance, joint is not None, horizon)
+    return _with_pairs(demand, results, own, columns)
+
+
+def _with_pairs(demand: Demand, results: Results, own: str, columns: pl.DataFrame) -> Demand:
+    """With the run's pairs, as far as `columns` say which product and market each row is."""
+    settings, model = results.config["model"].get("cross_prices"), results.item("cross_model")
+    if model is None or model.price != own:
+        return demand
+    product = find_keys(columns, [settings["product"]], [[name] for name in model.products])
+    demand = replace(demand, own=replace(demand.own, offset=np.append(model.own_shift, 0.0)[product]))
+    if any(name not in columns for name in (settings["product"], *settings["market"])):
+        return demand
+    critical = float(critical_value(1 - results.summary["level"], np.array(np.inf)))
+    return replace(demand, pairs=CrossMatrix.of(model, product, columns[settings["market"]], critical))
 
 
 def _covariance(model: EffectModel, joint: JointErrors | None, horizon: int) -> tuple[Covariance, bool]:

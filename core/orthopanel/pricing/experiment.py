@@ -11,7 +11,7 @@ v is the variance of the item's truth around its scaled elasticity: the run's ow
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -24,12 +24,12 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints, ratio
 from orthopanel._base.notices import Notice, name_some
-from orthopanel.data.columns.groupings import as_text
+from orthopanel.data.columns.groupings import find_keys
 from orthopanel.effects.bootstrap import critical_value
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.pricing.elasticities import Demand, Elasticities, find_demand
 from orthopanel.pricing.roles import PriceRoles
-from orthopanel.pricing.sales import MeanOfOthers, Slope
+from orthopanel.pricing.sales import MeanOfOthers, Rivals
 from orthopanel.results import Results
 
 # A forecast that is fewer errors below zero cannot be divided by, so the elasticities are shifted instead.
@@ -93,24 +93,6 @@ def load_reading(given: Mapping[str, Any] | str | PathLike[str]) -> Reading:
     return reading
 
 
-def find_keys(rows: pl.DataFrame, columns: list[str], keys: Sequence[Sequence[str | None]]) -> Ints:
-    """Each row's place among `keys`, or −1. Text that does not match as it is matches as a number: 007, 7."""
-    if any(name not in rows for name in columns):
-        return np.full(rows.height, -1)
-    if not columns:
-        return np.zeros(rows.height, np.int64)
-
-    def as_number(text: str | None) -> str | None:
-        return text and (text.strip().removesuffix(".0").lstrip("0") or "0")
-
-    exact = {tuple(key): place for place, key in enumerate(keys)}
-    own = list(zip(*(as_text(rows.get_column(name)) for name in columns), strict=True))
-    seen = set(own)
-    loose = {tuple(map(as_number, key)): place for key, place in exact.items() if key not in seen}
-    found = {key: exact.get(key, loose.get(tuple(map(as_number, key)), -1)) for key in seen}
-    return np.array([found[key] for key in own], dtype=np.int64)
-
-
 @dataclass(frozen=True)
 class ModelForecast:
     """What a run expects of a test. Arrays without a comment have an entry for each of the test's items."""
@@ -133,7 +115,7 @@ def forecast_test(reading: Reading, results: Results, roles: PriceRoles, rows: p
     """`rows` are the run's units, with the columns that the elasticity depends on."""
     demand = find_demand(results, roles.own, roles.cross, rows)
     model, count = demand.own, len(reading.items)
-    elasticity = model.of_rows(model.estimate)
+    elasticity = model.rows.estimate
     item = find_keys(rows, reading.item_columns, [each.key for each in reading.items])
     step = np.array([*(each.step for each in reading.items), 0.0])[item]
     known = (item >= 0) & np.isfinite(elasticity)
@@ -149,10 +131,11 @@ def forecast_test(reading: Reading, results: Results, roles: PriceRoles, rows: p
     weight /= weight @ step
     normal = _normal(results.summary["level"])
     of_rivals = margins = np.zeros(rows.height)
-    if cross := demand.cross:
-        slope = Slope(*(cross.of_rows(each) for each in (cross.estimate, cross.low, cross.high)))
+    rivals: Rivals | None = demand.pairs
+    if demand.cross:
         market = rows.select(pl.struct(pl.lit(0), *roles.market).rank("dense") - 1).to_series().to_numpy()
-        rivals = MeanOfOthers(slope, market.astype(np.int64))
+        rivals = MeanOfOthers(demand.cross.rows, market.astype(np.int64))
+    if rivals:
         of_rivals, margins = rivals.on_units(step), rivals.margin_on_units(step)
 
     def by_item(values: Floats) -> Floats:
@@ -246,7 +229,7 @@ def correct_demand(
 
     item = find_keys(rows, reading.item_columns, [each.key for each in reading.items])
     trust, miss, error = (np.append(np.nan_to_num(each), 0.0)[item] for each in (trust, miss, error))
-    lever, estimate, apart = adjusted(model.of_rows(model.estimate), _variances(model, normal))
+    lever, estimate, apart = adjusted(model.rows.estimate, _variances(model, normal))
     estimate += trust * miss
     remainder = np.hypot((1 - trust) * spread, trust * error)
     row_error = np.sqrt((lever * test_error) ** 2 + (1 - trust) ** 2 * apart + remainder**2)
@@ -276,7 +259,7 @@ def correct_demand(
     record = {
         "elasticity": test.model_dump(),
         "forecast": forecast.own + forecast.cross,
-        "cross_part": forecast.cross if demand.cross else None,
+        "cross_part": forecast.cross if roles.has_rivals else None,
         "factor": factor if is_scaled else None,
         "factor_std_error": test_error / -forecast.own if is_scaled else None,
         "shift": None if is_scaled else own - forecast.own,

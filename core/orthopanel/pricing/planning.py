@@ -21,7 +21,7 @@ from orthopanel.pricing.basis import (
     promotion_warnings,
     run_warnings,
 )
-from orthopanel.pricing.elasticities import Demand, Elasticities, find_demand
+from orthopanel.pricing.elasticities import Demand, find_demand
 from orthopanel.pricing.experiment import correct_demand
 from orthopanel.pricing.limits import RowFacts
 from orthopanel.pricing.price_list import PriceColumns, PriceList
@@ -56,9 +56,7 @@ def make_prices(results: Results, source: RowSource | None, request: Request) ->
     if request.experiment is not None:
         correction = correct_demand(request.experiment, demand, results, roles, listed.made)
         demand = correction.demand
-    today = find_today(
-        listed, columns, run, results, demand.own.of_rows(demand.own.estimate), roles.is_regular
-    )
+    today = find_today(listed, columns, run, results, demand.own.rows.estimate, roles.is_regular)
     # A price test settles which of the two estimates is right.
     two = None if correction else find_two_estimates(results, roles.own, run)
     of_items = run.item_ranges(listed) if run else None
@@ -132,7 +130,7 @@ def make_prices(results: Results, source: RowSource | None, request: Request) ->
 
 
 def _require_elasticities(demand: Demand, listed: PriceList) -> None:
-    if not np.isfinite(demand.own.of_rows(demand.own.estimate)).any():
+    if not np.isfinite(demand.own.rows.estimate).any():
         raise DataError(
             f"No row has an elasticity. In {listed.describe(0)}: {demand.own.flag[0] or 'no estimate'}. "
             "Check that the list spells its groups as the run does, which orthopanel show prints."
@@ -182,21 +180,17 @@ def _sales(
     roles: PriceRoles,
     two: TwoEstimates | None,
 ) -> Sales:
-    def slope(found: Elasticities | None) -> Slope:
-        if found is None:
-            return Slope(*np.zeros((3, len(today.price))))
-        return Slope(found.of_rows(found.estimate), found.of_rows(found.low), found.of_rows(found.high))
-
     return Sales(
         price=today.price,
         units=today.units,
         cost=listed.amounts(columns.cost, "--cost", may_be_zero=True) if columns.cost else None,
-        own=slope(demand.own),
-        cross=slope(demand.cross),
+        own=demand.own.rows,
+        cross=demand.cross.rows if demand.cross else Slope(*np.zeros((3, len(today.price)))),
         market=listed.codes(roles.market, "The cross-price effect"),
         has_cross=demand.cross is not None,
         correlation=demand.correlations(),
         other_estimate=two.shift if two else 0.0,
+        pairs=demand.pairs,
     )
 
 

@@ -104,7 +104,7 @@ def read_rows(
 
     def read(source: RowSource, data: Data, columns: PriceColumns) -> PriceList:
         numbers = [name for name in vars(columns).values() if name]
-        labels = [*modifiers.starts, *roles.market, *(rules.groupings if rules else ())]
+        labels = [*modifiers.starts, *roles.rival_columns, *(rules.groupings if rules else ())]
         asked = Wanted(numbers, labels, modifiers.continuous, optional, rules.conditions if rules else {})
         listed = read_price_list(source, data, asked, request.where, rules.on_conflict if rules else None)
         return run.with_names(listed) if run else listed

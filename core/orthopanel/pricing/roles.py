@@ -22,6 +22,17 @@ class PriceRoles:
     # Whether `own` is the regular price that `data.promotions` makes.
     is_regular: bool
     notes: list[Notice]
+    # Under `model.cross_prices`, the column of the products.
+    product: str | None = None
+
+    @property
+    def has_rivals(self) -> bool:
+        return bool(self.cross or self.product)
+
+    @property
+    def rival_columns(self) -> list[str]:
+        """Those that say whose rival a row is."""
+        return [*self.market, *filter(None, [self.product])]
 
 
 def find_roles(config: dict[str, Any], price: str | None, assume_logs: bool) -> PriceRoles:
@@ -53,6 +64,8 @@ def find_roles(config: dict[str, Any], price: str | None, assume_logs: bool) -> 
         notes.append(
             Notice("held_fixed", f"These treatments are held where they are today: {name_some(others)}.")
         )
+    if (pairs := config["model"].get("cross_prices")) and (is_regular or own == treatments[0]):
+        return PriceRoles(own, None, pairs["market"], is_regular, notes, pairs["product"])
     return PriceRoles(own, cross, markets[averaged] if averaged else [], is_regular, notes)
 
 

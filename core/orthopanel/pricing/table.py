@@ -29,12 +29,13 @@ def price_table(
     limited_by = pl.Series(chosen.limited_by.tolist() if chosen else [None] * len(prices), dtype=pl.String)
     is_open = chosen.is_worth_testing if chosen else is_unsure
     action = np.select([prices > sales.price, moved, is_open], [0, 1, 2], 3)
+    lacks_rivals = demand.pairs.product < 0 if demand.pairs else np.isnan(sales.cross.estimate)
     remarks = {
         "on promotion": is_promoted,
         "the direction is uncertain": moved & is_unsure,
         "the new price is outside the range seen": moved & is_outside(prices, seen),
         "the new price is below cost": prices < (0.0 if sales.cost is None else sales.cost),
-        "no cross-price effect is known": np.isnan(sales.cross.estimate) & np.isfinite(sales.own.estimate),
+        "no cross-price effect is known": lacks_rivals & np.isfinite(sales.own.estimate),
     }
     flags = [
         pl.Series(holds.flags.tolist(), dtype=pl.String),

@@ -34,9 +34,11 @@ def total_change(
         return {"estimate": estimate, "low": None, "high": None}
     steps = sales.steps(prices)
     margin, critical = _margin(demand, [later * step for step in steps])
+    if demand.pairs:
+        margin = math.hypot(margin, demand.pairs.margin_of_total(later, steps[0]))
     # Sets for weak instruments are wider than the errors that the margin is made from, and widen it in step.
     of_rows = np.abs(later) @ (below + above) / 2
-    if demand.own.shrinkage is None and demand.cross is None:
+    if demand.own.shrinkage is None and sales.rivals is None:
         margins = np.hypot(demand.own.error * demand.own.critical, demand.own.unit_margin)
         of_rows = np.abs(later * steps[0]) @ np.nan_to_num(demand.own.of_rows(margins))
     share = margin / of_rows if of_rows > 0 else 0.0

@@ -9,6 +9,7 @@ PALE_BLUE = "#c9dcee"
 MID_BLUE = "#8db4d8"
 ORANGE = "#c4510a"
 GREEN = "#117733"
+MID_ORANGE = "#e6a06e"
 PALE_ORANGE = "#f6d7bf"
 # Paul Tol's muted scheme.
 CATEGORIES = (

@@ -20,6 +20,7 @@ from orthopanel.report.sections.findings import opening_findings
 from orthopanel.report.sections.ladder import ladder_section
 from orthopanel.report.sections.methods import methods_paragraph, sample
 from orthopanel.report.sections.promotions import promotions_section
+from orthopanel.report.sections.rivals import rivals_section
 from orthopanel.report.treatments import split_by_treatment
 from orthopanel.results import Results
 
@@ -32,6 +33,7 @@ def report_files(results: Results) -> dict[str, str]:
         Section("effects", "Effects", effects_section(results, treatments)),
         Section("event-study", "Time since adoption", event_study_section(results)),
         Section("promotions", "Regular prices", promotions_section(results)),
+        Section("rivals", "Where the sales go", rivals_section(results)),
         Section("evidence", "The evidence", evidence_section(results, treatments[0])),
         Section("responses", "Lasting effects", responses_section(results, treatments)),
         Section("instruments", "Instruments", instruments_section(treatments, summary)),

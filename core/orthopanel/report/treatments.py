@@ -78,7 +78,8 @@ def split_by_treatment(results: Results) -> list[Treatment]:
     tests = {test["treatment"]: test for test in summary["heterogeneity_test"]}
     continuous = set(summary["continuous_modifiers"])
     treatments = []
-    for name in summary["treatments"]:
+    # The indexes of `model.cross_prices` are treatments too, but the pairs speak for them.
+    for name in results.config["model"]["treatment"]:
         overall, *levels = effects[name]
         ranked = sorted(differences[name], key=evidence_rank)
         for row in ranked:

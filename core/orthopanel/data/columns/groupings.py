@@ -1,6 +1,6 @@
 """Categorical columns as integer codes, alone or as the levels of a tree, and the names shown for them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -92,6 +92,24 @@ def text_levels(column: pl.Series) -> tuple[list[str | None], Ints]:
         return texts, places.to_numpy()
     distinct = _distinct(column)
     return as_text(distinct.rows.to_series()), distinct.codes
+
+
+def find_keys(rows: pl.DataFrame, columns: list[str], keys: Sequence[Sequence[str | None]]) -> Ints:
+    """Each row's place among `keys`, or −1. Text that does not match as it is matches as a number: 007, 7."""
+    if any(name not in rows for name in columns):
+        return np.full(rows.height, -1)
+    if not columns:
+        return np.zeros(rows.height, np.int64)
+
+    def as_number(text: str | None) -> str | None:
+        return text and (text.strip().removesuffix(".0").lstrip("0") or "0")
+
+    exact = {tuple(key): place for place, key in enumerate(keys)}
+    own = list(zip(*(as_text(rows.get_column(name)) for name in columns), strict=True))
+    seen = set(own)
+    loose = {tuple(map(as_number, key)): place for key, place in exact.items() if key not in seen}
+    found = {key: exact.get(key, loose.get(tuple(map(as_number, key)), -1)) for key in seen}
+    return np.array([found[key] for key in own], dtype=np.int64)
 
 
 def as_enum(column: pl.Series) -> pl.Series:

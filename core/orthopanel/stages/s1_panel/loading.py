@@ -25,7 +25,8 @@ from orthopanel.data.columns.price_history import (
     summarise_prices,
 )
 from orthopanel.data.columns.recipe import PROMOTIONS, inputs_of, panel_steps
-from orthopanel.data.columns.rivals import ProductTree, RivalPrices, find_rivals, survey_units
+from orthopanel.data.columns.rival_indexes import RivalPrices
+from orthopanel.data.columns.rivals import ProductTree, find_rivals, survey_units
 from orthopanel.data.columns.roles import ColumnRoles
 from orthopanel.data.columns.summaries import (
     PartitionSummary,

@@ -142,7 +142,8 @@ def compute_residuals(
         r_squared, total[panel.roles.outcome].weight.sum(), dictionary.effect_noise
     )
     weighed = f"'{panel.roles.outcome}'" if panel.roles.has_log_link else "the rows"
-    for position, name in enumerate(treatments):
+    indexes = panel.rivals.indexes if panel.rivals else []
+    for position, name in enumerate(each for each in treatments if each not in indexes):
         levels = checks.Levels(name, position, dictionary.modifiers, groups[position] > 0)
         warnings += checks.little_variation_warnings(levels, total[name], dictionary.relative_noise[position])
         warnings += checks.few_period_warnings(levels, total[name]) if first.split.scheme == "nlo" else []

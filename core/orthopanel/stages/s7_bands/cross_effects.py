@@ -2,9 +2,9 @@
 
     β_ij = γ_ring · share_ij + δ_ij
 
-The indexes are treatments, so γ comes from the moment. δ comes from its residuals, as `effects/pairs.py` says.
-Where a product's price moves with a rival's, the data show little more than the sum of the two effects. So the
-own elasticities are shrunk together with the pairs, and the sum stays what was seen.
+The indexes are treatments, so γ comes from the moment. δ comes from its residuals: see `effects/pairs.py`.
+Where a product's price moves with a rival's, the data show little more than the sum of the two effects. So
+the own elasticities are shrunk together with the pairs, and the sum stays what was seen.
 """
 
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from orthopanel._base.arrays import Floats, ratio
+from orthopanel._base.arrays import Floats, ratio, sum_by
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.models import Config
 from orthopanel.data.columns.rivals import KEY, ProductTree
@@ -121,6 +121,7 @@ def estimate_cross_effects(
         "shrunk_low": estimate - np.hypot(shrunk.below[is_pair], of_index),
         "shrunk_high": estimate + np.hypot(shrunk.above[is_pair], of_index),
         "lasting": final_effect if lasting else np.full(len(estimate), np.nan),
+        "rival_elasticity": own[rival],
         "diversion": ratio(estimate * tree.units[product], lost[rival], np.nan),
         "note": pl.Series(_PAIR_NOTES).gather(np.select([rows == 0, np.isnan(error)], [1, 2])),
     }
@@ -130,7 +131,19 @@ def estimate_cross_effects(
         pairs = pairs.with_columns(named.name.suffix("_label"))
     effects, shift = _with_own_effects(effects, own, fits, panel, tree)
     variances = shrunk.variance[is_pair], slope_variance, final.variance
-    model = CrossModel(tree.products, product, rival, ring, share, final_effect, *variances, shift)
+    model = CrossModel(
+        tree.price,
+        tree.products,
+        tree.revenue,
+        tree.nests,
+        product,
+        rival,
+        ring,
+        share,
+        final_effect,
+        *variances,
+        shift,
+    )
     return CrossEffects(effects, pairs, _nest_table(fits, tree, level), model, _alike_warnings(fits, tree))
 
 
@@ -157,8 +170,8 @@ def _shrink(fits: list[MarketFit], tree: ProductTree, level: float) -> tuple[Shr
     weight = ratio(precision, 1 + precision * (np.median(variance) + _LEAST_OWN_SPREAD**2))
     mean = np.full(len(seen), weight @ seen / weight.sum())
     for nest in tree.nests[:2]:
-        of_nests = ratio(np.bincount(nest, weight * seen), np.bincount(nest, weight))
-        mean = np.where(np.bincount(nest, is_seen)[nest] >= _FEWEST_IN_A_NEST, of_nests[nest], mean)
+        of_nests = ratio(sum_by(nest, weight * seen), sum_by(nest, weight))
+        mean = np.where(sum_by(nest, is_seen)[nest] >= _FEWEST_IN_A_NEST, of_nests[nest], mean)
     spread = true_moments((seen - mean)[is_seen], variance, weight[is_seen] ** 2)[0]
     prior = 1 / max(spread, _LEAST_OWN_SPREAD**2)
     markets = [fit.evidence.beside_own((mean - base)[fit.members], prior) for fit in fits]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from orthopanel._base.arrays import Flags, Floats, Ints, ratio
+from orthopanel._base.arrays import Flags, Floats, Ints, ratio, sum_by
 from orthopanel.data.columns.rivals import KEY, ProductTree
 from orthopanel.design.dictionary import Dictionary
 from orthopanel.design.log_link import RELATIVE_MEAN
@@ -133,9 +133,7 @@ def _fit_market(tree: ProductTree, centres: Floats, keys: Ints, series: Floats, 
     prices, outcomes, weights = tables = np.zeros((3, period.max() + 1, market.max() + 1, count))
     tables[:, period, market, product] = series[:3]
     mover = series[0] * series[2]
-    own = ratio(
-        np.bincount(product, mover * series[3], count), np.bincount(product, mover * series[0], count), np.nan
-    )
+    own = ratio(sum_by(product, mover * series[3], count), sum_by(product, mover * series[0], count), np.nan)
     is_there = (weights > 0).reshape(-1, count) * 1.0
     alike = _merge_alike(prices.reshape(is_there.shape), is_there)
     precision, score, dof = np.zeros((count,) * 3), np.zeros((count,) * 2), np.ones(count)
@@ -182,7 +180,7 @@ def _merge_alike(prices: Floats, is_there: Floats) -> list[Ints]:
     overlaps = squares > squares.diagonal()[:, None] / 2
     is_alike = (prices.T @ prices > _ALIKE * np.sqrt(squares * squares.T)) & (overlaps | overlaps.T)
     label = connected_components(is_alike, directed=False)[1]
-    sets = [np.flatnonzero(label == each) for each in np.flatnonzero(np.bincount(label) > 1)]
+    sets: list[Ints] = [np.flatnonzero(label == each) for each in np.flatnonzero(np.bincount(label) > 1)]
     for each in sets:
         prices[:, each] = (
             is_there[:, each] * ratio(prices[:, each].sum(axis=1), is_there[:, each].sum(axis=1))[:, None]

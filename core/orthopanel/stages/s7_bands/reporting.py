@@ -124,7 +124,9 @@ def make_bands(
         earlier,
         config.inference.sensitivity,
     )
-    of_rows, notes = effect_warnings(tables["effects"]), positive_elasticity_notes(tables["effects"], config)
+    # The indexes of `model.cross_prices` come last. Their effects by group are only a means to the pairs.
+    asked_for = tables["effects"].filter(pl.col("treatment").is_in(config.model.treatment))
+    of_rows, notes = effect_warnings(asked_for), positive_elasticity_notes(tables["effects"], config)
     effects = tables["effects"].with_columns(warnings=None)
     effects = with_shrunk(effects, mapping, families["effects"], adjustments["effects"], pooled)
     if moment.instruments:
@@ -223,6 +225,8 @@ def _of_event_study(
         curves=effect_curves(mapping, families["effects"], model, pooled, panel.spreads),
         event_study=errors.path,
         **{name: empty_table(name) for name in ("responses", "autocorrelation", "evidence", "ladder")},
+        **{name: empty_table(name) for name in ("cross_effects", "nest_effects")},
+        cross_model=None,
         effect_model=model,
         joint_errors=joint_errors(mapping, families["effects"], pooled, model, None),
         heterogeneity_test=heterogeneity_tests(mapping.treatments, differences),
