@@ -92,10 +92,11 @@ def score(shelves: Shelves, seed: list[int], with_prices: bool) -> dict[str, flo
         covered=truth.is_between("shrunk_low", "shrunk_high").mean(),
         unshrunk_covered=truth.is_between("ci_low", "ci_high").mean(),
     ).row(0, named=True)
-    sizes = drawn.today.group_by("item").agg(pl.col("units").sum()).sort("item")["units"].to_numpy()
-    true_nests = np.average(
-        drawn.elasticity.sum(axis=2), axis=1, weights=sizes.reshape(shelves.categories, -1)
-    )
+    sold = drawn.sales.group_by("item").agg(pl.col("units").sum(), pl.len()).sort("item")
+    sizes, rows = (sold[name].to_numpy().reshape(shelves.categories, -1) for name in ("units", "len"))
+    # A rival's price counts as often as it is on the shelf.
+    counted = np.where(np.eye(sizes.shape[1]), 1.0, rows[:, None] / shelves.stores / shelves.weeks)
+    true_nests = np.average((drawn.elasticity * counted).sum(axis=2), axis=1, weights=sizes)
     nests = results.nest_effects.filter(by="category").with_columns(truth=true_nests)
     row["nests_covered"] = nests.select(truth.is_between("ci_low", "ci_high").mean()).item()
     if with_prices:

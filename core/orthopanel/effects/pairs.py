@@ -78,6 +78,10 @@ class PairEvidence:
         left = (self.precision - slopes[..., None] * row[:, None]) * is_rival[..., None] * is_rival[:, None]
         return replace(self, precision=left, score=(score - slopes * score[each, each, None]) * is_rival)
 
+    def less(self, mean: Floats) -> "PairEvidence":
+        """The evidence on δ − `mean`."""
+        return replace(self, score=self.score - (self.precision @ mean[..., None])[..., 0])
+
     def every(self, step: int) -> "PairEvidence":
         return PairEvidence(*(each[::step] for each in vars(self).values()))
 
@@ -118,41 +122,64 @@ class _Prior:
         return (share * u).sum(axis=2), ((share[..., None, :] @ k)[..., 0, :] * share).sum(axis=2)
 
 
-def _fit_prior(markets: list[PairEvidence], rings: int) -> _Prior:
-    ring, share, precision = (
-        np.concatenate([pick(each).ravel() for each in markets])
-        for pick in (lambda m: m.ring, lambda m: m.share, lambda m: m.precision.diagonal(0, 1, 2))
-    )
-    typical = np.sqrt(
-        ratio(sum_by(ring + 1, share**2, rings + 1), sum_by(ring + 1, ring >= 0, rings + 1))[1:]
-    )
-    unit = 1 / np.median(precision[precision > 0])
+def _ring_means(markets: list[PairEvidence], rings: int, power: int) -> Floats:
+    """The mean of share to this power, over each ring's pairs."""
+    ring = np.concatenate([each.ring.ravel() for each in markets]) + 1
+    share = np.concatenate([each.share.ravel() for each in markets])
+    return ratio(sum_by(ring, share**power, rings + 1), sum_by(ring, ring > 0, rings + 1))[1:]
+
+
+def _first_guess(markets: list[PairEvidence], rings: int) -> _Prior:
+    """Every variance is that of a typical pair's estimate."""
+    precision = np.concatenate([each.precision.diagonal(0, 1, 2).ravel() for each in markets])
+    variances = np.full((3, rings), 1 / np.median(precision[precision > 0]))
+    return _Prior(variances, np.sqrt(_ring_means(markets, rings, 2)))
+
+
+def _fit_evenness(
+    markets: list[PairEvidence], guess: _Prior, has_index: Flags
+) -> tuple[list[Floats], Floats]:
+    """The mean of δ, where rivals count more evenly than their shares say, or less.
+
+        E δ_ij = a_ring · (1 − share_ij · mean share / mean share²)
+
+    The index cannot see that pattern, and shrinking it away would misjudge all rivals' effects together. a is
+    fitted by generalised least squares. Also returns the variance that it adds to each ring's γ.
+    """
+    rings, (mean, square) = len(has_index), (_ring_means(markets, len(has_index), k) for k in (1, 2))
+    slope, products, score, patterns = ratio(mean, square), np.zeros((rings, rings)), np.zeros(rings), []
+    for each in markets:
+        u, k, _ = guess.update(each, guess.of_pairs(each))
+        pattern = guess.parts(each)[0] * (1 - each.share * slope[:, None, None]) * has_index[:, None, None]
+        products += np.tensordot((pattern[..., None, :] @ k)[..., 0, :], pattern, ((1, 2), (1, 2)))
+        score += np.tensordot(pattern, u)
+        patterns.append(pattern)
+    # Where the data say little, a is taken to be about as large as the mean share.
+    covariance = np.linalg.inv(products + np.diag(ratio(np.ones(rings), mean**2, 1.0)))
+    of_centres = covariance.diagonal() * ratio(1 - mean * slope, mean) ** 2 * has_index
+    return [np.tensordot(covariance @ score, each, 1) for each in patterns], of_centres
+
+
+def _fit_prior(markets: list[PairEvidence], guess: _Prior) -> _Prior:
     step = int(np.ceil(sum(each.precision.size for each in markets) / _MOST_WORK))
     sample = [each.every(step) for each in markets]
     pairs = sum(each.score.size for each in sample)
 
+    def scaled(logs: Floats) -> _Prior:
+        return replace(guess, variances=guess.variances * np.exp(logs.reshape(3, -1)))
+
     def loss(logs: Floats) -> tuple[float, Floats]:
-        prior, total, slope = (
-            _Prior(unit * np.exp(logs.reshape(3, rings)), typical),
-            0.0,
-            np.zeros((3, rings)),
-        )
+        prior, total, slope = scaled(logs), 0.0, np.zeros(guess.variances.shape)
         for each in sample:
-            (u, k, fit), (is_in, scaled) = prior.update(each, prior.of_pairs(each)), prior.parts(each)
+            (u, k, fit), (is_in, share) = prior.update(each, prior.of_pairs(each)), prior.parts(each)
             excess, (along, spread) = u**2 - k.diagonal(0, 1, 2), prior.slopes(each, u, k)
-            slope += [
-                np.tensordot(is_in, excess),
-                np.tensordot(scaled**2, excess),
-                (along**2 - spread).sum(1),
-            ]
+            slope += [np.tensordot(is_in, excess), np.tensordot(share**2, excess), (along**2 - spread).sum(1)]
             total += fit
         return -total / pairs, -(slope * prior.variances).ravel() / 2 / pairs
 
-    bounds = [(-np.log(_RANGE), np.log(_RANGE))] * 3 * rings
-    found = optimize.minimize(
-        loss, np.full(3 * rings, -1.0), jac=True, bounds=bounds, options={"maxiter": 30}
-    )
-    return _Prior(unit * np.exp(found.x.reshape(3, rings)), typical)
+    start = np.full(guess.variances.size, -1.0)
+    bounds = [(-np.log(_RANGE), np.log(_RANGE))] * len(start)
+    return scaled(optimize.minimize(loss, start, jac=True, bounds=bounds, options={"maxiter": 30}).x)
 
 
 @dataclass(frozen=True)
@@ -163,16 +190,23 @@ class ShrunkPairs:
     variance is `slope_variance` times the squared share.
     """
 
+    # δ's mean under the prior, and its estimate.
+    mean: Floats
     estimate: Floats
     below: Floats
     above: Floats
     variance: Floats
     slope_variance: Floats
+    # For each ring: what the error in `mean` adds to the variance of its γ.
+    centre_variance: Floats
 
 
-def shrink_pairs(markets: list[PairEvidence], rings: int, level: float) -> ShrunkPairs:
-    """Some pair must have a precision above zero."""
-    prior, ring = _fit_prior(markets, rings), np.concatenate([each.ring.ravel() for each in markets])
+def shrink_pairs(markets: list[PairEvidence], has_index: Flags, level: float) -> ShrunkPairs:
+    """`has_index` has an entry for each ring. Some pair must have a precision above zero."""
+    guess = _first_guess(markets, rings := len(has_index))
+    means, of_centres = _fit_evenness(markets, guess, has_index)
+    markets = [each.less(mean) for each, mean in zip(markets, means, strict=True)]
+    prior, ring = _fit_prior(markets, guess), np.concatenate([each.ring.ravel() for each in markets])
     normal = np.concatenate([prior.of_pairs(each).ravel() for each in markets])
     edges = np.cumsum([each.ring.size for each in markets])[:-1]
 
@@ -198,7 +232,8 @@ def shrink_pairs(markets: list[PairEvidence], rings: int, level: float) -> Shrun
         z, noise, estimate, _ = solve(own)
     half, beyond = half * scale, estimate - linear
     below, above = half + np.maximum(beyond, 0), half - np.minimum(beyond, 0)
-    return ShrunkPairs(estimate, below, above, variance * scale**2, slope_variance)
+    mean = np.concatenate([each.ravel() for each in means])
+    return ShrunkPairs(mean, mean + estimate, below, above, variance * scale**2, slope_variance, of_centres)
 
 
 def _debias(evidence: PairEvidence, prior: _Prior, own: Floats) -> Floats:

@@ -108,7 +108,11 @@ def estimate_cross_effects(
     centre, slope_variance = centres.estimate[ring] * share, shrunk.slope_variance[is_pair]
     estimate = centre + shrunk.estimate[is_pair]
     final_effect = estimate + (final.estimate - centres.estimate)[ring] * share
-    of_index = critical_value(1 - level, dof) * share * np.sqrt(centres.variance[ring] + slope_variance)
+    of_index = (
+        critical_value(1 - level, dof)
+        * share
+        * np.sqrt((centres.variance + shrunk.centre_variance)[ring] + slope_variance)
+    )
     lost = np.maximum(-own * tree.units, 0.0)
     table = {
         "product": pl.Series(tree.products).gather(product),
@@ -116,7 +120,7 @@ def estimate_cross_effects(
         "nest": pl.Series(tree.rings).gather(ring),
         "rows": rows,
         **_inferred(centre + free, error, dof, level),
-        "centre": centre,
+        "centre": centre + shrunk.mean[is_pair],
         "shrunk": estimate,
         "shrunk_low": estimate - np.hypot(shrunk.below[is_pair], of_index),
         "shrunk_high": estimate + np.hypot(shrunk.above[is_pair], of_index),
@@ -130,7 +134,7 @@ def estimate_cross_effects(
         named = pl.col("product", "rival").replace_strict(_by_product(panel, tree, labels), default=None)
         pairs = pairs.with_columns(named.name.suffix("_label"))
     effects, shift = _with_own_effects(effects, own, fits, panel, tree)
-    variances = shrunk.variance[is_pair], slope_variance, final.variance
+    variances = shrunk.variance[is_pair], slope_variance, final.variance + shrunk.centre_variance
     model = CrossModel(
         tree.price,
         tree.products,
@@ -175,7 +179,7 @@ def _shrink(fits: list[MarketFit], tree: ProductTree, level: float) -> tuple[Shr
     spread = true_moments((seen - mean)[is_seen], variance, weight[is_seen] ** 2)[0]
     prior = 1 / max(spread, _LEAST_OWN_SPREAD**2)
     markets = [fit.evidence.beside_own((mean - base)[fit.members], prior) for fit in fits]
-    shrunk, own = shrink_pairs(markets, len(tree.rings), level), mean.copy()
+    shrunk, own = shrink_pairs(markets, np.array([bool(each) for each in tree.indexes]), level), mean.copy()
     edges = np.cumsum([fit.rows.size for fit in fits])[:-1]
     for fit, deviation in zip(fits, np.split(shrunk.estimate, edges), strict=True):
         slopes = fit.evidence.own_slopes(deviation.reshape(fit.rows.shape), (mean - base)[fit.members], prior)
