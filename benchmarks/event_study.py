@@ -25,9 +25,8 @@ def lasting(rng, units):
 
 def plain(start, persistent=False, **model):
     def draw(rng):
-        return rows_of(rng, np.array(start), noise=lasting(rng, len(start)) if persistent else None), {
-            "model": model
-        }
+        noise = lasting(rng, len(start)) if persistent else None
+        return rows_of(rng, np.array(start), noise=noise), {"model": model}
 
     return draw
 
@@ -66,6 +65,7 @@ DESIGNS = {
     "one-date": plain([8] * 25 + [PERIODS] * 25, persistent=True),
     "cohorts-of-one": plain(LONE, persistent=True),
     "one-adopter": plain([8] + [PERIODS] * 39, persistent=True, heterogeneity=[], reference={}),
+    "one-never-adopts": plain(LONE[:15], persistent=True),
     "effect-by-unit": plain(LONE, persistent=True, heterogeneity="name", reference={}),
     "states": states,
     "weights": weights,

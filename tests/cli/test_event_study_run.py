@@ -31,7 +31,7 @@ def test_an_event_study_is_stored_shown_reported_and_compared(cli, tmp_path):
     columns = ["estimate", "std_error"]
     assert_frame_equal(predicted[columns], results.effects.filter(by="size")[columns])
     plain = cli("run", "config.yaml", "--set", "model.event_study=false", "--output", "plain")
-    assert "staggered_adoption" in plain.err and orthopanel.load("plain").event_study.is_empty()
+    assert "Set model.event_study: true" in plain.err and orthopanel.load("plain").event_study.is_empty()
     assert "model.event_study" in cli("compare", "plain", "run").out
     assert "audit does not work with model.event_study" in cli("audit", "config.yaml").err
 

@@ -57,6 +57,12 @@ def least_squares(design, outcome, weight):
     return np.linalg.lstsq(design * np.sqrt(weight)[:, None], outcome * np.sqrt(weight), rcond=1e-10)[0]
 
 
+def changes_at_five(rows):
+    """Each unit's mean outcome from period 5 on, less its mean before."""
+    change = (pl.col("y") * (2 * (pl.col("period") >= 5) - 1)).sum() / 5
+    return rows.group_by("unit").agg(change).sort("unit")["y"].to_numpy()
+
+
 def test_effects_and_the_path_equal_an_imputation_with_dummies():
     rows = panel(gaps=0.15)
     model = {"heterogeneity": "size", "controls": ["x", "shift", "x:size"], "time_effects": "region"}
@@ -99,15 +105,28 @@ def test_the_plain_error_is_the_sandwich_of_cohort_by_period_dummies(cluster):
     assert (overall["estimate"], overall["std_error"]) == pytest.approx((weights @ y, np.linalg.norm(scores)))
 
 
-@pytest.mark.parametrize("adopters", [1, 10])
-def test_one_date_gives_the_two_sample_t_test_even_for_one_adopter(adopters):
-    rows = panel([5] * adopters + [NEVER] * 10)
-    change = (pl.col("y") * (2 * (pl.col("period") >= 5) - 1)).sum() / 5
-    changes = rows.group_by("unit").agg(change).sort("unit")["y"].to_numpy()
+@pytest.mark.parametrize(("adopters", "others"), [(1, 10), (10, 10), (10, 1)])
+def test_one_date_gives_the_two_sample_t_test_even_for_a_single_unit(adopters, others):
+    rows = panel([5] * adopters + [NEVER] * others)
+    changes = changes_at_five(rows)
     expected, results = stats.ttest_ind(changes[:adopters], changes[adopters:]), fit(rows)
     overall = effect(results, "all")
     assert (overall["ci_low"], overall["ci_high"]) == pytest.approx(expected.confidence_interval())
-    assert ("few_adopters" in warning_codes(results)) == (adopters == 1)
+    assert ("few_adopters" in warning_codes(results)) == (min(adopters, others) == 1)
+
+
+def test_time_effects_by_pair_give_the_paired_t_test():
+    rows = panel([5, NEVER] * 10).with_columns(pair=(pl.col("unit") - 1) // 2)
+    expected = stats.ttest_rel(*changes_at_five(rows).reshape(-1, 2).T).confidence_interval()
+    overall = effect(fit(rows, model={"time_effects": "pair"}), "all")
+    assert (overall["ci_low"], overall["ci_high"]) == pytest.approx(expected)
+
+
+def test_an_outcome_without_noise_gives_its_effects_and_no_trend():
+    rows = panel().with_columns(y=pl.col("effect") + pl.col("unit") / 3 + pl.col("period").sin())
+    results = fit(rows)
+    assert effect(results, "all")["estimate"] == pytest.approx(rows.filter(p=1)["effect"].mean())
+    assert not results.warnings
 
 
 def test_an_error_that_would_collapse_is_left_out_without_small_sample_corrections():

@@ -58,8 +58,8 @@ def untreated_dictionary(panel: Panel, adoption: Adoption, model: Model, workspa
     is_empty = np.split(rows[1:] == 0, np.cumsum([each.size for each in groupings]))[:-1]
     if rows[0] <= max([1, *(int((~each).sum()) for each in is_empty)]) + len(roles.continuous):
         raise DataError(
-            f"model.event_study has {rows[0]:,} treated rows to compare, and needs more of them than "
-            "effects. Add later periods, or use coarser groups in model.heterogeneity."
+            f"model.event_study needs more treated rows to compare than effects, and has only {rows[0]:,}. "
+            "Add later periods, or use coarser groups in model.heterogeneity."
         )
     left_out = [
         choose_left_out(each, model.reference.get(each.name, []), flags)

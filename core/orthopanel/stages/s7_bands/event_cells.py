@@ -58,10 +58,15 @@ class EventCells:
         keys = [name for name in parts[0].columns if name not in _SUMS]
         table = pl.concat(parts).group_by(keys, maintain_order=True).sum()
         cell = [name for name in keys if name != "cluster"]
-        table = table.with_columns(is_lone=(pl.col("rows") if self.by_unit else pl.len().over(cell)) == 1)
-        # Units that never adopt have a `since` of zero, and a pool of their own as they are untreated.
-        pool = [*(pl.when(~pl.col("is_lone")).then(name) for name in ("cohort", "time")), *cell[2:]]
-        weight, square, untreated = pl.col("weight"), pl.col("square"), pl.col("untreated")
+        weight, square, untreated, is_pooled = map(pl.col, ("weight", "square", "untreated", "is_pooled"))
+        is_lone = (pl.col("rows") if self.by_unit else pl.len().over(cell)) == 1
+        # Units that never adopt have no time since adoption to be pooled by.
+        table = table.with_columns(is_pooled=is_lone & (~untreated | (pl.col("since") < 0)))
+        pool = [*(pl.when(~is_pooled).then(name) for name in ("cohort", "time")), *cell[2:]]
+        # A pool spans time effects. Each takes a share of an untreated row's noise, and adds to a treated's.
+        of_time, square_of_time = ((each * untreated).sum().over("time") for each in (weight, square))
+        beside_time = pl.when(untreated).then(1 - weight / of_time)
+        beside_time = beside_time.otherwise(1 + square_of_time / square * (weight / of_time) ** 2)
         return table.select(
             *keys,
             mean=pl.col("total").sum().over(pool) / weight.sum().over(pool),
@@ -70,10 +75,7 @@ class EventCells:
             clusters=(pl.col("rows").sum() if self.by_unit else pl.col("cluster").n_unique()).over(pool),
             own_weight=weight.sum().over([*pool, "cluster"]),
             own_square=square.sum().over([*pool, "cluster"]),
-            # A pool spans periods, whose effects took their own share.
-            after_time=pl.when(untreated & pl.col("is_lone"))
-            .then(1 - weight / weight.sum().over("time", "untreated"))
-            .otherwise(1.0),
+            beside_time=pl.when(is_pooled).then(beside_time).otherwise(1.0),
         )
 
     def centre(self, means: pl.DataFrame, rows: EventRows, residuals: Floats) -> tuple[Floats, Floats]:
@@ -83,6 +85,6 @@ class EventCells:
         own = (rows.weight, rows.weight**2) if self.by_unit else cell["own_weight", "own_square"].to_numpy().T
         share = own[0] / cell["weight"].to_numpy()
         kept = np.maximum(1 - 2 * share + share**2 * cell["square"].to_numpy() / own[1], 0.0)
-        clusters = cell["clusters"].to_numpy().astype(float)
-        shares = np.array([kept * cell["after_time"].to_numpy(), kept * ratio(clusters, clusters - 1)])
+        kept, clusters = kept * cell["beside_time"].to_numpy(), cell["clusters"].to_numpy().astype(float)
+        shares = np.array([kept, kept * ratio(clusters, clusters - 1)])
         return residuals - cell["mean"].to_numpy(), shares

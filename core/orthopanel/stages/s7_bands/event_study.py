@@ -37,6 +37,7 @@ from orthopanel.effects.weights import Coding, row_products
 from orthopanel.errors import DataError
 from orthopanel.runtime.workspace import Part, Workspace
 from orthopanel.solvers.gram import as_dense
+from orthopanel.solvers.least_squares import NEGLIGIBLE
 from orthopanel.stages.s7_bands.event_cells import EventCells
 from orthopanel.stages.s7_bands.event_leverage import EventLeverage
 from orthopanel.stages.s7_bands.plan import EarlierStages
@@ -79,6 +80,11 @@ class _Equations:
     parameters: Floats
     cells: EventCells
     times: Ints
+    # An outcome that is smaller than this is rounding, in which no test should find a pattern.
+    rounding: float
+
+    def rounded(self, values: Floats) -> Floats:
+        return values * (np.abs(values) > self.rounding)
 
     def read(self, part: Part) -> tuple[EventRows, sparse.csr_array, Floats]:
         """The rows, their Z, and Ỹ − V′β̂."""
@@ -92,7 +98,7 @@ class _Equations:
         of_path = sparse.csr_array((np.ones(len(dated)), places), (arrays.count, len(self.times)))
         trend = sparse.csr_array(np.minimum(since, 0.0)[:, None])
         instruments = sparse.hstack([of_effect, of_path, trend], format="csr")
-        return rows, instruments, self.fit.residuals(rows) - of_effect @ self.parameters
+        return rows, instruments, self.rounded(self.fit.residuals(rows) - of_effect @ self.parameters)
 
     def sum_means(self, part: Part) -> list[Any]:
         """One partition's sums for the path's equations and for the cells, and its part of a sample of units.
@@ -148,7 +154,7 @@ def event_errors(
     products, sums, of_cells, samples = add_in_turn(workspace.map("path", equations.sum_means, panel.parts))
     time = TimeTerms(fit.inverse_ties, products[:, :-1], None, np.zeros(len(fit.coefficients)))
     of_path = _path_inverse(equations, as_dense(time.regressors[size:]), *sums[1:, size:])
-    path = of_path * (products[size:] @ np.append(-fit.coefficients, 1.0))
+    path = equations.rounded(of_path * (products[size:] @ np.append(-fit.coefficients, 1.0)))
 
     # Q̂⁻¹ for the sums of all equations, and each estimate's a′Q̂⁻¹.
     of_effect = as_dense(earlier.debiased.rounds[0].inverse.matrix()) / earlier.second_stage.rounds[0].weight
@@ -218,6 +224,7 @@ def _equations(earlier: EarlierStages, config: Config) -> tuple[_Equations, int]
         moment.membership @ earlier.debiased.rounds[0].estimate,
         EventCells(adoption, panel.roles.groups, cluster),
         np.unique(np.subtract.outer(adoption.calendar, starts)),
+        NEGLIGIBLE * panel.spreads[panel.roles.outcome].deviation,
     )
     return equations, named[cluster.name].size if named else panel.unit_count
 
@@ -259,8 +266,8 @@ def with_borrowed_errors(table: pl.DataFrame, adjustment: Adjustment) -> tuple[p
     is_borrowed = pl.Series(adjustment.dependence > _BORROWED) & table["std_error"].is_not_null()
     note = pl.lit("its error is mostly taken from other clusters, as if all were equally noisy")
     message = (
-        "The effect for {} rests on treated clusters that have no peer in their group and time since "
-        "adoption. Its error is mostly taken from the untreated, and is too small if the treated are noisier."
+        "The effect for {} rests on clusters that have no peer, such as a single adopter. Its error is "
+        "mostly taken from the other clusters, and is too small if those are less noisy."
     )
     warnings = row_warnings(table, {"few_adopters": (message, is_borrowed)}) if "by" in table.columns else []
     return table.with_columns(note=pl.when(is_borrowed).then(note).otherwise("note")), warnings

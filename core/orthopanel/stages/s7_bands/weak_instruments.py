@@ -28,6 +28,7 @@ from orthopanel.effects.adjustment import Adjustment
 from orthopanel.effects.bootstrap import critical_value
 from orthopanel.effects.covariance import Covariance
 from orthopanel.effects.functionals import Functionals, modifier_means
+from orthopanel.effects.weak_sets import anderson_rubin
 from orthopanel.effects.weights import row_products
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s7_bands.plan import EarlierStages, InferencePlan
@@ -97,7 +98,7 @@ def with_instrument_checks(
             # These sums leave out what time effects that span groups add to each error, or take from it.
             factor = ratio(table["std_error"].to_numpy() ** 2, ss)
         reach = factor * critical_value(1 - settings.level, dof) ** 2
-        sets = table["estimate"].to_numpy() + _anderson_rubin(reach * ss, reach * st, reach * tt)
+        sets = table["estimate"].to_numpy() + anderson_rubin(reach * ss, reach * st, reach * tt)
     else:
         message = "Intervals for weak instruments need one grouping or one hierarchy, so robust_low is empty."
         notes.append(Notice("no_robust_intervals", message))
@@ -157,17 +158,6 @@ def _least_favourable(shares: sparse.csr_array, variances: Floats) -> sparse.csr
     return sparse.csr_array(
         sparse.diags_array(ratio(np.ones(shares.shape[0]), row_products(shares, moves))) @ moves
     )
-
-
-def _anderson_rubin(ss: Floats, st: Floats, tt: Floats) -> Floats:
-    """Solve (1 − tt) δ² + 2 st δ − ss ≤ 0 for each estimate.
-
-    Returns 4 × estimates: the least and the greatest δ, and the ends of the gap where the set is two rays.
-    """
-    with np.errstate(divide="ignore", invalid="ignore"):
-        roots = np.sort((-st + np.outer([-1, 1], np.sqrt(st**2 + (1 - tt) * ss))) / (1 - tt), axis=0)
-    bounded = tt < 1
-    return np.vstack([np.where(bounded, roots, [[-np.inf], [np.inf]]), np.where(bounded, np.nan, roots)])
 
 
 def _warnings(table: pl.DataFrame, explained: pl.Series) -> list[Notice]:
