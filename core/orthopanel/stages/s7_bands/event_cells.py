@@ -65,8 +65,8 @@ class EventCells:
         pool = [*(pl.when(~is_pooled).then(name) for name in ("cohort", "time")), *cell[2:]]
         # A pool spans time effects. Each takes a share of an untreated row's noise, and adds to a treated's.
         of_time, square_of_time = ((each * untreated).sum().over("time") for each in (weight, square))
-        beside_time = pl.when(untreated).then(1 - weight / of_time)
-        beside_time = beside_time.otherwise(1 + square_of_time / square * (weight / of_time) ** 2)
+        share = weight / of_time
+        beside_time = pl.when(untreated).then(1 - share).otherwise(1 + share**2 * square_of_time / square)
         return table.select(
             *keys,
             mean=pl.col("total").sum().over(pool) / weight.sum().over(pool),
