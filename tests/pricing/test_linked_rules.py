@@ -255,6 +255,7 @@ def test_a_rule_that_concerns_no_row_is_named():
         ({"gaps": [{"cheaper": "price < 3"}]}, "dearer"),
         ({"gaps": [GAP | {"at_least": 10}]}, "at_least"),
         ({"min_change": 0.2}, "above max_change"),
+        ({"max_index_change": 0}, "allow a little"),
         ({"max_changes": 0.5}, "max_changes"),
     ],
 )

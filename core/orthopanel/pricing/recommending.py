@@ -141,8 +141,8 @@ def _search_warnings(outcome: Outcome, gap: float) -> list[Notice]:
         warnings.append(Notice("not_converged", message))
     if gap > _NOTABLE_GAP:
         message = (
-            f"The plan keeps every rule, but may fall {gap:.0%} short of the best one. A limit that leaves "
-            "almost no room, such as max_index_change: 0, is hard to meet with rounded prices. Loosen it."
+            f"The plan keeps every rule, but may fall {gap:.0%} short of the best one. A shared limit that "
+            "leaves almost no room is hard to fill with rounded prices."
         )
         warnings.append(Notice("far_from_best", message))
     return warnings

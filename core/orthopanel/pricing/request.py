@@ -53,6 +53,11 @@ def settle(request: Request) -> tuple[float, PriceRules | None]:
         raise ConfigError(
             f"min_change: {rules.min_change:g} is above max_change: {rules.max_change:g}, so none could move."
         )
+    if rules.max_index_change == 0:
+        raise ConfigError(
+            "max_index_change: 0 would stop every change, since rounded prices do not cancel exactly. For a "
+            "neutral index, allow a little, such as 0.05%."
+        )
     if columns.cost is None and (rules.objective == "profit" or rules.min_margin is not None):
         key = "objective: profit" if rules.objective == "profit" else "min_margin"
         raise ConfigError(

@@ -16,7 +16,7 @@ from orthopanel.pricing.objective import SHARED_RULES, Objective
 from orthopanel.pricing.search import Effort, Outcome, Search
 from orthopanel.pricing.shared import Accuracy, relax
 
-_SAMPLE_ROWS, _FEWEST_SETS = 2_000, 10
+_LONG_LIST, _SAMPLE_ROWS, _FEWEST_SETS = 5_000, 3_000, 10
 # Up to this many rows, one of them is a large share of the gain, so whole plans are compared. Beyond it, a
 # mixture of plans is as good, and needs no integer program.
 _FEW_ROWS = 40
@@ -34,7 +34,7 @@ class Sample:
     def of(cls, limits: Limits, objective: Objective) -> "Sample":
         """The whole list, if it is short or has few linked sets."""
         rows = np.arange(len(limits.zone))
-        if len(rows) <= _SAMPLE_ROWS:
+        if len(rows) <= _LONG_LIST:
             return cls(limits, objective, rows)
         member = limits.facts.linked_sets(limits.rules)
         sizes = np.bincount(member)
@@ -63,17 +63,16 @@ def rule_costs(
     own_precision: Lattice,
 ) -> tuple[dict[str, float | None], bool]:
     """Each rule's cost, or None if the search found no plan; and whether they come from a sample."""
-    limits, prices = search.limits, search.limits.of_rows(outcome.plan)
+    limits = search.limits
     sample = Sample.of(limits, search.around(outcome.plan))
-    facts, prices = sample.limits.facts, prices[sample.rows]
-    is_short = len(limits.zone) <= _FEW_ROWS
+    is_short, charges = len(limits.zone) <= _FEW_ROWS, outcome.charges
 
     def best_gain(rules: PriceRules, lattice: Lattice) -> float:
-        looser = Limits(rules, facts, lattice)
+        looser = Limits(rules, sample.limits.facts, lattice)
         if np.isinf(looser.bottom).any():
             return np.nan
         if is_short:
-            found = Search(looser, objective, _QUICK).run(outcome.charges)
+            found = Search(looser, objective, _QUICK).run(charges)
             return found.gain if found else np.nan
         quick = Search(looser, sample.objective, _QUICK)
         if not quick.is_shared:
@@ -83,7 +82,6 @@ def rule_costs(
         )
         return relaxed.gain if relaxed.bound > -np.inf else np.nan
 
-    charges = outcome.charges
     with_all = outcome.gain if is_short else best_gain(limits.rules, limits.lattice)
     costs: dict[str, float | None] = {}
     for rule, rules, lattice in _looser_rules(limits, own_precision):

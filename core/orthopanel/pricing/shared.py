@@ -25,7 +25,8 @@ _NEAR, _LEAST_REACH = 0.1, 0.01
 # HiGHS's tolerances are absolute, so gains and limits are scaled to about this. It may still pass a limit by
 # its tolerance, and is then given the margin.
 _SCALE, _MARGIN = 1e4, 1e-5
-_MOST_NODES = 2_000
+# A count, not a time, so that the plan does not depend on the machine.
+_MOST_NODES = 500
 
 
 @dataclass(frozen=True)
