@@ -15,7 +15,7 @@ import polars as pl
 
 import orthopanel
 from orthopanel.pricing import planning
-from orthopanel.pricing.menu import Grid, Menu
+from orthopanel.pricing.menu import Menu, PriceGrid
 from orthopanel.pricing.shared import relax
 
 warnings.simplefilter("ignore", orthopanel.OrthopanelWarning)
@@ -102,7 +102,7 @@ def check_bound(results: orthopanel.Results, rows: pl.DataFrame, rules: dict[str
     planning.recommend = lambda *given: found.append(recommend(*given)) or found[0]
     orthopanel.price(results, rows, **COLUMNS, rules=rules)
     search, outcome = found[0].search, found[0].outcome
-    grid = Grid(search.limits, 10**12, 10**4)
+    grid = PriceGrid(search.limits, 10**12, 10**4)
     assert grid.is_complete
     menu = Menu.of(search.limits, search.around(outcome.plan), grid.wide)
     bound = relax(menu, outcome.charges, 1e-4).bound

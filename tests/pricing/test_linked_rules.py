@@ -1,11 +1,12 @@
 """The rules that tie rows together, against a check of every pair of rows and a search of every plan."""
 
+import os
 from itertools import product
 
 import numpy as np
 import polars as pl
 import pytest
-from scipy.optimize import linprog
+from scipy import optimize
 
 import orthopanel
 from orthopanel import ConfigError, DataError
@@ -147,7 +148,7 @@ def test_the_cut_equals_the_linear_program_on_any_values_and_circles(seed):
         rows[link, :, up] -= prices[up] >= prices[low][:, None]
     rows, one_each = rows.reshape(-1, prices.size), np.kron(np.eye(zones), np.ones(labels))
     for values in rng.normal(size=(3, prices.size)):
-        best = linprog(-values, rows, np.zeros(len(rows)), one_each, np.ones(zones))
+        best = optimize.linprog(-values, rows, np.zeros(len(rows)), one_each, np.ones(zones))
         chosen = closure.best(values)
         assert values[chosen].sum() == pytest.approx(-best.fun)
         assert not links.are_broken(prices.ravel()[chosen]).any()
@@ -181,6 +182,19 @@ def test_a_long_list_is_near_its_bound_and_its_costs_come_from_a_sample():
     assert prices["rule_costs"]["max_changes"] == pytest.approx(
         free["profit_change"]["estimate"] - gain, rel=0.2
     )
+
+
+def test_nothing_that_the_solver_prints_reaches_standard_output(monkeypatch, capfd):
+    calls, milp = [], optimize.milp
+
+    def noisy(*arguments, **options):
+        calls.append(os.write(1, b"debugging"))
+        return milp(*arguments, **options)
+
+    monkeypatch.setattr(optimize, "milp", noisy)
+    orthopanel.price(fitted(), pair(2.0, 3.0), **COLUMNS, rules={"max_index_change": 0.03, "round_to": 0.05})
+    os.write(1, b"ours")
+    assert calls and capfd.readouterr().out == "ours"
 
 
 def pair(own, other):

@@ -83,20 +83,21 @@ class Menu:
         return self._closure.best(self.values.charged(charges))
 
 
-class Grid:
-    """Makes the tables of prices for `Menu.of`, with about `candidates` in all and `most` for one zone."""
+class PriceGrid:
+    """Makes the tables of prices for `Menu.of`, with about `candidates` in all and `most` for one zone.
 
-    def __init__(self, limits: Limits, candidates: int, most: int) -> None:
+    They hold every allowed price if that takes no more than `complete` entries.
+    """
+
+    def __init__(self, limits: Limits, candidates: int, most: int, complete: int = 0) -> None:
         self._limits = limits
         self._counts = np.maximum(limits.last - limits.first + 1, 0)
-        wanted = min(max(candidates // limits.count, _FEWEST_POINTS), most)
-        self.is_complete = bool(self._counts.max() <= wanted)
-        self._points = int(min(wanted, self._counts.max()))
+        wanted, needed = min(max(candidates // limits.count, _FEWEST_POINTS), most), int(self._counts.max())
+        self.is_complete = needed <= max(wanted, min(complete // limits.count, most))
+        self._points = needed if self.is_complete else wanted
         step, lattice = limits.rules.max_change, limits.lattice
-        self._spacing, self._mean_step = (
-            math.log((1 + step) / (1 - step)) / wanted,
-            lattice.unit / len(lattice.endings),
-        )
+        self._spacing = math.log((1 + step) / (1 - step)) / wanted
+        self._mean_step = lattice.unit / len(lattice.endings)
         # The spacing of each closer look, as a share of the price. It spans one step of the last, each way.
         self.looks: list[float] = []
         spacing = self._spacing

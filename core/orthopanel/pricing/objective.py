@@ -77,9 +77,9 @@ class Objective:
     # Today's totals over the whole list.
     revenue: float
     units: float
-    # The constants of the linearisation.
-    gain_offset: float = 0.0
-    units_offset: float = 0.0
+    # What a plan gains, and uses of each shared limit, besides the sum over these rows.
+    gain_offset: float
+    usage_offset: Floats
 
     @classmethod
     def around(cls, prices: Floats, sales: Sales, rules: PriceRules) -> "Objective":
@@ -98,19 +98,20 @@ class Objective:
         reluctance = np.where(revenue > 0, _WITHOUT_ESTIMATE * revenue * ~is_known, idle)
         amounts = units, pull, doubt, pull_on_units, reluctance, revenue, nothing + 1
         columns = sales.price, np.log(sales.price), cost, own, low, high, *amounts
+        total_units = float(sales.units.sum()) or 1.0
         return cls(
             # Copies, since read-only arrays would need the kernel compiled anew.
             RowTerms(*(np.require(each, float, ["C", "W"]) for each in columns)),
             is_known,
             float(revenue.sum()) or 1.0,
-            float(sales.units.sum()) or 1.0,
+            total_units,
             float(((units - sales.units) * (sales.price - cost) - pull * steps).sum()),
-            float((units - sales.units - pull_on_units * steps).sum()),
+            np.array([0.0, 0.0, (sales.units - units + pull_on_units * steps).sum() / total_units]),
         )
 
     def used(self, values: Values) -> Floats:
         """What a whole plan with these values uses of each shared limit."""
-        return values.usage.sum(axis=1) - [0.0, 0.0, self.units_offset / self.units]
+        return values.usage.sum(axis=1) + self.usage_offset
 
     def sample(self, rows: Ints, weights: Floats) -> "Objective":
         """These rows, each standing for `weights` of them."""

@@ -25,6 +25,8 @@ from orthopanel.pricing.search import Outcome, Search
 SEARCH_FIELDS = ("rule_costs", "rule_costs_sampled", "best_possible")
 # A plan that may be further than this share from the best gain is warned of.
 _NOTABLE_GAP = 0.05
+# With more zones than this, a rough search for the multipliers saves time in the full one.
+_QUICK_START = 300
 
 
 @dataclass(frozen=True)
@@ -89,10 +91,8 @@ def recommend(
 
 def _best(search: Search, sales: Sales) -> Outcome | None:
     limits, near = search.limits, None
-    if search.is_shared and len((sample := Sample.of(limits, search.around(limits.repairs[0]))).rows) < len(
-        sales.price
-    ):
-        near = sample.charges()
+    if search.is_shared and limits.count > _QUICK_START:
+        near = Sample.of(limits, search.around(limits.repairs[0])).charges()
     outcome = search.run(near)
     if sales.rivals is None or limits.rules.require == "certain":
         return outcome

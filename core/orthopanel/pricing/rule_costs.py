@@ -4,7 +4,7 @@ A long list is searched again only in a sample of its linked sets, drawn in prop
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,14 +13,16 @@ from orthopanel.config.price_rules import PriceRules
 from orthopanel.pricing.lattice import Lattice
 from orthopanel.pricing.limits import Limits
 from orthopanel.pricing.objective import SHARED_RULES, Objective
-from orthopanel.pricing.search import Effort, Outcome, Search
+from orthopanel.pricing.search import Outcome, Search, Thoroughness
 from orthopanel.pricing.shared import Accuracy, relax
 
 _LONG_LIST, _SAMPLE_ROWS, _FEWEST_SETS = 5_000, 3_000, 10
+# This share of the sample is drawn by rows and not by revenue, since max_changes counts rows.
+_BY_ROWS = 0.2
 # Up to this many rows, one of them is a large share of the gain, so whole plans are compared. Beyond it, a
 # mixture of plans is as good, and needs no integer program.
 _FEW_ROWS = 40
-_QUICK = Effort(4_000, 32, Accuracy(tolerance=1e-3, whole=60, nearby=20))
+_QUICK = Thoroughness(4_000, 32, 0, Accuracy(tolerance=1e-3, whole=60, nearby=(20, 80)))
 _OPTIONAL = ("min_margin", "same_price", "keep_order", "gaps", "lock", "min_change", *SHARED_RULES)
 
 
@@ -38,10 +40,8 @@ class Sample:
             return cls(limits, objective, rows)
         member = limits.facts.linked_sets(limits.rules)
         sizes = np.bincount(member)
-        # Rows count as well as revenue, since max_changes counts them.
-        share = 0.8 * np.bincount(member, objective.terms.revenue) / objective.revenue + 0.2 * sizes / len(
-            rows
-        )
+        of_revenue = np.bincount(member, objective.terms.revenue) / objective.revenue
+        share = (1 - _BY_ROWS) * of_revenue + _BY_ROWS * sizes / len(rows)
         chance = np.minimum(share * max(_SAMPLE_ROWS * share.sum() / (share @ sizes), _FEWEST_SETS), 1.0)
         order = np.argsort(chance, kind="stable")
         is_drawn = np.empty(len(sizes), dtype=bool)
@@ -50,9 +50,17 @@ class Sample:
         drawn = Limits(limits.rules, limits.facts.take(rows), limits.lattice)
         return cls(drawn, objective.sample(rows, 1 / chance[member[rows]]), rows)
 
+    def matched(self, whole: Limits, objective: Objective, plan: Floats) -> "Sample":
+        """With as much room under each shared limit, at the whole list's plan, as that has."""
+        prices = self.limits.over_rows(np.fmin, plan[whole.zone[self.rows]])
+        ours = self.objective.used(self.objective.of(self.limits, np.arange(len(prices)), prices))
+        theirs = objective.used(objective.of(whole, np.arange(len(plan)), plan))
+        offset = self.objective.usage_offset + theirs - ours
+        return replace(self, objective=replace(self.objective, usage_offset=offset))
+
     def charges(self) -> Floats:
         """About what the whole list's shared limits are worth."""
-        search = Search(self.limits, self.objective)
+        search = Search(self.limits, self.objective, _QUICK)
         return relax(search.menu(self.limits.repairs[0]), None, _QUICK.accuracy.tolerance).charges
 
 
@@ -64,7 +72,8 @@ def rule_costs(
 ) -> tuple[dict[str, float | None], bool]:
     """Each rule's cost, or None if the search found no plan; and whether they come from a sample."""
     limits = search.limits
-    sample = Sample.of(limits, search.around(outcome.plan))
+    linearised = search.around(outcome.plan)
+    sample = Sample.of(limits, linearised).matched(limits, linearised, outcome.plan)
     is_short, charges = len(limits.zone) <= _FEW_ROWS, outcome.charges
 
     def best_gain(rules: PriceRules, lattice: Lattice) -> float:
@@ -77,9 +86,8 @@ def rule_costs(
         quick = Search(looser, sample.objective, _QUICK)
         if not quick.is_shared:
             return quick.gain(quick.climb(looser.repairs[0], np.zeros(3))) - sample.objective.gain_offset
-        relaxed = relax(
-            quick.menu(quick.climb(looser.repairs[0], charges)), charges, _QUICK.accuracy.tolerance
-        )
+        menu = quick.menu(quick.climb(looser.repairs[0], charges))
+        relaxed = relax(menu, charges, _QUICK.accuracy.tolerance)
         return relaxed.gain if relaxed.bound > -np.inf else np.nan
 
     with_all = outcome.gain if is_short else best_gain(limits.rules, limits.lattice)

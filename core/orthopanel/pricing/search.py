@@ -13,7 +13,7 @@ import numpy as np
 
 from orthopanel._base.arrays import Floats
 from orthopanel.pricing.limits import Limits
-from orthopanel.pricing.menu import Grid, Menu
+from orthopanel.pricing.menu import Menu, PriceGrid
 from orthopanel.pricing.objective import SHARED_RULES, Objective
 from orthopanel.pricing.shared import Accuracy, keeps_limits, relax, settle
 
@@ -26,14 +26,17 @@ _LEAST_RISE = 1e-8
 
 
 @dataclass(frozen=True)
-class Effort:
-    # About how many candidates a menu has in all, and the most for one zone.
+class Thoroughness:
+    # As `PriceGrid` takes them.
     candidates: int
     most: int
+    complete: int
     accuracy: Accuracy
 
 
-THOROUGH = Effort(40_000, 512, Accuracy(tolerance=3e-4, whole=1_000, nearby=150))
+THOROUGH = Thoroughness(
+    40_000, 512, 1_000_000, Accuracy(tolerance=3e-4, whole=1_000, nearby=(150, 1_000, 4_000))
+)
 
 
 @dataclass(frozen=True)
@@ -53,12 +56,16 @@ class Search:
     """`objective` is fixed, or gives the linearisation around the rows' prices."""
 
     def __init__(
-        self, limits: Limits, objective: Objective | Callable[[Floats], Objective], effort: Effort = THOROUGH
+        self,
+        limits: Limits,
+        objective: Objective | Callable[[Floats], Objective],
+        effort: Thoroughness = THOROUGH,
     ) -> None:
         self.limits, self._objective, self._accuracy = limits, objective, effort.accuracy
-        self.grid = Grid(limits, effort.candidates, effort.most)
         self.is_linear = isinstance(objective, Objective)
         self.is_shared = any(getattr(limits.rules, rule) is not None for rule in SHARED_RULES)
+        # With every price on the menu, the bound is a proof. Cross-price effects would need it many times.
+        self.grid = PriceGrid(limits, effort.candidates, effort.most, effort.complete * self.is_linear)
         self._has_settled = True
 
     def around(self, plan: Floats) -> Objective:

@@ -5,7 +5,12 @@ the sum of their charged gains bounds every plan's gain. Cutting planes find the
 bound. The plans on the way differ in few zones, and HiGHS settles those as an integer program.
 """
 
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +23,8 @@ from orthopanel.pricing.objective import SHARED_RULES
 # A limit is kept if it is passed by less than this share of the units or of the index.
 _ROUNDING = 1e-11
 _MOST_CUTS = 120
+# Shares of the gain: the gap at which a small menu is solved, and at which a large one is searched no wider.
+_EXACT, _GOOD_ENOUGH = 1e-9, 0.01
 # In the units of `_Budget`, a multiplier is near one. One this large means that no plan keeps the limits.
 _HOPELESS = 1e7
 # How far the first step may take multipliers that are nearly right: a share of their size, and a little more.
@@ -27,15 +34,17 @@ _NEAR, _LEAST_REACH = 0.1, 0.01
 _SCALE, _MARGIN = 1e4, 1e-5
 # A count, not a time, so that the plan does not depend on the machine.
 _MOST_NODES = 500
+_SILENCING = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Accuracy:
     # The share of the gain that may be left to win.
     tolerance: float
-    # A menu with up to this many alternatives goes to HiGHS whole, and of a larger one about `nearby` do.
+    # A menu with up to this many alternatives goes to HiGHS whole. Of a larger one, each number in `nearby`
+    # goes in turn, until the plan is good enough.
     whole: int
-    nearby: int
+    nearby: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -57,13 +66,14 @@ class _Budget:
     def __init__(self, menu: Menu) -> None:
         rules, objective = menu.limits.rules, menu.objective
         sizes = objective.terms.rows.sum(), rules.max_change, rules.max_change
-        offsets = 0.0, 0.0, objective.units_offset / objective.units
         sides, room = [], []
-        for rule, side, size, offset in zip(SHARED_RULES, np.eye(3), sizes, offsets, strict=True):
+        for rule, side, size, offset in zip(
+            SHARED_RULES, np.eye(3), sizes, objective.usage_offset, strict=True
+        ):
             if (limit := getattr(rules, rule)) is not None:
                 for sign in (1, -1) if rule == "max_index_change" else (1,):
                     sides.append(sign * side / size)
-                    room.append((limit + offset) / size)
+                    room.append((limit - sign * offset) / size)
         self.sides, self.room, self._usage = np.reshape(sides, (-1, 3)), np.array(room), menu.values.usage
 
     def slack(self, plan: Ints) -> Floats:
@@ -132,38 +142,43 @@ def relax(menu: Menu, near: Floats | None, tolerance: float) -> Relaxation:
 def settle(menu: Menu, relaxed: Relaxation, accuracy: Accuracy) -> tuple[Ints | None, float]:
     """The best plan found that keeps the limits, and a bound on any plan's score."""
     score, best, bound = menu.values.score, relaxed.feasible, relaxed.bound
-    is_whole = len(score) - menu.limits.count <= accuracy.whole
-    tolerance = 1e-9 if is_whole else accuracy.tolerance
+    is_small = len(score) - menu.limits.count <= accuracy.whole
+    tolerance = _EXACT if is_small else accuracy.tolerance
 
-    def is_good(plan: Ints | None) -> bool:
-        return plan is not None and bound - score[plan].sum() <= tolerance * abs(
-            bound + menu.objective.gain_offset
-        )
+    def is_within(share: float) -> bool:
+        gain = abs(bound + menu.objective.gain_offset)
+        return best is not None and bound - score[best].sum() <= share * gain
 
-    if bound == -np.inf or is_good(best):
+    if bound == -np.inf or is_within(tolerance):
         return best, bound
-    offered = np.full(len(score), is_whole)
+    for offered in [np.ones(len(score), bool)] if is_small else _neighbourhoods(menu, relaxed, accuracy):
+        for margin in (0.0, _MARGIN):
+            shares, proven = _solve(menu, offered, tolerance, margin)
+            bound = min(bound, proven) if offered.all() and not margin else bound
+            if shares is None:
+                break
+            if keeps_limits(menu, plan := _ends(menu, shares)[1]):
+                best = plan if best is None or score[plan].sum() > score[best].sum() else best
+                break
+        if is_within(_GOOD_ENOUGH) or offered.all():
+            break
+    return best, bound
+
+
+def _neighbourhoods(menu: Menu, relaxed: Relaxation, accuracy: Accuracy) -> Iterator[Flags]:
+    """The candidates of the mixed plans, with ever more of those that are nearly as good at the charges."""
+    offered, start = np.zeros(len(menu.price), dtype=bool), relaxed.plans[0]
     offered[np.concatenate(relaxed.plans)] = True
-    start = relaxed.plans[0]
-    if not is_whole and offered.sum() - menu.limits.count > accuracy.nearby:
+    if offered.sum() - menu.limits.count > accuracy.nearby[0]:
         # Too many for an integer program. At a corner of the linear one, nearly all are settled.
         shares = _solve(menu, offered, None, 0.0)[0]
         if shares is not None:
             offered, start = _ends(menu, shares)
     charged = menu.values.charged(relaxed.charges)
-    regret = np.abs(charged - charged[start][menu.zone])
-    regret[offered] = np.inf
-    for count in (0,) if is_whole else (accuracy.nearby, 4 * accuracy.nearby):
+    regret = np.where(offered, np.inf, np.abs(charged - charged[start][menu.zone]))
+    for count in accuracy.nearby:
         offered[np.argpartition(regret, min(count, len(regret) - 1))[:count]] = True
-        for margin in (0.0, _MARGIN):
-            shares, proven = _solve(menu, offered, tolerance, margin)
-            plan = None if shares is None else _ends(menu, shares)[1]
-            bound = min(bound, proven) if is_whole and not margin else bound
-            if plan is None or keeps_limits(menu, plan):
-                break
-        if plan is not None and keeps_limits(menu, plan):
-            return plan if best is None or score[plan].sum() > score[best].sum() else best, bound
-    return best, bound
+        yield offered
 
 
 def _ends(menu: Menu, shares: Floats) -> tuple[Flags, Ints]:
@@ -216,19 +231,20 @@ def _solve(menu: Menu, offered: Flags, tolerance: float | None, margin: float) -
     score = part.values.score
     scale = _SCALE / (float(np.maximum.reduceat(np.abs(score), lowest).sum()) or 1.0)
     used = np.array([steps(each, 0.0) for each in budget.sides @ part.values.usage])
-    found = milp(
-        -scale * steps(score, score[lowest].sum() + menu.objective.gain_offset),
-        integrality=np.append(free < len(score), False) * (tolerance is not None),
-        bounds=Bounds(np.append(low[free], 1.0), np.append(high[free], 1.0)),
-        constraints=[
-            LinearConstraint(implied, ub=0.0),
-            LinearConstraint(
-                sparse.csr_array(_SCALE * used),
-                ub=_SCALE * (budget.slack(lowest) - margin * ~budget.sides[:, 0].astype(bool)),
-            ),
-        ],
-        options={"mip_rel_gap": tolerance or 0.0, "node_limit": _MOST_NODES},
-    )
+    with _silence():
+        found = milp(
+            -scale * steps(score, score[lowest].sum() + menu.objective.gain_offset),
+            integrality=np.append(free < len(score), False) * (tolerance is not None),
+            bounds=Bounds(np.append(low[free], 1.0), np.append(high[free], 1.0)),
+            constraints=[
+                LinearConstraint(implied, ub=0.0),
+                LinearConstraint(
+                    sparse.csr_array(_SCALE * used),
+                    ub=_SCALE * (budget.slack(lowest) - margin * ~budget.sides[:, 0].astype(bool)),
+                ),
+            ],
+            options={"mip_rel_gap": tolerance or 0.0, "node_limit": _MOST_NODES},
+        )
     if found.x is None:
         return None, np.inf
     low[free] = found.x[:-1]
@@ -238,3 +254,17 @@ def _solve(menu: Menu, offered: Flags, tolerance: float | None, margin: float) -
     shares[offered] = at_least - beyond
     proven = found.fun if found.mip_dual_bound is None else found.mip_dual_bound
     return shares, -proven / scale - menu.objective.gain_offset
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    """HiGHS now and then prints a debugging line from C, which would spoil JSON on standard output."""
+    with _SILENCING, ExitStack() as restore:
+        # There may be no standard output.
+        with suppress(OSError):
+            saved = os.dup(1)
+            restore.callback(os.close, saved)
+            restore.callback(os.dup2, saved, 1)
+            with Path(os.devnull).open("wb") as nowhere:
+                os.dup2(nowhere.fileno(), 1)
+        yield

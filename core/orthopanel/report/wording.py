@@ -77,18 +77,17 @@ def rule_costs(summary: Row) -> dict[str, str]:
     about = "about " if summary["rule_costs_sampled"] else ""
     scale = max(abs(each or 0.0) for each in (gain, *costs.values()))
     dearest = sorted(costs, key=lambda rule: -(costs[rule] or 0.0))
-    return {rule: about * bool(costs[rule]) + amount(costs[rule], scale, signed=False) for rule in dearest}
+    return {
+        rule: about * (costs[rule] is not None) + amount(costs[rule], scale, signed=False) for rule in dearest
+    }
 
 
 def best_possible(summary: Row) -> str:
     best = summary["best_possible"]
+    plans = "No plan that keeps the rules" if best["proven"] else "On the prices that were searched, no plan"
     if best["gap"] < _NO_GAP:
-        return (
-            "No plan that keeps the rules gains more."
-            if best["proven"]
-            else "The search found no better plan."
-        )
-    return f"This plan is within {math.ceil(1e4 * best['gap']) / 1e4:.2%} of the bound on the best gain."
+        return f"{plans} gains more."
+    return f"{plans} beats this one by over {math.ceil(1e4 * best['gap']) / 1e4:.2%} of the best gain."
 
 
 def optimism(summary: Row) -> str:
