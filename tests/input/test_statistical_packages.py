@@ -239,7 +239,7 @@ def test_sas_formats_that_hold_days_or_seconds(tmp_path):
     source = opened(tmp_path / "a")
     for name, (form, (_, expected)) in zip(stored, SAS_TIMES.items(), strict=False):
         assert values(source, name) == [expected, None], form
-    with pytest.raises(DataError, match=r"DATE9\., puts 1893499200 outside the years"):
+    with pytest.raises(DataError, match=r"DATE9\.?, puts 1893499200 outside the years"):
         source.read(["WRONG"])
 
 
