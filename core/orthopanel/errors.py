@@ -7,7 +7,7 @@ from orthopanel.shell import shell_word
 
 # In an address: a user and a password, even if it was cut short or made a path; and a query.
 _CREDENTIALS = re.compile(
-    r"(\bs3[an]?:/+)(?:[^/\s]*:[^\s@]+|[^/\s]+(?=@))|(\w\w:/+)[^/\s]*:\S*(?=@)|(:/[^\s?]*\?)[\w-]+=\S*",
+    r"(\bs3[an]?:/+)[^/\s]*(?::\S*(?=@)|:\S+|(?=@))|(\w\w:/+)[^/\s]*:\S*(?=@)|(:/[^\s?]*\?)[\w-]+=\S*",
     re.IGNORECASE,
 )
 

@@ -240,7 +240,7 @@ def test_a_worker_reads_its_shard_with_its_own_credentials(lake, monkeypatch):
 @pytest.mark.parametrize(
     "address",
     [
-        *("s3://AKIAHUSH:hush@lake/a", "s3://AKIAHUSH:hu/s+hhush@lake/a", "s3://AKIAHUSH@lake/a"),
+        *("s3://AKIAHUSH:hush@hush@lake/a", "s3://AKIAHUSH:hu/s+hhush@lake/a", "s3://AKIAHUSH@lake/a"),
         *("s3://lake/a?access_key=AKIAHUSH&secret_key=hush", "S3A://AKIAHUSH:hush@lake/a"),
         *("https://AKIAHUSH:hush@127.0.0.1/a", "https://127.0.0.1/a?X-Amz-Signature=hush"),
     ],

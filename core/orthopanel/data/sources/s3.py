@@ -22,8 +22,8 @@ Result = TypeVar("Result")
 
 # A request mostly waits, so this many at once cost little.
 REQUESTS_AT_ONCE = 16
-# Each request is tried three times, so a store that stops answering fails within half a minute.
-ATTEMPTS, CONNECT_SECONDS, SILENT_SECONDS = 3, 5, 10
+# Each request is tried three times, so a store that stops answering fails within 20 seconds.
+ATTEMPTS, CONNECT_SECONDS, SILENT_SECONDS = 3, 5, 5
 # A reading starts small, since often only the first bytes are wanted.
 _FIRST_REQUEST, _LARGEST_REQUEST = 1 << 12, 1 << 23
 # PyArrow would fetch this much of an object anyway, in search of the footer.
