@@ -108,7 +108,8 @@ def _refuse_unknown_features(name: str, table: Any) -> None:
 
 def _snapshot(name: str, table: Any, store: s3.Store | None) -> Snapshot:
     metadata, schema = table.metadata(), table.schema()
-    actions = pa.table(table.get_add_actions())
+    # pa.table and empty_table would import pandas, which takes 60 MB.
+    actions = pa.RecordBatchReader.from_stream(table.get_add_actions()).read_all()
     paths = [unquote(path) for path in actions["path"].to_pylist()]
     if outside := next((path for path in paths if re.match(r"/|\w+:/|\.\./", path)), None):
         raise DataError(
@@ -143,7 +144,7 @@ def _snapshot(name: str, table: Any, store: s3.Store | None) -> Snapshot:
         "bytes": sum(sizes),
         "xxh3": checksum_of(json.dumps(content).encode()),
     }
-    empty = ArrowTable(pa.schema(schema.to_arrow()).empty_table(), name)
+    empty = ArrowTable(pa.Table.from_batches([], pa.schema(schema.to_arrow())), name)
     for column in (column for column, dtype in empty.dtypes.items() if is_mapped and dtype.is_nested()):
         empty.faults[column] = "it is nested, which cannot be read under column mapping"
     return Snapshot(name, table.version(), fingerprint, empty, stored_names, files, partitions, deleted)
