@@ -14,6 +14,7 @@ from polars.testing import assert_frame_equal
 
 import orthopanel
 import s3_server
+from cli.conftest import draw_sales
 from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources import open_source
 from orthopanel.data.sources.table import UnseenInput
@@ -66,6 +67,18 @@ def test_a_file_over_1000_objects_and_an_overwritten_delta_table_agree(lake, tmp
     )
     assert len(objects) == len(cells) and all(each["etag"] for each in objects)
     assert table["delta_version"] == 1
+
+
+def test_the_commands_take_addresses(cli, lake, tmp_path):
+    sales = draw_sales()
+    brands = sales.select("store", "brand").unique()
+    address = lake.put({"sales/a.parquet": sales.drop("brand"), "brands.csv": brands.write_csv()})
+    roles = ("--unit", "store", "--time", "week", "--outcome", "y", "--treatment", "price")
+    assert cli("init", f"{address}/sales/", f"{address}/brands.csv", *roles).code == 0
+    assert f"{address}/brands.csv" in (tmp_path / "orthopanel.yaml").read_text()
+    assert cli("run", "orthopanel.yaml", "--set", "report=false").code == 0
+    assert cli("predict", "runs/orthopanel", f"{address}/sales/*.parquet", "-o", "effects.csv").code == 0
+    assert pl.read_csv(tmp_path / "effects.csv").height == sales.height
 
 
 FILES = {

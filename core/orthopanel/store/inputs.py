@@ -8,8 +8,8 @@ from typing import Any
 
 from orthopanel._base.checksums import checksum
 from orthopanel.config.addresses import is_address
-from orthopanel.data.sources.files import DataFile, Listing, find_files, pinned
-from orthopanel.data.sources.s3 import S3Object, StoreError, side_by_side
+from orthopanel.data.sources.files import Listing, find_files, pinned
+from orthopanel.data.sources.s3 import DataFile, S3Object, StoreError, side_by_side
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.store.cache_keys import FOLDERS
 from orthopanel.store.destinations import would_be_read

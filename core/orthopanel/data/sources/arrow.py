@@ -13,7 +13,7 @@ import polars as pl
 import pyarrow as pa
 
 from orthopanel.data.sources.dtypes import PERIOD_TYPE
-from orthopanel.data.sources.files import DataFile, file_size
+from orthopanel.data.sources.s3 import DataFile, file_size
 from orthopanel.data.sources.table import MemoryTable, RawTable
 
 

@@ -12,9 +12,9 @@ from typing import IO, Any
 from orthopanel._base.encoding import detect_encoding
 from orthopanel._base.notices import Notice
 from orthopanel.config.inputs import ReadOptions
-from orthopanel.data.sources.files import DataFile
 from orthopanel.data.sources.formats import FORMAT_NAMES, open_bytes
 from orthopanel.data.sources.header import EDGE_ROWS, column_names, find_header, title_note
+from orthopanel.data.sources.s3 import DataFile
 from orthopanel.data.sources.spellings import looks_like_number
 from orthopanel.errors import DataError
 

@@ -18,8 +18,8 @@ from pyarrow import csv as arrow_csv
 
 from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.csv_layout import CsvLayout, detect_layout, long_fields, open_text, split_lines
-from orthopanel.data.sources.files import DataFile
 from orthopanel.data.sources.header import EDGE_ROWS, refuse_totals
+from orthopanel.data.sources.s3 import DataFile
 from orthopanel.data.sources.table import RawTable
 from orthopanel.data.sources.text_types import Evidence
 from orthopanel.errors import DataError

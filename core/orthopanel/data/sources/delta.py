@@ -44,7 +44,7 @@ class Snapshot:
     empty: RawTable
     # Each column's name in the files.
     stored_names: dict[str, str]
-    files: Sequence[Path | s3.S3Object]
+    files: Sequence[s3.DataFile]
     partitions: pl.DataFrame
     # The positions of the rows that a deletion vector removes from each file.
     deleted: list[np.ndarray]
@@ -124,7 +124,7 @@ def _snapshot(name: str, table: Any, store: s3.Store | None) -> Snapshot:
         partitions = pl.Series(actions["partition"]).struct.unnest()[order]
     if store:
         folder = name.removeprefix("s3://").rstrip("/")
-        files: Sequence[Path | s3.S3Object] = s3.objects_of(
+        files: Sequence[s3.DataFile] = s3.objects_of(
             store, ((f"{folder}/{path}", size) for path, size in zip(paths, sizes, strict=True))
         )
     else:

@@ -17,9 +17,9 @@ import polars as pl
 
 from orthopanel._base.notices import name_some
 from orthopanel.config.inputs import ReadOptions
-from orthopanel.data.sources.files import DataFile
 from orthopanel.data.sources.header import EDGE_ROWS, column_names, find_header, refuse_totals, title_note
 from orthopanel.data.sources.names import match_column
+from orthopanel.data.sources.s3 import DataFile
 from orthopanel.data.sources.spellings import MISSING_WORDS
 from orthopanel.data.sources.table import RawTable, SeriesTable
 from orthopanel.data.sources.text_types import Evidence

@@ -16,13 +16,11 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 from orthopanel.config.addresses import checked_address, is_address
-from orthopanel.data.sources.s3 import S3Object, Store, StoreError, objects_of
+from orthopanel.data.sources.s3 import DataFile, Store, StoreError, objects_of
 from orthopanel.errors import DataError, did_you_mean
 
 if TYPE_CHECKING:
     from orthopanel.data.sources.delta import Snapshot
-
-DataFile = Path | S3Object
 
 _DATA_SUFFIXES = {
     *(".parquet", ".parq", ".pq", ".csv", ".tsv", ".tab", ".txt", ".arrow", ".arrows", ".ipc", ".feather"),
@@ -97,10 +95,6 @@ def takes_in(pattern: Sequence[str], parts: Sequence[str]) -> bool:
     if pattern[0] == "**":
         return any(takes_in(pattern[1:], parts[skipped:]) for skipped in range(len(parts)))
     return bool(parts) and fnmatchcase(parts[0], pattern[0]) and takes_in(pattern[1:], parts[1:])
-
-
-def file_size(file: DataFile) -> int:
-    return file.stat().st_size if isinstance(file, Path) else file.size
 
 
 def _delta_table(path: str, store: Store | None) -> Listing:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, cast
 
-from orthopanel.data.sources.files import DataFile
+from orthopanel.data.sources.s3 import DataFile
 from orthopanel.errors import DataError
 
 _SIGNATURES = {

@@ -13,13 +13,13 @@ from orthopanel._base.checksums import checksum
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.inputs import ReadOptions
 from orthopanel.data.sources.excel import ExcelTable
-from orthopanel.data.sources.files import DataFile, Listing, find_files
+from orthopanel.data.sources.files import Listing, find_files
 from orthopanel.data.sources.formats import detect_format
 from orthopanel.data.sources.frames import frame_table
 from orthopanel.data.sources.names import match_column, not_mentioned
 from orthopanel.data.sources.parquet import ParquetObject, ParquetTable
 from orthopanel.data.sources.r_table import RTable
-from orthopanel.data.sources.s3 import S3Object, side_by_side
+from orthopanel.data.sources.s3 import DataFile, S3Object, side_by_side
 from orthopanel.data.sources.source import Source
 from orthopanel.data.sources.statistical_packages import SasSpssTable, StataTable
 from orthopanel.data.sources.table import HiveTable, RawTable, reading

@@ -8,9 +8,9 @@ import polars as pl
 
 from orthopanel._base.notices import name_some
 from orthopanel.config.inputs import ReadOptions
-from orthopanel.data.sources.files import DataFile
 from orthopanel.data.sources.formats import open_bytes
 from orthopanel.data.sources.names import match_column
+from orthopanel.data.sources.s3 import DataFile
 from orthopanel.data.sources.statistical_packages import without_user_missing
 from orthopanel.data.sources.table import SeriesTable
 from orthopanel.errors import ConfigError, DataError, did_you_mean, missing_extra

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import IO, Any, TypeVar
 
 from orthopanel.errors import ConfigError, DataError
@@ -199,6 +199,14 @@ class S3Object:
     def read_bytes(self) -> bytes:
         with self.random_access() as handle:
             return handle.read_at(self.size, 0)
+
+
+# What a reader is given.
+DataFile = Path | S3Object
+
+
+def file_size(file: DataFile) -> int:
+    return file.stat().st_size if isinstance(file, Path) else file.size
 
 
 class _Ranges(io.RawIOBase):

@@ -17,7 +17,7 @@ from orthopanel.data.sources.column_types import ColumnTypes
 from orthopanel.data.sources.dtypes import unnamed
 from orthopanel.data.sources.names import named_column
 from orthopanel.data.sources.spellings import missing_note, without_declared
-from orthopanel.data.sources.table import FileRowGroup, RawTable, Reading, begun_early, reading, scan_column
+from orthopanel.data.sources.table import FileRowGroup, RawTable, TableRead, begun_early, reading, scan_column
 from orthopanel.errors import ConfigError, DataError, did_you_mean
 
 # Zero-width space, word joiner, byte-order mark, soft hyphen, and marks of direction.
@@ -170,7 +170,7 @@ class Source:
         groups = ((self._tables[position], group) for position, group in shard.row_groups)
         return self._converted(
             (
-                Reading(t, group.rows, partial(t.row_group_batches, group, columns, rows))
+                TableRead(t, group.rows, partial(t.row_group_batches, group, columns, rows))
                 for t, group in groups
             ),
             columns,
@@ -180,9 +180,9 @@ class Source:
         self, read: Callable[[RawTable], Iterable[pl.DataFrame]], columns: list[str]
     ) -> Iterator[pl.DataFrame]:
         tables = self._tables if self.rows and columns else []
-        return self._converted((Reading(each, each.rows, partial(read, each)) for each in tables), columns)
+        return self._converted((TableRead(each, each.rows, partial(read, each)) for each in tables), columns)
 
-    def _converted(self, readings: Iterable[Reading], columns: list[str]) -> Iterator[pl.DataFrame]:
+    def _converted(self, readings: Iterable[TableRead], columns: list[str]) -> Iterator[pl.DataFrame]:
         """The frames with their final types. Those of each reading must add up to its rows."""
         for table, expected, frames in begun_early(readings):
             height, above = 0, dict[str, pl.Series]()

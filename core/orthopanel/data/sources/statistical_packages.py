@@ -15,8 +15,8 @@ import polars as pl
 
 from orthopanel._base.notices import name_some
 from orthopanel.config.inputs import ReadOptions
-from orthopanel.data.sources.files import DataFile, file_size
 from orthopanel.data.sources.frames import PandasTable
+from orthopanel.data.sources.s3 import DataFile, file_size
 from orthopanel.data.sources.table import RawTable, SeriesTable
 from orthopanel.errors import DataError, missing_extra
 

@@ -102,7 +102,7 @@ def first_rows(batches: Iterable[pl.DataFrame], rows: int) -> pl.DataFrame:
     return pl.concat(frames).head(rows)
 
 
-class Reading(NamedTuple):
+class TableRead(NamedTuple):
     """Some rows of a table, and how to read them."""
 
     table: RawTable
@@ -110,9 +110,9 @@ class Reading(NamedTuple):
     frames: Callable[[], Iterable[pl.DataFrame]]
 
 
-def begun_early(readings: Iterable[Reading]) -> Iterator[Reading]:
+def begun_early(readings: Iterable[TableRead]) -> Iterator[TableRead]:
     """The same readings, of which the short ones from a store run on threads ahead of their turn."""
-    pool, waiting = ThreadPoolExecutor(_READINGS_AHEAD, "orthopanel-store"), deque[Reading]()
+    pool, waiting = ThreadPoolExecutor(_READINGS_AHEAD, "orthopanel-store"), deque[TableRead]()
     try:
         for each in readings:
             if each.table.is_remote and each.rows <= SCAN_ROWS / _READINGS_AHEAD:
@@ -125,7 +125,7 @@ def begun_early(readings: Iterable[Reading]) -> Iterator[Reading]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _all_frames(reading: Reading) -> list[pl.DataFrame]:
+def _all_frames(reading: TableRead) -> list[pl.DataFrame]:
     return list(reading.frames())
 
 
@@ -135,7 +135,7 @@ def scan_column(tables: Iterable[RawTable], column: str) -> Iterator[tuple[RawTa
     def frames(table: RawTable) -> Iterable[pl.DataFrame]:
         return [table.read([column])] if table.rows <= SCAN_ROWS else table.batches([column], SCAN_ROWS)
 
-    for table, _, read in begun_early(Reading(each, each.rows, partial(frames, each)) for each in tables):
+    for table, _, read in begun_early(TableRead(each, each.rows, partial(frames, each)) for each in tables):
         with reading(table.name):
             yield from ((table, unnamed(frame[column])) for frame in read())
 
