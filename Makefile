@@ -35,6 +35,8 @@ coverage: $(VENV)/.has-test
 	$(BIN)/python benchmarks/beyond_coverage.py
 	$(BIN)/python benchmarks/prices.py
 	$(BIN)/python benchmarks/regular_prices.py
+	$(BIN)/python benchmarks/cross_prices.py
+	$(BIN)/python benchmarks/event_study.py coverage
 	$(BIN)/python benchmarks/sweep.py
 	$(BIN)/python benchmarks/made_up_laws.py
 

@@ -23,8 +23,7 @@ _SCHEMES = {
 
 def findings(results: Results, folder: Path) -> list[str]:
     summary = results.summary
-    # The indexes of `model.cross_prices` are treatments too, but the pairs speak for them.
-    effects = [row for row in results.records() if row["treatment"] in results.config["model"]["treatment"]]
+    effects = _of_named_treatments(summary, results.records())
     lines = estimates_by_treatment(summary, folder, "effects", effects, abridge=True)
     if results.config["model"].get("cross_prices"):
         lines += [
@@ -37,7 +36,7 @@ def findings(results: Results, folder: Path) -> list[str]:
     if contrasts := results.records("contrasts"):
         lines += ["", *estimates_by_treatment(summary, folder, "contrasts", contrasts, abridge=True)]
     if horizons := results.config["model"]["horizons"]:
-        lasting = _lasting(results, horizons)
+        lasting = _of_named_treatments(summary, _lasting(results, horizons))
         lines += ["", *estimates_by_treatment(summary, folder, "responses", lasting, abridge=True)]
     if results.config["model"].get("event_study"):
         path = results.item("event_study").to_dicts()
@@ -51,6 +50,11 @@ def findings(results: Results, folder: Path) -> list[str]:
         *panel_facts(summary, brief=True),
     ]
     return [*lines, "", *facts(pairs)]
+
+
+def _of_named_treatments(summary: dict[str, Any], rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The indexes of `model.cross_prices` are treatments too, but the pairs speak for them."""
+    return [row for row in rows if row["treatment"] in summary["config"]["model"]["treatment"]]
 
 
 def _lasting(results: Results, horizon: int) -> list[dict[str, Any]]:
@@ -109,7 +113,7 @@ def unit_effects_fact(summary: dict[str, Any]) -> tuple[str, str]:
 
 def _other_windows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     pairs = []
-    for record in summary.get("window_comparison", []):
+    for record in _of_named_treatments(summary, summary.get("window_comparison", [])):
         subject = f"{record['treatment']}: " if len(summary["treatments"]) > 1 else ""
         pairs.append(("", subject + words.other_windows(record).replace("−", "-")))
     return pairs
@@ -117,7 +121,7 @@ def _other_windows(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 def _heterogeneity(summary: dict[str, Any]) -> list[tuple[str, str]]:
     pairs: list[tuple[str, str]] = []
-    for test in summary["heterogeneity_test"] or []:
+    for test in _of_named_treatments(summary, summary["heterogeneity_test"] or []):
         p_value = test["p_value"]
         if p_value is None:
             verdict = "Cannot be tested"

@@ -5,6 +5,7 @@ from typing import Any
 from orthopanel.report.formatting import counted, exact_percent, listing, names, number, quoted
 from orthopanel.report.sections.event_study import event_study_method
 from orthopanel.report.sections.promotions import describe_split
+from orthopanel.report.sections.rivals import describe_pairs
 from orthopanel.report.treatments import Row, is_event_study
 from orthopanel.results import Results
 
@@ -45,6 +46,7 @@ def _cross_fitting(results: Results) -> list[str]:
         _second_stage(summary),
         _debiasing(summary),
         _horizons(summary),
+        describe_pairs(results),
         _repeats(summary),
     ]
 

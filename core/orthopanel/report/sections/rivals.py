@@ -27,7 +27,7 @@ def rivals_section(results: Results) -> list[Block]:
     leading = [model.products[each] for each in sold[:_MOST_LISTED]]
     nearest = (
         pairs.filter(pl.col("rival").is_in(leading))
-        .sort("rival", "diversion", "shrunk", descending=[False, True, True], nulls_last=True)
+        .sort("rival", "shrunk", descending=[False, True])
         .filter(pl.int_range(pl.len()).over("rival") < _NEAREST)
         .with_columns(pl.col("product", "rival").replace(names))
     )
@@ -60,7 +60,7 @@ def rivals_section(results: Results) -> list[Block]:
             for place, each in enumerate(markets)
         ),
         Heading("Nearest rivals"),
-        f"For each product, the {_NEAREST} that gain most when its price rises.{some}",
+        f"For each product, the {_NEAREST} whose sales grow fastest when its price rises.{some}",
         tables.make_table("nearest-rivals", columns, nearest.to_dicts()),
         Heading("Moving all prices together"),
         "The % change in a group’s whole sales when all of its prices rise by 1%. Buyers who only switch "
@@ -69,9 +69,23 @@ def rivals_section(results: Results) -> list[Block]:
     ]
 
 
+def describe_pairs(results: Results) -> str:
+    """For the methods. Empty without `model.cross_prices`."""
+    if not (settings := results.config["model"].get("cross_prices")):
+        return ""
+    nests = f" within {formatting.names(settings['nests'])} and" if settings["nests"] else ""
+    return (
+        f"Rivals’ prices entered as further treatments, in indexes weighted by revenue{nests} within the market. "
+        "Each product’s final residual was then regressed on every rival’s price residual. Those pairs were "
+        "shrunk toward the indexes by empirical Bayes, with the robust intervals of Armstrong, Kolesár and "
+        "Plagborg-Møller."
+    )
+
+
 def _names(pairs: pl.DataFrame) -> dict[str, str]:
-    """Each product's code, with the name that `data.labels` gives it."""
-    shown = pl.concat_str(pl.col("^product(_label)?$"), separator=" ", ignore_nulls=True)
+    """Each product's code, after the name that `data.labels` gives it."""
+    columns = [name for name in ("product_label", "product") if name in pairs]
+    shown = pl.concat_str(columns, separator=" ", ignore_nulls=True)
     return dict(pairs.select(code="product", name=shown).unique().iter_rows())
 
 

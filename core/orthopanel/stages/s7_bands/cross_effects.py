@@ -99,7 +99,7 @@ def estimate_cross_effects(
         final = _Centres.of(last, lasting.of_effects, lasting.covariance, tree.indexes)
     beta = pooled.estimate[: earlier.second_stage.moment.size]
     fits = list(fit_markets(earlier, tree, beta, centres.estimate, workspace))
-    shrunk, own = _shrink(fits, tree, level)
+    shrunk, own, own_error = _shrink(fits, tree, level)
 
     columns = np.hstack([_pair_columns(fit, tree) for fit in fits])
     is_pair = columns[2] >= 0
@@ -113,7 +113,8 @@ def estimate_cross_effects(
         * share
         * np.sqrt((centres.variance + shrunk.centre_variance)[ring] + slope_variance)
     )
-    lost = np.maximum(-own * tree.units, 0.0)
+    # A product that may lose nothing has no shares of its loss.
+    lost = -own * tree.units * (own < -2 * own_error)
     table = {
         "product": pl.Series(tree.products).gather(product),
         "rival": pl.Series(tree.products).gather(rival),
@@ -151,8 +152,8 @@ def estimate_cross_effects(
     return CrossEffects(effects, pairs, _nest_table(fits, tree, level), model, _alike_warnings(fits, tree))
 
 
-def _shrink(fits: list[MarketFit], tree: ProductTree, level: float) -> tuple[ShrunkPairs, Floats]:
-    """The pairs' δ, and each product's own elasticity. That is shrunk toward the mean of its widest nest."""
+def _shrink(fits: list[MarketFit], tree: ProductTree, level: float) -> tuple[ShrunkPairs, Floats, Floats]:
+    """The pairs' δ, and each product's own elasticity, shrunk toward its widest nest, with its error."""
     base, seen, precision = np.zeros((3, len(tree.products)))
     for fit in fits:
         each, evidence = np.arange(len(fit.members)), fit.evidence
@@ -184,7 +185,7 @@ def _shrink(fits: list[MarketFit], tree: ProductTree, level: float) -> tuple[Shr
     for fit, deviation in zip(fits, np.split(shrunk.estimate, edges), strict=True):
         slopes = fit.evidence.own_slopes(deviation.reshape(fit.rows.shape), (mean - base)[fit.members], prior)
         own[fit.members] = base[fit.members] + slopes
-    return shrunk, own
+    return shrunk, own, (precision + prior) ** -0.5
 
 
 def _pair_columns(fit: MarketFit, tree: ProductTree) -> Floats:
