@@ -75,10 +75,10 @@ def describe_pairs(results: Results) -> str:
         return ""
     nests = f" within {formatting.names(settings['nests'])} and" if settings["nests"] else ""
     return (
-        f"Rivals’ prices entered as further treatments, in indexes weighted by revenue{nests} within the market. "
-        "Each product’s final residual was then regressed on every rival’s price residual. Those pairs were "
-        "shrunk toward the indexes by empirical Bayes, with the robust intervals of Armstrong, Kolesár and "
-        "Plagborg-Møller."
+        f"Rivals’ prices entered as further treatments, in indexes weighted by revenue{nests} within the "
+        "market. Each product’s final residual was then regressed on every rival’s price residual. Those "
+        "pairs were shrunk toward the indexes by empirical Bayes, with the robust intervals of Armstrong, "
+        "Kolesár and Plagborg-Møller."
     )
 
 
