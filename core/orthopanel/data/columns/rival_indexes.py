@@ -156,7 +156,8 @@ class RivalPrices:
     def extended_plan(self) -> PanelPlan:
         """The plan with the price's indexes as treatments, and the discount's as controls.
 
-        Each has the lags of the column that it averages.
+        Each has the lags of the column that it averages. Groups share their slopes on those controls, which
+        are too small a part of sales to be worth several times the work.
         """
         plan, indexes = self.plan, [name for name in reversed(self.rivals.indexes) if name]
         sources = {
@@ -173,8 +174,8 @@ class RivalPrices:
         added = [*sources, *(lag.name for lag in lags)]
         for name in (name for name in added if name in plan.recipe.origins):
             raise ConfigError(f"{KEY} adds '{name}', but that column exists already. Rename it.")
-        controls = [Control([name], True, True) for name in sources if name not in indexes]
-        controls += [Control([lag.name], True, True, is_own_lag=lag.column in indexes) for lag in lags]
+        controls = [Control([name], True, True, has_slopes=False) for name in sources if name not in indexes]
+        controls += [Control([lag.name], True, True, lag.column in indexes, has_slopes=False) for lag in lags]
         roles = replace(
             plan.roles,
             treatments=[*plan.roles.treatments, *indexes],

@@ -22,6 +22,8 @@ class Control:
     # A lag of the outcome or of a treatment.
     is_own_lag: bool = False
     from_outcome: bool = False
+    # Whether each group may have a slope of its own on it.
+    has_slopes: bool = True
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from orthopanel.effects.pairs import CrossModel
 from orthopanel.effects.tables import Pooled, result_tables
 from orthopanel.effects.weights import Coding
 from orthopanel.results import empty_table
+from orthopanel.runtime.threads import blas_threads
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
 from orthopanel.stages.s2_folds import FoldPlan
@@ -152,9 +153,11 @@ def make_bands(
         responses, lasting = estimate_responses(
             earlier, plan, variances, families["effects"], adjustments["effects"], settings, workspace
         )
-    cross = estimate_cross_effects(
-        earlier, effects, families["effects"], pooled, responses, lasting, config, workspace
-    )
+    # The pairs' matrices are many and small, which BLAS threads only slow down.
+    with blas_threads(1):
+        cross = estimate_cross_effects(
+            earlier, effects, families["effects"], pooled, responses, lasting, config, workspace
+        )
     model = effect_model(mapping, families, adjustments, pooled, second_stage, panel, codes)
     autocorrelation, diagnostics, warnings = diagnose(
         variances, plan.check_units, families["effects"], tables["effects"], earlier

@@ -172,7 +172,9 @@ def _assemble(
     made = {each.name: _spread(each.means) for each in histories} | {
         each.name: panel.spreads[each.source] for each in earlier
     }
-    offered, time = [*controls, *(Control([name], True, True, is_own_lag=True) for name in made)], None
+    of_indexes = {each.name for each in histories if panel.rivals and each.column in panel.rivals.indexes}
+    added = [Control([name], True, True, is_own_lag=True, has_slopes=name not in of_indexes) for name in made]
+    offered, time = [*controls, *added], None
     if nested is not None:
         time, offered = plan_time_effects(panel, effects, offered, in_full, nested, first, form, by_leaves)
         made |= {each.name: _spread(np.arange(2.0)) for each in time.indicators}

@@ -309,7 +309,7 @@ def offer_slopes(draft: DesignDraft) -> list[Notice]:
     if settings.modifiers is None or settings.model.group_slopes is False:
         return []
     plain = [c for c in settings.controls if len(c.columns) == 1 and not _is_constant(c.columns[0], settings)]
-    numeric = [c for c in plain if c.columns[0] not in settings.panel.groupings]
+    numeric = [c for c in plain if c.has_slopes and c.columns[0] not in settings.panel.groupings]
     labels = [
         c
         for c in plain
