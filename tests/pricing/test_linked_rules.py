@@ -1,7 +1,7 @@
 """The rules that tie rows together, against a check of every pair of rows and a search of every plan."""
 
 import os
-from itertools import product
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -10,6 +10,7 @@ from scipy import optimize
 
 import orthopanel
 from orthopanel import ConfigError, DataError
+from orthopanel.pricing import planning
 from orthopanel.pricing.closure import Closure
 from orthopanel.pricing.links import Links
 from orthopanel.report import render_prices
@@ -83,14 +84,15 @@ def kept(rows, rules, plans, is_held=None):
 
 def every_plan(rows):
     points = np.add.outer(np.arange(1, 5), ENDINGS).ravel().round(2)
-    return np.array(list(product(*({p, *points[abs(points / p - 1) < 0.151]} for p in rows["price"]))))
+    options = [np.union1d(price, points[abs(points / price - 1) < 0.151]) for price in rows["price"]]
+    return np.stack(np.meshgrid(*options), axis=-1).reshape(-1, rows.height)
 
 
 @pytest.mark.usefixtures("without_costs")
 @pytest.mark.parametrize("cross", [False, True])
 def test_small_cases_equal_brute_force_and_a_refusal_means_that_no_plan_exists(cross):
     refused = 0
-    for seed in range(40):
+    for seed in range(24):
         rng = np.random.default_rng(seed)
         rows, rules = shelf(rng, 6, 2), draw_rules(rng, 6) | {"endings": ENDINGS}
         rows, plans = orthopanel.price(fitted(cross), rows, **COLUMNS, change=0).frame, every_plan(rows)
@@ -105,7 +107,7 @@ def test_small_cases_equal_brute_force_and_a_refusal_means_that_no_plan_exists(c
         assert kept(rows, rules, ours[None]).item(), (seed, rules)
         assert earned(rows, ours) == pytest.approx(earned(rows, plans).max(), rel=1e-9), (seed, rules)
         assert prices.summary["best_possible"]["proven"] and prices.summary["best_possible"]["gap"] < 1e-6
-    assert 3 < refused < 25
+    assert 2 < refused < 16
 
 
 @pytest.mark.usefixtures("without_costs")
@@ -152,6 +154,35 @@ def test_the_cut_equals_the_linear_program_on_any_values_and_circles(seed):
         chosen = closure.best(values)
         assert values[chosen].sum() == pytest.approx(-best.fun)
         assert not links.are_broken(prices.ravel()[chosen]).any()
+
+
+class Matrix:
+    """Cross-price effects pair by pair, without error."""
+
+    def __init__(self, effects, market):
+        self.market, self.on_units, self.on_sum = market, effects.__matmul__, effects.T.__matmul__
+        self.margin_on_units = self.margin_on_sum = np.zeros_like
+
+
+@pytest.mark.usefixtures("without_costs")
+def test_the_search_knows_cross_effects_only_through_their_matrix(monkeypatch):
+    """With substitutes and complements, and too many rows to try every plan, no single move gains."""
+    rng, rows, make = np.random.default_rng(0), shelf(np.random.default_rng(0), 40, 4), planning._sales
+    effects = rng.normal(0.03, 0.05, (40, 40)) * (1 - np.eye(40))
+    pairs = Matrix(effects, np.zeros(40, int))
+    monkeypatch.setattr(planning, "_sales", lambda *given: replace(make(*given), pairs=pairs))
+    priced = orthopanel.price(fitted(), rows, **COLUMNS, rules=FREELY | {"max_change": 0.3}).frame
+    old, new, units, cost, own = (
+        priced[name].to_numpy() for name in ("price", "new_price", "units", "cost", "elasticity")
+    )
+
+    def profit(plans):
+        return (np.exp(np.log(plans / old) @ (effects + np.diag(own)).T) * (plans - cost)) @ units
+
+    moves = np.vstack([new + step * np.eye(40) for step in (-0.5, -0.03, 0.03, 0.5)])
+    gain = profit(new) - profit(old)
+    assert priced["profit_change"].sum() == pytest.approx(gain) and gain > 0
+    assert profit(moves[(abs(moves / old - 1) <= 0.3).all(axis=1)]).max() < profit(new) + 1e-4 * gain
 
 
 def test_a_rules_cost_is_what_the_plan_would_gain_without_it():

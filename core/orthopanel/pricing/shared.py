@@ -23,8 +23,9 @@ from orthopanel.pricing.objective import SHARED_RULES
 # A limit is kept if it is passed by less than this share of the units or of the index.
 _ROUNDING = 1e-11
 _MOST_CUTS = 120
-# Shares of the gain: the gap at which a small menu is solved, and at which a large one is searched no wider.
-_EXACT, _GOOD_ENOUGH = 1e-9, 0.01
+# Shares of the gain: the gap at which a small menu is solved, and those at which a large one is searched no
+# wider. Each widening takes far longer, and part of a gap is the bound's own slack.
+_EXACT, _GOOD_ENOUGH = 1e-9, (0.01, 0.05, 1.0)
 # In the units of `_Budget`, a multiplier is near one. One this large means that no plan keeps the limits.
 _HOPELESS = 1e7
 # How far the first step may take multipliers that are nearly right: a share of their size, and a little more.
@@ -151,7 +152,8 @@ def settle(menu: Menu, relaxed: Relaxation, accuracy: Accuracy) -> tuple[Ints | 
 
     if bound == -np.inf or is_within(tolerance):
         return best, bound
-    for offered in [np.ones(len(score), bool)] if is_small else _neighbourhoods(menu, relaxed, accuracy):
+    offers = [np.ones(len(score), bool)] if is_small else _neighbourhoods(menu, relaxed, accuracy)
+    for offered, good_enough in zip(offers, _GOOD_ENOUGH, strict=False):
         for margin in (0.0, _MARGIN):
             shares, proven = _solve(menu, offered, tolerance, margin)
             bound = min(bound, proven) if offered.all() and not margin else bound
@@ -160,7 +162,7 @@ def settle(menu: Menu, relaxed: Relaxation, accuracy: Accuracy) -> tuple[Ints | 
             if keeps_limits(menu, plan := _ends(menu, shares)[1]):
                 best = plan if best is None or score[plan].sum() > score[best].sum() else best
                 break
-        if is_within(_GOOD_ENOUGH) or offered.all():
+        if is_within(good_enough) or offered.all():
             break
     return best, bound
 
