@@ -242,6 +242,15 @@ def test_a_tree_that_is_none_is_refused(change, settings, words):
         orthopanel.fit(draw(SMALL).sales.with_columns(**change), config(cross_prices=tree))
 
 
+def test_one_shop_needs_no_market(drawn):
+    sales, today = drawn.sales.filter(store=1), drawn.today.filter(store=1).drop("store")
+    results = orthopanel.fit(sales, config(cross_prices={"product": "item", "nests": "category"}))
+    prices = orthopanel.price(results, today, price="price", units="units", change="1%").frame
+    of_rivals = results.cross_effects.filter(product="i0000")["shrunk"].sum()
+    growth = 1.01 ** (prices["elasticity"][0] + of_rivals)
+    assert prices["units_change"][0] == pytest.approx(today["units"][0] * (growth - 1))
+
+
 def test_levels_in_place_of_logarithms_are_refused():
     with pytest.raises(ConfigError, match="needs the logarithms"):
         orthopanel.fit(draw(SMALL).sales, config(outcome="units"))

@@ -300,5 +300,7 @@ class CrossModel:
     variance: Floats
     slope_variance: Floats
     centre_variance: Floats
-    # For each product: what the pairs add to the own elasticity that the moment alone gives it.
+    # For each product: what the pairs add to the own elasticity that the moment alone gives it, and the
+    # error of the result.
     own_shift: Floats
+    own_error: Floats

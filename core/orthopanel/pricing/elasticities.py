@@ -12,6 +12,7 @@ from orthopanel.design.leaves import Leaves, is_one_tree
 from orthopanel.effects.bootstrap import critical_value
 from orthopanel.effects.covariance import Covariance
 from orthopanel.effects.effect_model import EffectModel, JointErrors
+from orthopanel.effects.pairs import CrossModel
 from orthopanel.effects.row_effects import DistinctEffects, distinct_effects
 from orthopanel.effects.shrinkage import Groups, Shrinkage, fit_shrinkage
 from orthopanel.errors import ConfigError
@@ -161,22 +162,29 @@ def find_demand(
         return _shrunk(found, table, model, covariance) if may_shrink and model.modifiers.groupings else found
 
     of_own, spread = of(own), results.summary["diagnostics"].get("unit_spread", {}).get(own)
+    pairs: CrossModel | None = results.item("cross_model")
+    pairs = pairs if pairs and pairs.price == own else None
+    if (
+        pairs
+        and spread
+        and results.config["model"]["cross_prices"]["product"] not in results.summary["groups"]
+    ):
+        # The offsets give each product an elasticity of its own, which takes its part out of the spread.
+        spread = max(spread**2 - np.mean(pairs.own_shift**2), np.mean(pairs.own_error**2)) ** 0.5
     of_own = of_own.for_units(spread, model.level, items) if (spread or 0) >= _LEAST_SPREAD else of_own
     demand = Demand(of_own, of(cross) if cross else None, covariance, joint is not None, horizon)
-    return _with_pairs(demand, results, own, columns)
+    return _with_pairs(demand, results, pairs, columns) if pairs else demand
 
 
-def _with_pairs(demand: Demand, results: Results, own: str, columns: pl.DataFrame) -> Demand:
+def _with_pairs(demand: Demand, results: Results, model: CrossModel, columns: pl.DataFrame) -> Demand:
     """With the run's pairs, as far as `columns` say which product and market each row is."""
-    settings, model = results.config["model"].get("cross_prices"), results.item("cross_model")
-    if model is None or model.price != own:
-        return demand
+    settings = results.config["model"]["cross_prices"]
     product = find_keys(columns, [settings["product"]], [[name] for name in model.products])
     demand = replace(demand, own=replace(demand.own, offset=np.append(model.own_shift, 0.0)[product]))
     if any(name not in columns for name in (settings["product"], *settings["market"])):
         return demand
     critical = float(critical_value(1 - results.summary["level"], np.array(np.inf)))
-    return replace(demand, pairs=CrossMatrix.of(model, product, columns[settings["market"]], critical))
+    return replace(demand, pairs=CrossMatrix.of(model, product, columns.select(settings["market"]), critical))
 
 
 def _covariance(model: EffectModel, joint: JointErrors | None, horizon: int) -> tuple[Covariance, bool]:

@@ -137,6 +137,7 @@ def find_rivals(
 ) -> tuple[ProductTree, list[Notice]]:
     """The tree, from every partition's `survey_units`. Its `nest_revenue` is left for `RivalPrices`."""
     settings, notes = columns.settings, []
+    nests = [name for name in settings.nests if name not in settings.market]
     _refuse_unusable(survey, columns)
     market, product = number_rows(survey, settings.market), number_rows(survey, [settings.product])
     table = survey[np.unique(product, return_index=True)[1]]
@@ -144,7 +145,7 @@ def find_rivals(
     sold_in.resize((sold_in.shape[1],) * 2)
     # Products that no chain of markets links are no rivals.
     levels = [number_rows(table, [], connected_components(sold_in, directed=False)[1][: table.height])]
-    for name in settings.nests:
+    for name in nests:
         levels.append(number_rows(table, [name], levels[-1]))
     largest = [int(np.bincount(each).max()) for each in levels]
     if largest[-1] > MOST_RIVALS:
@@ -152,7 +153,7 @@ def find_rivals(
             f"{KEY}: {largest[-1]:,} products compete with each other, and the limit is {MOST_RIVALS}. Add a "
             "column that divides them, such as the category, to nests or market."
         )
-    first, rings = next(n for n, size in enumerate(largest) if size <= MOST_RIVALS), [MARKET, *settings.nests]
+    first, rings = next(n for n, size in enumerate(largest) if size <= MOST_RIVALS), [MARKET, *nests]
     if largest[first] == 1:
         raise DataError(
             f"{KEY}: no product has a rival. Check that market names where buyers choose, such as the store, "
@@ -171,7 +172,7 @@ def find_rivals(
         table.select(pl.concat_str(path, separator=" / ")).to_series().to_list()
         if path
         else ["all"] * table.height
-        for path in ([*dividing, *settings.nests[:depth]] for depth in range(first, len(rings)))
+        for path in ([*dividing, *nests[:depth]] for depth in range(first, len(rings)))
     ]
     rows, of_units = sum_by(product, survey[_ROWS].to_numpy()), np.full((2, unit_count), -1)
     of_units[:, survey[UNIT].to_numpy()] = product, market

@@ -148,6 +148,7 @@ def estimate_cross_effects(
         final_effect,
         *variances,
         shift,
+        own_error,
     )
     return CrossEffects(effects, pairs, _nest_table(fits, tree, level), model, _alike_warnings(fits, tree))
 
