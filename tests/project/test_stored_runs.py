@@ -27,7 +27,7 @@ def test_there_is_one_for_every_format_version():
 def test_it_opens_whole(folder):
     results = orthopanel.load(folder / "run")
     assert_rows_add_up(results)
-    lacking = ["main_effects", "responses", "event_study"]
+    lacking = ["main_effects", "responses", "event_study", "cross_effects", "nest_effects"]
     lacking += [*(["evidence"] if folder.name == "format-1" else []), "ladder"]
     assert [name for name in TABLES if results.item(name).is_empty()] == lacking
     exported = pl.read_csv(folder / "run" / "effects.csv")
@@ -62,6 +62,8 @@ def test_a_run_that_was_stored_leaf_by_leaf_with_horizons_gives_its_prices():
         "main_effects",
         "curves",
         "event_study",
+        "cross_effects",
+        "nest_effects",
         "ladder",
     ]
     assert "charts/responses.svg" in render_report(results)
