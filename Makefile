@@ -37,6 +37,8 @@ coverage: $(VENV)/.has-test
 	$(BIN)/python benchmarks/regular_prices.py
 	$(BIN)/python benchmarks/cross_prices.py
 	$(BIN)/python benchmarks/event_study.py coverage
+	$(BIN)/python benchmarks/experiments.py
+	$(BIN)/python benchmarks/stock_outs.py
 	$(BIN)/python benchmarks/sweep.py
 	$(BIN)/python benchmarks/made_up_laws.py
 

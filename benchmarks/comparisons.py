@@ -59,6 +59,18 @@ class Bench:
     def overall(self, name: str) -> float:
         return json.loads((self.folder / name / "effects.json").read_text())["effects"][0]["estimate"]
 
+    def ordinary_retail(self) -> dict:
+        """The config of one elasticity for each category, on `retail_panel.py`'s sales."""
+        path = self.folder / "retail.parquet"
+        if not path.exists():
+            measure(script("retail_panel.py", path))
+        derive = {"log_units": "ln(units)", "log_price": "ln(price)"}
+        data = {"path": str(path), "unit": ["store", "item"], "time": "week", "derive": derive}
+        return {
+            "data": data | {"lags": dict.fromkeys(derive, 1)},
+            "model": {"outcome": "log_units", "treatment": "log_price", "heterogeneity": "category"},
+        }
+
     def scanner(self, scale: int, layout: str = "by-week") -> tuple[Path, dict]:
         path = self.folder / f"scanner-{scale}-{layout}.parquet"
         if path not in self._written:

@@ -75,7 +75,7 @@ def planned_rows() -> list[tuple[str, str, int, list[str]]]:
     others = [
         name
         for name, each in SCENARIOS.items()
-        if name not in HARD + SALES + POLICIES
+        if name not in (*HARD, *SALES, *POLICIES, "price-test")
         and each not in BEYOND_SALES + COMBINED + COMMON_TIME + FEW_PERIODS
     ]
     rows += [(name, "orthopanel", FEWER.get(name, REPLICATIONS), CHEAPER.get(name, [])) for name in others]

@@ -4,7 +4,7 @@
 
 `real` plans tests on the early weeks of orange juice and Frat, which are looked for in FOLDER, and adds a
 known response to the real weeks that follow. `awkward` reads tests that did not go by the book. `advertising`
-sets prices with and without a test, where hidden advertising doubles the elasticity.
+sets prices with and without the test in the scenario price-test.
 """
 
 import argparse
@@ -16,14 +16,14 @@ os.environ.update(dict.fromkeys(("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS"), 
 
 import numpy as np
 import polars as pl
-from regular_prices import split_config
+from regular_prices import QUICK
 
 import orthopanel
 from orthopanel.config.loading import parse_config
 from orthopanel.experiments.opening import open_for_test, open_table
 from orthopanel.experiments.reading import measure_test
 from orthopanel.experiments.rehearsal import draw_arms
-from orthopanel.simulation.retailer import Retailer
+from orthopanel.simulation.tested_chain import HISTORY, SPLIT_BY_CATEGORY, draw_test
 
 # Every replication would repeat the same ones.
 warnings.simplefilter("ignore", orthopanel.OrthopanelWarning)
@@ -37,8 +37,7 @@ def config(**model: object) -> dict:
     return {
         "data": {"unit": ["store", "item"], "time": "week", "derive": logs},
         "model": {"outcome": "log_units", "treatment": "log_price", **model},
-        "execution": {"threads": 1},
-        "inference": {"draws": 100},
+        **QUICK,
     }
 
 
@@ -153,19 +152,11 @@ def awkward(arguments: argparse.Namespace) -> None:
         )
 
 
-# Its true elasticities average −1.8, and so does what the advertising adds.
-CHAIN = Retailer(items=24, categories=4, stores=60, weeks=104 + WEEKS, spread=0.3, advertising=-1.8)
-
-
 def price_with_test(seed: np.random.SeedSequence) -> list[list[float]]:
     """Without and with the test: the mean elasticity and truth, gains, and coverage of total and rows."""
-    drawn = CHAIN.draw(np.random.default_rng(seed))
-    history, settings = drawn.sales.filter(pl.col("week") <= 104), split_config(["category"])
-    settings["model"]["heterogeneity"] = "category"
-    results = orthopanel.fit(history, settings)
-    stores = drawn.truth["store"].unique().sort()
-    change = STEP * draw_arms(np.zeros(len(stores), int), seed.generate_state(1)[0])
-    plan = pl.DataFrame({"store": stores, "change": change, "start": 105, "end": 104 + WEEKS})
+    drawn, plan = draw_test(np.random.default_rng(seed))
+    settings = SPLIT_BY_CATEGORY | QUICK
+    results = orthopanel.fit(drawn.sales.filter(pl.col("week") <= HISTORY), settings)
     test, found = measured(drawn.with_test(plan), plan, settings), []
     rules = {"require": "expected", "max_change": 0.1, "stay_in_range": False}
     for experiment in (None, test):

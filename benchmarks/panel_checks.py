@@ -16,7 +16,7 @@ from processes import measure, script
 
 import orthopanel
 from orthopanel.data.checks.panel import PanelChecks
-from orthopanel.data.checks.sample import UnitSample
+from orthopanel.data.checks.sample import RowsToCheck
 from orthopanel.stages.s1_panel import loading
 
 SPENT: Counter[str] = Counter()
@@ -52,7 +52,7 @@ if __name__ == "__main__":
     folder.mkdir(parents=True, exist_ok=True)
     for name in ("glimpse", "totals", "price_warnings"):
         setattr(PanelChecks, name, timed(getattr(PanelChecks, name)))
-    UnitSample.add, loading.column_warnings = timed(UnitSample.add), timed(loading.column_warnings)
+    RowsToCheck.add, loading.column_warnings = timed(RowsToCheck.add), timed(loading.column_warnings)
     for kind in sys.argv[2:] or ("scanner", "retail", "lines"):
         config = folder / f"{kind}.yaml"
         config.write_text(json.dumps(config_of(kind, folder) | {"execution": {"threads": 1}}))

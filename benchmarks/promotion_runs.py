@@ -3,24 +3,21 @@
 from collections.abc import Iterator
 
 from comparisons import Bench, Row, shown
-from processes import measure, script, side_by_side
+from processes import side_by_side
 
 _MOST_TIMES = 1.5
 
 
 def promotions(bench: Bench) -> Iterator[Row]:
-    path = bench.folder / "retail.parquet"
-    measure(script("retail_panel.py", path))
-    data = {"path": str(path), "unit": ["store", "item"], "time": "week"}
-    logs, model = {"log_units": "ln(units)"}, {"outcome": "log_units", "heterogeneity": "category"}
-    ordinary = {
-        "data": data
-        | {"derive": logs | {"log_price": "ln(price)"}, "lags": {"log_units": 1, "log_price": 1}},
-        "model": model | {"treatment": "log_price"},
+    ordinary = bench.ordinary_retail()
+    data = {
+        "derive": {"log_units": "ln(units)"},
+        "promotions": {"price": "price"},
+        "lags": {"log_discount": 2},
     }
     split = {
-        "data": data | {"derive": logs, "promotions": {"price": "price"}, "lags": {"log_discount": 2}},
-        "model": model | {"treatment": ["log_regular_price", "log_discount"]},
+        "data": ordinary["data"] | data,
+        "model": ordinary["model"] | {"treatment": ["log_regular_price", "log_discount"]},
     }
     commands = [bench.run("split", split), bench.run("ordinary", ordinary)]
     # The first runs compile.

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import psutil
 from comparisons import ROOT, Bench
+from experiment_runs import experiments
 from item_runs import limits, modifiers
 from large_runs import dask, items, other_moments, sale_lines, scale
 from promotion_runs import promotions
@@ -31,6 +32,7 @@ PARTS = {
         tenfold,
         scale,
         promotions,
+        experiments,
         items,
         modifiers,
         limits,

@@ -11,9 +11,10 @@ from orthopanel.version import __version__
 
 if TYPE_CHECKING:
     from orthopanel import solvers
-    from orthopanel.api import audit, compare, fit, load, predict, price, run
+    from orthopanel.api import audit, compare, fit, load, plan_experiment, predict, price, read_experiment, run
     from orthopanel.comparing.comparison import Comparison
     from orthopanel.config.models import Config
+    from orthopanel.experiments.planning import ExperimentPlan
     from orthopanel.results import Prices, Results
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Config",
     "ConfigError",
     "DataError",
+    "ExperimentPlan",
     "OrthopanelError",
     "OrthopanelWarning",
     "OutputError",
@@ -31,14 +33,17 @@ __all__ = [
     "compare",
     "fit",
     "load",
+    "plan_experiment",
     "predict",
     "price",
+    "read_experiment",
     "run",
     "solvers",
 ]
 _MODULES = dict.fromkeys(("audit", "compare", "fit", "load", "predict", "price", "run"), "api")
 _MODULES |= dict.fromkeys(("Prices", "Results"), "results") | {"Config": "config.models"}
-_MODULES |= {"Comparison": "comparing.comparison"}
+_MODULES |= dict.fromkeys(("plan_experiment", "read_experiment"), "api")
+_MODULES |= {"Comparison": "comparing.comparison", "ExperimentPlan": "experiments.planning"}
 
 
 def __getattr__(name: str) -> Any:

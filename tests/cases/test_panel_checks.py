@@ -11,7 +11,7 @@ import pytest
 import orthopanel
 from orthopanel.config.loading import parse_config
 from orthopanel.data.checks.codes import is_code, rounded_code
-from orthopanel.data.checks.sample import UnitSample
+from orthopanel.data.checks.sample import RowsToCheck
 from orthopanel.data.checks.totals import find_totals
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.pipeline.checking import check_config
@@ -268,7 +268,7 @@ def test_a_sample_of_lines_does_not_depend_on_the_batches(monkeypatch):
     monkeypatch.setattr("orthopanel.data.checks.sample._MOST_LINES", 2_000)
     rows, drawn = sale_lines().sort("week", maintain_order=True), []
     for size in (rows.height, 701):
-        sample = UnitSample(["sku"], rows.height)
+        sample = RowsToCheck(["sku"], rows.height)
         for batch in rows.iter_slices(size):
             sample.add(batch)
         drawn.append(sample.rows)

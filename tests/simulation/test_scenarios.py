@@ -20,7 +20,9 @@ COUNTED = "zero-sales"
 POLICIES = [scenario.name for scenario in POLICY_PANELS]
 # These state their true residuals.
 AUTOREGRESSIONS = [
-    name for name in SCENARIOS if name not in (*POLICIES, *(each.name for each in EVENT_STUDIES))
+    name
+    for name in SCENARIOS
+    if name not in (*POLICIES, *(each.name for each in EVENT_STUDIES), "price-test")
 ]
 every_scenario = pytest.mark.parametrize("name", AUTOREGRESSIONS)
 every_linear_scenario = pytest.mark.parametrize("name", [name for name in AUTOREGRESSIONS if name != COUNTED])

@@ -157,7 +157,7 @@ def check_prices(course: Course, overall: Record) -> tuple[Record, list[Notice]]
             "no elasticity. Check the plan's times and arms, and that the price is the one that was charged."
         )
         return record, [Notice("prices_not_moved", message)]
-    if share + 2 * error >= _LEAST_FOLLOWED and share - 2 * error <= 1 / _LEAST_FOLLOWED:
+    if _LEAST_FOLLOWED <= share <= 1 / _LEAST_FOLLOWED or abs(share - 1) <= 2 * error:
         return record, []
     which = f" They missed it in {course.arms.by} {name_some(astray)}." if astray else ""
     message = (

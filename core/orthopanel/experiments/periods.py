@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import count
+from itertools import count, permutations
 
 import numpy as np
 import polars as pl
@@ -139,8 +139,6 @@ def _step_of(timeline: Timeline) -> tuple[float, str | None]:
 def _successors(known: list[str], timeline: Timeline) -> Iterator[str]:
     """Spellings that may follow the last, as on an odometer. The calendar then says which one does."""
     last = known[-1]
-    with suppress(ValueError):
-        yield f"{float(last) + np.diff([float(each) for each in timeline.labels]).min():.12g}"
     pieces = re.split(r"(\d+)", last)
     if len(pieces) == 3 and len(pieces[1]) in (5, 6):
         # A year and its period, run together.
@@ -154,6 +152,13 @@ def _successors(known: list[str], timeline: Timeline) -> Iterator[str]:
             for place, piece in enumerate(pieces)
         )
 
-    for place in fields:
-        yield spelled({place: int(pieces[place]) + 1})
-        yield from (spelled({place: int(pieces[place]) + 1, other: 1}) for other in fields if other != place)
+    carried = {
+        spelled({place: int(pieces[place]) + 1, other: 1}): int(pieces[other])
+        for place, other in permutations(fields, 2)
+    }
+    # The calendar would take a month 13 or a week 53 too, as a sign of another kind of year.
+    yield from (label for label, ended in carried.items() if ended in (12, 52))
+    with suppress(ValueError):
+        yield f"{float(last) + np.diff([float(each) for each in timeline.labels]).min():.12g}"
+    yield from (spelled({place: int(pieces[place]) + 1}) for place in fields)
+    yield from carried

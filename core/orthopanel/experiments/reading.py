@@ -39,7 +39,7 @@ _WEAK_F = 10
 
 
 @dataclass(frozen=True)
-class Measurement:
+class MeasuredTest:
     """A test's record without the model's forecast, and what is needed to add that."""
 
     record: Record
@@ -61,7 +61,7 @@ def read_test(config: Config, frame: Any, plan: Any, assume_logs: bool = False) 
     return record
 
 
-def measure_test(opened: Opened, plan_source: RowSource) -> Measurement:
+def measure_test(opened: Opened, plan_source: RowSource) -> MeasuredTest:
     data, level = opened.config.data, opened.config.inference.level
     plan = read_plan(plan_source, opened.plan.recipe.knows, data.time is not None)
     reader = opened.reader(plan.by, plan.where)
@@ -126,7 +126,7 @@ def measure_test(opened: Opened, plan_source: RowSource) -> Measurement:
         "notes": [each.record() for each in notes],
         "warnings": [each.record() for each in warnings],
     }
-    return Measurement(record, sales, sales.first + arms.baseline)
+    return MeasuredTest(record, sales, sales.first + arms.baseline)
 
 
 def _keys(sales: UnitSales, columns: list[str], codes: Ints) -> list[list[str | None]]:
@@ -232,7 +232,7 @@ def _cautions(overall: Record, arms: Arms, times: Sequence[str | None]) -> list[
     return warnings
 
 
-def _forecast(found: Measurement, results: Results, opened: Opened) -> Record | None:
+def _forecast(found: MeasuredTest, results: Results, opened: Opened) -> Record | None:
     """What the model expects of the test. Also fills in the groups' own forecasts."""
     record, test = found.record, found.record["elasticity"]
     effects = results.effects.filter(treatment=opened.roles.own)

@@ -20,7 +20,7 @@ from orthopanel.pricing.objective import SHARED_RULES, Objective
 from orthopanel.pricing.price_list import PriceList
 from orthopanel.pricing.rule_costs import Sample, rule_costs
 from orthopanel.pricing.sales import Sales
-from orthopanel.pricing.search import Outcome, Search
+from orthopanel.pricing.search import BestPlan, Search
 
 SEARCH_FIELDS = ("rule_costs", "rule_costs_sampled", "best_possible")
 # A plan that may be further than this share from the best gain is warned of.
@@ -42,7 +42,7 @@ class Recommendation:
     notes: list[Notice]
     warnings: list[Notice]
     search: Search
-    outcome: Outcome
+    outcome: BestPlan
 
     def under(self, sales: Sales) -> Floats:
         """The prices under slightly different elasticities, from one round at the same charges."""
@@ -89,7 +89,7 @@ def recommend(
     return Recommendation(prices, *of_rows, summary, notes, warnings, search, outcome)
 
 
-def _best(search: Search, sales: Sales) -> Outcome | None:
+def _best(search: Search, sales: Sales) -> BestPlan | None:
     limits, near = search.limits, None
     if search.is_shared and limits.count > _QUICK_START:
         near = Sample.of(limits, search.around(limits.repairs[0])).charges()
@@ -101,7 +101,7 @@ def _best(search: Search, sales: Sales) -> Outcome | None:
     if _broken(search, sales, limits.of_rows(plan)):
         return outcome
     charges = outcome.charges if outcome else np.zeros(3)
-    tried = Outcome(plan, search.gain(plan), 0.0, is_proven, charges)
+    tried = BestPlan(plan, search.gain(plan), 0.0, is_proven, charges)
     if is_proven:
         return tried
     if outcome and np.array_equal(plan, start):
@@ -131,7 +131,7 @@ def _refuse_forced_moves(search: Search, sales: Sales, listed: PriceList) -> Non
     refuse_conflict(listed, limits.is_forced[limits.zone], [*forcing, *passed], detail)
 
 
-def _search_warnings(outcome: Outcome, gap: float) -> list[Notice]:
+def _search_warnings(outcome: BestPlan, gap: float) -> list[Notice]:
     warnings = []
     if not outcome.has_settled:
         message = (

@@ -13,7 +13,7 @@ from orthopanel.config.price_rules import PriceRules
 from orthopanel.pricing.lattice import Lattice
 from orthopanel.pricing.limits import Limits
 from orthopanel.pricing.objective import SHARED_RULES, Objective
-from orthopanel.pricing.search import Outcome, Search, Thoroughness
+from orthopanel.pricing.search import BestPlan, Search, Thoroughness
 from orthopanel.pricing.shared import Accuracy, relax
 
 _LONG_LIST, _SAMPLE_ROWS, _FEWEST_SETS = 5_000, 3_000, 10
@@ -66,7 +66,7 @@ class Sample:
 
 def rule_costs(
     search: Search,
-    outcome: Outcome,
+    outcome: BestPlan,
     objective: Objective | Callable[[Floats], Objective],
     own_precision: Lattice,
 ) -> tuple[dict[str, float | None], bool]:

@@ -40,7 +40,7 @@ THOROUGH = Thoroughness(
 
 
 @dataclass(frozen=True)
-class Outcome:
+class BestPlan:
     # For each zone.
     plan: Floats
     gain: float
@@ -78,7 +78,7 @@ class Search:
         near = [self.grid.around(plan, each) for each in self.grid.looks[:1]]
         return Menu.of(self.limits, self.around(plan), np.column_stack([self.grid.wide, plan, *near]))
 
-    def run(self, near: Floats | None = None, start: Floats | None = None) -> Outcome | None:
+    def run(self, near: Floats | None = None, start: Floats | None = None) -> BestPlan | None:
         """None if no plan keeps the shared limits. `near` are charges that are about right."""
         plan, tolerance = self.limits.repairs[0] if start is None else start, self._accuracy.tolerance
         is_one_round = self.is_shared and self.is_linear and self.grid.is_complete
@@ -87,7 +87,7 @@ class Search:
                 wide = Menu.of(self.limits, self.around(plan), self.grid.wide)
                 near = relax(wide, None, tolerance).charges
             plan = self.climb(plan, np.zeros(3) if near is None else near)
-        outcomes: list[Outcome] = []
+        outcomes: list[BestPlan] = []
         for _ in range(_MOST_FINAL_ROUNDS if self.is_shared and not self.is_linear else 1):
             gap, charges = 0.0, np.zeros(3)
             if self.is_shared:
@@ -102,7 +102,7 @@ class Search:
                 gain = self.gain(safe)
                 gap += 0.0 if safe is plan else max(self.gain(plan) - gain, 0.0)
                 is_proven = self.is_linear and self.grid.is_complete
-                outcomes.append(Outcome(safe, gain, float(gap), is_proven, charges, self._has_settled))
+                outcomes.append(BestPlan(safe, gain, float(gap), is_proven, charges, self._has_settled))
                 if any(abs(each.gain - gain) <= tolerance * abs(gain) for each in outcomes[:-1]):
                     break
         return max(outcomes, key=lambda each: each.gain, default=None)

@@ -8,6 +8,7 @@ from orthopanel.simulation.lasting import advertising, scattered_group
 from orthopanel.simulation.policies import POLICY_PANELS
 from orthopanel.simulation.sales import hidden_demand, stockpiling
 from orthopanel.simulation.simulated import Scenario
+from orthopanel.simulation.tested_chain import PRICE_TEST
 
 # These run on the default settings. Each of the others switches on the setting it is named for.
 HARD_PANELS = (
@@ -134,6 +135,7 @@ SCENARIOS: dict[str, Scenario] = {
         *COMMON_TIME,
         *FEW_PERIODS,
         *STICKY_PRICES,
+        PRICE_TEST,
     )
 }
 

@@ -26,6 +26,7 @@ class Simulated:
         A count has none.
     true_responses: with horizons, the keys of `true_effects`, `horizon`, `kind` and `truth`.
     true_event_study: in an event study, `treatment`, `since` and `truth`.
+    plan: where the data hold a price test, its plan.
     """
 
     frame: pl.DataFrame
@@ -35,6 +36,7 @@ class Simulated:
     true_residuals: pl.DataFrame
     true_responses: pl.DataFrame | None = None
     true_event_study: pl.DataFrame | None = None
+    plan: pl.DataFrame | None = None
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from orthopanel.simulation.simulated import Simulated
 from orthopanel.store.writing import write_file, write_text, writing
 
 CONFIG = "config.yaml"
-_PANEL = "panel.parquet"
+_PANEL, _PLAN = "panel.parquet", "plan.csv"
 # Holds the files' checksums, by which a later draw knows what it may replace.
 _RECORD = "simulation.json"
 
@@ -30,6 +30,8 @@ def write_simulation(name: str, seed: int, folder: Path) -> tuple[Simulated, lis
     truths = {f"{name}.parquet": table for name, table in vars(simulated).items() if name.startswith("true_")}
     tables = {_PANEL: simulated.frame, **truths}
     contents = {file: _parquet(table) for file, table in tables.items() if table is not None}
+    if simulated.plan is not None:
+        contents[_PLAN] = simulated.plan.write_csv().encode()
     contents[CONFIG] = (heading + dump_yaml({**settings, "output": "run"})).encode()
     digests = [checksum_of(content) for content in contents.values()]
     with writing(folder):

@@ -16,7 +16,7 @@ from orthopanel._base.notices import Notice
 from orthopanel.config.expression_syntax import sql_column
 from orthopanel.data import vocabulary as named
 from orthopanel.data.checks.codes import is_code, rounding_warnings
-from orthopanel.data.checks.sample import SAMPLE_ROWS, UnitSample
+from orthopanel.data.checks.sample import SAMPLE_ROWS, RowsToCheck
 from orthopanel.data.checks.totals import Totals, find_totals
 from orthopanel.data.checks.unit_prices import PriceFault, PricePairs, is_count, may_explain
 from orthopanel.data.columns.cleaning import CleanRows
@@ -141,9 +141,9 @@ class PanelChecks:
         if not names:
             return None
         if isinstance(source, Aggregated):
-            reads, sample = source.aggregation.line_sample.columns, UnitSample(unit, lines.rows)
+            reads, sample = source.aggregation.line_sample.columns, RowsToCheck(unit, lines.rows)
         else:
-            reads, sample = plan.recipe.source_reads, UnitSample(unit)
+            reads, sample = plan.recipe.source_reads, RowsToCheck(unit)
         reads = list(dict.fromkeys([*reads, *names]))
         if is_faulty or _any_varies(lines, [name for name in names if named.is_called(name, named.CURRENCY)]):
             for batch in lines.batches(reads, _BATCH_ROWS):

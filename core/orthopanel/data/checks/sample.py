@@ -11,7 +11,7 @@ _MOST_LINES = 400_000
 _DRAW = "__draw"
 
 
-class UnitSample:
+class RowsToCheck:
     """The first `SAMPLE_ROWS` rows, once the units are put in the order of their hashes."""
 
     def __init__(self, unit: Sequence[str], lines: int = 0) -> None:

@@ -17,7 +17,7 @@ from orthopanel.config.inputs import CalendarOptions
 from orthopanel.config.models import Data
 from orthopanel.data.calendar import build_calendar
 from orthopanel.data.calendar.zones import ZoneCheck
-from orthopanel.data.checks.sample import UnitSample
+from orthopanel.data.checks.sample import RowsToCheck
 from orthopanel.data.expressions.conversions import as_dates
 from orthopanel.data.prepare.filling import Filler, fill_values, stray_warnings
 from orthopanel.data.prepare.grouping import PERIOD, LineGrouping, every_period, parse_measure, part_periods
@@ -52,7 +52,7 @@ class LinePass:
         self._lines, self._grouping, self._calendar = lines, grouping, calendar
         self.dropped: Counter[str] = Counter()
         self.days = pl.DataFrame(schema={"day": pl.Date, "lines": pl.Int64})
-        self.sample = UnitSample(list(grouping.unit.values()), lines.rows)
+        self.sample = RowsToCheck(list(grouping.unit.values()), lines.rows)
         timestamp, main = grouping.timestamp, main_table(lines)
         self._zone = timestamp and ZoneCheck(grouping.time or "", calendar, timestamp.evaluate)
         self._overlap = OverlapCheck(main.files) if isinstance(main, Source) and len(main.files) > 1 else None
