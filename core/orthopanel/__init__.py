@@ -11,7 +11,17 @@ from orthopanel.version import __version__
 
 if TYPE_CHECKING:
     from orthopanel import solvers
-    from orthopanel.api import audit, compare, fit, load, plan_experiment, predict, price, read_experiment, run
+    from orthopanel.api import (
+        audit,
+        compare,
+        fit,
+        load,
+        plan_experiment,
+        predict,
+        price,
+        read_experiment,
+        run,
+    )
     from orthopanel.comparing.comparison import Comparison
     from orthopanel.config.models import Config
     from orthopanel.experiments.planning import ExperimentPlan

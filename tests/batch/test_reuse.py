@@ -39,6 +39,7 @@ CHANGES = {
         "model.controls=[x]",
         "data.lags={}; data.derive={law: week > unit}; model.treatment=law; model.event_study=true",
         "model.instruments=[size]",
+        "model.cross_prices={market: brand, product: unit}",
         "data.lags={}; model.outcome=size; model.outcome_link=log",
         "model.treatment_controls=[promo]",
         "model.outcome_controls=[promo]",
