@@ -302,16 +302,20 @@ def test_an_r_workspace_that_holds_other_things(tmp_path):
         (tmp_path / "a.RData").write_bytes(gzip.compress(b"RDX2\n" + HEADER + r_pairs(objects)))
         return tmp_path / "a.RData"
 
-    # Without attributes, in the base namespace, and with no arguments.
-    function = struct.pack(">3i", 0x403, 250, 254) + r_vector("double", [1])
+    # Without attributes or arguments: one in the global environment, and one in base's, as a glm fit holds.
+    function, of_base = (
+        struct.pack(">3i", 0x403, home, 254) + r_vector("double", [1]) for home in (253, 250)
+    )
     inside = [function, r_frame(x=r_vector("integer", [8, 9]))]
     fit = r_vector("list", inside, "lm", names=r_vector("text", ["link", "model"]))
-    source = opened(workspace(f=function, fit=fit, raw=struct.pack(">2i", 24, 2) + b"ab"))
-    assert values(source, "x") == [1, 2] and "not f, fit, raw" in said(source, "object")
+    source = opened(workspace(f=function, fit=fit))
+    assert values(source, "x") == [1, 2] and "not f, fit" in said(source, "object")
     with pytest.raises(DataError, match="no data frame"):
         opened(rds(tmp_path, fit))
-    with pytest.raises(DataError, match="saveRDS"):
-        opened(workspace(package=struct.pack(">3i", 248, 0, 1) + r_text("package:stats")))
+    package, raw = struct.pack(">3i", 248, 0, 1) + r_text("package:stats"), struct.pack(">2i", 24, 2) + b"ab"
+    for unreadable in (of_base, package, raw):
+        with pytest.raises(DataError, match="saveRDS"):
+            opened(workspace(other=unreadable))
 
 
 def test_a_file_that_is_open_already_is_not_parsed_again(tmp_path):

@@ -3,8 +3,6 @@
 Its own conversion takes in everything, and fails on many a function or fit that is saved beside a table.
 """
 
-import re
-import struct
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
@@ -12,18 +10,13 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectInfo, RObjectType, parse_data
-from rdata.parser._xdr import ParserXDR
+from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObjectInfo, RObjectType, parse_data
 
 from orthopanel.errors import DataError
 
 # One string: the flags that give its encoding, and its bytes. NA has none.
 Text = tuple[int, bytes | None]
-_XDR_START = re.compile(rb"(?:RDX[23]\n)?X\n")
-_FLAGS_AND_LENGTH = struct.Struct(">2i")
 _UTF8, _LATIN1 = int(CharFlags.UTF8), int(CharFlags.LATIN1)
-# The base namespace and an unbound value, as in the functions that a glm fit holds. Nothing follows them.
-_MARKERS = (250, 252)
 _NUMBERS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
 
 
@@ -92,54 +85,10 @@ def parse_r(content: bytes, encoding: str) -> RValue:
     with warnings.catch_warnings():
         # It warns that it cannot see the file's extension.
         warnings.simplefilter("ignore")
-        if start := _XDR_START.match(content):
-            parser = _QuickParser(content[start.end() :], shortcuts)
-            parsed = parser.parse_all()
-            parser.check_complete()
-        else:
-            parsed = parse_data(content, altrep_constructor_dict=shortcuts)
+        parsed = parse_data(content, altrep_constructor_dict=shortcuts)
     # Files from before R 3.5 do not state their encoding, and a session without a locale states ASCII.
     own = "utf-8" if parsed.extra.encoding in (None, "", "ANSI_X3.4-1968") else parsed.extra.encoding
     return RValue(parsed.object, own if encoding == "auto" else encoding)
-
-
-class _QuickParser(ParserXDR):
-    """rdata builds several objects for each string, which takes a minute for a few million of them.
-
-    It also lacks raw vectors, and two markers.
-    """
-
-    def __init__(self, content: bytes, shortcuts: Any) -> None:
-        super().__init__(content, expand_altrep=True, altrep_constructor_dict=shortcuts)
-        self._content = content
-
-    def parse_R_object(
-        self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: Any = None
-    ) -> Any:
-        at = self.file.tell()
-        # The last byte of an object's flags is its type. With `info_int`, they may have been read already.
-        kind = self._content[at + 3] if info_int is None else None
-        if kind not in (RObjectType.STR.value, RObjectType.RAW.value, *_MARKERS):
-            return super().parse_R_object(reference_list, bytecode_rep_list, info_int)
-        has_attributes = self.parse_int() & 1 << 9
-        if kind in _MARKERS:
-            return RObject(_info(RObjectType.NILVALUE), None, None)
-        count = self.parse_int()
-        value = self._texts(count) if kind == RObjectType.STR.value else self.file.read(count)
-        attributes = self.parse_R_object(reference_list, bytecode_rep_list) if has_attributes else None
-        return RObject(_info(RObjectType(kind)), value, attributes)
-
-    def _texts(self, count: int) -> list[Text]:
-        content, at = self._content, self.file.tell()
-        texts, distinct = list[Text](), dict[Text, Text]()
-        for _ in range(count):
-            flags, length = _FLAGS_AND_LENGTH.unpack_from(content, at)
-            start = at + _FLAGS_AND_LENGTH.size
-            at = start + max(length, 0)
-            text = flags >> 12, None if length < 0 else content[start:at]
-            texts.append(distinct.setdefault(text, text))
-        self.file.seek(at)
-        return texts
 
 
 def _info(kind: Any) -> Any:
