@@ -3,7 +3,7 @@
     python benchmarks/cross_prices.py [--only PART ...] [--replications N] [--data FOLDER]
 
 `pairs` scores the pairs and their prices in simulation, beside a free matrix by least squares. `forecasts`
-fits the first three quarters of orange juice and Frat, which are looked for in FOLDER, and forecasts the
+fits the early weeks of orange juice and Frat, which are looked for in FOLDER, and forecasts the
 rest. `speed` times 40 categories of 50 products, and runs only if it is asked for.
 """
 
@@ -35,13 +35,18 @@ RULES = {"max_change": 0.1, "require": "expected", "stay_in_range": False}
 MOST_TIME, MOST_MB = 5.0, 4000
 
 
+def market_of_mean(cross: dict) -> list[str]:
+    market = [cross["market"]] if isinstance(cross["market"], str) else cross["market"]
+    return [*market, *(name for name in cross["nests"] if name == "category")]
+
+
 def without_pairs(config: dict, with_mean: bool) -> dict:
-    """The same model with own prices alone, or with the mean of the others in the market and first nest."""
+    """The same model with own prices alone, or with the mean of the others in the market and category."""
     model = dict(config["model"])
     cross = model.pop("cross_prices")
     if not with_mean:
         return config | {"model": model}
-    market = [cross["market"], *(name for name in cross["nests"] if name == "category")]
+    market = market_of_mean(cross)
     data = config["data"] | {"others_mean": {"log_price": market}}
     return config | {"data": data, "model": model | {"treatment": ["log_price", "log_price_others"]}}
 
@@ -137,8 +142,8 @@ def measure_pairs(arguments: argparse.Namespace) -> bool:
     return True
 
 
-def real_panels(folder: Path) -> dict[str, tuple[pl.DataFrame, list[str], list[str]]]:
-    """Each panel, its nests and its promotion flags."""
+def real_panels(folder: Path) -> dict[str, tuple[pl.DataFrame, dict, list[str]]]:
+    """Each panel, its markets and nests, and its promotion flags."""
     juice = pl.read_parquet(folder / "orange_juice.parquet").rename({"product": "item", "move": "units"})
     frat = pl.read_parquet(folder / "frat_sales.parquet").join(
         pl.read_parquet(folder / "frat_products.parquet"), on="upc_id"
@@ -146,23 +151,25 @@ def real_panels(folder: Path) -> dict[str, tuple[pl.DataFrame, list[str], list[s
     frat = frat.rename({"store_id": "store", "upc_id": "item"}).filter(
         pl.col("units") > 0, pl.col("price") > 0
     )
+    nests, flags = ["sub_category", "manufacturer"], ["feature", "display"]
     return {
-        "Orange juice": (juice, ["family"], ["deal", "feat"]),
-        "Frat": (frat, ["category", "manufacturer"], ["feature", "display"]),
+        "Orange juice": (juice, {"market": "store", "nests": ["family"]}, ["deal", "feat"]),
+        "Frat": (frat, {"market": ["store", "category"], "nests": nests}, flags),
+        "Frat, across categories too": (frat, {"market": "store", "nests": ["category", *nests]}, flags),
     }
 
 
-def forecast_errors(sales: pl.DataFrame, nests: list[str], flags: list[str]) -> dict[str, float]:
+def forecast_errors(sales: pl.DataFrame, cross: dict, flags: list[str], fitted: float) -> dict[str, float]:
     """The squared error in the later weeks' log units, after each unit's level and each item's flags."""
-    is_early = pl.col("week").rank("dense") <= 0.75 * pl.col("week").n_unique()
+    is_early = pl.col("week").rank("dense") <= fitted * pl.col("week").n_unique()
     early, products = sales.filter(is_early), sales.filter(is_early)["item"].unique().sort().to_list()
     later = sales.filter(~is_early, pl.col("item").is_in(products)).with_columns(
         pl.col("units", "price").log()
     )
     config = Shelves().config | QUICK
     config["model"] |= {"hierarchy": ["item"], "controls": flags}
-    config["model"]["cross_prices"]["nests"] = nests
-    market = ["store", "week", *(name for name in nests if name == "category")]
+    config["model"]["cross_prices"] |= cross
+    market = [*market_of_mean(cross), "week"]
     own = pl.col("price") - pl.col("price").mean().over("store", "item")
     others = ((pl.col("price").sum() - pl.col("price")) / (pl.len() - 1)).over(market).fill_nan(None)
     later = later.with_columns(others=others.fill_null(own))
@@ -206,9 +213,11 @@ def measure_forecasts(arguments: argparse.Namespace) -> bool:
         return True
     print("| Squared error over that of own prices alone | Mean of the others | Unshrunk | Centre | Shrunk |")
     for name, panel in real_panels(arguments.data).items():
-        errors = forecast_errors(*panel)
-        own = errors.pop("own")
-        print(f"| {name} | {' | '.join(f'{each / own:.3f}' for each in errors.values())} |", flush=True)
+        for fitted in (0.6, 2 / 3, 0.75):
+            errors = forecast_errors(*panel, fitted)
+            own = errors.pop("own")
+            cells = " | ".join(f"{each / own:.3f}" for each in errors.values())
+            print(f"| {name}, fitted on {fitted:.0%} | {cells} |", flush=True)
     return True
 
 
