@@ -49,6 +49,8 @@ def proposal_lines(tables: Tables, proposal: Proposal) -> list[str]:
     if switch := proposal.time_effects:
         cells = " × ".join([*switch.columns, *proposal.columns("time")]) if switch.columns else "yes"
         pairs.append(("time effects", f"{cells if switch.is_on else _NONE}: {switch.reason}"))
+    if rivalry := proposal.rivalry:
+        pairs.append(("cross prices", f"{'yes' if rivalry.is_on else 'only as a comment'}: {rivalry.reason}"))
     pairs += _roles(proposal, "hierarchy", "heterogeneity", "controls", "cost", "cluster")
     pairs += [("labels", f"{names}: it names each {codes}") for codes, names in proposal.labels.items()]
     if proposal.is_sampled:

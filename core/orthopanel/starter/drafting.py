@@ -1,18 +1,20 @@
 """Proposes a config for some files, checks it against every row, and only then writes it."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from orthopanel._base.notices import name_some
+from orthopanel._base.notices import Notice, name_some
 from orthopanel.apply.table_files import write_table
 from orthopanel.config.addresses import is_address
 from orthopanel.config.loading import parse_config
 from orthopanel.config.models import Data
 from orthopanel.config.yaml_format import parse_yaml
+from orthopanel.data.columns import rivals
 from orthopanel.errors import ConfigError, DataError, OrthopanelError, OutputError
 from orthopanel.pipeline.checking import check_config
 from orthopanel.progress import Progress
@@ -31,7 +33,11 @@ from orthopanel.store.writing import write_text, writing
 class ConfigDraft:
     tables: Tables
     proposal: Proposal
-    text: str
+    text_of: Callable[[Proposal], str]
+
+    @property
+    def text(self) -> str:
+        return self.text_of(self.proposal)
 
 
 def draft_config(
@@ -57,21 +63,34 @@ def draft_config(
         proposal = ModelProposer(roles).propose()
     proposal.warnings += tables.warnings
     seen = {file.path: _seen_from(output, file.path) for file in files}
-    return ConfigDraft(
-        tables, proposal, config_text(proposal, tables, seen, output.name, reading.get("calendar", {}))
-    )
+    calendar = reading.get("calendar", {})
+    text_of = partial(config_text, tables=tables, paths=seen, config_name=output.name, calendar=calendar)
+    return ConfigDraft(tables, proposal, text_of)
 
 
 def write_checked(draft: ConfigDraft, output: Path, progress: Progress) -> dict[str, Any]:
     """Returns what `check` would report."""
+    proposal = draft.proposal
+    with _without_a_config(OrthopanelError):
+        try:
+            report = _checked(draft, output, progress)
+        except DataError as error:
+            # Rows outside the sample can rule out the pairs, and the rest of the model stands without them.
+            if not (proposal.rivalry and str(error).startswith(rivals.KEY)):
+                raise
+            proposal.rivalry = replace(proposal.rivalry, is_on=False)
+            proposal.warnings.append(Notice("cross_prices_off", f"{error} Until then it is only a comment."))
+            report = _checked(draft, output, progress)
+    write_text(output, draft.text)
+    return report
+
+
+def _checked(draft: ConfigDraft, output: Path, progress: Progress) -> dict[str, Any]:
     settings = parse_yaml(draft.text, str(output))
     settings["data"]["path"] = draft.tables.main.path
     for join, lookup in zip(settings["data"].get("join", []), draft.tables.lookups, strict=True):
         join["path"] = lookup.file.path
-    with _without_a_config(OrthopanelError):
-        report = check_config(parse_config(settings), progress)
-    write_text(output, draft.text)
-    return report
+    return check_config(parse_config(settings), progress)
 
 
 def write_long(path: str, output: Path, reading: dict[str, Any], force: bool) -> tuple[int, list[str]]:

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import polars as pl
+
 from orthopanel._base.notices import Notice
 from orthopanel.config.inputs import REGULAR_PRICE
 from orthopanel.config.models import Data
@@ -11,12 +13,13 @@ from orthopanel.data.sources import frame_source
 from orthopanel.design.clusters import ENOUGH_CLUSTERS
 from orthopanel.starter.clusters import find_treatment_level
 from orthopanel.starter.columns import ColumnProfile, RoleEvidence, key_of, names_of, share, unused_name
-from orthopanel.starter.covariates import find_controls, find_groups, find_item_tree, find_labels
+from orthopanel.starter.covariates import find_controls, find_groups, find_item, find_item_tree, find_labels
 from orthopanel.starter.dynamics import Dynamics
 from orthopanel.starter.key_columns import periods_of, step_of, time_candidates, timestamps_of
 from orthopanel.starter.measures import is_amount, is_money, wants_log
 from orthopanel.starter.price_split import Setting
 from orthopanel.starter.proposal import Proposal
+from orthopanel.starter.rivals import find_rivalry
 from orthopanel.starter.roles import RoleFinder
 from orthopanel.starter.splitting import SplitProposer
 
@@ -57,7 +60,10 @@ class ModelProposer:
         logged = {"outcome": self._choose_scale("outcome")}
         splitter = self._choose_split() if logged["outcome"] else None
         logged["treatment"] = splitter is not None or self._choose_scale("treatment")
-        groups = self._choose_modifiers(self._choose_cluster(), splitter.item if splitter else [])
+        cluster, item = self._choose_cluster(), splitter.item if splitter else []
+        if self._is_demand and all(logged.values()) and cluster is None:
+            item = self._choose_rivals() or item
+        groups = self._choose_modifiers(cluster, item)
         if splitter and proposal.split:
             splitter.choose_dynamics(proposal.split, groups)
         else:
@@ -147,6 +153,20 @@ class ModelProposer:
             reason = f"the units in each of its {len(found.levels):,} levels always have the same treatment"
             self._proposal.roles["cluster"] = RoleEvidence([found.name], reason)
         return found
+
+    def _choose_rivals(self) -> list[ColumnProfile]:
+        """Returns the column of products, if their cross-price effects are to be estimated."""
+        proposal, (quantity, price) = self._proposal, (self._measures[r] for r in ("outcome", "treatment"))
+        if not self._time or len(item := find_item(self._free, self._unit, price)) != 1:
+            return []
+        if proposal.split:
+            rows = proposal.split.paths.rows.select("row", "period", "paid", "regular")
+        else:
+            paid, period = price.numbers.log(), periods_of(self._time[0], self._calendar)
+            rows = pl.DataFrame({"period": period, "paid": paid, "regular": paid}).with_row_index("row")
+        rows = rows.with_columns(sold=quantity.numbers.log().gather(rows["row"]))
+        proposal.rivalry = find_rivalry(self._free, self._unit, item[0], proposal.labels, rows)
+        return item if proposal.rivalry and proposal.rivalry.is_on else []
 
     def _choose_modifiers(
         self, cluster: ColumnProfile | None, item: list[ColumnProfile]

@@ -17,6 +17,7 @@ from orthopanel.shell import shell_word
 from orthopanel.starter.columns import RoleEvidence
 from orthopanel.starter.dynamics import Switch
 from orthopanel.starter.price_split import PriceSplit, Setting
+from orthopanel.starter.rivals import Rivalry
 from orthopanel.starter.summing import Summing
 from orthopanel.starter.tables import LookupFile, Tables
 
@@ -51,6 +52,7 @@ class Proposal:
     window: Setting | None = None
     event_study: Setting | None = None
     split: PriceSplit | None = None
+    rivalry: Rivalry | None = None
     # Of each column in the role `lags`.
     lag_count: int = 1
     calendar_format: str | None = None
@@ -180,6 +182,13 @@ def _model(proposal: Proposal) -> Iterator[str]:
         yield ""
         yield "  # An effect for each period removes seasons, holidays and trends that all units share."
         yield _setting("  time_effects", Setting(switch.columns or switch.is_on, switch.reason))
+    if rivalry := proposal.rivalry:
+        pairs = (f"{key}: {yaml_value(value)}" for key, value in rivalry.settings.items())
+        yield from [
+            "",
+            "  # The effect of each product's price on the others' sales, which price then counts.",
+        ]
+        yield _line(f"  {'# ' * (not rivalry.is_on)}cross_prices: {{{', '.join(pairs)}}}", rivalry.reason)
     for role in (role for role in _MEANINGS if role in proposal.roles):
         yield from ["", f"  # {_MEANINGS[role]}", f"  {role}: {yaml_list(proposal.columns(role))}"]
         candidates = proposal.roles[role].candidates

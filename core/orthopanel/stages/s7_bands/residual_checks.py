@@ -7,7 +7,7 @@ import polars as pl
 
 from orthopanel._base.arrays import Floats
 from orthopanel._base.notices import Notice
-from orthopanel.config.inputs import LOG_REGULAR_PRICE
+from orthopanel.config.inputs import LOG_DISCOUNT, LOG_REGULAR_PRICE
 from orthopanel.design.chance import variance_ratio_limit
 from orthopanel.effects.functionals import Functionals
 from orthopanel.stages.s7_bands.plan import EarlierStages
@@ -112,7 +112,7 @@ def _serial_correlation_warnings(table: pl.DataFrame, outcome: str, hidden: floa
         return []
     worst = max(both, key=lambda row: row["autocorrelation"] * of_outcome[row["lag"]])
     advice = "Add lags of both in data.lags, or use"
-    if worst["series"] == LOG_REGULAR_PRICE:
+    if LOG_REGULAR_PRICE in table["series"] and worst["series"] != LOG_DISCOUNT:
         advice = "Do not add lags, beside which a new regular price would count for one period only. Use"
     message = (
         f"The residuals of both '{worst['series']}' and '{outcome}' are correlated over time "
