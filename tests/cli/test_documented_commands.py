@@ -33,7 +33,7 @@ def test_the_tutorial_works_word_for_word(tmp_path, shell):
     assert parse_yaml(*blocks("yaml"), "") == parse_yaml((tmp_path / "shop.yaml").read_text(), "")
     quoted = "".join(blocks("text"))
     assert not set(re.findall(r"[A-Za-z_]+", quoted)) - set(re.findall(r"[A-Za-z_]+", ran.stdout))
-    for label in ("Regular price changes", "Promotions", "Profit", "Revenue", "Actions"):
+    for label in ("Regular price changes", "Promotions", "Profit", "Revenue", "Actions", "The test"):
         assert figures(quoted, label) == pytest.approx(figures(ran.stdout, label), rel=0.05, abs=0.02)
     effects = pl.read_parquet(tmp_path / "runs/shop/effects.parquet")
     for treatment, table in re.findall(
@@ -48,5 +48,10 @@ def test_the_reference_names_every_flag():
     text = (DOCS / "commands.md").read_text(encoding="utf-8")
     sections = {part.split("\n")[0]: part for part in text.split("\n## ")}
     for name, command in typer.main.get_command(app).commands.items():
-        flags = {flag for option in command.params for flag in option.opts if flag.startswith("--")}
+        options = [
+            option
+            for each in getattr(command, "commands", {name: command}).values()
+            for option in each.params
+        ]
+        flags = {flag for option in options for flag in option.opts if flag.startswith("--")}
         assert flags <= set(re.findall(r"--[a-z-]+", sections[name])), name
