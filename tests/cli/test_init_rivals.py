@@ -25,8 +25,8 @@ def test_rivals_that_take_sales_switch_it_on_with_an_effect_for_each_item(cli):
     assert "yes: sales follow the rivals' mean price" in cli("init", "sales.parquet").out
     results = orthopanel.run("orthopanel.yaml")
     model = results.config["model"]
-    assert model["cross_prices"] == {"market": ["store"], "product": "item", "nests": ["category", "brand"]}
-    assert model["hierarchy"] == ["category", "item"] and results.cross_effects.height == 12 * 11
+    assert model["cross_prices"] == {"market": ["store", "category"], "product": "item", "nests": ["brand"]}
+    assert model["hierarchy"] == ["category", "item"] and results.cross_effects.height == 12 * 5
 
 
 @pytest.mark.parametrize("gain", [0.0, 3.0])
@@ -39,7 +39,7 @@ def test_with_promotions_it_goes_by_the_regular_prices(gain):
     )
     draft, config = drafted(sales.rename({"regular": "base_price"}))
     assert config.data.promotions and bool(config.model.cross_prices) == bool(gain)
-    assert ("  # cross_prices: {market: [store], product: item" in draft.text) == (not gain)
+    assert ("  # cross_prices: {market: [store, category], product: item" in draft.text) == (not gain)
 
 
 def test_one_product_has_no_rivals():

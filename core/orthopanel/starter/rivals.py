@@ -16,6 +16,8 @@ from orthopanel.starter.covariates import find_item_tree
 
 # In standard errors. Pairs cost time and add noise, so chance should switch them on once in a thousand.
 _LEAST_EVIDENCE = 3.0
+# Buyers do not switch between these, and pairs across them mostly pick up what a store's prices share.
+_SEPARATE_SHELVES = {"department", "dept", "category", "cat"}
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ def find_rivalry(
     if (found := _response_to_rivals(rows.hstack(keys[rows["row"]]))) is None:
         return None
     slope, error = found
+    if nests and nests[0].is_called(_SEPARATE_SHELVES):
+        market, nests = [*market, nests[0]], nests[1:]
     settings: dict[str, str | list[str]] = {
         "market": names_of(market),
         "product": product.name,
