@@ -288,6 +288,14 @@ def test_the_runs_own_list_is_priced_and_a_new_product_is_flagged(results, drawn
     assert "no cross-price effect is known" in flags[3]
 
 
+def test_predict_and_audit_speak_of_the_own_price_alone(results, drawn):
+    assert (
+        orthopanel.predict(results, drawn.today)["treatment"].to_list() == ["log_price"] * drawn.today.height
+    )
+    audited = orthopanel.audit(draw(SMALL).sales, config(), shifts=2, workers=1)
+    assert "rivals_in" not in str(audited["stability"]) and "log_price" in str(audited["stability"])
+
+
 def test_the_margins_are_those_of_the_pairs_covariance(results):
     model, rng = results.item("cross_model"), np.random.default_rng(6)
     matrix = CrossMatrix.of(

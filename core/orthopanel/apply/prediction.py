@@ -28,7 +28,8 @@ class Prediction:
 
 def predict_source(results: Results, source: RowSource, shrunk: bool = False) -> Prediction:
     model: EffectModel = results.item("effect_model")
-    data = parse_config(results.config).data
+    config = parse_config(results.config)
+    data = config.data
     of_levels = _shrunk_levels(results, model) if shrunk else [None] * len(model.treatments)
     wanted, own = [*model.modifiers.starts, *model.modifiers.continuous], source.columns
     _, needed = settings_needed(data, wanted, own)
@@ -43,6 +44,8 @@ def predict_source(results: Results, source: RowSource, shrunk: bool = False) ->
             0, pl.repeat(name, rows.height, eager=True).alias("treatment")
         )
         for position, name in enumerate(model.treatments)
+        # The rivals' indexes come last, and mean little outside the matrix of pairs.
+        if position < len(config.model.treatment)
     ]
     account = account_of(source, must_match=False)
     numbers = [*model.modifiers.continuous, *model.treatments, results.config["model"]["outcome"]]

@@ -87,9 +87,11 @@ def fitted(
 
 def refit_of(stages: Stages, rows_left_out: int = 0) -> Refit:
     columns = (*LABELS, "estimate", "std_error", "p_value", "band_low", "band_high")
-    effects = stages["bands"].effects.select(columns).to_dicts()
+    # The rivals' indexes are treatments too, but not ones that the user asked about.
+    named = stages.config.model.treatment
+    effects = [row for row in stages["bands"].effects.select(columns).to_dicts() if row["treatment"] in named]
     for row in effects:
-        row["name"] = effect_name(row, len(stages.config.model.treatment))
+        row["name"] = effect_name(row, len(named))
     return Refit(effects, stages["folds"].rounds[0].split.count, rows_left_out)
 
 
