@@ -87,6 +87,19 @@ def test_a_lines_total_is_named_and_the_advice_mends_it(summed):
     assert not warned(rows, summed=advice) and not warned(rows, summed="sum(price) / sum(units)")
 
 
+def test_a_unit_price_that_is_divided_again_is_named_and_the_advice_mends_it():
+    is_total = pl.col("week") > 25
+    rows = sale_lines().with_columns(price=pl.when(is_total).then(PRICE * UNITS).otherwise(PRICE))
+    assert "do not divide it" in warned(rows, summed="median(price / units)")["not_a_unit_price"]
+    assert not warned(rows, summed="median(CASE WHEN week > 25 THEN price / units ELSE price END)")
+
+
+def test_the_example_is_one_of_the_jumps_that_do_the_harm():
+    rows = weekly(ratios=(1, 0.6, 1.2))
+    rows = rows.with_columns(price=pl.when(pl.int_range(pl.len()) % 97 == 5).then(9999).otherwise(PRICE))
+    assert "9999" in warned(rows)["not_a_unit_price"]
+
+
 def test_a_periods_total_is_named_without_an_aggregate():
     rows = weekly().with_columns(price=PRICE * UNITS)
     assert "in proportion to 'units'" in warned(rows)["not_a_unit_price"]
@@ -113,6 +126,7 @@ def test_a_price_for_several_is_named_with_its_count(column, factors):
         (scaled(weekly(), "gone", {1: 1, 2: 2, 3: 3}).drop("gone"), None),
         (weekly().with_columns(price=pl.when(pl.col("week") < 30).then(7.5 * PRICE).otherwise(PRICE)), None),
         (scaled(sale_lines(), "gone", {1: 1, 2: 100}).drop("gone"), "mean(price)"),
+        (weekly().with_columns(price=PRICE * (1 + 99 * (pl.int_range(pl.len()) == 77))), None),
     ],
 )
 def test_jumps_that_no_column_explains_are_named(rows, summed):

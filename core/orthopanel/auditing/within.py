@@ -56,6 +56,8 @@ def within_regression(main: Stages, effects: list[Record], workspace: Workspace)
     )
     undetermined = probe - equations.solve(gram @ probe)
     weights = _effect_weights(dictionary, main["second_stage"].modifier_sums)[:, regressors]
+    # Any further rows are those of the rivals' indexes.
+    weights = weights[: len(effects)]
     estimates = weights @ equations.solve(products[:, -1])
     known = np.abs(weights @ undetermined) < _UNDETERMINED * (abs(weights) @ probe)
     return Refit(

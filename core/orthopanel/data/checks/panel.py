@@ -182,6 +182,8 @@ class PanelChecks:
         remedy = {
             "quantity": f"If it is a line's total, divide it in {divide}. If prices follow demand, the "
             "effect needs model.instruments.",
+            "divided": f"If it was one item's price already, do not divide it by '{fault.column}'. If only "
+            "some lines hold totals, divide those alone, with CASE.",
             "count": f"If it is the price of several items, divide it in {divide}.",
             "currency": apart,
             "label": f"These may be different currencies or packs. {apart}",

@@ -3,6 +3,7 @@
 Every test compares a unit's row with its next. With p the price, q the quantity and c any other column:
 
     a total, or a price for several     Δ ln p ≈ Δ ln q, or Δ ln c
+    a unit price, divided again         Δ ln p = −Δ ln q, within a period
     two currencies, or two scales       Δ ln p ≈ a constant, wherever c turns from one value to another
     any of them, with no such column    p jumps by a multiple, and q answers far less than to small changes
 """
@@ -26,6 +27,8 @@ _LEAP = np.log(3)
 # Jumps that make up less of the price's variance hardly move an elasticity.
 _LEAST_VARIANCE = 0.2
 _FEWEST_PAIRS = 5
+# A slipped decimal point, less any promotion. Even one is named, if it makes up this much of the variance.
+_SLIP, _LEAST_OF_SLIPS = np.log(7), 0.05
 # An elasticity above this is hardly an answer.
 _WEAK = -0.3
 # In standard errors. Each test is made once or a few times in a run, so chance must almost never pass it.
@@ -42,7 +45,7 @@ _CURRENCY_CODES = {"usd", "eur", "gbp", "jpy", "cny", "chf", "cad", "aud", "sek"
 class PriceFault:
     """What the price follows, with a clause that shows it."""
 
-    cause: Literal["quantity", "count", "currency", "label", "unknown"]
+    cause: Literal["quantity", "divided", "count", "currency", "label", "unknown"]
     column: str
     evidence: str
     # Whether the evidence leaves no other reading, so that `init` may act on it.
@@ -62,8 +65,17 @@ class PricePairs:
         self._jumps = np.abs(self._change) > _JUMP
 
     def total(self, name: str) -> PriceFault | None:
-        """Whether the price rises in proportion to the quantity, which is called `name`."""
-        return self._in_step("quantity", name, self._quantity)
+        """Whether the price rises, or falls, in proportion to the quantity, which is called `name`."""
+        if fault := self._in_step("quantity", name, self._quantity):
+            return fault
+        moved = self._in_one_period & (np.abs(self._answer) > 0.1)
+        is_inverse = moved & (np.abs(self._change + self._answer) < _ROUNDING)
+        if is_inverse.sum() < max(moved.sum() / 4, 2 * _FEWEST_PAIRS):
+            return None
+        example = self._typical(is_inverse)
+        return PriceFault(
+            "divided", name, f"in one unit and period it falls as '{name}' rises, going {example}"
+        )
 
     def money(self) -> str | None:
         """An example, if the quantity is mostly the price times a whole number, and so is money."""
@@ -98,6 +110,8 @@ class PricePairs:
             if leaps.sum() < max(_FEWEST_PAIRS, 0.1 * self._in_one_period.sum()):
                 return None
             return PriceFault("unknown", "", f"within one unit and period it goes {self._typical(leaps)}")
+        if slips := self._slips():
+            return slips
         if not self._jumps_matter:
             return None
         (large, large_error), (small, small_error) = self._slopes
@@ -115,6 +129,17 @@ class PricePairs:
         )
         against = f", against {small:.2f} for smaller changes" if is_weaker else ""
         return PriceFault("unknown", "", evidence + against)
+
+    def _slips(self) -> PriceFault | None:
+        """A few vast jumps, to which sales answer under a quarter as much as they do to small changes."""
+        small, error = self._slopes[1]
+        slips = (np.abs(self._change) > _SLIP) & (self._answer * self._change > small / 4 * self._change**2)
+        squares = self._change**2
+        if not (small < -_EVIDENCE * error and squares[slips].sum() > _LEAST_OF_SLIPS * squares.sum()):
+            return None
+        return PriceFault(
+            "unknown", "", f"within a unit it jumps, as {self._typical(slips)}, and sales do not answer"
+        )
 
     def explain(self, columns: Iterable[pl.Series], is_suspect: bool, is_faulty: bool) -> PriceFault | None:
         """The column that the price follows.
@@ -221,8 +246,11 @@ class PricePairs:
         return slope, float(np.sqrt(2 * np.sum((x * (y - slope * x)) ** 2)) / (x @ x))
 
     def _typical(self, chosen: Flags) -> str:
+        """The median of these changes, each weighted by its square, as a regression weighs them."""
         pairs = np.flatnonzero(chosen)
-        pair = pairs[np.argsort(np.abs(self._change[pairs]), kind="stable")[len(pairs) // 2]]
+        pairs = pairs[np.argsort(np.abs(self._change[pairs]), kind="stable")]
+        squares = np.cumsum(self._change[pairs] ** 2)
+        pair = pairs[np.searchsorted(squares, squares[-1] / 2)]
         return f"from {self._price[self._first[pair]]:.6g} to {self._price[self._next[pair]]:.6g}"
 
 
