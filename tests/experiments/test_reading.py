@@ -149,6 +149,27 @@ def test_a_plan_that_cannot_be_read_is_refused(plan, message):
         read(plan=plan)
 
 
+def test_a_real_randomised_test_agrees_with_a_poisson_regression():
+    loans = pl.read_parquet(validation_data("karlan_zinman.parquet")).filter(at_or_below_standard=1)
+    loans = loans.with_row_index("id").with_columns(pl.concat_str("risk", "wave").alias("stratum"))
+    rate = pl.col("offer_rate")
+    plan = loans.select("id", "stratum", change=rate / rate.max().over("stratum") - 1)
+    config = {
+        "data": {"unit": "id", "derive": {"log_rate": "ln(offer_rate)"}},
+        "model": {
+            "outcome": "applied",
+            "outcome_link": "log",
+            "treatment": "log_rate",
+            "unit_effects": "none",
+        },
+    }
+    found = read(loans.drop("stratum"), plan, config)["elasticity"]
+    design = np.column_stack([np.log(loans["offer_rate"]), loans["stratum"].to_dummies().to_numpy()])
+    plain = sm.Poisson(loans["applied"].to_numpy(), design).fit(cov_type="HC1", disp=False)
+    assert found["estimate"] == pytest.approx(plain.params[0], abs=0.1 * plain.bse[0])
+    assert found["std_error"] == pytest.approx(plain.bse[0], rel=0.05)
+
+
 def test_a_known_response_is_found_in_real_weeks():
     sales = pl.read_parquet(validation_data("orange_juice.parquet")).filter(pl.col("week") > 130)
     sales = sales.select("store", "week", "price", item="product", units="move", category=pl.lit("jam"))

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from orthopanel._base.arrays import Flags, Floats, Ints, ratio
+from orthopanel._base.arrays import Flags, Floats, Ints, ratio, sum_by
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.experiments.arms import Arms
-from orthopanel.experiments.contrast import ArmContrast, PeriodEffects, members_of, sums
+from orthopanel.experiments.contrast import ArmContrast, PeriodEffects, members_of
 from orthopanel.experiments.sales import UnitSales
 
 Record = dict[str, Any]
@@ -73,7 +73,8 @@ class Course:
         stratum = self.arms.stratum[known]
         count = np.bincount(stratum)[stratum]
         step, values = (
-            x - sums(stratum, x)[stratum] / count for x in (np.log1p(self.arms.change[known]), values[known])
+            x - sum_by(stratum, x)[stratum] / count
+            for x in (np.log1p(self.arms.change[known]), values[known])
         )
         if len(values) == 0 or np.ptp(values) < 1e-6:
             return None
@@ -95,7 +96,10 @@ def follow(sales: UnitSales, arms: Arms, cell: Ints, counts: Flags) -> Course:
 
     def level(values: Floats) -> Floats:
         counted = np.isfinite(values) & counts
-        gaps = values - ratio(sums(cell[counted], values[counted], cell.max() + 1), sums(cell, counted))[cell]
+        gaps = (
+            values
+            - ratio(sum_by(cell[counted], values[counted], cell.max() + 1), sum_by(cell, counted))[cell]
+        )
         return ratio(members @ np.where(counted, gaps, 0.0), members @ counted, np.nan)
 
     on_sale = (usual_sales > 0)[:, None] * np.ones(known.shape[1])
@@ -122,14 +126,14 @@ def describe_arms(course: Course) -> list[Record]:
     steps, arm = np.unique(course.arms.change, return_inverse=True)
     if len(steps) > _MOST_ARMS:
         arm = np.unique(np.sign(course.arms.change), return_inverse=True)[1]
-    change = (sums(arm, course.arms.change) / np.bincount(arm)).round(10)
+    change = (sum_by(arm, course.arms.change) / np.bincount(arm)).round(10)
     columns: dict[str, Any] = {"change": change, "assigned": np.bincount(arm)}
     for name in ("price", "sales", "relative_price", "relative_sales"):
         path = getattr(course, name)
         if name.startswith("relative"):
             shift, weight = course.shift(path), (path.weights * course.arms.in_test).sum(axis=1)
             weight = weight * np.isfinite(shift)
-            shift = ratio(sums(arm, np.nan_to_num(shift) * weight), sums(arm, weight), np.nan)
+            shift = ratio(sum_by(arm, np.nan_to_num(shift) * weight), sum_by(arm, weight), np.nan)
             # Against the controls, or else against the mean of the arms.
             against = shift[change == 0].sum()
             columns[f"{name.removeprefix('relative_')}_change"] = np.expm1(shift - against)

@@ -18,7 +18,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from orthopanel._base.arrays import Flags, Floats, Ints, ratio
+from orthopanel._base.arrays import Flags, Floats, Ints, ratio, sum_by
 from orthopanel.effects.bootstrap import critical_value, two_sided_p
 from orthopanel.effects.weak_sets import anderson_rubin
 from orthopanel.experiments.sales import UnitSales
@@ -37,10 +37,6 @@ _ERRORS_OF_UNMOVED = 3.0
 # With fewer degrees of freedom, the clusters say next to nothing about an error.
 _LEAST_DOF = 1.5
 _ROUNDING = 1e-12
-
-
-def sums(codes: Ints, values: Floats | Flags, size: int = 0) -> Floats:
-    return np.bincount(codes, values, size).astype(float)
 
 
 def members_of(codes: Ints) -> sparse.csr_array:
@@ -160,14 +156,14 @@ class ArmContrast:
         """
         group = np.zeros(len(weight), np.int64) if group is None else group
         pair, of_pair, cluster = _pairs(group, self.cluster)
-        sales, price, size = (sums(pair, weight * each) for each in (self.sales, self.price, self.size))
-        reach = sums(pair, np.abs(weight) * self.size)
-        share = ratio(reach, sums(of_pair, reach)[of_pair])
+        sales, price, size = (sum_by(pair, weight * each) for each in (self.sales, self.price, self.size))
+        reach = sum_by(pair, np.abs(weight) * self.size)
+        share = ratio(reach, sum_by(of_pair, reach)[of_pair])
         # Fitting shrinks a cluster's score by its leverage, in the effects and in the estimate.
-        leverage = ratio(sums(pair, np.abs(weight) * self.size * self.leverage.max(axis=0)), reach)
+        leverage = ratio(sum_by(pair, np.abs(weight) * self.size * self.leverage.max(axis=0)), reach)
         retained = np.maximum(1 - leverage - share, 0.1)
-        dof = ratio(sums(of_pair, share * retained), sums(of_pair, share**2))
-        total_sales, total_price, total_size = (sums(of_pair, each) for each in (sales, price, size))
+        dof = ratio(sum_by(of_pair, share * retained), sum_by(of_pair, share**2))
+        total_sales, total_price, total_size = (sum_by(of_pair, each) for each in (sales, price, size))
         with np.errstate(divide="ignore", invalid="ignore"):
             estimate = ratio(total_sales, total_price, np.nan)
             follows, answers = (ratio(each, total_size, np.nan) for each in (total_price, total_sales))
@@ -176,16 +172,16 @@ class ArmContrast:
             usual = np.where(weight.min() < 0, total_price[of_pair] * share, follows[of_pair] * size)
             shifts = (price - usual) / total_price[of_pair]
             ss, st, tt = (
-                sums(of_pair, np.nan_to_num(a * b) / retained)
+                sum_by(of_pair, np.nan_to_num(a * b) / retained)
                 for a, b in ((scores, scores), (scores, shifts), (shifts, shifts))
             )
             dof = np.where(dof >= _LEAST_DOF, dof, np.nan)
             squared = critical_value(1 - level, np.nan_to_num(dof, nan=1.0)) ** 2
             low, high = estimate + anderson_rubin(squared * ss, squared * st, squared * tt)[:2]
-            has_estimate = np.isfinite(low + dof) & (np.abs(total_price) > 1e-6 * sums(of_pair, reach))
+            has_estimate = np.isfinite(low + dof) & (np.abs(total_price) > 1e-6 * sum_by(of_pair, reach))
 
             def error_of(values: Floats, slope: Floats) -> Floats:
-                squares = sums(of_pair, np.nan_to_num(values - slope[of_pair] * size) ** 2 / retained)
+                squares = sum_by(of_pair, np.nan_to_num(values - slope[of_pair] * size) ** 2 / retained)
                 return np.where(np.isfinite(dof), np.sqrt(squares) / total_size, np.nan)
 
             columns = {"estimate": estimate, "std_error": np.sqrt(ss), "low": low, "high": high}
@@ -200,11 +196,11 @@ class ArmContrast:
 
     def _deviation_errors(self, weight: Floats | Flags, group: Ints, cluster: Ints, scores: Floats) -> Floats:
         """Of each group's estimate less the overall one, from which a cluster's common shock has gone."""
-        sales, price = (sums(self.cluster, weight * each) for each in (self.sales, self.price))
+        sales, price = (sum_by(self.cluster, weight * each) for each in (self.sales, self.price))
         overall = (sales - sales.sum() / price.sum() * price) / price.sum()
         scores = np.nan_to_num(scores)
-        squares = sums(group, scores * (scores - 2 * overall[cluster])) + overall @ overall
-        clusters = sums(group, scores != 0)
+        squares = sum_by(group, scores * (scores - 2 * overall[cluster])) + overall @ overall
+        clusters = sum_by(group, scores != 0)
         return np.sqrt(np.maximum(squares, 0.0) * ratio(clusters, np.maximum(clusters - 2, 0), np.nan))
 
 
@@ -230,11 +226,11 @@ def contrast_arms(sales: UnitSales, assigned: Assigned) -> ArmContrast:
             break
         fitted, slope = effects.fit(sales, fitted.mean * np.exp(change[:, None] * step)), slope + change
     kind = moved * 1
-    follows, spread = (ratio(sums(kind, each), sums(kind, price_size))[kind] for each in (price, size))
+    follows, spread = (ratio(sum_by(kind, each), sum_by(kind, price_size))[kind] for each in (price, size))
     of_units, leverage = weight.sum(axis=1), []
     for codes in assigned.groupings:
         pair = _pairs(codes, assigned.cluster)[0]
-        leverage.append(ratio(sums(pair, of_units)[pair], sums(codes, of_units)[codes]))
+        leverage.append(ratio(sum_by(pair, of_units)[pair], sum_by(codes, of_units)[codes]))
     return ArmContrast(
         cluster=assigned.cluster,
         sales=answer,
@@ -251,10 +247,10 @@ def _find_moved(assigned: Assigned, price: Floats, size: Floats) -> tuple[Flags,
     """`ArmContrast.moved` and `counts`. Every cell in the plan's scope moved, unless its prices say not."""
     cell, in_scope = assigned.groupings[0], assigned.in_scope
     pair, of_pair, _ = _pairs(cell, assigned.cluster)
-    own_price, own_size = sums(pair, price * in_scope), sums(pair, size * in_scope)
-    price, size = sums(of_pair, own_price), sums(of_pair, own_size)
-    follows, clusters = ratio(price, size), ratio(size**2, sums(of_pair, own_size**2))
-    squares = sums(of_pair, (own_price - follows[of_pair] * own_size) ** 2)
+    own_price, own_size = sum_by(pair, price * in_scope), sum_by(pair, size * in_scope)
+    price, size = sum_by(of_pair, own_price), sum_by(of_pair, own_size)
+    follows, clusters = ratio(price, size), ratio(size**2, sum_by(of_pair, own_size**2))
+    squares = sum_by(of_pair, (own_price - follows[of_pair] * own_size) ** 2)
     variance = ratio(squares * clusters, size**2 * np.maximum(clusters - _LEAST_DOF, 0.0), np.inf)
     is_judged = np.isfinite(variance)
     if not price[is_judged].sum() > 1e-6 * size.sum():

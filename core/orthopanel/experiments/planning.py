@@ -9,23 +9,22 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from orthopanel._base.arrays import Flags, Floats, Ints
+from orthopanel._base.arrays import Flags, Floats, Ints, sum_by
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config import limits
 from orthopanel.config.expression_syntax import sql_column
 from orthopanel.config.models import Config
 from orthopanel.config.price_rules import as_share
-from orthopanel.data.columns.groupings import as_text, find_keys
+from orthopanel.data.columns.groupings import as_text, find_keys, number_rows
 from orthopanel.data.sources import match_column
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.effects.bootstrap import critical_value
 from orthopanel.effects.functionals import OVERALL
 from orthopanel.errors import ConfigError, DataError
-from orthopanel.experiments.contrast import sums
 from orthopanel.experiments.opening import Opened, open_for_test, open_table
 from orthopanel.experiments.periods import on_one_scale, span_of_test
 from orthopanel.experiments.rehearsal import STRATUM, PastSales, draw_arms, history_needed
-from orthopanel.experiments.sales import SCOPE, UnitSales, baseline_periods, number_rows
+from orthopanel.experiments.sales import SCOPE, UnitSales, baseline_periods
 from orthopanel.version import __version__
 
 # With a larger error, the interval would hold every elasticity from 0 to −6, wherever the estimate fell.
@@ -94,7 +93,7 @@ def plan_test(opened: Opened, request: PlanRequest, step: float) -> ExperimentPl
     (in_scope, of_dormant), where, notes = _scope(everything, dormant, request)
     baseline = baseline_periods(timeline, periods)
     cluster = everything.codes([by])
-    recent = sums(cluster, in_scope * everything.sold[:, -baseline:].sum(axis=1))[cluster] > 0
+    recent = sum_by(cluster, in_scope * everything.sold[:, -baseline:].sum(axis=1))[cluster] > 0
     recent &= everything.units.get_column(by).is_not_null().to_numpy()
     if (count := len(np.unique(cluster[in_scope & recent]))) < STRATUM:
         raise DataError(
@@ -264,7 +263,7 @@ def _usual_sales(sales: UnitSales, cluster: Ints, cost: str | None) -> dict[str,
     usual = {"units": units, "revenue": revenue}
     if cost and np.isfinite(costs := as_numbers(sales.units.get_column(cost), "the plan").to_numpy()).all():
         usual["profit"] = revenue - units * costs
-    return {name: sums(cluster, each) for name, each in usual.items()}
+    return {name: sum_by(cluster, each) for name, each in usual.items()}
 
 
 def _changes(

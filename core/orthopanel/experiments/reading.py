@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from orthopanel._base.arrays import Floats, Ints, ratio
+from orthopanel._base.arrays import Floats, Ints, ratio, sum_by
 from orthopanel._base.notices import Notice
 from orthopanel.config.models import Config
 from orthopanel.data.columns.groupings import MISSING_LABEL, PATH_SEPARATOR, as_text
@@ -24,7 +24,7 @@ from orthopanel.experiments.checks import (
     describe_arms,
     follow,
 )
-from orthopanel.experiments.contrast import ArmContrast, Assigned, choose_cells, contrast_arms, sums
+from orthopanel.experiments.contrast import ArmContrast, Assigned, choose_cells, contrast_arms
 from orthopanel.experiments.opening import Opened, open_for_test, open_table
 from orthopanel.experiments.plan_file import read_plan
 from orthopanel.experiments.sales import SCOPE, UnitSales
@@ -140,12 +140,15 @@ def _describe_items(sales: UnitSales, contrast: ArmContrast, step: Floats, level
     """As `pricing.experiment.ItemInTest`. `step` is each unit's assigned log change."""
     item = sales.codes(sales.item_columns)
     table = contrast.estimates(level, contrast.moved, item).select(*_INTERVAL, "deviation_error")
-    size, price = (sums(item, contrast.moved * each) for each in (contrast.size, contrast.price))
+    size, price = (sum_by(item, contrast.moved * each) for each in (contrast.size, contrast.price))
     follows, members = ratio(price.sum(), size.sum()), np.bincount(item)
-    tested = sums(item, contrast.moved) > 0
+    tested = sum_by(item, contrast.moved) > 0
     if len(np.unique(item * (contrast.cluster.max() + 1) + contrast.cluster)) == len(members):
         # Each item lies in one arm, and is compared with the others.
-        weight, steps = sums(item, contrast.moved * contrast.exposure), sums(item, step) / members * tested
+        weight, steps = (
+            sum_by(item, contrast.moved * contrast.exposure),
+            sum_by(item, step) / members * tested,
+        )
     else:
         weight, steps = size, tested.astype(float)
     weight, steps = ratio(weight, weight @ steps * follows), steps * follows
@@ -172,7 +175,7 @@ def _describe_groups(
             ),
             label=pl.Series([key[0] for key in _keys(sales, [names[by]], codes)]) if by in names else None,
         )
-        table = table.filter(sums(codes, contrast.moved) > 0).drop_nulls("estimate")
+        table = table.filter(sum_by(codes, contrast.moved) > 0).drop_nulls("estimate")
         dof = table["degrees_of_freedom"].to_numpy()
         wider = critical_value((1 - level) / max(table.height, 1), dof) / critical_value(1 - level, dof)
         bands = {

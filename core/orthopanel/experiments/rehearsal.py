@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthopanel._base.arrays import Floats, Ints, ratio
+from orthopanel._base.arrays import Floats, Ints, ratio, sum_by
 from orthopanel.data.columns.keys import Timeline
-from orthopanel.experiments.contrast import PeriodEffects, choose_cells, members_of, sums
+from orthopanel.experiments.contrast import PeriodEffects, choose_cells, members_of
 from orthopanel.experiments.sales import UnitSales, baseline_periods
 
 # Two for each arm. Strata of three would match more closely, but leave a fifth fewer degrees of freedom.
@@ -91,7 +91,7 @@ class PastSales:
             members @ left[:, before:].sum(axis=1),
             members @ ratio(earlier * later, earlier + later),
         )
-        score -= size * ratio(sums(stratum, score), sums(stratum, size))[stratum]
+        score -= size * ratio(sum_by(stratum, score), sum_by(stratum, size))[stratum]
         count = np.bincount(stratum)[stratum].astype(float)
         return stratum, float(ratio(score**2 @ ratio(count, count - 1), size.sum() ** 2, np.nan))
 

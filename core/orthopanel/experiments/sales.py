@@ -18,6 +18,7 @@ from orthopanel._base.notices import Notice
 from orthopanel.config.log_scales import log_base
 from orthopanel.config.models import Config
 from orthopanel.data.columns.cleaning import History, refuse_duplicates, sort_rows, with_late_columns
+from orthopanel.data.columns.groupings import number_rows
 from orthopanel.data.columns.keys import PERIOD, UNIT, Keys, Timeline
 from orthopanel.data.columns.plan import PanelPlan, plan_panel
 from orthopanel.data.columns.recipe import inputs_of
@@ -90,15 +91,6 @@ class UnitSales:
         priced = np.isfinite(self.log_price)
         log_price = ratio(np.where(priced, self.log_price, 0.0).sum(axis=1), priced.sum(axis=1), np.nan)
         return ratio(self.sold.sum(axis=1), self.is_known.sum(axis=1)), log_price
-
-
-def number_rows(rows: pl.DataFrame, columns: Sequence[str]) -> Ints:
-    """Rows that agree in these columns get one number, counted from zero in their sorted order."""
-    codes = np.zeros(rows.height, np.int64)
-    for name in columns:
-        ranks = rows.get_column(name).rank("dense").fill_null(0).to_numpy()
-        codes = np.unique(codes * (rows.height + 1) + ranks, return_inverse=True)[1]
-    return codes
 
 
 def baseline_periods(timeline: Timeline | None, test_periods: int) -> int:

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from orthopanel._base.arrays import Floats, Ints
+from orthopanel.data.columns.groupings import number_rows
 from orthopanel.effects.pairs import CrossModel
 
 
@@ -32,9 +33,7 @@ class CrossMatrix:
     @classmethod
     def of(cls, model: CrossModel, product: Ints, markets: pl.DataFrame, critical: float) -> "CrossMatrix":
         """`markets` has the columns that define a market, if there are any."""
-        market = np.zeros(len(product), dtype=np.int64)
-        if markets.width:
-            market += markets.select(pl.struct(pl.all()).rank("dense")).to_series().to_numpy()
+        market = number_rows(markets, markets.columns, np.zeros(len(product), dtype=np.int64))
         rows = pl.DataFrame({"market": market, "product": product}).with_row_index("row")
         pairs = pl.DataFrame({"product": model.product, "rival": model.rival}).with_row_index("pair")
         # A product that is listed twice in a market is one rival.

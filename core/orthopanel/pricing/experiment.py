@@ -24,7 +24,7 @@ from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints, ratio
 from orthopanel._base.notices import Notice, name_some
-from orthopanel.data.columns.groupings import find_keys
+from orthopanel.data.columns.groupings import find_keys, number_rows
 from orthopanel.effects.bootstrap import critical_value
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.pricing.elasticities import Demand, Elasticities, find_demand
@@ -133,8 +133,7 @@ def forecast_test(reading: Reading, results: Results, roles: PriceRoles, rows: p
     of_rivals = margins = np.zeros(rows.height)
     rivals: Rivals | None = demand.pairs
     if demand.cross:
-        market = rows.select(pl.struct(pl.lit(0), *roles.market).rank("dense") - 1).to_series().to_numpy()
-        rivals = MeanOfOthers(demand.cross.rows, market.astype(np.int64))
+        rivals = MeanOfOthers(demand.cross.rows, number_rows(rows, roles.market))
     if rivals:
         of_rivals, margins = rivals.on_units(step), rivals.margin_on_units(step)
 
@@ -289,7 +288,7 @@ def _widening(test: Measured, level: float) -> float:
 def _item_numbers(rows: pl.DataFrame, columns: list[str]) -> Ints:
     if not columns or any(name not in rows for name in columns):
         return np.arange(rows.height)
-    return rows.select(pl.struct(columns).rank("dense")).to_series().to_numpy().astype(np.int64)
+    return number_rows(rows, columns)
 
 
 def _spread_of_misses(miss: Floats, variance: Floats) -> float:

@@ -118,12 +118,6 @@ class Sales:
     def rivals(self) -> Rivals | None:
         return self.pairs or (MeanOfOthers(self.cross, self.market) if self.has_cross else None)
 
-    @cached_property
-    def share_of_others(self) -> Floats:
-        """1 / the number of other rows in each row's market, or 0 where there is none."""
-        others = (np.bincount(self.market)[self.market] - 1) * self.has_cross
-        return np.divide(1.0, others, out=np.zeros(len(others)), where=others > 0)
-
     def steps(self, prices: Floats) -> tuple[Floats, Floats]:
         """Each row's ℓ, and the mean of the others' that `cross` multiplies."""
         own = np.log(prices / self.price)

@@ -20,7 +20,7 @@ from orthopanel.data.checks.sample import SAMPLE_ROWS, RowsToCheck
 from orthopanel.data.checks.totals import Totals, find_totals
 from orthopanel.data.checks.unit_prices import PriceFault, PricePairs, is_count, may_explain
 from orthopanel.data.columns.cleaning import CleanRows
-from orthopanel.data.columns.groupings import Grouping
+from orthopanel.data.columns.groupings import Grouping, number_rows
 from orthopanel.data.columns.keys import PERIOD, UNIT, Keys
 from orthopanel.data.columns.plan import PanelPlan
 from orthopanel.data.columns.summaries import Spread
@@ -167,7 +167,7 @@ class PanelChecks:
                 chosen = recipe.where.evaluate(frame).fill_null(False)
                 frame, rows = frame.filter(chosen), rows.filter(chosen)
         assert data.time is not None
-        unit, period = (_numbered(frame, names) for names in (data.unit, [data.time]))
+        unit, period = (number_rows(frame, names) for names in (data.unit, [data.time]))
         order = np.lexsort((period, unit))
         return PricePairs(unit[order], period[order], *_amounts(frame[order], self.plan)), rows[order]
 
@@ -238,15 +238,6 @@ def _amounts(frame: pl.DataFrame, plan: PanelPlan) -> tuple[Floats, Floats]:
         for each in (plan.amounts.price, plan.amounts.quantity)
     )
     return price, quantity
-
-
-def _numbered(frame: pl.DataFrame, names: list[str]) -> Ints:
-    """A number for each combination of these columns. For one column, the numbers follow its order."""
-    numbers = np.zeros(frame.height, dtype=np.int64)
-    for name in names:
-        ranks = frame.get_column(name).rank("dense").fill_null(0).to_numpy()
-        numbers = numbers * (frame.height + 1) + ranks
-    return numbers
 
 
 def _any_varies(source: RowSource, names: list[str]) -> bool:

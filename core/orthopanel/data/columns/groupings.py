@@ -163,3 +163,12 @@ def name_groups(
             )
             notes.append(Notice("several_names", message))
     return found, notes
+
+
+def number_rows(table: pl.DataFrame, names: Iterable[str], within: Ints | None = None) -> Ints:
+    """Rows that agree in `within` and in these columns get one number, from zero in their sorted order."""
+    codes = np.zeros(table.height, dtype=np.int64) if within is None else within.astype(np.int64)
+    for name in names:
+        ranks = table.get_column(name).rank("dense").fill_null(0).to_numpy()
+        codes = np.unique(codes * (table.height + 1) + ranks, return_inverse=True)[1]
+    return codes

@@ -17,10 +17,11 @@ from orthopanel._base.arrays import Floats, Ints, ratio, sum_by
 from orthopanel._base.cells import run_starts
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.cleaning import sort_rows
+from orthopanel.data.columns.groupings import number_rows
 from orthopanel.data.columns.keys import PERIOD, UNIT, Timeline
 from orthopanel.data.columns.plan import PanelPlan, RivalColumns
 from orthopanel.data.columns.recipe import Lag
-from orthopanel.data.columns.rivals import KEY, ProductTree, number_rows, with_prices
+from orthopanel.data.columns.rivals import KEY, ProductTree, with_prices
 from orthopanel.data.columns.roles import Control
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.errors import ConfigError

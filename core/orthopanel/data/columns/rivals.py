@@ -10,7 +10,6 @@ Shares are the same in all markets and periods.
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +21,7 @@ from orthopanel._base.arrays import Floats, Ints, ratio, sum_by
 from orthopanel._base.cells import run_starts
 from orthopanel._base.notices import Notice
 from orthopanel.data.columns.cleaning import History, sort_rows, with_late_columns
-from orthopanel.data.columns.groupings import text_levels
+from orthopanel.data.columns.groupings import number_rows, text_levels
 from orthopanel.data.columns.keys import UNIT, Timeline
 from orthopanel.data.columns.plan import PanelPlan, RivalColumns
 from orthopanel.data.columns.recipe import LateStep, inputs_of
@@ -121,15 +120,6 @@ def survey_units(frame: pl.DataFrame, plan: PanelPlan, timeline: Timeline) -> pl
         | {_LOW: np.fmin.reduceat(logs, starts), _HIGH: np.fmax.reduceat(logs, starts)},
         nan_to_null=True,
     )
-
-
-def number_rows(table: pl.DataFrame, names: Iterable[str], within: Ints | None = None) -> Ints:
-    """Dense numbers for the distinct rows of these columns, and of the codes `within`."""
-    codes = np.zeros(table.height, dtype=np.int64) if within is None else within
-    for name in names:
-        own = table[name].rank("dense").fill_null(0).to_numpy()
-        codes = np.unique(codes * (int(own.max()) + 1) + own, return_inverse=True)[1]
-    return codes
 
 
 def find_rivals(
