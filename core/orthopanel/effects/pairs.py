@@ -18,7 +18,7 @@ The interval is the robust one of step 1, stretched to follow the estimate of st
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from orthopanel._base.arrays import Flags, Floats, Ints, ratio, sum_by
 from orthopanel.design.pair_regression import ROUNDING, inverse_root
@@ -161,6 +161,9 @@ def _fit_evenness(
 
 
 def _fit_prior(markets: list[PairEvidence], guess: _Prior) -> _Prior:
+    # Imported here, since it would add 20 MB to every run.
+    from scipy import optimize
+
     step = int(np.ceil(sum(each.precision.size for each in markets) / _MOST_WORK))
     sample = [each.every(step) for each in markets]
     pairs = sum(each.score.size for each in sample)

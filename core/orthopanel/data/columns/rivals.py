@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from orthopanel._base.arrays import Floats, Ints, ratio, sum_by
 from orthopanel._base.cells import run_starts
@@ -134,7 +133,11 @@ def find_rivals(
     sold_in = sparse.csr_array((np.ones(len(market)), (product, market + table.height)))
     sold_in.resize((sold_in.shape[1],) * 2)
     # Products that no chain of markets links are no rivals.
-    levels = [number_rows(table, [], connected_components(sold_in, directed=False)[1][: table.height])]
+    levels = [
+        number_rows(
+            table, [], sparse.csgraph.connected_components(sold_in, directed=False)[1][: table.height]
+        )
+    ]
     for name in nests:
         levels.append(number_rows(table, [name], levels[-1]))
     largest = [int(np.bincount(each).max()) for each in levels]

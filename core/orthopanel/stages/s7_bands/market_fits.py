@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints, ratio, sum_by
 from orthopanel.data.columns.rivals import KEY, ProductTree
@@ -179,7 +179,7 @@ def _merge_alike(prices: Floats, is_there: Floats) -> list[Ints]:
     squares = (prices**2).T @ is_there
     overlaps = squares > squares.diagonal()[:, None] / 2
     is_alike = (prices.T @ prices > _ALIKE * np.sqrt(squares * squares.T)) & (overlaps | overlaps.T)
-    label = connected_components(is_alike, directed=False)[1]
+    label = sparse.csgraph.connected_components(is_alike, directed=False)[1]
     sets: list[Ints] = [np.flatnonzero(label == each) for each in np.flatnonzero(np.bincount(label) > 1)]
     for each in sets:
         prices[:, each] = (
