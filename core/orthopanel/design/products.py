@@ -29,7 +29,8 @@ def block_products(
             pieces.append((one * blocks + in_block, other, products))
     matrix = from_entries(pieces, (layout.size * blocks, layout.size))
     matrix.eliminate_zeros()
-    return matrix
+    # Without a copy, it would keep the room of the zeros and repeats that are gone.
+    return matrix.copy()
 
 
 def dense_products(layout: Layout, rows: Rows, weight: Floats | None) -> Floats:

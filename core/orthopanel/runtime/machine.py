@@ -44,18 +44,21 @@ def spare_memory(limit: float) -> float:
     return max(limit - BASE_BYTES, 0.1 * limit)
 
 
-def give_back_memory(limit: float) -> None:
-    """glibc keeps what has been freed. That saves time, but counts against a limit that is near."""
+def is_near(limit: float) -> bool:
+    """Whether the process has taken over half of the memory that the limit leaves spare. Only on Linux."""
     if sys.platform != "linux":
-        return
+        return False
     import resource
 
     # The peak so far is much quicker to ask for than the present size.
     peak, near = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, spare_memory(limit) / 2
-    if limit - peak < near and limit - psutil.Process().memory_info().rss < near:
-        trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
-        if trim is not None:
-            trim(0)
+    return limit - peak < near and limit - psutil.Process().memory_info().rss < near
+
+
+def give_back_memory(limit: float) -> None:
+    """glibc keeps what has been freed. That saves time, but counts against a limit that is near."""
+    if is_near(limit) and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)) is not None:
+        trim(0)
 
 
 def memory_ceiling() -> float:

@@ -22,7 +22,7 @@ from orthopanel.design.splits import Split
 from orthopanel.design.unit_effects import UnitEffects
 from orthopanel.design.windows import Spells, spell_means
 from orthopanel.errors import DataError
-from orthopanel.runtime.machine import give_back_memory
+from orthopanel.runtime.machine import give_back_memory, is_near
 from orthopanel.runtime.workspace import Part
 from orthopanel.stages.s3_first_stage.inputs import FirstStageInputs, FittedEquations, FoldModel, FoldModels
 from orthopanel.stages.s3_first_stage.learners.flexible import fit_estimators
@@ -123,6 +123,8 @@ def _fit_linear(inputs: FirstStageInputs, split: Split, sums: BlockSums) -> Fold
     many_sums = sums.unit_sums is not None and sums.unit_sums.nnz > _THREADED_SUMS
     # glmnet's Fortran keeps global state.
     threaded = (many_sums or design.layout.size > _THREADED_COLUMNS) and settings.learner != "glmnet"
+    # Each fold holds its own copy of the sums.
+    threaded = threaded and not is_near(inputs.workspace.memory_limit)
     folds = list(
         inputs.workspace.map("folds", fit_fold, range(split.count), "here" if threaded else "inline")
     )
@@ -180,7 +182,7 @@ def fit_horizons(
         fitted, models = fit_equations(own, repeat, sums)
         yield replace(fitted, time_effects=tabulated[horizon].time_effects if columns else None), models
         # The next pass should not have to share the memory with these.
-        del own, sums
+        del own, sums, models
 
 
 def _with_later_table(

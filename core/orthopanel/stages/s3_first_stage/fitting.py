@@ -102,6 +102,7 @@ def fit_first_stage(
         for fitted, models in fit_horizons(inputs, repeat, columns) if config.model.horizons else ():
             of_horizons.append(fitted)
             later_fits.append(reporting.fit_table(repeat, models))
+            del models
         later.append(of_horizons)
     warnings += reporting.convergence_warnings(pl.concat([*fits, *later_fits]), inputs.uses_estimators)
     coefficients = [each.coefficients for each in rounds if each.coefficients]

@@ -10,11 +10,12 @@ No later value is a regressor, so later controls may answer the outcome.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
 
-from orthopanel._base.arrays import Additive, Floats, Ints, add_up
+from orthopanel._base.arrays import Additive, Floats, Ints
 from orthopanel._base.notices import Notice, name_some
 from orthopanel.config.models import Model
 from orthopanel.design.dictionary import Dictionary, HeldControls, LevelIndicator
@@ -87,7 +88,8 @@ def with_held_controls(
         ).effects
     by, levels = (grouping.name, grouping.size) if grouping else (None, 1)
     sum_part = partial(_sum_part, series, time_effects, panel.timeline.numbers, horizons, by, levels)
-    sums = add_up(workspace.map("held controls", sum_part, panel.parts))
+    # One at a time, since they are dense, and `add_up` would hold several.
+    sums = reduce(add, workspace.map("held controls", sum_part, panel.parts))
 
     treatments, later = 1 + np.arange(len(roles.treatments)), len(names) + 1
     held = np.arange(treatments[-1] + 1, len(led))

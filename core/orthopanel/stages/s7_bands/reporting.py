@@ -20,6 +20,7 @@ from orthopanel.effects.pairs import CrossModel
 from orthopanel.effects.tables import Pooled, result_tables
 from orthopanel.effects.weights import Coding
 from orthopanel.results import empty_table
+from orthopanel.runtime.machine import give_back_memory
 from orthopanel.runtime.threads import blas_threads
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s1_panel import Panel
@@ -159,6 +160,7 @@ def make_bands(
             earlier, effects, families["effects"], pooled, responses, lasting, config, workspace
         )
     model = effect_model(mapping, families, adjustments, pooled, second_stage, panel, codes)
+    give_back_memory(workspace.memory_limit)
     autocorrelation, diagnostics, warnings = diagnose(
         variances, plan.check_units, families["effects"], tables["effects"], earlier
     )

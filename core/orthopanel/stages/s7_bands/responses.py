@@ -30,6 +30,7 @@ from orthopanel.effects.covariance import Covariance, pool_rounds
 from orthopanel.effects.functionals import Functionals, is_undetermined, modifier_means
 from orthopanel.effects.weights import Coding
 from orthopanel.results import LATER_TABLES
+from orthopanel.runtime.machine import give_back_memory
 from orthopanel.runtime.workspace import Workspace
 from orthopanel.stages.s7_bands.plan import EarlierStages, InferencePlan
 from orthopanel.stages.s7_bands.sandwich import RoundVariance
@@ -92,6 +93,7 @@ def estimate_responses(
         for repeat, (own, variance) in enumerate(zip(parameters, variances, strict=True))
     ]
     covariance = pool_rounds([each for each, _ in rounds], parameters)
+    give_back_memory(workspace.memory_limit)
 
     def for_each_kind(values: np.ndarray) -> np.ndarray:
         """From effects × horizons, to the rows of the table."""
@@ -266,6 +268,7 @@ def _round_covariance(
             earlier.drifts,
         )
     for horizon in np.flatnonzero(spans > 1):
+        give_back_memory(workspace.memory_limit)
         factors = newey_west_factors(
             coding.on_parameters(weights[horizon::count]), by_period, int(spans[horizon])
         )
