@@ -12,6 +12,7 @@ from orthopanel.config.loading import parse_config
 from orthopanel.experiments.opening import open_for_test, open_table
 from orthopanel.experiments.reading import measure_test
 from orthopanel.experiments.rehearsal import draw_arms
+from orthopanel.simulation.shelves import Shelves
 
 SALES = draw_chain()
 
@@ -127,6 +128,20 @@ def test_only_the_chosen_rows_or_those_marked_test_move():
 
 def test_rivals_in_different_arms_get_a_warning():
     assert "rivals_in_different_arms" in codes(plan(draw_chain(stores=4, items=24), by="item").summary)
+
+
+def test_one_shops_products_are_rivals_too():
+    sales = draw_chain(stores=1, items=24).drop("store").rename({"item": "StockCode"})
+    made = plan(sales, CONFIG | {"data": CONFIG["data"] | {"unit": "StockCode"}}, by="StockCode")
+    assert "rivals_in_different_arms" in codes(made.summary)
+
+
+def test_with_cross_prices_a_test_of_stores_expects_the_whole_markets_response():
+    shelves = Shelves(categories=1, items=3, stores=12, weeks=60)
+    drawn = shelves.draw(np.random.default_rng(0))
+    made = orthopanel.plan_experiment(drawn.sales, shelves.config, by="store")
+    own, whole = drawn.elasticity[0].diagonal().mean(), drawn.elasticity[0].sum(axis=1).mean()
+    assert abs(made.summary["assumed_elasticity"] - whole) < (whole - own) / 2
 
 
 def test_a_store_without_recent_sales_is_a_named_control():

@@ -1,7 +1,6 @@
 """Draws a test's arms, and says from the history what it will cost and how precise it will be."""
 
 import math
-import re
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -15,7 +14,9 @@ from orthopanel.config import limits
 from orthopanel.config.expression_syntax import sql_column
 from orthopanel.config.models import Config
 from orthopanel.config.price_rules import as_share
+from orthopanel.data import vocabulary as named
 from orthopanel.data.columns.groupings import as_text, find_keys, number_rows
+from orthopanel.data.columns.rivals import MARKET
 from orthopanel.data.sources import match_column
 from orthopanel.data.sources.numbers import as_numbers
 from orthopanel.effects.bootstrap import critical_value
@@ -33,8 +34,6 @@ _LARGEST_ERROR = 3.0
 _USUAL_ELASTICITY = -2.0
 # An effect must be this many errors beyond the critical value to be found four times in five.
 _POWER = 0.84
-_ITEM = re.compile("item|product|sku|upc|ean|article|brand|barcode", re.I)
-_CATEGORY = re.compile("categor|department|class|segment", re.I)
 
 
 @dataclass(frozen=True)
@@ -102,7 +101,7 @@ def plan_test(opened: Opened, request: PlanRequest, step: float) -> ExperimentPl
             "them, or a --by with more values."
         )
     past = PastSales.of(everything.part(in_scope & recent), by, reader.comparable)
-    elasticity, is_assumed = _elasticity(opened, everything.stop)
+    elasticity, is_assumed = _elasticity(opened, everything.stop, by)
     stratum = past.rehearse(everything.stop, baseline, 0, elasticity)[0]
     arm = draw_arms(stratum, request.seed)
     variances = {n: past.variance(baseline_periods(timeline, n), n, elasticity) for n in lengths}
@@ -242,9 +241,13 @@ def _one_of(items: pl.DataFrame) -> str:
     return " OR ".join(map(" AND ".join, rows))
 
 
-def _elasticity(opened: Opened, before: int) -> tuple[float, bool]:
-    """The model's overall elasticity, and whether a default had to stand in for it."""
+def _elasticity(opened: Opened, before: int, by: str) -> tuple[float, bool]:
+    """The elasticity that the model expects of the test, and whether a default had to stand in for it."""
     if results := opened.fit_model(before):
+        # Where a whole market moves, what its products lose to each other cancels.
+        markets = results.nest_effects.filter(by=MARKET).drop_nulls("std_error")
+        if by in opened.roles.market and markets.height and (markets["ci_high"] < 0).all():
+            return float(np.average(markets["estimate"], weights=markets["products"])), False
         overall = results.effects.filter(treatment=opened.roles.own, by=OVERALL).drop_nulls("std_error")
         if overall.height and overall["ci_high"][0] < 0:
             return overall["estimate"][0], False
@@ -300,8 +303,10 @@ def _size_warnings(chosen: dict[str, Any], critical: float, elasticity: float) -
 def _rival_warnings(opened: Opened, past: PastSales, arm: Ints, by: str, groups: list[str]) -> list[Notice]:
     """Items compete in the config's markets; or else within a store and, if the model has one, a category."""
     sales, hierarchy = past.sales, opened.config.model.hierarchy
-    is_item = bool(sales.place_columns or any(map(_ITEM.search, [by, *sales.item_columns])))
-    categories = list(filter(_CATEGORY.search, [by, *groups])) or hierarchy[:-1]
+    is_item = bool(sales.place_columns) or any(
+        named.is_called(name, named.PRODUCT | named.KIND) for name in (by, *sales.item_columns)
+    )
+    categories = [name for name in (by, *groups) if named.is_called(name, named.CATEGORY)] or hierarchy[:-1]
     market = opened.roles.market or [*sales.place_columns, *categories[:1]]
     codes = number_rows(sales.units, market)
     arms = np.bincount(np.unique(3 * codes + arm[past.cluster] + 1) // 3)

@@ -4,7 +4,6 @@ The rows come through the panel stage's own reading, but before it drops any for
 """
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,6 +24,7 @@ from orthopanel.data.columns.recipe import inputs_of
 from orthopanel.data.columns.regular_prices import days_in_period
 from orthopanel.data.rows import RowSource
 from orthopanel.data.sources.numbers import as_numbers
+from orthopanel.data.vocabulary import BUYER, COST, PLACE, is_called
 from orthopanel.errors import ConfigError, DataError
 from orthopanel.pricing.roles import PriceRoles
 from orthopanel.runtime.workspace import ALWAYS_ALLOWED, Workspace, format_size
@@ -32,12 +32,7 @@ from orthopanel.stages.s1_panel.partitioning import Selection, Spilled, partitio
 
 SCOPE = "--where"
 _SOLD, _PRICE, _FIRST = "__sold", "__price", "__first"
-_PLACE = re.compile(
-    "store|shop|outlet|branch|site|location|region|market|city|zone|state|country|channel|agency|"
-    "customer|client|user|account",
-    re.I,
-)
-_COST = re.compile("cost|cogs|wholesale", re.I)
+_is_place = partial(is_called, vocabulary=PLACE | BUYER | {"agency", "account"})
 # Whatever usually sells more than this many at a time does not sell nothing by chance.
 _SLOW_SELLER = 10
 # A shorter baseline is noisy, and a longer one lets the stores drift apart.
@@ -126,7 +121,7 @@ class SalesReader:
             "inference": config.inference.model_copy(update={"cluster": asked}),
         }
         plan = plan_panel(config.model_copy(update=wider), source)
-        self.cost = next(filter(_COST.search, plan.sales.listed), None) if plan.sales else None
+        self.cost = next((n for n in plan.sales.listed if is_called(n, COST)), None) if plan.sales else None
         self.groups, self.labels = plan.roles.groups, plan.roles.categorical
         # Those within which the model compares units.
         self.comparable = [*model.time_effect_columns, *self.groups]
@@ -241,8 +236,8 @@ def _without_unused_steps(plan: PanelPlan, columns: list[str]) -> PanelPlan:
 
 def _place_columns(units: pl.DataFrame, keys: list[str], by: str, log_price: Floats) -> list[str]:
     """By their names; or else all keys but the one within which prices differ least, which names the item."""
-    if (named := list(filter(_PLACE.search, keys))) or len(keys) < 2:
-        return named or list(filter(_PLACE.search, [by]))
+    if (named := list(filter(_is_place, keys))) or len(keys) < 2:
+        return named or list(filter(_is_place, [by]))
     prices = pl.Series(_PRICE, np.fmax.reduce(log_price, axis=1), nan_to_null=True)
 
     def variance_within(key: str) -> float:
