@@ -50,9 +50,11 @@ __all__ = [
     "run",
     "solvers",
 ]
-_MODULES = dict.fromkeys(("audit", "compare", "fit", "load", "predict", "price", "run"), "api")
+_MODULES = dict.fromkeys(
+    ("audit", "compare", "fit", "load", "plan_experiment", "predict", "price", "read_experiment", "run"),
+    "api",
+)
 _MODULES |= dict.fromkeys(("Prices", "Results"), "results") | {"Config": "config.models"}
-_MODULES |= dict.fromkeys(("plan_experiment", "read_experiment"), "api")
 _MODULES |= {"Comparison": "comparing.comparison", "ExperimentPlan": "experiments.planning"}
 
 

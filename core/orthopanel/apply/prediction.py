@@ -43,9 +43,8 @@ def predict_source(results: Results, source: RowSource, shrunk: bool = False) ->
         row_effects(model, position, columns, of_levels[position]).insert_column(
             0, pl.repeat(name, rows.height, eager=True).alias("treatment")
         )
-        for position, name in enumerate(model.treatments)
-        # The rivals' indexes come last, and mean little outside the matrix of pairs.
-        if position < len(config.model.treatment)
+        # The run's treatments may go on with the rivals' indexes, which mean little outside the pairs.
+        for position, name in enumerate(config.model.treatment)
     ]
     account = account_of(source, must_match=False)
     numbers = [*model.modifiers.continuous, *model.treatments, results.config["model"]["outcome"]]

@@ -96,10 +96,8 @@ def follow(sales: UnitSales, arms: Arms, cell: Ints, counts: Flags) -> Course:
 
     def level(values: Floats) -> Floats:
         counted = np.isfinite(values) & counts
-        gaps = (
-            values
-            - ratio(sum_by(cell[counted], values[counted], cell.max() + 1), sum_by(cell, counted))[cell]
-        )
+        means = ratio(sum_by(cell[counted], values[counted], cell.max() + 1), sum_by(cell, counted))
+        gaps = values - means[cell]
         return ratio(members @ np.where(counted, gaps, 0.0), members @ counted, np.nan)
 
     on_sale = (usual_sales > 0)[:, None] * np.ones(known.shape[1])

@@ -152,11 +152,12 @@ def _successors(known: list[str], timeline: Timeline) -> Iterator[str]:
             for place, piece in enumerate(pieces)
         )
 
+    # Labels in which one number goes up and another starts again, each with the value that ended.
     carried = {
         spelled({place: int(pieces[place]) + 1, other: 1}): int(pieces[other])
         for place, other in permutations(fields, 2)
     }
-    # The calendar would take a month 13 or a week 53 too, as a sign of another kind of year.
+    # After month 12 or week 52 the new year goes first, since the calendar would also accept a 13 or a 53.
     yield from (label for label, ended in carried.items() if ended in (12, 52))
     with suppress(ValueError):
         yield f"{float(last) + np.diff([float(each) for each in timeline.labels]).min():.12g}"

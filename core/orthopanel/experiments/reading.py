@@ -145,10 +145,8 @@ def _describe_items(sales: UnitSales, contrast: ArmContrast, step: Floats, level
     tested = sum_by(item, contrast.moved) > 0
     if len(np.unique(item * (contrast.cluster.max() + 1) + contrast.cluster)) == len(members):
         # Each item lies in one arm, and is compared with the others.
-        weight, steps = (
-            sum_by(item, contrast.moved * contrast.exposure),
-            sum_by(item, step) / members * tested,
-        )
+        weight = sum_by(item, contrast.moved * contrast.exposure)
+        steps = sum_by(item, step) / members * tested
     else:
         weight, steps = size, tested.astype(float)
     weight, steps = ratio(weight, weight @ steps * follows), steps * follows

@@ -1,9 +1,13 @@
-"""A chain whose history misleads, since it advertises every change in price, and which then runs a test."""
+"""The scenario `price-test`: two years of a chain's sales, and then a randomised test of its prices.
+
+The chain advertises every change in price but the test's, so its history overstates the elasticity.
+"""
 
 import numpy as np
 import polars as pl
 from numpy.random import Generator
 
+from orthopanel.config.inputs import LOG_DISCOUNT, LOG_REGULAR_PRICE
 from orthopanel.experiments.rehearsal import draw_arms
 from orthopanel.simulation.process import BASELINE
 from orthopanel.simulation.retailer import Retailer, RetailSales
@@ -14,7 +18,6 @@ HISTORY, _TEST_WEEKS, _STEP = 104, 8, 0.05
 _CHAIN = Retailer(
     items=24, categories=4, stores=60, weeks=HISTORY + _TEST_WEEKS, spread=0.3, advertising=-1.8
 )
-_REGULAR = "log_regular_price"
 SPLIT_BY_CATEGORY = {
     "data": {
         "unit": ["store", "item"],
@@ -22,11 +25,11 @@ SPLIT_BY_CATEGORY = {
         "promotions": {"price": "price"},
         "derive": {"log_units": "ln(units)", "weight": "CASE WHEN on_promotion THEN 0.1 ELSE 1 END"},
         "weight": "weight",
-        "lags": {"log_discount": 2},
+        "lags": {LOG_DISCOUNT: 2},
     },
     "model": {
         "outcome": "log_units",
-        "treatment": [_REGULAR, "log_discount"],
+        "treatment": [LOG_REGULAR_PRICE, LOG_DISCOUNT],
         "heterogeneity": ["category"],
         "reference": {"category": "c00"},
         "time_effects": ["category"],
@@ -39,7 +42,7 @@ SPLIT_BY_CATEGORY = {
 
 
 def draw_test(rng: Generator) -> tuple[RetailSales, pl.DataFrame]:
-    """The sales had there been no test, and a plan that deals the stores to three arms."""
+    """Returns the sales as they would be without the test, and the test's plan."""
     drawn = _CHAIN.draw(rng)
     stores = drawn.truth["store"].unique().sort()
     change = _STEP * draw_arms(np.zeros(len(stores), np.int64), int(rng.integers(2**32)))
@@ -50,13 +53,13 @@ def draw_test(rng: Generator) -> tuple[RetailSales, pl.DataFrame]:
 def price_test(rng: Generator) -> Simulated:
     drawn, plan = draw_test(rng)
     sales, truth = drawn.with_test(plan), pl.col("elasticity").mean().alias("truth")
-    treatment = pl.lit(_REGULAR).alias("treatment")
+    treatment = pl.lit(LOG_REGULAR_PRICE).alias("treatment")
     overall = drawn.truth.select(treatment, pl.lit(OVERALL).alias("by"), pl.lit("all").alias("group"), truth)
     groups = drawn.truth.group_by(treatment, pl.lit("category").alias("by"), group="category").agg(truth)
     groups = groups.sort("group")
     first, *others = groups["truth"]
     coefficients = {
-        "treatment": _REGULAR,
+        "treatment": LOG_REGULAR_PRICE,
         "term": [BASELINE, *(f"category={name}" for name in groups["group"][1:])],
         "truth": [first, *(each - first for each in others)],
     }

@@ -33,6 +33,7 @@ from orthopanel.store.writing import write_text, writing
 class ConfigDraft:
     tables: Tables
     proposal: Proposal
+    # The check of every row may still change the proposal, so its text is made on demand.
     text_of: Callable[[Proposal], str]
 
     @property

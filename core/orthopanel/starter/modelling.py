@@ -155,7 +155,7 @@ class ModelProposer:
         return found
 
     def _choose_rivals(self) -> list[ColumnProfile]:
-        """Returns the column of products, if their cross-price effects are to be estimated."""
+        """Proposes cross prices. Returns the column of products if they are switched on, or else nothing."""
         proposal, (quantity, price) = self._proposal, (self._measures[r] for r in ("outcome", "treatment"))
         if not self._time or len(item := find_item(self._free, self._unit, price)) != 1:
             return []

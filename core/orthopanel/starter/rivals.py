@@ -35,7 +35,9 @@ def find_rivalry(
     labels: dict[str, str],
     rows: pl.DataFrame,
 ) -> Rivalry | None:
-    """None unless markets sell several products at once.
+    """Returns the markets and nests to propose, and whether rivals' prices clearly move sales.
+
+    It is None where the products have no rivals, or too many.
 
     `rows` has the sample's `row` and `period`, and the logarithms `sold`, `paid` and `regular`.
     """
@@ -88,10 +90,12 @@ def _find_nests(
 
 
 def _response_to_rivals(rows: pl.DataFrame) -> tuple[float, float] | None:
-    """Regress a change in log sales on those in the own regular price and in the rivals' mean one.
+    """Returns χ and its standard error, clustered by period, in this regression on rows off promotion:
 
-    Promoted rows are left out. Returns the rivals' slope and its error, clustered by period; or None if their
-    prices do not move apart from the own. Seasons in which all prices fall can only lower the slope.
+        Δ ln sold = ε · Δ ln regular price + χ · the rivals' mean Δ ln regular price
+
+    It is None if the periods are few, or the two prices always move alike. A peak season in which all prices
+    are cut lowers χ, so it cannot pass for rivalry.
     """
     follows = (pl.col("unit") == pl.col("unit").shift()) & (pl.col("period").diff() == 1)
     own, is_regular = pl.col("regular"), pl.col("paid") > pl.col("regular") - LEAST_DISCOUNT
@@ -109,7 +113,8 @@ def _response_to_rivals(rows: pl.DataFrame) -> tuple[float, float] | None:
     sold, design = values[:, 0], values[:, 1:]
     if np.linalg.matrix_rank(gram := design.T @ design, rtol=1e-8) < 2:
         return None
-    slopes = np.linalg.solve(gram, design.T @ sold)
-    scores = design @ np.linalg.inv(gram) * (sold - design @ slopes)[:, None]
+    influence = design @ np.linalg.inv(gram)
+    slopes = sold @ influence
+    scores = influence * (sold - design @ slopes)[:, None]
     period = changes["period"].rank("dense").to_numpy()
     return float(slopes[1]), float(clustered_errors(scores, period)[1])

@@ -131,10 +131,12 @@ class PricePairs:
         return PriceFault("unknown", "", evidence + against)
 
     def _slips(self) -> PriceFault | None:
-        """A few vast jumps, to which sales answer under a quarter as much as they do to small changes."""
-        small, error = self._slopes[1]
-        slips = (np.abs(self._change) > _SLIP) & (self._answer * self._change > small / 4 * self._change**2)
-        squares = self._change**2
+        """Finds slipped decimal points: jumps so large that even one weakens the elasticity.
+
+        A jump counts if its Δ ln q / Δ ln p is under a quarter of the elasticity among small changes.
+        """
+        (small, error), squares = self._slopes[1], self._change**2
+        slips = (np.abs(self._change) > _SLIP) & (self._answer * self._change > small / 4 * squares)
         if not (small < -_EVIDENCE * error and squares[slips].sum() > _LEAST_OF_SLIPS * squares.sum()):
             return None
         return PriceFault(
@@ -246,7 +248,7 @@ class PricePairs:
         return slope, float(np.sqrt(2 * np.sum((x * (y - slope * x)) ** 2)) / (x @ x))
 
     def _typical(self, chosen: Flags) -> str:
-        """The median of these changes, each weighted by its square, as a regression weighs them."""
+        """An example of these changes for a message: the median one, with large ones counting for more."""
         pairs = np.flatnonzero(chosen)
         pairs = pairs[np.argsort(np.abs(self._change[pairs]), kind="stable")]
         squares = np.cumsum(self._change[pairs] ** 2)

@@ -166,7 +166,10 @@ def name_groups(
 
 
 def number_rows(table: pl.DataFrame, names: Iterable[str], within: Ints | None = None) -> Ints:
-    """Rows that agree in `within` and in these columns get one number, from zero in their sorted order."""
+    """Numbers the distinct rows of these columns from zero, in sorted order, and returns each row's number.
+
+    `within` holds earlier numbers for the rows, which the columns then divide further.
+    """
     codes = np.zeros(table.height, dtype=np.int64) if within is None else within.astype(np.int64)
     for name in names:
         ranks = table.get_column(name).rank("dense").fill_null(0).to_numpy()

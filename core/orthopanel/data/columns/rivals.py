@@ -125,6 +125,8 @@ def find_rivals(
     survey: pl.DataFrame, columns: RivalColumns, unit_count: int
 ) -> tuple[ProductTree, list[Notice]]:
     """The tree, from every partition's `survey_units`. Its `nest_revenue` is left for `RivalPrices`."""
+    from scipy.sparse.csgraph import connected_components
+
     settings, notes = columns.settings, []
     nests = [name for name in settings.nests if name not in settings.market]
     _refuse_unusable(survey, columns)
@@ -133,11 +135,7 @@ def find_rivals(
     sold_in = sparse.csr_array((np.ones(len(market)), (product, market + table.height)))
     sold_in.resize((sold_in.shape[1],) * 2)
     # Products that no chain of markets links are no rivals.
-    levels = [
-        number_rows(
-            table, [], sparse.csgraph.connected_components(sold_in, directed=False)[1][: table.height]
-        )
-    ]
+    levels = [connected_components(sold_in, directed=False)[1][: table.height].astype(np.int64)]
     for name in nests:
         levels.append(number_rows(table, [name], levels[-1]))
     largest = [int(np.bincount(each).max()) for each in levels]

@@ -9,7 +9,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from orthopanel._base.arrays import Flags, Floats, Ints, ratio, sum_by
 from orthopanel.data.columns.rivals import KEY, ProductTree
@@ -176,10 +175,12 @@ def _merge_alike(prices: Floats, is_there: Floats) -> list[Ints]:
 
     Two are compared where both are sold, if that holds half of the variation in either's price.
     """
+    from scipy.sparse.csgraph import connected_components
+
     squares = (prices**2).T @ is_there
     overlaps = squares > squares.diagonal()[:, None] / 2
     is_alike = (prices.T @ prices > _ALIKE * np.sqrt(squares * squares.T)) & (overlaps | overlaps.T)
-    label = sparse.csgraph.connected_components(is_alike, directed=False)[1]
+    label = connected_components(is_alike, directed=False)[1]
     sets: list[Ints] = [np.flatnonzero(label == each) for each in np.flatnonzero(np.bincount(label) > 1)]
     for each in sets:
         prices[:, each] = (

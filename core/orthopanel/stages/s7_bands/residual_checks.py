@@ -112,6 +112,7 @@ def _serial_correlation_warnings(table: pl.DataFrame, outcome: str, hidden: floa
         return []
     worst = max(both, key=lambda row: row["autocorrelation"] * of_outcome[row["lag"]])
     advice = "Add lags of both in data.lags, or use"
+    # Rivals' indexes are made of regular prices too.
     if LOG_REGULAR_PRICE in table["series"] and worst["series"] != LOG_DISCOUNT:
         advice = "Do not add lags, beside which a new regular price would count for one period only. Use"
     message = (
